@@ -1,0 +1,2 @@
+# Keeps the signal's rate and content. Data for tasks is stored this way.
+{}

@@ -1,0 +1,1 @@
+"""Turns the workflows into commands, and errors into messages."""

@@ -1,0 +1,69 @@
+"""A function's arguments, from --config, flags and dotted keys, in rising order of priority."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from neurofm.cli.parser import flag
+from neurofm.errors import InputError, suggestion
+from neurofm.settings import locate, merge, nest, parse_yaml, resolve
+
+_MODEL_KEYS = ("name", "checkpoint", "network", "pipeline", "recipe", "pretraining", "finetuning")
+_SECTIONS = ("task", "recipe")  # arguments that have keys of their own
+
+
+def split_keys(words: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
+    """Take `--a.b VALUE` and `--a.b=VALUE` out of a command line. A value is YAML."""
+    rest, keys, stream = [], {}, iter(words)
+    for word in stream:
+        name, equals, value = word.partition("=")
+        if not name.startswith("--") or "." not in name:
+            rest.append(word)
+            continue
+        if not equals and (value := next(stream, "--")).startswith("--"):
+            raise InputError(f"{name} needs a value.")
+        key = name[2:] if ".classes." in name else name[2:].replace("-", "_")
+        keys[key] = parse_yaml(value, name)
+    return rest, keys
+
+
+def gather(
+    function: Callable[..., Any], flags: Mapping[str, Any], keys: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The keyword arguments for `function`."""
+    parameters, flags = inspect.signature(function).parameters, dict(flags)
+    config = flags.pop("config", None)
+    values = {**_read_config(config), **flags}
+    known = [*parameters, *(_MODEL_KEYS if "overrides" in parameters else ())]
+    for key in values.keys() - known:
+        raise InputError(f"{config}: unknown key '{key}'. {suggestion(key, known)}")
+
+    arguments = {key: value for key, value in values.items() if key in parameters}
+    sections = {key: value for key, value in values.items() if key not in parameters}
+    if sections and "model" in parameters and "model" not in arguments:  # --config is a model
+        arguments["model"], sections = {"name": locate("model", config).stem, **sections}, {}
+    for key, value in nest(keys).items():
+        if key in _SECTIONS and key in parameters:
+            given = arguments.get(key)
+            arguments[key] = merge({key: given}, {key: value})[key]
+        elif key in known and key not in parameters:
+            sections = merge(sections, {key: value})
+        else:
+            options = [name for name in known if name in (*_MODEL_KEYS, *_SECTIONS)]
+            raise InputError(f"Unknown section '{key}' in a flag. {suggestion(key, options)}")
+    if sections:
+        arguments["overrides"] = merge(arguments.get("overrides") or {}, sections)
+    _check_required(parameters, arguments)
+    return arguments
+
+
+def _read_config(config: str | None) -> dict[str, Any]:
+    values = resolve("model", config) if config else {}
+    return {key.replace("-", "_"): value for key, value in values.items() if value is not None}
+
+
+def _check_required(parameters: Mapping[str, inspect.Parameter], given: Mapping[str, Any]) -> None:
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in given:
+            shown = flag(name) if parameter.kind is parameter.KEYWORD_ONLY else name.upper()
+            raise InputError(f"{shown} is required, unless --config gives it.")

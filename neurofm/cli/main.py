@@ -1,0 +1,82 @@
+"""The `neurofm` command."""
+
+import inspect
+import json
+import logging
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import neurofm
+from neurofm.cli.arguments import gather, split_keys
+from neurofm.cli.output import inspection
+from neurofm.cli.parser import flag, make_parser
+from neurofm.errors import InputError, suggestion
+
+COMMANDS: dict[str, Callable[..., Any]] = {
+    name: getattr(neurofm, name)
+    for name in ("demo", "prepare", "inspect", "pretrain", "finetune", "benchmark")
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Bad input gives one message and status 2."""
+    try:
+        with _messages():
+            _run(sys.argv[1:] if argv is None else argv)
+    except InputError as error:
+        return _fail(f"error: {error}", 2)
+    except BrokenPipeError:  # as after `| head`
+        sys.stdout = sys.stderr
+        return 141
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        return _fail(f"error: {where}{error.strerror or error}.", 2)
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    return 0
+
+
+def _run(argv: Sequence[str]) -> None:
+    words, keys = split_keys(argv)
+    parsed, unknown = make_parser(COMMANDS, neurofm.__version__).parse_known_args(words)
+    flags = vars(parsed)
+    name, as_json = flags.pop("command"), flags.pop("json", False)
+    function = COMMANDS[name]
+    if unknown:
+        known = [flag(each) for each in (*inspect.signature(function).parameters, "config")]
+        word = unknown[0].partition("=")[0]
+        raise InputError(f"{name} takes no '{word}'. {suggestion(word, known)}")
+    arguments = gather(function, flags, keys)
+    result = function(**arguments)
+    if name == "inspect":
+        print(json.dumps(result, indent=1) if as_json else inspection(result))
+    elif name in ("benchmark", "demo"):
+        from neurofm.results.summary import as_text
+
+        print(f"\n{as_text(result)}\n\nReport: {Path(arguments['out'], 'report.html')}")
+
+
+@contextmanager
+def _messages() -> Iterator[None]:
+    """Send news to stdout and warnings to stderr."""
+    news, warnings = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
+    news.addFilter(lambda record: record.levelno < logging.WARNING)
+    warnings.setLevel(logging.WARNING)
+    warnings.setFormatter(logging.Formatter("warning: %(message)s"))
+    log = logging.getLogger("neurofm")
+    before = log.level, log.handlers, log.propagate
+    log.setLevel(logging.INFO)
+    log.handlers, log.propagate = [news, warnings], False
+    try:
+        yield
+    finally:
+        log.setLevel(before[0])
+        log.handlers, log.propagate = before[1:]
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"neurofm: {message}", file=sys.stderr)
+    return status

@@ -1,0 +1,65 @@
+"""What `inspect` found, as text."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+from neurofm.errors import listing
+from neurofm.settings import to_yaml
+
+_MOST_LINES = 20
+
+
+def inspection(found: dict[str, Any]) -> str:
+    if "recordings" not in found:
+        return to_yaml(found).rstrip()
+    lines = [f"recipe: {listing(f'{k} {v}' for k, v in found['recipe'].items()) or 'raw'}"]
+    for dataset in dict.fromkeys(each["dataset"] for each in found["recordings"]):
+        lines += _dataset(
+            dataset, [each for each in found["recordings"] if each["dataset"] == dataset]
+        )
+    if skipped := found["skipped"]:
+        lines += [
+            f"skipped: {len(skipped)}",
+            *_some(f"{s['path']}: {s['reason']}" for s in skipped),
+        ]
+    return "\n".join(lines)
+
+
+def _dataset(name: str, recordings: list[dict[str, Any]]) -> list[str]:
+    def counted(values: Iterable[Any]) -> str:
+        counts = Counter(value for value in values if value is not None)
+        return listing(f"{value} ({count})" for value, count in counts.most_common())
+
+    def names(field: str) -> str:
+        union = dict.fromkeys(channel for each in recordings for channel in each[field])
+        return listing(union, most=70)
+
+    subjects = sorted({each["subject"] for each in recordings})
+    hours = sum(each["n_samples"] / each["sfreq"] for each in recordings) / 3600
+    events = Counter[str]()
+    for each in recordings:
+        events.update(each["events"])
+    facts = {
+        "subjects": f"{len(subjects)}: {listing(subjects)}",
+        "rates": counted(f"{each['sfreq']:g} Hz" for each in recordings),
+        "channels": f"{counted(len(each['channels']) for each in recordings)}: {names('channels')}",
+        "EOG": names("eog"),
+        "not stored": names("ignored"),
+        "events": listing((f"{event} ({count})" for event, count in events.most_common()), most=25),
+        "labels": counted(each["label"] for each in recordings),
+        "splits": counted(each["split"] for each in recordings),
+    }
+    notes = Counter(note for each in recordings for note in each["notes"])
+    simulated = ", simulated" if any(each["simulated"] for each in recordings) else ""
+    return [
+        f"{name}: {len(recordings)} recordings, {hours:.2f} hours{simulated}",
+        *(f"  {key:<11}{text}" for key, text in facts.items() if text),
+        *_some(f"in {count}: {note}" for note, count in notes.most_common()),
+    ]
+
+
+def _some(lines: Iterable[str]) -> list[str]:
+    shown = [f"  {line}" for line in lines]
+    rest = [f"  and {len(shown) - _MOST_LINES} more; see --json"] * (len(shown) > _MOST_LINES)
+    return shown[:_MOST_LINES] + rest

@@ -1,0 +1,1 @@
+"""Recordings, their sources, the store, and the windows and trials drawn from it."""

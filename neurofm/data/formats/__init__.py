@@ -1,0 +1,1 @@
+"""File formats. Each reader gives `Contents`, from which `assemble` makes a `Recording`."""

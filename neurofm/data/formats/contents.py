@@ -1,0 +1,152 @@
+"""From a file's contents, in any format, to a `Recording`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from neurofm.data.formats.options import FileOptions
+from neurofm.data.recording import Event, Origin, Recording, RecordingInfo
+from neurofm.errors import InputError, listing
+from neurofm.signal import Array
+from neurofm.signal.channels import bare, canonical
+from neurofm.signal.layout import Layout, layout
+from neurofm.signal.positions import Position, montage_positions, standard_positions
+
+MOST_CHANNELS = 4096
+HIGHEST_RATE = 50_000  # Hz
+MOST_VALUES = 2**38  # 1 TiB as float32; 24 hours of 256 channels at 2,048 Hz are a sixth of that
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a reader found. `read(rows, start, stop)` gives float32 microvolts as (row, time)."""
+
+    labels: Sequence[str]
+    sfreq: float
+    n_samples: int
+    read: Callable[[list[int], int, int], Array]
+    types: Sequence[str | None] | None = None  # MNE's, where the format declares them
+    events: Sequence[Event] = ()
+    breaks: Sequence[int] = ()  # samples that do not follow the one before in time
+    bads: Sequence[str] = ()
+    positions: Mapping[str, Position] = field(default_factory=dict)
+    unread: Sequence[str] = ()  # labels that the reader already left out
+    mains: float | None = None
+    cut: bool = False
+    codes: Array | None = None
+    notes: Sequence[str] = ()
+
+
+def check_size(n_channels: int, sfreq: float, n_samples: int) -> None:
+    """Refuse what is past the stated limits, before any of it is read."""
+    if not n_samples or not n_channels:
+        raise InputError("it holds no samples")
+    if n_channels > MOST_CHANNELS:
+        raise InputError(f"it has {n_channels} channels, and the limit is {MOST_CHANNELS}")
+    if not 0 < sfreq <= HIGHEST_RATE:
+        raise InputError(f"its rate is {sfreq:g} Hz, not within the limit of {HIGHEST_RATE} Hz")
+    if n_channels * n_samples > MOST_VALUES:
+        raise InputError(f"it has more than the limit of {MOST_VALUES:,} values; split it")
+
+
+def choose_channels(
+    labels: Sequence[str], types: Sequence[str | None] | None, origin: Origin, options: FileOptions
+) -> Layout:
+    """The channels to store: those that the options name, or else those that look like EEG."""
+    if origin.modality == "fmri":
+        found = Layout(dict(enumerate(labels)), {}, standard=False)
+    else:
+        found = layout(labels, types)
+    if options.channels:
+        rows = [row for name in options.channels for row in _rows_named(name, labels)]
+        name = canonical if found.standard else bare
+        eeg = {row: found.eeg.get(row) or name(labels[row]) for row in rows}
+        eog = {row: label for row, label in found.eog.items() if row not in eeg}
+        found = Layout(eeg, eog, found.standard, found.reference)
+    if not found.eeg:
+        raise InputError(
+            f"none of its channels ({listing(labels, 6)}) is EEG; "
+            "if some are, name them as `channels` in a manifest"
+        )
+    return found
+
+
+def assemble(contents: Contents, origin: Origin, options: FileOptions) -> Recording:
+    """Pick and name the channels, and join the file's facts with the source's."""
+    labels, n = contents.labels, contents.n_samples
+    check_size(len(labels), contents.sfreq, n)
+    if options.sfreq and abs(options.sfreq / contents.sfreq - 1) > 1e-3:
+        raise InputError(
+            f"its header gives {contents.sfreq:g} Hz and the manifest {options.sfreq:g}; "
+            "correct or empty the manifest's `sfreq`"
+        )
+    chosen = choose_channels(labels, contents.types, origin, options)
+    names = _without_copies({**chosen.eeg, **chosen.eog}, contents)
+    eeg = {row: name for row, name in names.items() if row in chosen.eeg}
+    bad_rows = [row for name in options.bads for row in _rows_named(name, labels, contents.unread)]
+    events = [Event(at, span, options.event_names.get(e, e)) for at, span, e in contents.events]
+    inside = sorted(event for event in events if 0 <= event.onset < n)
+    notes = list(contents.notes)
+    if len(inside) < len(events):
+        notes.append("left out events that lie outside the signal")
+    info = RecordingInfo(
+        **{**dict(origin), "mains": origin.mains or contents.mains},
+        sfreq=contents.sfreq,
+        n_samples=n,
+        channels=tuple(eeg.values()),
+        eog=tuple(name for row, name in names.items() if row not in eeg),
+        bads=tuple(
+            v for row, v in names.items() if row in bad_rows or labels[row] in contents.bads
+        ),
+        ignored=(*(v for row, v in enumerate(labels) if row not in names), *contents.unread),
+        positions=_positions(eeg, chosen.standard, contents, options),
+        reference=options.reference or chosen.reference,
+        events=tuple(inside),
+        spans=tuple(pairwise(sorted({0, n, *(at for at in contents.breaks if 0 < at < n)}))),
+        cut=contents.cut,
+        notes=tuple(notes),
+    )
+    return Recording(info, partial(contents.read, list(names)), contents.codes)
+
+
+def _rows_named(name: str, labels: Sequence[str], unread: Sequence[str] = ()) -> list[int]:
+    for spell in (str, lambda label: canonical(label).lower()):
+        if rows := [row for row, label in enumerate(labels) if spell(label) == spell(name)]:
+            return rows
+    if canonical(name).lower() in (canonical(label).lower() for label in unread):
+        return []
+    raise InputError(f"the manifest names a channel '{name}', but it has {listing(labels, 30)}")
+
+
+def _without_copies(names: dict[int, str], contents: Contents) -> dict[int, str]:
+    """Drop a channel that repeats another's name and samples. Refuse one that repeats the name."""
+    first: dict[str, int] = {}
+    for row, name in names.items():
+        if first.setdefault(name, row) != row:
+            pair = contents.read([first[name], row], 0, min(contents.n_samples, 100_000))
+            if not np.array_equal(*pair, equal_nan=True):
+                raise InputError(
+                    f"two different channels are both named {name}; rename one, or list the "
+                    "channels to keep as `channels` in a manifest"
+                )
+    return {row: name for name, row in first.items()}
+
+
+def _positions(
+    eeg: dict[int, str], standard: bool, contents: Contents, options: FileOptions
+) -> dict[str, Position] | None:
+    """None where the 10-05 names say it all. Else the montage's positions, or the file's."""
+    if options.montage:
+        known = {k.lower(): v for k, v in montage_positions(options.montage).items()}
+        places = {name: known.get(bare(contents.labels[row]).lower()) for row, name in eeg.items()}
+        if not any(places.values()):
+            raise InputError(f"none of its channels is in the montage {options.montage}")
+    elif standard:
+        return None
+    else:
+        places = {name: contents.positions.get(contents.labels[row]) for row, name in eeg.items()}
+    usual = standard_positions() if standard else {}
+    return {name: at for name, place in places.items() if (at := place or usual.get(name))}

@@ -1,0 +1,120 @@
+"""EDF, EDF+ and BDF files."""
+
+import re
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import mne
+import numpy as np
+
+from neurofm.data.formats.contents import Contents, choose_channels
+from neurofm.data.formats.edf_header import EdfHeader, read_edf_header
+from neurofm.data.formats.mne_raw import raw_contents, reading
+from neurofm.data.formats.options import FileOptions, microvolts_in
+from neurofm.data.recording import Event, Origin
+from neurofm.errors import InputError, listing
+from neurofm.signal import Array
+
+_ANNOTATIONS = ("EDF Annotations", "BDF Annotations")
+_TRIGGERS = ("status", "trigger")
+
+
+def read_edf(path: Path, origin: Origin, options: FileOptions) -> Contents:
+    """Only the wanted channels are opened, since MNE resamples all to the fastest one's rate."""
+    header = read_edf_header(path)
+    labels = [label for label in header.labels if label not in _ANNOTATIONS]
+    chosen = choose_channels(labels, None, origin, options)
+    wanted = {labels[row] for row in (*chosen.eeg, *chosen.eog)}
+    signals = [n for n, label in enumerate(header.labels) if label in wanted]
+    opened = sorted({*signals, *_triggers(header)})
+    with reading():
+        raw = _open(path, header, [header.labels[n] for n in opened])
+    scales, notes = _scales(raw, [header.units[n] for n in opened], options)
+    rates = {header.samples[n] / header.record_seconds for n in signals}
+    if len(rates) > 1:
+        notes.append(
+            f"its channels mix {listing(f'{r:g}' for r in sorted(rates))} Hz, so the "
+            "slower ones were upsampled"
+        )
+    contents = replace(
+        raw_contents(raw, scales, typed=False),
+        labels=[header.labels[n] for n in opened],  # MNE numbers a repeated label
+        unread=[
+            label
+            for n, label in enumerate(header.labels)
+            if n not in opened and label not in _ANNOTATIONS
+        ],
+        notes=notes,
+    )
+    return _with_gaps(contents, path, header) if header.discontinuous else contents
+
+
+def _triggers(header: EdfHeader) -> list[int]:
+    return [n for n, label in enumerate(header.labels) if label.lower() in _TRIGGERS]
+
+
+def _open(path: Path, header: EdfHeader, labels: list[str]) -> mne.io.BaseRaw:
+    is_bdf = header.width == 3
+    if is_bdf != (path.suffix.lower() == ".bdf"):
+        raise InputError(f"it is in {'BDF' if is_bdf else 'EDF'} format; give it that ending")
+    read = partial(mne.io.read_raw_bdf if is_bdf else mne.io.read_raw_edf, path, include=labels)
+    try:
+        return read()
+    except Exception as error:
+        if "invalid byte" not in str(error):
+            raise
+        return read(encoding="latin1")  # older systems do not write annotations in UTF-8
+
+
+def _scales(raw: mne.io.BaseRaw, units: list[str], options: FileOptions) -> tuple[Array, list[str]]:
+    """Microvolts per unit of MNE's values. MNE takes a unit that it does not know for volts."""
+    applied = np.asarray(raw._raw_extras[0]["units"], dtype=float)
+    known = [options.scale or microvolts_in(unit) for unit in units]
+    kinds = raw.get_channel_types()
+    unknown = {
+        u
+        for u, scale, kind in zip(units, known, kinds, strict=True)
+        if not scale and kind != "stim"
+    }
+    notes = [f"its header's unit '{unit}' was taken as microvolts" for unit in sorted(unknown)]
+    return np.array([scale or 1.0 for scale in known]) / applied, notes
+
+
+def _with_gaps(contents: Contents, path: Path, header: EdfHeader) -> Contents:
+    """EDF+D: MNE joins the records as if no time passed between them, which misplaces events."""
+    starts, events = _annotations(path, header)
+    per_record = contents.n_samples // header.n_records
+    jumps = np.flatnonzero(np.abs(np.diff(starts) - header.record_seconds) > 0.5 / contents.sfreq)
+    if not len(jumps):
+        return contents
+    moved = []
+    for onset, duration, name in events:
+        record = max(0, int(np.searchsorted(starts, onset + 1e-9)) - 1)
+        within = round((onset - starts[record]) * contents.sfreq)
+        at = record * per_record + within if within < per_record else -1  # in a gap
+        moved.append(Event(at, round(duration * contents.sfreq), name))
+    breaks = ((jumps + 1) * per_record).tolist()
+    return replace(contents, events=moved, breaks=breaks, notes=[*contents.notes, "it has gaps"])
+
+
+def _annotations(path: Path, header: EdfHeader) -> tuple[Array, list[tuple[float, float, str]]]:
+    """Each record's start, and each annotation's onset, duration and text, in seconds."""
+    signals = [n for n, label in enumerate(header.labels) if label in _ANNOTATIONS]
+    starts, events = [], []
+    with path.open("rb") as file:
+        for record in range(header.n_records):
+            text = ""
+            for signal in signals:
+                file.seek(header.offset(record, signal))
+                text += file.read(header.samples[signal] * header.width).decode(errors="replace")
+            lists = re.findall(r"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\0]*)", text)
+            if not lists:
+                raise InputError("it is discontinuous (EDF+D), but a record has no time")
+            starts.append(float(lists[0][0]))
+            events += [
+                (float(onset), float(duration or 0), name)
+                for onset, duration, names in lists
+                for name in filter(None, names.split("\x14"))
+            ]
+    return np.array(starts), events

@@ -1,0 +1,103 @@
+"""A recording: what is known about it, and a way to read any part of it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+from pydantic import Field, PositiveFloat
+
+from neurofm.settings import Settings
+from neurofm.signal import Array
+from neurofm.signal.positions import Position, standard_positions
+
+BLOCK_VALUES = 2**24
+"""The most values held at once (64 MiB). It bounds memory, and the size of a stored segment."""
+
+Span = tuple[int, int]
+
+
+class Event(NamedTuple):
+    """Onset and duration count samples."""
+
+    onset: int
+    duration: int
+    name: str
+
+
+class Origin(Settings):
+    """Where a recording comes from. A person is identified by `corpus` and `subject`."""
+
+    path: str
+    corpus: str
+    dataset: str
+    subject: str = Field(min_length=1)
+    session: str = "1"
+    run: str | None = None
+    label: str | None = None
+    split: str | None = None
+    modality: Literal["eeg", "fmri"] = "eeg"
+    mains: PositiveFloat | None = None
+    simulated: bool = False
+    trial_window: tuple[float, float] | None = None  # the data set's own, in seconds
+    meta: dict[str, str | int | float | None] = Field(default_factory=dict)
+
+
+class RecordingInfo(Origin):
+    """All that is stored about a recording, apart from its samples.
+
+    Attributes:
+        channels: The EEG channels, or the regions of an fMRI table.
+        bads: Channels that are marked bad, flat or mostly NaN.
+        ignored: The file's other channels, which are not stored.
+        positions: Electrode positions, if they do not follow from 10-05 names.
+        spans: The stretches [start, stop) that are continuous and finite. No filter, window or
+            trial reaches from one into the next.
+        cut: Whether the spans are trials that came already cut.
+        fingerprint: A hash of the raw signal that ignores the channels' names and order.
+        notes: What was found or done that a user should know.
+    """
+
+    sfreq: PositiveFloat
+    n_samples: int
+    channels: tuple[str, ...]
+    eog: tuple[str, ...] = ()
+    bads: tuple[str, ...] = ()
+    ignored: tuple[str, ...] = ()
+    positions: dict[str, Position] | None = None
+    reference: str | None = None
+    events: tuple[Event, ...] = ()
+    spans: tuple[Span, ...]
+    cut: bool = False
+    fingerprint: str = ""
+    notes: tuple[str, ...] = ()
+
+    def placed(self) -> dict[str, Position]:
+        """The positions of those channels that have one."""
+        known = standard_positions() if self.positions is None else self.positions
+        return {name: known[name] for name in self.channels if name in known}
+
+
+@dataclass(frozen=True)
+class Recording:
+    """`read(start, stop)` gives float32 microvolts, as (`channels` then `eog`, time)."""
+
+    info: RecordingInfo
+    read: Callable[[int, int], Array]
+    codes: Array | None = None  # (code, time): one cycle of each c-VEP stimulus
+
+    @property
+    def block_samples(self) -> int:
+        return BLOCK_VALUES // (len(self.info.channels) + len(self.info.eog))
+
+    def blocks(self, span: Span | None = None) -> Iterator[tuple[int, Array]]:
+        """Yield (start, samples) over a span, or over the whole recording."""
+        first, stop = span or (0, self.info.n_samples)
+        for start in range(first, stop, self.block_samples):
+            yield start, self.read(start, min(start + self.block_samples, stop))
+
+    def cached(self) -> "Recording":
+        """The same recording, held in memory if it is small, for work that reads it twice."""
+        if self.info.n_samples > 2 * self.block_samples:
+            return self
+        samples = self.read(0, self.info.n_samples)
+        return replace(self, read=lambda start, stop: samples[:, start:stop])

@@ -1,0 +1,97 @@
+"""Choosing recordings."""
+
+import hashlib
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeVar
+
+from neurofm.data.recording import Origin, Recording, RecordingInfo
+from neurofm.data.store.reader import Store
+from neurofm.errors import InputError, listing, suggestion
+
+log = logging.getLogger(__name__)
+
+TEST_SPLITS = ("eval", "test")
+T = TypeVar("T")
+
+
+class Item(NamedTuple):
+    """A stored recording, with what it takes to choose it."""
+
+    store: Store
+    number: int
+    corpus: str
+    dataset: str
+    subject: str
+    split: str | None
+    fingerprint: str
+
+    def info(self) -> RecordingInfo:
+        return self.store.info(self.number)
+
+    def recording(self) -> Recording:
+        return self.store.recording(self.number)
+
+
+def select(
+    stores: Sequence[Store], subjects: Sequence[str] | None = None, split: str | None = None
+) -> list[Item]:
+    """The stored recordings of these subjects and this split. None means all."""
+    folders = [store.folder.resolve() for store in stores]
+    if not folders or len(set(folders)) < len(folders):
+        raise InputError(f"--data must name each folder once, but names: {listing(folders)}.")
+    query = "SELECT id, corpus, dataset, subject, split, fingerprint FROM recordings ORDER BY id"
+    items = [Item(store, *row) for store in stores for row in store.query(query)]
+    return choose(items, lambda item: item, subjects, split)
+
+
+def choose(
+    things: list[T],
+    who: Callable[[T], Item | Origin],
+    subjects: Sequence[str] | None,
+    split: str | None,
+) -> list[T]:
+    """Filter by split and subject, and refuse one that nothing has."""
+    if split is not None:
+        check_known("split", [split], (who(thing).split for thing in things))
+        things = [thing for thing in things if who(thing).split == split]
+    if subjects is not None:
+        check_known("subject", subjects, (who(thing).subject for thing in things))
+        wanted = set(subjects)
+        things = [thing for thing in things if who(thing).subject in wanted]
+    return things
+
+
+def check_known(kind: str, names: Iterable[str], known: Iterable[str | None]) -> None:
+    options = {name for name in known if name is not None}
+    for name in names:
+        if name not in options:
+            hint = suggestion(name, options) if options else f"It has no {kind} at all."
+            raise InputError(f"The data has no {kind} '{name}'. {hint}")
+
+
+def without_test_subjects(items: list[Item], stores: Sequence[Store]) -> list[Item]:
+    """Leave out the people that `stores` hold for testing, known by id or by a recording's content.
+
+    They are those of a store's test split, or everyone in a store that has no such split.
+    """
+    held: list[Item] = []
+    for store in stores:
+        everyone = select([store])
+        held += [item for item in everyone if (item.split or "").lower() in TEST_SPLITS] or everyone
+    prints = {item.fingerprint for item in held}
+    copies = [item for item in items if item.fingerprint in prints]
+    people = {(item.corpus, item.subject) for item in (*held, *copies)}
+    kept = [item for item in items if (item.corpus, item.subject) not in people]
+    if not kept:
+        raise InputError("--exclude leaves no recording to train on.")
+    if stores:
+        log.info("--exclude leaves out %d of %d recordings.", len(items) - len(kept), len(items))
+    return kept
+
+
+def content_digest(items: Sequence[Item]) -> str:
+    """A hash of the chosen recordings and how they are stored, wherever their stores lie."""
+    stores = {store: store.digest() for store in {item.store for item in items}}
+    names = (f"{stores[item.store]}/{item.number}" for item in items)
+    return hashlib.sha256(" ".join(names).encode()).hexdigest()

@@ -1,0 +1,88 @@
+"""A manifest: a table with a row per file."""
+
+import logging
+import os
+import re
+from difflib import get_close_matches
+from pathlib import Path
+
+from neurofm.data.entry import Entry
+from neurofm.data.formats.files import file_entry
+from neurofm.data.formats.options import FileOptions
+from neurofm.data.recording import Origin
+from neurofm.data.sources.listing import Listing
+from neurofm.data.tables import Row, read_table
+from neurofm.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_ORIGIN_TEXT = ("corpus", "session", "run", "label", "split", "simulated")
+_OPTIONS_TEXT = ("unit", "reference", "montage")
+_COLUMNS = (
+    *("path", "subject", "modality", "mains", "sfreq", "channels", "bads", "events"),
+    *_ORIGIN_TEXT,
+    *_OPTIONS_TEXT,
+)
+
+
+def entries(listing: Listing) -> list[Entry]:
+    if (path := _find(listing)) is None:
+        return []
+    rows = read_table(path, required=("path", "subject"))
+    if not rows:
+        raise InputError(f"{path} lists no file. Add a row for each recording.")
+    _warn_of_typos(path, rows)
+    found: dict[str, Entry] = {}
+    for row in rows:
+        entry = _entry(row, listing.root)
+        if found.setdefault(entry.origin.path, entry) is not entry:
+            raise InputError(
+                f"{row.where} lists {entry.origin.path} again. Remove one of the rows."
+            )
+    return list(found.values())
+
+
+def _find(listing: Listing) -> Path | None:
+    if listing.path.is_dir():
+        return listing.named("manifest.csv") or listing.named("manifest.tsv")
+    return listing.path if listing.path.suffix.lower() in (".csv", ".tsv", ".txt") else None
+
+
+def _warn_of_typos(path: Path, rows: list[Row]) -> None:
+    for column in sorted({column for row in rows for column in row.cells} - set(_COLUMNS)):
+        if close := get_close_matches(column, _COLUMNS, n=1, cutoff=0.8):
+            log.warning("%s: '%s' is kept as metadata. Did you mean '%s'?", path, column, close[0])
+
+
+def _entry(row: Row, root: Path) -> Entry:
+    cells, path = row.cells, _path(row.text("path"))
+    origin = {
+        "path": path,
+        "corpus": root.name,
+        "dataset": root.name,
+        "subject": row.text("subject"),
+        "modality": cells.get("modality", "eeg").lower(),
+        "mains": row.number("mains"),
+        "meta": {column: cell for column, cell in cells.items() if column not in _COLUMNS},
+        **{column: cells[column] for column in _ORIGIN_TEXT if column in cells},
+    }
+    options = {
+        "sfreq": row.number("sfreq", large=True),
+        "channels": _names(cells.get("channels", "")) or None,
+        "bads": _names(cells.get("bads", "")),
+        "events": root / _path(cells["events"]) if "events" in cells else None,
+        **{column: cells[column] for column in _OPTIONS_TEXT if column in cells},
+    }
+    return file_entry(
+        root / path, Origin.build(origin, row.where), FileOptions.build(options, row.where)
+    )
+
+
+def _path(cell: str) -> str:
+    return Path(os.path.normpath(cell.replace("\\", "/"))).as_posix()
+
+
+def _names(cell: str) -> list[str]:
+    """Names are separated by commas or semicolons, or with neither, by spaces."""
+    parts = re.split("[,;]", cell) if re.search("[,;]", cell) else cell.split()
+    return [name for part in parts if (name := part.strip())]

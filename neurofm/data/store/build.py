@@ -1,0 +1,168 @@
+"""Entries to a store: workers read and preprocess them, and one writer appends them in order.
+
+The shards so depend on the entries alone, never on the number of workers or on interruptions.
+"""
+
+import tempfile
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cache, partial
+from pathlib import Path, PurePosixPath
+
+import xxhash
+from threadpoolctl import ThreadpoolController
+
+from neurofm.data.entry import Entry
+from neurofm.data.preprocess import preprocess
+from neurofm.data.recording import Recording
+from neurofm.data.scan import scan
+from neurofm.data.store.index import DRAFT, INDEX
+from neurofm.data.store.segments import write_segments
+from neurofm.data.store.writer import Packed, StoreWriter, open_writer
+from neurofm.errors import DamagedError, InputError
+from neurofm.files import exclusive, remove
+from neurofm.parallel import parallel_map
+from neurofm.signal.recipe import Recipe
+
+SHARD_MB = 256
+_SCRATCH = ".scratch-"
+_REPLACEMENT = ".replacement"
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How entries become shards."""
+
+    recipe: Recipe
+    dtype: str = "float32"
+    shard_mb: float = SHARD_MB
+    workers: int = 1
+    strict: bool = False
+
+
+@dataclass
+class Outcome:
+    """What one call added."""
+
+    added: int = 0
+    already_stored: int = 0
+    skipped: dict[str, str] = field(default_factory=dict)  # path to reason
+    notes: Counter[str] = field(default_factory=Counter)  # to the number of recordings
+
+
+def build_store(
+    entries: Sequence[Entry], folder: Path, packing: Packing, *, overwrite: bool = False
+) -> Outcome:
+    """Add to the store in `folder` the entries that it lacks, or replace it by one of `entries`."""
+    with exclusive(folder, "prepare"):
+        if not overwrite:
+            if not _is_started(folder) and any(folder.glob("shard-*.tar")):
+                raise InputError(
+                    f"{folder} holds shards but no index. Pass --overwrite, or change --out."
+                )
+            return _extend(entries, folder, packing)
+        if not (folder / INDEX).exists():
+            _clear(folder)
+            return _extend(entries, folder, packing)
+        # The old store stays whole until the new one is.
+        replacement = folder / _REPLACEMENT
+        remove(replacement)
+        replacement.mkdir()
+        outcome = _extend(entries, replacement, packing)
+        _clear(folder)
+        for path in [*replacement.glob("shard-*.tar"), replacement / INDEX]:
+            path.rename(folder / path.name)
+        remove(replacement)
+        return outcome
+
+
+def _is_started(folder: Path) -> bool:
+    return (folder / INDEX).exists() or (folder / DRAFT).exists()
+
+
+def _clear(folder: Path) -> None:
+    for path in [folder / INDEX, folder / DRAFT, *folder.glob("shard-*.tar")]:
+        remove(path)
+
+
+def _extend(entries: Sequence[Entry], folder: Path, packing: Packing) -> Outcome:
+    for stale in folder.glob(f"{_SCRATCH}*"):
+        remove(stale)
+    limit = int(packing.shard_mb * 2**20)
+    with (
+        tempfile.TemporaryDirectory("", _SCRATCH, folder, ignore_cleanup_errors=True) as scratch,
+        open_writer(folder, Path(scratch), packing.recipe, packing.dtype, limit) as writer,
+    ):
+        new = _not_yet_stored(entries, writer)
+        outcome = Outcome(already_stored=len(entries) - len(new))
+        pack = partial(_pack, packing=packing, scratch=Path(scratch))
+        results = parallel_map(pack, new, packing.workers, "Sharding")
+        for entry, result in zip(new, results, strict=True):
+            if isinstance(result, str):
+                if packing.strict:
+                    raise InputError(f"Cannot use {entry.origin.path}: {result}.")
+                writer.skip(entry.origin, result)
+                outcome.skipped[entry.origin.path] = result
+            else:
+                writer.add(entry.origin, *result)
+                outcome.added += len(result[1])
+                outcome.notes.update(note for info, _ in result[1] for note in info.notes)
+        if not outcome.added and not outcome.already_stored:
+            path, reason = next(iter(outcome.skipped.items()))
+            others = f" The other {len(new) - 1} cannot be used either." if len(new) > 1 else ""
+            raise InputError(f"Cannot use {path}: {reason}.{others}")
+    return outcome
+
+
+def _not_yet_stored(entries: Sequence[Entry], writer: StoreWriter) -> list[Entry]:
+    """A file is recognised even if the source was then a folder above or below today's."""
+    stored = defaultdict(list)
+    for dataset, path, _, stamp in writer.stored_inputs():
+        stored[dataset, PurePosixPath(path).name].append((path, stamp))
+    new = []
+    for entry in entries:
+        mine = entry.origin.path
+        namesakes = stored.get((entry.origin.dataset, PurePosixPath(mine).name), [])
+        same = {path: stamp for path, stamp in namesakes if _same_tail(path, mine)}
+        if same and entry.stamp() in same.values():
+            continue
+        if mine in same:
+            raise InputError(
+                f"{mine}, or what the source says of it, has changed since it was stored. Pass "
+                "--overwrite to make the store anew, or --name to add it as another data set."
+            )
+        new.append(entry)
+    return new
+
+
+def _same_tail(a: str, b: str) -> bool:
+    return f"/{a}".endswith(f"/{b}") or f"/{b}".endswith(f"/{a}")
+
+
+def _pack(entry: Entry, packing: Packing, scratch: Path) -> tuple[str, list[Packed]] | str:
+    """The entry's stamp and recordings, or the reason why it cannot be used."""
+    origin, packed = entry.origin, []
+    key = xxhash.xxh3_128_hexdigest(f"{origin.dataset}\0{origin.path}".encode())[:20]
+    try:
+        with _thread_pools().limit(limits=1):  # the number of threads changes how sums round
+            for number, recording in enumerate(entry.open(origin)):
+                recording = preprocess(_scanned(recording.cached()), packing.recipe)
+                segments = write_segments(recording, f"{key}_{number:03d}", packing.dtype, scratch)
+                packed.append((recording.info, segments))
+    except DamagedError:
+        raise
+    except InputError as error:
+        for path in scratch.glob(f"{key}_*"):
+            path.unlink()
+        return str(error).rstrip(".")
+    return (entry.stamp(), packed) if packed else "it holds no recording"
+
+
+def _scanned(recording: Recording) -> Recording:
+    return recording if recording.info.fingerprint else scan(recording)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

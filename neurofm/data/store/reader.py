@@ -1,0 +1,142 @@
+"""Reads a store. A window is one contiguous read, checked against its blocks' checksums."""
+
+import hashlib
+import os
+import sqlite3
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from neurofm.data.recording import Recording, RecordingInfo
+from neurofm.data.store import index
+from neurofm.data.store.index import BLOCK_BYTES, CHECKSUM_BYTES, DRAFT, INDEX
+from neurofm.errors import InputError
+from neurofm.parallel import progress
+from neurofm.signal import Array
+from neurofm.signal.recipe import Recipe
+
+_PARTS = """
+SELECT start, n_samples, n_columns, dtype, shards.name, offset, checksums
+FROM arrays JOIN shards ON shards.id = shard
+WHERE recording = :id AND arrays.name = :name AND start < :stop AND start + n_samples > :start
+ORDER BY start
+"""
+
+
+class Store:
+    """A finished store. Opening one touches no shard, and it can be sent to other processes."""
+
+    def __init__(self, folder: str | Path) -> None:
+        self.folder = Path(folder)
+        if not (self.folder / INDEX).is_file():
+            raise InputError(_why_not_a_store(self.folder))
+        self._connections: dict[int, sqlite3.Connection] = {}
+        recipe, self.dtype = index.read_header(self._connection(), self.folder / INDEX)
+        self.recipe = Recipe.model_validate_json(recipe)
+
+    def __reduce__(self) -> tuple[type, tuple[Path]]:
+        return Store, (self.folder,)
+
+    def query(self, sql: str, parameters: Any = ()) -> Iterator[Any]:
+        """Yield the rows of a query on the index."""
+        try:
+            yield from self._connection().execute(sql, parameters)
+        except sqlite3.DatabaseError as error:
+            raise index.damaged(self.folder / INDEX, str(error)) from None
+
+    def info(self, number: int) -> RecordingInfo:
+        ((text,),) = self.query("SELECT info FROM recordings WHERE id = ?", (number,))
+        try:
+            return RecordingInfo.model_validate_json(text)
+        except ValidationError:
+            raise index.damaged(self.folder / INDEX, f"recording {number} is garbled") from None
+
+    def recording(self, number: int) -> Recording:
+        info = self.info(number)
+        query = "SELECT n_samples FROM arrays WHERE recording = ? AND name = 'codes'"
+        codes = [self.read(number, 0, n, "codes") for (n,) in self.query(query, (number,))]
+        read = partial(self._read_with_eog if info.eog else self.read, number)
+        return Recording(info, read, codes[0] if codes else None)
+
+    def read(self, number: int, start: int, stop: int, name: str = "signal") -> Array:
+        """Samples [start, stop) of one of a recording's arrays, as float32 (channel, time)."""
+        start, stop = int(start), int(stop)  # SQLite would take NumPy's integers for bytes
+        wanted = {"id": number, "name": name, "start": start, "stop": stop}
+        parts = [self._read_part(start, stop, *row) for row in self.query(_PARTS, wanted)]
+        if start < 0 or sum(len(part) for part in parts) != stop - start:
+            raise IndexError(f"Recording {number} of {self.folder} has no samples {start}:{stop}.")
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return values.astype(np.float32, copy=False).T
+
+    def skipped(self) -> list[dict[str, str]]:
+        rows = self.query("SELECT path, skipped FROM inputs WHERE skipped IS NOT NULL")
+        return [{"path": path, "reason": reason} for path, reason in rows]
+
+    def digest(self) -> str:
+        """A hash of the store's whole content."""
+        sums = "".join(sha for (sha,) in self.query("SELECT sha256 FROM shards ORDER BY id"))
+        return hashlib.sha256(sums.encode()).hexdigest()
+
+    def check_sizes(self) -> None:
+        """Name a missing or truncated shard now, rather than hours into a run."""
+        for name, size in self.query("SELECT name, bytes FROM shards"):
+            path = self._shard_path(name)
+            if (found := path.stat().st_size if path.exists() else 0) != size:
+                cause = f"it has {found} bytes, not {size}" if path.exists() else "it is missing"
+                raise index.damaged(path, cause)
+
+    def verify(self) -> None:
+        """Check every byte of every shard."""
+        self.check_sizes()
+        shards = list(self.query("SELECT name, sha256 FROM shards"))
+        for name, expected in progress(shards, desc="Verifying"):
+            with self._shard_path(name).open("rb") as file:
+                if hashlib.file_digest(file, "sha256").hexdigest() != expected:
+                    raise index.damaged(self.folder / name, "its checksum has changed")
+
+    def _read_with_eog(self, number: int, start: int, stop: int) -> Array:
+        return np.vstack([self.read(number, start, stop, name) for name in ("signal", "eog")])
+
+    def _read_part(self, start: int, stop: int, *row: Any) -> Array:
+        """The (time, column) values that one segment holds of [start, stop)."""
+        origin, n_samples, n_columns, dtype, shard, offset, checksums = row
+        width = n_columns * np.dtype(dtype).itemsize
+        begin, end = max(start - origin, 0) * width, min(stop - origin, n_samples) * width
+        first, last = begin // BLOCK_BYTES, -(-end // BLOCK_BYTES)
+        base = first * BLOCK_BYTES
+        content = np.empty(min(last * BLOCK_BYTES, n_samples * width) - base, np.uint8)
+        path = self._shard_path(shard)
+        try:
+            with path.open("rb") as file:
+                file.seek(offset + base)
+                complete = file.readinto(content.data) == len(content)
+        except FileNotFoundError:
+            raise index.damaged(path, "it is missing") from None
+        expected = checksums[first * CHECKSUM_BYTES : last * CHECKSUM_BYTES]
+        if not complete or index.checksums(content.data) != expected:
+            raise index.damaged(path, "a checksum has changed" if complete else "it is truncated")
+        return content[begin - base : end - base].view(dtype).reshape(-1, n_columns)
+
+    def _shard_path(self, name: str) -> Path:
+        return self.folder / Path(name).name
+
+    def _connection(self) -> sqlite3.Connection:
+        """SQLite connections must not cross a fork, so each process has its own."""
+        if os.getpid() not in self._connections:
+            self._connections[os.getpid()] = index.connect(self.folder / INDEX)
+        return self._connections[os.getpid()]
+
+
+def _why_not_a_store(folder: Path) -> str:
+    if not folder.exists():
+        return f"{folder} does not exist. Give the folder that `neurofm prepare` wrote."
+    if (folder / DRAFT).exists():
+        return f"{folder} is unfinished. Run the same `neurofm prepare` again to finish it."
+    return (
+        f"{folder} holds no shards ({INDEX} is missing). "
+        "Make them with `neurofm prepare SOURCE --out DIR`, and give that folder."
+    )

@@ -1,0 +1,81 @@
+"""A recording as pieces of a tar file, each one a WebDataset sample."""
+
+import io
+import tarfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from neurofm.data.recording import Recording, RecordingInfo
+from neurofm.data.store.index import checksums
+from neurofm.signal import Array
+
+_SUFFIXES = {"signal": "npy", "eog": "eog.npy", "codes": "codes.npy"}
+
+
+class StoredArray(NamedTuple):
+    """Where a time-major array lies in its segment."""
+
+    name: str
+    start: int
+    n_samples: int
+    n_columns: int
+    dtype: str
+    offset: int
+    checksums: bytes
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Tar members in a temporary file, ready to be appended to a shard."""
+
+    file: Path
+    arrays: list[StoredArray]
+
+
+def write_segments(recording: Recording, key: str, dtype: str, folder: Path) -> list[Segment]:
+    """Write each block of a recording to its own file in `folder`."""
+    info, segments = recording.info, []
+    for number, (start, block) in enumerate(recording.blocks()):
+        block = block.astype(dtype, copy=False)
+        arrays = {"signal": block[: len(info.channels)], "eog": block[len(info.channels) :]}
+        if recording.codes is not None and start == 0:
+            arrays["codes"] = recording.codes.astype(np.float32)
+        name = f"{key}_{number:05d}"
+        with (folder / name).open("wb") as file:
+            _write_member(file, f"{name}.json", _describe(info, start, start + block.shape[1]))
+            stored = [
+                _write_array(file, name, kind, start, array)
+                for kind, array in arrays.items()
+                if len(array)
+            ]
+        segments.append(Segment(folder / name, stored))
+    return segments
+
+
+def _describe(info: RecordingInfo, start: int, stop: int) -> bytes:
+    """The recording's info, with this segment's start and events, for readers with no index."""
+    events = tuple(event for event in info.events if start <= event.onset < stop)
+    return b'{"start":%d,%s' % (start, info.replace(events=events).model_dump_json().encode()[1:])
+
+
+def _write_array(file: BinaryIO, key: str, name: str, start: int, array: Array) -> StoredArray:
+    values = np.ascontiguousarray(array.T, dtype=array.dtype.newbyteorder("<"))
+    header, content = io.BytesIO(), values.data.cast("B")
+    np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(values))
+    offset = file.tell() + tarfile.BLOCKSIZE + header.tell()
+    _write_member(file, f"{key}.{_SUFFIXES[name]}", header.getvalue(), content)
+    n_samples, n_columns = values.shape
+    return StoredArray(
+        name, start, n_samples, n_columns, values.dtype.str, offset, checksums(content)
+    )
+
+
+def _write_member(file: BinaryIO, name: str, *parts: bytes | memoryview) -> None:
+    member = tarfile.TarInfo(name)  # no time and no owner, so equal input gives equal bytes
+    member.size = sum(len(part) for part in parts)
+    file.write(member.tobuf(tarfile.USTAR_FORMAT))
+    file.writelines(parts)
+    file.write(bytes(-member.size % tarfile.BLOCKSIZE))

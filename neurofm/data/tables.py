@@ -1,0 +1,117 @@
+"""CSV and TSV files, as people and spreadsheets save them."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from neurofm.errors import InputError, listing
+from neurofm.text import read_text
+
+DELIMITERS = ",;\t|"
+MOST_TITLE_ROWS = 50
+_EMPTY = {"", "n/a", "#n/a", "nan"}
+_MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
+
+
+@dataclass(frozen=True)
+class Row:
+    """A row's non-empty cells, by lower-case column name. All are text: `01` stays `01`."""
+
+    cells: dict[str, str]
+    where: str
+    delimiter: str
+
+    def text(self, column: str) -> str:
+        if column not in self.cells:
+            raise InputError(f"{self.where} has no {column}. Fill it in, or remove the row.")
+        return self.cells[column]
+
+    def number(self, column: str, *, large: bool = False) -> float | None:
+        """The cell as a number, or None if it is empty.
+
+        A comma is a decimal mark. Where values can be `large`, `1,000` is refused as ambiguous.
+        """
+        if (cell := self.cells.get(column)) is None:
+            return None
+        grouped = _MAYBE_THOUSANDS.fullmatch(cell)
+        if large and grouped and (grouped[1] == "," or self.delimiter == ";"):
+            raise InputError(
+                f"{self.where}: the {column} '{cell}' can be read in two ways. "
+                "Write it with no thousands mark, and not with exactly three decimals."
+            )
+        value = to_number(cell)
+        if value is None or not math.isfinite(value):
+            raise InputError(f"{self.where}: the {column} '{cell}' is not a number.")
+        return value
+
+
+def to_number(cell: str) -> float | None:
+    """Read `1.5`, `1,5`, `1,234.5` or `1.234,5`. None if the text is no number."""
+    text = re.sub(r"(?<=\d)[\s'](?=\d{3}\b)", "", cell.strip()).replace("\N{MINUS SIGN}", "-")
+    if re.fullmatch(r"[+-]?\d{1,3}(,\d{3})+\.\d*", text):
+        text = text.replace(",", "")
+    elif re.fullmatch(r"[+-]?\d{1,3}(\.\d{3})+,\d*", text):
+        text = text.replace(".", "")
+    try:
+        return None if "_" in text else float(text.replace(",", "."))
+    except ValueError:
+        return None
+
+
+def split_rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+    """Yield (line number, trimmed cells), but no blank row."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            if any(cells := [cell.strip() for cell in row]):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from None
+
+
+def read_table(path: Path, required: Sequence[str]) -> list[Row]:
+    """The rows under the first line that names the `required` columns."""
+    text = read_text(path)
+    for delimiter in DELIMITERS:
+        rows = split_rows(text, delimiter, path)
+        for _, cells in islice(rows, MOST_TITLE_ROWS):
+            if set(required) <= set(header := _column_names(cells)):
+                _check_header(header, path)
+                return [
+                    _row(header, cells, f"{path}, line {line}", delimiter)
+                    for line, cells in rows
+                    if _column_names(cells) != header and not _is_comment(cells)
+                ]
+    first = text.strip().partition("\n")[0][:80]
+    raise InputError(
+        f"{path} needs a header with the columns {listing(required)}, "
+        + (f"but it starts with '{first}'." if first else "but it is empty.")
+    )
+
+
+def _column_names(cells: list[str]) -> list[str]:
+    return ["_".join(cell.lower().split()) for cell in cells]
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not any(cells[1:])
+
+
+def _check_header(header: list[str], path: Path) -> None:
+    if repeated := [name for name in header if name and header.count(name) > 1]:
+        raise InputError(f"{path} has two columns named '{repeated[0]}'. Rename or remove one.")
+
+
+def _row(header: list[str], cells: list[str], where: str, delimiter: str) -> Row:
+    if any(cells[len(header) :]):
+        raise InputError(
+            f"{where} has more cells than the header. Put quotes around a cell that "
+            f"holds a {delimiter!r}."
+        )
+    pairs = zip(header, cells, strict=False)
+    return Row({k: v for k, v in pairs if k and v.lower() not in _EMPTY}, where, delimiter)

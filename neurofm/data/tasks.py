@@ -1,0 +1,70 @@
+"""A task: which events are which class, and the window to cut at each."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
+
+from neurofm.settings import Settings, Spec, describe, name_of, resolve
+from neurofm.signal.recipe import Band
+
+Paradigm = Literal["motor-imagery", "p300", "ssvep", "cvep", "recording"]
+
+_BANDS: dict[Paradigm, Band] = {
+    "motor-imagery": (8, 32),
+    "p300": (1, 24),
+    "ssvep": (7, 45),
+    "cvep": (1, 25),
+    "recording": (1, 40),
+}
+
+
+def _as_list(names: Any) -> Any:
+    return [names] if isinstance(names, str | int) else names
+
+
+EventNames = Annotated[tuple[str, ...], BeforeValidator(_as_list), Field(min_length=1)]
+
+
+class Task(Settings):
+    """What to classify.
+
+    Attributes:
+        classes: The event names of each class, or in a `recording` task the labels. With two
+            classes, the last is the positive one. By default, each name is a class.
+        window: Seconds from the event. By default, the data set's own.
+        band: The pass band of classical pipelines. By default, the paradigm's.
+        frame_rate: The c-VEP stimulus's frames per second.
+        frame_window: Seconds from each c-VEP frame.
+    """
+
+    name: str
+    paradigm: Paradigm
+    classes: dict[str, EventNames] | None = Field(None, min_length=2)
+    window: tuple[float, float] | None = None
+    band: Band | None = None
+    frame_rate: PositiveFloat | None = None
+    frame_window: tuple[float, float] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.window and self.window[0] >= self.window[1]:
+            raise ValueError(f"window must end after it starts, but is {list(self.window)}.")
+        names = [name for each in (self.classes or {}).values() for name in set(map(tidy, each))]
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(f"the event '{repeated[0]}' is in two classes.")
+        return self
+
+    @property
+    def pass_band(self) -> Band:
+        return self.band or _BANDS[self.paradigm]
+
+
+def tidy(name: str) -> str:
+    """An event's name with runs of spaces made one, as in `Stimulus/S  1`."""
+    return " ".join(name.split())
+
+
+def load_task(spec: Spec) -> Task:
+    """A task from a preset's name, a YAML file or a mapping."""
+    values = {"name": name_of("task", spec), **resolve("task", spec)}
+    return Task.build(values, describe("task", spec))

@@ -1,0 +1,174 @@
+"""A task's trials in a set of recordings. They are found once, so every model gets the same."""
+
+import logging
+import re
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from neurofm.data.recording import RecordingInfo
+from neurofm.data.selection import Item
+from neurofm.data.tasks import Paradigm, Task, tidy
+from neurofm.errors import InputError, listing
+
+log = logging.getLogger(__name__)
+
+_USUAL_WINDOWS: dict[Paradigm, tuple[float, float]] = {
+    "motor-imagery": (0.0, 4.0),
+    "p300": (0.0, 0.8),
+    "ssvep": (0.0, 2.0),
+    "cvep": (0.0, 2.0),
+    "recording": (0.0, 10.0),
+}
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Where the trials lie.
+
+    Attributes:
+        task: The task, with its classes and window filled in.
+        table: A row per trial: `recording` (a position in `items`), `onset` (a sample of the raw
+            signal), `y` (a position in `classes`), `subject`, `session` and `split`.
+        closed: Whether the window includes its end.
+    """
+
+    task: Task
+    items: list[Item]
+    infos: list[RecordingInfo]
+    table: pd.DataFrame
+    classes: tuple[str, ...]
+    window: tuple[float, float]
+    closed: bool
+
+    def extent(self, sfreq: float) -> tuple[int, int]:
+        """A trial's first sample, counted from its onset, and its length."""
+        return _extent(self.window, self.closed, sfreq)
+
+
+def find_trials(items: Sequence[Item], task: Task) -> Trials:
+    """Locate the task's trials, from the index alone."""
+    _check_raw(items)
+    infos = [item.info() for item in items]
+    classes = _classes(task, infos)
+    labels = {tidy(name): y for y, names in enumerate(classes.values()) for name in names}
+    used = [n for n, info in enumerate(infos) if any(name in labels for name in _names(task, info))]
+    items, infos = [items[n] for n in used], [infos[n] for n in used]
+    window = task.window or _default_window(task, infos)
+    closed = task.paradigm != "recording" and not any(info.cut for info in infos)
+
+    rows, lost = [], Counter[str]()
+    for position, info in enumerate(infos):
+        first, length = _extent(window, closed, info.sfreq)
+        if length < 2:
+            raise InputError(f"The window {list(window)} of task {task.name} holds no samples.")
+        rejected = [event for event in info.events if event.name.upper().startswith("BAD")]
+        for onset, y in _candidates(task, info, labels, first, length):
+            start, stop = onset + first, onset + first + length
+            if not _within_span(info, start, stop):
+                lost["reach past the signal's edge or into a gap"] += 1
+            elif any(bad.onset < stop and start < bad.onset + bad.duration for bad in rejected):
+                lost["overlap a stretch marked BAD"] += 1
+            else:
+                rows.append((position, onset, y, info.subject, info.session, info.split))
+    table = pd.DataFrame(rows, columns=["recording", "onset", "y", "subject", "session", "split"])
+    _check_counts(task, list(classes), window, table, lost)
+    task = task.replace(classes=classes, window=window)
+    return Trials(task, list(items), infos, table, tuple(classes), window, closed)
+
+
+def _extent(window: tuple[float, float], closed: bool, sfreq: float) -> tuple[int, int]:
+    first, last = (round(edge * sfreq) for edge in window)
+    return first, last - first + closed
+
+
+def _check_raw(items: Sequence[Item]) -> None:
+    for store in {item.store for item in items}:
+        if not store.recipe.is_raw:
+            raise InputError(
+                f"{store.folder} already had a recipe applied, and for a task each model applies "
+                "its own. Prepare the source again with --recipe raw."
+            )
+        store.check_sizes()
+
+
+def _names(task: Task, info: RecordingInfo) -> list[str]:
+    if task.paradigm == "recording":
+        return [tidy(info.label)] if info.label else []
+    return [tidy(event.name) for event in info.events]
+
+
+def _classes(task: Task, infos: Sequence[RecordingInfo]) -> dict[str, tuple[str, ...]]:
+    kind = "label" if task.paradigm == "recording" else "event"
+    found = sorted({name for info in infos for name in _names(task, info)}, key=_natural)
+    has = f"Its {kind}s are {listing(found, 25)}" if found else f"It has no {kind}s"
+    classes = task.classes or {n: (n,) for n in found if not n.upper().startswith(("BAD", "EDGE"))}
+    if len(classes) < 2:
+        raise InputError(f"Task {task.name} needs two classes, and the data has fewer. {has}.")
+    for name, events in classes.items():
+        absent = [event for event in events if tidy(event) not in found]
+        if len(absent) == len(events):
+            raise InputError(
+                f"Class '{name}' of task {task.name} needs the {kind} {' or '.join(absent)}, which "
+                f"is not in the data. {has}. Choose a task whose classes name those."
+            )
+        if absent:
+            log.warning("The data has no %s %s, of class '%s'.", kind, listing(absent), name)
+    return classes
+
+
+def _natural(name: str) -> list[str]:
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
+
+
+def _default_window(task: Task, infos: Sequence[RecordingInfo]) -> tuple[float, float]:
+    own = {info.trial_window for info in infos}
+    if len(own) == 1 and (window := own.pop()) and task.paradigm != "recording":
+        return window
+    window = _USUAL_WINDOWS[task.paradigm]
+    log.info("Task %s cuts %g to %g s. Change that with --task.window.", task.name, *window)
+    return window
+
+
+def _candidates(
+    task: Task, info: RecordingInfo, labels: dict[str, int], first: int, length: int
+) -> list[tuple[int, int]]:
+    """The onset and class of each trial that the recording should have."""
+    if task.paradigm == "recording":
+        onsets = [n for a, b in info.spans for n in range(a, b - first - length + 1, length)]
+        # With no whole window, one that does not fit makes the loss count.
+        return [(onset, labels[tidy(info.label or "")]) for onset in onsets or [0]]
+    pairs = {(at, labels[tidy(name)]) for at, _, name in info.events if tidy(name) in labels}
+    if len({onset for onset, _ in pairs}) < len(pairs):
+        raise InputError(
+            f"{info.path} has events of two classes of task {task.name} at the same moment. "
+            "Choose classes whose events exclude each other."
+        )
+    return sorted(pairs)
+
+
+def _within_span(info: RecordingInfo, start: int, stop: int) -> bool:
+    number = bisect_right(info.spans, start, key=lambda span: span[0]) - 1
+    return number >= 0 and stop <= info.spans[number][1]
+
+
+def _check_counts(
+    task: Task,
+    classes: list[str],
+    window: tuple[float, float],
+    table: pd.DataFrame,
+    lost: Counter[str],
+) -> None:
+    causes = " and ".join(f"{count} {cause}" for cause, count in lost.items())
+    if empty := [name for y, name in enumerate(classes) if y not in table["y"].to_numpy()]:
+        raise InputError(
+            f"No trial of class '{empty[0]}' is left: {causes}. The recordings may be too short "
+            f"for task {task.name}'s window of {list(window)} s; set a shorter --task.window."
+        )
+    if lost:
+        log.warning(
+            "Left out %d of %d trials: %s.", lost.total(), lost.total() + len(table), causes
+        )

@@ -1,0 +1,148 @@
+"""Windows for pretraining. Sample k is a function of k and the seed alone."""
+
+import json
+import logging
+from array import array
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from itertools import groupby
+
+import numpy as np
+
+from neurofm.data.order import draws, permutation
+from neurofm.data.selection import Item
+from neurofm.data.store.reader import Store
+from neurofm.errors import InputError
+from neurofm.signal import Array
+
+log = logging.getLogger(__name__)
+
+SHARDS_AT_A_TIME = 8
+
+# A piece is a range of starts [low, high) that lie in one shard. Its windows end by `limit`.
+_PIECE = np.dtype([(name, "i8") for name in ("store", "shard", "number", "low", "high", "limit")])
+_SEGMENTS = """
+SELECT recording, shard, start, start + n_samples, spans
+FROM arrays JOIN recordings ON id = recording WHERE name = 'signal' ORDER BY recording, start
+"""
+
+
+class Windows:
+    """An endless sequence of windows from random starts.
+
+    An epoch takes about one window for each window's length of signal. It shuffles the shards,
+    then the windows within a few shards at a time, so that only those need be at hand.
+
+    Args:
+        length: Samples in a window. One from a shorter stretch of signal is padded with zeros.
+        shortest: Stretches with fewer samples than this are not used.
+    """
+
+    def __init__(self, items: Sequence[Item], length: int, shortest: int, seed: int) -> None:
+        self.length, self.seed = length, seed
+        self._stores = list(dict.fromkeys(item.store for item in items))
+        pieces = np.concatenate(
+            [
+                _pieces(store, position, items, length, shortest)
+                for position, store in enumerate(self._stores)
+            ]
+        )
+        _check_lengths(items, pieces, shortest)
+        new_shard = (np.diff(pieces["store"]) != 0) | (np.diff(pieces["shard"]) != 0)
+        self._shards = np.split(pieces, np.flatnonzero(new_shard) + 1)
+        self._counts = np.array([self._slots(shard).sum() for shard in self._shards])
+        self.per_epoch = int(self._counts.sum())
+        self._cache_plans()
+
+    def __getitem__(self, k: int) -> tuple[Array, int]:
+        """The window, as float32 (channel, `length`), and how many of its samples are real."""
+        store, number, start, stop = self.locate(k)
+        window = store.read(number, start, stop)
+        if stop - start < self.length:
+            window = np.pad(window, ((0, 0), (0, self.length - (stop - start))))
+        return window, stop - start
+
+    def locate(self, k: int) -> tuple[Store, int, int, int]:
+        """The store, recording, start and stop of sample `k`."""
+        epoch, position = divmod(k, self.per_epoch)
+        _, bounds = self._epoch(epoch)
+        group = int(np.searchsorted(bounds, position, side="right")) - 1
+        store, number, start, limit = self._group(epoch, group)[position - bounds[group]].tolist()
+        return self._stores[store], number, start, min(start + self.length, limit)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {k: v for k, v in vars(self).items() if k not in ("_epoch", "_group")}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._cache_plans()
+
+    def _cache_plans(self) -> None:
+        self._epoch = lru_cache(maxsize=2)(self._plan_epoch)
+        self._group = lru_cache(maxsize=2)(self._plan_group)
+
+    def _slots(self, pieces: Array) -> Array:
+        return -(-(pieces["high"] - pieces["low"]) // self.length)
+
+    def _plan_epoch(self, epoch: int) -> tuple[list[Array], Array]:
+        """The epoch's groups of shards, and the position at which each begins."""
+        order = permutation(len(self._shards), self.seed, "shards", epoch)
+        groups = np.array_split(order, -(-len(order) // SHARDS_AT_A_TIME))
+        return groups, np.cumsum([0, *(self._counts[group].sum() for group in groups)])
+
+    def _plan_group(self, epoch: int, group: int) -> Array:
+        """The store, recording, start and limit of each of the group's windows, in order."""
+        pieces = np.concatenate([self._shards[shard] for shard in self._epoch(epoch)[0][group]])
+        counts = self._slots(pieces)
+        slots, share = np.repeat(pieces, counts), np.repeat(counts, counts)
+        rank = np.arange(len(slots)) - np.repeat(np.cumsum(counts) - counts, counts)
+        # Each slot draws from its own share of the piece, so an epoch covers the signal evenly.
+        width = slots["high"] - slots["low"]
+        low, high = rank * width // share, (rank + 1) * width // share
+        luck = draws(len(slots), self.seed, "starts", epoch, group) % (high - low).astype(np.uint64)
+        starts = slots["low"] + low + luck.astype(np.int64)
+        plan = np.stack([slots["store"], slots["number"], starts, slots["limit"]], axis=1)
+        return plan[permutation(len(plan), self.seed, "windows", epoch, group)]
+
+
+def _pieces(
+    store: Store, position: int, items: Sequence[Item], length: int, shortest: int
+) -> Array:
+    chosen = {item.number for item in items if item.store is store}
+    flat = array("q")
+    for number, rows in groupby(store.query(_SEGMENTS), key=lambda row: row[0]):
+        if number in chosen:
+            for shard, low, high, limit in _starts(list(rows), length, shortest):
+                flat.extend((position, shard, number, low, high, limit))
+    return np.frombuffer(flat, _PIECE)
+
+
+def _starts(
+    segments: list[tuple[int, int, int, int, str]], length: int, shortest: int
+) -> Iterator[tuple[int, int, int, int]]:
+    spans = [(a, b) for a, b in json.loads(segments[0][-1]) if b - a >= shortest]
+    for _, shard, begin, end, _ in segments:
+        for start, stop in spans:
+            low, high = max(start, begin), min(max(start, stop - length) + 1, end)
+            if low < high:
+                yield shard, low, high, stop
+
+
+def _check_lengths(items: Sequence[Item], pieces: Array, shortest: int) -> None:
+    used = set(zip(pieces["store"].tolist(), pieces["number"].tolist(), strict=True))
+    stores = list(dict.fromkeys(item.store for item in items))
+    short = [item for item in items if (stores.index(item.store), item.number) not in used]
+    if not short:
+        return
+    info = short[0].info()
+    longest = max(stop - start for start, stop in info.spans)
+    cause = (
+        f"{info.path} has {longest / info.sfreq:.3g} s of continuous signal, "
+        f"and the model needs {shortest / info.sfreq:.3g} s"
+    )
+    if len(short) == len(items):
+        raise InputError(
+            f"Every recording is too short: {cause}. Use longer recordings, or a smaller "
+            "--network.chunk_samples."
+        )
+    log.warning("Left out %d of the recordings as too short: %s.", len(short), cause)

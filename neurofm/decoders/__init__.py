@@ -1,0 +1,1 @@
+"""Models with their recipes: the classifier interface, saving and loading."""

@@ -1,0 +1,1 @@
+"""Protocols, and the runner that scores every model on the same folds."""

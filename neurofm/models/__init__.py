@@ -1,0 +1,1 @@
+"""Plain `nn.Module`s, a module or folder per backbone."""

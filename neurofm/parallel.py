@@ -1,0 +1,42 @@
+"""Long work: its progress bar, and spreading it over processes."""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import TypeVar
+
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+progress = partial(tqdm, leave=False, delay=2, mininterval=1)  # quick work shows no bar
+
+
+def parallel_map(
+    function: Callable[[Item], Result], items: Sequence[Item], workers: int, label: str
+) -> Iterator[Result]:
+    """Yield `function(item)` for each item, under a progress bar."""
+    pool = Parallel(
+        n_jobs=max(1, min(workers, len(items))),
+        return_as="generator",
+        batch_size=1,
+        initializer=_die_with,
+        initargs=(os.getpid(),),
+    )
+    results = pool(delayed(function)(item) for item in items)
+    yield from progress(results, desc=label, total=len(items))
+
+
+def _die_with(parent: int) -> None:
+    """End this worker when its parent is killed, so that it stops writing."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,194 @@
+"""Typed settings: read from presets, YAML files or mappings, and checked when built."""
+
+import functools
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, ParamSpec, Self, TypeVar
+
+import yaml
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator, validate_call
+
+from neurofm.errors import InputError, suggestion
+from neurofm.text import read_text
+
+Spec = str | Path | Mapping[str, Any]
+"""A preset's name, a YAML file, or a mapping. The last two may extend another through `base`."""
+
+_PACKAGE = Path(__file__).parent
+PRESETS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class Settings(BaseModel):
+    """Frozen, typed fields. An unknown key is an error that names the nearest known one."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", coerce_numbers_to_str=True, allow_inf_nan=False
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, values: Any) -> Any:
+        for key in values if isinstance(values, Mapping) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key '{key}'. {suggestion(str(key), cls.model_fields)}")
+        return values
+
+    @classmethod
+    def build(cls, values: Mapping[str, Any], where: object) -> Self:
+        """Check `values`; `where` names their origin in an error."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            raise InputError(f"{where}: {_explain(error)}") from None
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return self.model_copy(update=changes)
+
+
+def checked(function: Callable[P, R]) -> Callable[P, R]:
+    """Convert and check a function's arguments by their annotations."""
+    function.__annotations__["return"] = Any  # it may name a class that is not imported yet
+    validated = validate_call(config=ConfigDict(coerce_numbers_to_str=True))(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        try:
+            return validated(*args, **kwargs)
+        except ValidationError as error:
+            raise InputError(_explain(error)) from None
+
+    return call
+
+
+def presets(kind: str) -> dict[str, Path]:
+    """The presets of a kind (`model`, `recipe` or `task`), by name."""
+    return {path.stem: path for path in sorted((PRESETS / f"{kind}s").glob("*.yaml"))}
+
+
+def resolve(kind: str, spec: Spec, within: tuple[Path, ...] = ()) -> dict[str, Any]:
+    """The keys of `spec`, laid over those of its `base`."""
+    if isinstance(spec, Mapping):
+        values = dict(spec)
+    else:
+        path = locate(kind, spec)
+        if path.resolve() in within:
+            raise InputError(f"{path} is its own base. Remove one of the 'base' keys.")
+        values, within = read_yaml(path), (*within, path.resolve())
+    if (base := values.pop("base", None)) is None:
+        return values
+    if not isinstance(base, str | Path | Mapping):
+        raise InputError(f"{describe(kind, spec)}: 'base' must name one preset or file.")
+    return merge(resolve(kind, base, within), values)
+
+
+def locate(kind: str, name: str | Path) -> Path:
+    """The file that a preset's name or a path stands for."""
+    known = presets(kind)
+    if isinstance(name, str) and name in known:
+        return known[name]
+    if Path(name).is_file():
+        return Path(name)
+    raise InputError(
+        f"'{name}' is not a {kind} preset, and no such file exists. {suggestion(str(name), known)}"
+    )
+
+
+def describe(kind: str, spec: Spec) -> str:
+    """How an error names `spec`."""
+    origin = spec.get("base") if isinstance(spec, Mapping) else spec
+    return f"{kind} {origin}" if isinstance(origin, str | Path) else kind
+
+
+def name_of(kind: str, spec: Spec) -> str:
+    """The name that `spec` goes by when it gives none."""
+    if isinstance(spec, Mapping):
+        return name_of(kind, spec["base"]) if spec.get("base") else kind
+    return Path(spec).stem
+
+
+def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Lay `changes` over `base`, section by section."""
+    merged = dict(base)
+    for key, value in changes.items():
+        old = merged.get(key)
+        # A task's classes are one value: merging two sets of them would invent a third.
+        if isinstance(value, Mapping) and "base" not in value and old and key != "classes":
+            value = merge(old if isinstance(old, Mapping) else {"base": old}, value)
+        merged[key] = value
+    return merged
+
+
+def nest(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn `{"a.b": 1}` into `{"a": {"b": 1}}`."""
+    nested: dict[str, Any] = {}
+    for key, value in values.items():
+        *sections, last = key.split(".")
+        level = nested
+        for section in sections:
+            old = level.get(section) or {}
+            level[section] = dict(old) if isinstance(old, Mapping) else {"base": old}
+            level = level[section]
+        level.update(merge(level, {last: value}))
+    return nested
+
+
+class _TextLoader(yaml.SafeLoader):
+    """Leaves scalars as text for the typed fields to convert, so `01` and `no` stay as written."""
+
+    yaml_implicit_resolvers = {  # noqa: RUF012
+        first: [rule for rule in rules if rule[0].endswith((":null", ":merge"))]
+        for first, rules in yaml.SafeLoader.yaml_implicit_resolvers.items()
+    }
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        keys = [key.value for key, _ in node.value]
+        for position, (key, _) in enumerate(node.value):
+            if key.value in keys[:position]:
+                raise yaml.MarkedYAMLError(None, None, f"'{key.value}' is repeated", key.start_mark)
+        return super().construct_mapping(node, deep)
+
+
+def parse_yaml(text: str, where: object) -> Any:
+    """Parse YAML into mappings, lists, text and None."""
+    try:
+        return yaml.load(text, _TextLoader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        line = f", line {mark.line + 1}" if mark else ""
+        problem = getattr(error, "problem", None) or str(error).splitlines()[0]
+        hint = " Indent with spaces, not tabs." if "'\\t'" in problem else ""
+        raise InputError(f"{where}{line} is not valid YAML: {problem}.{hint}") from None
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    """Read a file of settings. Paths to other settings count from its folder, if they exist."""
+    values = parse_yaml(read_text(path), path)
+    if not isinstance(values, dict) or not all(isinstance(key, str) for key in values):
+        raise InputError(f"{path} must hold lines of 'key: value'.")
+    for key in ("base", "recipe", "task", "checkpoint"):
+        exists = Path.is_dir if key == "checkpoint" else Path.is_file
+        if isinstance(values.get(key), str) and exists(path.parent / values[key]):
+            values[key] = str(path.parent / values[key])
+    return nest(values)
+
+
+def to_yaml(values: Mapping[str, Any]) -> str:
+    """Write settings in the order given, with short lists on one line."""
+    return yaml.safe_dump(dict(values), sort_keys=False, default_flow_style=None, width=100)
+
+
+def _explain(error: ValidationError) -> str:
+    """The first fault, as `key: cause`."""
+    fault = error.errors()[0]
+    key = ".".join(str(part) for part in fault["loc"] if "[" not in str(part))
+    if fault["type"].startswith("missing"):
+        return f"'{key}' is missing."
+    if fault["type"] == "value_error":
+        cause = str(fault["ctx"]["error"])
+    else:
+        cause = f"{fault['msg'][0].lower()}{fault['msg'][1:]}, but is {fault['input']!r}."
+    return f"{key}: {cause}" if key else cause

@@ -1,0 +1,52 @@
+"""A spherical head: the potentials that cortical dipoles cause at the scalp."""
+
+from functools import cache, lru_cache
+
+import mne
+import numpy as np
+
+from neurofm.signal import Array
+from neurofm.signal.positions import Position
+
+# The sphere that best fits the 10-05 positions.
+CENTRE = np.array([0.0, 0.0146, 0.0408])
+RADIUS = 0.098
+_CORTEX = 0.78  # of the radius
+_N_POINTS = 600
+
+
+@cache
+def source_directions() -> Array:
+    """Unit vectors (source, 3) from the centre: an even spiral, less the part in the neck."""
+    steps = np.arange(_N_POINTS) + 0.5
+    z = 1 - 2 * steps / _N_POINTS
+    angle = np.pi * (1 + np.sqrt(5)) * steps
+    ring = np.sqrt(1 - z**2)
+    return np.stack([ring * np.cos(angle), ring * np.sin(angle), z], axis=1)[z > -0.5]
+
+
+def directions(positions: tuple[Position, ...]) -> Array:
+    """Unit vectors (electrode, 3) from the centre."""
+    offsets = np.array(positions) - CENTRE
+    return offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
+
+
+@lru_cache(maxsize=64)
+def lead_field(positions: tuple[Position, ...]) -> Array:
+    """Gains (electrode, source, xyz), in V per A m, in a four-layer sphere."""
+    names = [str(number) for number in range(len(positions))]
+    on_scalp = dict(zip(names, RADIUS * directions(positions), strict=True))
+    with mne.use_log_level("error"):
+        info = mne.create_info(names, sfreq=1.0, ch_types="eeg")
+        info.set_montage(mne.channels.make_dig_montage(on_scalp, coord_frame="head"))
+        outward = source_directions()
+        sources = mne.setup_volume_source_space(
+            pos={"rr": _CORTEX * RADIUS * outward, "nn": outward}
+        )
+        forward = mne.make_forward_solution(info, None, sources, _conductor(), meg=False)
+    return forward["sol"]["data"].reshape(len(positions), len(outward), 3).astype(float)
+
+
+@cache
+def _conductor() -> object:
+    return mne.make_sphere_model(r0=(0.0, 0.0, 0.0), head_radius=RADIUS)

@@ -1,0 +1,55 @@
+"""Which of a file's channels are EEG, which are EOG, and which are neither."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from neurofm.signal.channels import bare, canonical, derivation, electrode
+
+_EOG = re.compile(r"EOG|^([HV]EO[LRU]?|[RL]OC|[LIS]O[12]|EYE)(?![A-Z])", re.IGNORECASE)
+_OTHER = re.compile(
+    r"E[CKM]G|PHOTIC|TRIG|MARK|STATUS|EVENT|ANNOT|AUX|RESP|PULSE|PLETH|S[PA]O2|GYRO|ACCEL|COUNTER"
+    r"|BATTERY|QUALITY|TIME|SNORE|THORAX|CHEST|ABDO|FLOW|IMPEDANCE"
+    r"|(?<![A-Z])(STIM?|STIMULUS|IBI|BURSTS?|SUPPR|GSR|EDA|PPG|HR|TEMP|ACC[XYZ]?|DC|EXG|ERG|PLET"
+    r"|CHIN|LEG|MISC|SYNC|INDEX|SAMPLE|PACKET|LABEL|CLASS|UNNAMED)(?![A-Z])",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Names by the file's row numbers. A row in neither mapping is left out."""
+
+    eeg: dict[int, str]
+    eog: dict[int, str]
+    standard: bool = True  # whether the names mean what they mean in the 10-05 system
+    reference: str | None = None
+
+
+def layout(labels: Sequence[str], types: Sequence[str | None] | None = None) -> Layout:
+    """Sort channels by their labels, and by MNE's `types` where a format declares them.
+
+    A label that is no electrode (`EEG 28-REF`) is left out, unless it is declared as EEG or most
+    labels are like it (`E1` to `E256`). Then the cap has its own names, and its `C3` need not be
+    the 10-05 system's.
+    """
+    kinds = [_kind(*pair) for pair in zip(labels, types or [None] * len(labels), strict=True)]
+    eog = {row: bare(labels[row]) for row, kind in enumerate(kinds) if kind == "eog"}
+    rows = [row for row, kind in enumerate(kinds) if kind == "eeg"]
+    single = [row for row in rows if electrode(labels[row])]
+    pairs = {row: pair for row in rows if (pair := derivation(labels[row]))}
+    if 2 * (len(single) + len(pairs)) < len(rows):
+        return Layout({row: bare(labels[row]) for row in rows}, eog, standard=False)
+    if not single and len(pairs) > 2 and len(common := {pair[1] for pair in pairs.values()}) == 1:
+        return Layout({row: pair[0] for row, pair in pairs.items()}, eog, reference=common.pop())
+    # Bipolar channels have another reference, so the two kinds never share a recording.
+    kept = set(single if len(single) >= len(pairs) else pairs)
+    kept.update(row for row in rows if types and types[row] == "eeg")
+    return Layout({row: canonical(labels[row]) for row in sorted(kept)}, eog)
+
+
+def _kind(label: str, declared: str | None) -> str:
+    if declared == "eog" or _EOG.search(bare(label)):
+        return "eog"
+    named_otherwise = _OTHER.search(label) or not re.search(r"\w", label)
+    return "other" if declared not in (None, "eeg") or named_otherwise else "eeg"

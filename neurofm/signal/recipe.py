@@ -1,0 +1,69 @@
+"""A recipe: the preprocessing that a model expects."""
+
+from typing import Literal, Self
+
+from pydantic import Field, PositiveFloat, field_validator, model_validator
+
+from neurofm.settings import Settings, Spec, describe, resolve
+from neurofm.signal.channels import canonical
+
+Band = tuple[PositiveFloat | None, PositiveFloat | None]
+
+
+class Recipe(Settings):
+    """The steps, in the order in which they run. The defaults change nothing.
+
+    Attributes:
+        channels: The channels to give, in order. By default, all the good ones.
+        fill: How a missing or bad one of `channels` is estimated.
+        reference: `average` subtracts the mean over `channels`.
+        eog: Append the EOG channels.
+        notch: Remove the mains frequency.
+        band: The pass band's edges in Hz. Either may be null.
+        filter: `fir` is a zero-phase windowed sinc. `iir` is a 4th-order Butterworth, run forward
+            and backward, and `causal` is the same run forward only.
+        sfreq: The rate to resample to, in Hz.
+        detrend: Subtract each channel's straight line.
+        zscore: Give each channel zero mean and unit variance: over the recording for
+            pretraining, and over the trial for a task.
+    """
+
+    channels: tuple[str, ...] | None = Field(None, min_length=1)
+    fill: Literal["neighbours", "head-model"] = "head-model"
+    reference: Literal["average"] | None = None
+    eog: bool = False
+    notch: bool = False
+    band: Band | None = None
+    filter: Literal["fir", "iir", "causal"] = "fir"
+    sfreq: PositiveFloat | None = None
+    detrend: bool = False
+    zscore: bool = False
+
+    @field_validator("channels")
+    @classmethod
+    def _canonical_names(cls, labels: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        names = tuple(canonical(label) for label in labels or ())
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(f"{repeated[0]} is listed twice.")
+        return names or None
+
+    @model_validator(mode="after")
+    def _ordered_band(self) -> Self:
+        low, high = self.band or (None, None)
+        if low and high and low >= high:
+            raise ValueError(f"band must go from low to high, but is [{low:g}, {high:g}].")
+        return self
+
+    @property
+    def is_raw(self) -> bool:
+        return self == Recipe()
+
+    def difference(self, other: "Recipe") -> str:
+        """The steps in which the two differ, as `key: mine, not theirs`."""
+        mine, theirs = self.model_dump(mode="json"), other.model_dump(mode="json")
+        return "; ".join(f"{k}: {v}, not {theirs[k]}" for k, v in mine.items() if v != theirs[k])
+
+
+def load_recipe(spec: Spec) -> Recipe:
+    """A recipe from a preset's name, a YAML file or a mapping."""
+    return Recipe.build(resolve("recipe", spec), describe("recipe", spec))

@@ -1,0 +1,79 @@
+"""A recipe's steps across channels, as one matrix."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from neurofm.errors import InputError, listing
+from neurofm.signal import Array
+from neurofm.signal.montage import montage_map, neighbour_map
+from neurofm.signal.positions import Position, standard_positions
+from neurofm.signal.recipe import Recipe
+
+_FEWEST_ELECTRODES = 3
+
+
+@dataclass(frozen=True)
+class SpatialFilter:
+    """Picks, fills and re-references channels."""
+
+    channels: tuple[str, ...]
+    inputs: list[int]  # the recording's rows that are used; the others may hold NaN
+    weights: Array | None  # (channel, input); None if picking is all there is to do
+    notes: tuple[str, ...]
+
+    def __call__(self, signal: Array) -> Array:
+        """Map (the recording's channels, time) to (`channels`, time)."""
+        picked = signal[self.inputs]
+        return picked if self.weights is None else self.weights.astype(signal.dtype) @ picked
+
+
+def spatial_filter(
+    recipe: Recipe, channels: Sequence[str], bads: Sequence[str], positions: Mapping[str, Position]
+) -> SpatialFilter:
+    """Plan the spatial steps for a recording. `positions` holds the places that are known."""
+    good = [name for name in channels if name not in bads]
+    wanted = recipe.channels or tuple(good)
+    weights = np.array([[float(name == other) for other in good] for name in wanted])
+    missing = [row for row, name in enumerate(wanted) if name not in good]
+    notes: list[str] = []
+    if missing:
+        weights[missing], notes = _fill(recipe, [wanted[row] for row in missing], good, positions)
+    if recipe.reference == "average":
+        weights -= weights.mean(axis=0)
+    elif not missing:
+        return SpatialFilter(wanted, [channels.index(name) for name in wanted], None, ())
+    used = np.flatnonzero(weights.any(axis=0))
+    inputs = [channels.index(good[column]) for column in used]
+    return SpatialFilter(wanted, inputs, weights[:, used], tuple(notes))
+
+
+def _fill(
+    recipe: Recipe, missing: list[str], good: list[str], positions: Mapping[str, Position]
+) -> tuple[Array, list[str]]:
+    """Weights (missing, good), and notes on how they came about."""
+    places = {**standard_positions(), **positions}
+    placed = [column for column, name in enumerate(good) if name in positions]
+    if unknown := [name for name in missing if name not in places]:
+        raise InputError(f"it lacks {listing(unknown)}, and no position is known to estimate from")
+    if len(placed) < _FEWEST_ELECTRODES:
+        raise InputError(
+            f"it lacks {listing(missing, 5)}, and estimating them takes {_FEWEST_ELECTRODES} good "
+            f"electrodes with known positions. It has {listing(good, 5)}; if those are single "
+            "electrodes, name their `montage` in a manifest"
+        )
+    source = [positions[good[column]] for column in placed]
+    target = [places[name] for name in missing]
+    weights = np.zeros((len(missing), len(good)))
+    if recipe.fill == "neighbours":
+        weights[:, placed] = neighbour_map(source, target)
+    near = weights.any(axis=1)
+    if far := np.flatnonzero(~near).tolist():
+        weights[np.ix_(far, placed)] = montage_map(source, [target[row] for row in far])
+    notes = [
+        f"estimated {listing(np.array(missing)[rows], most=30)} from {how}"
+        for rows, how in ((near, "neighbours"), (~near, "the head model"))
+        if rows.any()
+    ]
+    return weights, notes

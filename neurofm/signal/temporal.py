@@ -1,0 +1,133 @@
+"""A recipe's steps along time: notch, band-pass and resampling."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import lru_cache, partial, reduce
+
+import mne
+import numpy as np
+from scipy import fft
+from scipy.signal import butter, iirnotch, sosfilt, sosfilt_zi, sosfiltfilt, tf2sos
+
+from neurofm.errors import InputError
+from neurofm.signal import Array
+from neurofm.signal.recipe import Recipe
+
+_RESAMPLING_MARGIN = 2.0  # seconds
+
+
+@dataclass(frozen=True)
+class TemporalFilter:
+    """Filters and resamples any part of a continuous signal, reading only around that part."""
+
+    ratio: Fraction  # output samples per input sample
+    margin: int  # input samples on each side that reach an output sample
+    recursive: Callable[[Array], Array] | None
+    kernel: Array | None
+    notes: tuple[str, ...]
+
+    def __call__(self, read: Callable[[int, int], Array], n: int, start: int, stop: int) -> Array:
+        """Output samples [start, stop) of the `n` samples that `read` gives as (channel, time)."""
+        down = self.ratio.denominator  # input and output samples coincide at its multiples
+        first = max(0, math.floor(start / self.ratio) - self.margin) // down * down
+        signal = read(first, min(n, math.ceil(stop / self.ratio) + self.margin))
+        if self.recursive:
+            signal = self.recursive(signal.astype(float)).astype(np.float32)
+        if self.kernel is not None:
+            signal = self._convolve_and_resample(signal, self.kernel)
+        offset = int(first * self.ratio)
+        return signal[:, start - offset : stop - offset]
+
+    def _convolve_and_resample(self, signal: Array, kernel: Array) -> Array:
+        """Both in one pass through the frequency domain. The ends are mirrored, as in MNE."""
+        down = self.ratio.denominator
+        before = math.ceil(self.margin / down) * down
+        n_in = down * fft.next_fast_len(math.ceil((signal.shape[1] + 2 * before) / down), real=True)
+        n_out = int(n_in * self.ratio)
+        after = n_in - before - signal.shape[1]
+        padded = np.pad(signal, ((0, 0), (before, after)), mode="reflect", reflect_type="odd")
+        n_bins = min(n_in, n_out) // 2 + 1
+        spectrum = fft.rfft(padded)[:, :n_bins]
+        spectrum *= _response(kernel.tobytes(), n_in)[:n_bins] * np.float32(self.ratio)
+        return fft.irfft(spectrum, n_out, overwrite_x=True)[:, int(before * self.ratio) :]
+
+
+@lru_cache(maxsize=8)
+def _response(kernel: bytes, n: int) -> Array:
+    """The gain of a symmetric kernel, centred on sample 0, at the bins of an `n`-point FFT."""
+    taps = np.frombuffer(kernel)
+    centred = np.roll(np.pad(taps, (0, n - len(taps))), -(len(taps) // 2))
+    return fft.rfft(centred).real.astype(np.float32)
+
+
+@lru_cache(maxsize=64)
+def temporal_filter(recipe: Recipe, sfreq: float, mains: float | None) -> TemporalFilter:
+    """Plan the temporal steps for a recording at `sfreq` Hz."""
+    low, high, notches, notes = _frequencies(recipe, sfreq, mains)
+    ratio = Fraction((recipe.sfreq or sfreq) / sfreq).limit_denominator(2000)
+    margin = math.ceil(_RESAMPLING_MARGIN * sfreq) if ratio != 1 else 0
+    kernel, recursive = (np.ones(1) if ratio != 1 else None), None
+    if (low or high or notches) and recipe.filter == "fir":
+        kernel = _fir(sfreq, low, high, notches)
+        margin += len(kernel) // 2
+    elif low or high or notches:
+        sos = _iir(sfreq, low, high, notches)
+        ringing = int(mne.filter.estimate_ringing_samples(sos))  # until it falls to a thousandth
+        margin += 3 * ringing
+        causal = recipe.filter == "causal"
+        recursive = partial(_forward, sos) if causal else partial(_forward_backward, sos, ringing)
+    return TemporalFilter(ratio, margin, recursive, kernel, tuple(notes))
+
+
+def _frequencies(
+    recipe: Recipe, sfreq: float, mains: float | None
+) -> tuple[float | None, float | None, list[float], list[str]]:
+    """The band edges and notches that this rate allows, and notes on those it does not."""
+    low, high = recipe.band or (None, None)
+    nyquist, notes = sfreq / 2, []
+    if low and low >= nyquist:
+        raise InputError(f"its rate of {sfreq:g} Hz holds nothing above the band's {low:g} Hz edge")
+    if high and high >= nyquist:
+        notes.append(f"dropped the {high:g} Hz band edge: the Nyquist rate is {nyquist:g} Hz")
+        high = None
+    notches = ([mains] if mains else [50.0, 60.0]) if recipe.notch else []
+    if len(notches) > 1:
+        notes.append("the mains frequency is unknown, so the notch is at both 50 and 60 Hz")
+    for notch in [notch for notch in notches if notch + 1 >= nyquist]:
+        notes.append(f"dropped the {notch:g} Hz notch: the Nyquist rate is {nyquist:g} Hz")
+        notches.remove(notch)
+    return low, high, notches, notes
+
+
+def _fir(sfreq: float, low: float | None, high: float | None, notches: list[float]) -> Array:
+    """One kernel that does the work of MNE's default `notch_filter` and `filter`."""
+    design = partial(mne.filter.create_filter, None, sfreq, verbose="error")
+    kernels = [design(low, high)] if low or high else []
+    for notch in notches:
+        reach = notch / 400 + 0.5
+        kernels.append(
+            design(notch + reach, notch - reach, l_trans_bandwidth=0.5, h_trans_bandwidth=0.5)
+        )
+    return reduce(np.convolve, kernels)
+
+
+def _iir(sfreq: float, low: float | None, high: float | None, notches: list[float]) -> Array:
+    sections = [tf2sos(*iirnotch(notch, Q=30, fs=sfreq)) for notch in notches]
+    if low and high:
+        sections.append(butter(4, (low, high), "bandpass", fs=sfreq, output="sos"))
+    elif low or high:
+        kind = "highpass" if low else "lowpass"
+        sections.append(butter(4, low or high, kind, fs=sfreq, output="sos"))
+    return np.concatenate(sections)
+
+
+def _forward(sos: Array, signal: Array) -> Array:
+    """Starts as if the first sample had always been there, so that an offset does not ring."""
+    state = sosfilt_zi(sos)[:, None, :] * signal[None, :, :1]
+    return sosfilt(sos, signal, zi=state)[0]
+
+
+def _forward_backward(sos: Array, padding: int, signal: Array) -> Array:
+    return sosfiltfilt(sos, signal, padlen=min(padding, signal.shape[1] - 1))

@@ -1,0 +1,36 @@
+"""Argument types that the workflows share. One item may stand for a list of one."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from neurofm.settings import Spec
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str | int | Path | Mapping) else value
+
+
+def _split_commas(value: Any) -> Any:
+    if not isinstance(items := _as_list(value), Sequence):
+        return items
+    parts = [item.split(",") if isinstance(item, str) else [item] for item in items]
+    flat = [part.strip() if isinstance(part, str) else part for each in parts for part in each]
+    return [part for part in flat if part != ""]
+
+
+Folders = Annotated[Sequence[str | Path] | Path, BeforeValidator(_as_list)]
+Names = Annotated[Sequence[str], Field(min_length=1), BeforeValidator(_split_commas)]
+Specs = Annotated[Sequence[Spec], Field(min_length=1), BeforeValidator(_split_commas)]
+Overrides = Mapping[str, Any] | None
+
+
+def paths(folders: Sequence[str | Path] | Path) -> list[Path]:
+    return [Path(folder) for folder in _as_list(folders)]
+
+
+def absolute(folders: Sequence[str | Path] | Path) -> list[str]:
+    """Paths as a `config.yaml` holds them, so that it works from any folder."""
+    return [str(path.resolve()) for path in paths(folders)]

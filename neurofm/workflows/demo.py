@@ -1,0 +1,119 @@
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pydantic import NonNegativeInt, PositiveInt
+
+from neurofm.errors import InputError
+from neurofm.files import check_free, claim
+from neurofm.settings import Spec, checked
+from neurofm.workflows.arguments import Names, Overrides
+from neurofm.workflows.benchmark import OUTPUTS, benchmark
+from neurofm.workflows.prepare import prepare
+from neurofm.workflows.pretrain import pretrain
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+log = logging.getLogger(__name__)
+
+_MODEL, _BASELINES = "neurogpt-tiny", ("ts-lr", "csp-lda")
+_MOST_SUBJECTS = 6
+_OUTPUTS = ("simulated", "shards", "cache", "pretrain", *OUTPUTS)
+
+
+@checked
+def demo(
+    *,
+    out: str | Path,
+    data: str | Path | None = None,
+    task: Spec | None = None,
+    subjects: Names | None = None,
+    seed: NonNegativeInt = 0,
+    jobs: PositiveInt = 2,
+    overwrite: bool = False,
+    overrides: Overrides = None,
+) -> "pd.DataFrame":
+    """Run the whole job in a few minutes: prepare, pretrain, fine-tune and compare.
+
+    It pretrains neurogpt-tiny on the first half of the subjects and scores it on the others,
+    across subjects, beside the same network from scratch, ts-lr and csp-lda.
+
+    Args:
+        out: The folder for everything.
+        data: A source, as for prepare. By default, simulated motor imagery.
+        task: A preset or a YAML file. By default, left hand against right hand.
+        subjects: Use these subjects. By default, the first six.
+        seed: Decides the simulated data and the pretraining.
+        jobs: Processes that fit models.
+        overwrite: Replace the demo in the folder.
+        overrides: Changes to the network's keys, such as `{"pretraining.steps": 100}`.
+
+    Returns:
+        The rows of results.csv.
+    """
+    from neurofm.data.simulator import simulate
+    from neurofm.decoders.model import load_model
+
+    folder = Path(out)
+    check_free(folder, "demo", _OUTPUTS, overwrite)
+    model = load_model(_MODEL, overrides)
+    if data is not None:
+        _check_outside(Path(data), folder)
+        subjects = subjects or _first_subjects(data)
+    with claim(folder, "demo", _OUTPUTS, overwrite=overwrite):
+        if data is None:
+            log.info("Simulating EEG, as no --data is given.")
+            simulate(data := folder / "simulated", seed=seed)
+        shards = prepare(data, out=folder / "shards", subjects=subjects)
+        task, seen, unseen = _design(shards, task)
+        log.info("Pretraining on %s. Scoring on %s.", ", ".join(seen), ", ".join(unseen))
+        pretrained = pretrain(
+            model=model.spec(),
+            data=shards,
+            out=folder / "pretrain",
+            subjects=seen,
+            seed=seed,
+            cache=folder / "cache",
+        )
+        return benchmark(
+            models=[pretrained, *_BASELINES],
+            data=shards,
+            task=task,
+            out=folder,
+            scratch=True,
+            test_subjects=unseen,
+            jobs=jobs,
+        )
+
+
+def _check_outside(source: Path, folder: Path) -> None:
+    if any(source.resolve().is_relative_to((folder / name).resolve()) for name in _OUTPUTS):
+        raise InputError(f"The demo would replace its own data, {source}. Choose another --out.")
+
+
+def _first_subjects(source: str | Path) -> list[str] | None:
+    from neurofm.data.sources import find_entries
+
+    everyone = list(dict.fromkeys(entry.origin.subject for entry in find_entries(source)))
+    if len(everyone) <= _MOST_SUBJECTS:
+        return None
+    log.info("Using the first %d of %d subjects, to stay quick.", _MOST_SUBJECTS, len(everyone))
+    return everyone[:_MOST_SUBJECTS]
+
+
+def _design(shards: Path, task: Spec | None) -> tuple[Spec, list[str], list[str]]:
+    """The task, who to pretrain on and who to score; checked now, before the slow part."""
+    from neurofm.data.selection import select
+    from neurofm.data.store.reader import Store
+    from neurofm.data.tasks import load_task
+    from neurofm.data.trials import find_trials
+    from neurofm.evaluation.protocols import make_folds
+
+    items = select([Store(shards)])
+    executed = any(e.name == "left_hand_executed" for item in items for e in item.info().events)
+    trials = find_trials(items, load_task(task or ("left-right-all" if executed else "left-right")))
+    everyone = sorted(trials.table["subject"].unique())
+    seen, unseen = everyone[: len(everyone) // 2], everyone[len(everyone) // 2 :]
+    make_folds("cross-subject", trials, unseen, seed=0)
+    return trials.task.model_dump(mode="json"), seen, unseen

@@ -1,0 +1,85 @@
+import logging
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+from pydantic import PositiveFloat, PositiveInt
+
+from neurofm.errors import InputError
+from neurofm.settings import Spec, checked
+from neurofm.workflows.arguments import Names
+
+log = logging.getLogger(__name__)
+
+_MOST_LINES = 20
+
+
+@checked
+def prepare(
+    source: str | Path,
+    *,
+    out: str | Path,
+    name: str | None = None,
+    recipe: Spec = "raw",
+    subjects: Names | None = None,
+    split: str | None = None,
+    limit: PositiveInt | None = None,
+    dtype: Literal["float32", "float16"] = "float32",
+    shard_mb: PositiveFloat = 256,
+    workers: PositiveInt = 1,
+    strict: bool = False,
+    overwrite: bool = False,
+) -> Path:
+    """Turn recordings into shards.
+
+    Run again, it finishes an interrupted store, or adds the files that a finished one lacks.
+
+    Args:
+        source: A recording, a folder of them, or a manifest.
+        out: The folder for the shards.
+        name: The data set's name in results. By default, the source's own.
+        recipe: Preprocessing to apply now: a preset or a YAML file. Data for tasks stays raw.
+        subjects: Only these subjects.
+        split: Only this split, such as train.
+        limit: Only the first so many files.
+        dtype: The stored type. float16 halves the size, and needs a recipe that z-scores.
+        shard_mb: The size at which a shard is closed.
+        workers: Processes that read and preprocess files.
+        strict: Stop at a file that cannot be used, rather than skip it.
+        overwrite: Replace the store in the folder, rather than add to it.
+
+    Returns:
+        The folder of shards.
+    """
+    from neurofm.data.selection import choose
+    from neurofm.data.sources import find_entries
+    from neurofm.data.store.build import Packing, build_store
+    from neurofm.signal.recipe import load_recipe
+
+    packing = Packing(load_recipe(recipe), dtype, shard_mb, workers, strict)
+    if dtype == "float16" and not packing.recipe.zscore:
+        raise InputError("float16 cannot hold microvolts well. Use it with a recipe that z-scores.")
+    entries = choose(find_entries(source), lambda entry: entry.origin, subjects, split)[:limit]
+    if name:
+        entries = [replace(each, origin=each.origin.replace(dataset=name)) for each in entries]
+    outcome = build_store(entries, Path(out), packing, overwrite=overwrite)
+
+    _warn([f"Skipped {path}: {reason}." for path, reason in outcome.skipped.items()])
+    _warn(_note_lines(outcome.notes))
+    log.info(
+        "Added %d recordings to %s. Skipped: %d. Already stored: %d.",
+        *(outcome.added, out, len(outcome.skipped), outcome.already_stored),
+    )
+    return Path(out)
+
+
+def _note_lines(notes: Counter[str]) -> list[str]:
+    return [f"In {count} of the recordings: {note}." for note, count in notes.most_common()]
+
+
+def _warn(lines: list[str]) -> None:
+    for line in lines[:_MOST_LINES]:
+        log.warning("%s", line)
+    if len(lines) > _MOST_LINES:
+        log.warning("And %d more: see `neurofm inspect --json`.", len(lines) - _MOST_LINES)
