@@ -4,16 +4,19 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from contextlib import AbstractContextManager
+from functools import cache, partial
 from typing import TypeVar
 
 from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-progress = partial(tqdm, leave=False, delay=2, mininterval=1)  # quick work shows no bar
+# Quick work shows no bar, and a log file gets fewer updates than a terminal.
+progress = partial(tqdm, leave=False, delay=2, mininterval=0.5 if os.isatty(2) else 5)
 
 
 def parallel_map(
@@ -29,6 +32,18 @@ def parallel_map(
     )
     results = pool(delayed(function)(item) for item in items)
     yield from progress(results, desc=label, total=len(items))
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """For NumPy and SciPy. On EEG's small matrices more threads are slower, and round otherwise."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (it brings its own BLAS, which must be loaded to be found)
+
+    return ThreadpoolController()
 
 
 def _die_with(parent: int) -> None:

@@ -2,15 +2,24 @@
 
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 from pyriemann.estimation import Covariances
 from pyriemann.spatialfilters import CSP
 from pyriemann.tangentspace import TangentSpace
+from sklearn.base import BaseEstimator
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from neurofm.settings import Settings
+
+
+def _on_covariances(**steps: BaseEstimator) -> Pipeline:
+    """In float32, the small eigenvalues of a nearly singular covariance would be noise."""
+    first = {"float64": FunctionTransformer(np.float64), "covariance": Covariances("oas")}
+    return Pipeline(list((first | steps).items()))
 
 
 class TangentSpaceLR(Settings):
@@ -20,13 +29,8 @@ class TangentSpaceLR(Settings):
     C: PositiveFloat = 1.0
 
     def estimator(self) -> Pipeline:
-        return Pipeline(
-            [
-                ("covariance", Covariances("oas")),
-                ("tangent", TangentSpace(metric="riemann")),
-                ("linear", LogisticRegression(C=self.C, max_iter=1000)),
-            ]
-        )
+        linear = LogisticRegression(C=self.C, max_iter=1000)
+        return _on_covariances(tangent=TangentSpace(metric="riemann"), linear=linear)
 
 
 class CspLDA(Settings):
@@ -36,13 +40,7 @@ class CspLDA(Settings):
     n_filters: PositiveInt = 6
 
     def estimator(self) -> Pipeline:
-        return Pipeline(
-            [
-                ("covariance", Covariances("oas")),
-                ("csp", CSP(nfilter=self.n_filters)),
-                ("linear", LinearDiscriminantAnalysis()),
-            ]
-        )
+        return _on_covariances(csp=CSP(self.n_filters), linear=LinearDiscriminantAnalysis())
 
 
 PipelineConfig = Annotated[TangentSpaceLR | CspLDA, Field(discriminator="type")]

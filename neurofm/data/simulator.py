@@ -63,8 +63,8 @@ def _subject(rng: Generator) -> _Subject:
     sources = np.concatenate([nearest, rng.choice(len(cortex), _N_BACKGROUND, replace=False)])
     return _Subject(
         peak=rng.uniform(9, 11),
-        depth=rng.uniform(0.35, 0.65),
-        strength=rng.uniform(8, 14),
+        depth=rng.uniform(0.4, 0.75),
+        strength=rng.uniform(12, 20),
         sources=sources,
         moments=cortex[sources] + 0.25 * rng.normal(size=(len(sources), 3)),
     )

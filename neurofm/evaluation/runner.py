@@ -11,7 +11,7 @@ from neurofm.data.cutting import cut_trials
 from neurofm.decoders.model import Model
 from neurofm.evaluation.plan import Plan
 from neurofm.evaluation.protocols import Fold
-from neurofm.parallel import parallel_map
+from neurofm.parallel import one_blas_thread, parallel_map
 from neurofm.results.metrics import main_metric, score
 from neurofm.results.table import COLUMNS
 from neurofm.signal import Array
@@ -52,10 +52,11 @@ def run_plan(plan: Plan, models: Mapping[str, Model], seeds: int, jobs: int) -> 
 
 def _fit_and_decide(X: Array, y: Array, job: _Job) -> tuple[Array, float]:
     estimator = make_estimator(job.model, job.seed)
-    began = time.perf_counter()
-    estimator.fit(X[job.fold.train], y[job.fold.train])
-    seconds = time.perf_counter() - began
-    return estimator.decision_function(X[job.fold.test]), seconds
+    with one_blas_thread():
+        began = time.perf_counter()
+        estimator.fit(X[job.fold.train], y[job.fold.train])
+        seconds = time.perf_counter() - began
+        return estimator.decision_function(X[job.fold.test]), seconds
 
 
 def _score_sessions(

@@ -27,20 +27,25 @@ class Comparison:
 
     def table(self) -> pd.DataFrame:
         """The scores as text, with their mean and its standard error, and a row for chance."""
-        numbers = self.scores.assign(
-            **{"mean ": self.scores.mean(axis=1), "s.e. ": self.scores.sem(axis=1)}
+        rows = {}
+        for model, scores in self.scores.iterrows():
+            seen = self.seen.loc[[model]].to_numpy()[0]
+            mean = [_cell(scores.mean(), seen.any()), _cell(scores.std() / len(scores) ** 0.5)]
+            rows[model] = [*mean, *map(_cell, scores, seen)]
+        chance = [_cell(self.chance)] + [""] * (1 + self.scores.shape[1])
+        return pd.DataFrame(
+            [*rows.values(), chance], [*rows, "chance"], ["mean", "s.e.", *self.scores.columns]
         )
-        text = numbers.map(lambda value: "" if pd.isna(value) else f"{value:.3f}")
-        marks = self.seen.assign(**{"mean ": self.seen.any(axis=1), "s.e. ": False})
-        text = text.mask(marks, text + "*")[["mean ", "s.e. ", *self.scores.columns]]
-        chance = pd.DataFrame({"mean ": [f"{self.chance:.3f}"]}, index=["chance"])
-        return pd.concat([text, chance]).fillna("").rename(columns=str.rstrip)
 
     def caveats(self) -> list[str]:
         """What a reader must know before believing the scores."""
         simulated = "The data is simulated. These scores say nothing about real EEG."
         seen = "* The model's checkpoint has seen this subject, so the score is not a fair one."
         return [simulated] * self.simulated + [seen] * bool(self.seen.any(axis=None))
+
+
+def _cell(value: float, seen: bool = False) -> str:
+    return "" if pd.isna(value) else f"{value:.3f}{'*' if seen else ''}"
 
 
 def comparisons(results: pd.DataFrame) -> Iterator[Comparison]:

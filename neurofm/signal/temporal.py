@@ -15,7 +15,9 @@ from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
 
-_RESAMPLING_MARGIN = 2.0  # seconds
+# Resampling fades out this many Hz below the Nyquist rate. A sharp cut would ring without end,
+# and make each sample depend on the whole recording.
+_FADE = 0.5
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class TemporalFilter:
     margin: int  # input samples on each side that reach an output sample
     recursive: Callable[[Array], Array] | None
     kernel: Array | None
+    fade: float  # in cycles per input sample
     notes: tuple[str, ...]
 
     def __call__(self, read: Callable[[int, int], Array], n: int, start: int, stop: int) -> Array:
@@ -48,18 +51,22 @@ class TemporalFilter:
         n_out = int(n_in * self.ratio)
         after = n_in - before - signal.shape[1]
         padded = np.pad(signal, ((0, 0), (before, after)), mode="reflect", reflect_type="odd")
-        n_bins = min(n_in, n_out) // 2 + 1
-        spectrum = fft.rfft(padded)[:, :n_bins]
-        spectrum *= _response(kernel.tobytes(), n_in)[:n_bins] * np.float32(self.ratio)
+        gains = _response(kernel.tobytes(), n_in, n_out, self.fade)
+        spectrum = fft.rfft(padded)[:, : len(gains)]
+        spectrum *= gains
         return fft.irfft(spectrum, n_out, overwrite_x=True)[:, int(before * self.ratio) :]
 
 
 @lru_cache(maxsize=8)
-def _response(kernel: bytes, n: int) -> Array:
-    """The gain of a symmetric kernel, centred on sample 0, at the bins of an `n`-point FFT."""
-    taps = np.frombuffer(kernel)
-    centred = np.roll(np.pad(taps, (0, n - len(taps))), -(len(taps) // 2))
-    return fft.rfft(centred).real.astype(np.float32)
+def _response(kernel: bytes, n_in: int, n_out: int, fade: float) -> Array:
+    """The gain of a symmetric kernel and of the resampling, at the bins that both FFTs have."""
+    taps, shorter = np.frombuffer(kernel), min(n_in, n_out)
+    centred = np.roll(np.pad(taps, (0, n_in - len(taps))), -(len(taps) // 2))
+    gains = fft.rfft(centred).real[: shorter // 2 + 1] * n_out / n_in
+    if n_in != n_out:
+        below_nyquist = (shorter / 2 - np.arange(len(gains))) / n_in
+        gains *= np.sin(np.pi / 2 * np.minimum(below_nyquist / fade, 1)) ** 2
+    return gains.astype(np.float32)
 
 
 @lru_cache(maxsize=64)
@@ -67,7 +74,8 @@ def temporal_filter(recipe: Recipe, sfreq: float, mains: float | None) -> Tempor
     """Plan the temporal steps for a recording at `sfreq` Hz."""
     low, high, notches, notes = _frequencies(recipe, sfreq, mains)
     ratio = Fraction((recipe.sfreq or sfreq) / sfreq).limit_denominator(2000)
-    margin = math.ceil(_RESAMPLING_MARGIN * sfreq) if ratio != 1 else 0
+    fade = min(_FADE / sfreq, float(min(ratio, 1)) / 20)
+    margin = math.ceil(2 / fade) if ratio != 1 else 0
     kernel, recursive = (np.ones(1) if ratio != 1 else None), None
     if (low or high or notches) and recipe.filter == "fir":
         kernel = _fir(sfreq, low, high, notches)
@@ -78,7 +86,7 @@ def temporal_filter(recipe: Recipe, sfreq: float, mains: float | None) -> Tempor
         margin += 3 * ringing
         causal = recipe.filter == "causal"
         recursive = partial(_forward, sos) if causal else partial(_forward_backward, sos, ringing)
-    return TemporalFilter(ratio, margin, recursive, kernel, tuple(notes))
+    return TemporalFilter(ratio, margin, recursive, kernel, fade, tuple(notes))
 
 
 def _frequencies(

@@ -32,7 +32,7 @@ class Objective(LightningModule):
 
     def configure_optimizers(self) -> Any:
         trainable = [weight for weight in self.parameters() if weight.requires_grad]
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": [weight for weight in trainable if weight.ndim > 1]},
             {"params": [weight for weight in trainable if weight.ndim <= 1], "weight_decay": 0.0},
         ]

@@ -59,6 +59,7 @@ def finetune(
     from neurofm.decoders.config import ClassicalConfig
     from neurofm.decoders.fitted import decoder_arrays
     from neurofm.decoders.model import load_model
+    from neurofm.parallel import one_blas_thread
     from neurofm.training.estimators import make_estimator
     from neurofm.training.run import METRICS, Run
 
@@ -83,7 +84,7 @@ def finetune(
         **{"model": start.spec(), "data": absolute(data), "out": str(folder.resolve())},
         **{"subjects": subjects, "split": split, "checkpoint_every": checkpoint_every, **settings},
     }
-    with run.open(arguments):
+    with run.open(arguments), one_blas_thread():
         decoder = make_estimator(start, seed, run).fit(X, y)
         if isinstance(config, ClassicalConfig):
             write_text(folder / METRICS, f"step,accuracy\n1,{decoder.score(X, y):.7g}\n")

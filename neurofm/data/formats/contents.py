@@ -127,7 +127,7 @@ def _without_copies(names: dict[int, str], contents: Contents) -> dict[int, str]
     for row, name in names.items():
         if first.setdefault(name, row) != row:
             pair = contents.read([first[name], row], 0, min(contents.n_samples, 100_000))
-            if not np.array_equal(*pair, equal_nan=True):
+            if not np.array_equal(pair[0], pair[1], equal_nan=True):
                 raise InputError(
                     f"two different channels are both named {name}; rename one, or list the "
                     "channels to keep as `channels` in a manifest"

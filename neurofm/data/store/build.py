@@ -7,11 +7,10 @@ import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import partial
 from pathlib import Path, PurePosixPath
 
 import xxhash
-from threadpoolctl import ThreadpoolController
 
 from neurofm.data.entry import Entry
 from neurofm.data.preprocess import preprocess
@@ -22,7 +21,7 @@ from neurofm.data.store.segments import write_segments
 from neurofm.data.store.writer import Packed, StoreWriter, open_writer
 from neurofm.errors import DamagedError, InputError
 from neurofm.files import exclusive, remove
-from neurofm.parallel import parallel_map
+from neurofm.parallel import one_blas_thread, parallel_map
 from neurofm.signal.recipe import Recipe
 
 SHARD_MB = 256
@@ -65,16 +64,24 @@ def build_store(
         if not (folder / INDEX).exists():
             _clear(folder)
             return _extend(entries, folder, packing)
-        # The old store stays whole until the new one is.
-        replacement = folder / _REPLACEMENT
-        remove(replacement)
-        replacement.mkdir()
-        outcome = _extend(entries, replacement, packing)
-        _clear(folder)
-        for path in [*replacement.glob("shard-*.tar"), replacement / INDEX]:
-            path.rename(folder / path.name)
-        remove(replacement)
-        return outcome
+        return _replace(entries, folder, packing)
+
+
+def _replace(entries: Sequence[Entry], folder: Path, packing: Packing) -> Outcome:
+    """The old store stays whole until the new one is."""
+    new = folder / _REPLACEMENT
+    remove(new)
+    new.mkdir()
+    try:
+        outcome = _extend(entries, new, packing)
+    except BaseException:
+        remove(new)
+        raise
+    _clear(folder)
+    for path in [*new.glob("shard-*.tar"), new / INDEX]:
+        path.rename(folder / path.name)
+    remove(new)
+    return outcome
 
 
 def _is_started(folder: Path) -> bool:
@@ -145,7 +152,7 @@ def _pack(entry: Entry, packing: Packing, scratch: Path) -> tuple[str, list[Pack
     origin, packed = entry.origin, []
     key = xxhash.xxh3_128_hexdigest(f"{origin.dataset}\0{origin.path}".encode())[:20]
     try:
-        with _thread_pools().limit(limits=1):  # the number of threads changes how sums round
+        with one_blas_thread():
             for number, recording in enumerate(entry.open(origin)):
                 recording = preprocess(_scanned(recording.cached()), packing.recipe)
                 segments = write_segments(recording, f"{key}_{number:03d}", packing.dtype, scratch)
@@ -161,8 +168,3 @@ def _pack(entry: Entry, packing: Packing, scratch: Path) -> tuple[str, list[Pack
 
 def _scanned(recording: Recording) -> Recording:
     return recording if recording.info.fingerprint else scan(recording)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()

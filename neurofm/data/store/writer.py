@@ -114,8 +114,9 @@ def open_writer(
             try:
                 yield writer
                 writer.commit()
-                with atomic(index) as compact:  # a fresh file keeps no trace of past interruptions
-                    connection.execute("VACUUM INTO ?", (str(compact),))
+                if connection.total_changes or writer.count("shards") > shards_before:
+                    with atomic(index) as fresh:  # it keeps no trace of past interruptions
+                        connection.execute("VACUUM INTO ?", (str(fresh),))
             except BaseException:
                 connection.rollback()
                 if writer.count("shards") == shards_before:  # there is nothing to resume from

@@ -1,5 +1,7 @@
 """The encoder: one token from each chunk of EEG, after the EEG Conformer."""
 
+from typing import cast
+
 import torch
 from einops import einsum, rearrange
 from torch import Tensor, nn
@@ -54,8 +56,21 @@ class MergedConvolution(nn.Module):
         """Map (n, channel, time) to (n, filter, time)."""
         temporal, spatial = self.temporal.weight[:, 0, 0], self.spatial.weight[..., 0]
         kernel = einsum(spatial, temporal, "out f c, f k -> out c k")
-        bias = einsum(spatial, self.temporal.bias, "out f c, f -> out") + self.spatial.bias
+        bias = functional.linear(
+            cast(Tensor, self.temporal.bias), spatial.sum(2), self.spatial.bias
+        )
+        if self.training and x.device.type == "cpu":
+            return _fft_convolution(x, kernel) + bias[:, None]
         return functional.conv1d(x, kernel, bias)
+
+
+def _fft_convolution(x: Tensor, kernel: Tensor) -> Tensor:
+    """`conv1d` with no padding. On a CPU this is twice as fast, mostly in the kernel's gradient."""
+    n_times = x.shape[-1]
+    spectra = rearrange(torch.fft.rfft(x), "n c f -> f n c").contiguous()
+    gains = rearrange(torch.fft.rfft(kernel, n_times).conj(), "out c f -> f c out").contiguous()
+    circular = torch.fft.irfft(rearrange(spectra @ gains, "f n out -> n out f"), n_times)
+    return circular[..., : n_times - kernel.shape[-1] + 1]
 
 
 class MaskedBatchNorm(nn.BatchNorm1d):

@@ -1,0 +1,79 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from neurofm.signal.channels import canonical, electrode
+from neurofm.signal.layout import layout
+from neurofm.signal.positions import standard_positions
+
+OLD = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
+
+
+@pytest.mark.parametrize(
+    ("label", "name"),
+    [
+        *[
+            (label, "Fp1")
+            for label in ("EEG FP1-REF", "EEG FP1-LE", "Fp1.", "FP1", "fp1", "EEG-Fp1")
+        ],
+        *[
+            ("T3", "T7"),
+            ("EEG T6-REF", "P8"),
+            ("Fcz.", "FCz"),
+            ("C3..", "C3"),
+            ("EEG T1-REF", "T1"),
+        ],
+        *[("EEG FP1-F7", "Fp1-F7"), ("T3-T5", "T7-P7"), ("EEG 28-REF", "28"), ("E17", "E17")],
+    ],
+)
+def test_one_name_for_an_electrode(label, name):
+    assert canonical(label) == name
+
+
+@given(
+    st.sampled_from(sorted(standard_positions())),
+    st.sampled_from([str, str.upper, str.lower]),
+    st.sampled_from(["", "EEG ", "eeg_", " "]),
+    st.sampled_from(["", ".", "..", "-REF", "-LE", "-Ref ", "-Avg"]),
+)
+def test_every_electrode_survives_every_spelling(name, case, prefix, suffix):
+    assert electrode(prefix + case(name) + suffix) == OLD.get(name, name)
+    assert layout([prefix + case(name) + suffix]).eeg == {0: OLD.get(name, name)}
+
+
+@given(st.lists(st.text(max_size=12), max_size=6))
+def test_any_labels_are_sorted_without_overlap(labels):
+    found = layout(labels)
+    assert not found.eeg.keys() & found.eog.keys()
+    assert all([*found.eeg.values(), *found.eog.values()])
+
+
+def test_a_clinical_file():
+    scalp = ["FP1", "FP2", "F3", "F4", "C3", "C4", "T3", "A1", "T1"]
+    labels = [f"EEG {name}-REF" for name in (*scalp, "ROC", "LOC", "EKG1", "PG1", "SP2", "28")]
+    found = layout([*labels, "PHOTIC-REF", "IBI", "BURSTS", "SUPPR", "EEG A2-A1", "ECG ECG"])
+    assert list(found.eeg.values()) == ["Fp1", "Fp2", "F3", "F4", "C3", "C4", "T7", "A1", "T1"]
+    assert found.eog == {9: "ROC", 10: "LOC"}
+
+
+@pytest.mark.parametrize(
+    "label",
+    ["ECG", "EEG EKG1-REF", "PHOTIC PH", "Marker0", "Status", "STI 014", "Right AUX", "EMG1"],
+)
+def test_other_signals_never_pass_as_eeg(label):
+    for cap in (["C3", "C4"], ["E1", "E2"], []):
+        labels = [*cap, label]
+        assert list(layout(labels, ["eeg"] * len(labels)).eeg.values()) == cap
+
+
+def test_a_cap_with_its_own_names_keeps_them():
+    labels = [f"{row}{n}" for row in "ABCD" for n in range(1, 33)]
+    found = layout(labels)
+    assert list(found.eeg.values()) == labels
+    assert not found.standard  # its C3 is not the 10-05 system's
+
+
+def test_bipolar_channels_stay_and_a_common_reference_goes():
+    assert list(layout(["FP1-F7", "F7-T3", "T3-T5"]).eeg.values()) == ["Fp1-F7", "F7-T7", "T7-P7"]
+    found = layout(["C3-A1", "C4-A1", "O1-A1"])
+    assert (list(found.eeg.values()), found.reference) == (["C3", "C4", "O1"], "A1")

@@ -1,0 +1,109 @@
+"""Small models, files and stores for tests."""
+
+import signal
+import subprocess
+import sys
+import time
+
+import edfio
+import numpy as np
+
+from neurofm.data.entry import Entry
+from neurofm.data.recording import Origin, Recording, RecordingInfo
+from neurofm.data.selection import select
+from neurofm.data.store.build import Packing, build_store
+from neurofm.data.store.reader import Store
+from neurofm.signal.recipe import Recipe
+
+SMALL = {
+    "base": "neurogpt-tiny",
+    "network": {"n_chunks": 3, "encoder_width": 8, "gpt_width": 16, "gpt_layers": 1},
+    "pretraining": {"steps": 6, "batch_size": 4},
+    "finetuning": {"steps": 4, "batch_size": 4},
+}
+TEN_TWENTY = tuple("Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split())  # noqa: SIM905
+
+
+def noise(n_channels, n_samples, seed=0):
+    """Microvolts, with more power in slow waves, as EEG has."""
+    white = np.random.default_rng(seed).normal(size=(n_channels, n_samples))
+    spectrum = np.fft.rfft(white) / np.sqrt(1 + np.fft.rfftfreq(n_samples) * 200)
+    return (60 * np.fft.irfft(spectrum, n_samples)).astype(np.float32)
+
+
+def recording(samples, sfreq=100.0, **fields):
+    defaults = {
+        **{"path": "a.edf", "corpus": "lab", "dataset": "lab", "subject": "01"},
+        "channels": TEN_TWENTY[: len(samples) - len(fields.get("eog", ()))],
+        "spans": [(0, samples.shape[1])],
+    }
+    info = RecordingInfo(**defaults | fields, sfreq=sfreq, n_samples=samples.shape[1])
+    return Recording(info, lambda start, stop: samples[:, start:stop])
+
+
+def whole(recording):
+    return np.hstack([block for _, block in recording.blocks()])
+
+
+def entries_of(*recordings):
+    return [
+        Entry(
+            Origin(**{name: getattr(each.info, name) for name in Origin.model_fields}),
+            lambda _, each=each: [each],
+        )
+        for each in recordings
+    ]
+
+
+def store_of(folder, *recordings, **packing):
+    """Store the recordings, and give them back as items."""
+    build_store(entries_of(*recordings), folder, Packing(**{"recipe": Recipe(), **packing}))
+    return select([Store(folder)])
+
+
+def write_edf(path, labels=TEN_TWENTY, seconds=10, sfreq=100, seed=0, events=(), unit="uV"):
+    """Write noise as an EDF file, and give it in the file's unit. `sfreq` may be a list."""
+    rates = np.broadcast_to(sfreq, len(labels))
+    rows = [noise(1, round(seconds * rate), [seed, n])[0] for n, rate in enumerate(rates)]
+    signals = [
+        edfio.EdfSignal(
+            row.astype(float),
+            float(rate),
+            label=label,
+            physical_dimension=unit,
+            physical_range=(-500, 500),
+        )
+        for row, rate, label in zip(rows, rates, labels, strict=True)
+    ]
+    annotations = [edfio.EdfAnnotation(onset, None, name) for onset, name in events] or None
+    path.parent.mkdir(parents=True, exist_ok=True)
+    edfio.Edf(signals, annotations=annotations).write(path)
+    return rows
+
+
+def patch_bytes(path, offset, content):
+    with path.open("r+b") as file:
+        file.seek(offset)
+        file.write(content)
+
+
+def start(*words):
+    """Start a command in a process of its own."""
+    command = [sys.executable, "-m", "neurofm", *map(str, words)]
+    return subprocess.Popen(
+        command,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        preexec_fn=lambda: signal.signal(
+            signal.SIGINT, signal.SIG_DFL
+        ),  # background jobs ignore it
+    )
+
+
+def wait_for(condition, process, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert process.poll() is None, process.communicate()[0]
+        assert time.monotonic() < deadline
+        time.sleep(0.005)

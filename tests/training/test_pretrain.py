@@ -1,0 +1,191 @@
+import json
+import shutil
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import yaml
+from safetensors.numpy import load_file
+
+import neurofm
+from neurofm.decoders.config import Schedule
+from neurofm.errors import InputError
+from neurofm.training.modules import rate_factor
+from tests.support import SMALL, noise, patch_bytes, recording, start, store_of, wait_for
+
+
+def weights(run):
+    return (run / "model" / "model.safetensors").read_bytes()
+
+
+def card(run):
+    return json.loads((run / "model" / "config.json").read_text())
+
+
+@pytest.fixture
+def config(tmp_path):
+    path = tmp_path / "small.yaml"
+    path.write_text(yaml.safe_dump(SMALL))
+    return path
+
+
+def test_a_run_folder_holds_what_it_promises(pretrained):
+    names = {path.name for path in pretrained.rglob("*")}
+    assert names == {
+        "config.yaml",
+        "metrics.csv",
+        "last.ckpt",
+        "model",
+        "config.json",
+        "model.safetensors",
+    }
+    metrics = pd.read_csv(pretrained / "metrics.csv")
+    assert list(metrics) == ["step", "loss", "mean_token_loss", "lr"]
+    assert metrics["step"].tolist() == [1, 2, 3, 4, 5, 6]
+    assert torch.load(pretrained / "last.ckpt", weights_only=True)["global_step"] == 6
+    saved = card(pretrained)
+    assert saved["seen"]["subjects"] == {"simulator-0": ["sim01"]}
+    assert (len(saved["channels"]), saved["sfreq"]) == (22, 250)
+    assert saved["model"]["recipe"]["band"] == [0.5, 100]
+
+
+def test_its_config_reruns_it_and_the_seed_matters(pretrained, tmp_path, cli):
+    cli(
+        "pretrain",
+        "--config",
+        pretrained / "config.yaml",
+        "--out",
+        tmp_path / "same",
+        "--workers=1",
+    )
+    cli("pretrain", "--config", pretrained / "config.yaml", "--out", tmp_path / "other", "--seed=1")
+    assert weights(tmp_path / "same") == weights(pretrained) != weights(tmp_path / "other")
+
+
+def test_the_loss_falls_to_about_the_mean_tokens(simulated, tmp_path):
+    neurofm.pretrain(
+        model=SMALL, data=simulated, out=tmp_path, steps=60, overrides={"pretraining.lr": 0.01}
+    )
+    excess = pd.read_csv(tmp_path / "metrics.csv").eval("loss / mean_token_loss")
+    assert excess[0] > 2
+    assert excess[-10:].mean() < 1.3
+
+
+def test_the_rate_warms_up_and_decays():
+    factors = [rate_factor(Schedule(steps=200), step) for step in (0, 1, 2, 101, 199)]
+    assert factors == pytest.approx([0.5, 1, 1, 0.5, 1 / 198])
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
+def test_a_stopped_run_looks_unfinished_and_resumes_exactly(
+    simulated, config, tmp_path, cli, refused, how
+):
+    words = [
+        "pretrain",
+        "--config",
+        config,
+        "--data",
+        simulated,
+        "--steps=150",
+        "--checkpoint-every=7",
+    ]
+    out = tmp_path / "stopped"
+    process = start(*words, "--out", out)
+    wait_for((out / "last.ckpt").exists, process)
+    process.send_signal(how)
+    output = process.communicate(timeout=60)[0]
+    assert process.returncode != 0
+    assert "Traceback" not in output
+    assert not (out / "model").exists()
+    assert "is unfinished" in refused("inspect", out)
+    assert "Pass --resume" in refused(*words, "--out", out)
+    assert "began with seed: 0, not 3" in refused(*words, "--out", out, "--resume", "--seed=3")
+    assert "other data" in refused(*words, "--out", out, "--resume", "--subjects=sim02")
+
+    cli(*words, "--out", out, "--resume")
+    cli(*words, "--out", tmp_path / "unbroken", "--resume")
+    assert weights(out) == weights(tmp_path / "unbroken")
+    assert (out / "metrics.csv").read_text() == (tmp_path / "unbroken/metrics.csv").read_text()
+    assert "finished already" in cli(*words, "--out", out, "--resume")
+
+
+def test_a_run_stopped_after_its_last_step_only_saves(pretrained, tmp_path, cli):
+    out = shutil.copytree(pretrained, tmp_path / "run")
+    shutil.rmtree(out / "model")
+    (out / "pretrain.unfinished").mkdir()
+    cli("pretrain", "--config", out / "config.yaml", "--out", out, "--resume")
+    assert weights(out) == weights(pretrained)
+    assert (out / "metrics.csv").read_text() == (pretrained / "metrics.csv").read_text()
+
+
+def test_two_processes_write_one_run(simulated, config, tmp_path):
+    process = start(
+        "pretrain",
+        "--config",
+        config,
+        "--data",
+        simulated,
+        "--out",
+        tmp_path / "run",
+        "--devices=2",
+    )
+    output = process.communicate(timeout=240)[0]
+    assert process.returncode == 0, output
+    assert pd.read_csv(tmp_path / "run/metrics.csv")["step"].tolist() == [1, 2, 3, 4, 5, 6]
+    assert len(card(tmp_path / "run")["seen"]["subjects"]["simulator-0"]) == 3
+
+
+def test_init_starts_from_the_weights_and_keeps_their_subjects(pretrained, simulated, tmp_path):
+    frozen = {"pretraining.lr": 1e-12}
+    neurofm.pretrain(
+        model=SMALL,
+        init=pretrained,
+        data=simulated,
+        subjects="sim03",
+        out=tmp_path,
+        seed=5,
+        overrides=frozen,
+    )
+    before, after = (load_file(run / "model/model.safetensors") for run in (pretrained, tmp_path))
+    np.testing.assert_allclose(after["gpt.unembed.weight"], before["gpt.unembed.weight"], atol=1e-8)
+    assert card(tmp_path)["seen"]["subjects"] == {"simulator-0": ["sim01", "sim03"]}
+    with pytest.raises(InputError, match=r"was trained with network\.encoder_width: 8, not 16"):
+        neurofm.pretrain(model="neurogpt-tiny", init=pretrained, data=simulated, out=tmp_path / "x")
+
+
+def test_exclude_leaves_out_test_subjects_by_id_and_by_content(tmp_path):
+    def person(subject, seed, **fields):
+        return recording(noise(19, 1000, seed), path=f"{subject}{seed}", subject=subject, **fields)
+
+    store_of(tmp_path / "all", person("a", 0), person("b", 1), person("c", 2), person("c", 3))
+    held = [
+        person("a", 4, split="train"),
+        person("b", 5, split="eval"),
+        person("z", 2, split="eval"),
+    ]
+    store_of(tmp_path / "held", *held)
+    neurofm.pretrain(
+        model=SMALL, data=tmp_path / "all", exclude=tmp_path / "held", out=tmp_path / "run"
+    )
+    assert card(tmp_path / "run")["seen"]["subjects"] == {"lab": ["a"]}
+
+
+def test_a_diverged_run_stops_and_saves_no_model(simulated, tmp_path):
+    with pytest.raises(InputError, match="The loss is not finite at step"):
+        neurofm.pretrain(
+            model=SMALL, data=simulated, out=tmp_path, overrides={"pretraining.lr": 1e30}
+        )
+    assert not (tmp_path / "model").exists()
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_an_altered_shard_is_named_and_not_trained_on(
+    simulated_files, config, tmp_path, refused, workers
+):
+    shards = neurofm.prepare(simulated_files, out=tmp_path / "s", recipe="neurogpt", limit=1)
+    for offset in range(50_000, 1_900_000, 50_000):
+        patch_bytes(shards / "shard-000000.tar", offset, b"harm")
+    words = ["--config", config, "--data", shards, "--out", tmp_path / "run", "--workers", workers]
+    assert "shard-000000.tar is damaged" in refused("pretrain", *words)
