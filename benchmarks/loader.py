@@ -1,7 +1,7 @@
 """Pretraining windows from the store, against loading each 15-minute recording and cropping it.
 
 The recordings are noise. Both sides read from the page cache, on one thread, and give the same
-windows as channel-major float32 arrays. Only ours checks checksums.
+batches through training's own collation. Only ours checks checksums.
 """
 
 import argparse
@@ -23,7 +23,7 @@ from neurofm.data.windows import Windows
 from neurofm.signal.recipe import Recipe, load_recipe
 
 CHANNELS = load_recipe("neurogpt").channels
-N_SAMPLES, WINDOW = 15 * 60 * 250, 14_450
+N_SAMPLES, WINDOW, BATCH = 15 * 60 * 250, 14_450, 4
 
 
 def noise(number):
@@ -48,6 +48,17 @@ def open_windows(folder):
     return Windows(select([Store(folder)]), WINDOW, WINDOW, seed=0)
 
 
+class WholeRecordings:
+    """The same windows, each cropped from its recording's own (channel, time) .npy file."""
+
+    def __init__(self, windows, folder):
+        self.windows, self.folder = windows, folder
+
+    def __getitem__(self, k):
+        _, number, start, stop = self.windows.locate(k)
+        return np.load(self.folder / f"{number}.npy")[:, start:stop].copy(), stop - start
+
+
 def private_mb(folder):
     """A fresh process's unshared memory, after it has drawn two epochs and 500 windows more."""
     windows = open_windows(folder)
@@ -62,26 +73,22 @@ def main():
     parser.add_argument("--windows", type=int, default=200)
     args = parser.parse_args()
 
+    from neurofm.training.batches import Batches  # here, so that `private_mb` runs without torch
+
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
         windows = open_windows(make_store(root / "small", args.recordings))
         for number in range(args.recordings):
             np.save(root / f"{number + 1}.npy", noise(number))
-        places = [windows.locate(k) for k in range(args.windows)]
+        ours, whole = Batches(windows, BATCH), Batches(WholeRecordings(windows, root), BATCH)
+        steps = range(args.windows // BATCH)
 
-        def ours(k):
-            return np.ascontiguousarray(windows[k][0])
+        def draw(batches):
+            for step in steps:
+                batches[step]
 
-        def whole(k):
-            _, number, start, stop = places[k]
-            return np.ascontiguousarray(np.load(root / f"{number}.npy")[:, start:stop])
-
-        def draw(read):
-            for k in range(args.windows):
-                read(k)
-
-        for k in range(args.windows):
-            np.testing.assert_array_equal(ours(k), whole(k))
+        for step in steps:
+            np.testing.assert_array_equal(ours[step][0], whole[step][0])
         seconds = in_turn(5, ours=partial(draw, ours), whole=partial(draw, whole))
 
         stores = root / "small", make_store(root / "large", 10 * args.recordings)

@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import cache, partial
@@ -30,6 +31,8 @@ def parallel_map(
         initializer=_die_with,
         initargs=(os.getpid(),),
     )
+    # loky takes a worker that has grown, as by importing torch, for a leak, and starts another.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs")
     results = pool(delayed(function)(item) for item in items)
     yield from progress(results, desc=label, total=len(items))
 

@@ -7,6 +7,7 @@ from sklearn.pipeline import Pipeline
 from neurofm.baselines.state import get_arrays, set_arrays
 from neurofm.decoders.checkpoint import Checkpoint
 from neurofm.decoders.config import ClassicalConfig
+from neurofm.decoders.network import NetworkDecoder, get_weights, set_weights
 from neurofm.errors import InputError
 from neurofm.signal import Array
 
@@ -14,8 +15,6 @@ from neurofm.signal import Array
 def decoder_arrays(decoder: BaseEstimator) -> dict[str, Array]:
     if isinstance(decoder, Pipeline):
         return get_arrays(decoder)
-    from neurofm.decoders.network import get_weights  # classical models need no torch
-
     return get_weights(decoder.network_)
 
 
@@ -29,8 +28,6 @@ def load_decoder(checkpoint: Checkpoint) -> BaseEstimator:
             return set_arrays(card.model.pipeline.estimator(), checkpoint.arrays())
         except KeyError as error:
             raise checkpoint.damaged(f"{error} is missing") from None
-    from neurofm.decoders.network import NetworkDecoder, set_weights
-
     decoder = NetworkDecoder(card.model)
     classes = np.arange(len(card.head.task.classes or ()))
     decoder.build(len(card.channels), card.head.n_times, classes)

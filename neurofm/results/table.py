@@ -45,9 +45,7 @@ def write_results(results: pd.DataFrame, path: Path) -> None:
 
 def read_results(path: Path) -> pd.DataFrame:
     try:
-        table = pd.read_csv(
-            path, dtype=dict.fromkeys(_TEXT, str), na_filter=False, float_precision="round_trip"
-        )
+        table = pd.read_csv(path, dtype=dict.fromkeys(_TEXT, str), na_filter=False)
         check_version(path, int(table["format_version"].max()), VERSION)
         table = table[list(COLUMNS)]
     except (KeyError, UnicodeError, pd.errors.ParserError, pd.errors.EmptyDataError) as error:

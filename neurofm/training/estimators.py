@@ -10,6 +10,6 @@ from neurofm.training.run import Run
 def make_estimator(model: Model, seed: int, run: Run | None = None) -> BaseEstimator:
     if isinstance(model.config, ClassicalConfig):
         return model.config.pipeline.estimator()
-    from neurofm.training.finetuning import NetworkClassifier  # classical models need no torch
+    from neurofm.training.finetuning import NetworkClassifier  # Lightning is slow to import
 
     return NetworkClassifier(model.config, model.checkpoint, seed, run)

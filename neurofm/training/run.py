@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 
 from neurofm.decoders.checkpoint import MODEL_FOLDER
 from neurofm.errors import DamagedError, InputError, check_version
@@ -90,8 +91,6 @@ class Run:
         path = self.folder / STATE
         if not self.resume or not path.exists():
             return 0
-        import torch  # classical models need no torch
-
         try:
             state = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
             stamp, step = state["neurofm"], state["global_step"]
