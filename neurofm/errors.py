@@ -12,7 +12,7 @@ class DamagedError(InputError):
     """A file that neurofm wrote no longer holds what was written."""
 
 
-def listing(names: Iterable[object], most: int = 12) -> str:
+def joined(names: Iterable[object], most: int = 12) -> str:
     """Join names with commas, and cut a long list short."""
     texts = [str(name) for name in names]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
@@ -24,7 +24,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     by_lower = {option.lower(): option for option in known}
     if close := get_close_matches(name.lower(), by_lower, n=1):
         return f"Did you mean '{by_lower[close[0]]}'?"
-    return f"Choose from: {listing(sorted(by_lower.values()), most=30)}."
+    return f"Choose from: {joined(sorted(by_lower.values()), most=30)}."
 
 
 def check_version(path: object, found: object, newest: int) -> None:

@@ -22,6 +22,8 @@ SMALL = {
     "finetuning": {"steps": 4, "batch_size": 4},
 }
 TEN_TWENTY = tuple("Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split())  # noqa: SIM905
+_TUH = "FP1 FP2 F3 F4 C3 C4 P3 P4 O1 O2 F7 F8 T3 T4 T5 T6 A1 A2 FZ CZ PZ ROC LOC EKG1 T1 T2"
+TUH_REF = tuple(f"EEG {name}-REF" for name in _TUH.split())
 
 
 def noise(n_channels, n_samples, seed=0):

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
-from neurofm.errors import listing
+from neurofm.errors import joined
 from neurofm.settings import to_yaml
 
 _MOST_LINES = 20
@@ -13,7 +13,7 @@ _MOST_LINES = 20
 def inspection(found: dict[str, Any]) -> str:
     if "recordings" not in found:
         return to_yaml(found).rstrip()
-    lines = [f"recipe: {listing(f'{k} {v}' for k, v in found['recipe'].items()) or 'raw'}"]
+    lines = [f"recipe: {joined(f'{k} {v}' for k, v in found['recipe'].items()) or 'raw'}"]
     for dataset in dict.fromkeys(each["dataset"] for each in found["recordings"]):
         lines += _dataset(
             dataset, [each for each in found["recordings"] if each["dataset"] == dataset]
@@ -23,17 +23,17 @@ def inspection(found: dict[str, Any]) -> str:
             f"skipped: {len(skipped)}",
             *_some(f"{s['path']}: {s['reason']}" for s in skipped),
         ]
-    return "\n".join(lines)
+    return "\n".join(lines + ["Every checksum is right."] * found["verified"])
 
 
 def _dataset(name: str, recordings: list[dict[str, Any]]) -> list[str]:
     def counted(values: Iterable[Any]) -> str:
         counts = Counter(value for value in values if value is not None)
-        return listing(f"{value} ({count})" for value, count in counts.most_common())
+        return joined(f"{value} ({count})" for value, count in counts.most_common())
 
     def names(field: str) -> str:
         union = dict.fromkeys(channel for each in recordings for channel in each[field])
-        return listing(union, most=70)
+        return joined(union, most=70)
 
     subjects = sorted({each["subject"] for each in recordings})
     hours = sum(each["n_samples"] / each["sfreq"] for each in recordings) / 3600
@@ -41,12 +41,12 @@ def _dataset(name: str, recordings: list[dict[str, Any]]) -> list[str]:
     for each in recordings:
         events.update(each["events"])
     facts = {
-        "subjects": f"{len(subjects)}: {listing(subjects)}",
+        "subjects": f"{len(subjects)}: {joined(subjects)}",
         "rates": counted(f"{each['sfreq']:g} Hz" for each in recordings),
         "channels": f"{counted(len(each['channels']) for each in recordings)}: {names('channels')}",
         "EOG": names("eog"),
         "not stored": names("ignored"),
-        "events": listing((f"{event} ({count})" for event, count in events.most_common()), most=25),
+        "events": joined((f"{event} ({count})" for event, count in events.most_common()), most=25),
         "labels": counted(each["label"] for each in recordings),
         "splits": counted(each["split"] for each in recordings),
     }

@@ -11,7 +11,7 @@ from scipy.signal import detrend
 from neurofm.data.preprocess import filtered
 from neurofm.data.recording import Recording
 from neurofm.data.trials import Trials
-from neurofm.errors import DamagedError, InputError, listing
+from neurofm.errors import DamagedError, InputError, joined
 from neurofm.parallel import progress
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
@@ -28,15 +28,13 @@ def complete_recipe(recipe: Recipe, trials: Trials) -> Recipe:
         if not good:
             raise InputError("No channel is good in every recording. Set --recipe.channels.")
         if left_out := [name for name in everyone if name not in good]:
-            log.warning(
-                "Left out channels missing or bad in some recording: %s.", listing(left_out)
-            )
+            log.warning("Left out channels missing or bad in some recording: %s.", joined(left_out))
         recipe = recipe.replace(channels=tuple(name for name in everyone if name in good))
     if recipe.sfreq is None:
         rates = Counter(info.sfreq for info in infos)
         recipe = recipe.replace(sfreq=rates.most_common(1)[0][0])
         if len(rates) > 1:
-            log.warning("Resampling to %g Hz: the data mixes %s Hz.", recipe.sfreq, listing(rates))
+            log.warning("Resampling to %g Hz: the data mixes %s Hz.", recipe.sfreq, joined(rates))
     return recipe
 
 

@@ -3,11 +3,14 @@
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import NoReturn
 
 import xxhash
 
 from neurofm.data.recording import Origin, Recording
+from neurofm.errors import InputError
 
 _STAMP_BYTES = 8192
 
@@ -20,12 +23,14 @@ class Entry:
         open: Reads the entry's recordings, given its origin, or raises `InputError`.
         files: The files that it reads.
         settings: Whatever else decides what `open` gives.
+        alias: The source's own id for the subject, where ours differs. `--subjects` takes either.
     """
 
     origin: Origin
     open: Callable[[Origin], Iterable[Recording]]
     files: tuple[Path, ...] = ()
     settings: str = ""
+    alias: str | None = None
 
     def stamp(self) -> str:
         """A cheap hash that tells whether the entry has changed since it was stored."""
@@ -39,6 +44,15 @@ class Entry:
         for path in self.files:
             digest.update(_ends(path))
         return digest.hexdigest()
+
+
+def unusable(origin: Origin, reason: str) -> Entry:
+    """An entry that will be skipped."""
+    return Entry(origin, partial(_refuse, reason))
+
+
+def _refuse(reason: str, _: Origin) -> NoReturn:
+    raise InputError(reason)
 
 
 def _ends(path: Path) -> bytes:

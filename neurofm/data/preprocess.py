@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from neurofm.data.recording import Event, Recording, RecordingInfo, Span
-from neurofm.errors import InputError, listing
+from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.spatial import spatial_filter
@@ -76,7 +76,7 @@ def _eog_rows(info: RecordingInfo) -> dict[str, int]:
     if not info.eog:
         raise InputError("the recipe asks for EOG, and it has none")
     if bad := [name for name in info.eog if name in info.bads]:
-        raise InputError(f"the recipe asks for EOG, and its {listing(bad)} is bad")
+        raise InputError(f"the recipe asks for EOG, and its {joined(bad)} is bad")
     return {name: row for row, name in enumerate(info.eog, start=len(info.channels))}
 
 

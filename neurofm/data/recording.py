@@ -13,6 +13,9 @@ from neurofm.signal.positions import Position, standard_positions
 BLOCK_VALUES = 2**24
 """The most values held at once (64 MiB). It bounds memory, and the size of a stored segment."""
 
+CODE_PREFIX = "code_"
+"""Names the event of a c-VEP trial, where a recording also has an event for each frame."""
+
 Span = tuple[int, int]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import xxhash
 
 from neurofm.data.recording import Recording, Span
-from neurofm.errors import InputError, listing
+from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 
 _PLAUSIBLE_MICROVOLTS = (0.1, 5000.0)  # for the standard deviation of a typical channel
@@ -42,8 +42,8 @@ def scan(recording: Recording) -> Recording:
     if set(info.channels) <= set(bads) or not spans:
         raise InputError("it holds no signal: every channel is flat, NaN or marked bad")
     notes = [
-        *([f"flat, so marked bad: {listing(names[flat])}"] if flat.any() else []),
-        *([f"mostly NaN, so marked bad: {listing(names[empty])}"] if empty.any() else []),
+        *([f"flat, so marked bad: {joined(names[flat])}"] if flat.any() else []),
+        *([f"mostly NaN, so marked bad: {joined(names[empty])}"] if empty.any() else []),
         *([_gap_note(_length(info.spans) - _length(spans), info.sfreq)] if gaps else []),
         *(_unit_notes(spreads) if info.modality == "eeg" else []),
     ]

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 from neurofm.data.recording import Origin, Recording, RecordingInfo
 from neurofm.data.store.reader import Store
-from neurofm.errors import InputError, listing, suggestion
+from neurofm.errors import InputError, joined, suggestion
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ def select(
     """The stored recordings of these subjects and this split. None means all."""
     folders = [store.folder.resolve() for store in stores]
     if not folders or len(set(folders)) < len(folders):
-        raise InputError(f"--data must name each folder once, but names: {listing(folders)}.")
+        raise InputError(f"--data must name each folder once, but names: {joined(folders)}.")
     query = "SELECT id, corpus, dataset, subject, split, fingerprint FROM recordings ORDER BY id"
     items = [Item(store, *row) for store in stores for row in store.query(query)]
     return choose(items, lambda item: item, subjects, split)

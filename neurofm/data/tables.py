@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from neurofm.errors import InputError, listing
+from neurofm.errors import InputError, joined
 from neurofm.text import read_text
 
 DELIMITERS = ",;\t|"
@@ -89,7 +89,7 @@ def read_table(path: Path, required: Sequence[str]) -> list[Row]:
                 ]
     first = text.strip().partition("\n")[0][:80]
     raise InputError(
-        f"{path} needs a header with the columns {listing(required)}, "
+        f"{path} needs a header with the columns {joined(required)}, "
         + (f"but it starts with '{first}'." if first else "but it is empty.")
     )
 

@@ -4,18 +4,19 @@ import logging
 import re
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
-from neurofm.data.recording import RecordingInfo
+from neurofm.data.recording import CODE_PREFIX, RecordingInfo
 from neurofm.data.selection import Item
 from neurofm.data.tasks import Paradigm, Task, tidy
-from neurofm.errors import InputError, listing
+from neurofm.errors import InputError, joined
 
 log = logging.getLogger(__name__)
 
+_NO_CLASS = re.compile(r"BAD|EDGE|New Segment|boundary$", re.IGNORECASE)
 _USUAL_WINDOWS: dict[Paradigm, tuple[float, float]] = {
     "motor-imagery": (0.0, 4.0),
     "p300": (0.0, 0.8),
@@ -57,7 +58,7 @@ def find_trials(items: Sequence[Item], task: Task) -> Trials:
     labels = {tidy(name): y for y, names in enumerate(classes.values()) for name in names}
     used = [n for n, info in enumerate(infos) if any(name in labels for name in _names(task, info))]
     items, infos = [items[n] for n in used], [infos[n] for n in used]
-    window = task.window or _default_window(task, infos)
+    window = task.window or _default_window(task, infos, labels)
     closed = task.paradigm != "recording" and not any(info.cut for info in infos)
 
     rows, lost = [], Counter[str]()
@@ -104,8 +105,8 @@ def _names(task: Task, info: RecordingInfo) -> list[str]:
 def _classes(task: Task, infos: Sequence[RecordingInfo]) -> dict[str, tuple[str, ...]]:
     kind = "label" if task.paradigm == "recording" else "event"
     found = sorted({name for info in infos for name in _names(task, info)}, key=_natural)
-    has = f"Its {kind}s are {listing(found, 25)}" if found else f"It has no {kind}s"
-    classes = task.classes or {n: (n,) for n in found if not n.upper().startswith(("BAD", "EDGE"))}
+    has = f"Its {kind}s are {joined(found, 25)}" if found else f"It has no {kind}s"
+    classes = task.classes or {name: (name,) for name in _class_names(task, found)}
     if len(classes) < 2:
         raise InputError(f"Task {task.name} needs two classes, and the data has fewer. {has}.")
     for name, events in classes.items():
@@ -116,15 +117,28 @@ def _classes(task: Task, infos: Sequence[RecordingInfo]) -> dict[str, tuple[str,
                 f"is not in the data. {has}. Choose a task whose classes name those."
             )
         if absent:
-            log.warning("The data has no %s %s, of class '%s'.", kind, listing(absent), name)
+            present = joined(event for event in events if event not in absent)
+            log.info("Class '%s' is %s; the data has no %s.", name, present, " or ".join(absent))
     return classes
+
+
+def _class_names(task: Task, found: list[str]) -> list[str]:
+    """The names that are classes when a task lists none."""
+    codes = [name for name in found if task.paradigm == "cvep" and name.startswith(CODE_PREFIX)]
+    return codes or [name for name in found if not _NO_CLASS.match(name)]
 
 
 def _natural(name: str) -> list[str]:
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
 
 
-def _default_window(task: Task, infos: Sequence[RecordingInfo]) -> tuple[float, float]:
+def _default_window(
+    task: Task, infos: Sequence[RecordingInfo], names: Collection[str]
+) -> tuple[float, float]:
+    if task.paradigm == "cvep" and all(name.startswith(CODE_PREFIX) for name in names):
+        shown = [n / info.sfreq for info in infos for _, n, name in info.events if name in names]
+        if min(shown) > 0:  # the data set's own window is a frame's
+            return 0.0, min(shown)
     own = {info.trial_window for info in infos}
     if len(own) == 1 and (window := own.pop()) and task.paradigm != "recording":
         return window

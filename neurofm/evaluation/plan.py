@@ -7,7 +7,7 @@ from neurofm.data.selection import Item, check_known
 from neurofm.data.tasks import Task
 from neurofm.data.trials import Trials, find_trials
 from neurofm.decoders.model import Model
-from neurofm.errors import InputError, listing
+from neurofm.errors import InputError, joined
 from neurofm.evaluation.protocols import Fold, make_folds
 
 
@@ -65,7 +65,7 @@ def refuse_seen(plans: Sequence[Plan], models: Mapping[str, Model]) -> None:
                     else "other subjects"
                 )
                 raise InputError(
-                    f"{checkpoint.folder} has seen {listing(sorted(seen))} of {plan.dataset}, so "
+                    f"{checkpoint.folder} has seen {joined(sorted(seen))} of {plan.dataset}, so "
                     f"scoring it on them is not fair. Score it on {fix}, or pass --allow-seen to "
                     "have those scores marked."
                 )

@@ -10,7 +10,7 @@ _EOG = re.compile(r"EOG|^([HV]EO[LRU]?|[RL]OC|[LIS]O[12]|EYE)(?![A-Z])", re.IGNO
 _OTHER = re.compile(
     r"E[CKM]G|PHOTIC|TRIG|MARK|STATUS|EVENT|ANNOT|AUX|RESP|PULSE|PLETH|S[PA]O2|GYRO|ACCEL|COUNTER"
     r"|BATTERY|QUALITY|TIME|SNORE|THORAX|CHEST|ABDO|FLOW|IMPEDANCE"
-    r"|(?<![A-Z])(STIM?|STIMULUS|IBI|BURSTS?|SUPPR|GSR|EDA|PPG|HR|TEMP|ACC[XYZ]?|DC|EXG|ERG|PLET"
+    r"|(?<![A-Z])(STIM?|STIMULUS|IBI|BURSTS?|SUPPR|GSR|EDA|PPG|HR|TEMP|ACC[XYZ]?|DC|EXG|ERGO?|PLET"
     r"|CHIN|LEG|MISC|SYNC|INDEX|SAMPLE|PACKET|LABEL|CLASS|UNNAMED)(?![A-Z])",
     re.IGNORECASE,
 )
@@ -39,13 +39,17 @@ def layout(labels: Sequence[str], types: Sequence[str | None] | None = None) -> 
     single = [row for row in rows if electrode(labels[row])]
     pairs = {row: pair for row in rows if (pair := derivation(labels[row]))}
     if 2 * (len(single) + len(pairs)) < len(rows):
-        return Layout({row: bare(labels[row]) for row in rows}, eog, standard=False)
+        return Layout({row: _own_name(labels[row]) for row in rows}, eog, standard=False)
     if not single and len(pairs) > 2 and len(common := {pair[1] for pair in pairs.values()}) == 1:
         return Layout({row: pair[0] for row, pair in pairs.items()}, eog, reference=common.pop())
     # Bipolar channels have another reference, so the two kinds never share a recording.
     kept = set(single if len(single) >= len(pairs) else pairs)
     kept.update(row for row in rows if types and types[row] == "eeg")
     return Layout({row: canonical(labels[row]) for row in sorted(kept)}, eog)
+
+
+def _own_name(label: str) -> str:
+    return label.strip() if bare(label).isdecimal() else bare(label)  # `EEG 001` stays whole
 
 
 def _kind(label: str, declared: str | None) -> str:

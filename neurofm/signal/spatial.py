@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neurofm.errors import InputError, listing
+from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 from neurofm.signal.montage import montage_map, neighbour_map
 from neurofm.signal.positions import Position, standard_positions
@@ -56,11 +56,11 @@ def _fill(
     places = {**standard_positions(), **positions}
     placed = [column for column, name in enumerate(good) if name in positions]
     if unknown := [name for name in missing if name not in places]:
-        raise InputError(f"it lacks {listing(unknown)}, and no position is known to estimate from")
+        raise InputError(f"it lacks {joined(unknown)}, and no position is known to estimate from")
     if len(placed) < _FEWEST_ELECTRODES:
         raise InputError(
-            f"it lacks {listing(missing, 5)}, and estimating them takes {_FEWEST_ELECTRODES} good "
-            f"electrodes with known positions. It has {listing(good, 5)}; if those are single "
+            f"it lacks {joined(missing, 5)}, and estimating them takes {_FEWEST_ELECTRODES} good "
+            f"electrodes with known positions. It has {joined(good, 5)}; if those are single "
             "electrodes, name their `montage` in a manifest"
         )
     source = [positions[good[column]] for column in placed]
@@ -72,7 +72,7 @@ def _fill(
     if far := np.flatnonzero(~near).tolist():
         weights[np.ix_(far, placed)] = montage_map(source, [target[row] for row in far])
     notes = [
-        f"estimated {listing(np.array(missing)[rows], most=30)} from {how}"
+        f"estimated {joined(np.array(missing)[rows], most=30)} from {how}"
         for rows, how in ((near, "neighbours"), (~near, "the head model"))
         if rows.any()
     ]

@@ -1,20 +1,39 @@
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from neurofm.errors import InputError
+from neurofm.files import atomic
 from neurofm.settings import checked, presets
+from neurofm.workflows.arguments import Names
 
 if TYPE_CHECKING:
     from neurofm.data.recording import RecordingInfo
+    from neurofm.data.selection import Item
 
 
 @checked
-def inspect(path: str | Path, *, verify: bool = False) -> dict[str, Any]:
+def inspect(
+    path: str | Path,
+    *,
+    subjects: Names | None = None,
+    split: str | None = None,
+    verify: bool = False,
+    plot: str | Path | None = None,
+    recording: str | None = None,
+    overwrite: bool = False,
+) -> dict[str, Any]:
     """Describe shards or a model.
 
     Args:
         path: A folder of shards, a model or run folder, or a model's preset or YAML file.
+        subjects: Only these subjects.
+        split: Only this split.
         verify: Also check every byte of the shards against its checksum.
+        plot: Draw a recording's traces and spectrum into this .png, .pdf or .svg file.
+        recording: Draw the first whose path holds this text. By default, the first of all.
+        overwrite: Replace the drawing.
 
     Returns:
         For shards, their `recordings`, the `skipped` files and the `recipe`. For a model, every
@@ -33,9 +52,13 @@ def inspect(path: str | Path, *, verify: bool = False) -> dict[str, Any]:
     store = Store(path)
     if verify:
         store.verify()
+    items = select([store], subjects, split)
+    if plot:
+        _draw(items, recording or "", Path(plot), overwrite)
     return {
-        "recordings": [_describe(item.info()) for item in select([store])],
+        "recordings": [_describe(item.info()) for item in items],
         "skipped": store.skipped(),
+        "verified": verify,
         "recipe": store.recipe.model_dump(mode="json", exclude_defaults=True),
     }
 
@@ -45,6 +68,26 @@ def _is_model(path: str | Path) -> bool:
         return False
     runs = any((Path(path) / name).exists() for name in ("config.json", "model", "metrics.csv"))
     return runs or path in presets("model") or Path(path).suffix in (".yaml", ".yml")
+
+
+def _draw(items: Sequence["Item"], text: str, file: Path, overwrite: bool) -> None:
+    from neurofm.report.recording import recording_figure
+
+    if file.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--plot must end in .png, .pdf or .svg, but is {file}.")
+    if file.exists() and not overwrite:
+        raise InputError(f"{file} exists. Choose another --plot, or pass --overwrite.")
+    item = next((item for item in items if text in item.info().path), None)
+    if item is None:
+        raise InputError(f"No recording's path holds '{text}'. --json lists the paths.")
+    recording = item.recording()
+    info, (_, signal) = recording.info, next(recording.blocks())
+    unit = "s.d." if item.store.recipe.zscore else "µV" if info.modality == "eeg" else "units"
+    channels, title = (*info.channels, *info.eog), f"{info.dataset}: {info.path}"
+    figure = recording_figure(signal, info.sfreq, channels, info.bads, title, unit)
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with atomic(file) as draft:
+        figure.savefig(draft, format=file.suffix[1:].lower(), dpi=130)
 
 
 def _describe(info: "RecordingInfo") -> dict[str, Any]:

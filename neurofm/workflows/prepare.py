@@ -36,13 +36,14 @@ def prepare(
     Run again, it finishes an interrupted store, or adds the files that a finished one lacks.
 
     Args:
-        source: A recording, a folder of them, or a manifest.
+        source: A recording, a manifest, moabb:NAME, or a folder. TUH, NMT, BIDS, PhysioNet and
+            a folder with a manifest.csv are recognised.
         out: The folder for the shards.
         name: The data set's name in results. By default, the source's own.
         recipe: Preprocessing to apply now: a preset or a YAML file. Data for tasks stays raw.
         subjects: Only these subjects.
         split: Only this split, such as train.
-        limit: Only the first so many files.
+        limit: Only the first so many files, or subjects of a MOABB data set.
         dtype: The stored type. float16 halves the size, and needs a recipe that z-scores.
         shard_mb: The size at which a shard is closed.
         workers: Processes that read and preprocess files.
@@ -60,7 +61,10 @@ def prepare(
     packing = Packing(load_recipe(recipe), dtype, shard_mb, workers, strict)
     if dtype == "float16" and not packing.recipe.zscore:
         raise InputError("float16 cannot hold microvolts well. Use it with a recipe that z-scores.")
-    entries = choose(find_entries(source), lambda entry: entry.origin, subjects, split)[:limit]
+    entries = find_entries(source)
+    aliases = {entry.alias: entry.origin.subject for entry in entries}
+    subjects = subjects and [aliases.get(subject, subject) for subject in subjects]
+    entries = choose(entries, lambda entry: entry.origin, subjects, split)[:limit]
     if name:
         entries = [replace(each, origin=each.origin.replace(dataset=name)) for each in entries]
     outcome = build_store(entries, Path(out), packing, overwrite=overwrite)

@@ -9,7 +9,7 @@ import numpy as np
 
 from neurofm.data.formats.options import FileOptions
 from neurofm.data.recording import Event, Origin, Recording, RecordingInfo
-from neurofm.errors import InputError, listing
+from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 from neurofm.signal.channels import bare, canonical
 from neurofm.signal.layout import Layout, layout
@@ -18,6 +18,7 @@ from neurofm.signal.positions import Position, montage_positions, standard_posit
 MOST_CHANNELS = 4096
 HIGHEST_RATE = 50_000  # Hz
 MOST_VALUES = 2**38  # 1 TiB as float32; 24 hours of 256 channels at 2,048 Hz are a sixth of that
+MOST_LOADED_BYTES = 2**33  # for formats that cannot be read a part at a time
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,24 @@ class Contents:
     positions: Mapping[str, Position] = field(default_factory=dict)
     unread: Sequence[str] = ()  # labels that the reader already left out
     mains: float | None = None
+    first_sample: int = 0  # MNE's number for it, from which MNE's event files count
     cut: bool = False
     codes: Array | None = None
     notes: Sequence[str] = ()
+
+
+def array_reader(samples: Array, scales: Array | float) -> Callable[[list[int], int, int], Array]:
+    """`Contents.read` for (row, time) in memory. `scales` gives microvolts per unit of each row."""
+    gains = np.broadcast_to(scales, len(samples))[:, None]
+    return lambda rows, start, stop: (samples[rows, start:stop] * gains[rows]).astype(np.float32)
+
+
+def check_fits_in_memory(n_bytes: int) -> None:
+    if n_bytes > MOST_LOADED_BYTES:
+        raise InputError(
+            f"reading it whole would take more than the limit of {MOST_LOADED_BYTES // 2**30} GiB; "
+            "split it, or save it as EDF or FIF"
+        )
 
 
 def check_size(n_channels: int, sfreq: float, n_samples: int) -> None:
@@ -68,7 +84,7 @@ def choose_channels(
         found = Layout(eeg, eog, found.standard, found.reference)
     if not found.eeg:
         raise InputError(
-            f"none of its channels ({listing(labels, 6)}) is EEG; "
+            f"none of its channels ({joined(labels, 6)}) is EEG; "
             "if some are, name them as `channels` in a manifest"
         )
     return found
@@ -92,8 +108,12 @@ def assemble(contents: Contents, origin: Origin, options: FileOptions) -> Record
     notes = list(contents.notes)
     if len(inside) < len(events):
         notes.append("left out events that lie outside the signal")
+    whole_trial = (0, contents.events[0].duration / contents.sfreq) if contents.cut else None
+    filled = origin.replace(
+        mains=origin.mains or contents.mains, trial_window=origin.trial_window or whole_trial
+    )
     info = RecordingInfo(
-        **{**dict(origin), "mains": origin.mains or contents.mains},
+        **dict(filled),
         sfreq=contents.sfreq,
         n_samples=n,
         channels=tuple(eeg.values()),
@@ -104,7 +124,7 @@ def assemble(contents: Contents, origin: Origin, options: FileOptions) -> Record
         ignored=(*(v for row, v in enumerate(labels) if row not in names), *contents.unread),
         positions=_positions(eeg, chosen.standard, contents, options),
         reference=options.reference or chosen.reference,
-        events=tuple(inside),
+        events=tuple(dict.fromkeys(inside)),
         spans=tuple(pairwise(sorted({0, n, *(at for at in contents.breaks if 0 < at < n)}))),
         cut=contents.cut,
         notes=tuple(notes),
@@ -118,7 +138,7 @@ def _rows_named(name: str, labels: Sequence[str], unread: Sequence[str] = ()) ->
             return rows
     if canonical(name).lower() in (canonical(label).lower() for label in unread):
         return []
-    raise InputError(f"the manifest names a channel '{name}', but it has {listing(labels, 30)}")
+    raise InputError(f"the manifest names a channel '{name}', but it has {joined(labels, 30)}")
 
 
 def _without_copies(names: dict[int, str], contents: Contents) -> dict[int, str]:
@@ -129,8 +149,8 @@ def _without_copies(names: dict[int, str], contents: Contents) -> dict[int, str]
             pair = contents.read([first[name], row], 0, min(contents.n_samples, 100_000))
             if not np.array_equal(pair[0], pair[1], equal_nan=True):
                 raise InputError(
-                    f"two different channels are both named {name}; rename one, or list the "
-                    "channels to keep as `channels` in a manifest"
+                    f"two different channels are both named {name}; rename one, or leave both "
+                    "out by listing the others as `channels` in a manifest"
                 )
     return {row: name for name, row in first.items()}
 

@@ -13,7 +13,7 @@ from neurofm.data.formats.edf_header import EdfHeader, read_edf_header
 from neurofm.data.formats.mne_raw import raw_contents, reading
 from neurofm.data.formats.options import FileOptions, microvolts_in
 from neurofm.data.recording import Event, Origin
-from neurofm.errors import InputError, listing
+from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 
 _ANNOTATIONS = ("EDF Annotations", "BDF Annotations")
@@ -34,7 +34,7 @@ def read_edf(path: Path, origin: Origin, options: FileOptions) -> Contents:
     rates = {header.samples[n] / header.record_seconds for n in signals}
     if len(rates) > 1:
         notes.append(
-            f"its channels mix {listing(f'{r:g}' for r in sorted(rates))} Hz, so the "
+            f"its channels mix {joined(f'{r:g}' for r in sorted(rates))} Hz, so the "
             "slower ones were upsampled"
         )
     contents = replace(

@@ -1,20 +1,33 @@
 """A file in any readable format, as an entry of a source."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from neurofm.data.entry import Entry
 from neurofm.data.formats.contents import Contents, assemble
 from neurofm.data.formats.edf import read_edf
+from neurofm.data.formats.events import read_events
+from neurofm.data.formats.native import read_native
+from neurofm.data.formats.npz import read_npz
 from neurofm.data.formats.options import FileOptions
+from neurofm.data.formats.signal_table import read_signal_table
 from neurofm.data.recording import Origin, Recording
-from neurofm.errors import InputError, listing
+from neurofm.errors import InputError, joined
 
 READERS: dict[str, Callable[[Path, Origin, FileOptions], Contents]] = {
     ".edf": read_edf,
     ".bdf": read_edf,
+    **dict.fromkeys((".gdf", ".vhdr", ".set", ".fif", ".fif.gz"), read_native),
+    ".csv": read_signal_table,
+    ".tsv": read_signal_table,
+    ".npz": read_npz,
 }
+
+
+def ending(path: Path) -> str:
+    return ".fif.gz" if path.name.lower().endswith(".fif.gz") else path.suffix.lower()
 
 
 def file_entry(path: Path, origin: Origin, options: FileOptions) -> Entry:
@@ -27,9 +40,13 @@ def read_file(path: Path, options: FileOptions, origin: Origin) -> list[Recordin
     """The file's recording. An error's message is a reason that follows the file's name."""
     if not path.is_file():
         raise InputError("no such file exists")
-    if (reader := READERS.get(path.suffix.lower())) is None:
-        raise InputError(f"its ending is none of {listing(READERS)}")
+    if (reader := READERS.get(ending(path))) is None:
+        raise InputError(f"its ending is none of {joined(READERS)}")
     try:
-        return [assemble(reader(path, origin, options), origin, options)]
+        contents = reader(path, origin, options)
+        if options.events:
+            events = [*contents.events, *read_events(options.events, contents)]
+            contents = replace(contents, events=events)
+        return [assemble(contents, origin, options)]
     except OSError as error:
         raise InputError(f"it cannot be opened: {error.strerror or error}") from None

@@ -59,6 +59,7 @@ def raw_contents(raw: mne.io.BaseRaw, scales: Array | None = None, *, typed: boo
         breaks=[*(event.onset for event in edges), *skips],
         bads=raw.info["bads"],
         positions=_positions(raw),
+        first_sample=int(raw.first_samp),
         mains=raw.info["line_freq"] or None,
     )
 

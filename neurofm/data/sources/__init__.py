@@ -1,26 +1,43 @@
 """Sources: the layouts in which recordings come.
 
-A source is a module with one function, `entries(listing)`. It gives an `Entry` for each recording,
-in a fixed order and without reading any signal, or nothing if the layout is not its own.
+A source is a module with one function, `entries`. It gives an `Entry` for each recording, in a
+fixed order and without reading any signal, or nothing if the layout is not its own.
 """
 
 from pathlib import Path
 
-from neurofm.data.entry import Entry
-from neurofm.data.sources import manifest, physionet
+from neurofm.data.entry import Entry, unusable
+from neurofm.data.formats.files import READERS
+from neurofm.data.sources import bids, folder, manifest, moabb, nmt, physionet, tuh
 from neurofm.data.sources.listing import Listing
-from neurofm.errors import InputError
+from neurofm.errors import InputError, joined
 
-SOURCES = (manifest, physionet)
+_CORPORA = (tuh, nmt, physionet)
 
 
 def find_entries(source: str | Path) -> list[Entry]:
-    """The entries of the first source that recognises a file or folder."""
-    listing = Listing(Path(source))
-    for module in SOURCES:
-        if entries := module.entries(listing):
-            return entries
-    raise InputError(
-        f"{source} holds no recording in a known layout. List its files in a manifest.csv, "
-        "with the columns path and subject."
+    """The entries of the first source that recognises `source`."""
+    if str(source).startswith(moabb.PREFIX):
+        return moabb.entries(str(source))
+    files = Listing(Path(source))
+    if entries := manifest.entries(files) or bids.entries(files):
+        return entries
+    for corpus in _CORPORA:
+        if entries := corpus.entries(files):
+            return entries + _strays(files, entries)
+    if entries := folder.entries(files):
+        return entries
+    raise InputError(f"{source} holds no recording. The known endings are {joined(READERS)}.")
+
+
+def _strays(files: Listing, entries: list[Entry]) -> list[Entry]:
+    """Recordings that lie among a corpus's and do not fit its layout are reported, not lost."""
+    taken, origin = {entry.origin.path for entry in entries}, entries[0].origin
+    reason = (
+        f"it lies among {origin.dataset}'s files but is not named as they are; prepare it apart"
     )
+    return [
+        unusable(origin.replace(path=files.relative(file)), reason)
+        for file in folder.recordings(files)
+        if file.suffix.lower() not in (".csv", ".tsv") and files.relative(file) not in taken
+    ]

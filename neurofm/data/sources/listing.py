@@ -40,5 +40,10 @@ class Listing:
         return file.relative_to(self.root).as_posix()
 
 
+def sex_of(text: str | None) -> str | None:
+    """`F` or `M`, from the ways in which corpora write them."""
+    return {"f": "F", "female": "F", "m": "M", "male": "M"}.get((text or "").lower())
+
+
 def _refuse(error: OSError) -> None:
     raise InputError(f"Cannot list {error.filename}: {error.strerror}. Check its permissions.")

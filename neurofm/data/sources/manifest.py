@@ -45,7 +45,15 @@ def entries(listing: Listing) -> list[Entry]:
 def _find(listing: Listing) -> Path | None:
     if listing.path.is_dir():
         return listing.named("manifest.csv") or listing.named("manifest.tsv")
-    return listing.path if listing.path.suffix.lower() in (".csv", ".tsv", ".txt") else None
+    path = listing.path
+    if path.suffix.lower() not in (".csv", ".tsv", ".txt"):
+        return None
+    with path.open("rb") as file:  # a signal table has the same endings, and may be huge
+        start = file.read(4096).replace(b"\0", b"").lower()
+    names_files = re.search(rb"\bpath\b|\.(edf|bdf|gdf|vhdr|fif|npz)\b", start)
+    return (
+        path if "manifest" in path.name.lower() or (names_files and b"subject" in start) else None
+    )
 
 
 def _warn_of_typos(path: Path, rows: list[Row]) -> None:

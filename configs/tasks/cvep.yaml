@@ -1,0 +1,2 @@
+# Each code is a class, over a whole trial.
+paradigm: cvep

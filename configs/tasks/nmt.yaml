@@ -1,0 +1,2 @@
+# NMT has the same labels as TUAB.
+base: tuab

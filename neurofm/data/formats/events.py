@@ -1,0 +1,57 @@
+"""Events in a file of their own."""
+
+import re
+from collections import Counter
+from pathlib import Path
+
+import mne
+
+from neurofm.data.formats.contents import Contents
+from neurofm.data.formats.mne_raw import reading
+from neurofm.data.recording import Event
+from neurofm.data.tables import Row, read_table
+from neurofm.errors import InputError, joined
+from neurofm.text import read_text
+
+_NAME_COLUMNS = ("trial_type", "description", "label", "name", "event", "marker", "value", "type")
+_MNE_TEXT = re.compile(r"(\s*\d+([ \t]+-?[\d.]+){2,3}[ \t]*(\n|$))+\s*")
+
+
+def read_events(path: Path, contents: Contents) -> list[Event]:
+    """Read MNE's event files, or a table with `onset` in seconds or else `sample`."""
+    if not path.is_file():
+        raise InputError(f"its event file {path} does not exist")
+    if path.suffix.lower() == ".fif" or _MNE_TEXT.fullmatch(
+        read_text(path)[:1000].rpartition("\n")[0]
+    ):
+        with reading():
+            rows = mne.read_events(path).tolist()
+        return [Event(sample - contents.first_sample, 0, str(code)) for sample, _, code in rows]
+    try:
+        table = read_table(path, ["onset"])
+    except InputError:
+        if not re.search(r"\bsample\b", read_text(path)[:10_000], re.IGNORECASE):
+            raise
+        table = read_table(path, ["sample"])
+    column = next((name for name in _NAME_COLUMNS if any(name in row.cells for row in table)), None)
+    if table and column is None:
+        raise InputError(f"{path} needs a column of names: one of {joined(_NAME_COLUMNS)}")
+    events = [_event(row, str(column), contents.sfreq) for row in table]
+    return events + _by_value(events, [row.cells.get("value") for row in table])
+
+
+def _event(row: Row, column: str, sfreq: float) -> Event:
+    seconds = row.number("onset")
+    onset = row.number("sample", large=True) if seconds is None else round(seconds * sfreq)
+    if onset is not None and onset != int(onset):
+        raise InputError(f"{row.where}: the `sample` must be a whole number")
+    duration = round((row.number("duration") or 0) * sfreq)
+    # An event with no time lies outside the signal, and is reported with the others that do.
+    return Event(-1 if onset is None else int(onset), duration, row.cells.get(column, "n/a"))
+
+
+def _by_value(events: list[Event], values: list[str | None]) -> list[Event]:
+    """Where a name comes with several values, its events are also given as `name/value`."""
+    pairs = [(event, value) for event, value in zip(events, values, strict=True) if value]
+    kinds = Counter(name for name, _ in {(event.name, value) for event, value in pairs})
+    return [e._replace(name=f"{e.name}/{value}") for e, value in pairs if kinds[e.name] > 1]
