@@ -15,7 +15,7 @@ from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
 
-# Resampling fades out this many Hz below the Nyquist rate. A sharp cut would ring without end,
+# Resampling fades out over this many Hz at the Nyquist rate. A sharp cut would ring without end,
 # and make each sample depend on the whole recording.
 _FADE = 0.5
 
@@ -53,19 +53,25 @@ class TemporalFilter:
         padded = np.pad(signal, ((0, 0), (before, after)), mode="reflect", reflect_type="odd")
         gains = _response(kernel.tobytes(), n_in, n_out, self.fade)
         spectrum = fft.rfft(padded)[:, : len(gains)]
+        if len(images := np.arange(spectrum.shape[1], len(gains))):
+            spectrum = np.hstack([spectrum, spectrum[:, n_in - images].conj()])
         spectrum *= gains
         return fft.irfft(spectrum, n_out, overwrite_x=True)[:, int(before * self.ratio) :]
 
 
 @lru_cache(maxsize=8)
 def _response(kernel: bytes, n_in: int, n_out: int, fade: float) -> Array:
-    """The gain of a symmetric kernel and of the resampling, at the bins that both FFTs have."""
-    taps, shorter = np.frombuffer(kernel), min(n_in, n_out)
+    """The gain of a symmetric kernel and of the resampling, at each bin that passes.
+
+    Going down, the fade ends at the new Nyquist rate, so nothing aliases. Going up, it straddles
+    the old one, so the result passes through the original samples.
+    """
+    taps, width = np.frombuffer(kernel), fade * n_in
+    edge = min(n_out, n_in + width) / 2
     centred = np.roll(np.pad(taps, (0, n_in - len(taps))), -(len(taps) // 2))
-    gains = fft.rfft(centred).real[: shorter // 2 + 1] * n_out / n_in
+    gains = fft.fft(centred).real[: int(edge) + 1] * n_out / n_in
     if n_in != n_out:
-        below_nyquist = (shorter / 2 - np.arange(len(gains))) / n_in
-        gains *= np.sin(np.pi / 2 * np.minimum(below_nyquist / fade, 1)) ** 2
+        gains *= np.sin(np.pi / 2 * np.minimum((edge - np.arange(len(gains))) / width, 1)) ** 2
     return gains.astype(np.float32)
 
 
@@ -74,7 +80,7 @@ def temporal_filter(recipe: Recipe, sfreq: float, mains: float | None) -> Tempor
     """Plan the temporal steps for a recording at `sfreq` Hz."""
     low, high, notches, notes = _frequencies(recipe, sfreq, mains)
     ratio = Fraction((recipe.sfreq or sfreq) / sfreq).limit_denominator(2000)
-    fade = min(_FADE / sfreq, float(min(ratio, 1)) / 20)
+    fade = min(_FADE / sfreq, min(float(ratio), 1.0) / 20)
     margin = math.ceil(2 / fade) if ratio != 1 else 0
     kernel, recursive = (np.ones(1) if ratio != 1 else None), None
     if (low or high or notches) and recipe.filter == "fir":

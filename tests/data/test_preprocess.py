@@ -20,7 +20,7 @@ def error(ours, theirs):
 @pytest.mark.parametrize(("sfreq", "high"), [(160, None), (250, 100), (256, 100), (500, 100)])
 def test_the_neurogpt_recipe_equals_its_steps_in_mne(sfreq, high):
     samples = noise(22, 60 * sfreq).astype(float)
-    if high is None:  # as an amplifier does; MNE keeps the last 0.5 Hz, which we fade out
+    if high is None:  # as an amplifier does; MNE cuts sharply at the Nyquist rate, and we fade
         samples = mne.filter.filter_data(
             samples, sfreq, None, 70, h_trans_bandwidth=8, verbose="error"
         )
@@ -84,6 +84,14 @@ def test_the_bfm_recipe_is_causal_and_does_not_ring_on_an_offset():
     )
     np.testing.assert_array_equal(before[:, :1000], after[:, :1000])
     assert np.abs(before).max() < 100
+
+
+def test_upsampling_keeps_the_samples_and_downsampling_does_not_alias():
+    white = np.random.default_rng(0).normal(size=(1, 5000)).astype(np.float32)
+    doubled = whole(preprocess(recording(white), Recipe(sfreq=200)))
+    np.testing.assert_allclose(doubled[:, ::2], white, atol=1e-4)
+    fast = np.sin(2 * np.pi * 25.2 * np.arange(5000) / 100)[None].astype(np.float32)
+    assert np.abs(whole(preprocess(recording(fast), Recipe(sfreq=50)))[:, 500:-500]).max() < 0.01
 
 
 def test_events_keep_their_time_at_the_new_rate():

@@ -14,19 +14,17 @@ from neurofm.errors import InputError, joined
 from neurofm.text import read_text
 
 _NAME_COLUMNS = ("trial_type", "description", "label", "name", "event", "marker", "value", "type")
-_MNE_TEXT = re.compile(r"(\s*\d+([ \t]+-?[\d.]+){2,3}[ \t]*(\n|$))+\s*")
+_MNE_ROW = re.compile(r"(\d+)\s+(?:-?[\d.]+\s+){1,2}(\d+)")
 
 
 def read_events(path: Path, contents: Contents) -> list[Event]:
     """Read MNE's event files, or a table with `onset` in seconds or else `sample`."""
     if not path.is_file():
         raise InputError(f"its event file {path} does not exist")
-    if path.suffix.lower() == ".fif" or _MNE_TEXT.fullmatch(
-        read_text(path)[:1000].rpartition("\n")[0]
-    ):
-        with reading():
-            rows = mne.read_events(path).tolist()
-        return [Event(sample - contents.first_sample, 0, str(code)) for sample, _, code in rows]
+    if (rows := _mne_rows(path)) is not None:
+        return [
+            Event(sample - contents.first_sample, 0, str(code)) for sample, code in rows if code
+        ]
     try:
         table = read_table(path, ["onset"])
     except InputError:
@@ -38,6 +36,19 @@ def read_events(path: Path, contents: Contents) -> list[Event]:
         raise InputError(f"{path} needs a column of names: one of {joined(_NAME_COLUMNS)}")
     events = [_event(row, str(column), contents.sfreq) for row in table]
     return events + _by_value(events, [row.cells.get("value") for row in table])
+
+
+def _mne_rows(path: Path) -> list[tuple[int, int]] | None:
+    """Each event's sample and code, if the file is one of MNE's.
+
+    As text, a row has the sample, perhaps the time, the code before, and the code.
+    """
+    if path.suffix.lower() == ".fif":
+        with reading():
+            return [(sample, code) for sample, _, code in mne.read_events(path).tolist()]
+    lines = [line.strip() for line in read_text(path).split("\n") if line.strip()]
+    matches = [match for line in lines if (match := _MNE_ROW.fullmatch(line))]
+    return [(int(m[1]), int(m[2])) for m in matches] if 0 < len(matches) == len(lines) else None
 
 
 def _event(row: Row, column: str, sfreq: float) -> Event:

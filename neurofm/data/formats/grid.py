@@ -51,6 +51,8 @@ def read_grid(path: Path) -> Grid:
     check_fits_in_memory(4 * path.stat().st_size)  # the bytes, the text and the parser's copies
     text = read_text(path)
     delimiter, names, line, first = _find_start(text, path)
+    if names and _width(first) > len(names):
+        raise InputError(f"line {line} has more cells than the header")
     width = max(len(names or ()), len(first))
     commas = delimiter != "," and not any("." in cell for cell in first)
     try:
@@ -70,9 +72,11 @@ def read_grid(path: Path) -> Grid:
     except ValueError as error:
         raise InputError(f"its rows do not line up ({str(error).strip()})") from None
     cells.index += line
-    if len(extra := cells.pop(width).dropna()):
+    if len(extra := cells[width].dropna()):
         raise InputError(f"line {extra.index[0]} has more cells than the header")
-    return Grid(names and names + [""] * (width - len(names)), _without_blanks(cells, text))
+    return Grid(
+        names and names + [""] * (width - len(names)), _without_blanks(cells.iloc[:, :width], text)
+    )
 
 
 class _Start(NamedTuple):

@@ -35,7 +35,7 @@ def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Conte
     milliseconds = clock is not None and f"{names[clock]} {units[clock]}".strip().endswith("ms")
     times = _times(grid, clock, milliseconds, options)
     sfreq, notes = _rate(times, origin, options)
-    pauses = [] if times is None else np.flatnonzero(np.diff(times) > _PAUSE + 2 / sfreq) + 1
+    pauses = np.flatnonzero(np.diff([] if times is None else times) > _PAUSE + 2 / sfreq) + 1
     scales = [options.scale or microvolts_in(units[n]) or 1.0 for n in columns]
     return Contents(
         labels=[names[n] for n in columns],
@@ -43,7 +43,7 @@ def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Conte
         n_samples=len(grid.cells),
         read=array_reader(np.stack([grid.numbers(n) for n in columns]), np.array(scales)),
         events=[event for n in markers for event in _events(grid.cells[n])],
-        breaks=[int(at) for at in pauses],
+        breaks=pauses.tolist(),
         unread=[names[n] for n in others if n not in columns],
         notes=notes + ["its time column has pauses"] * bool(len(pauses)),
     )

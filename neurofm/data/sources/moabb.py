@@ -4,7 +4,6 @@ Arguments of its class follow the name as YAML: `moabb:PhysionetMI{executed: tru
 """
 
 import os
-import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -26,7 +25,6 @@ from neurofm.signal import Array
 
 PREFIX = "moabb:"
 
-_SPEC = re.compile(r"\s*(?P<name>[^{]*?)\s*(?P<arguments>\{.*)?", re.DOTALL)
 _FIRST_CODE = 200  # on the channel `stim_trial`, in MOABB's c-VEP data
 
 
@@ -61,11 +59,11 @@ def _dataset(spec: str) -> Any:
     except ImportError:
         raise InputError(f"{PREFIX} needs MOABB. Add it with `pip install '.[moabb]'`.") from None
     classes = {each.__name__: each for each in dataset_list}
-    name, arguments = _SPEC.findall(spec)[0]
+    name = spec.partition("{")[0].strip()
     if name not in classes:
         raise InputError(f"MOABB has no data set '{name}'. {suggestion(name, classes)}")
     try:
-        return classes[name](**yaml.safe_load(arguments or "{}"))
+        return classes[name](**yaml.safe_load(spec.strip().removeprefix(name) or "{}"))
     except (yaml.YAMLError, TypeError, ValueError) as error:
         raise InputError(f"Cannot make {PREFIX}{spec}: {' '.join(str(error).split())}") from None
 

@@ -1,0 +1,133 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from neurofm.data.formats.files import read_file
+from neurofm.data.formats.options import FileOptions
+from neurofm.data.recording import Origin
+from neurofm.errors import InputError
+from tests.support import whole
+
+ORIGIN = Origin(path="a", corpus="lab", dataset="lab", subject="1")
+HEADER = "time,C3,Right AUX,c4,Marker\n"
+BODY = "0.00,1.5,9,-2.25,0\n0.01,2.5,9,3,2\n0.02,3.5,9,4.125,2\n0.03,1004.5,9,5,1\n"
+CLEAN = HEADER + BODY
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+SAVED = {
+    "semicolons": CLEAN.replace(",", ";").encode(),
+    "decimal commas": EUROPEAN.encode(),
+    "thousands marks": EUROPEAN.replace("1004,5", "1.004,5").encode(),
+    "tabs and decimal commas": EUROPEAN.replace(";", "\t").encode(),
+    "quoted decimal commas": (
+        '"' + EUROPEAN.strip().replace(";", '","').replace("\n", '"\n"') + '"'
+    ).encode(),
+    "bom and crlf": CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "header case": (HEADER.upper() + BODY).encode(),
+    "spaces": CLEAN.replace(",", " , ").encode(),
+    "blank rows": CLEAN.replace("\n", "\n\n,,,,\n").encode(),
+    "titles": f"Recording 7, 2026\nRate,100\n\n{CLEAN}".encode(),
+    "comments": f"# made by us\n#{CLEAN}".encode(),
+    "trailing delimiters": CLEAN.replace("\n", ",\n").encode(),
+    "an index": "".join(
+        f"{n - 1 if n else ''},{row}\n" for n, row in enumerate(CLEAN.splitlines())
+    ).encode(),
+    "a row of units": f"{HEADER}s,uV,uV,uV,\n{BODY}".encode(),
+    "milliseconds": (
+        "Time (ms),C3 [µV],Right AUX,c4,Marker\n"
+        + BODY.replace("0.0", "")
+        .replace("\n1,", "\n10,")
+        .replace("\n2,", "\n20,")
+        .replace("\n3,", "\n30,")
+    ).encode(),
+    "dates": (HEADER + BODY.replace("0.0", "2026-01-01 10:00:00.0")).encode(),
+    "markers as floats or blanks": CLEAN.replace(",0\n", ",\n").replace(",2\n", ",2.0\n").encode(),
+}
+
+
+def read(folder, content, **options):
+    (folder / "a.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    (recording,) = read_file(folder / "a.csv", FileOptions(**options), ORIGIN)
+    return recording
+
+
+@pytest.mark.parametrize("content", [CLEAN, *SAVED.values()], ids=["clean", *SAVED])
+def test_a_table_as_people_save_it(tmp_path, content):
+    recording = read(tmp_path, content)
+    info = recording.info
+    assert (info.channels, info.sfreq, info.events) == (
+        ("C3", "C4"),
+        100,
+        ((1, 0, "2"), (3, 0, "1")),
+    )
+    assert whole(recording).tolist() == [[1.5, 2.5, 3.5, 1004.5], [-2.25, 3, 4.125, 5]]
+
+
+@given(
+    st.lists(
+        st.lists(st.floats(-1e4, 1e4, width=32), min_size=3, max_size=3), min_size=1, max_size=5
+    ),
+    st.integers(1, 3),
+    st.sampled_from([(",", "."), (";", "."), (";", ","), ("\t", "."), ("\t", ",")]),
+)
+def test_any_numbers_survive_any_dialect(tmp_path_factory, rows, width, dialect):
+    delimiter, decimal = dialect
+    width = max(width, 2) if decimal == "," else width
+    cells = [["C3", "Cz", "C4"], *([repr(x).replace(".", decimal) for x in row] for row in rows)]
+    text = "\n".join(delimiter.join(row[:width]) for row in cells)
+    samples = whole(read(tmp_path_factory.getbasetemp(), text, sfreq=100))
+    np.testing.assert_allclose(samples.T, np.array(rows)[:, :width], rtol=1e-6, atol=1e-30)
+
+
+def test_missing_values_pauses_units_and_named_markers_are_kept(tmp_path):
+    recording = read(tmp_path, "C3 (mV),C4,event\n1,2,\n,,\n3,NaN,go\n\n4,5,\n,,\n", sfreq=100)
+    np.testing.assert_array_equal(
+        whole(recording), [[1e3, np.nan, 3e3, 4e3], [2, np.nan, np.nan, 5]]
+    )
+    assert recording.info.events == ((2, 0, "go"),)
+    assert read(tmp_path, "t,C3\n0,1\n0.01,2\n9,3\n9.01,4", sfreq=100).info.spans == (
+        (0, 2),
+        (2, 4),
+    )
+
+
+def test_a_table_with_no_header_takes_the_manifests_names(tmp_path):
+    recording = read(tmp_path, "1,5;2\n3;4\n", sfreq=100, channels=["T3", "T4"])
+    assert (recording.info.channels, whole(recording).tolist()) == (
+        ("T7", "T8"),
+        [[1.5, 3], [2, 4]],
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("3.5", "oops"), "line 4 has 'oops' in column C3"),
+        (CLEAN.replace("1004.5", '"1,004"'), "line 5 has '1,004' in column C3"),
+        (CLEAN + "0.04,1,5,9,6,0\n", "line 6 has more cells than the header"),
+        (HEADER + BODY.replace(".", ","), "more cells than the header"),
+        ("C3,C4\n1,2\n3,4\n", "give its `sfreq`"),
+        ("time,C3\n0,1\n4,2\n8,3\n", r"name it `time \(ms\)`"),
+        ("time,C3\n0,1\n0.01,2\n0.02,3\n0.5,4\n", "uneven"),
+        (BODY, "it has no header"),
+        ("time,ECG,Marker\n0,1,0\n0.01,2,0\n", "none of its channels"),
+        ("just,some\nwords,here\n", "no signal table"),
+    ],
+)
+def test_a_wrong_table_names_the_cause(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, content)
+
+
+def test_a_real_table_equals_its_numbers_and_its_clock_gives_the_rate(real_data):
+    file = real_data / "muse-p300/subject2/session2/data_2018-05-04-01.50.45.csv"
+    (recording,), numbers = (
+        read_file(file, FileOptions(), ORIGIN),
+        np.loadtxt(file, delimiter=",", skiprows=1),
+    )
+    np.testing.assert_allclose(whole(recording), numbers[:, 1:5].T, rtol=1e-6)
+    assert [event.onset for event in recording.info.events] == np.flatnonzero(
+        numbers[:, 6]
+    ).tolist()
+    assert recording.info.sfreq == 256
