@@ -1,5 +1,6 @@
 """A task: which events are which class, and the window to cut at each."""
 
+import unicodedata
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
@@ -60,8 +61,8 @@ class Task(Settings):
 
 
 def tidy(name: str) -> str:
-    """An event's name with runs of spaces made one, as in `Stimulus/S  1`."""
-    return " ".join(name.split())
+    """A name with runs of spaces made one, as in `Stimulus/S  1`, and in one Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).split())
 
 
 def load_task(spec: Spec) -> Task:

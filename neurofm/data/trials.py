@@ -119,7 +119,14 @@ def _classes(task: Task, infos: Sequence[RecordingInfo]) -> dict[str, tuple[str,
         if absent:
             present = joined(event for event in events if event not in absent)
             log.info("Class '%s' is %s; the data has no %s.", name, present, " or ".join(absent))
+    used = {tidy(event) for events in classes.values() for event in events}
+    if alike := [name for name in found if name not in used and _loose(name) in map(_loose, used)]:
+        log.warning("No class has %s, though one has nearly that name. Add it?", joined(alike))
     return classes
+
+
+def _loose(name: str) -> str:
+    return re.sub(r"\.0$|[\W_]", "", name.casefold())
 
 
 def _class_names(task: Task, found: list[str]) -> list[str]:

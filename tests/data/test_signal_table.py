@@ -33,6 +33,7 @@ SAVED = {
     "an index": "".join(
         f"{n - 1 if n else ''},{row}\n" for n, row in enumerate(CLEAN.splitlines())
     ).encode(),
+    "a row of dashes": f"{HEADER}-,-,-,-,-\n{BODY}".encode(),
     "a row of units": f"{HEADER}s,uV,uV,uV,\n{BODY}".encode(),
     "milliseconds": (
         "Time (ms),C3 [µV],Right AUX,c4,Marker\n"

@@ -56,6 +56,13 @@ def test_runs_of_spaces_in_event_names_do_not_count(tmp_path):
     assert trials.table["y"].tolist() == [0, 1]
 
 
+def test_accents_match_in_any_form_and_a_near_miss_is_reported(tmp_path, caplog):
+    events = [(100, 0, "e\u0301"), (300, 0, "b"), (500, 0, "B.")]
+    items = store_of(tmp_path, recording(noise(2, 700), events=events))
+    assert cut(items, {**AB, "classes": {"x": "\u00e9", "y": "b"}})[0].table["y"].tolist() == [0, 1]
+    assert "No class has B., though" in caplog.text
+
+
 def test_lost_trials_are_counted(tmp_path, caplog):
     samples, events = noise(3, 1550), [*EVENTS, (720, 10, "BAD_blink")]
     samples[0, 350] = np.nan

@@ -120,8 +120,9 @@ def _width(cells: list[str]) -> int:
 def _header(above: list[list[str]], first: list[str]) -> list[str] | None:
     """The last row of names. A row of units under it joins it, as in `C3 (uV)`."""
     above = [row for row in above if not row[0].startswith("#") or len(row) >= len(first) > 1]
-    if len(above) > 1 and any(microvolts_in(cell.strip("[]()")) for cell in above[-1]):
-        units = [cell.strip("[]()") for cell in above[-1]] + [""] * len(above[-2])
+    units = [cell.strip("[]()-") for cell in above[-1]] if len(above) > 1 else []
+    if any(map(microvolts_in, units)) or (units and not any(units)):
+        units += [""] * len(above[-2])
         return [f"{n} ({unit})" if unit else n for n, unit in zip(above[-2], units, strict=False)]
     return [cell.lstrip("#% ") for cell in above[-1]] if above else None
 

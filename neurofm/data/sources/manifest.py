@@ -3,7 +3,9 @@
 import logging
 import os
 import re
+import unicodedata
 from difflib import get_close_matches
+from itertools import pairwise
 from pathlib import Path
 
 from neurofm.data.entry import Entry
@@ -57,18 +59,25 @@ def _find(listing: Listing) -> Path | None:
 
 
 def _warn_of_typos(path: Path, rows: list[Row]) -> None:
+    for column in ("subject", "label", "split"):
+        values = sorted({row.cells[column] for row in rows if column in row.cells}, key=str.lower)
+        if alike := [f"{a} and {b}" for a, b in pairwise(values) if a.lower() == b.lower()]:
+            log.warning(
+                "%s: the %s %s differ only in case, and stay apart.", path, column, alike[0]
+            )
     for column in sorted({column for row in rows for column in row.cells} - set(_COLUMNS)):
         if close := get_close_matches(column, _COLUMNS, n=1, cutoff=0.8):
             log.warning("%s: '%s' is kept as metadata. Did you mean '%s'?", path, column, close[0])
 
 
 def _entry(row: Row, root: Path) -> Entry:
-    cells, path = row.cells, _path(row.text("path"))
+    path = _path(row.text("path"))
+    cells = {column: unicodedata.normalize("NFC", cell) for column, cell in row.cells.items()}
     origin = {
         "path": path,
         "corpus": root.name,
         "dataset": root.name,
-        "subject": row.text("subject"),
+        "subject": unicodedata.normalize("NFC", row.text("subject")),
         "modality": cells.get("modality", "eeg").lower(),
         "mains": row.number("mains"),
         "meta": {column: cell for column, cell in cells.items() if column not in _COLUMNS},
@@ -78,7 +87,7 @@ def _entry(row: Row, root: Path) -> Entry:
         "sfreq": row.number("sfreq", large=True),
         "channels": _names(cells.get("channels", "")) or None,
         "bads": _names(cells.get("bads", "")),
-        "events": root / _path(cells["events"]) if "events" in cells else None,
+        "events": root / _path(row.cells["events"]) if "events" in cells else None,
         **{column: cells[column] for column in _OPTIONS_TEXT if column in cells},
     }
     return file_entry(
