@@ -11,7 +11,9 @@ from harness import in_turn, report
 from torch.utils.flop_counter import FlopCounterMode
 
 from neurofm.decoders.model import load_model
-from neurofm.training.pretraining import pretraining_objective
+from neurofm.models.neurogpt.networks import NeuroGPT
+from neurofm.models.neurogpt.objectives import NextToken
+from neurofm.training.modules import Learner
 from tests.literal import literal_forward, literal_loss
 
 
@@ -45,19 +47,20 @@ def main():
     args = parser.parse_args()
 
     config = load_model(args.model).config
-    objective = pretraining_objective(config, 22, None, seed=0)
-    network, optimizer = objective.network, objective.configure_optimizers()["optimizer"]
+    network = NeuroGPT(config.network, 22)
+    learner = Learner(NextToken(network), config.pretraining)
+    optimizer = learner.configure_optimizers()["optimizer"]
     length = config.network.window_samples(config.network.n_chunks)
     batch = torch.randn(args.batch, 22, length), torch.full((args.batch,), length)
     losses = {
-        "ours": lambda: objective.training_step(batch, 0)["loss"],
+        "ours": lambda: learner.training_step(batch, 0)["loss"],
         "literal": lambda: literal_loss(literal_forward(network, *batch)),
     }
 
     def step(loss_of):
         optimizer.zero_grad()
         loss_of().backward()
-        torch.nn.utils.clip_grad_norm_(network.parameters(), config.pretraining.clip)
+        learner.configure_gradient_clipping(optimizer)
         optimizer.step()
 
     with torch.no_grad():

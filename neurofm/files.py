@@ -2,8 +2,9 @@
 
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -63,38 +64,64 @@ def exclusive(folder: Path, command: str) -> Iterator[None]:
         lock.release()
 
 
-def check_free(folder: Path, command: str, outputs: Sequence[str], overwrite: bool) -> None:
-    """Refuse a folder that holds any of `outputs`, unless an interrupted `command` left them."""
-    taken = [name for name in outputs if (folder / name).exists()]
-    if taken and not overwrite and not _marker(folder, command).exists():
-        raise InputError(
-            f"{folder} already holds {taken[-1]}. Choose another --out, or pass --overwrite."
-        )
+@dataclass(frozen=True)
+class Outputs:
+    """What a command writes in its folder. It never touches anything else there.
 
-
-@contextmanager
-def claim(
-    folder: Path, command: str, outputs: Sequence[str], *, overwrite: bool, resume: bool = False
-) -> Iterator[None]:
-    """Hold `folder` for a command that writes the files and folders named in `outputs`.
-
-    A marker stands until the command ends well. Outputs that are being overwritten wait in the
-    marker, which is a folder, until then. What an interrupted command left is cleared, unless it
-    is to be resumed. Other files are never touched.
+    Attributes:
+        names: Files and folders, with the one that marks the work as finished last.
+        state: The one that an interrupted command can resume from.
+        foreign: Names that show the folder to be another command's.
     """
-    with exclusive(folder, command):
-        check_free(folder, command, outputs, overwrite)
-        marker = _marker(folder, command)
-        interrupted = marker.exists()
-        marker.mkdir(exist_ok=True)
-        for path in (folder / name for name in reversed(outputs)):
-            if not interrupted and path.exists():
-                path.rename(marker / path.name)
-            elif not resume:
+
+    command: str
+    names: tuple[str, ...]
+    state: str | None = None
+    foreign: tuple[str, ...] = ()
+
+    def marker(self, folder: Path) -> Path:
+        """It stands until the command ends, and holds the outputs that are being overwritten."""
+        return folder / f"{self.command}.unfinished"
+
+    def check(self, folder: Path, *, overwrite: bool) -> None:
+        """Refuse a folder that holds finished work, unless it is ours to overwrite."""
+        marker = self.marker(folder)
+        for name in self.foreign:
+            if (folder / name).exists() and name != marker.name:
+                raise InputError(f"{folder} holds another command's {name}. Choose another --out.")
+        place = marker if marker.exists() else folder
+        if not overwrite and (taken := [name for name in self.names if (place / name).exists()]):
+            raise InputError(
+                f"{place} already holds {taken[-1]}. Choose another --out, or pass --overwrite."
+            )
+
+    @contextmanager
+    def claim(self, folder: Path, *, overwrite: bool, resume: bool = False) -> Iterator[None]:
+        """Hold the folder while the command writes. What an interrupted one left is cleared.
+
+        If the command fails with nothing to resume from, the folder is put back as it was.
+        """
+        with exclusive(folder, self.command):
+            self.check(folder, overwrite=overwrite or resume)
+            marker = self.marker(folder)
+            if not resume:
+                self._clear(folder, into=None if marker.exists() else marker)
+            marker.mkdir(exist_ok=True)
+            try:
+                yield
+            except (InputError, KeyboardInterrupt):
+                if not (self.state and (folder / self.state).exists()):
+                    self._clear(folder, into=None)
+                    for name in (name for name in self.names if (marker / name).exists()):
+                        (marker / name).rename(folder / name)
+                    remove(marker)
+                raise
+            remove(marker)
+
+    def _clear(self, folder: Path, into: Path | None) -> None:
+        for path in (folder / name for name in reversed(self.names)):
+            if into and path.exists():
+                into.mkdir(exist_ok=True)
+                path.rename(into / path.name)
+            else:
                 remove(path)
-        yield
-        remove(marker)
-
-
-def _marker(folder: Path, command: str) -> Path:
-    return folder / f"{command}.unfinished"

@@ -136,6 +136,24 @@ def nest(values: Mapping[str, Any]) -> dict[str, Any]:
     return nested
 
 
+def import_paths(values: Any) -> set[str]:
+    """The `module:Class` names in settings, at any depth. Following one runs code."""
+    if isinstance(values, Mapping):
+        named = (str(values.get(key)) for key in ("type", "objective"))
+        dotted = (str(v) for key, v in values.items() if str(key).endswith((".type", ".objective")))
+        return {name for name in (*named, *dotted) if ":" in name} | import_paths(
+            [*values.values()]
+        )
+    return set().union(*map(import_paths, values)) if isinstance(values, list) else set()
+
+
+def refuse_code(paths: set[str], where: object) -> None:
+    if paths:
+        raise InputError(
+            f"{where} names the code {', '.join(sorted(paths))}. To run it, pass --trust-code."
+        )
+
+
 class _TextLoader(yaml.SafeLoader):
     """Leaves scalars as text for the typed fields to convert, so `01` and `no` stay as written."""
 

@@ -9,7 +9,7 @@ import math
 import torch
 from torch.nn import functional
 
-from neurofm.models.neurogpt.networks import Prediction
+from neurofm.models.neurogpt.objectives import Prediction
 
 
 def literal_block(block, x):
@@ -53,9 +53,10 @@ def literal_forward(network, windows, lengths):
     ).last_hidden_state
     outputs = gpt.unembed(hidden).unflatten(0, (len(copies), -1))
     predicted = torch.stack([output[:, i] for i, output in enumerate(outputs, start=1)], dim=1)
-    return Prediction(predicted, tokens[:, 1:].detach(), valid[:, 1:])
+    return Prediction(predicted, tokens.detach(), valid[:, 1:])
 
 
 def literal_loss(prediction):
-    valid = prediction.valid
-    return functional.mse_loss(prediction.predicted[valid], prediction.target[valid])
+    """The paper's equation 2, with the mean for its sum over a token."""
+    windows = zip(prediction.predicted, prediction.target, prediction.valid, strict=True)
+    return torch.stack([functional.mse_loss(a[real], b[real]) for a, b, real in windows]).mean()

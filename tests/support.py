@@ -7,6 +7,8 @@ import time
 
 import edfio
 import numpy as np
+import pandas as pd
+from safetensors.numpy import load_file
 
 from neurofm.data.entry import Entry
 from neurofm.data.recording import Origin, Recording, RecordingInfo
@@ -109,3 +111,24 @@ def wait_for(condition, process, seconds=180):
         assert process.poll() is None, process.communicate()[0]
         assert time.monotonic() < deadline
         time.sleep(0.005)
+
+
+def finish(process, status=0):
+    """Wait for a command, and for every process that it started, and give its output."""
+    output = process.communicate(timeout=240)[0]
+    assert status is None or process.returncode == status, output
+    return output
+
+
+def weights(run):
+    return load_file(run / "model" / "model.safetensors")
+
+
+def curves(run):
+    """A run's metrics, without the timings."""
+    return pd.read_csv(run / "metrics.csv").drop(columns=["samples_per_second", "data_wait"])
+
+
+def assert_same_run(one, other):
+    np.testing.assert_equal(weights(one), weights(other))
+    pd.testing.assert_frame_equal(curves(one), curves(other), check_exact=True, check_like=True)

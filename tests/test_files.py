@@ -1,18 +1,18 @@
 import pytest
 
 from neurofm.errors import InputError
-from neurofm.files import atomic, claim, exclusive
+from neurofm.files import Outputs, atomic, exclusive
 
 
 def texts(folder):
     return {str(p.relative_to(folder)): p.read_text() for p in folder.rglob("*") if p.is_file()}
 
 
-def write(folder, text, *, interrupt=False, overwrite=False):
-    with claim(folder, "job", ["out.txt"], overwrite=overwrite):
-        if interrupt:
-            raise KeyboardInterrupt
+def write(folder, text, *, error=None, overwrite=False):
+    with Outputs("job", ("out.txt",), foreign=("other.txt",)).claim(folder, overwrite=overwrite):
         (folder / "out.txt").write_text(text)
+        if error:
+            raise error
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):
@@ -27,16 +27,32 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
     assert texts(tmp_path) == {"a": "old"}
 
 
-def test_an_interrupted_overwrite_loses_nothing_and_does_not_look_finished(tmp_path):
+@pytest.mark.parametrize("error", [KeyboardInterrupt, InputError])
+def test_a_failed_overwrite_puts_the_old_output_back(tmp_path, error):
+    write(tmp_path, "first")
+    with pytest.raises(error):
+        write(tmp_path, "second", overwrite=True, error=error)
+    assert texts(tmp_path) == {"out.txt": "first"}
+
+
+def test_a_killed_overwrite_keeps_the_old_output_until_told_again(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     write(tmp_path, "first")
     with pytest.raises(InputError, match="--overwrite"):
         write(tmp_path, "second")
-    with pytest.raises(KeyboardInterrupt):
-        write(tmp_path, "second", overwrite=True, interrupt=True)
-    assert texts(tmp_path) == {"notes.txt": "mine", "job.unfinished/out.txt": "first"}
-    write(tmp_path, "third")
+    with pytest.raises(SystemExit):
+        write(tmp_path, "half", overwrite=True, error=SystemExit)
+    with pytest.raises(InputError, match=r"job\.unfinished already holds out\.txt"):
+        write(tmp_path, "third")
+    assert texts(tmp_path)["job.unfinished/out.txt"] == "first"
+    write(tmp_path, "third", overwrite=True)
     assert texts(tmp_path) == {"notes.txt": "mine", "out.txt": "third"}
+
+
+def test_another_commands_folder_is_never_overwritten(tmp_path):
+    (tmp_path / "other.txt").write_text("theirs")
+    with pytest.raises(InputError, match="another command's"):
+        write(tmp_path, "mine", overwrite=True)
 
 
 def test_two_commands_cannot_write_to_one_folder(tmp_path):

@@ -17,6 +17,8 @@ pretraining:
   steps: 1000
   batch_size: 16
   lr: 1e-3
+  val_every: 100
 finetuning:
   steps: 1000
   lr: 3e-3
+  val_every: 50

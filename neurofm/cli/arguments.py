@@ -6,18 +6,24 @@ from typing import Any
 
 from neurofm.cli.parser import flag
 from neurofm.errors import InputError, suggestion
-from neurofm.settings import locate, merge, nest, parse_yaml, resolve
+from neurofm.settings import import_paths, locate, merge, nest, parse_yaml, refuse_code, resolve
 
 _MODEL_KEYS = ("name", "checkpoint", "network", "pipeline", "recipe", "pretraining", "finetuning")
-_SECTIONS = ("task", "recipe")  # arguments that have keys of their own
+_RUN_FILES = ("metrics.csv", "last.ckpt", "results.csv", "model/config.json", "config.json")
+_SECTIONS = ("task", "recipe", "trainer", "probe_task")  # arguments that have keys of their own
 
 
-def split_keys(words: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
-    """Take `--a.b VALUE` and `--a.b=VALUE` out of a command line. A value is YAML."""
+def split_keys(words: Sequence[str], *, has_model: bool) -> tuple[list[str], dict[str, Any]]:
+    """Take `--a.b VALUE` and `--a.b=VALUE` out of a command line, and a model's keys with no dot.
+
+    A value is YAML.
+    """
     rest, keys, stream = [], {}, iter(words)
     for word in stream:
         name, equals, value = word.partition("=")
-        if not name.startswith("--") or "." not in name:
+        if not name.startswith("--") or not (
+            "." in name or (has_model and name in ("--name", "--recipe"))
+        ):
             rest.append(word)
             continue
         if not equals and (value := next(stream, "--")).startswith("--"):
@@ -33,7 +39,7 @@ def gather(
     """The keyword arguments for `function`."""
     parameters, flags = inspect.signature(function).parameters, dict(flags)
     config = flags.pop("config", None)
-    values = {**_read_config(config), **flags}
+    values = {**_read_config(config, flags.get("trust_code", False)), **flags}
     known = [*parameters, *(_MODEL_KEYS if "overrides" in parameters else ())]
     for key in values.keys() - known:
         raise InputError(f"{config}: unknown key '{key}'. {suggestion(key, known)}")
@@ -57,8 +63,15 @@ def gather(
     return arguments
 
 
-def _read_config(config: str | None) -> dict[str, Any]:
+def _read_config(config: str | None, trust_code: bool) -> dict[str, Any]:
+    """A run folder may be someone else's, so its file can neither name code nor grant trust."""
     values = resolve("model", config) if config else {}
+    folder = locate("model", config).parent if config else None
+    if folder and any((folder / name).exists() for name in _RUN_FILES) and not trust_code:
+        refuse_code(import_paths(values), config)
+        values = {
+            key: value for key, value in values.items() if key.replace("-", "_") != "trust_code"
+        }
     return {key.replace("-", "_"): value for key, value in values.items() if value is not None}
 
 

@@ -40,13 +40,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(argv: Sequence[str]) -> None:
-    words, keys = split_keys(argv)
+    words, keys = split_keys(argv, has_model=not {"prepare", "inspect"} & {*argv[:1]})
     parsed, unknown = make_parser(COMMANDS, neurofm.__version__).parse_known_args(words)
     flags = vars(parsed)
     name, as_json = flags.pop("command"), flags.pop("json", False)
     function = COMMANDS[name]
     if unknown:
-        known = [flag(each) for each in (*inspect.signature(function).parameters, "config")]
+        known = [
+            flag(each)
+            for each in (*inspect.signature(function).parameters, "config")
+            if each != "overrides"
+        ]
         word = unknown[0].partition("=")[0]
         raise InputError(f"{name} takes no '{word}'. {suggestion(word, known)}")
     arguments = gather(function, flags, keys)

@@ -11,7 +11,7 @@ from scipy.signal import detrend
 from neurofm.data.preprocess import filtered
 from neurofm.data.recording import Recording
 from neurofm.data.trials import Trials
-from neurofm.errors import DamagedError, InputError, joined
+from neurofm.errors import InputError, joined
 from neurofm.parallel import progress
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
@@ -43,35 +43,51 @@ def trial_channels(trials: Trials, recipe: Recipe) -> tuple[str, ...]:
     return (*(recipe.channels or ()), *(trials.infos[0].eog if recipe.eog else ()))
 
 
-def cut_trials(trials: Trials, recipe: Recipe) -> Array:
-    """The trials as float32 (trial, channel, time), given a complete recipe.
+class RecordingCutter:
+    """Cuts one recording's trials as float32 (channel, time), given a complete recipe.
 
     Filters run on the continuous signal, and another montage is mapped through the head model.
     Detrending and z-scores are per trial, so no trial depends on another's statistics.
     """
-    recipe = recipe.replace(fill="head-model")
-    groups = trials.table.groupby("recording").indices
-    onsets, notes, cut = trials.table["onset"].to_numpy(), Counter[str](), None
-    for position, rows in progress(groups.items(), desc="Cutting trials"):
-        raw = trials.items[int(str(position))].recording()
+
+    def __init__(self, trials: Trials, recipe: Recipe, position: int) -> None:
+        self._trials, self._recipe = trials, recipe
+        self._raw = raw = trials.items[position].recording()
         try:
-            recording = filtered(raw, recipe)
-        except DamagedError:
-            raise
+            self._filtered = filtered(raw, recipe.replace(fill="head-model"))
         except InputError as error:
             raise InputError(f"Cannot use {raw.info.path}: {error}.") from None
-        notes.update(recording.info.notes[len(raw.info.notes) :])
-        _, length = trials.extent(recording.info.sfreq)
-        shape = (len(recording.info.channels), length)
-        cut = np.empty((len(onsets), *shape), np.float32) if cut is None else cut
-        if cut.shape[1:] != shape:
+        if len(self._filtered.info.channels) != len(trial_channels(trials, recipe)):
             raise InputError(f"{raw.info.path} has another number of EOG channels than the rest.")
-        starts = onsets[rows] + trials.extent(raw.info.sfreq)[0]
-        for row, trial in zip(rows, _windows(raw, recording, starts, length), strict=True):
-            cut[row] = _standardised(trial, recipe)
+        self.notes = self._filtered.info.notes[len(raw.info.notes) :]
+
+    def cut(self, onsets: Array) -> Iterator[Array]:
+        starts = onsets + self._trials.extent(self._raw.info.sfreq)[0]
+        _, length = self._trials.extent(self._filtered.info.sfreq)
+        for trial in _windows(self._raw, self._filtered, starts, length):
+            yield _standardised(trial, self._recipe)
+
+
+def cut_trials(trials: Trials, recipe: Recipe) -> Array:
+    """All the trials, as (trial, channel, time)."""
+    onsets, notes = trials.table["onset"].to_numpy(), Counter[str]()
+    _, length = trials.extent(recipe.sfreq or trials.infos[0].sfreq)
+    cut = np.empty((len(onsets), len(trial_channels(trials, recipe)), length), np.float32)
+    groups = trials.table.groupby("recording").indices
+    for position, rows in progress(groups.items(), desc="Cutting trials"):
+        cutter = RecordingCutter(trials, recipe, int(str(position)))
+        notes.update(cutter.notes)
+        for row, trial in zip(rows, cutter.cut(onsets[rows]), strict=True):
+            if not np.ptp(trial, axis=1).any():
+                info = trials.infos[int(str(position))]
+                raise InputError(
+                    f"The trial at {onsets[row] / info.sfreq:g} s of {info.path} is flat under the "
+                    "recipe. Check the recipe's channels, or mark that stretch BAD."
+                )
+            cut[row] = trial
     for note, count in notes.most_common(5):
         log.info("In %d of the recordings: %s.", count, note)
-    return np.asarray(cut)
+    return cut
 
 
 def _windows(raw: Recording, recording: Recording, starts: Array, length: int) -> Iterator[Array]:

@@ -1,5 +1,6 @@
 """The interface between a source and the store."""
 
+import hashlib
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from neurofm.data.recording import Origin, Recording
 from neurofm.errors import InputError
 
 _STAMP_BYTES = 8192
+_TEXT = (".csv", ".tsv", ".txt", ".eve", ".vmrk", ".vhdr", ".json")
 
 
 @dataclass(frozen=True)
@@ -34,15 +36,10 @@ class Entry:
 
     def stamp(self) -> str:
         """A cheap hash that tells whether the entry has changed since it was stored."""
-        origin = self.origin
-        digest = xxhash.xxh3_64(
-            repr(
-                (origin.subject, origin.session, origin.label, origin.split, origin.mains)
-            ).encode()
-        )
-        digest.update(self.settings.encode())
+        facts = self.origin.model_dump_json(exclude={"path", "dataset"}, exclude_defaults=True)
+        digest = xxhash.xxh3_64(f"{facts}{self.settings}".encode())
         for path in self.files:
-            digest.update(_ends(path))
+            digest.update(_sample(path))
         return digest.hexdigest()
 
 
@@ -55,11 +52,16 @@ def _refuse(reason: str, _: Origin) -> NoReturn:
     raise InputError(reason)
 
 
-def _ends(path: Path) -> bytes:
+def _sample(path: Path) -> bytes:
+    """Text, which people edit, is hashed whole; any other file by its size and a few stretches."""
     try:
         with path.open("rb") as file:
-            head, size = file.read(_STAMP_BYTES), file.seek(0, os.SEEK_END)
-            file.seek(max(0, size - _STAMP_BYTES))
-            return head + file.read() + str(size).encode()
+            if path.suffix.lower() in _TEXT:
+                return hashlib.file_digest(file, "sha256").digest()
+            size, parts = file.seek(0, os.SEEK_END), []
+            for share in (0, 0.25, 0.5, 0.75, 1):
+                file.seek(int(share * max(0, size - _STAMP_BYTES)))
+                parts.append(file.read(_STAMP_BYTES))
+            return b"".join(parts) + str(size).encode()
     except OSError:
         return b"unreadable"

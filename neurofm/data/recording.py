@@ -1,5 +1,6 @@
 """A recording: what is known about it, and a way to read any part of it."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
@@ -12,6 +13,9 @@ from neurofm.signal.positions import Position, standard_positions
 
 BLOCK_VALUES = 2**24
 """The most values held at once (64 MiB). It bounds memory, and the size of a stored segment."""
+
+BREAK = re.compile(r"EDGE( boundary)?|boundary|New Segment(/.*)?|BAD_ACQ_SKIP", re.IGNORECASE)
+"""The names that MNE, EEGLAB and BrainVision give to a jump in time."""
 
 CODE_PREFIX = "code_"
 """Names the event of a c-VEP trial, where a recording also has an event for each frame."""
@@ -39,7 +43,7 @@ class Origin(Settings):
     label: str | None = None
     split: str | None = None
     modality: Literal["eeg", "fmri"] = "eeg"
-    mains: PositiveFloat | None = None
+    mains: float | None = Field(None, ge=10)
     simulated: bool = False
     trial_window: tuple[float, float] | None = None  # the data set's own, in seconds
     meta: dict[str, str | int | float | None] = Field(default_factory=dict)

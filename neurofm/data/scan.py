@@ -1,55 +1,84 @@
 """One pass over a raw recording, to fingerprint it and find what is wrong with it."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import xxhash
 
-from neurofm.data.recording import Recording, Span
+from neurofm.data.recording import Recording, RecordingInfo, Span
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 
-_PLAUSIBLE_MICROVOLTS = (0.1, 5000.0)  # for the standard deviation of a typical channel
+_PLAUSIBLE_MICROVOLTS = (0.1, 5000.0)  # for a channel's standard deviation
+_LONG_SILENCE = 10  # seconds
+
+
+class _Survey:
+    """What the blocks of a recording have shown so far."""
+
+    def __init__(self, info: RecordingInfo) -> None:
+        n_rows = len(info.channels) + len(info.eog)
+        self.hashes = [xxhash.xxh3_128() for _ in info.channels]
+        self.holes: list[list[Span]] = [[] for _ in range(n_rows)]
+        self.spreads: list[Array] = []
+        # Flatness is judged by ticks of a second, or of 20 samples where those take longer.
+        self.tick = min(max(round(info.sfreq), 20), info.n_samples)
+        self.silences: list[Span] = []  # where every channel is flat
+        self.n_live, self.n_flat = 0, np.zeros(n_rows, int)  # ticks, outside the silences
+
+    def add(self, start: int, block: Array) -> None:
+        for digest, row in zip(self.hashes, block, strict=False):
+            digest.update(np.ascontiguousarray(row).data)
+        for row in np.flatnonzero(~np.isfinite(block).all(axis=1)):
+            self.holes[row] += _runs(~np.isfinite(block[row]), start)
+        with warnings.catch_warnings(action="ignore"):  # of channels with no finite value
+            self.spreads.append(np.nanstd(block[:, :: 1 + block.shape[1] // 5000], 1, dtype=float))
+        ticks = block[:, : block.shape[1] // self.tick * self.tick].reshape(
+            len(block), -1, self.tick
+        )
+        flat = ticks.min(axis=2) == ticks.max(axis=2)
+        silent = flat[: len(self.hashes)].all(axis=0)
+        self.silences += [
+            (start + a * self.tick, start + b * self.tick) for a, b in _runs(silent, 0)
+        ]
+        self.n_live += int((~silent).sum())
+        self.n_flat += flat[:, ~silent].sum(axis=1)
+
+    def fingerprint(self) -> str:
+        return xxhash.xxh3_128_hexdigest(b"".join(sorted(each.digest() for each in self.hashes)))
 
 
 def scan(recording: Recording) -> Recording:
-    """Add the fingerprint, flat and empty channels, NaN gaps and doubts about the unit."""
-    info = recording.info
-    names = np.array([*info.channels, *info.eog])
-    hashes = [xxhash.xxh3_128() for _ in info.channels]
-    low, high = np.full(len(names), np.inf), np.full(len(names), -np.inf)
-    holes: list[list[Span]] = [[] for _ in names]
-    spreads = []
+    """Add the fingerprint, flat and empty channels, gaps, and doubts about the unit."""
+    info, survey = recording.info, _Survey(recording.info)
     for start, block in recording.blocks():
-        for digest, row in zip(hashes, block, strict=False):
-            digest.update(np.ascontiguousarray(row).data)
-        for row in np.flatnonzero(~np.isfinite(block).all(axis=1)):
-            holes[row] += _runs(~np.isfinite(block[row]), start)
-        if any(holes):
-            block = np.where(np.isfinite(block), block, np.nan)
-        low = np.fmin(low, np.fmin.reduce(block, axis=1))
-        high = np.fmax(high, np.fmax.reduce(block, axis=1))
-        spreads += list(block[: len(hashes), :: 1 + block.shape[1] // 5000].std(1, dtype=float))
-
-    empty = np.array([2 * _length(runs) > info.n_samples for runs in holes])
-    flat = ~empty & (low == high)
-    bads = tuple(names[flat | empty | np.isin(names, info.bads)].tolist())
-    gaps = [
-        gap for name, runs in zip(names, holes, strict=True) if name not in bads for gap in runs
-    ]
-    spans = _without(info.spans, gaps)
-    if set(info.channels) <= set(bads) or not spans:
+        survey.add(start, block)
+    names = np.array([*info.channels, *info.eog])
+    empty = np.array([2 * _length(runs) > info.n_samples for runs in survey.holes])
+    flat = 2 * survey.n_flat > survey.n_live
+    bad = flat | empty | np.isin(names, info.bads)
+    holes = [hole for row in np.flatnonzero(~bad) for hole in survey.holes[row]]
+    long = [(a, b) for a, b in survey.silences if b - a >= _LONG_SILENCE * info.sfreq]
+    spans = _without(info.spans, holes + long)
+    if bad[: len(info.channels)].all() or not spans or not survey.n_live:
         raise InputError("it holds no signal: every channel is flat, NaN or marked bad")
-    notes = [
-        *([f"flat, so marked bad: {joined(names[flat])}"] if flat.any() else []),
-        *([f"mostly NaN, so marked bad: {joined(names[empty])}"] if empty.any() else []),
-        *([_gap_note(_length(info.spans) - _length(spans), info.sfreq)] if gaps else []),
-        *(_unit_notes(spreads) if info.modality == "eeg" else []),
-    ]
-    fingerprint = xxhash.xxh3_128_hexdigest(b"".join(sorted(each.digest() for each in hashes)))
-    found = {"bads": bads, "spans": spans, "fingerprint": fingerprint}
-    return replace(recording, info=info.replace(**found, notes=(*info.notes, *notes)))
+
+    lost = (_length(info.spans) - _length(_without(info.spans, holes))) / info.sfreq
+    notes = {
+        f"mostly flat, so marked bad: {joined(names[flat])}": flat.any(),
+        f"mostly NaN, so marked bad: {joined(names[empty])}": empty.any(),
+        "every channel is flat for a few seconds": len(survey.silences) > len(long),
+        f"all flat for {_LONG_SILENCE} s or more, which no window or trial will use": long,
+        f"NaN or infinite for {lost:.3g} s, which no window or trial will use": holes,
+    }
+    found = [note for note, applies in notes.items() if applies]
+    if info.modality == "eeg":
+        good = np.flatnonzero(~bad[: len(info.channels)])
+        found += _unit_notes(names[good], np.array(survey.spreads)[:, good])
+    changes = {"bads": tuple(names[bad].tolist()), "spans": spans, "notes": (*info.notes, *found)}
+    return replace(recording, info=info.replace(**changes, fingerprint=survey.fingerprint()))
 
 
 def _runs(mask: Array, offset: int) -> list[Span]:
@@ -73,16 +102,16 @@ def _without(spans: Iterable[Span], gaps: list[Span]) -> tuple[Span, ...]:
     return tuple((start, stop) for start, stop in left if start < stop)
 
 
-def _gap_note(n_samples: int, sfreq: float) -> str:
-    return f"NaN or infinite for {n_samples / sfreq:.3g} s, which no window or trial will use"
-
-
-def _unit_notes(spreads: list[float]) -> list[str]:
-    live = [spread for spread in spreads if spread > 0]
-    typical = float(np.median(live)) if live else _PLAUSIBLE_MICROVOLTS[0]
-    if _PLAUSIBLE_MICROVOLTS[0] <= typical <= _PLAUSIBLE_MICROVOLTS[1]:
-        return []
-    return [
-        f"an amplitude of about 1e{round(np.log10(typical))} microvolts is implausible for EEG; "
-        "if the unit is wrong, give the right `unit` in a manifest"
-    ]
+def _unit_notes(names: Array, spreads: Array) -> list[str]:
+    """`spreads` is (block, channel)."""
+    live = np.ma.masked_where(~(np.isfinite(spreads) & (spreads > 0)), spreads)
+    each, (low, high) = np.ma.median(live, axis=0).filled(1), _PLAUSIBLE_MICROVOLTS
+    if not low <= (typical := np.median(each)) <= high:
+        return [
+            f"an amplitude of about 1e{round(np.log10(typical))} microvolts is implausible for "
+            "EEG; if the unit is wrong, give the right `unit` in a manifest"
+        ]
+    odd = names[((each < low) & (each < typical / 100)) | ((each > high) & (each > typical * 100))]
+    return [f"implausible amplitude in {joined(odd)}; list them as `bads` in a manifest"] * bool(
+        len(odd)
+    )

@@ -3,9 +3,11 @@
 import hashlib
 import logging
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from neurofm.data.recording import Origin, Recording, RecordingInfo
+from neurofm.data.store.locations import is_url
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError, joined, suggestion
 
@@ -37,7 +39,7 @@ def select(
     stores: Sequence[Store], subjects: Sequence[str] | None = None, split: str | None = None
 ) -> list[Item]:
     """The stored recordings of these subjects and this split. None means all."""
-    folders = [store.folder.resolve() for store in stores]
+    folders = [store.name if is_url(store.name) else Path(store.name).resolve() for store in stores]
     if not folders or len(set(folders)) < len(folders):
         raise InputError(f"--data must name each folder once, but names: {joined(folders)}.")
     query = "SELECT id, corpus, dataset, subject, split, fingerprint FROM recordings ORDER BY id"
@@ -71,7 +73,7 @@ def check_known(kind: str, names: Iterable[str], known: Iterable[str | None]) ->
 
 
 def without_test_subjects(items: list[Item], stores: Sequence[Store]) -> list[Item]:
-    """Leave out the people that `stores` hold for testing, known by id or by a recording's content.
+    """Leave out the people that `stores` hold for testing.
 
     They are those of a store's test split, or everyone in a store that has no such split.
     """
@@ -79,15 +81,20 @@ def without_test_subjects(items: list[Item], stores: Sequence[Store]) -> list[It
     for store in stores:
         everyone = select([store])
         held += [item for item in everyone if (item.split or "").lower() in TEST_SPLITS] or everyone
-    prints = {item.fingerprint for item in held}
-    copies = [item for item in items if item.fingerprint in prints]
-    people = {(item.corpus, item.subject) for item in (*held, *copies)}
-    kept = [item for item in items if (item.corpus, item.subject) not in people]
+    kept = without_people(items, held)
     if not kept:
         raise InputError("--exclude leaves no recording to train on.")
     if stores:
         log.info("--exclude leaves out %d of %d recordings.", len(items) - len(kept), len(items))
     return kept
+
+
+def without_people(items: list[Item], others: Sequence[Item]) -> list[Item]:
+    """Leave out whoever is among `others`, by their id or by the content of any recording."""
+    prints = {item.fingerprint for item in others}
+    copies = [item for item in items if item.fingerprint in prints]
+    people = {(item.corpus, item.subject) for item in (*others, *copies)}
+    return [item for item in items if (item.corpus, item.subject) not in people]
 
 
 def content_digest(items: Sequence[Item]) -> str:

@@ -9,14 +9,13 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from neurofm.data.recording import CODE_PREFIX, RecordingInfo
+from neurofm.data.recording import BREAK, CODE_PREFIX, RecordingInfo
 from neurofm.data.selection import Item
 from neurofm.data.tasks import Paradigm, Task, tidy
 from neurofm.errors import InputError, joined
 
 log = logging.getLogger(__name__)
 
-_NO_CLASS = re.compile(r"BAD|EDGE|New Segment|boundary$", re.IGNORECASE)
 _USUAL_WINDOWS: dict[Paradigm, tuple[float, float]] = {
     "motor-imagery": (0.0, 4.0),
     "p300": (0.0, 0.8),
@@ -26,7 +25,7 @@ _USUAL_WINDOWS: dict[Paradigm, tuple[float, float]] = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Trials:
     """Where the trials lie.
 
@@ -66,7 +65,7 @@ def find_trials(items: Sequence[Item], task: Task) -> Trials:
         first, length = _extent(window, closed, info.sfreq)
         if length < 2:
             raise InputError(f"The window {list(window)} of task {task.name} holds no samples.")
-        rejected = [event for event in info.events if event.name.upper().startswith("BAD")]
+        rejected = [event for event in info.events if _is_bad(event.name)]
         for onset, y in _candidates(task, info, labels, first, length):
             start, stop = onset + first, onset + first + length
             if not _within_span(info, start, stop):
@@ -90,7 +89,7 @@ def _check_raw(items: Sequence[Item]) -> None:
     for store in {item.store for item in items}:
         if not store.recipe.is_raw:
             raise InputError(
-                f"{store.folder} already had a recipe applied, and for a task each model applies "
+                f"{store.name} already had a recipe applied, and for a task each model applies "
                 "its own. Prepare the source again with --recipe raw."
             )
         store.check_sizes()
@@ -132,7 +131,12 @@ def _loose(name: str) -> str:
 def _class_names(task: Task, found: list[str]) -> list[str]:
     """The names that are classes when a task lists none."""
     codes = [name for name in found if task.paradigm == "cvep" and name.startswith(CODE_PREFIX)]
-    return codes or [name for name in found if not _NO_CLASS.match(name)]
+    plain = [name for name in found if name.rpartition("/")[0] not in found]  # no `name/value`
+    return codes or [name for name in plain if not (BREAK.fullmatch(name) or _is_bad(name))]
+
+
+def _is_bad(name: str) -> bool:
+    return name.upper().startswith("BAD")  # as in MNE
 
 
 def _natural(name: str) -> list[str]:

@@ -142,7 +142,7 @@ def _check_lengths(items: Sequence[Item], pieces: Array, shortest: int) -> None:
     )
     if len(short) == len(items):
         raise InputError(
-            f"Every recording is too short: {cause}. Use longer recordings, or a smaller "
-            "--network.chunk_samples."
+            f"Every recording is too short: {cause}. Use longer recordings, or a network that "
+            "needs less."
         )
     log.warning("Left out %d of the recordings as too short: %s.", len(short), cause)

@@ -11,7 +11,7 @@ from torch import nn
 from neurofm.decoders.checkpoint import Checkpoint
 from neurofm.decoders.config import NetworkConfig
 from neurofm.errors import InputError
-from neurofm.models.neurogpt.networks import NeuroGPTClassifier
+from neurofm.models.registry import build_classifier
 from neurofm.signal import Array
 
 
@@ -28,8 +28,13 @@ class NetworkDecoder(ClassifierMixin, BaseEstimator):
     def build(self, n_chans: int, n_times: int, classes: Array) -> None:
         """Make the network, with random weights."""
         self.classes_ = classes
-        self.network_ = NeuroGPTClassifier(
-            self.config.network, self.config.finetuning.strategy, n_chans, n_times, len(classes)
+        config = self.config
+        self.network_ = build_classifier(
+            config.network,
+            config.finetuning.strategy,
+            (n_chans, n_times),
+            config.recipe.sfreq or 0,
+            len(classes),
         )
 
     def decision_function(self, X: Array) -> Array:
@@ -47,8 +52,15 @@ class NetworkDecoder(ClassifierMixin, BaseEstimator):
     def _logits(self, X: Array) -> Array:
         network, size = self.network_.eval(), self.config.finetuning.batch_size
         like = next(network.parameters())
-        batches = (torch.tensor(X[at : at + size]).to(like) for at in range(0, len(X), size))
-        return np.concatenate([network(batch).cpu().numpy() for batch in batches])
+        batches = (
+            torch.tensor(np.asarray(X[at : at + size])).to(like) for at in range(0, len(X), size)
+        )
+        logits = np.concatenate([network(batch).cpu().numpy() for batch in batches])
+        if not np.isfinite(logits).all():
+            raise InputError(
+                f"{self.config.name}'s output is not finite. Try a lower learning rate."
+            )
+        return logits
 
 
 def get_weights(network: nn.Module) -> dict[str, Array]:
@@ -65,7 +77,7 @@ def set_weights(network: nn.Module, checkpoint: Checkpoint, *, head: bool) -> No
     missing = [name for name in wanted if name not in arrays]
     if missing and checkpoint.card.head and all(name.startswith("gpt.") for name in missing):
         raise InputError(
-            f"{checkpoint.folder} was fine-tuned without its GPT. Start from the pretrained model."
+            f"{checkpoint.source} was fine-tuned without its GPT. Start from the pretrained model."
         )
     for name in wanted:
         if name in missing or arrays[name].shape != state[name].shape:

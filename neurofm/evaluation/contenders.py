@@ -1,5 +1,6 @@
 """The named rows of a benchmark, from the models that a user lists."""
 
+import logging
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -10,20 +11,33 @@ from neurofm.decoders.model import Model, load_model
 from neurofm.errors import InputError, suggestion
 from neurofm.settings import Spec, nest
 
+log = logging.getLogger(__name__)
 
-def load_models(specs: Sequence[Spec], overrides: Mapping[str, Any]) -> list[Model]:
-    """Each section of `overrides` goes to the models that have it."""
+
+def load_models(
+    specs: Sequence[Spec], overrides: Mapping[str, Any], trust_code: bool
+) -> list[Model]:
+    """Each section of `overrides` goes to the models that have it.
+
+    A recipe that comes with a network or a pipeline goes only to the models of that kind.
+    """
     sections = nest(overrides)
-    keys = [type(load_model(spec).config).model_fields for spec in specs]
-    known = {key for each in keys for key in each}
+    plain = [load_model(spec, trust_code=trust_code) for spec in specs]
+    known = {key for model in plain for key in type(model.config).model_fields}
     for section in sections.keys() - known:
         raise InputError(
             f"None of the models has the key '{section}'. {suggestion(section, known)}"
         )
-    return [
-        load_model(spec, {key: value for key, value in sections.items() if key in own})
-        for spec, own in zip(specs, keys, strict=True)
-    ]
+    models, kinds = [], sections.keys() & {"network", "pipeline"}
+    for spec, model in zip(specs, plain, strict=True):
+        own = type(model.config).model_fields.keys()
+        changes = {key: sections[key] for key in sections.keys() & own}
+        if kinds and not kinds & own:
+            changes.pop("recipe", None)
+        if "recipe" in changes:
+            log.info("The recipe of %s is changed by %s.", model.config.name, changes["recipe"])
+        models.append(load_model(spec, changes, trust_code=trust_code))
+    return models
 
 
 def contenders(
@@ -33,6 +47,11 @@ def contenders(
 
     Names read `neurogpt-tiny:pretrained:encoder`, and leave out a part that does not vary.
     """
+    networks = [model for model in models if isinstance(model.config, NetworkConfig)]
+    if strategies and not networks:
+        raise InputError("--strategy is for networks, and --models names none.")
+    if scratch and not any(model.checkpoint for model in networks):
+        log.warning("--scratch adds nothing, as --models names no checkpoint.")
     names = Counter(model.config.name for model in models if model.checkpoint)
     rows: dict[str, Model] = {}
     for model in models:

@@ -19,6 +19,7 @@ class Plan:
     trials: Trials
     folds: dict[str, list[Fold]]
     seen: dict[str, set[str]]
+    models: dict[str, Model]  # with their recipes completed for these trials
 
 
 def make_plans(
@@ -46,7 +47,8 @@ def make_plans(
                 name: model.seen.among(datasets[dataset]) & set(scored)
                 for name, model in models.items()
             }
-            plans.append(Plan(dataset, trials, folds, seen))
+            completed = {name: model.for_trials(trials) for name, model in models.items()}
+            plans.append(Plan(dataset, trials, folds, seen, completed))
     return plans
 
 
@@ -65,7 +67,7 @@ def refuse_seen(plans: Sequence[Plan], models: Mapping[str, Model]) -> None:
                     else "other subjects"
                 )
                 raise InputError(
-                    f"{checkpoint.folder} has seen {joined(sorted(seen))} of {plan.dataset}, so "
+                    f"{checkpoint.source} has seen {joined(sorted(seen))} of {plan.dataset}, so "
                     f"scoring it on them is not fair. Score it on {fix}, or pass --allow-seen to "
                     "have those scores marked."
                 )

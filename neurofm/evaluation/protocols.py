@@ -1,5 +1,6 @@
 """Protocols: which trials train a model, and which score it."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ from sklearn.model_selection import StratifiedKFold
 from neurofm.data.trials import Trials
 from neurofm.errors import InputError, suggestion
 from neurofm.signal import Array
+
+log = logging.getLogger(__name__)
 
 N_FOLDS = 5
 
@@ -68,12 +71,24 @@ def make_folds(protocol: str, trials: Trials, subjects: Sequence[str], seed: int
         raise InputError(f"Unknown protocol '{protocol}'. {suggestion(protocol, PROTOCOLS)}")
     tested = trials.table[trials.table["subject"].isin(subjects)]
     try:
-        folds = list(PROTOCOLS[protocol](trials, tested, seed))
+        folds = _without_copies(PROTOCOLS[protocol](trials, tested, seed), trials)
         for fold in folds:
             _check_classes(trials, fold)
     except InputError as error:
         raise InputError(f"Cannot run {protocol} on {trials.items[0].dataset}: {error}.") from None
     return folds
+
+
+def _without_copies(folds: Iterator[Fold], trials: Trials) -> list[Fold]:
+    """Where a recording is stored twice, no fold trains on the twin of a trial that it scores."""
+    prints = np.array([item.fingerprint for item in trials.items])[trials.table["recording"]]
+    same = trials.table.groupby([prints, "onset"]).ngroup().to_numpy()
+    if len(twins := np.flatnonzero(same == np.bincount(same).argmax())) > 1:
+        paths = (trials.infos[n].path for n in trials.table["recording"].to_numpy()[twins[:2]])
+        log.warning(
+            "Signals occur twice, as in %s and %s. No fold trains on a test trial's copy.", *paths
+        )
+    return [Fold(train[~np.isin(same[train], same[test])], test) for train, test in folds]
 
 
 def _check_classes(trials: Trials, fold: Fold) -> None:

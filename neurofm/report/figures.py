@@ -29,14 +29,15 @@ def scores_figure(comparison: Comparison) -> Figure:
     return figure
 
 
-def pretraining_figure(metrics: pd.DataFrame) -> Figure:
-    """The loss beside that of predicting the mean token, each as a running mean."""
+def loss_figure(metrics: pd.DataFrame) -> Figure:
+    """The training loss as a running mean, and for Neuro-GPT that of guessing the mean token."""
     figure = Figure(figsize=(8, 2.8), layout="constrained")
     axes = figure.subplots()
     window = max(1, len(metrics) // 50)
     smooth = metrics.rolling(window).mean().iloc[:: max(1, window // 10)]
     axes.plot(smooth["step"], smooth["loss"], color=_BLUE, label="model")
-    axes.plot(smooth["step"], smooth["mean_token_loss"], color=_GREY, label="mean token")
+    if "mean_token_loss" in smooth:
+        axes.plot(smooth["step"], smooth["mean_token_loss"], color=_GREY, label="mean token")
     axes.set(xlabel="step", ylabel="training loss", ylim=(0, None))
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper right", ncols=2, frameon=False)

@@ -7,7 +7,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from neurofm.files import write_text
-from neurofm.report.figures import data_uri, pretraining_figure, scores_figure
+from neurofm.report.figures import data_uri, loss_figure, scores_figure
 from neurofm.results.summary import comparisons
 
 REPORT = "report.html"
@@ -20,6 +20,6 @@ def write_report(results: pd.DataFrame, curves: Mapping[str, pd.DataFrame], path
     )
     page = pages.get_template("page.html").render(
         comparisons=[(each, data_uri(scores_figure(each))) for each in comparisons(results)],
-        curves={name: data_uri(pretraining_figure(metrics)) for name, metrics in curves.items()},
+        curves={name: data_uri(loss_figure(metrics)) for name, metrics in curves.items()},
     )
     write_text(path, page)

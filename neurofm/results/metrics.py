@@ -12,13 +12,17 @@ def main_metric(n_classes: int) -> str:
 
 
 def score(y: Array, decisions: Array) -> dict[str, float]:
-    """`score` and `chance` in the main metric, and `accuracy`.
+    """`score` in the main metric, and `accuracy`.
 
     `decisions` is scikit-learn's `decision_function`: (trial,) for two classes, or else
-    (trial, class). Chance accuracy is that of always naming the commonest class.
+    (trial, class).
     """
     if decisions.ndim == 1:
         accuracy = float(np.mean((decisions > 0) == y))
-        return {"score": float(roc_auc_score(y, decisions)), "chance": 0.5, "accuracy": accuracy}
-    accuracy = float(np.mean(decisions.argmax(axis=1) == y))
-    return {"score": accuracy, "chance": np.bincount(y).max() / len(y), "accuracy": accuracy}
+        return {"score": float(roc_auc_score(y, decisions)), "accuracy": accuracy}
+    return dict.fromkeys(("score", "accuracy"), float(np.mean(decisions.argmax(axis=1) == y)))
+
+
+def chance(y: Array, n_classes: int) -> float:
+    """The main metric's value for guessing: for accuracy, always naming the commonest class."""
+    return 0.5 if n_classes == 2 else float(np.bincount(y).max() / len(y))

@@ -14,6 +14,8 @@ _OTHER = re.compile(
     r"|CHIN|LEG|MISC|SYNC|INDEX|SAMPLE|PACKET|LABEL|CLASS|UNNAMED)(?![A-Z])",
     re.IGNORECASE,
 )
+_NUMBERED = re.compile(r"[A-Z]*[-_ ]?\d+", re.IGNORECASE)
+_EARS = ("A1", "A2", "M1", "M2")
 
 
 @dataclass(frozen=True)
@@ -29,22 +31,27 @@ class Layout:
 def layout(labels: Sequence[str], types: Sequence[str | None] | None = None) -> Layout:
     """Sort channels by their labels, and by MNE's `types` where a format declares them.
 
-    A label that is no electrode (`EEG 28-REF`) is left out, unless it is declared as EEG or most
-    labels are like it (`E1` to `E256`). Then the cap has its own names, and its `C3` need not be
-    the 10-05 system's.
+    A label that is no electrode (`EEG 28-REF`, `trial`) is left out, unless it is declared as EEG,
+    or it is numbered as most are (`E1` to `E256`). Such a cap has its own names, and its `C3` need
+    not be the 10-05 system's.
     """
     kinds = [_kind(*pair) for pair in zip(labels, types or [None] * len(labels), strict=True)]
     eog = {row: bare(labels[row]) for row, kind in enumerate(kinds) if kind == "eog"}
     rows = [row for row, kind in enumerate(kinds) if kind == "eeg"]
     single = [row for row in rows if electrode(labels[row])]
     pairs = {row: pair for row in rows if (pair := derivation(labels[row]))}
-    if 2 * (len(single) + len(pairs)) < len(rows):
-        return Layout({row: _own_name(labels[row]) for row in rows}, eog, standard=False)
+    declared = {row for row in rows if types and types[row] == "eeg"}
+    own = {row for row in rows if row in declared or _NUMBERED.fullmatch(bare(labels[row]))}
+    if len(own - {*single, *pairs}) > len(single) + len(pairs):
+        names = {row: _own_name(labels[row]) for row in sorted({*own, *single})}
+        return Layout(names, eog, standard=False)
+    single = (
+        single if any(electrode(labels[row]) not in _EARS for row in single) or not pairs else []
+    )
     if not single and len(pairs) > 2 and len(common := {pair[1] for pair in pairs.values()}) == 1:
         return Layout({row: pair[0] for row, pair in pairs.items()}, eog, reference=common.pop())
     # Bipolar channels have another reference, so the two kinds never share a recording.
-    kept = set(single if len(single) >= len(pairs) else pairs)
-    kept.update(row for row in rows if types and types[row] == "eeg")
+    kept = declared.union(single if len(single) >= len(pairs) else pairs)
     return Layout({row: canonical(labels[row]) for row in sorted(kept)}, eog)
 
 

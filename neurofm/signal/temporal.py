@@ -80,6 +80,8 @@ def temporal_filter(recipe: Recipe, sfreq: float, mains: float | None) -> Tempor
     """Plan the temporal steps for a recording at `sfreq` Hz."""
     low, high, notches, notes = _frequencies(recipe, sfreq, mains)
     ratio = Fraction((recipe.sfreq or sfreq) / sfreq).limit_denominator(2000)
+    if recipe.sfreq and abs(ratio * sfreq / recipe.sfreq - 1) > 1e-3:
+        raise InputError(f"its rate of {sfreq:g} Hz is too far from the recipe's {recipe.sfreq:g}")
     fade = min(_FADE / sfreq, min(float(ratio), 1.0) / 20)
     margin = math.ceil(2 / fade) if ratio != 1 else 0
     kernel, recursive = (np.ones(1) if ratio != 1 else None), None

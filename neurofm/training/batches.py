@@ -1,6 +1,6 @@
 """Batches by number: step s takes samples s * size to (s + 1) * size, whatever the devices."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,6 +12,9 @@ from torch.utils.data import DataLoader, Dataset
 from neurofm.data.order import permutation
 from neurofm.decoders.config import Schedule
 from neurofm.signal import Array
+from neurofm.training.hardware import Hardware
+
+Batch = tuple[Tensor, Tensor]
 
 
 class Samples(Protocol):
@@ -21,34 +24,43 @@ class Samples(Protocol):
 
 
 class ShuffledTrials:
-    """Trials and their labels, in a new order in each epoch."""
+    """Some rows of trials and their labels, in a new order in each epoch."""
 
-    def __init__(self, X: Array, y: Array, seed: int) -> None:
-        self.X, self.y, self.seed = X, y, seed
-        self._epoch, self._order = -1, np.empty(0, int)
+    def __init__(self, X: Any, y: Array, rows: Array, seed: int) -> None:
+        self.X, self.y, self.rows, self.seed = X, y, rows, seed
+        self._epoch, self._order = -1, rows
 
     def __getitem__(self, k: int) -> tuple[Array, int]:
-        epoch, position = divmod(k, len(self.y))
+        epoch, position = divmod(k, len(self.rows))
         if epoch != self._epoch:
-            self._epoch, self._order = epoch, permutation(len(self.y), self.seed, "trials", epoch)
+            order = permutation(len(self.rows), self.seed, "trials", epoch)
+            self._epoch, self._order = epoch, self.rows[order]
         trial = self._order[position]
         return self.X[trial], int(self.y[trial])
 
 
-class Batches(Dataset[tuple[Tensor, Tensor]]):
-    """One rank's share of each step's batch."""
+def collate(samples: Samples, numbers: Sequence[int]) -> Batch:
+    pairs = [samples[k] for k in numbers]
+    signals = np.stack([signal for signal, _ in pairs], dtype=np.float32)
+    return torch.from_numpy(signals), torch.tensor([number for _, number in pairs])
+
+
+def in_batches(samples: Samples, numbers: Sequence[int], size: int) -> list[Batch]:
+    return [collate(samples, numbers[at : at + size]) for at in range(0, len(numbers), size)]
+
+
+class Batches(Dataset[Batch]):
+    """One rank's share of each batch of `size` samples."""
 
     def __init__(self, samples: Samples, size: int, rank: int = 0, n_ranks: int = 1) -> None:
         self.samples, self.size = samples, size
         self.share = range(rank * size // n_ranks, (rank + 1) * size // n_ranks)
 
-    def __getitem__(self, step: int) -> tuple[Tensor, Tensor]:
-        pairs = [self.samples[step * self.size + k] for k in self.share]
-        signals = np.stack([signal for signal, _ in pairs], dtype=np.float32)
-        return torch.from_numpy(signals), torch.tensor([number for _, number in pairs])
+    def __getitem__(self, number: int) -> Batch:
+        return collate(self.samples, [number * self.size + k for k in self.share])
 
 
-class _Steps:
+class _Numbers:
     """It has no length, so Lightning never ends an epoch early after a resume."""
 
     def __init__(self, start: int, stop: int) -> None:
@@ -59,18 +71,22 @@ class _Steps:
 
 
 class BatchFeed(LightningDataModule):
-    def __init__(self, samples: Samples, schedule: Schedule, start: int, workers: int) -> None:
+    """Under gradient accumulation, a step's batch comes in several parts."""
+
+    def __init__(
+        self, samples: Samples, schedule: Schedule, hardware: Hardware, start: int
+    ) -> None:
         super().__init__()
-        self.samples, self.schedule, self.start, self.workers = samples, schedule, start, workers
+        self.samples, self.schedule, self.hardware, self.start = samples, schedule, hardware, start
 
     def train_dataloader(self) -> DataLoader[Any]:
-        trainer = self.trainer
+        trainer, parts = self.trainer, self.hardware.accumulate
         assert trainer is not None
-        size = self.schedule.batch_size
+        size = self.schedule.batch_size // parts
         return DataLoader(
             Batches(self.samples, size, trainer.global_rank, trainer.world_size),
             batch_size=None,
-            sampler=_Steps(self.start, self.schedule.steps),
-            num_workers=self.workers,
+            sampler=_Numbers(self.start * parts, self.schedule.steps * parts),
+            num_workers=self.hardware.workers,
             pin_memory=trainer.strategy.root_device.type == "cuda",
         )

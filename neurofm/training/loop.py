@@ -5,65 +5,120 @@ import signal
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
-from lightning import Trainer
+from lightning import Callback, Trainer
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
+from lightning.fabric.plugins.environments.slurm import SLURMEnvironment
+from lightning.fabric.plugins.environments.torchelastic import TorchElasticEnvironment
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch import Tensor
 
 from neurofm.errors import InputError
 from neurofm.training.batches import BatchFeed, Samples
-from neurofm.training.callbacks import Journal, SeedEachStep
-from neurofm.training.modules import Objective
-from neurofm.training.run import STATE, Run
+from neurofm.training.hardware import Hardware
+from neurofm.training.journal import Journal, Monitor, SeedEachBatch
+from neurofm.training.modules import Learner
+from neurofm.training.run import Run
+from neurofm.training.saver import Saver, StopRequestedError
 
 
-def train(objective: Objective, samples: Samples, seed: int, run: Run | None = None) -> None:
-    """Train the objective's network in place. With no `run`, nothing is written."""
-    schedule = objective.schedule
-    devices, nodes = (run.devices, run.nodes) if run else (1, 1)
-    start = run.first_step() if run else 0
-    alone = devices * nodes == 1
-    with _quiet_lightning():
-        trainer = Trainer(
-            accelerator="cuda" if torch.cuda.is_available() else "cpu",
-            devices=devices,
-            num_nodes=nodes,
-            strategy="auto" if alone else "ddp",
-            plugins=[LightningEnvironment()] if alone else None,  # even inside a SLURM job
-            max_steps=schedule.steps,
-            gradient_clip_val=schedule.clip,
-            callbacks=[SeedEachStep(seed), Journal(schedule, run, start)],
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            use_distributed_sampler=False,
-        )
-        try:
-            trainer.fit(
-                objective.train(),
-                datamodule=BatchFeed(samples, schedule, start, run.workers if run else 0),
-                ckpt_path=run.folder / STATE if run and start else None,
+def train(
+    learner: Learner, samples: Samples, seed: int, run: Run | None, monitor: Monitor | None
+) -> dict[str, Tensor]:
+    """Train, and give the objective's whole state: the best, if the monitor kept one.
+
+    With no `run`, nothing is written. With one, only its first process gets the state.
+    """
+    start, done = run.position() if run else (0, False)
+    if not done:
+        journal = Journal(run, monitor, start)
+        callbacks = [SeedEachBatch(seed), journal, monitor, run and Saver(run, journal, start)]
+        with _quiet_lightning(), _plain_errors():
+            _trainer(learner, [each for each in callbacks if each]).fit(
+                learner.train(),
+                datamodule=BatchFeed(samples, learner.schedule, learner.hardware, start),
+                ckpt_path=run.state if run and start else None,
                 weights_only=True,
             )
-        except SIGTERMException:  # it would exit with 0, as if the run had finished
-            raise SystemExit(128 + signal.SIGTERM) from None
-        except SystemExit:  # Lightning's answer to Ctrl-C
-            raise KeyboardInterrupt from None
-        except InputError as error:  # a loader's worker wraps the message in its traceback
-            message = str(error).strip().rpartition(f".{type(error).__name__}: ")[2]
-            raise type(error)(message) from None
+    if run and not run.writes:
+        return {}
+    # The resume state holds the weights whole and on the CPU, however they were spread.
+    saved = run.load_state() if run else {"state_dict": learner.state_dict()}
+    kept = monitor and (saved["callbacks"].get(monitor.state_key) if run else monitor.state_dict())
+    state = (kept or {}).get("weights") or saved["state_dict"]
+    return {name.removeprefix("objective."): tensor for name, tensor in state.items()}
 
 
-def check_devices(devices: int, nodes: int, batch_size: int) -> None:
-    if batch_size % (devices * nodes):
-        raise InputError(
-            f"A batch of {batch_size} does not divide among {devices * nodes} devices. "
-            "Change --devices or --pretraining.batch_size."
+def _trainer(learner: Learner, callbacks: list[Callback]) -> Trainer:
+    hardware = learner.hardware
+    return Trainer(
+        accelerator="cuda" if torch.cuda.is_available() else "cpu",
+        devices=hardware.devices,
+        num_nodes=hardware.nodes,
+        strategy=_strategy(learner),
+        plugins=[_environment(hardware), _DirectIO()],
+        precision=hardware.lightning_precision(),
+        accumulate_grad_batches=hardware.accumulate,
+        max_steps=learner.schedule.steps,
+        callbacks=callbacks,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        use_distributed_sampler=False,
+    )
+
+
+def _strategy(learner: Learner) -> Any:
+    hardware = learner.hardware
+    if hardware.n_ranks == 1:
+        return "auto"
+    if hardware.sharded:
+        # One whole file, so that a run can resume on any number of devices.
+        return ModelParallelStrategy(
+            hardware.n_ranks, 1, save_distributed_checkpoint=False, timeout=hardware.timeout
         )
-    if 0 < (found := torch.cuda.device_count()) < devices:
-        raise InputError(f"--devices is {devices}, and this machine has {found} GPUs.")
+    # Our own networks freeze what they do not use. Another's may not.
+    ours = all(
+        type(module).__module__.startswith(("neurofm.", "torch.", "transformers."))
+        for module in learner.modules()
+    )
+    return DDPStrategy(timeout=hardware.timeout, find_unused_parameters=not ours)
+
+
+def _environment(hardware: Hardware) -> Any:
+    """Who started the processes. A single one stays single, even inside a SLURM job."""
+    if hardware.n_ranks > 1 and TorchElasticEnvironment.detect():
+        return TorchElasticEnvironment()
+    if hardware.n_ranks > 1 and SLURMEnvironment.detect():
+        return SLURMEnvironment(auto_requeue=False)  # the launcher requeues, once all is saved
+    return LightningEnvironment()
+
+
+class _DirectIO(TorchCheckpointIO):
+    """Lightning's own writer first copies the whole state in memory, and then through /tmp."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
+        with open(path, "wb") as file:  # noqa: PTH123
+            torch.save(checkpoint, file)
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    try:
+        yield
+    except StopRequestedError as stop:
+        raise SystemExit(stop.status) from None
+    except SIGTERMException:  # it would exit with 0, as if the run had finished
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit:  # Lightning's answer to Ctrl-C
+        raise KeyboardInterrupt from None
+    except InputError as error:  # a loader's worker wraps the message in its traceback
+        raise type(error)(str(error).strip().rpartition(f".{type(error).__name__}: ")[2]) from None
 
 
 @contextmanager

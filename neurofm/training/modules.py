@@ -1,18 +1,23 @@
-"""A Lightning module for each objective.
+"""The Lightning module that trains any objective.
 
 A step returns its metrics as tensors and reads none of them, so it never waits for the device.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
-from torch.nn import functional
-from torchmetrics.functional.classification import multiclass_accuracy
+from torch.distributed.fsdp import FSDPModule, fully_shard
+from torch.utils.checkpoint import checkpoint
 
 from neurofm.decoders.config import Schedule
+from neurofm.errors import InputError
+from neurofm.models.registry import blocks
+from neurofm.training.hardware import Hardware
 
 
 def rate_factor(schedule: Schedule, step: int) -> float:
@@ -23,46 +28,98 @@ def rate_factor(schedule: Schedule, step: int) -> float:
     return max(0, schedule.steps - step) / max(1, schedule.steps - warmup)
 
 
-class Objective(LightningModule):
-    """A network and its optimiser. Subclasses add `training_step`."""
+class Learner(LightningModule):
+    """An objective and its optimiser.
 
-    def __init__(self, network: nn.Module, schedule: Schedule) -> None:
-        super().__init__()
-        self.network, self.schedule = network, schedule
-
-    def configure_optimizers(self) -> Any:
-        trainable = [weight for weight in self.parameters() if weight.requires_grad]
-        groups: list[dict[str, Any]] = [
-            {"params": [weight for weight in trainable if weight.ndim > 1]},
-            {"params": [weight for weight in trainable if weight.ndim <= 1], "weight_decay": 0.0},
-        ]
-        optimizer = torch.optim.AdamW(
-            groups, lr=self.schedule.lr, weight_decay=self.schedule.weight_decay, fused=True
-        )
-        rate = torch.optim.lr_scheduler.LambdaLR(optimizer, partial(rate_factor, self.schedule))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": rate, "interval": "step"}}
-
-
-class NextToken(Objective):
-    """Neuro-GPT's pretraining.
-
-    The target moves with the encoder, so the loss alone says little. `mean_token_loss` is what
-    predicting the batch's mean token would cost: a run that learns falls below it.
+    Args:
+        objective: Maps a batch's two tensors to a loss, or to a dict of scalars with `loss`.
+        slow: Weights that train at `slow_factor` times the learning rate.
     """
 
-    def training_step(self, batch: tuple[Tensor, Tensor], _: int) -> dict[str, Tensor]:
-        prediction = self.network(*batch)
-        weights = prediction.valid[..., None] / prediction.valid.sum()
-        mean = (weights * prediction.target).sum((0, 1))
-        trivial = prediction._replace(predicted=mean)
-        return {"loss": prediction.loss(), "mean_token_loss": trivial.loss()}
+    def __init__(
+        self,
+        objective: nn.Module,
+        schedule: Schedule,
+        hardware: Hardware | None = None,
+        slow: tuple[str, ...] = (),
+        slow_factor: float = 1.0,
+    ) -> None:
+        super().__init__()
+        self.objective, self.schedule, self.hardware = objective, schedule, hardware or Hardware()
+        self.slow, self.slow_factor = slow, slow_factor
 
+    def forward(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
+        output = self.objective(*batch)
+        metrics = output if isinstance(output, dict) else {"loss": output}
+        scalars = all(isinstance(each, Tensor) and each.ndim == 0 for each in metrics.values())
+        if "loss" not in metrics or not scalars:
+            raise InputError(
+                f"{type(self.objective).__name__} must give a scalar tensor, "
+                "or a dict of them with the key 'loss'."
+            )
+        return metrics
 
-class Classification(Objective):
-    def training_step(self, batch: tuple[Tensor, Tensor], _: int) -> dict[str, Tensor]:
-        trials, labels = batch
-        logits = self.network(trials)
-        accuracy = multiclass_accuracy(
-            logits.argmax(1), labels, logits.shape[1], average="micro", validate_args=False
+    def training_step(self, batch: tuple[Tensor, Tensor], _: int) -> dict[str, Any]:
+        metrics = self(batch)
+        values = {name: value.detach().float() for name, value in metrics.items()}
+        return {"loss": metrics["loss"], "metrics": values}
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        for module in self.modules() if self.schedule.freeze_batch_norm else ():
+            if isinstance(module, nn.modules.batchnorm._BatchNorm):
+                module.eval()
+        return self
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """Let any part of the objective be called, with no dropout. Every rank must enter."""
+        sharded = self.objective if isinstance(self.objective, FSDPModule) else None
+        with torch.no_grad(), self.trainer.precision_plugin.forward_context():
+            if sharded:
+                sharded.unshard()
+            self.eval()
+            yield
+            self.train()
+            if sharded:
+                sharded.reshard()
+
+    def configure_model(self) -> None:
+        layers = blocks(self.objective)
+        for block in layers if self.hardware.activation_checkpointing else ():
+            block.forward = partial(checkpoint, block.forward, use_reentrant=False)
+        if self.hardware.sharded:
+            mesh = self.device_mesh["data_parallel"]  # type: ignore[index]
+            for module in [*reversed(layers), self.objective]:
+                fully_shard(module, mesh=mesh)
+        if self.hardware.compile:
+            self.objective.compile()  # in place, so the weights keep their names
+
+    def configure_optimizers(self) -> Any:
+        schedule, groups = self.schedule, dict[tuple[bool, bool], list[Tensor]]()
+        for name, weight in self.objective.named_parameters():
+            if weight.requires_grad:
+                groups.setdefault((name.startswith(self.slow), weight.ndim > 1), []).append(weight)
+        optimizer = torch.optim.AdamW(
+            [
+                {
+                    "params": weights,
+                    "lr": schedule.lr * (self.slow_factor if slow else 1),
+                    "weight_decay": schedule.weight_decay * decays,
+                }
+                for (slow, decays), weights in groups.items()
+            ],
+            # Under float16 a fused step takes gradients that are still scaled, too late to clip.
+            fused=self.hardware.lightning_precision() != "16-mixed",
         )
-        return {"loss": functional.cross_entropy(logits, labels), "accuracy": accuracy}
+        rate = torch.optim.lr_scheduler.LambdaLR(optimizer, partial(rate_factor, schedule))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": rate, "interval": "step"}}
+
+    def configure_gradient_clipping(self, *_: Any, **__: Any) -> None:
+        if self.schedule.clip:
+            nn.utils.clip_grad_norm_(self.parameters(), self.schedule.clip)
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        super().optimizer_step(*args, **kwargs)
+        if after_step := getattr(self.objective, "after_step", None):
+            after_step()

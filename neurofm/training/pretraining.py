@@ -1,30 +1,127 @@
-"""Pretraining a network on windows of stored recordings."""
+"""Pretraining a backbone on windows of stored recordings."""
 
+import logging
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
+from torch import Tensor, nn
 
+from neurofm.data.mixture import Mixture
 from neurofm.data.order import key
 from neurofm.data.selection import Item
+from neurofm.data.store.derive import with_recipe
+from neurofm.data.store.locations import Cache
+from neurofm.data.store.reader import Store
 from neurofm.data.windows import Windows
 from neurofm.decoders.checkpoint import Checkpoint
 from neurofm.decoders.config import NetworkConfig
-from neurofm.decoders.network import set_weights
-from neurofm.models.neurogpt.networks import NeuroGPT
-from neurofm.training.modules import NextToken
+from neurofm.decoders.network import get_weights, set_weights
+from neurofm.errors import InputError, joined
+from neurofm.models.registry import as_saved, build_backbone, build_objective, window_lengths
+from neurofm.signal import Array
+from neurofm.signal.recipe import Recipe
+from neurofm.training.batches import Samples
+from neurofm.training.hardware import Hardware
+from neurofm.training.health import Health
+from neurofm.training.loop import train
+from neurofm.training.modules import Learner
+from neurofm.training.probe import Probe
+from neurofm.training.run import Run
+
+log = logging.getLogger(__name__)
 
 
-def pretraining_windows(config: NetworkConfig, items: Sequence[Item], seed: int) -> Windows:
-    """Two chunks are the least that holds a target."""
-    network = config.network
-    return Windows(items, network.window_samples(network.n_chunks), network.window_samples(2), seed)
+@dataclass(frozen=True)
+class Corpus:
+    """One store's recordings, with the model's recipe applied."""
+
+    name: str
+    training: list[Item]
+    validation: list[Item]
+    weight: float | None = None
 
 
-def pretraining_objective(
-    config: NetworkConfig, n_chans: int, checkpoint: Checkpoint | None, seed: int
-) -> NextToken:
-    torch.manual_seed(key(seed, "weights"))
-    network = NeuroGPT(config.network, n_chans)
-    if checkpoint:
-        set_weights(network, checkpoint, head=False)
-    return NextToken(network, config.pretraining)
+def gather_corpora(
+    stores: Sequence[Store],
+    weights: Sequence[float] | None,
+    training: list[Item],
+    validation: list[Item],
+    recipe: Recipe,
+    cache: Cache,
+    hardware: Hardware,
+) -> list[Corpus]:
+    corpora, held = [], {item[2:] for item in validation}  # all but where an item lies
+    for position, store in enumerate(stores):
+        mine = [item for item in (*training, *validation) if item.store is store]
+        ready = with_recipe(mine, recipe, cache.folder, max(1, hardware.workers))
+        sides = [[item for item in ready if (item[2:] in held) == side] for side in (False, True)]
+        corpora.append(
+            Corpus(store.name, sides[0], sides[1], weights[position] if weights else None)
+        )
+    if not any(corpus.training for corpus in corpora):
+        raise InputError("The model's recipe fits none of the chosen recordings.")
+    if people := sorted({item.subject for item in validation}):
+        log.info("Holding out %s to validate on.", joined(people))
+    return corpora
+
+
+class Pretraining:
+    """Everything is built and checked here, before the run's folder is touched."""
+
+    def __init__(
+        self,
+        config: NetworkConfig,
+        corpora: Sequence[Corpus],
+        seed: int,
+        checkpoint: Checkpoint | None = None,
+        probe: Probe | None = None,
+    ) -> None:
+        self.config, self.seed, schedule = config, seed, config.pretraining
+        self.samples = self._samples(corpora)
+        held_out = [item for corpus in corpora for item in corpus.validation]
+        watched = held_out or [item for corpus in corpora for item in corpus.training]
+        self._watched, self._prefix = self._windows(watched, 0), "val_" if held_out else "train_"
+        self._probe = probe
+
+        torch.manual_seed(key(seed, "weights"))
+        self.backbone = _backbone(config)
+        if checkpoint:
+            set_weights(as_saved(self.backbone), checkpoint, head=False)
+        self.objective = build_objective(schedule.objective, self.backbone, schedule.options)
+
+    def fit(self, run: Run) -> dict[str, Array]:
+        """Train, and give the backbone's weights; none, except in the run's first process."""
+        schedule, hardware = self.config.pretraining, run.hardware
+        size = schedule.batch_size // (hardware.n_ranks * hardware.accumulate)
+        health = Health(
+            self.backbone, self._watched, schedule.val_windows, size, self._prefix, self._probe
+        )
+        learner = Learner(self.objective, schedule, hardware)
+        state = train(learner, self.samples, self.seed, run, health)
+        return self._backbone_weights(state) if state else {}
+
+    def _backbone_weights(self, state: dict[str, Tensor]) -> dict[str, Array]:
+        modules = self.objective.named_modules()
+        place = next(name for name, module in modules if module is self.backbone)
+        whole = _backbone(self.config)  # the trained one may be spread over devices
+        whole.load_state_dict({name: state[f"{place}.{name}"] for name in whole.state_dict()})
+        return get_weights(as_saved(whole))
+
+    def _samples(self, corpora: Sequence[Corpus]) -> Samples:
+        if corpora[0].weight is None:
+            return self._windows(
+                [item for corpus in corpora for item in corpus.training], self.seed
+            )
+        if empty := [corpus.name for corpus in corpora if not corpus.training]:
+            raise InputError(f"{empty[0]} has a weight, but no recording is left to train on.")
+        windows = [self._windows(corpus.training, self.seed) for corpus in corpora]
+        return Mixture(windows, [corpus.weight or 0 for corpus in corpora])
+
+    def _windows(self, items: Sequence[Item], seed: int) -> Windows:
+        return Windows(items, *window_lengths(self.config.network), seed)
+
+
+def _backbone(config: NetworkConfig) -> nn.Module:
+    recipe = config.recipe
+    return build_backbone(config.network, len(recipe.channels or ()), recipe.sfreq or 0)

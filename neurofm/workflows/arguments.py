@@ -13,7 +13,7 @@ def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, str | int | Path | Mapping) else value
 
 
-def _split_commas(value: Any) -> Any:
+def split_commas(value: Any) -> Any:
     if not isinstance(items := _as_list(value), Sequence):
         return items
     parts = [item.split(",") if isinstance(item, str) else [item] for item in items]
@@ -22,15 +22,20 @@ def _split_commas(value: Any) -> Any:
 
 
 Folders = Annotated[Sequence[str | Path] | Path, BeforeValidator(_as_list)]
-Names = Annotated[Sequence[str], Field(min_length=1), BeforeValidator(_split_commas)]
-Specs = Annotated[Sequence[Spec], Field(min_length=1), BeforeValidator(_split_commas)]
+Names = Annotated[Sequence[str], Field(min_length=1), BeforeValidator(split_commas)]
+Specs = Annotated[Sequence[Spec], Field(min_length=1), BeforeValidator(split_commas)]
 Overrides = Mapping[str, Any] | None
 
 
-def paths(folders: Sequence[str | Path] | Path) -> list[Path]:
-    return [Path(folder) for folder in _as_list(folders)]
+def locations(folders: Sequence[str | Path] | Path) -> list[str]:
+    return [str(folder) for folder in _as_list(folders)]
 
 
 def absolute(folders: Sequence[str | Path] | Path) -> list[str]:
-    """Paths as a `config.yaml` holds them, so that it works from any folder."""
-    return [str(path.resolve()) for path in paths(folders)]
+    """Locations as a `config.yaml` holds them, so that it works from any folder."""
+    return [each if "://" in each else str(Path(each).resolve()) for each in locations(folders)]
+
+
+def given(**shorthands: Any) -> dict[str, Any]:
+    """The shorthands that were used. A double underscore stands for a key's dot."""
+    return {key.replace("__", "."): value for key, value in shorthands.items() if value is not None}

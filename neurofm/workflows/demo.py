@@ -1,11 +1,12 @@
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pydantic import NonNegativeInt, PositiveInt
 
 from neurofm.errors import InputError
-from neurofm.files import check_free, claim
+from neurofm.files import Outputs
 from neurofm.settings import Spec, checked
 from neurofm.workflows.arguments import Names, Overrides
 from neurofm.workflows.benchmark import OUTPUTS, benchmark
@@ -19,7 +20,8 @@ log = logging.getLogger(__name__)
 
 _MODEL, _BASELINES = "neurogpt-tiny", ("ts-lr", "csp-lda")
 _MOST_SUBJECTS = 6
-_OUTPUTS = ("simulated", "shards", "cache", "pretrain", *OUTPUTS)
+_OWN = ("simulated", "shards", "cache", "pretrain", "benchmark.unfinished")
+_OUTPUTS = Outputs("demo", (*_OWN, *OUTPUTS.names), foreign=OUTPUTS.foreign)
 
 
 @checked
@@ -31,6 +33,7 @@ def demo(
     subjects: Names | None = None,
     seed: NonNegativeInt = 0,
     jobs: PositiveInt = 2,
+    wandb: str | None = None,
     overwrite: bool = False,
     overrides: Overrides = None,
 ) -> "pd.DataFrame":
@@ -46,6 +49,7 @@ def demo(
         subjects: Use these subjects. By default, the first six.
         seed: Decides the simulated data and the pretraining.
         jobs: Processes that fit models.
+        wandb: Track it in this Weights & Biases project; offline, if there is no login.
         overwrite: Replace the demo in the folder.
         overrides: Changes to the network's keys, such as `{"pretraining.steps": 100}`.
 
@@ -56,12 +60,14 @@ def demo(
     from neurofm.decoders.model import load_model
 
     folder = Path(out)
-    check_free(folder, "demo", _OUTPUTS, overwrite)
-    model = load_model(_MODEL, overrides)
+    _OUTPUTS.check(folder, overwrite=overwrite)
+    model = load_model(
+        _MODEL, {"pretraining.val_share": 0, **(overrides or {})}
+    )  # too few to spare
     if data is not None:
         _check_outside(Path(data), folder)
         subjects = subjects or _first_subjects(data)
-    with claim(folder, "demo", _OUTPUTS, overwrite=overwrite):
+    with _OUTPUTS.claim(folder, overwrite=overwrite):
         if data is None:
             log.info("Simulating EEG, as no --data is given.")
             simulate(data := folder / "simulated", seed=seed)
@@ -75,6 +81,7 @@ def demo(
             subjects=seen,
             seed=seed,
             cache=folder / "cache",
+            wandb=wandb,
         )
         return benchmark(
             models=[pretrained, *_BASELINES],
@@ -84,11 +91,12 @@ def demo(
             scratch=True,
             test_subjects=unseen,
             jobs=jobs,
+            wandb=wandb,
         )
 
 
 def _check_outside(source: Path, folder: Path) -> None:
-    if any(source.resolve().is_relative_to((folder / name).resolve()) for name in _OUTPUTS):
+    if any(source.resolve().is_relative_to((folder / name).resolve()) for name in _OUTPUTS.names):
         raise InputError(f"The demo would replace its own data, {source}. Choose another --out.")
 
 
@@ -112,7 +120,10 @@ def _design(shards: Path, task: Spec | None) -> tuple[Spec, list[str], list[str]
 
     items = select([Store(shards)])
     executed = any(e.name == "left_hand_executed" for item in items for e in item.info().events)
-    trials = find_trials(items, load_task(task or ("left-right-all" if executed else "left-right")))
+    usual = "left-right-all" if executed else "left-right"
+    if isinstance(task, Mapping) and not {"base", "paradigm"} & task.keys():
+        task = {"base": usual, **task}
+    trials = find_trials(items, load_task(task or usual))
     everyone = sorted(trials.table["subject"].unique())
     seen, unseen = everyone[: len(everyone) // 2], everyone[len(everyone) // 2 :]
     make_folds("cross-subject", trials, unseen, seed=0)

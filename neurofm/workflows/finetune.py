@@ -4,9 +4,15 @@ from pathlib import Path
 from pydantic import NonNegativeInt, PositiveInt
 
 from neurofm.errors import InputError
-from neurofm.files import write_text
 from neurofm.settings import Spec, checked
-from neurofm.workflows.arguments import Folders, Names, Overrides, absolute, paths
+from neurofm.workflows.arguments import (
+    Folders,
+    Names,
+    Overrides,
+    absolute,
+    given,
+    locations,
+)
 
 log = logging.getLogger(__name__)
 
@@ -23,18 +29,28 @@ def finetune(
     seed: NonNegativeInt = 0,
     subjects: Names | None = None,
     split: str | None = None,
-    checkpoint_every: PositiveInt = 1000,
+    val_subjects: Names | None = None,
+    devices: PositiveInt | None = None,
+    nodes: PositiveInt | None = None,
+    workers: NonNegativeInt | None = None,
+    checkpoint_every: PositiveInt | None = None,
+    trainer: Spec | None = None,
+    cache: str | Path | None = None,
+    wandb: str | None = None,
+    wandb_model: bool = False,
+    trust_code: bool = False,
     resume: bool = False,
     overwrite: bool = False,
     overrides: Overrides = None,
 ) -> Path:
-    """Fit a model to all of a task's trials, and save it.
+    """Fit a model to a task's trials, and save it.
 
-    Its metrics are on those same trials. To learn how good it is, use benchmark.
+    To learn how good it is, use benchmark.
 
     Args:
-        model: A model or run folder to start from; or a preset or YAML file, to train from scratch.
-        data: Folders of raw shards.
+        model: A model or run folder, or hf:OWNER/NAME, to start from; or a preset or YAML file, to
+            train from scratch.
+        data: Folders or URLs of raw shards.
         task: A preset or a YAML file.
         out: The run folder.
         strategy: encoder, encoder-gpt or linear. Short for --finetuning.strategy.
@@ -42,7 +58,17 @@ def finetune(
         seed: Decides the new weights, the order of the trials and the dropout.
         subjects: Only these subjects.
         split: Only this split, such as train.
-        checkpoint_every: Steps between saves of the resume state.
+        val_subjects: Hold these out to validate on, and with --finetuning.patience to stop early.
+        devices: GPUs, or with none CPU processes, on each node. By default, 1.
+        nodes: Machines. By default, 1.
+        workers: Processes that load data, for each device. By default, none.
+        checkpoint_every: Steps between saves of the resume state. By default, 1000.
+        trainer: A YAML file of how to use the machines. Its keys are also flags, such as
+            --trainer.precision, .accumulate, .parallel, .compile and .activation_checkpointing.
+        cache: Where to keep copies of shards. By default $NEUROFM_CACHE, or else ~/.cache/neurofm.
+        wandb: Track the run in this Weights & Biases project; offline, if there is no login.
+        wandb_model: Also give W&B the model, as an artifact.
+        trust_code: Follow import paths in a checkpoint or a run's config.yaml.
         resume: Go on from the run's last resume state, if it has one.
         overwrite: Replace the run in the folder.
         overrides: Changes to the model's keys, such as `{"finetuning.lr": 3e-4}`.
@@ -50,51 +76,70 @@ def finetune(
     Returns:
         The model's folder.
     """
-    from neurofm.data.cutting import cut_trials, trial_channels
+    import numpy as np
+
+    from neurofm.data.cutting import trial_channels
     from neurofm.data.selection import content_digest, select
     from neurofm.data.store.reader import Store
     from neurofm.data.tasks import load_task
     from neurofm.data.trials import find_trials
-    from neurofm.decoders.checkpoint import MODEL_FOLDER, Card, Head, save_checkpoint
+    from neurofm.decoders.checkpoint import MODEL_FOLDER, Card, Head
     from neurofm.decoders.config import ClassicalConfig
     from neurofm.decoders.fitted import decoder_arrays
     from neurofm.decoders.model import load_model
     from neurofm.parallel import one_blas_thread
-    from neurofm.training.estimators import make_estimator
-    from neurofm.training.run import METRICS, Run
+    from neurofm.results.curves import MetricsFile
+    from neurofm.training.estimators import fit_arguments, make_estimator, model_input, streams
+    from neurofm.training.hardware import load_hardware
+    from neurofm.training.run import Run
+    from neurofm.training.tracking import Tracker
 
-    shorthands = {"finetuning.strategy": strategy, "finetuning.steps": steps}
-    start = load_model(model, {**(overrides or {}), **{k: v for k, v in shorthands.items() if v}})
-    folder = Path(out)
-    if start.checkpoint and start.checkpoint.folder.resolve() == (folder / MODEL_FOLDER).resolve():
-        raise InputError(f"{folder} holds the model to start from. Choose another --out.")
-    stores = [Store(path) for path in paths(data)]
+    if (strategy or steps) and isinstance(
+        load_model(model, trust_code=trust_code).config, ClassicalConfig
+    ):
+        raise InputError("--strategy and --steps are for networks, not for classical models.")
+    changes = {**(overrides or {}), **given(finetuning__strategy=strategy, finetuning__steps=steps)}
+    start, folder = load_model(model, changes, trust_code=trust_code), Path(out)
+    schedule = None if isinstance(start.config, ClassicalConfig) else start.config.finetuning
+    if not schedule and (val_subjects or (devices or 1) * (nodes or 1) > 1):
+        raise InputError(f"{start.config.name} takes neither --val-subjects nor several devices.")
+    flags = given(devices=devices, nodes=nodes, workers=workers, checkpoint_every=checkpoint_every)
+    hardware = load_hardware(trainer, flags, schedule.batch_size if schedule else 1)
+    stores = [Store(location, hardware.cache(cache)) for location in locations(data)]
     trials = find_trials(select(stores, subjects, split), load_task(task))
-    recipe = start.recipe_for(trials)
-    config = start.config.replace(recipe=recipe)
-    settings = {"task": trials.task.model_dump(mode="json"), "seed": seed}
-    identity = {"model": config.model_dump(mode="json"), "data": content_digest(trials.items)}
-    run = Run(folder, "finetune", identity | settings, resume, overwrite, checkpoint_every)
-    if not run.check():
-        log.info("The run in %s is finished already.", folder)
+    start, y = start.for_trials(trials), trials.table["y"].to_numpy()
+    extras = fit_arguments(start, trials, np.arange(len(y)), val_subjects)
+
+    settings = {
+        "task": trials.task.model_dump(mode="json"),
+        "seed": seed,
+        "val_subjects": val_subjects,
+    }
+    identity = {**start.identity(), "data": content_digest(trials.items), **settings}
+    run = Run(folder, "finetune", identity, hardware, Tracker(wandb), resume, overwrite)
+    if not run.check(start.checkpoint):
         return folder / MODEL_FOLDER
 
-    X, y = cut_trials(trials, recipe), trials.table["y"].to_numpy()
+    recipe = start.config.recipe
+    X = model_input(trials, recipe, streams(start, trials))
     arguments = {
-        **{"model": start.spec(), "data": absolute(data), "out": str(folder.resolve())},
-        **{"subjects": subjects, "split": split, "checkpoint_every": checkpoint_every, **settings},
+        **{"model": start.spec(), "data": absolute(data), "out": str(folder.resolve()), **settings},
+        **{"subjects": subjects, "split": split},
+        **{"trainer": hardware.model_dump(), "wandb": wandb, "wandb_model": wandb_model},
     }
     with run.open(arguments), one_blas_thread():
-        decoder = make_estimator(start, seed, run).fit(X, y)
-        if isinstance(config, ClassicalConfig):
-            write_text(folder / METRICS, f"step,accuracy\n1,{decoder.score(X, y):.7g}\n")
-        card = Card(
-            model=config,
-            channels=trial_channels(trials, recipe),
-            sfreq=recipe.sfreq or trials.infos[0].sfreq,
-            head=Head(task=trials.task, n_times=X.shape[2]),
-            seen=start.seen.including(trials.items),
-        )
-        save_checkpoint(folder / MODEL_FOLDER, card, decoder_arrays(decoder))
-    log.info("Fitted %s to %d trials, into %s.", config.name, len(y), folder)
+        decoder = make_estimator(start, seed, run).fit(X, y, **extras)
+        if not schedule:
+            MetricsFile(folder).append(rows := [{"step": 1, "accuracy": decoder.score(X, y)}])
+            run.tracker.log_rows(rows)
+        if run.writes:
+            card = Card(
+                model=start.config,
+                channels=trial_channels(trials, recipe),
+                sfreq=recipe.sfreq or trials.infos[0].sfreq,
+                head=Head(task=trials.task, n_times=X.shape[2]),
+                seen=start.seen.including(trials.items),
+            )
+            run.save(card, decoder_arrays(decoder), wandb_model)
+            log.info("Fitted %s to %d trials, into %s.", start.config.name, len(y), folder)
     return folder / MODEL_FOLDER

@@ -3,7 +3,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from neurofm.errors import InputError
+from neurofm.errors import InputError, suggestion
 from neurofm.files import atomic
 from neurofm.settings import checked, presets
 from neurofm.workflows.arguments import Names
@@ -42,13 +42,19 @@ def inspect(
     from neurofm.data.selection import select
     from neurofm.data.store.reader import Store
 
+    if Path(path).name == "config.yaml" and Path(path).with_name("model").is_dir():
+        path = Path(path).parent
     if _is_model(path):
         from neurofm.decoders.model import load_model
 
-        model = load_model(path)
+        model = load_model(path, trust_code=True)  # nothing is built, so no code runs
         if model.checkpoint:
             return model.checkpoint.card.model_dump(mode="json", exclude={"seen": {"fingerprints"}})
         return {"model": model.spec()}
+    if "://" not in str(path) and not any(Path(path).glob("index.*")):
+        problem = "holds neither shards nor a model" if Path(path).exists() else "does not exist"
+        hint = "" if "/" in str(path) else f" {suggestion(str(path), presets('model'))}"
+        raise InputError(f"{path} {problem}. Give a folder of shards, a run, or a preset.{hint}")
     store = Store(path)
     if verify:
         store.verify()
@@ -67,7 +73,8 @@ def _is_model(path: str | Path) -> bool:
     if (Path(path) / "index.sqlite").exists():
         return False
     runs = any((Path(path) / name).exists() for name in ("config.json", "model", "metrics.csv"))
-    return runs or path in presets("model") or Path(path).suffix in (".yaml", ".yml")
+    named = path in presets("model") or str(path).startswith("hf:")
+    return runs or named or Path(path).suffix in (".yaml", ".yml", ".bin", ".safetensors")
 
 
 def _draw(items: Sequence["Item"], text: str, file: Path, overwrite: bool) -> None:

@@ -71,6 +71,8 @@ def prepare(
 
     _warn([f"Skipped {path}: {reason}." for path, reason in outcome.skipped.items()])
     _warn(_note_lines(outcome.notes))
+    if copies := outcome.copies:
+        log.warning("%d signals are stored more than once, such as %.300s.", len(copies), copies[0])
     log.info(
         "Added %d recordings to %s. Skipped: %d. Already stored: %d.",
         *(outcome.added, out, len(outcome.skipped), outcome.already_stored),

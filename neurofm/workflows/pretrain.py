@@ -1,11 +1,21 @@
 import logging
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Annotated
 
-from pydantic import NonNegativeInt, PositiveInt
+from pydantic import BeforeValidator, NonNegativeInt, PositiveFloat, PositiveInt
 
 from neurofm.errors import InputError
 from neurofm.settings import Spec, checked
-from neurofm.workflows.arguments import Folders, Names, Overrides, absolute, paths
+from neurofm.workflows.arguments import (
+    Folders,
+    Names,
+    Overrides,
+    absolute,
+    given,
+    locations,
+    split_commas,
+)
 
 log = logging.getLogger(__name__)
 
@@ -22,11 +32,19 @@ def pretrain(
     subjects: Names | None = None,
     split: str | None = None,
     exclude: Folders = (),
-    devices: PositiveInt = 1,
-    nodes: PositiveInt = 1,
-    workers: NonNegativeInt = 0,
-    checkpoint_every: PositiveInt = 1000,
+    weights: Annotated[Sequence[PositiveFloat], BeforeValidator(split_commas)] | None = None,
+    val_subjects: Names | None = None,
+    probe_data: Folders = (),
+    probe_task: Spec | None = None,
+    devices: PositiveInt | None = None,
+    nodes: PositiveInt | None = None,
+    workers: NonNegativeInt | None = None,
+    checkpoint_every: PositiveInt | None = None,
+    trainer: Spec | None = None,
     cache: str | Path | None = None,
+    wandb: str | None = None,
+    wandb_model: bool = False,
+    trust_code: bool = False,
     resume: bool = False,
     overwrite: bool = False,
     overrides: Overrides = None,
@@ -35,21 +53,30 @@ def pretrain(
 
     Args:
         model: A preset or a YAML file. On the command line, --config can name it instead.
-        data: Folders of shards, raw or made with the model's recipe.
+        data: Folders or URLs of shards, raw or made with the model's recipe.
         out: The run folder.
-        init: A model or run folder whose weights to start from.
+        init: Weights to start from: a model or run folder, hf:OWNER/NAME, or the file of
+            Neuro-GPT's authors.
         steps: Optimiser steps. Short for --pretraining.steps.
         seed: Decides the first weights, the windows and the dropout.
         subjects: Only these subjects.
         split: Only this split, such as train.
         exclude: Folders of shards whose test subjects to leave out: those of the eval or test
             split, or all of them if there is no such split.
-        devices: GPUs, or with none CPU processes, on each node.
-        nodes: Machines.
-        workers: Processes that load data, for each device.
-        checkpoint_every: Steps between saves of the resume state.
-        cache: Where to keep raw shards after the recipe. By default $NEUROFM_CACHE, or else
-            ~/.cache/neurofm.
+        weights: Each folder's share of the samples. By default, as its hours.
+        val_subjects: Hold these out to validate on. By default, --pretraining.val_share of them.
+        probe_data: Raw shards of a labelled task, to score a linear probe on at each validation.
+        probe_task: That task.
+        devices: GPUs, or with none CPU processes, on each node. By default, 1.
+        nodes: Machines. By default, 1.
+        workers: Processes that load data, for each device. By default, none.
+        checkpoint_every: Steps between saves of the resume state. By default, 1000.
+        trainer: A YAML file of how to use the machines. Its keys are also flags, such as
+            --trainer.precision, .accumulate, .parallel, .compile and .activation_checkpointing.
+        cache: Where to keep copies of shards. By default $NEUROFM_CACHE, or else ~/.cache/neurofm.
+        wandb: Track the run in this Weights & Biases project; offline, if there is no login.
+        wandb_model: Also give W&B the model, as an artifact.
+        trust_code: Follow import paths in a checkpoint or a run's config.yaml.
         resume: Go on from the run's last resume state, if it has one.
         overwrite: Replace the run in the folder.
         overrides: Changes to the model's keys, such as `{"network.gpt_layers": 4}`.
@@ -58,54 +85,56 @@ def pretrain(
         The model's folder.
     """
     from neurofm.data.selection import content_digest, select, without_test_subjects
-    from neurofm.data.store.derive import default_cache, with_recipe
+    from neurofm.data.splits import split_recordings
     from neurofm.data.store.reader import Store
-    from neurofm.decoders.checkpoint import MODEL_FOLDER, Card, save_checkpoint
-    from neurofm.decoders.config import NetworkConfig
+    from neurofm.decoders.checkpoint import MODEL_FOLDER, Card
     from neurofm.decoders.model import load_model
+    from neurofm.training.hardware import load_hardware
     from neurofm.training.run import Run
+    from neurofm.training.tracking import Tracker
 
-    shorthands = {"pretraining.steps": steps, "checkpoint": init}
-    start = load_model(model, {**(overrides or {}), **{k: v for k, v in shorthands.items() if v}})
-    config, recipe, folder = start.config, start.config.recipe, Path(out)
-    if not isinstance(config, NetworkConfig):
-        raise InputError(f"{config.name} has no pretraining. Use finetune or benchmark.")
-    if not recipe.channels or not recipe.sfreq or recipe.eog:
-        raise InputError(
-            f"The recipe of {config.name} must fix `channels` and `sfreq`, with no EOG."
-        )
-    stores, excluded = ([Store(path) for path in paths(each)] for each in (data, exclude))
-    chosen = without_test_subjects(select(stores, subjects, split), excluded)
-    identity = {
-        "model": config.model_dump(mode="json"),
-        "seed": seed,
-        "data": content_digest(chosen),
-    }
-    run = Run(
-        folder, "pretrain", identity, resume, overwrite, checkpoint_every, devices, nodes, workers
+    changes = {**(overrides or {}), **given(pretraining__steps=steps, checkpoint=init)}
+    start, folder = load_model(model, changes, trust_code=trust_code), Path(out)
+    config = start.pretrainable()
+    flags = given(devices=devices, nodes=nodes, workers=workers, checkpoint_every=checkpoint_every)
+    hardware = load_hardware(trainer, flags, config.pretraining.batch_size)
+    copies = hardware.cache(cache)
+    stores, excluded, probed = (
+        [Store(location, copies) for location in locations(each)]
+        for each in (data, exclude, probe_data)
     )
-    if not run.check():
-        log.info("The run in %s is finished already.", folder)
+    if weights and len(weights) != len(stores):
+        raise InputError(f"--weights needs a number for each of the {len(stores)} in --data.")
+    if bool(probed) != bool(probe_task):
+        raise InputError("--probe-data and --probe-task need each other.")
+    chosen = without_test_subjects(select(stores, subjects, split), excluded)
+    training, validation = split_recordings(chosen, config.pretraining.val_share, val_subjects)
+
+    settings = {"seed": seed, "weights": weights and list(weights), "val_subjects": val_subjects}
+    identity = {**start.identity(), "data": content_digest(chosen), **settings}
+    run = Run(folder, "pretrain", identity, hardware, Tracker(wandb), resume, overwrite)
+    if not run.check(start.checkpoint):
         return folder / MODEL_FOLDER
 
-    from neurofm.decoders.network import get_weights
-    from neurofm.training.loop import check_devices, train
-    from neurofm.training.pretraining import pretraining_objective, pretraining_windows
+    from neurofm.training.pretraining import Pretraining, gather_corpora
+    from neurofm.training.probe import load_probe
 
-    check_devices(devices, nodes, config.pretraining.batch_size)
-    items = with_recipe(chosen, recipe, Path(cache or default_cache()), max(1, workers))
-    windows = pretraining_windows(config, items, seed)
-    objective = pretraining_objective(config, len(recipe.channels), start.checkpoint, seed)
+    probe = load_probe(probed, probe_task, config.recipe) if probe_task else None
+    corpora = gather_corpora(stores, weights, training, validation, config.recipe, copies, hardware)
+    job = Pretraining(config, corpora, seed, start.checkpoint, probe)
     arguments = {
-        **{"model": start.spec(), "data": absolute(data), "out": str(folder.resolve())},
-        **{"seed": seed, "subjects": subjects, "split": split, "exclude": absolute(exclude)},
-        **{"devices": devices, "nodes": nodes, "checkpoint_every": checkpoint_every},
+        **{"model": start.spec(), "data": absolute(data), "out": str(folder.resolve()), **settings},
+        **{"subjects": subjects, "split": split, "exclude": absolute(exclude)},
+        **{"probe_data": absolute(probe_data), "probe_task": probe and probe.task},
+        **{"trainer": hardware.model_dump(), "wandb": wandb, "wandb_model": wandb_model},
     }
     with run.open(arguments):
-        train(objective, windows, seed, run)
+        arrays = job.fit(run)
         if run.writes:
-            seen = start.seen.including(items)
-            card = Card(model=config, channels=recipe.channels, sfreq=recipe.sfreq, seen=seen)
-            save_checkpoint(folder / MODEL_FOLDER, card, get_weights(objective.network))
-            log.info("Pretrained %s on %d recordings, into %s.", config.name, len(items), folder)
+            channels, sfreq = config.recipe.channels or (), config.recipe.sfreq or 0
+            seen = start.seen.including([*training, *validation])
+            run.save(
+                Card(model=config, channels=channels, sfreq=sfreq, seen=seen), arrays, wandb_model
+            )
+            log.info("Pretrained %s on %d recordings, into %s.", config.name, len(training), folder)
     return folder / MODEL_FOLDER

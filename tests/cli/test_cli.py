@@ -114,6 +114,10 @@ BENCHMARK = "benchmark --models ts-lr --out {out} --data {shards} --task"
         (f"{PRETRAIN} {{shards}} --config ts-lr", "ts-lr has no pretraining"),
         (f"{BENCHMARK} {{tmp}}/feet.yaml", "not in the data. Its events are left_hand, right_hand"),
         (f"{BENCHMARK} left-right --task.window [0,500]", "too short"),
+        (f"{BENCHMARK} left-right --strategy linear", "--strategy is for networks"),
+        (f"{BENCHMARK} left-right --recipe.channels [C3] --recipe.reference average", "is flat"),
+        (f"{PRETRAIN} {{shards}} --recipe bfm", "must fix `channels` and `sfreq`"),
+        ("inspect neurogpt-tin", "Did you mean 'neurogpt-tiny'?"),
         (f"{BENCHMARK} left-right --models ts-rl", "Did you mean 'ts-lr'?"),
     ],
 )

@@ -56,7 +56,13 @@ def test_every_real_file_gives_mnes_samples_or_a_reason(real_data):
             whole(ours), 1e6 * raw.get_data(rows), rtol=1e-6, err_msg=file.name
         )
     assert len(files) == 11
-    assert list(reasons) == ["duplicate_channel_labels.edf"]
+    assert sorted(reasons) == ["duplicate_channel_labels.edf", "test_uneven_samp.edf"]
+    assert "name them as `channels`" in reasons["test_uneven_samp.edf"]
+    uneven = real_data / "formats/mne-python/edf/test_uneven_samp.edf"
+    raw = mne.io.read_raw(uneven, preload=True, verbose="error")
+    np.testing.assert_allclose(
+        whole(read(uneven, channels=raw.ch_names)), 1e6 * raw.get_data(), rtol=1e-6
+    )
     assert "both named F1; rename one" in reasons["duplicate_channel_labels.edf"]
 
 
@@ -125,6 +131,8 @@ def test_a_discontinuous_edf_keeps_its_gaps_and_its_events_places(tmp_path):
     info = read(path).info
     assert info.spans == ((0, 200), (200, 400))
     assert info.events == ((150, 0, "before"), (350, 0, "after"))
+    (tmp_path / "e.csv").write_text("onset,description,label\n9,blinked,late\n")
+    assert (300, 0, "late") in read(path, events=tmp_path / "e.csv").info.events
 
 
 def test_a_manifest_can_pick_channels_mark_bad_ones_and_place_a_cap(tmp_path):
@@ -186,6 +194,8 @@ def test_cut_trials_are_spans_with_their_codes(real_data):
         ({"X": np.ones((2, 3)), "y": [1, 2], "fs": 1}, r"\(trial, channel, time\)"),
         ({"X": np.ones((2, 3, 4)), "y": [1, 2]}, "give its `sfreq`"),
         ({"X": np.ones((2, 3, 4)), "y": [1, 2], "fs": np.nan}, "its rate is nan Hz"),
+        ({"X": np.ones((2, 500, 4)), "y": [1, 2], "fs": 1}, "more channels than samples"),
+        ({"X": np.ones((2, 3, 4)), "y": [1, 2], "ch_names": ["C3"]}, "3 channels, but 1 are named"),
         ({"data": [1]}, "needs the arrays X and y, but has data"),
     ],
 )
@@ -250,3 +260,19 @@ def test_false_claims_and_sizes_past_the_limits_are_refused_under_a_memory_cap(r
     skipped = [line for line in result.stderr.splitlines() if "Skipped" in line]
     assert (result.returncode, len(skipped)) == (0, 8), result.stderr
     assert all(any(word in line for word in ("truncated", "limit", "header")) for line in skipped)
+
+
+def test_only_a_true_join_cuts_the_signal_and_every_trigger_channel_counts(tmp_path):
+    samples = np.vstack([noise(1, 500) * 1e-6, np.eye(2, 500, k=10)])
+    with mne.use_log_level("error"):
+        raw = mne.io.RawArray(
+            samples, mne.create_info(["C3", "A", "B"], 100, ["eeg", "stim", "stim"])
+        )
+        raw.set_annotations(mne.Annotations([1, 2], 0, ["edge_left", "EDGE boundary"]))
+        raw.save(tmp_path / "a_raw.fif")
+    info = read(tmp_path / "a_raw.fif").info
+    assert (info.spans, info.events[:2]) == (
+        ((0, 200), (200, 500)),
+        ((10, 0, "A/1"), (11, 0, "B/1")),
+    )
+    assert "pauses or joins" in info.notes[0]

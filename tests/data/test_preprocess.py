@@ -147,3 +147,13 @@ def test_eog_is_apart_until_asked_for():
     asked = preprocess(source, Recipe(reference="average", eog=True))
     assert asked.info.channels[-1] == "VEOG"
     np.testing.assert_array_equal(whole(asked)[-1], whole(source)[-1])
+
+
+def test_flat_stretches_and_odd_channels_are_reported():
+    samples = noise(6, 6000)
+    samples[:, 1000:2500], samples[1, 3000:], samples[4, 5000] = 0, 7, np.nan
+    samples[2] *= 1e5
+    info = scan(recording(samples)).info
+    assert (info.bads, info.spans) == (("Fp2",), ((0, 1000), (2500, 5000), (5001, 6000)))
+    assert "implausible amplitude in F7" in info.notes[-1]
+    assert "1e-5 microvolts" in scan(recording(samples * np.float32(1e-6))).info.notes[-1]

@@ -132,3 +132,15 @@ def test_a_real_table_equals_its_numbers_and_its_clock_gives_the_rate(real_data)
         numbers[:, 6]
     ).tolist()
     assert recording.info.sfreq == 256
+
+
+@pytest.mark.parametrize("unit", [1, 1e3, 1e6, 250], ids=["s", "ms", "us", "samples"])
+def test_a_clock_in_any_unit_shows_pauses_and_must_agree_with_the_rate(tmp_path, unit):
+    times = np.arange(900) / 250 + np.repeat([0, 0.1, -5], 300)
+    text = "timestamp,ch1,ch2,trial,target\n" + "".join(f"{t * unit:.3f},1,2,3,4\n" for t in times)
+    info = read(tmp_path, text, sfreq=250).info
+    assert info.spans == ((0, 300), (300, 600), (600, 900))
+    assert (info.channels, info.ignored) == (("ch1", "ch2"), ("trial", "target"))
+    if unit != 250:
+        with pytest.raises(InputError, match="not the manifest's 500 Hz"):
+            read(tmp_path, text, sfreq=500)

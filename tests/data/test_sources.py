@@ -1,5 +1,6 @@
 """One contract that every source passes, then what is each one's own."""
 
+import os
 import shutil
 
 import numpy as np
@@ -290,9 +291,9 @@ def test_every_real_manifest_prepares_as_it_stands(
     real_data, tmp_path, folder, count, channels, sfreq
 ):
     found = prepared(real_data / folder, tmp_path, strict=True)["recordings"]
-    assert [(len(e["channels"]), e["sfreq"], e["notes"]) for e in found] == [
-        (channels, sfreq, [])
-    ] * count
+    assert [(len(e["channels"]), e["sfreq"]) for e in found] == [(channels, sfreq)] * count
+    padded = {"every channel is flat for a few seconds"} if folder == "eegmat" else set()
+    assert {note for each in found for note in each["notes"]} == padded
 
 
 def test_fmri_is_not_filtered(real_data, tmp_path):
@@ -303,3 +304,35 @@ def test_fmri_is_not_filtered(real_data, tmp_path):
     raw, bfm = (whole(store.recording(1)) for store in stores)
     np.testing.assert_array_equal(raw, bfm)
     assert raw[0, 0] == np.float32(10125.9)
+
+
+def test_a_plain_folder_loses_nothing_silently(tmp_path, caplog):
+    lab = tmp_path / "lab"
+    for seed, name in enumerate(["sub-P03_eeg.edf", os.fsdecode(b"M\xfcller.edf")]):
+        write_edf(lab / name, seed=seed)
+    for name in ("sub-P03_eeg-events.csv", "nobody_events.csv", "other.cnt"):
+        (lab / name).write_text("onset,label\n1,go\n")
+    found = prepared(lab, tmp_path / "s")
+    assert [(e["subject"], e["events"]) for e in found["recordings"]] == [
+        ("M\\xfcller", {}),
+        ("P03", {"go": 1}),
+    ]
+    assert [each["path"] for each in found["skipped"]] == ["other.cnt"]
+    assert "No recording goes with nobody_events.csv" in caplog.text
+    (lab / "manifest.csv").write_text("path,subject\n")
+    with pytest.raises(InputError, match="describes some of these files"):
+        find_entries(tmp_path)
+
+
+def test_an_edf_in_bids_is_read_as_any_edf_under_the_declared_types(tmp_path):
+    folder = tmp_path / "bids/sub-01/eeg"
+    rows = write_edf(folder / "sub-01_task-a_eeg.edf", ["C3", "CB1", "C4", "EXG3"], unit="uv")
+    write_edf(folder / "sub-01_task-b.edf")
+    (tmp_path / "bids/dataset_description.json").write_text("{}")
+    kinds = {"C3": "EEG", "CB1": "EEG", "C4": "MISC", "EXG3": "EOG"}
+    lines = "".join(f"{name}\t{kind}\tuV\n" for name, kind in kinds.items())
+    (folder / "sub-01_task-a_channels.tsv").write_text(f"name\ttype\tunits\n{lines}")
+    store = Store(neurofm.prepare(tmp_path / "bids", out=tmp_path / "s"))
+    assert (store.info(1).channels, store.info(1).eog) == (("C3", "CB1"), ("EXG3",))
+    np.testing.assert_allclose(whole(store.recording(1)), np.array(rows)[[0, 1, 3]], atol=0.01)
+    assert [each["path"] for each in store.skipped()] == ["sub-01/eeg/sub-01_task-b.edf"]

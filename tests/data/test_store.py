@@ -56,30 +56,31 @@ def test_any_window_reads_back_exactly(segmented, span):
 
 
 def test_eog_and_codes_are_kept_apart(segmented):
-    assert len(list(segmented.store.folder.glob("*.tar"))) == 3
+    assert len(list(segmented.store.files.path.glob("*.tar"))) == 3
     assert segmented.store.read(segmented.number, 0, 10).shape == (4, 10)
     np.testing.assert_array_equal(segmented.recording().codes, np.eye(3, 8))
 
 
 def test_stock_webdataset_reads_the_shards(segmented):
-    tars = sorted(map(str, segmented.store.folder.glob("*.tar")))
+    tars = sorted(map(str, segmented.store.files.path.glob("*.tar")))
     samples = list(webdataset.WebDataset(tars, shardshuffle=False).decode())
     assert [sample["json"]["start"] for sample in samples] == list(range(0, 50_000, 12_000))
     np.testing.assert_array_equal(np.vstack([sample["npy"] for sample in samples]), SAMPLES[:4].T)
     np.testing.assert_array_equal(np.vstack([each["eog.npy"] for each in samples]), SAMPLES[4:].T)
     assert samples[2]["json"]["events"] == [[30_000, 5, "b"]]
+    assert (samples[0]["json"]["format_version"], samples[0]["json"]["unit"]) == (1, "uV")
     assert not any("." in sample["__key__"] for sample in samples)
 
 
 def test_a_store_can_be_moved_and_sent_to_a_process(segmented, tmp_path):
-    moved = Store(shutil.copytree(segmented.store.folder, tmp_path / "odd #?% name"))
+    moved = Store(shutil.copytree(segmented.store.files.path, tmp_path / "odd #?% name"))
     np.testing.assert_array_equal(whole(pickle.loads(pickle.dumps(moved)).recording(1)), SAMPLES)
 
 
 @pytest.mark.parametrize("harm", ["altered", "truncated", "missing"])
 def test_a_damaged_shard_is_named(segmented, tmp_path, harm):
-    store = Store(shutil.copytree(segmented.store.folder, tmp_path / "copy"))
-    shard = store.folder / "shard-000001.tar"
+    store = Store(shutil.copytree(segmented.store.files.path, tmp_path / "copy"))
+    shard = store.files.path / "shard-000001.tar"
     {
         "altered": lambda: patch_bytes(shard, 100_000, b"\x01\x02"),
         "truncated": lambda: os.truncate(shard, 100_000),
@@ -91,7 +92,7 @@ def test_a_damaged_shard_is_named(segmented, tmp_path, harm):
 
 
 def test_a_damaged_or_newer_index_is_refused(segmented, tmp_path):
-    index = shutil.copytree(segmented.store.folder, tmp_path / "copy") / "index.sqlite"
+    index = shutil.copytree(segmented.store.files.path, tmp_path / "copy") / "index.sqlite"
     with closing(sqlite3.connect(index)) as connection, connection:
         connection.execute("UPDATE store SET version = 99")
     with pytest.raises(InputError, match="format version 99"):
@@ -186,7 +187,7 @@ def test_float16_is_for_z_scored_data(lab, tmp_path):
         for dtype in ("float16", "float32")
     )
     np.testing.assert_allclose(whole(half.recording(1)), whole(full.recording(1)), atol=4e-3)
-    sizes = [(store.folder / "shard-000000.tar").stat().st_size for store in (half, full)]
+    sizes = [(store.files.path / "shard-000000.tar").stat().st_size for store in (half, full)]
     assert sizes[0] < 0.51 * sizes[1]
 
 
@@ -198,9 +199,30 @@ def test_a_recipe_is_applied_once_and_cached(lab, tmp_path):
     assert derived.store.digest() == ready.digest()
     assert derived.fingerprint == select([raw], ["1"])[0].fingerprint
 
-    made = (derived.store.folder / "index.sqlite").stat().st_mtime_ns
-    assert with_recipe(select([raw]), recipe, cache, 1)[0].store.folder == derived.store.folder
-    assert (derived.store.folder / "index.sqlite").stat().st_mtime_ns == made
+    made = (derived.store.files.path / "index.sqlite").stat().st_mtime_ns
+    assert (
+        with_recipe(select([raw]), recipe, cache, 1)[0].store.files.path == derived.store.files.path
+    )
+    assert (derived.store.files.path / "index.sqlite").stat().st_mtime_ns == made
     assert with_recipe(select([ready]), recipe, cache, 1)[0].store is ready
     with pytest.raises(InputError, match=r"another recipe .*sfreq: 250\.0, not 100"):
         with_recipe(select([ready]), Recipe(sfreq=100), cache, 1)
+
+
+def test_an_altered_index_or_a_lost_shard_is_noticed(lab, tmp_path):
+    index = neurofm.prepare(lab, out=tmp_path / "s") / "index.sqlite"
+    index.write_bytes(index.read_bytes().replace(b'"sfreq":100.0', b'"sfreq":300.0'))
+    with pytest.raises(DamagedError, match="entry has changed"):
+        neurofm.inspect(index.parent)
+    (index.parent / "shard-000000.tar").unlink()
+    with pytest.raises(DamagedError, match="it is missing"):
+        neurofm.prepare(lab, out=index.parent)
+
+
+def test_a_changed_manifest_row_is_noticed_and_a_copy_is_reported(lab, tmp_path, caplog):
+    shutil.copy(lab / "0.edf", lab / "1.edf")
+    neurofm.prepare(lab, out=tmp_path / "s")
+    assert "such as 0.edf = 1.edf" in caplog.text
+    (lab / "manifest.csv").write_text("path,subject,corpus\n0.edf,0,other\n")
+    with pytest.raises(InputError, match="has changed"):
+        neurofm.prepare(lab, out=tmp_path / "s")

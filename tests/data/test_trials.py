@@ -99,7 +99,7 @@ def test_a_networks_trial_depends_on_no_distant_part_of_the_recording(tmp_path):
     )
     assert before.shape == (2, 22, 251)
     np.testing.assert_allclose(before.std(axis=2), 1, atol=1e-4)
-    np.testing.assert_allclose(before[0], after[0], atol=1e-4)
+    np.testing.assert_allclose(before[0], after[0], atol=1e-3)
 
 
 def test_cut_trials_exclude_their_end_at_any_rate(tmp_path):

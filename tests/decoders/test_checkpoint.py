@@ -58,7 +58,7 @@ def test_linear_keeps_the_pretrained_encoder_and_drops_the_gpt(pretrained, simul
 def test_a_checkpoint_carries_its_recipe_to_another_montage(pretrained, physionet):
     model = load_model(pretrained)
     trials = find_trials(select([Store(physionet)], ["S005"])[:2], load_task("left-right"))
-    assert cut_trials(trials, model.recipe_for(trials)).shape == (15, 22, 751)
+    assert cut_trials(trials, model.for_trials(trials).config.recipe).shape == (15, 22, 751)
     with pytest.raises(InputError, match=r"was trained with recipe\.sfreq: 250\.0, not 100"):
         load_model(pretrained, {"recipe.sfreq": 100})
 

@@ -14,8 +14,10 @@ from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials
 from neurofm.decoders.model import load_model
 from neurofm.errors import InputError
+from neurofm.evaluation.contenders import load_models
 from neurofm.evaluation.protocols import PROTOCOLS, make_folds
 from neurofm.results.table import read_results
+from neurofm.settings import resolve
 from neurofm.training.estimators import make_estimator
 from tests.support import SMALL
 
@@ -49,7 +51,7 @@ def test_on_the_simulator_the_network_learns_and_with_shuffled_labels_it_cannot(
     )
     model = load_model(run, {"finetuning.steps": 400})
     trials = find_trials(select([Store(shards)]), load_task("left-right"))
-    X, y = cut_trials(trials, model.recipe_for(trials)), trials.table["y"].to_numpy()
+    X, y = cut_trials(trials, model.for_trials(trials).config.recipe), trials.table["y"].to_numpy()
     test = trials.table["subject"].isin(["sim05", "sim06"]).to_numpy()
 
     def auc(labels):
@@ -205,3 +207,29 @@ def test_what_cannot_run_is_refused_before_any_training(physionet, tmp_path, arg
             out=tmp_path / "b",
         )
     assert not (tmp_path / "b").exists()
+
+
+@pytest.mark.parametrize("protocol", ["within-session", "cross-subject"])
+def test_no_fold_trains_on_a_copy_of_what_it_scores(simulated, tmp_path, protocol, caplog):
+    stores = [Store(simulated), Store(shutil.copytree(simulated, tmp_path / "copy"))]
+    trials = find_trials(select(stores), load_task("left-right"))
+    if protocol == "cross-subject":
+        trials.table.loc[72:, "subject"] += " again"
+    for train, test in make_folds(protocol, trials, ["sim02"], seed=42):
+        assert not set(train % 72) & set(test % 72)
+    assert "Signals occur twice" in caplog.text
+
+
+def test_a_networks_config_leaves_the_baselines_recipe_alone():
+    network, baseline = load_models([SMALL, "ts-lr"], resolve("model", "neurogpt-tiny"), False)
+    assert baseline == load_model("ts-lr")
+    assert network.config.network.n_chunks == 8
+
+
+def test_ssvep_chance_is_the_sessions_and_not_the_folds(real_data, tmp_path):
+    shards = neurofm.prepare(real_data / "kalunga2016", out=tmp_path / "s", limit=1)
+    task = real_data.parent / "tasks/kalunga-ssvep.yaml"
+    results = neurofm.benchmark(
+        models="ts-lr", data=shards, task=task, protocol="within-session", out=tmp_path / "b"
+    )
+    assert results[["metric", "chance"]].to_numpy().tolist() == [["accuracy", 0.25]]

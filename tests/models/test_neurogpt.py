@@ -9,7 +9,9 @@ from neurofm.decoders.model import load_model
 from neurofm.errors import InputError
 from neurofm.models.neurogpt.config import NeuroGPTConfig
 from neurofm.models.neurogpt.networks import NeuroGPT, NeuroGPTClassifier, chunk
-from neurofm.training.modules import Classification, NextToken
+from neurofm.models.neurogpt.objectives import NextToken, NextTokenEMA
+from neurofm.training.finetuning import Classification
+from neurofm.training.modules import Learner
 from tests.literal import literal_encoder, literal_forward, literal_loss
 
 PAPER = load_model("neurogpt").config.network
@@ -75,12 +77,16 @@ def test_equals_the_literal_form_at_the_papers_size():
 
 def assert_equals_literal(fast, windows, lengths):
     literal = copy.deepcopy(fast)
-    ours, theirs = fast(windows, lengths), literal_forward(literal, windows, lengths)
+    ours, theirs = (
+        NextToken(fast).predict(windows, lengths),
+        literal_forward(literal, windows, lengths),
+    )
     assert torch.equal(ours.valid, theirs.valid)
     torch.testing.assert_close(ours.predicted[ours.valid], theirs.predicted[ours.valid], **EXACT)
     torch.testing.assert_close(ours.target[ours.valid], theirs.target[ours.valid], **EXACT)
-    torch.testing.assert_close(ours.loss(), literal_loss(theirs), **EXACT)
-    ours.loss().backward()
+    loss = ours.error(ours.predicted)
+    torch.testing.assert_close(loss, literal_loss(theirs), **EXACT)
+    loss.backward()
     literal_loss(theirs).backward()
     for mine, other in zip(fast.parameters(), literal.parameters(), strict=True):
         assert (mine.grad is not None) == mine.requires_grad  # or DDP would refuse it
@@ -93,7 +99,10 @@ def test_a_later_chunk_changes_no_earlier_prediction():
     network, (windows, lengths) = build(config).eval(), batch(config, [6, 6])
     changed = windows.clone()
     changed[..., config.window_samples(3) :] += torch.randn(())  # from the fourth chunk on
-    before, after = network(windows, lengths).predicted, network(changed, lengths).predicted
+    before, after = (
+        NextToken(network).predict(windows, lengths).predicted,
+        NextToken(network).predict(changed, lengths).predicted,
+    )
     assert torch.equal(before[:, :3], after[:, :3])  # up to the prediction of that chunk itself
     assert not torch.allclose(before[:, 3], after[:, 3])
 
@@ -105,10 +114,13 @@ def test_padding_changes_no_prediction_and_no_statistic(training, filler):
     clean, (windows, lengths) = build(config).train(training), batch(config, [3, 6])
     dirty, filled = copy.deepcopy(clean), windows.clone()
     filled[0, :, config.window_samples(3) :] = filler
-    before, after = clean(windows, lengths), dirty(filled, lengths)
+    before, after = (
+        NextToken(clean).predict(windows, lengths),
+        NextToken(dirty).predict(filled, lengths),
+    )
     assert before.valid.sum(1).tolist() == [2, 5]
     assert torch.equal(before.predicted[before.valid], after.predicted[before.valid])
-    assert torch.equal(before.loss(), after.loss())
+    assert torch.equal(before.error(before.predicted), after.error(after.predicted))
     torch.testing.assert_close(clean.state_dict(), dirty.state_dict(), rtol=0, atol=0)
 
 
@@ -133,14 +145,15 @@ def operators_of_a_step(make_objective, shape, size):
     return seen.names
 
 
-@pytest.mark.parametrize("strategy", [None, *STRATEGIES])
+@pytest.mark.parametrize("strategy", [NextToken, NextTokenEMA, *STRATEGIES])
 def test_a_step_reads_no_value_and_has_no_loop_over_the_batch(strategy):
     config, schedule = small(encoder_dropout=0.5, gpt_dropout=0.1), Schedule(steps=1)
 
     def objective():
-        if strategy:
-            return Classification(NeuroGPTClassifier(config, strategy, 22, 2750, 4), schedule)
-        return NextToken(NeuroGPT(config, 22), schedule)
+        if strategy in STRATEGIES:
+            network = NeuroGPTClassifier(config, strategy, 22, 2750, 4)
+            return Learner(Classification(network, torch.ones(4)), schedule)
+        return Learner(strategy(NeuroGPT(config, 22)), schedule)
 
     few, many = (operators_of_a_step(objective, (22, 2750), size) for size in (2, 7))
     assert few == many
@@ -201,3 +214,23 @@ def test_encoder_gpt_equals_padding_to_all_chunks_and_masking_them():
 def test_a_trial_longer_than_the_gpts_positions_is_refused():
     with pytest.raises(InputError, match="too many for the GPT's 8 positions"):
         NeuroGPTClassifier(small(gpt_positions=8), "encoder-gpt", 5, 5000, 2)
+
+
+def test_the_moving_average_follows_the_encoder_and_gives_normalised_targets():
+    config = small(encoder_dropout=0.5)
+    objective, inputs = NextTokenEMA(build(config), decay=0.9).train(), batch(config, [6, 6])
+    first, second = (objective.predict(*inputs).tokens for _ in range(2))
+    assert torch.equal(first, second)  # no dropout
+    torch.testing.assert_close(
+        first.std(2, correction=0), torch.ones(2, 6).double(), atol=1e-3, rtol=0
+    )
+
+    teacher, student = objective.teacher.projection.bias, objective.backbone.encoder.projection.bias
+    expected = teacher.detach() + 0.1
+    with torch.no_grad():
+        student += 1
+    objective.after_step()
+    torch.testing.assert_close(teacher, expected)
+    torch.testing.assert_close(
+        objective.teacher.norm.running_var, objective.backbone.encoder.norm.running_var
+    )

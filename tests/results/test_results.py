@@ -7,7 +7,7 @@ import pytest
 
 from neurofm.errors import InputError
 from neurofm.report.page import write_report
-from neurofm.results.metrics import score
+from neurofm.results.metrics import chance, score
 from neurofm.results.summary import as_text, comparisons
 from neurofm.results.table import COLUMNS, read_results, write_results
 
@@ -53,6 +53,7 @@ def test_sessions_are_averaged_within_a_subject_first():
 
 def test_two_classes_are_scored_by_auc_and_more_by_accuracy():
     binary = score(np.array([0, 0, 1, 1]), np.array([-1, 2, 1, 3]))
-    assert binary == {"score": 0.75, "chance": 0.5, "accuracy": 0.75}
+    assert binary == {"score": 0.75, "accuracy": 0.75}
     three = score(np.array([0, 0, 0, 1, 2]), np.eye(3)[[0, 0, 0, 1, 1]])
-    assert three == {"score": 0.8, "chance": 0.6, "accuracy": 0.8}
+    assert three == {"score": 0.8, "accuracy": 0.8}
+    assert (chance(np.array([0, 0, 0, 1]), 2), chance(np.array([0, 0, 0, 1, 2]), 3)) == (0.5, 0.6)

@@ -77,3 +77,9 @@ def test_bipolar_channels_stay_and_a_common_reference_goes():
     assert list(layout(["FP1-F7", "F7-T3", "T3-T5"]).eeg.values()) == ["Fp1-F7", "F7-T7", "T7-P7"]
     found = layout(["C3-A1", "C4-A1", "O1-A1"])
     assert (list(found.eeg.values()), found.reference) == (["C3", "C4", "O1"], "A1")
+
+
+def test_a_sleep_study_keeps_only_its_eeg():
+    others = ["Position", "Light", "Sound", "Nasal", "CPAP"]
+    assert list(layout(["C3", "C4", *others]).eeg.values()) == ["C3", "C4"]
+    assert list(layout(["EEG C3-A2", "EEG C4-A1", "A1", "A2"]).eeg.values()) == ["C3-A2", "C4-A1"]

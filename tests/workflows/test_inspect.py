@@ -18,14 +18,14 @@ def test_an_index_of_70000_recordings_opens_without_a_shard(tmp_path):
     with closing(sqlite3.connect(tmp_path / "index.sqlite")) as index, index:
         index.execute(
             f"{count} INSERT INTO recordings SELECT i, corpus, dataset, i, split, fingerprint, "
-            "spans, json_set(info, '$.subject', i) FROM n, recordings"
+            "spans, info, checksum FROM n, recordings"
         )
         index.execute(
             f"{count} INSERT INTO arrays SELECT i, name, start, n_samples, n_columns, dtype, "
             "shard, offset, checksums FROM n, arrays"
         )
     assert Windows(select([Store(tmp_path)]), 100, 100, seed=0).per_epoch == 5 * 70_000
-    assert neurofm.inspect(tmp_path)["recordings"][-1]["subject"] == "70000"
+    assert len(neurofm.inspect(tmp_path)["recordings"]) == 70_000
 
 
 def test_verify_names_a_shard_altered_outside_its_arrays(simulated, tmp_path, cli, refused):

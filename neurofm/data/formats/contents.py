@@ -37,6 +37,7 @@ class Contents:
     unread: Sequence[str] = ()  # labels that the reader already left out
     mains: float | None = None
     first_sample: int = 0  # MNE's number for it, from which MNE's event files count
+    to_sample: Callable[[float], int] | None = None  # from seconds, where time has gaps
     cut: bool = False
     codes: Array | None = None
     notes: Sequence[str] = ()
@@ -75,7 +76,8 @@ def choose_channels(
     if origin.modality == "fmri":
         found = Layout(dict(enumerate(labels)), {}, standard=False)
     else:
-        found = layout(labels, types)
+        declared = zip(labels, types or [None] * len(labels), strict=True)
+        found = layout(labels, [options.types.get(label, kind) for label, kind in declared])
     if options.channels:
         rows = [row for name in options.channels for row in _rows_named(name, labels)]
         name = canonical if found.standard else bare
@@ -108,6 +110,9 @@ def assemble(contents: Contents, origin: Origin, options: FileOptions) -> Record
     notes = list(contents.notes)
     if len(inside) < len(events):
         notes.append("left out events that lie outside the signal")
+    edges = sorted({0, n, *(at for at in contents.breaks if 0 < at < n)})
+    if len(edges) > 2 and not contents.cut:
+        notes.append("it has pauses or joins, which no filter, window or trial will cross")
     whole_trial = (0, contents.events[0].duration / contents.sfreq) if contents.cut else None
     filled = origin.replace(
         mains=origin.mains or contents.mains, trial_window=origin.trial_window or whole_trial
@@ -125,7 +130,7 @@ def assemble(contents: Contents, origin: Origin, options: FileOptions) -> Record
         positions=_positions(eeg, chosen.standard, contents, options),
         reference=options.reference or chosen.reference,
         events=tuple(dict.fromkeys(inside)),
-        spans=tuple(pairwise(sorted({0, n, *(at for at in contents.breaks if 0 < at < n)}))),
+        spans=tuple(pairwise(edges)),
         cut=contents.cut,
         notes=tuple(notes),
     )

@@ -31,7 +31,7 @@ def read_edf(path: Path, origin: Origin, options: FileOptions) -> Contents:
     with reading():
         raw = _open(path, header, [header.labels[n] for n in opened])
     scales, notes = _scales(raw, [header.units[n] for n in opened], options)
-    rates = {header.samples[n] / header.record_seconds for n in signals}
+    rates = {header.samples[n] / header.record_seconds for n in opened}
     if len(rates) > 1:
         notes.append(
             f"its channels mix {joined(f'{r:g}' for r in sorted(rates))} Hz, so the "
@@ -88,14 +88,15 @@ def _with_gaps(contents: Contents, path: Path, header: EdfHeader) -> Contents:
     jumps = np.flatnonzero(np.abs(np.diff(starts) - header.record_seconds) > 0.5 / contents.sfreq)
     if not len(jumps):
         return contents
-    moved = []
-    for onset, duration, name in events:
-        record = max(0, int(np.searchsorted(starts, onset + 1e-9)) - 1)
-        within = round((onset - starts[record]) * contents.sfreq)
-        at = record * per_record + within if within < per_record else -1  # in a gap
-        moved.append(Event(at, round(duration * contents.sfreq), name))
+
+    def to_sample(seconds: float) -> int:
+        record = max(0, int(np.searchsorted(starts, seconds + 1e-9)) - 1)
+        within = round((seconds - starts[record]) * contents.sfreq)
+        return record * per_record + within if within < per_record else -1  # in a gap
+
+    moved = [Event(to_sample(at), round(n * contents.sfreq), name) for at, n, name in events]
     breaks = ((jumps + 1) * per_record).tolist()
-    return replace(contents, events=moved, breaks=breaks, notes=[*contents.notes, "it has gaps"])
+    return replace(contents, events=moved, breaks=breaks, to_sample=to_sample)
 
 
 def _annotations(path: Path, header: EdfHeader) -> tuple[Array, list[tuple[float, float, str]]]:

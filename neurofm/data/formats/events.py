@@ -13,7 +13,7 @@ from neurofm.data.tables import Row, read_table
 from neurofm.errors import InputError, joined
 from neurofm.text import read_text
 
-_NAME_COLUMNS = ("trial_type", "description", "label", "name", "event", "marker", "value", "type")
+_NAME_COLUMNS = ("trial_type", "label", "name", "event", "marker", "value", "type", "description")
 _MNE_ROW = re.compile(r"(\d+)\s+(?:-?[\d.]+\s+){1,2}(\d+)")
 
 
@@ -31,10 +31,9 @@ def read_events(path: Path, contents: Contents) -> list[Event]:
         if not re.search(r"\bsample\b", read_text(path)[:10_000], re.IGNORECASE):
             raise
         table = read_table(path, ["sample"])
-    column = next((name for name in _NAME_COLUMNS if any(name in row.cells for row in table)), None)
-    if table and column is None:
+    if table and not any(name in row.cells for row in table for name in _NAME_COLUMNS):
         raise InputError(f"{path} needs a column of names: one of {joined(_NAME_COLUMNS)}")
-    events = [_event(row, str(column), contents.sfreq) for row in table]
+    events = [_event(row, contents) for row in table]
     return events + _by_value(events, [row.cells.get("value") for row in table])
 
 
@@ -51,14 +50,16 @@ def _mne_rows(path: Path) -> list[tuple[int, int]] | None:
     return [(int(m[1]), int(m[2])) for m in matches] if 0 < len(matches) == len(lines) else None
 
 
-def _event(row: Row, column: str, sfreq: float) -> Event:
-    seconds = row.number("onset")
-    onset = row.number("sample", large=True) if seconds is None else round(seconds * sfreq)
+def _event(row: Row, contents: Contents) -> Event:
+    seconds, sfreq = row.number("onset"), contents.sfreq
+    to_sample = contents.to_sample or (lambda seconds: round(seconds * sfreq))
+    onset = row.number("sample", large=True) if seconds is None else to_sample(seconds)
+    name = next((row.cells[column] for column in _NAME_COLUMNS if column in row.cells), "n/a")
     if onset is not None and onset != int(onset):
         raise InputError(f"{row.where}: the `sample` must be a whole number")
     duration = round((row.number("duration") or 0) * sfreq)
     # An event with no time lies outside the signal, and is reported with the others that do.
-    return Event(-1 if onset is None else int(onset), duration, row.cells.get(column, "n/a"))
+    return Event(-1 if onset is None else int(onset), duration, name)
 
 
 def _by_value(events: list[Event], values: list[str | None]) -> list[Event]:

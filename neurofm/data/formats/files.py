@@ -24,6 +24,7 @@ READERS: dict[str, Callable[[Path, Origin, FileOptions], Contents]] = {
     ".tsv": read_signal_table,
     ".npz": read_npz,
 }
+_COMPANIONS = {".vhdr": (".eeg", ".vmrk"), ".set": (".fdt",)}
 
 
 def ending(path: Path) -> str:
@@ -31,22 +32,25 @@ def ending(path: Path) -> str:
 
 
 def file_entry(path: Path, origin: Origin, options: FileOptions) -> Entry:
-    files = (path, options.events) if options.events else (path,)
+    companions = [path.with_suffix(each) for each in _COMPANIONS.get(ending(path), ())]
+    files = (path, *companions, *([options.events] if options.events else []))
     settings = options.model_dump_json(exclude_defaults=True)
     return Entry(origin, partial(read_file, path, options), files, settings)
 
 
 def read_file(path: Path, options: FileOptions, origin: Origin) -> list[Recording]:
     """The file's recording. An error's message is a reason that follows the file's name."""
+    return [assemble(read_contents(path, options, origin), origin, options)]
+
+
+def read_contents(path: Path, options: FileOptions, origin: Origin) -> Contents:
     if not path.is_file():
-        raise InputError("no such file exists")
+        raise InputError("it is a link to nothing" if path.is_symlink() else "no such file exists")
     if (reader := READERS.get(ending(path))) is None:
-        raise InputError(f"its ending is none of {joined(READERS)}")
+        raise InputError(f"its ending is none of {joined(READERS)}; convert it, as with MNE")
     try:
         contents = reader(path, origin, options)
-        if options.events:
-            events = [*contents.events, *read_events(options.events, contents)]
-            contents = replace(contents, events=events)
-        return [assemble(contents, origin, options)]
+        events = read_events(options.events, contents) if options.events else []
     except OSError as error:
         raise InputError(f"it cannot be opened: {error.strerror or error}") from None
+    return replace(contents, events=[*contents.events, *events])

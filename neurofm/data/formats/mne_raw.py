@@ -1,6 +1,5 @@
 """The contents of anything that MNE reads."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -8,12 +7,10 @@ import mne
 import numpy as np
 
 from neurofm.data.formats.contents import Contents, check_size
-from neurofm.data.recording import BLOCK_VALUES, Event
+from neurofm.data.recording import BLOCK_VALUES, BREAK, Event
 from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.positions import Position
-
-_BREAK = re.compile(r"EDGE|New Segment|boundary$|BAD_ACQ_SKIP", re.IGNORECASE)
 
 
 @contextmanager
@@ -47,7 +44,7 @@ def raw_contents(raw: mne.io.BaseRaw, scales: Array | None = None, *, typed: boo
 
     with reading():
         events = [*annotation_events(raw), *_trigger_events(raw)]
-    edges = [event for event in events if _BREAK.match(event.name)]
+    edges = [event for event in events if BREAK.fullmatch(event.name)]
     skips = [at + n for at, n, name in edges if name.upper() == "BAD_ACQ_SKIP"]
     return Contents(
         labels=raw.ch_names,
@@ -84,14 +81,14 @@ def _trigger_events(raw: mne.io.BaseRaw) -> Iterator[Event]:
     rows = [row for row, kind in enumerate(raw.get_channel_types()) if kind == "stim"]
     summed = [row for row in rows if raw.ch_names[row] in ("STI 014", "STI101")]
     block = BLOCK_VALUES // len(raw.ch_names)
-    for row in (summed or rows)[:1]:
-        last = 0
+    for row in (rows := summed[:1] or rows):
+        last, prefix = 0, f"{raw.ch_names[row]}/" if len(rows) > 1 else ""
         for start in range(0, raw.n_times, block):
             codes = raw.get_data([row], start, min(start + block, raw.n_times))[0]
             codes = np.nan_to_num(codes).round().astype(np.int64)
             if raw.ch_names[row].lower() == "status":
                 codes &= 0xFFFF  # BioSemi's upper bits report the hardware's state
-            yield from (Event(start + at, 0, str(code)) for at, code in steps(codes, last))
+            yield from (Event(start + at, 0, f"{prefix}{code}") for at, code in steps(codes, last))
             last = codes[-1]
 
 

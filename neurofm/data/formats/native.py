@@ -3,12 +3,14 @@
 import re
 import struct
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import mne
 import numpy as np
 
 from neurofm.data.formats.contents import MOST_CHANNELS, Contents
+from neurofm.data.formats.edf_header import read_edf_header
 from neurofm.data.formats.mne_raw import raw_contents, reading
 from neurofm.data.formats.options import FileOptions
 from neurofm.data.recording import Origin
@@ -21,9 +23,12 @@ def read_native(path: Path, origin: Origin, options: FileOptions) -> Contents:
     check_header(path)
     with reading():
         raw = _open_fif(path) if suffix in (".fif", ".gz") else mne.io.read_raw(path)
-    check_complete(raw)
+    _check_complete(raw)
     scales = options.scale / _volts_per_number(raw, suffix) if options.scale else None
-    return raw_contents(raw, scales, typed=suffix in (".fif", ".gz"))
+    contents = raw_contents(raw, scales, typed=suffix in (".fif", ".gz"))
+    if suffix == ".vhdr" and not contents.events and not path.with_suffix(".vmrk").exists():
+        return replace(contents, notes=["its .vmrk file is missing, so it has no markers"])
+    return contents
 
 
 def check_header(path: Path) -> None:
@@ -32,9 +37,11 @@ def check_header(path: Path) -> None:
         _check_brainvision(path)
     elif path.suffix.lower() == ".gdf":
         _check_gdf(path)
+    elif path.suffix.lower() in (".edf", ".bdf"):
+        read_edf_header(path)
 
 
-def check_complete(raw: mne.io.BaseRaw) -> None:
+def _check_complete(raw: mne.io.BaseRaw) -> None:
     try:
         with reading():
             raw.get_data(picks=[0], start=max(0, raw.n_times - 1))

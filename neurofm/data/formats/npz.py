@@ -24,9 +24,16 @@ def read_npz(path: Path, origin: Origin, options: FileOptions) -> Contents:
             f"{X.dtype} {X.shape} and y is {arrays['y'].shape}"
         )
     n_trials, n_channels, n_times = X.shape
-    labels = options.channels or [f"ch{number + 1}" for number in range(n_channels)]
+    own = [_name(name) for name in arrays.get("ch_names", np.empty(0)).reshape(-1)]
+    if not (own or options.channels) and n_channels > n_times:
+        raise InputError(
+            f"its X has more channels than samples: {X.shape} must be (trial, channel, time)"
+        )
+    labels = own or options.channels or [f"ch{number + 1}" for number in range(n_channels)]
     if len(labels) != n_channels:
-        raise InputError(f"it has {n_channels} channels, and the manifest names {len(labels)}")
+        raise InputError(
+            f"its X, as (trial, channel, time), has {n_channels} channels, but {len(labels)} are named"
+        )
     starts = range(0, n_trials * n_times, n_times)
     return Contents(
         labels=labels,
@@ -48,7 +55,7 @@ def _load(path: Path) -> dict[str, Array]:
             members = {member.filename.removesuffix(".npy"): member for member in archive.filelist}
             if not {"X", "y"} <= members.keys():
                 raise InputError(f"it needs the arrays X and y, but has {joined(members)}")
-            wanted = [name for name in ("X", "y", "fs", "V") if name in members]
+            wanted = [name for name in ("X", "y", "fs", "V", "ch_names") if name in members]
             return {name: _read_member(archive, members[name]) for name in wanted}
     except InputError:
         raise

@@ -29,6 +29,7 @@ class FileOptions(Settings):
     reference: str | None = None
     montage: str | None = None
     events: Path | None = Field(None, exclude=True)  # where it lies does not change what it says
+    types: dict[str, str] = Field(default_factory=dict)  # MNE's, by label
     event_names: dict[str, str] = Field(default_factory=dict)  # from the file's name to ours
 
     @field_validator("unit")

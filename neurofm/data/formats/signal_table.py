@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from neurofm.data.formats.clock import pauses, rate_from_clock
 from neurofm.data.formats.contents import Contents, array_reader, choose_channels
 from neurofm.data.formats.grid import Grid, read_grid
 from neurofm.data.formats.options import FileOptions, microvolts_in
@@ -17,8 +18,6 @@ from neurofm.signal import Array
 _TIME = re.compile(r"(t|time|times|time[ _]?stamps?|sec|seconds)([ _](s|sec|ms))?", re.IGNORECASE)
 _EVENT = re.compile(r"(marker|event|trigger|stim|stimulus|annotation)s?[ _]?\d*", re.IGNORECASE)
 _UNIT = re.compile(r"(.+?)\s*[(\[]\s*(\w+)\s*[)\]]")
-_SLOWEST_EEG = 20  # Hz
-_PAUSE = 1.0  # seconds
 
 
 def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Contents:
@@ -34,8 +33,7 @@ def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Conte
 
     milliseconds = clock is not None and f"{names[clock]} {units[clock]}".strip().endswith("ms")
     times = _times(grid, clock, milliseconds, options)
-    sfreq, notes = _rate(times, origin, options)
-    pauses = np.flatnonzero(np.diff([] if times is None else times) > _PAUSE + 2 / sfreq) + 1
+    sfreq = options.sfreq or rate_from_clock(times, eeg=origin.modality == "eeg")
     scales = [options.scale or microvolts_in(units[n]) or 1.0 for n in columns]
     return Contents(
         labels=[names[n] for n in columns],
@@ -43,9 +41,9 @@ def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Conte
         n_samples=len(grid.cells),
         read=array_reader(np.stack([grid.numbers(n) for n in columns]), np.array(scales)),
         events=[event for n in markers for event in _events(grid.cells[n])],
-        breaks=pauses.tolist(),
+        breaks=pauses(times, sfreq),
         unread=[names[n] for n in others if n not in columns],
-        notes=notes + ["its time column has pauses"] * bool(len(pauses)),
+        notes=[] if options.sfreq else [f"the rate of {sfreq:g} Hz comes from its time column"],
     )
 
 
@@ -84,25 +82,6 @@ def _times(
         if options.sfreq:
             return None
         raise
-
-
-def _rate(times: Array | None, origin: Origin, options: FileOptions) -> tuple[float, list[str]]:
-    """The manifest's rate; or else the time column's, if that is even and can be in seconds."""
-    timed = times is not None and len(times) > 1 and times[-1] > times[0]
-    if options.sfreq:
-        return options.sfreq, []
-    if times is None or not timed:
-        raise InputError("it has no usable time column; give its `sfreq` in a manifest")
-    rate = (len(times) - 1) / (times[-1] - times[0])
-    if not np.abs(times - np.linspace(times[0], times[-1], len(times))).max() * rate < 1:
-        raise InputError("its time column is uneven; give its `sfreq` in a manifest")
-    if origin.modality == "eeg" and rate < _SLOWEST_EEG:
-        raise InputError(
-            f"its time column, read as seconds, gives {rate:.3g} Hz; name it `time (ms)` if it is "
-            "in milliseconds, or give its `sfreq` in a manifest"
-        )
-    rate = round(rate) if abs(rate - round(rate)) < 1e-3 * rate else float(f"{rate:.6g}")
-    return rate, [f"the rate of {rate:g} Hz comes from its time column"]
 
 
 def _events(cells: "pd.Series[str]") -> list[Event]:

@@ -12,7 +12,7 @@ from neurofm.data.sources import bids, folder, manifest, moabb, nmt, physionet, 
 from neurofm.data.sources.listing import Listing
 from neurofm.errors import InputError, joined
 
-_CORPORA = (tuh, nmt, physionet)
+_CORPORA = (bids, tuh, nmt, physionet)
 
 
 def find_entries(source: str | Path) -> list[Entry]:
@@ -20,7 +20,7 @@ def find_entries(source: str | Path) -> list[Entry]:
     if str(source).startswith(moabb.PREFIX):
         return moabb.entries(str(source))
     files = Listing(Path(source))
-    if entries := manifest.entries(files) or bids.entries(files):
+    if entries := manifest.entries(files):
         return entries
     for corpus in _CORPORA:
         if entries := corpus.entries(files):
@@ -32,12 +32,17 @@ def find_entries(source: str | Path) -> list[Entry]:
 
 def _strays(files: Listing, entries: list[Entry]) -> list[Entry]:
     """Recordings that lie among a corpus's and do not fit its layout are reported, not lost."""
-    taken, origin = {entry.origin.path for entry in entries}, entries[0].origin
+    taken, origin = {file for entry in entries for file in entry.files}, entries[0].origin
+    paths = {entry.origin.path for entry in entries}
     reason = (
         f"it lies among {origin.dataset}'s files but is not named as they are; prepare it apart"
     )
     return [
         unusable(origin.replace(path=files.relative(file)), reason)
         for file in folder.recordings(files)
-        if file.suffix.lower() not in (".csv", ".tsv") and files.relative(file) not in taken
+        if file.suffix.lower() not in (".csv", ".tsv", ".mat")
+        and file not in taken
+        and files.relative(file) not in paths
+        and not {"derivatives", "sourcedata", "code", "meg", "ieeg"}
+        & set(file.relative_to(files.root).parts)
     ]

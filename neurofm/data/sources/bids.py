@@ -2,7 +2,6 @@
 
 import re
 import tempfile
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,10 +10,10 @@ from mne_bids import get_bids_path_from_fname, read_raw_bids
 
 from neurofm.data.entry import Entry
 from neurofm.data.formats.contents import assemble
-from neurofm.data.formats.edf_header import read_edf_header
 from neurofm.data.formats.events import read_events
+from neurofm.data.formats.files import file_entry, read_contents
 from neurofm.data.formats.mne_raw import raw_contents, reading
-from neurofm.data.formats.native import check_complete, check_header
+from neurofm.data.formats.native import check_header
 from neurofm.data.formats.options import FileOptions
 from neurofm.data.recording import Origin, Recording
 from neurofm.data.sources.listing import Listing, sex_of
@@ -69,29 +68,39 @@ def _entry(file: Path, root: Path, people: dict[str, Row]) -> Entry:
         },
     )
     sidecars = (_sidecar(file, "events"), _sidecar(file, "channels"))
-    return Entry(origin, partial(_open, file, root), (file, *sidecars))
+    files = (*file_entry(file, origin, FileOptions()).files, *sidecars, file.with_suffix(".json"))
+    return Entry(origin, partial(_open, file, root), files)
 
 
 def _sidecar(file: Path, kind: str) -> Path:
     return file.with_name(f"{file.stem[: -len('eeg')]}{kind}.tsv")
 
 
-def _open(file: Path, root: Path, origin: Origin) -> Iterator[Recording]:
+def _open(file: Path, root: Path, origin: Origin) -> list[Recording]:
+    """The signal is read as any file's is, and MNE-BIDS adds what the sidecars say."""
     if not file.is_file():
         raise InputError("it is a link to nothing; fetch its content, as with `datalad get`")
-    if file.suffix.lower() in (".edf", ".bdf"):
-        read_edf_header(file)
     check_header(file)
     events = _sidecar(file, "events")
-    with tempfile.TemporaryDirectory() as scratch:
-        with reading():
-            link = _mirror(file, root, Path(scratch), leave_out=events)
-            raw = read_raw_bids(get_bids_path_from_fname(link, check=False))
-        check_complete(raw)
-        contents = raw_contents(raw, typed=True)
-        if events.is_file():  # as BIDS says, these replace the events in the signal's own file
-            contents = replace(contents, events=read_events(events, contents))
-        yield assemble(contents, origin, FileOptions())
+    with tempfile.TemporaryDirectory() as scratch, reading():
+        link = _mirror(file, root, Path(scratch), leave_out=events)
+        sidecars = raw_contents(
+            read_raw_bids(get_bids_path_from_fname(link, check=False)), typed=True
+        )
+    options = FileOptions(
+        types=dict(zip(sidecars.labels, map(str, sidecars.types or ()), strict=True))
+    )
+    signal = read_contents(file, options, origin)
+    # As BIDS says, an events.tsv replaces the events in the signal's own file.
+    inherited = signal.events if signal.to_sample else sidecars.events
+    contents = replace(
+        signal,
+        events=read_events(events, signal) if events.is_file() else inherited,
+        bads=sidecars.bads,
+        positions=sidecars.positions,
+        mains=sidecars.mains,
+    )
+    return [assemble(contents, origin, options)]
 
 
 def _mirror(file: Path, root: Path, scratch: Path, leave_out: Path) -> Path:

@@ -9,21 +9,40 @@ from neurofm.data.formats.files import READERS, ending, file_entry
 from neurofm.data.formats.options import FileOptions
 from neurofm.data.recording import Origin
 from neurofm.data.sources.listing import Listing
-from neurofm.errors import joined
+from neurofm.errors import InputError, joined
 
 log = logging.getLogger(__name__)
 
-_SUBJECT = re.compile(r"(?<![a-z])sub(?:j|ject)?[-_ ]?(\d+)", re.IGNORECASE)
+_SUBJECT = re.compile(
+    r"(?<![a-z])sub(?:-(?=[a-z])|(?:j|ject)?[-_ ]?(?=\d))([a-z\d]+)", re.IGNORECASE
+)
 _SESSION = re.compile(r"(?<![a-z])ses(?:s|sion)?[-_ ]?(\d+)", re.IGNORECASE)
+_EVENT_ENDINGS = [
+    separator + ending for separator in "-_." for ending in ("eve.fif", "events.tsv", "events.csv")
+] + [".eve"]
+_EVENTS = re.compile(f"({'|'.join(map(re.escape, _EVENT_ENDINGS))})$", re.IGNORECASE)
 _SIDECAR = re.compile(
-    r"[-_](eve|ave|cov|fwd|inv|ica|trans)\.fif$|^participants\.tsv$"
-    r"|[-_.](events|channels|electrodes|scans|sessions)\.[ct]sv$",
+    r"[-_](ave|cov|fwd|inv|ica|trans)\.fif$|^participants\.tsv$"
+    r"|_(channels|electrodes|scans|sessions)\.tsv$",
     re.IGNORECASE,
 )
+# Other formats of EEG. They are listed, so that they are reported as skipped.
+_UNREADABLE = (".cnt", ".xdf", ".xdfz", ".edf.gz", ".cdt", ".nxe", ".raw", ".trc", ".mat", ".nwb")
 
 
 def entries(listing: Listing) -> list[Entry]:
+    for file in listing.files:
+        if file.name.lower() in ("manifest.csv", "manifest.tsv"):
+            raise InputError(
+                f"{file} describes some of these files. Give {file.parent} as the source."
+            )
     found = [_entry(file, listing) for file in recordings(listing)]
+    paired = {file for entry in found for file in entry.files}
+    strays = [
+        file.name for file in listing.files if _EVENTS.search(file.name) and file not in paired
+    ]
+    if strays and found:
+        log.warning("No recording goes with %s. Name `events` in a manifest.", joined(strays, 3))
     subjects = dict.fromkeys(entry.origin.subject for entry in found)
     if len(found) > 1:
         log.warning(
@@ -41,7 +60,8 @@ def recordings(listing: Listing) -> list[Path]:
     return [
         file
         for file in listing.files
-        if ending(file) in READERS and not _SIDECAR.search(file.name) and not _continues(file)
+        if (ending(file) in READERS or file.name.lower().endswith(_UNREADABLE))
+        and not (_SIDECAR.search(file.name) or _EVENTS.search(file.name) or _continues(file))
     ]
 
 
@@ -59,9 +79,13 @@ def _entry(file: Path, listing: Listing) -> Entry:
         path=path,
         corpus=listing.root.name,
         dataset=listing.root.name,
-        subject=subject[1] if subject else path.partition("/")[0] if "/" in path else stem,
+        subject=subject[1]
+        if subject
+        else path.partition("/")[0]
+        if "/" in path
+        else path[: -len(ending(file)) or None],
         session=session[1] if session else "1",
     )
-    stem = re.sub(r"[-_](raw|eeg)$", "", stem)
-    beside = (file.with_name(stem + tail) for tail in ("-eve.fif", "_events.tsv", "_events.csv"))
+    stems = (stem, re.sub(r"[-_](raw|eeg)$", "", stem))
+    beside = (file.with_name(each + tail) for each in stems for tail in _EVENT_ENDINGS)
     return file_entry(file, origin, FileOptions(events=next(filter(Path.is_file, beside), None)))

@@ -37,7 +37,8 @@ class Listing:
         return next((path for path in sorted(inside) if path.name.lower() == name), None)
 
     def relative(self, file: Path) -> str:
-        return file.relative_to(self.root).as_posix()
+        """As text that can be stored: a name need not be valid UTF-8."""
+        return os.fsencode(file.relative_to(self.root).as_posix()).decode(errors="backslashreplace")
 
 
 def sex_of(text: str | None) -> str | None:

@@ -17,6 +17,7 @@ from neurofm.data.preprocess import preprocess
 from neurofm.data.recording import Recording
 from neurofm.data.scan import scan
 from neurofm.data.store.index import DRAFT, INDEX
+from neurofm.data.store.locations import Folder
 from neurofm.data.store.segments import write_segments
 from neurofm.data.store.writer import Packed, StoreWriter, open_writer
 from neurofm.errors import DamagedError, InputError
@@ -47,6 +48,7 @@ class Outcome:
     added: int = 0
     already_stored: int = 0
     skipped: dict[str, str] = field(default_factory=dict)  # path to reason
+    copies: list[str] = field(default_factory=list)
     notes: Counter[str] = field(default_factory=Counter)  # to the number of recordings
 
 
@@ -54,6 +56,8 @@ def build_store(
     entries: Sequence[Entry], folder: Path, packing: Packing, *, overwrite: bool = False
 ) -> Outcome:
     """Add to the store in `folder` the entries that it lacks, or replace it by one of `entries`."""
+    if not entries:
+        raise InputError("The source holds no recording.")
     with exclusive(folder, "prepare"):
         if not overwrite:
             if not _is_started(folder) and any(folder.glob("shard-*.tar")):
@@ -101,6 +105,8 @@ def _extend(entries: Sequence[Entry], folder: Path, packing: Packing) -> Outcome
         tempfile.TemporaryDirectory("", _SCRATCH, folder, ignore_cleanup_errors=True) as scratch,
         open_writer(folder, Path(scratch), packing.recipe, packing.dtype, limit) as writer,
     ):
+        for name, size in writer.shards():
+            Folder(folder).check(name, size)
         new = _not_yet_stored(entries, writer)
         outcome = Outcome(already_stored=len(entries) - len(new))
         pack = partial(_pack, packing=packing, scratch=Path(scratch))
@@ -115,6 +121,7 @@ def _extend(entries: Sequence[Entry], folder: Path, packing: Packing) -> Outcome
                 writer.add(entry.origin, *result)
                 outcome.added += len(result[1])
                 outcome.notes.update(note for info, _ in result[1] for note in info.notes)
+        outcome.copies = writer.copies() if outcome.added else []
         if not outcome.added and not outcome.already_stored:
             path, reason = next(iter(outcome.skipped.items()))
             others = f" The other {len(new) - 1} cannot be used either." if len(new) > 1 else ""
@@ -123,7 +130,7 @@ def _extend(entries: Sequence[Entry], folder: Path, packing: Packing) -> Outcome
 
 
 def _not_yet_stored(entries: Sequence[Entry], writer: StoreWriter) -> list[Entry]:
-    """A file is recognised even if the source was then a folder above or below today's."""
+    """A corpus's file is recognised even if the source was then a folder above or below."""
     stored = defaultdict(list)
     for dataset, path, _, stamp in writer.stored_inputs():
         stored[dataset, PurePosixPath(path).name].append((path, stamp))
@@ -155,14 +162,17 @@ def _pack(entry: Entry, packing: Packing, scratch: Path) -> tuple[str, list[Pack
         with one_blas_thread():
             for number, recording in enumerate(entry.open(origin)):
                 recording = preprocess(_scanned(recording.cached()), packing.recipe)
-                segments = write_segments(recording, f"{key}_{number:03d}", packing.dtype, scratch)
+                segments = write_segments(
+                    recording, f"{key}_{number:03d}", packing.recipe, packing.dtype, scratch
+                )
                 packed.append((recording.info, segments))
-    except DamagedError:
+    except (DamagedError, OSError):  # the store or the disk is at fault, not the entry
         raise
-    except InputError as error:
+    except Exception as error:  # one odd file among 70,000 must not end the run
         for path in scratch.glob(f"{key}_*"):
             path.unlink()
-        return str(error).rstrip(".")
+        known = isinstance(error, InputError)
+        return str(error).rstrip(".") if known else f"reading it failed with {error!r}"
     return (entry.stamp(), packed) if packed else "it holds no recording"
 
 

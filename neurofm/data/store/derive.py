@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-import os
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -23,18 +22,13 @@ log = logging.getLogger(__name__)
 _REVISION = 1  # raise it when a recipe's output changes, so that no stale cache is used
 
 
-def default_cache() -> Path:
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return Path(os.environ.get("NEUROFM_CACHE") or home / "neurofm")
-
-
 def with_recipe(items: Sequence[Item], recipe: Recipe, cache: Path, workers: int) -> list[Item]:
     """The same recordings, from stores that have this recipe applied."""
     stores = list(dict.fromkeys(item.store for item in items))
     for store in stores:
         if store.recipe != recipe and not store.recipe.is_raw:
             raise InputError(
-                f"{store.folder} was made with another recipe than the model's "
+                f"{store.name} was made with another recipe than the model's "
                 f"({store.recipe.difference(recipe)}). Prepare the source again with --recipe raw."
             )
         store.check_sizes()
@@ -43,8 +37,6 @@ def with_recipe(items: Sequence[Item], recipe: Recipe, cache: Path, workers: int
         chosen = {item[2:] for item in items if item.store is store}  # all but where it lies
         ready = store if store.recipe == recipe else _derive(store, recipe, cache, workers)
         found += [item for item in select([ready]) if item[2:] in chosen]
-    if not found:
-        raise InputError("The model's recipe fits none of the chosen recordings.")
     return found
 
 
@@ -55,7 +47,7 @@ def _derive(store: Store, recipe: Recipe, cache: Path, workers: int) -> Store:
     cache.mkdir(parents=True, exist_ok=True)
     with FileLock(folder.with_suffix(".lock")):  # one rank builds it while the others wait
         if not (folder / INDEX).exists():
-            log.info("Applying the model's recipe to %s, cached in %s.", store.folder, folder)
+            log.info("Applying the model's recipe to %s, cached in %s.", store.name, folder)
             outcome = build_store(_entries(store), folder, Packing(recipe, workers=workers))
             for note, count in outcome.notes.most_common():
                 log.info("In %d of the recordings: %s.", count, note)

@@ -21,7 +21,7 @@ CREATE TABLE inputs (
 ) WITHOUT ROWID;
 CREATE TABLE recordings (
     id INTEGER PRIMARY KEY, corpus TEXT, dataset TEXT, subject TEXT, split TEXT,
-    fingerprint TEXT, spans TEXT, info TEXT
+    fingerprint TEXT, spans TEXT, info TEXT, checksum TEXT
 );
 CREATE TABLE arrays (
     recording INTEGER, name TEXT, start INTEGER, n_samples INTEGER, n_columns INTEGER, dtype TEXT,
@@ -35,6 +35,10 @@ def checksums(content: memoryview) -> bytes:
     """The XXH3-64 digest of each block of `content`, joined."""
     starts = range(0, len(content), BLOCK_BYTES)
     return b"".join(xxhash.xxh3_64_digest(content[at : at + BLOCK_BYTES]) for at in starts)
+
+
+def text_checksum(text: str) -> str:
+    return xxhash.xxh3_64_hexdigest(text.encode())
 
 
 def connect(path: Path, *, write: bool = False) -> sqlite3.Connection:
@@ -57,7 +61,7 @@ def read_header(connection: sqlite3.Connection, path: Path) -> tuple[str, str]:
         raise damaged(path, str(error)) from None
 
 
-def damaged(path: Path, cause: str) -> DamagedError:
+def damaged(path: Path | str, cause: str) -> DamagedError:
     return DamagedError(
         f"{path} is damaged: {cause}. Restore it from a copy, or run prepare with --overwrite."
     )

@@ -9,18 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
 
 from neurofm.data.recording import Recording, RecordingInfo
 from neurofm.data.store import index
-from neurofm.data.store.index import BLOCK_BYTES, CHECKSUM_BYTES, DRAFT, INDEX
-from neurofm.errors import InputError
+from neurofm.data.store.index import BLOCK_BYTES, CHECKSUM_BYTES, INDEX
+from neurofm.data.store.locations import Cache, Folder, Remote, is_url
 from neurofm.parallel import progress
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
 
 _PARTS = """
-SELECT start, n_samples, n_columns, dtype, shards.name, offset, checksums
+SELECT start, n_samples, n_columns, dtype, offset, checksums, shards.name, bytes, sha256
 FROM arrays JOIN shards ON shards.id = shard
 WHERE recording = :id AND arrays.name = :name AND start < :stop AND start + n_samples > :start
 ORDER BY start
@@ -30,30 +29,31 @@ ORDER BY start
 class Store:
     """A finished store. Opening one touches no shard, and it can be sent to other processes."""
 
-    def __init__(self, folder: str | Path) -> None:
-        self.folder = Path(folder)
-        if not (self.folder / INDEX).is_file():
-            raise InputError(_why_not_a_store(self.folder))
+    def __init__(self, location: str | Path, cache: Cache | None = None) -> None:
+        self.files = (
+            Remote(str(location), cache or Cache()) if is_url(location) else Folder(location)
+        )
+        self.name, self._index = self.files.name, self.files.index()
         self._connections: dict[int, sqlite3.Connection] = {}
-        recipe, self.dtype = index.read_header(self._connection(), self.folder / INDEX)
+        recipe, self.dtype = index.read_header(self._connection(), self._index)
         self.recipe = Recipe.model_validate_json(recipe)
 
-    def __reduce__(self) -> tuple[type, tuple[Path]]:
-        return Store, (self.folder,)
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_connections": {}}
 
     def query(self, sql: str, parameters: Any = ()) -> Iterator[Any]:
         """Yield the rows of a query on the index."""
         try:
             yield from self._connection().execute(sql, parameters)
         except sqlite3.DatabaseError as error:
-            raise index.damaged(self.folder / INDEX, str(error)) from None
+            raise index.damaged(f"{self.name}/{INDEX}", str(error)) from None
 
     def info(self, number: int) -> RecordingInfo:
-        ((text,),) = self.query("SELECT info FROM recordings WHERE id = ?", (number,))
-        try:
-            return RecordingInfo.model_validate_json(text)
-        except ValidationError:
-            raise index.damaged(self.folder / INDEX, f"recording {number} is garbled") from None
+        query = "SELECT info, checksum FROM recordings WHERE id = ?"
+        ((text, checksum),) = self.query(query, (number,))
+        if index.text_checksum(text) != checksum:
+            raise index.damaged(f"{self.name}/{INDEX}", f"recording {number}'s entry has changed")
+        return RecordingInfo.model_validate_json(text)
 
     def recording(self, number: int) -> Recording:
         info = self.info(number)
@@ -68,7 +68,7 @@ class Store:
         wanted = {"id": number, "name": name, "start": start, "stop": stop}
         parts = [self._read_part(start, stop, *row) for row in self.query(_PARTS, wanted)]
         if start < 0 or sum(len(part) for part in parts) != stop - start:
-            raise IndexError(f"Recording {number} of {self.folder} has no samples {start}:{stop}.")
+            raise IndexError(f"Recording {number} of {self.name} has no samples {start}:{stop}.")
         values = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return values.astype(np.float32, copy=False).T
 
@@ -84,59 +84,40 @@ class Store:
     def check_sizes(self) -> None:
         """Name a missing or truncated shard now, rather than hours into a run."""
         for name, size in self.query("SELECT name, bytes FROM shards"):
-            path = self._shard_path(name)
-            if (found := path.stat().st_size if path.exists() else 0) != size:
-                cause = f"it has {found} bytes, not {size}" if path.exists() else "it is missing"
-                raise index.damaged(path, cause)
+            self.files.check(Path(name).name, size)
 
     def verify(self) -> None:
         """Check every byte of every shard."""
         self.check_sizes()
-        shards = list(self.query("SELECT name, sha256 FROM shards"))
-        for name, expected in progress(shards, desc="Verifying"):
-            with self._shard_path(name).open("rb") as file:
+        shards = list(self.query("SELECT name, bytes, sha256 FROM shards"))
+        for name, size, expected in progress(shards, desc="Verifying"):
+            with self.files.open(Path(name).name, size, expected) as file:
                 if hashlib.file_digest(file, "sha256").hexdigest() != expected:
-                    raise index.damaged(self.folder / name, "its checksum has changed")
+                    raise index.damaged(f"{self.name}/{name}", "its checksum has changed")
 
     def _read_with_eog(self, number: int, start: int, stop: int) -> Array:
         return np.vstack([self.read(number, start, stop, name) for name in ("signal", "eog")])
 
     def _read_part(self, start: int, stop: int, *row: Any) -> Array:
         """The (time, column) values that one segment holds of [start, stop)."""
-        origin, n_samples, n_columns, dtype, shard, offset, checksums = row
+        origin, n_samples, n_columns, dtype, offset, checksums, shard, size, sha256 = row
         width = n_columns * np.dtype(dtype).itemsize
         begin, end = max(start - origin, 0) * width, min(stop - origin, n_samples) * width
         first, last = begin // BLOCK_BYTES, -(-end // BLOCK_BYTES)
         base = first * BLOCK_BYTES
         content = np.empty(min(last * BLOCK_BYTES, n_samples * width) - base, np.uint8)
-        path = self._shard_path(shard)
-        try:
-            with path.open("rb") as file:
-                file.seek(offset + base)
-                complete = file.readinto(content.data) == len(content)
-        except FileNotFoundError:
-            raise index.damaged(path, "it is missing") from None
+        with self.files.open(Path(shard).name, size, sha256) as file:
+            file.seek(offset + base)
+            complete = file.readinto(content.data) == len(content)
         expected = checksums[first * CHECKSUM_BYTES : last * CHECKSUM_BYTES]
         if not complete or index.checksums(content.data) != expected:
-            raise index.damaged(path, "a checksum has changed" if complete else "it is truncated")
+            raise index.damaged(
+                f"{self.name}/{shard}", "a checksum has changed" if complete else "it is truncated"
+            )
         return content[begin - base : end - base].view(dtype).reshape(-1, n_columns)
-
-    def _shard_path(self, name: str) -> Path:
-        return self.folder / Path(name).name
 
     def _connection(self) -> sqlite3.Connection:
         """SQLite connections must not cross a fork, so each process has its own."""
         if os.getpid() not in self._connections:
-            self._connections[os.getpid()] = index.connect(self.folder / INDEX)
+            self._connections[os.getpid()] = index.connect(self._index)
         return self._connections[os.getpid()]
-
-
-def _why_not_a_store(folder: Path) -> str:
-    if not folder.exists():
-        return f"{folder} does not exist. Give the folder that `neurofm prepare` wrote."
-    if (folder / DRAFT).exists():
-        return f"{folder} is unfinished. Run the same `neurofm prepare` again to finish it."
-    return (
-        f"{folder} holds no shards ({INDEX} is missing). "
-        "Make them with `neurofm prepare SOURCE --out DIR`, and give that folder."
-    )

@@ -1,6 +1,7 @@
 """A recording as pieces of a tar file, each one a WebDataset sample."""
 
 import io
+import json
 import tarfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,8 +10,9 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from neurofm.data.recording import Recording, RecordingInfo
-from neurofm.data.store.index import checksums
+from neurofm.data.store.index import VERSION, checksums
 from neurofm.signal import Array
+from neurofm.signal.recipe import Recipe
 
 _SUFFIXES = {"signal": "npy", "eog": "eog.npy", "codes": "codes.npy"}
 
@@ -35,7 +37,9 @@ class Segment:
     arrays: list[StoredArray]
 
 
-def write_segments(recording: Recording, key: str, dtype: str, folder: Path) -> list[Segment]:
+def write_segments(
+    recording: Recording, key: str, recipe: Recipe, dtype: str, folder: Path
+) -> list[Segment]:
     """Write each block of a recording to its own file in `folder`."""
     info, segments = recording.info, []
     for number, (start, block) in enumerate(recording.blocks()):
@@ -45,7 +49,9 @@ def write_segments(recording: Recording, key: str, dtype: str, folder: Path) -> 
             arrays["codes"] = recording.codes.astype(np.float32)
         name = f"{key}_{number:05d}"
         with (folder / name).open("wb") as file:
-            _write_member(file, f"{name}.json", _describe(info, start, start + block.shape[1]))
+            _write_member(
+                file, f"{name}.json", _describe(info, recipe, start, start + block.shape[1])
+            )
             stored = [
                 _write_array(file, name, kind, start, array)
                 for kind, array in arrays.items()
@@ -55,10 +61,16 @@ def write_segments(recording: Recording, key: str, dtype: str, folder: Path) -> 
     return segments
 
 
-def _describe(info: RecordingInfo, start: int, stop: int) -> bytes:
-    """The recording's info, with this segment's start and events, for readers with no index."""
+def _describe(info: RecordingInfo, recipe: Recipe, start: int, stop: int) -> bytes:
+    """All that a reader with no index needs: the recording's info, with this segment's events."""
     events = tuple(event for event in info.events if start <= event.onset < stop)
-    return b'{"start":%d,%s' % (start, info.replace(events=events).model_dump_json().encode()[1:])
+    facts = {
+        "format_version": VERSION,
+        "start": start,
+        "unit": "z" if recipe.zscore else "uV" if info.modality == "eeg" else "none",
+        "recipe": recipe.model_dump(mode="json", exclude_defaults=True),
+    }
+    return json.dumps(facts | info.replace(events=events).model_dump(mode="json")).encode()
 
 
 def _write_array(file: BinaryIO, key: str, name: str, start: int, array: Array) -> StoredArray:

@@ -14,7 +14,15 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from neurofm.data.recording import Origin, RecordingInfo
-from neurofm.data.store.index import DRAFT, INDEX, SCHEMA, VERSION, connect, read_header
+from neurofm.data.store.index import (
+    DRAFT,
+    INDEX,
+    SCHEMA,
+    VERSION,
+    connect,
+    read_header,
+    text_checksum,
+)
 from neurofm.data.store.segments import Segment
 from neurofm.errors import InputError
 from neurofm.files import atomic, publish, remove
@@ -51,6 +59,16 @@ class StoreWriter:
         query = "SELECT dataset, path, subject, stamp FROM inputs WHERE skipped IS NULL"
         return self._index.execute(query).fetchall()
 
+    def shards(self) -> list[tuple[str, int]]:
+        """Each finished shard's name and size."""
+        return self._index.execute("SELECT name, bytes FROM shards").fetchall()
+
+    def copies(self) -> list[str]:
+        """For each signal that is stored more than once, its paths."""
+        query = """SELECT group_concat(json_extract(info, '$.path'), ' = ') FROM recordings
+                   GROUP BY fingerprint HAVING count(*) > 1"""
+        return [paths for (paths,) in self._index.execute(query)]
+
     def skip(self, origin: Origin, reason: str) -> None:
         """Record why an entry is not stored."""
         self._note_input(origin, None, reason)
@@ -61,7 +79,8 @@ class StoreWriter:
         for info, segments in recordings:
             spans = json.dumps(info.spans)
             keys = (info.corpus, info.dataset, info.subject, info.split, info.fingerprint, spans)
-            number = self._insert("recordings", None, *keys, info.model_dump_json())
+            text = info.model_dump_json()
+            number = self._insert("recordings", None, *keys, text, text_checksum(text))
             for segment in segments:
                 self._append(number, segment)
         self._note_input(origin, stamp, None)

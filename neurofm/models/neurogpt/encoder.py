@@ -19,11 +19,9 @@ class Encoder(nn.Module):
         self.pool = nn.AvgPool1d(config.pool_samples, config.pool_stride)
         self.dropout = nn.Dropout(config.encoder_dropout)
         self.projection = nn.Linear(width, width)  # the paper's 1x1 convolution
-        self.blocks = nn.Sequential(
-            *(
-                Block(width, config.encoder_heads, config.encoder_dropout)
-                for _ in range(config.encoder_layers)
-            )
+        self.blocks = nn.ModuleList(
+            Block(width, config.encoder_heads, config.encoder_dropout)
+            for _ in range(config.encoder_layers)
         )
 
     def forward(self, chunks: Tensor, valid: Tensor | None = None) -> Tensor:
@@ -37,7 +35,9 @@ class Encoder(nn.Module):
             x = torch.where(valid[:, None, None], x, 0)
         x = self.pool(functional.elu(self.norm(self.convolution(x), valid)))
         x = self.projection(self.dropout(rearrange(x, "n f t -> n t f")))
-        return rearrange(self.blocks(x), "(b n) t f -> b n (t f)", b=len(chunks))
+        for block in self.blocks:
+            x = block(x)
+        return rearrange(x, "(b n) t f -> b n (t f)", b=len(chunks))
 
 
 class MergedConvolution(nn.Module):
@@ -59,7 +59,7 @@ class MergedConvolution(nn.Module):
         bias = functional.linear(
             cast(Tensor, self.temporal.bias), spatial.sum(2), self.spatial.bias
         )
-        if self.training and x.device.type == "cpu":
+        if self.training and x.device.type == "cpu" and not torch.compiler.is_compiling():
             return _fft_convolution(x, kernel) + bias[:, None]
         return functional.conv1d(x, kernel, bias)
 

@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor, nn
-from transformers import GPT2Config, GPT2Model
 
 from neurofm.models.neurogpt.config import NeuroGPTConfig
 
@@ -10,6 +9,8 @@ from neurofm.models.neurogpt.config import NeuroGPTConfig
 class TokenGPT(nn.Module):
     def __init__(self, config: NeuroGPTConfig) -> None:
         super().__init__()
+        from transformers import GPT2Config, GPT2Model  # slow to import, and often not needed
+
         token_width, width, dropout = config.token_width, config.gpt_width, config.gpt_dropout
         self.mask_token = nn.Parameter(torch.randn(token_width))
         self.cls_token = nn.Parameter(torch.randn(token_width))

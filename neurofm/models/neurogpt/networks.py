@@ -1,7 +1,7 @@
 """Neuro-GPT for pretraining, and as a classifier. Both name their shared weights alike."""
 
 from itertools import pairwise
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from einops import rearrange
@@ -19,21 +19,8 @@ def chunk(signal: Tensor, length: int, hop: int) -> Tensor:
     return rearrange(signal.unfold(2, length, hop), "b c n t -> b n c t")
 
 
-class Prediction(NamedTuple):
-    """Tokens 2 to N as (batch, N - 1, width), and which of them are real, as (batch, N - 1)."""
-
-    predicted: Tensor
-    target: Tensor
-    valid: Tensor
-
-    def loss(self) -> Tensor:
-        """The mean squared error over the real tokens."""
-        errors = (self.predicted - self.target).square().mean(2)
-        return (errors * self.valid).sum() / self.valid.sum()
-
-
 class NeuroGPT(nn.Module):
-    """Predicts each chunk's token from those before it."""
+    """The backbone: the encoder, and the GPT that an objective trains it with."""
 
     def __init__(self, config: NeuroGPTConfig, n_chans: int) -> None:
         super().__init__()
@@ -44,15 +31,19 @@ class NeuroGPT(nn.Module):
         self.gpt.cls_token.requires_grad_(False)
         self.gpt.pooler.requires_grad_(False)
 
-    def forward(self, windows: Tensor, lengths: Tensor) -> Prediction:
-        """`windows` is (batch, channel, time), of which the first `lengths` samples are real."""
+    def forward(self, signal: Tensor) -> Tensor:
+        """Map (batch, channel, time), padded to whole chunks, to tokens (batch, chunk, width)."""
+        config = self.config
+        length = config.window_samples(config.trial_chunks(signal.shape[2], config.hop))
+        padded = functional.pad(signal, (0, length - signal.shape[2]))
+        return self.encoder(chunk(padded, config.chunk_samples, config.hop))
+
+    def chunks(self, windows: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """The chunks, and which of them (batch, chunk) lie within the first `lengths` samples."""
         config = self.config
         chunks = chunk(windows, config.chunk_samples, config.hop)
         starts = config.hop * torch.arange(chunks.shape[1], device=windows.device)
-        valid = starts + config.chunk_samples <= lengths[:, None]
-        tokens = self.encoder(chunks, valid)
-        # Padding comes last and attention is causal, so no real token attends to it.
-        return Prediction(self.gpt.predict(tokens[:, :-1]), tokens[:, 1:].detach(), valid[:, 1:])
+        return chunks, starts + config.chunk_samples <= lengths[:, None]
 
 
 class NeuroGPTClassifier(nn.Module):

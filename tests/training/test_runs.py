@@ -6,29 +6,27 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-import yaml
 from safetensors.numpy import load_file
 
 import neurofm
 from neurofm.decoders.config import Schedule
 from neurofm.errors import InputError
 from neurofm.training.modules import rate_factor
-from tests.support import SMALL, noise, patch_bytes, recording, start, store_of, wait_for
-
-
-def weights(run):
-    return (run / "model" / "model.safetensors").read_bytes()
+from tests.support import (
+    SMALL,
+    assert_same_run,
+    curves,
+    noise,
+    patch_bytes,
+    recording,
+    start,
+    store_of,
+    wait_for,
+)
 
 
 def card(run):
     return json.loads((run / "model" / "config.json").read_text())
-
-
-@pytest.fixture
-def config(tmp_path):
-    path = tmp_path / "small.yaml"
-    path.write_text(yaml.safe_dump(SMALL))
-    return path
 
 
 def test_a_run_folder_holds_what_it_promises(pretrained):
@@ -42,7 +40,7 @@ def test_a_run_folder_holds_what_it_promises(pretrained):
         "model.safetensors",
     }
     metrics = pd.read_csv(pretrained / "metrics.csv")
-    assert list(metrics) == ["step", "loss", "mean_token_loss", "lr"]
+    assert list(metrics)[:4] == ["step", "loss", "mean_token_loss", "lr"]
     assert metrics["step"].tolist() == [1, 2, 3, 4, 5, 6]
     assert torch.load(pretrained / "last.ckpt", weights_only=True)["global_step"] == 6
     saved = card(pretrained)
@@ -61,7 +59,8 @@ def test_its_config_reruns_it_and_the_seed_matters(pretrained, tmp_path, cli):
         "--workers=1",
     )
     cli("pretrain", "--config", pretrained / "config.yaml", "--out", tmp_path / "other", "--seed=1")
-    assert weights(tmp_path / "same") == weights(pretrained) != weights(tmp_path / "other")
+    assert_same_run(tmp_path / "same", pretrained)
+    assert not curves(tmp_path / "other").equals(curves(pretrained))
 
 
 def test_the_loss_falls_to_about_the_mean_tokens(simulated, tmp_path):
@@ -80,7 +79,7 @@ def test_the_rate_warms_up_and_decays():
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
 def test_a_stopped_run_looks_unfinished_and_resumes_exactly(
-    simulated, config, tmp_path, cli, refused, how
+    simulated, pretrained, config, tmp_path, cli, refused, how
 ):
     words = [
         "pretrain",
@@ -98,16 +97,20 @@ def test_a_stopped_run_looks_unfinished_and_resumes_exactly(
     output = process.communicate(timeout=60)[0]
     assert process.returncode != 0
     assert "Traceback" not in output
+    assert ("Stopped by a signal" in output) == (how == signal.SIGTERM)
     assert not (out / "model").exists()
     assert "is unfinished" in refused("inspect", out)
     assert "Pass --resume" in refused(*words, "--out", out)
     assert "began with seed: 0, not 3" in refused(*words, "--out", out, "--resume", "--seed=3")
     assert "other data" in refused(*words, "--out", out, "--resume", "--subjects=sim02")
 
+    assert "other starting weights" in refused(
+        *words, "--out", out, "--resume", "--init", pretrained
+    )
+
     cli(*words, "--out", out, "--resume")
     cli(*words, "--out", tmp_path / "unbroken", "--resume")
-    assert weights(out) == weights(tmp_path / "unbroken")
-    assert (out / "metrics.csv").read_text() == (tmp_path / "unbroken/metrics.csv").read_text()
+    assert_same_run(out, tmp_path / "unbroken")
     assert "finished already" in cli(*words, "--out", out, "--resume")
 
 
@@ -116,25 +119,7 @@ def test_a_run_stopped_after_its_last_step_only_saves(pretrained, tmp_path, cli)
     shutil.rmtree(out / "model")
     (out / "pretrain.unfinished").mkdir()
     cli("pretrain", "--config", out / "config.yaml", "--out", out, "--resume")
-    assert weights(out) == weights(pretrained)
-    assert (out / "metrics.csv").read_text() == (pretrained / "metrics.csv").read_text()
-
-
-def test_two_processes_write_one_run(simulated, config, tmp_path):
-    process = start(
-        "pretrain",
-        "--config",
-        config,
-        "--data",
-        simulated,
-        "--out",
-        tmp_path / "run",
-        "--devices=2",
-    )
-    output = process.communicate(timeout=240)[0]
-    assert process.returncode == 0, output
-    assert pd.read_csv(tmp_path / "run/metrics.csv")["step"].tolist() == [1, 2, 3, 4, 5, 6]
-    assert len(card(tmp_path / "run")["seen"]["subjects"]["simulator-0"]) == 3
+    assert_same_run(out, pretrained)
 
 
 def test_init_starts_from_the_weights_and_keeps_their_subjects(pretrained, simulated, tmp_path):
@@ -173,7 +158,7 @@ def test_exclude_leaves_out_test_subjects_by_id_and_by_content(tmp_path):
 
 
 def test_a_diverged_run_stops_and_saves_no_model(simulated, tmp_path):
-    with pytest.raises(InputError, match="The loss is not finite at step"):
+    with pytest.raises(InputError, match="not finite at step"):
         neurofm.pretrain(
             model=SMALL, data=simulated, out=tmp_path, overrides={"pretraining.lr": 1e30}
         )

@@ -1,0 +1,65 @@
+"""Holding some data out of training, to validate on."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from neurofm.data.order import key
+from neurofm.data.selection import Item, check_known, without_people
+from neurofm.data.trials import Trials
+from neurofm.errors import InputError
+from neurofm.signal import Array
+
+_FEWEST_SUBJECTS = 3
+
+
+def split_recordings(
+    items: list[Item], share: float, named: Sequence[str] | None
+) -> tuple[list[Item], list[Item]]:
+    """Training and validation recordings, by subject. Too few subjects give no validation ones.
+
+    The split follows from the ids alone, so runs with different seeds can be compared.
+    """
+    people = sorted({(item.corpus, item.subject) for item in items}, key=lambda who: key(*who))
+    if named:
+        check_known("subject", named, (subject for _, subject in people))
+        held = {who for who in people if who[1] in named}
+    else:
+        held = set(people[: math.ceil(share * len(people))] * (len(people) >= _FEWEST_SUBJECTS))
+    validation = [item for item in items if (item.corpus, item.subject) in held]
+    if not (training := without_people(items, validation)):
+        raise InputError(
+            "Every subject is held out for validation, or shares a recording with one who is. "
+            "Change --val-subjects, or set --pretraining.val_share 0."
+        )
+    return training, validation
+
+
+def validation_trials(
+    trials: Trials, rows: Array, share: float, named: Sequence[str] | None = None
+) -> Array:
+    """Which of the table's `rows` to validate on, as a mask.
+
+    They are whole subjects. With one subject they are whole recordings of a `recording` task, or
+    else single trials. Each class keeps a part on both sides.
+    """
+    table = trials.table.iloc[rows].reset_index()
+    if named:
+        check_known("subject with trials", named, table["subject"])
+        held = table["subject"].isin(named).to_numpy()
+    else:
+        alone = "recording" if trials.task.paradigm == "recording" else "index"
+        unit = "subject" if table["subject"].nunique() > 1 else alone
+        classes = table.groupby(unit)["y"].agg(lambda y: str(sorted(set(y))))
+        chosen = []
+        for _, alike in classes.groupby(classes):
+            order = sorted(alike.index, key=lambda name: key("validation", name))
+            chosen += order[: min(math.ceil(share * len(order)), len(order) - 1)]
+        held = table[unit].isin(chosen).to_numpy()
+    if any(len(np.unique(table["y"][side])) < len(trials.classes) for side in (held, ~held)):
+        raise InputError(
+            "Validation and training must each have trials of every class. Name other "
+            "--val-subjects, or set --finetuning.patience null."
+        )
+    return held

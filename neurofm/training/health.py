@@ -1,0 +1,124 @@
+"""Whether a pretraining run learns. Its loss cannot tell, as the target moves with it."""
+
+import logging
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from neurofm.data.windows import Windows
+from neurofm.models.neurogpt.objectives import NextToken, Prediction
+from neurofm.training.batches import Batch, in_batches
+from neurofm.training.journal import Monitor
+from neurofm.training.modules import Learner
+
+log = logging.getLogger(__name__)
+
+_LEAST_SKILL = 0.02
+_LEAST_RANK = 1.5
+_LEAST_SPREAD = 1e-3  # of the tokens' size
+_MOST_TOKENS = 4096
+
+
+class Health(Monitor):
+    """Measures fixed windows, spread evenly over an epoch of `windows`.
+
+    Args:
+        prefix: `val_` if the windows are of held-out subjects, or else `train_`.
+        probe: Scores the backbone's tokens on a labelled task.
+    """
+
+    def __init__(
+        self,
+        backbone: nn.Module,
+        windows: Windows,
+        count: int,
+        batch_size: int,
+        prefix: str,
+        probe: Callable[[nn.Module, torch.device], float] | None = None,
+    ) -> None:
+        self.backbone, self.windows, self.prefix, self.probe = backbone, windows, prefix, probe
+        self.count, self.batch_size = min(count, windows.per_epoch), batch_size
+        self._warned: set[str] = set()
+
+    @cached_property
+    def _batches(self) -> list[Batch]:
+        numbers = [k * self.windows.per_epoch // self.count for k in range(self.count)]
+        return in_batches(self.windows, numbers, self.batch_size)
+
+    def measure(self, learner: Learner) -> dict[str, float]:
+        batches = ((x.to(learner.device), n.to(learner.device)) for x, n in self._batches)
+        if isinstance(learner.objective, NextToken):
+            parts = [learner.objective.predict(*batch) for batch in batches]
+            result = Prediction(*(torch.cat(each).cpu() for each in zip(*parts, strict=True)))
+            found = skill(result) | diversity(result.target[result.valid])
+        else:
+            found = self._of_any_objective(learner, list(batches))
+        self._warn(found, learner)
+        probed = {"probe_score": self.probe(self.backbone, learner.device)} if self.probe else {}
+        return {self.prefix + name: value for name, value in found.items()} | probed
+
+    def _of_any_objective(self, learner: Learner, batches: list[Batch]) -> dict[str, float]:
+        tokens = torch.cat([self.backbone(x).flatten(0, -2).float().cpu() for x, _ in batches])
+        torch.manual_seed(0)  # the same masks each time, if it draws any
+        metrics, sizes = [learner(batch) for batch in batches], [len(x) for x, _ in batches]
+        means = {
+            name: float(np.average([float(each[name]) for each in metrics], weights=sizes))
+            for name in metrics[0]
+        }
+        return means | diversity(tokens)
+
+    def _warn(self, found: dict[str, float], learner: Learner) -> None:
+        """Once for each fault, from half-way on, and again at the end if it lasts."""
+        step, steps = learner.global_step, learner.schedule.steps
+        if 2 * step < steps or not learner.trainer.is_global_zero:
+            return
+        where = "held-out subjects" if self.prefix == "val_" else "its own training data"
+        for fault, text in faults(found, where).items():
+            if fault not in self._warned or step == steps:
+                log.warning("At step %d, %s.", step, text)
+            self._warned.add(fault)
+
+
+def skill(result: Prediction) -> dict[str, float]:
+    """One less the model's error over a trivial guess's: 1 is perfect, and 0 no better."""
+    loss = result.error(result.predicted)
+    guesses = {"mean": result.average(result.target), "previous": result.tokens[:, :-1]}
+    return {"loss": float(loss)} | {
+        f"skill_{name}": float(1 - loss / result.error(guess)) for name, guess in guesses.items()
+    }
+
+
+def diversity(tokens: Tensor) -> dict[str, float]:
+    """Of tokens (n, width): their size, their spread about the mean, and their effective rank.
+
+    The rank is the exponential of the entropy of the singular values (Roy and Vetterli 2007).
+    """
+    tokens = tokens[:: 1 + len(tokens) // _MOST_TOKENS].double().nan_to_num(0, 0, 0)
+    centred = tokens - tokens.mean(0)
+    values = torch.linalg.svdvals(centred)
+    return {
+        "token_size": float(tokens.square().mean().sqrt()),
+        "token_spread": float(centred.square().mean().sqrt()),
+        "effective_rank": float(torch.special.entr(values / values.sum().clamp(1e-30)).sum().exp()),
+    }
+
+
+def faults(found: dict[str, float], where: str) -> dict[str, str]:
+    """What is wrong, in plain words."""
+    texts = {}
+    spread, rank = found["token_spread"], found["effective_rank"]
+    if spread <= _LEAST_SPREAD * found["token_size"] or rank < _LEAST_RANK:
+        texts["collapse"] = (
+            f"the tokens have collapsed: they hardly depend on the signal (spread {spread:.2g}, "
+            f"effective rank {rank:.1f}). Try a lower learning rate"
+        )
+    for name in ("previous", "mean"):
+        if not (value := found.get(f"skill_{name}", 1)) >= _LEAST_SKILL:
+            texts["skill"] = (
+                f"the model has no skill on {where}: it does no better than guessing the {name} "
+                f"token (skill {value:.3f}). It may need more data or more steps"
+            )
+    return texts

@@ -1,0 +1,58 @@
+"""A linear probe: how well a labelled task can be read off a backbone's tokens."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold, cross_val_predict
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from torch import nn
+
+from neurofm.data.order import permutation
+from neurofm.data.selection import select
+from neurofm.data.store.reader import Store
+from neurofm.data.streaming import StreamedTrials
+from neurofm.data.tasks import load_task
+from neurofm.data.trials import Trials, find_trials
+from neurofm.errors import InputError
+from neurofm.results.metrics import score
+from neurofm.settings import Spec
+from neurofm.signal.recipe import Recipe
+
+_MOST_TRIALS, _N_FOLDS, _BATCH = 1000, 3, 32
+
+
+class Probe:
+    """Logistic regression on the mean token, cross-validated across subjects, if several."""
+
+    def __init__(self, trials: Trials, recipe: Recipe) -> None:
+        self.task = trials.task.model_dump(mode="json")
+        rows = np.sort(permutation(len(trials.table), "probe")[:_MOST_TRIALS])
+        table = trials.table.iloc[rows]
+        self.y, subjects = table["y"].to_numpy(), table["subject"].to_numpy()
+        n_folds = min(_N_FOLDS, len(set(subjects)))
+        if n_folds > 1:
+            self.folds = list(StratifiedGroupKFold(n_folds).split(rows, self.y, subjects))
+        elif np.bincount(self.y).min() >= _N_FOLDS:
+            self.folds = list(StratifiedKFold(_N_FOLDS).split(rows, self.y))
+        else:
+            self.folds = []
+        if {len(set(self.y[train])) for train, _ in self.folds} != {len(trials.classes)}:
+            raise InputError("The probe's data has too few trials of a class. Add more subjects.")
+        self.X = torch.from_numpy(np.asarray(StreamedTrials(trials, recipe)[rows]))
+
+    def __call__(self, backbone: nn.Module, device: torch.device) -> float:
+        """The task's main metric."""
+        pooled = [backbone(x.to(device)).mean(1).float().cpu() for x in self.X.split(_BATCH)]
+        features = torch.cat(pooled).nan_to_num(0, 0, 0).numpy()
+        model = make_pipeline(StandardScaler(), LogisticRegression(C=0.1, max_iter=1000))
+        decisions = cross_val_predict(
+            model, features, self.y, cv=self.folds, method="decision_function"
+        )
+        return score(self.y, decisions)["score"]
+
+
+def load_probe(stores: Sequence[Store], task: Spec, recipe: Recipe) -> Probe:
+    return Probe(find_trials(select(stores), load_task(task)), recipe)

@@ -1,0 +1,106 @@
+import re
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import numpy as np
+import pytest
+
+import neurofm
+from neurofm.data.store import locations
+from neurofm.data.store.locations import Cache
+from neurofm.data.store.reader import Store
+from neurofm.errors import DamagedError, InputError
+from tests.support import SMALL, assert_same_run, patch_bytes, whole
+
+
+class Handler(BaseHTTPRequestHandler):
+    """Every third answer breaks off half-way, and every fifth request gets none."""
+
+    def do_HEAD(self):
+        self.do_GET(body=False)
+
+    def do_GET(self, body=True):
+        server, path = self.server, self.server.folder / self.path.lstrip("/")
+        server.requests.append(path.name)
+        if len(server.requests) % 5 == 0:
+            return
+        if not path.is_file():
+            self.send_error(404)
+            return
+        content = path.read_bytes()
+        wanted = server.ranges and re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
+        content = content[int(wanted[1]) : int(wanted[2]) + 1] if wanted else content
+        self.send_response(206 if wanted else 200)
+        self.send_header("Content-Length", str(len(content)))
+        self.end_headers()
+        if body:
+            self.wfile.write(
+                content[: len(content) // 2] if len(server.requests) % 3 == 0 else content
+            )
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def server(simulated_files, tmp_path, monkeypatch):
+    monkeypatch.setattr(locations, "_PAUSES", (0,) * 7)
+    monkeypatch.setattr(locations, "_PIECE_BYTES", 500_000)
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.folder = neurofm.prepare(
+            simulated_files, out=tmp_path / "served", recipe="neurogpt", shard_mb=1
+        )
+        server.url, server.requests, server.ranges = (
+            f"http://127.0.0.1:{server.server_port}",
+            [],
+            True,
+        )
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_training_over_a_bad_connection_equals_training_from_disk(server, tmp_path, workers):
+    neurofm.pretrain(model=SMALL, data=server.folder, out=tmp_path / "disk")
+    small = {"cache": tmp_path / "cache", "trainer": {"cache_gb": 4.5 / 1024}}
+    neurofm.pretrain(model=SMALL, data=server.url, out=tmp_path / "http", workers=workers, **small)
+    assert_same_run(tmp_path / "http", tmp_path / "disk")
+    assert len(list((tmp_path / "cache").rglob("*.tar"))) == 2  # of six, at 1.8 MiB each
+
+
+@pytest.mark.parametrize("ranges", [True, False])
+def test_a_shard_is_fetched_once_whether_or_not_the_server_knows_ranges(server, tmp_path, ranges):
+    server.ranges = ranges
+    store, expected = (
+        Store(server.url, Cache(tmp_path / "cache")),
+        whole(Store(server.folder).recording(2)),
+    )
+    assert set(server.requests) == {"index.sqlite"}
+    np.testing.assert_array_equal(whole(store.recording(2)), expected)
+    server.requests.clear()
+    np.testing.assert_array_equal(whole(store.recording(2)), expected)
+    assert not server.requests
+
+
+def test_an_altered_or_missing_remote_file_is_named(server, tmp_path):
+    store = Store(server.url, Cache(tmp_path / "cache"))
+    patch_bytes(server.folder / "shard-000000.tar", 600, b"!")
+    (server.folder / "shard-000001.tar").unlink()
+    with pytest.raises(DamagedError, match=r"shard-000000\.tar is damaged"):
+        store.read(1, 0, 10)
+    with pytest.raises(InputError, match=r"Cannot fetch http.*shard-000001\.tar"):
+        store.read(2, 0, 10)
+    assert not list((tmp_path / "cache").rglob("*.tar*"))
+    with pytest.raises(InputError, match=r"Cannot fetch http.*/nothing/index\.sqlite"):
+        neurofm.inspect(f"{server.url}/nothing")
+
+
+def test_any_fsspec_url_serves_and_a_changed_index_is_fetched_anew(simulated_files, tmp_path):
+    folder = neurofm.prepare(simulated_files, out=tmp_path / "s", limit=1)
+    assert len(neurofm.inspect(folder.as_uri(), verify=True)["recordings"]) == 1
+    neurofm.prepare(simulated_files, out=folder, limit=2)
+    assert len(neurofm.inspect(folder.as_uri())["recordings"]) == 2
+    assert neurofm.inspect(f"file://{folder}") == neurofm.inspect(folder)
+    with pytest.raises(InputError, match="Protocol not known"):
+        Store("nonsense://bucket/shards")

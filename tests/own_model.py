@@ -1,0 +1,81 @@
+"""A backbone and objectives from outside the package, as docs/extending.md describes them."""
+
+import os
+import signal
+
+import torch
+from torch import nn
+
+
+class Backbone(nn.Module):
+    def __init__(self, n_chans, sfreq, width=8):
+        super().__init__()
+        self.width = width
+        self.patches = nn.Conv1d(n_chans, width, round(sfreq / 5), round(sfreq / 5))
+        self.layers = nn.ModuleList(
+            [nn.Sequential(nn.GELU(), nn.Dropout(), nn.Linear(width, width))]
+        )
+        self.unused = nn.Linear(2, 2)
+
+    def forward(self, signal):
+        tokens = self.patches(signal).transpose(1, 2)
+        for layer in self.layers:
+            tokens = tokens + layer(tokens)
+        return tokens
+
+
+class BandPower(nn.Module):
+    """Guesses a window's power from a noisy copy of it."""
+
+    def __init__(self, backbone, noise=0.1):
+        super().__init__()
+        self.net, self.noise, self.readout = backbone, noise, nn.Linear(backbone.width, 1)
+
+    def forward(self, windows, lengths):
+        tokens = self.net(windows + self.noise * torch.randn_like(windows))
+        guess = self.readout(tokens).mean((1, 2))
+        error = guess - windows.square().mean((1, 2))
+        return {"loss": error.square().mean(), "bias": error.mean()}
+
+
+class Fragile(BandPower):
+    """At its ninth step, it does what the environment variable MISHAP says."""
+
+    def __init__(self, backbone):
+        super().__init__(backbone)
+        self.register_buffer("step", torch.tensor(0))
+
+    def forward(self, windows, lengths):
+        loss = super().forward(windows, lengths)["loss"]
+        mishap = os.environ.get("MISHAP") if self.step == 8 else None
+        if mishap == "kill while saving":
+            torch.save = lambda _, file: (file.write(b"half"), file.flush(), _kill())
+        if mishap == f"kill rank {os.environ.get('LOCAL_RANK', '0')}":
+            _kill()
+        if mishap == "usr1" and os.environ.get("SLURM_PROCID") == "1":
+            os.kill(os.getpid(), signal.SIGUSR1)
+        return loss * torch.nan if mishap == "nan" else loss
+
+    def after_step(self):
+        self.step += 1
+
+
+def _kill():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+MODEL = {
+    "network": {
+        "type": "tests.own_model:Backbone",
+        "options": {"width": "6"},
+        "window_samples": 500,
+    },
+    "recipe": "neurogpt",
+    "pretraining": {
+        "objective": "tests.own_model:Fragile",
+        "steps": 16,
+        "batch_size": 4,
+        "val_every": 5,
+    },
+    "finetuning": {"steps": 4, "batch_size": 4},
+}

@@ -1,0 +1,210 @@
+"""Several CPU processes over loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import neurofm
+from tests.support import (
+    SMALL,
+    assert_same_run,
+    curves,
+    finish,
+    noise,
+    recording,
+    start,
+    store_of,
+    wait_for,
+    weights,
+)
+
+SCRIPTS = Path(__file__).parents[2] / "scripts"
+STEADY = {
+    **{f"network.{part}_dropout": 0 for part in ("encoder", "gpt", "head")},
+    **{f"{stage}.freeze_batch_norm": True for stage in ("pretraining", "finetuning")},
+    "pretraining.val_every": 3,
+}
+FLAGS = [f"--{key}={value}" for key, value in STEADY.items()]
+
+
+def free_port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return str(listener.getsockname()[1])
+
+
+def launch(script, *words, path=(), **variables):
+    folders = [*map(str, path), str(Path(sys.executable).parent), os.environ["PATH"]]
+    env = {**os.environ, "PATH": os.pathsep.join(folders), "OMP_NUM_THREADS": "1", **variables}
+    command = [SCRIPTS / script, *map(str, words)]
+    return subprocess.Popen(
+        command, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
+
+
+def n_rows(run):
+    path = run / "metrics.csv"
+    return path.read_text().count("\n") - 1 if path.exists() else 0
+
+
+def assert_close_run(one, other, column="loss"):
+    np.testing.assert_allclose(curves(one)[column], curves(other)[column], atol=1e-4)
+    assert weights(one).keys() == weights(other).keys()
+    for name, array in weights(one).items():
+        np.testing.assert_allclose(array, weights(other)[name], atol=2e-3, err_msg=name)
+
+
+@pytest.fixture(scope="module")
+def uneven(tmp_path_factory):
+    """Shards of very different sizes, padded windows, and a subject with one window to validate."""
+    lengths = {"a": 9000, "b": 450, "c": 500, "d": 2000}
+    people = [recording(noise(19, n, n), subject=s, path=s, mains=50) for s, n in lengths.items()]
+    store_of(folder := tmp_path_factory.mktemp("uneven"), *people, shard_mb=0.001)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def alone(uneven, tmp_path_factory):
+    out = tmp_path_factory.mktemp("alone")
+    neurofm.pretrain(model=SMALL, data=uneven, val_subjects="b", out=out, overrides=STEADY)
+    return out
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--trainer.accumulate=2"],
+        ["--trainer.parallel=fsdp", "--trainer.activation_checkpointing=true"],
+    ],
+    ids=["ddp", "fsdp"],
+)
+def test_two_processes_train_as_one_does(alone, tmp_path, flags):
+    finish(
+        start(
+            "pretrain", "--config", alone / "config.yaml", "--out", tmp_path, "--devices=2", *flags
+        )
+    )
+    assert_close_run(tmp_path, alone)
+    assert_close_run(tmp_path, alone, "val_loss")
+    assert {path.name for path in tmp_path.rglob("*")} == {path.name for path in alone.rglob("*")}
+    assert (tmp_path / "model/config.json").read_text() == (alone / "model/config.json").read_text()
+
+
+def test_two_nodes_by_torchrun(alone, tmp_path):
+    words = ["pretrain", "--config", alone / "config.yaml", "--out", tmp_path]
+    cluster = {"DEVICES": "1", "NODES": "2", "MASTER_PORT": free_port()}
+    for node in [launch("torchrun", *words, **cluster, NODE_RANK=rank) for rank in "01"]:
+        finish(node)
+    assert_close_run(tmp_path, alone)
+
+
+def test_a_run_moves_between_one_process_and_fsdp_and_keeps_its_order(
+    uneven, config, tmp_path, cli
+):
+    words = [
+        "pretrain",
+        "--config",
+        config,
+        "--data",
+        uneven,
+        *FLAGS,
+        "--steps=90",
+        "--checkpoint-every=2",
+    ]
+    words += [
+        "--pretraining.objective=next-token-ema",
+        "--pretraining.lr=1e-4",
+        "--pretraining.val_every=20",
+    ]
+    cli(*words, "--out", tmp_path / "one")
+    out = tmp_path / "moved"
+    for devices, until in ((1, 2), (2, 40)):
+        process = start(
+            *words, "--out", out, "--resume", f"--devices={devices}", "--trainer.parallel=fsdp"
+        )
+        wait_for(lambda until=until: n_rows(out) >= until, process)
+        process.terminate()
+        assert "Stopped by a signal" in finish(process, status=None)
+    cli(*words, "--out", out, "--resume")
+    assert_close_run(out, tmp_path / "one")
+
+
+def test_fine_tuning_on_two_processes_stops_early_as_one_does(pretrained, simulated, tmp_path, cli):
+    words = [
+        "finetune",
+        "--model",
+        pretrained,
+        "--data",
+        simulated,
+        "--task=left-right",
+        *FLAGS[:-1],
+    ]
+    words += [
+        "--steps=200",
+        "--finetuning.patience=2",
+        "--finetuning.val_every=3",
+        "--finetuning.class_weights=true",
+    ]
+    cli(*words, "--out", tmp_path / "one")
+    finish(start(*words, "--out", tmp_path / "two", "--devices=2"))
+    assert len(curves(tmp_path / "one")) < 200
+    assert_close_run(tmp_path / "two", tmp_path / "one")
+
+
+@pytest.mark.parametrize(
+    ("mishap", "flags"),
+    [
+        ("kill rank 0", ["--workers=1", "--trainer.accumulate=2"]),
+        ("kill while saving", []),
+        ("kill rank 1", ["--devices=2"]),
+    ],
+)
+def test_a_killed_run_fails_and_resumes_bit_for_bit(
+    ready, own_config, tmp_path, monkeypatch, mishap, flags
+):
+    words = ["pretrain", "--config", own_config, "--data", ready, "--checkpoint-every=3", *flags]
+    finish(start(*words, "--out", tmp_path / "unbroken"))
+    with monkeypatch.context() as patch:
+        patch.setenv("MISHAP", mishap)
+        finish(process := start(*words, "--out", tmp_path / "killed"), status=None)
+    assert process.returncode != 0
+    assert torch.load(tmp_path / "killed/last.ckpt", weights_only=True)["global_step"] == 6
+    finish(start(*words, "--out", tmp_path / "killed", "--resume"))
+    assert_same_run(tmp_path / "killed", tmp_path / "unbroken")
+
+
+SRUN = """#!/usr/bin/env bash
+shift
+for task in 0 1; do SLURM_PROCID=$task SLURM_LOCALID=$task "$@" & pids[task]=$!; done
+wait "${pids[0]}"; a=$?; wait "${pids[1]}"; b=$?; exit $((a > b ? a : b))
+"""
+
+
+def test_the_slurm_script_saves_on_a_signal_requeues_and_resumes(ready, own_config, tmp_path):
+    for name, text in {
+        "srun": SRUN,
+        "scontrol": f'#!/bin/sh\necho "$@" >> {tmp_path}/calls',
+    }.items():
+        (tmp_path / name).write_text(text)
+        (tmp_path / name).chmod(0o755)
+    job = {"SLURM_JOB_ID": "77", "SLURM_JOB_NAME": "neurofm", "SLURM_NODELIST": "127.0.0.1"}
+    job |= {
+        "SLURM_NNODES": "1",
+        "SLURM_NODEID": "0",
+        "SLURM_NTASKS": "2",
+        "SLURM_NTASKS_PER_NODE": "2",
+    }
+    words = ["pretrain", "--config", own_config, "--data", ready, "--out", tmp_path / "run"]
+
+    first = launch("slurm", *words, path=[tmp_path], **job, MASTER_PORT=free_port(), MISHAP="usr1")
+    assert "Stopped by a signal at step 9" in finish(first, status=138)
+    finish(launch("slurm", *words, path=[tmp_path], **job, MASTER_PORT=free_port()))
+    assert (tmp_path / "calls").read_text() == "requeue 77\n"
+    assert pd.read_csv(tmp_path / "run/metrics.csv")["step"].tolist() == list(range(1, 17))

@@ -1,0 +1,167 @@
+"""W&B is only ever offline here: the tests' environment has no login."""
+
+import json
+import os
+import struct
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import wandb
+import yaml
+from lightning.pytorch.loggers import WandbLogger
+from wandb.proto.wandb_internal_pb2 import Record
+
+import neurofm
+from neurofm.decoders.model import load_model
+from neurofm.errors import InputError
+from neurofm.settings import PRESETS
+from tests.own_model import MODEL
+from tests.support import SMALL, curves, finish, start
+
+
+@pytest.fixture(autouse=True)
+def _no_login(tmp_path, monkeypatch):
+    for name in [name for name in os.environ if name.startswith("WANDB_")]:
+        monkeypatch.delenv(name)
+    for name in ("NETRC", "WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR"):
+        monkeypatch.setenv(name, str(tmp_path / name))
+    monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
+    monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
+    yield
+    wandb.teardown()
+
+
+def records(run):
+    """The newest offline file: LevelDB's log format, after a 7-byte header."""
+    (file,) = (run / "wandb/latest-run").glob("*.wandb")
+    assert file.resolve().parent.name.startswith("offline-run")
+    content, at, parts = file.read_bytes(), 7, b""
+    while at + 7 <= len(content):
+        if (left := -at % 2**15) and left < 7:
+            at += left
+        length, kind = struct.unpack_from("<HB", content, at + 4)
+        parts, at = parts + content[at + 7 : at + 7 + length], at + 7 + length
+        if kind in (1, 4):  # whole, or the last part
+            yield Record.FromString(parts)
+            parts = b""
+
+
+def values(items):
+    return {item.key or "/".join(item.nested_key): json.loads(item.value_json) for item in items}
+
+
+def history(run):
+    return [values(each.history.item) for each in records(run) if each.HasField("history")]
+
+
+def losses(run):
+    return [(row["trainer/global_step"], row["loss"]) for row in history(run) if "loss" in row]
+
+
+def test_an_offline_run_holds_the_config_the_curves_and_the_model(ready, tmp_path):
+    neurofm.pretrain(
+        model=SMALL, data=ready, out=(run := tmp_path / "run"), wandb="eeg", wandb_model=True
+    )
+    found = list(records(run))
+    config = {k: v for each in found for k, v in values(each.config.update).items()}
+    assert (config["model"]["network"]["n_chunks"], config["seed"]) == (3, 0)
+    steps, logged = zip(*losses(run), strict=True)
+    assert (steps, logged) == ((1, 2, 3, 4, 5, 6), pytest.approx(curves(run)["loss"].tolist()))
+    keys = {key.split("/")[0] for row in history(run) for key in row}
+    assert {"samples_per_second", "val_skill_mean", "loss_curve"} <= keys
+    (artifact,) = (each.artifact for each in found if each.artifact.type == "model")
+    assert {entry.path for entry in artifact.manifest.contents} == {
+        "config.json",
+        "model.safetensors",
+    }
+
+
+def test_a_resumed_run_keeps_its_id_and_its_curves(ready, tmp_path, monkeypatch):
+    arguments = {
+        "model": MODEL,
+        "data": ready,
+        "out": tmp_path / "run",
+        "wandb": "eeg",
+        "checkpoint_every": 3,
+    }
+    with monkeypatch.context() as patch:
+        patch.setenv("MISHAP", "nan")
+        with pytest.raises(InputError):
+            neurofm.pretrain(**arguments)
+    neurofm.pretrain(**arguments, resume=True)
+    assert len({file.name for file in tmp_path.glob("run/wandb/*/*.wandb")}) == 1
+    assert [step for step, _ in losses(tmp_path / "run")] == list(range(1, 17))
+
+
+def test_steps_that_the_server_has_are_not_sent_again(ready, tmp_path, monkeypatch):
+    """An online run comes back with its summary. Here that is put in by hand."""
+    hyperparams = WandbLogger.log_hyperparams
+
+    def as_if_resumed(logger, config):
+        hyperparams(logger, config)
+        logger.experiment.summary["trainer/global_step"] = 4
+
+    monkeypatch.setattr(WandbLogger, "log_hyperparams", as_if_resumed)
+    neurofm.pretrain(model=SMALL, data=ready, out=tmp_path / "run", wandb="eeg")
+    assert [step for step, _ in losses(tmp_path / "run")] == [5, 6]
+
+
+@pytest.mark.parametrize("method", ["log_hyperparams", "log_metrics", "log_image"])
+def test_a_failure_of_wandb_does_not_end_training(ready, tmp_path, monkeypatch, caplog, method):
+    monkeypatch.setattr(WandbLogger, method, lambda *_, **__: 1 / 0)
+    assert neurofm.pretrain(model=SMALL, data=ready, out=tmp_path / "run", wandb="eeg").is_dir()
+    assert caplog.text.count("W&B failed") == 1
+
+
+def test_only_the_first_of_two_processes_logs(ready, own_config, tmp_path):
+    run = tmp_path / "run"
+    output = finish(
+        start(
+            "pretrain",
+            "--config",
+            own_config,
+            "--data",
+            ready,
+            "--out",
+            run,
+            "--devices=2",
+            "--wandb=eeg",
+        )
+    )
+    assert output.count("No W&B login") == len(list(run.glob("wandb/offline-run-*"))) == 1
+    assert len(losses(run)) == 16
+
+
+def test_a_benchmark_sends_its_table_and_figure(simulated, tmp_path):
+    neurofm.benchmark(
+        models="csp-lda", data=simulated, task="left-right", out=tmp_path / "b", wandb="eeg"
+    )
+    (table,) = (tmp_path / "b/wandb/latest-run").glob("files/media/table/results*")
+    assert len(json.loads(table.read_text())["data"]) == 6
+    assert any(key.startswith("scores_1") for row in history(tmp_path / "b") for key in row)
+
+
+def test_the_sweeps_settings_are_valid_and_its_script_runs(ready, own_config, tmp_path):
+    sweep = yaml.safe_load((PRESETS / "sweeps/neurogpt-ablations.yaml").read_text())
+    changes = sweep["parameters"]["change"]["values"]
+    assert (
+        len({load_model("neurogpt", dict([each.split("=")])).config.network for each in changes})
+        == 12
+    )
+    root = Path(__file__).parents[2]
+    env = os.environ | {"WANDB_RUN_ID": "abc", "WANDB_PROJECT": "eeg"}
+    env["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{env['PATH']}"
+    env["PYTHONPATH"] += f"{os.pathsep}{root}"
+    words = [
+        root / sweep["program"],
+        "--config",
+        own_config,
+        "--data",
+        ready,
+        "--change=pretraining.steps=2",
+    ]
+    subprocess.run(words, env=env, cwd=tmp_path, check=True, capture_output=True)
+    assert len(losses(tmp_path / "runs/sweep/abc")) == 2
+    assert (tmp_path / "runs/sweep/abc/wandb-id.txt").read_text() == "abc"
