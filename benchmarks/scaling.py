@@ -1,4 +1,4 @@
-"""Pretraining `neurogpt-tiny` with two one-thread processes, against one, at a fixed batch per rank.
+"""Pretraining `neurogpt-tiny` in two one-thread processes, against one, with one batch per rank.
 
 Throughput and waiting come from each run's own metrics.csv, after its first steps. Waiting is all
 the time between one step's end and the next one's start.

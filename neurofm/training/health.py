@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 _LEAST_SKILL = 0.02
 _LEAST_RANK = 1.5
 _LEAST_SPREAD = 1e-3  # of the tokens' size
-_MOST_TOKENS = 4096
+_FEWEST_TOKENS, _MOST_TOKENS = 8, 4096
 
 
 class Health(Monitor):
@@ -53,14 +53,19 @@ class Health(Monitor):
         if isinstance(learner.objective, NextToken):
             parts = [learner.objective.predict(*batch) for batch in batches]
             result = Prediction(*(torch.cat(each).cpu() for each in zip(*parts, strict=True)))
-            found = skill(result) | diversity(result.target[result.valid])
+            found, tokens = skill(result), result.target[result.valid]
         else:
-            found = self._of_any_objective(learner, list(batches))
-        self._warn(found, learner)
+            found, tokens = self._of_any_objective(learner, list(batches))
+        if len(tokens) >= _FEWEST_TOKENS:
+            self._warn(found := found | diversity(tokens), learner)
+        else:
+            found = {"loss": found["loss"]}
         probed = {"probe_score": self.probe(self.backbone, learner.device)} if self.probe else {}
         return {self.prefix + name: value for name, value in found.items()} | probed
 
-    def _of_any_objective(self, learner: Learner, batches: list[Batch]) -> dict[str, float]:
+    def _of_any_objective(
+        self, learner: Learner, batches: list[Batch]
+    ) -> tuple[dict[str, float], Tensor]:
         tokens = torch.cat([self.backbone(x).flatten(0, -2).float().cpu() for x, _ in batches])
         torch.manual_seed(0)  # the same masks each time, if it draws any
         metrics, sizes = [learner(batch) for batch in batches], [len(x) for x, _ in batches]
@@ -68,7 +73,7 @@ class Health(Monitor):
             name: float(np.average([float(each[name]) for each in metrics], weights=sizes))
             for name in metrics[0]
         }
-        return means | diversity(tokens)
+        return means, tokens
 
     def _warn(self, found: dict[str, float], learner: Learner) -> None:
         """Once for each fault, from half-way on, and again at the end if it lasts."""

@@ -115,6 +115,18 @@ class Learner(LightningModule):
         rate = torch.optim.lr_scheduler.LambdaLR(optimizer, partial(rate_factor, schedule))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": rate, "interval": "step"}}
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Key the optimiser's state by name: FSDP would take its numbers for other weights'."""
+        if self.hardware.sharded:
+            return
+        names = {weight: name for name, weight in self.named_parameters()}
+        groups = self.trainer.optimizers[0].param_groups
+        order = [names[weight] for group in groups for weight in group["params"]]
+        (saved,) = checkpoint["optimizer_states"]
+        saved["state"] = {order[number]: state for number, state in saved["state"].items()}
+        for group in saved["param_groups"]:
+            group["params"] = [order[number] for number in group["params"]]
+
     def configure_gradient_clipping(self, *_: Any, **__: Any) -> None:
         if self.schedule.clip:
             nn.utils.clip_grad_norm_(self.parameters(), self.schedule.clip)

@@ -82,9 +82,7 @@ class Saver(Callback):
 
     def _save(self, trainer: Trainer, learner: Learner) -> None:
         self.journal.flush(learner)
-        norm = torch.nn.utils.get_total_norm(
-            [weight.detach() for weight in learner.parameters()], torch.inf
-        )
+        norm = torch.nn.utils.get_total_norm([weight.detach() for weight in learner.parameters()])
         if not (norm.full_tensor() if isinstance(norm, DTensor) else norm).isfinite():
             raise self.journal.divergence("weights are", self._step, learner)
         draft = self.run.state.with_name(f".{self.run.state.name}.partial")

@@ -1,4 +1,4 @@
-"""The dictionary here has the keys of the authors' model, with random values. It is not their file."""
+"""The dictionary here has the keys of the authors' model and random values, not their file's."""
 
 import shutil
 

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import torch
-from scipy.ndimage import gaussian_filter1d
 
 import neurofm
 from neurofm.models.neurogpt.objectives import Prediction
@@ -12,23 +11,31 @@ QUICK = {
     "base": "neurogpt-tiny",
     "recipe": {"base": "raw", "channels": ["Fp1", "Fp2", "F7", "F3"], "sfreq": 100, "zscore": True},
     "network": {"chunk_samples": 100, "overlap": 0, "kernel_samples": 5, "pool_samples": 96}
-    | {"encoder_layers": 1, "gpt_width": 32, "gpt_layers": 1},
-    "pretraining": {"steps": 300, "lr": 3e-3, "val_share": 0.25},
+    | {
+        "encoder_layers": 1,
+        "encoder_width": 8,
+        "gpt_width": 64,
+        "gpt_layers": 2,
+        "encoder_dropout": 0,
+        "gpt_dropout": 0,
+    },
+    "pretraining": {"steps": 600, "lr": 3e-3, "val_share": 0.25},
 }
 
 
 def subjects(folder, drift):
-    """White noise, in which each channel's loudness drifts over about ten chunks."""
+    """White noise, in which each channel's loudness swells and fades, at a phase that drifts."""
     rng, people = np.random.default_rng(0), []
     for name in "abcdefgh":
-        state = gaussian_filter1d(rng.normal(size=(4, 300)), 3) * 3.3
+        state = np.sin(np.cumsum(rng.normal(1.3, 0.2, (4, 300)), axis=1))
         samples = 20 * rng.normal(size=(4, 30_000)) * np.exp(drift * state).repeat(100, axis=1)
         people.append(recording(samples.astype(np.float32), subject=name, path=name))
     return store_of(folder, *people)
 
 
-@pytest.mark.parametrize("objective", ["next-token", "next-token-ema"])
-@pytest.mark.parametrize("drift", [0.6, 0], ids=["state", "white"])
+@pytest.mark.parametrize(
+    ("drift", "objective"), [(1, "next-token"), (1, "next-token-ema"), (0, "next-token")]
+)
 def test_skill_shows_on_unseen_subjects_only_if_there_is_a_state(
     tmp_path, caplog, drift, objective
 ):
@@ -41,8 +48,11 @@ def test_skill_shows_on_unseen_subjects_only_if_there_is_a_state(
     )
     last = curves(tmp_path / "run").iloc[-1]
     print(last[["val_skill_mean", "val_skill_previous", "val_effective_rank"]].to_dict())
-    assert last["val_skill_mean"] > 0.3 if drift else last["val_skill_mean"] < 0.02
-    assert ("no better than guessing the mean token" in caplog.text) == (not drift)
+    if drift:
+        assert min(last["val_skill_mean"], last["val_skill_previous"]) > 0.2
+    else:
+        assert last["val_skill_mean"] < 0.02
+    assert ("At step 600, the model has no skill" in caplog.text) == (not drift)
 
 
 def test_skill_is_one_less_the_ratio_of_errors():

@@ -26,9 +26,7 @@ def read_npz(path: Path, origin: Origin, options: FileOptions) -> Contents:
     n_trials, n_channels, n_times = X.shape
     own = [_name(name) for name in arrays.get("ch_names", np.empty(0)).reshape(-1)]
     if not (own or options.channels) and n_channels > n_times:
-        raise InputError(
-            f"its X has more channels than samples: {X.shape} must be (trial, channel, time)"
-        )
+        raise InputError(f"its X of {X.shape} has more channels than samples; put time last")
     labels = own or options.channels or [f"ch{number + 1}" for number in range(n_channels)]
     if len(labels) != n_channels:
         raise InputError(
