@@ -40,9 +40,22 @@ class ShuffledTrials:
 
 
 def collate(samples: Samples, numbers: Sequence[int]) -> Batch:
-    pairs = [samples[k] for k in numbers]
-    signals = np.stack([signal for signal, _ in pairs], dtype=np.float32)
-    return torch.from_numpy(signals), torch.tensor([number for _, number in pairs])
+    """Each signal is copied while it is in the cache, and its memory then serves the next."""
+    signals, integers = np.empty(0), []
+    for place, k in enumerate(numbers):
+        signal, integer = samples[k]
+        if not place:
+            signals = _room(len(numbers), signal)
+        signals[place] = signal
+        integers.append(integer)
+    return torch.from_numpy(signals), torch.from_numpy(np.array(integers))
+
+
+def _room(count: int, like: Array) -> Array:
+    """In the signal's own memory order, which for a stored window is time-major."""
+    if like.ndim == 2 and like.flags.f_contiguous:
+        return np.empty((count, *like.T.shape), np.float32).swapaxes(1, 2)
+    return np.empty((count, *like.shape), np.float32)
 
 
 def in_batches(samples: Samples, numbers: Sequence[int], size: int) -> list[Batch]:

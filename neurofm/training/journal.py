@@ -27,7 +27,10 @@ class SeedEachBatch(Callback):
 
     def on_train_batch_start(self, trainer: Trainer, _: Any, __: Any, batch_idx: int) -> None:
         part = batch_idx % trainer.accumulate_grad_batches
-        torch.manual_seed(key(self.seed, "dropout", trainer.global_step, part, trainer.global_rank))
+        seed = key(self.seed, "dropout", trainer.global_step, part, trainer.global_rank)
+        torch.default_generator.manual_seed(seed)  # `torch.manual_seed` also records a stack trace
+        if trainer.strategy.root_device.type == "cuda":
+            torch.cuda.manual_seed(seed)
 
 
 class Monitor(Callback, ABC):
