@@ -12,6 +12,16 @@ from neurofm.workflows.finetune import finetune
 from neurofm.workflows.inspect import inspect
 from neurofm.workflows.prepare import prepare
 from neurofm.workflows.pretrain import pretrain
+from neurofm.workflows.report import report
 
-__all__ = ["InputError", "benchmark", "demo", "finetune", "inspect", "prepare", "pretrain"]
+__all__ = [
+    "InputError",
+    "benchmark",
+    "demo",
+    "finetune",
+    "inspect",
+    "prepare",
+    "pretrain",
+    "report",
+]
 __version__ = version("neurofm")

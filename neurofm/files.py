@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,6 +32,7 @@ def publish(draft: Path, path: Path) -> None:
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a temporary name, for a file or a folder, that becomes `path` on success."""
     draft = path.with_name(f".{path.name}.partial")
+    path.parent.mkdir(parents=True, exist_ok=True)
     remove(draft)
     try:
         yield draft
@@ -44,6 +45,16 @@ def write_text(path: Path, text: str) -> None:
     """Write a UTF-8 file whole or not at all."""
     with atomic(path) as draft:
         draft.write_text(text, encoding="utf-8", newline="")
+
+
+def check_output(name: str | Path, suffixes: Sequence[str], *, overwrite: bool) -> Path:
+    """The file that a command is about to write, once it is sure that it may."""
+    path = Path(name)
+    if path.suffix.lower() not in suffixes or path.is_dir():
+        raise InputError(f"{path} must name a file that ends in {' or '.join(suffixes)}.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
+    return path
 
 
 @contextmanager

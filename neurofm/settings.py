@@ -3,16 +3,30 @@
 import functools
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, ParamSpec, Self, TypeVar
+from typing import Annotated, Any, ParamSpec, Self, TypeVar
 
 import yaml
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator, validate_call
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+    validate_call,
+)
 
 from neurofm.errors import InputError, suggestion
+from neurofm.imports import typed
 from neurofm.text import read_text
 
 Spec = str | Path | Mapping[str, Any]
 """A preset's name, a YAML file, or a mapping. The last two may extend another through `base`."""
+
+Options = Annotated[dict[str, Any], BeforeValidator(typed), Field(default_factory=dict)]
+"""Keyword arguments for a user's own class."""
+
+Share = Annotated[float, Field(ge=0, lt=1)]
 
 _PACKAGE = Path(__file__).parent
 PRESETS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -42,7 +56,7 @@ class Settings(BaseModel):
         try:
             return cls.model_validate(values)
         except ValidationError as error:
-            raise InputError(f"{where}: {_explain(error)}") from None
+            raise InputError(f"{where}: {explain(error)}") from None
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
@@ -59,13 +73,13 @@ def checked(function: Callable[P, R]) -> Callable[P, R]:
         try:
             return validated(*args, **kwargs)
         except ValidationError as error:
-            raise InputError(_explain(error)) from None
+            raise InputError(explain(error)) from None
 
     return call
 
 
 def presets(kind: str) -> dict[str, Path]:
-    """The presets of a kind (`model`, `recipe` or `task`), by name."""
+    """The presets of a kind (`model`, `recipe`, `task` or `benchmark`), by name."""
     return {path.stem: path for path in sorted((PRESETS / f"{kind}s").glob("*.yaml"))}
 
 
@@ -187,6 +201,12 @@ def read_yaml(path: Path) -> dict[str, Any]:
     values = parse_yaml(read_text(path), path)
     if not isinstance(values, dict) or not all(isinstance(key, str) for key in values):
         raise InputError(f"{path} must hold lines of 'key: value'.")
+    if isinstance(models := values.get("models"), list):
+        beside = [path.parent / each if isinstance(each, str) else None for each in models]
+        values["models"] = [
+            str(file) if file and file.suffix in (".yaml", ".yml") and file.is_file() else each
+            for file, each in zip(beside, models, strict=True)
+        ]
     for key in ("base", "recipe", "task", "checkpoint"):
         exists = Path.is_dir if key == "checkpoint" else Path.is_file
         if isinstance(values.get(key), str) and exists(path.parent / values[key]):
@@ -199,7 +219,7 @@ def to_yaml(values: Mapping[str, Any]) -> str:
     return yaml.safe_dump(dict(values), sort_keys=False, default_flow_style=None, width=100)
 
 
-def _explain(error: ValidationError) -> str:
+def explain(error: ValidationError) -> str:
     """The first fault, as `key: cause`."""
     fault = error.errors()[0]
     key = ".".join(str(part) for part in fault["loc"] if "[" not in str(part))

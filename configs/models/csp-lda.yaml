@@ -1,6 +1,6 @@
-# OAS covariances, common spatial patterns and LDA, in the task's band, as in MOABB.
+# Common spatial patterns, and linear discriminant analysis.
 pipeline:
-  type: csp-lda
-  n_filters: 6
-recipe:
-  filter: iir
+  covariance:
+  csp: {n_filters: 6}
+  lda:
+paradigms: [motor-imagery, recording]

@@ -1,6 +1,5 @@
-# OAS covariances, tangent space and logistic regression, in the task's band, as in MOABB.
+# Tangent space, and logistic regression.
 pipeline:
-  type: ts-lr
-  C: 1
-recipe:
-  filter: iir
+  covariance:
+  tangent:
+  logistic: {C: 1}

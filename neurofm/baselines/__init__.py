@@ -1,1 +1,1 @@
-"""Classical pipelines, as scikit-learn estimators."""
+"""Classical pipelines: chains of steps whose fitted state is named arrays."""

@@ -6,9 +6,21 @@ from typing import Any
 
 from neurofm.cli.parser import flag
 from neurofm.errors import InputError, suggestion
-from neurofm.settings import import_paths, locate, merge, nest, parse_yaml, refuse_code, resolve
+from neurofm.settings import (
+    import_paths,
+    locate,
+    merge,
+    nest,
+    parse_yaml,
+    presets,
+    refuse_code,
+    resolve,
+)
 
-_MODEL_KEYS = ("name", "checkpoint", "network", "pipeline", "recipe", "pretraining", "finetuning")
+_MODEL_KEYS = (
+    *("name", "checkpoint", "network", "pipeline", "recipe", "bands", "paradigms"),
+    *("alignment", "stopping", "pretraining", "finetuning"),
+)
 _RUN_FILES = ("metrics.csv", "last.ckpt", "results.csv", "model/config.json", "config.json")
 _SECTIONS = ("task", "recipe", "trainer", "probe_task")  # arguments that have keys of their own
 
@@ -22,7 +34,7 @@ def split_keys(words: Sequence[str], *, has_model: bool) -> tuple[list[str], dic
     for word in stream:
         name, equals, value = word.partition("=")
         if not name.startswith("--") or not (
-            "." in name or (has_model and name in ("--name", "--recipe"))
+            "." in name or (has_model and name in ("--name", "--recipe", "--bands"))
         ):
             rest.append(word)
             continue
@@ -65,8 +77,9 @@ def gather(
 
 def _read_config(config: str | None, trust_code: bool) -> dict[str, Any]:
     """A run folder may be someone else's, so its file can neither name code nor grant trust."""
-    values = resolve("model", config) if config else {}
-    folder = locate("model", config).parent if config else None
+    kind = "benchmark" if config in presets("benchmark") else "model"
+    values = resolve(kind, config) if config else {}
+    folder = locate(kind, config).parent if config else None
     if folder and any((folder / name).exists() for name in _RUN_FILES) and not trust_code:
         refuse_code(import_paths(values), config)
         values = {

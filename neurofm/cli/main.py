@@ -15,10 +15,8 @@ from neurofm.cli.output import inspection
 from neurofm.cli.parser import flag, make_parser
 from neurofm.errors import InputError, suggestion
 
-COMMANDS: dict[str, Callable[..., Any]] = {
-    name: getattr(neurofm, name)
-    for name in ("demo", "prepare", "inspect", "pretrain", "finetune", "benchmark")
-}
+_NAMES = "demo prepare inspect pretrain finetune benchmark report"
+COMMANDS: dict[str, Callable[..., Any]] = {name: getattr(neurofm, name) for name in _NAMES.split()}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -40,7 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(argv: Sequence[str]) -> None:
-    words, keys = split_keys(argv, has_model=not {"prepare", "inspect"} & {*argv[:1]})
+    named = COMMANDS.get(argv[0]) if argv else None
+    has_model = named is not None and "overrides" in inspect.signature(named).parameters
+    words, keys = split_keys(argv, has_model=has_model)
     parsed, unknown = make_parser(COMMANDS, neurofm.__version__).parse_known_args(words)
     flags = vars(parsed)
     name, as_json = flags.pop("command"), flags.pop("json", False)
@@ -57,8 +57,8 @@ def _run(argv: Sequence[str]) -> None:
     result = function(**arguments)
     if name == "inspect":
         print(json.dumps(result, indent=1) if as_json else inspection(result))
-    elif name in ("benchmark", "demo"):
-        from neurofm.results.summary import as_text
+    elif name in ("benchmark", "demo", "forecast") and len(result):
+        from neurofm.report.tables import as_text
 
         print(f"\n{as_text(result)}\n\nReport: {Path(arguments['out'], 'report.html')}")
 

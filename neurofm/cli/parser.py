@@ -35,7 +35,7 @@ def make_parser(commands: Mapping[str, Callable[..., Any]], version: str) -> Par
             name,
             help=doc.short_description,
             description=f"{doc.short_description} {doc.long_description or ''}",
-            epilog=_KEYS if name != "inspect" else None,
+            epilog=_KEYS if {"overrides", "recipe"} & parameters.keys() else None,
             argument_default=argparse.SUPPRESS,  # so that --config can fill what is not given
             allow_abbrev=False,
         )
@@ -45,7 +45,7 @@ def make_parser(commands: Mapping[str, Callable[..., Any]], version: str) -> Par
             command.add_argument(
                 "--config",
                 metavar="PRESET|FILE",
-                help="A YAML file, or a model's preset, with any of the settings. Flags win.",
+                help="A YAML file, or a model's or a benchmark's preset, with any of the settings. Flags win.",
             )
         for each in doc.params:
             if each.arg_name != "overrides":
@@ -56,7 +56,8 @@ def make_parser(commands: Mapping[str, Callable[..., Any]], version: str) -> Par
 def _add_argument(parser: argparse.ArgumentParser, parameter: inspect.Parameter, text: str) -> None:
     default = parameter.default
     if parameter.kind is not parameter.KEYWORD_ONLY:
-        parser.add_argument(parameter.name, nargs="?", metavar=parameter.name.upper(), help=text)
+        count = "*" if _is_list(parameter.annotation) else "?"
+        parser.add_argument(parameter.name, nargs=count, metavar=parameter.name.upper(), help=text)
     elif parameter.annotation is bool:
         parser.add_argument(flag(parameter.name), action="store_true", help=text)
     else:

@@ -3,14 +3,14 @@
 import logging
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.signal import detrend
 
 from neurofm.data.preprocess import filtered
-from neurofm.data.recording import Recording
-from neurofm.data.trials import Trials
+from neurofm.data.recording import Recording, RecordingInfo
+from neurofm.data.trials import Trials, extent
 from neurofm.errors import InputError, joined
 from neurofm.parallel import progress
 from neurofm.signal import Array
@@ -19,17 +19,10 @@ from neurofm.signal.recipe import Recipe
 log = logging.getLogger(__name__)
 
 
-def complete_recipe(recipe: Recipe, trials: Trials) -> Recipe:
+def complete_recipe(recipe: Recipe, infos: Sequence[RecordingInfo]) -> Recipe:
     """Give a recipe the channels and rate that it leaves open, so that all trials are alike."""
-    infos = trials.infos
     if recipe.channels is None:
-        everyone = dict.fromkeys(name for info in infos for name in info.channels)
-        good = set.intersection(*(set(info.channels) - set(info.bads) for info in infos))
-        if not good:
-            raise InputError("No channel is good in every recording. Set --recipe.channels.")
-        if left_out := [name for name in everyone if name not in good]:
-            log.warning("Left out channels missing or bad in some recording: %s.", joined(left_out))
-        recipe = recipe.replace(channels=tuple(name for name in everyone if name in good))
+        recipe = recipe.replace(channels=_common_channels(infos))
     if recipe.sfreq is None:
         rates = Counter(info.sfreq for info in infos)
         recipe = recipe.replace(sfreq=rates.most_common(1)[0][0])
@@ -38,55 +31,91 @@ def complete_recipe(recipe: Recipe, trials: Trials) -> Recipe:
     return recipe
 
 
-def trial_channels(trials: Trials, recipe: Recipe) -> tuple[str, ...]:
-    """The names of the rows that `cut_trials` gives."""
-    return (*(recipe.channels or ()), *(trials.infos[0].eog if recipe.eog else ()))
+def _common_channels(infos: Sequence[RecordingInfo]) -> tuple[str, ...]:
+    """Those that are good everywhere. Data sets that share too few are mapped to the smallest."""
+    good: dict[str, set[str]] = {}
+    for info in infos:
+        own = set(info.channels) - set(info.bads)
+        good[info.dataset] = good.get(info.dataset, own) & own
+    shared, smallest = set.intersection(*good.values()), min(good.values(), key=len)
+    chosen = shared if 2 * len(shared) >= len(smallest) else smallest
+    if not chosen:
+        raise InputError("No channel is good in every recording. Set --recipe.channels.")
+    everyone = dict.fromkeys(name for info in infos for name in info.channels)
+    if left_out := [name for name in everyone if name not in chosen]:
+        log.warning("Left out channels missing or bad in some recording: %s.", joined(left_out))
+    return tuple(name for name in everyone if name in chosen)
 
 
-class RecordingCutter:
+def trial_channels(info: RecordingInfo, recipe: Recipe) -> tuple[str, ...]:
+    """The names of a trial's rows, in each band."""
+    return (*(recipe.channels or ()), *(info.eog if recipe.eog else ()))
+
+
+def trial_shape(trials: Trials, recipe: Recipe) -> tuple[int, int]:
+    info = trials.infos[0]
+    n_rows = len(trial_channels(info, recipe)) * len(recipe.bands)
+    return n_rows, trials.extent(recipe.sfreq or info.sfreq)[1]
+
+
+class Cutter:
     """Cuts one recording's trials as float32 (channel, time), given a complete recipe.
 
     Filters run on the continuous signal, and another montage is mapped through the head model.
     Detrending and z-scores are per trial, so no trial depends on another's statistics.
     """
 
-    def __init__(self, trials: Trials, recipe: Recipe, position: int) -> None:
-        self._trials, self._recipe = trials, recipe
-        self._raw = raw = trials.items[position].recording()
+    def __init__(self, raw: Recording, recipe: Recipe, n_rows: int) -> None:
+        self._raw, self._recipe = raw, recipe
         try:
-            self._filtered = filtered(raw, recipe.replace(fill="head-model"))
+            self.filtered = filtered(raw, recipe.replace(fill="head-model"))
         except InputError as error:
             raise InputError(f"Cannot use {raw.info.path}: {error}.") from None
-        if len(self._filtered.info.channels) != len(trial_channels(trials, recipe)):
+        if len(self.filtered.info.channels) != n_rows:
             raise InputError(f"{raw.info.path} has another number of EOG channels than the rest.")
-        self.notes = self._filtered.info.notes[len(raw.info.notes) :]
+        self.notes = self.filtered.info.notes[len(raw.info.notes) :]
 
-    def cut(self, onsets: Array) -> Iterator[Array]:
-        starts = onsets + self._trials.extent(self._raw.info.sfreq)[0]
-        _, length = self._trials.extent(self._filtered.info.sfreq)
-        for trial in _windows(self._raw, self._filtered, starts, length):
-            yield _standardised(trial, self._recipe)
+    def cut(self, starts: Array, length: int) -> Iterator[Array]:
+        """`starts` ascend and count raw samples. `length` counts the recipe's."""
+        for trial in _windows(self._raw, self.filtered, starts, length):
+            yield standardised(trial, self._recipe)
 
 
-def cut_trials(trials: Trials, recipe: Recipe) -> Array:
-    """All the trials, as (trial, channel, time)."""
-    onsets, notes = trials.table["onset"].to_numpy(), Counter[str]()
-    _, length = trials.extent(recipe.sfreq or trials.infos[0].sfreq)
-    cut = np.empty((len(onsets), len(trial_channels(trials, recipe)), length), np.float32)
-    groups = trials.table.groupby("recording").indices
-    for position, rows in progress(groups.items(), desc="Cutting trials"):
-        cutter = RecordingCutter(trials, recipe, int(str(position)))
-        notes.update(cutter.notes)
-        for row, trial in zip(rows, cutter.cut(onsets[rows]), strict=True):
+class TrialCutter(Cutter):
+    """For one of the recordings that a task's trials lie in."""
+
+    def __init__(self, trials: Trials, recipe: Recipe, position: int) -> None:
+        n_rows, self._length = trial_shape(trials, recipe)
+        super().__init__(trials.items[position].recording(), recipe, n_rows)
+        self._first, _ = extent(trials.window, trials.closed, trials.infos[position].sfreq)
+
+    def at(self, onsets: Array) -> Iterator[Array]:
+        return self.cut(onsets + self._first, self._length)
+
+
+def check_recipe(trials: Trials, recipe: Recipe) -> None:
+    """Refuse a recipe that some recording cannot take, and say what it does to the others."""
+    cutters = (TrialCutter(trials, recipe, position) for position in range(len(trials.items)))
+    for note, count in Counter(note for each in cutters for note in each.notes).most_common(5):
+        log.info("In %d of the recordings: %s.", count, note)
+
+
+def cut_trials(trials: Trials, recipe: Recipe, rows: Array | None = None) -> Array:
+    """The trials of the table's ascending `rows`, or all of them, as (trial, channel, time)."""
+    table = trials.table if rows is None else trials.table.iloc[rows]
+    onsets = table["onset"].to_numpy()
+    cut = np.empty((len(onsets), *trial_shape(trials, recipe)), np.float32)
+    groups = table.groupby("recording").indices
+    for position, places in progress(groups.items(), desc="Cutting trials"):
+        cutter = TrialCutter(trials, recipe, int(str(position)))
+        for place, trial in zip(places, cutter.at(onsets[places]), strict=True):
             if not np.ptp(trial, axis=1).any():
                 info = trials.infos[int(str(position))]
                 raise InputError(
-                    f"The trial at {onsets[row] / info.sfreq:g} s of {info.path} is flat under the "
-                    "recipe. Check the recipe's channels, or mark that stretch BAD."
+                    f"The trial at {onsets[place] / info.sfreq:g} s of {info.path} is flat under "
+                    "the recipe. Check the recipe's channels, or mark that stretch BAD."
                 )
-            cut[row] = trial
-    for note, count in notes.most_common(5):
-        log.info("In %d of the recordings: %s.", count, note)
+            cut[place] = trial
     return cut
 
 
@@ -107,7 +136,8 @@ def _windows(raw: Recording, recording: Recording, starts: Array, length: int) -
         yield np.pad(window, ((0, 0), (0, start + length - stop)), mode="edge")
 
 
-def _standardised(trial: Array, recipe: Recipe) -> Array:
+def standardised(trial: Array, recipe: Recipe) -> Array:
+    """A recipe's steps that take statistics, on one trial (channel, time)."""
     if recipe.detrend:
         trial = detrend(trial)
     if recipe.zscore:

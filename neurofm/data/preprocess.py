@@ -18,6 +18,8 @@ def preprocess(recording: Recording, recipe: Recipe) -> Recording:
     """The recording after every step of the recipe. Samples outside its spans are zero."""
     if recipe.is_raw:
         return recording
+    if recipe.bank:
+        raise InputError("a recipe with a `bank` is only for a task's trials")
     recording = filtered(recording, recipe)
     if recipe.detrend or recipe.zscore:
         return _standardised(recording.cached(), recipe)
@@ -26,6 +28,10 @@ def preprocess(recording: Recording, recipe: Recipe) -> Recording:
 
 def filtered(recording: Recording, recipe: Recipe) -> Recording:
     """The recording after the fixed filters, which use no statistic of it. Nothing is read yet."""
+    if recipe.bank:
+        return _stacked(
+            [filtered(recording, recipe.replace(band=b, bank=None)) for b in recipe.bank]
+        )
     info = recording.info
     if info.modality == "fmri":
         recipe = recipe.replace(band=None, notch=False)  # these are in EEG's range of frequencies
@@ -70,6 +76,12 @@ def filtered(recording: Recording, recipe: Recipe) -> Recording:
         held = np.arange(moved(codes.shape[1])) / float(temporal.ratio)
         codes = codes[:, held.astype(int)]
     return Recording(info.replace(**changes), read, codes)
+
+
+def _stacked(bands: Sequence[Recording]) -> Recording:
+    notes = tuple(dict.fromkeys(note for band in bands for note in band.info.notes))
+    info = bands[0].info.replace(channels=bands[0].info.channels * len(bands), notes=notes)
+    return Recording(info, lambda *span: np.vstack([band.read(*span) for band in bands]))
 
 
 def _eog_rows(info: RecordingInfo) -> dict[str, int]:

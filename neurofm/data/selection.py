@@ -72,6 +72,25 @@ def check_known(kind: str, names: Iterable[str], known: Iterable[str | None]) ->
             raise InputError(f"The data has no {kind} '{name}'. {hint}")
 
 
+def for_training(
+    stores: Sequence[Store], subjects: Sequence[str] | None, split: str | None
+) -> list[Item]:
+    """As `select`, but a test split is left out unless `split` names it."""
+    items = select(stores, subjects, split)
+    kept = [item for item in items if split or not is_test(item.split)]
+    if not kept:
+        raise InputError(
+            f"All of the data is in the {items[0].split} split. To train on it, pass --split."
+        )
+    if len(kept) < len(items):
+        log.info("Leaving out the %d recordings of the test split.", len(items) - len(kept))
+    return kept
+
+
+def is_test(split: object) -> bool:
+    return str(split).lower() in TEST_SPLITS
+
+
 def without_test_subjects(items: list[Item], stores: Sequence[Store]) -> list[Item]:
     """Leave out the people that `stores` hold for testing.
 
@@ -80,7 +99,7 @@ def without_test_subjects(items: list[Item], stores: Sequence[Store]) -> list[It
     held: list[Item] = []
     for store in stores:
         everyone = select([store])
-        held += [item for item in everyone if (item.split or "").lower() in TEST_SPLITS] or everyone
+        held += [item for item in everyone if is_test(item.split)] or everyone
     kept = without_people(items, held)
     if not kept:
         raise InputError("--exclude leaves no recording to train on.")

@@ -10,8 +10,10 @@ from neurofm.data.selection import Item, check_known, without_people
 from neurofm.data.trials import Trials
 from neurofm.errors import InputError
 from neurofm.signal import Array
+from neurofm.signal.context import Origins
 
 _FEWEST_SUBJECTS = 3
+_TIME_BLOCKS = 3
 
 
 def split_recordings(
@@ -41,16 +43,15 @@ def validation_trials(
 ) -> Array:
     """Which of the table's `rows` to validate on, as a mask.
 
-    They are whole subjects. With one subject they are whole recordings of a `recording` task, or
-    else single trials. Each class keeps a part on both sides.
+    They are whole subjects. With one subject they are whole units. Each class keeps a part on
+    both sides.
     """
-    table = trials.table.iloc[rows].reset_index()
+    table = trials.table.iloc[rows]
     if named:
         check_known("subject with trials", named, table["subject"])
         held = table["subject"].isin(named).to_numpy()
     else:
-        alone = "recording" if trials.task.paradigm == "recording" else "index"
-        unit = "subject" if table["subject"].nunique() > 1 else alone
+        unit = "person" if table["person"].nunique() > 1 else "unit"
         classes = table.groupby(unit)["y"].agg(lambda y: str(sorted(set(y))))
         chosen = []
         for _, alike in classes.groupby(classes):
@@ -63,3 +64,17 @@ def validation_trials(
             "--val-subjects, or set --finetuning.patience null."
         )
     return held
+
+
+def trial_origins(trials: Trials, rows: Array, grouping: Sequence[str], held_out: Array) -> Origins:
+    """The groups come from the first column of `grouping` that varies, or else they are units."""
+    table = trials.table.iloc[rows]
+    numbers = {
+        "dataset": table.groupby("dataset").ngroup().to_numpy(),
+        "person": table.groupby("person").ngroup().to_numpy(),
+        "session": table.groupby(["person", "dataset", "session"]).ngroup().to_numpy(),
+        "unit": (units := table.groupby("unit", sort=False).ngroup().to_numpy()),
+        "time": units * _TIME_BLOCKS // (units.max() + 1),
+    }
+    group = next((numbers[name] for name in grouping if numbers[name].any()), units)
+    return Origins(numbers["person"], numbers["session"], group, held_out)

@@ -1,12 +1,13 @@
 """Trials that are cut when they are asked for, since a clinical corpus does not fit in memory."""
 
 import copy
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 
-from neurofm.data.cutting import RecordingCutter, trial_channels
+from neurofm.data.cutting import TrialCutter, trial_shape
 from neurofm.data.trials import Trials
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
@@ -18,8 +19,9 @@ class StreamedTrials:
     def __init__(self, trials: Trials, recipe: Recipe) -> None:
         self._trials, self._recipe = trials, recipe
         self._places = trials.table[["recording", "onset"]].to_numpy()
-        _, length = trials.extent(recipe.sfreq or trials.infos[0].sfreq)
-        self._trial_shape = (len(trial_channels(trials, recipe)), length)
+        self._trial_shape = trial_shape(trials, recipe)
+        self._maps: Sequence[Callable[[Array], Array]] = ()
+        self._chosen = np.zeros(len(self._places), int)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -31,13 +33,20 @@ class StreamedTrials:
     def __getitem__(self, index: Any) -> Array | Self:
         if np.ndim(index) == 0 and not isinstance(index, slice):
             position, onset = self._places[index].tolist()
-            return next(_cutter(self._trials, self._recipe, position).cut(np.array([onset])))
+            trial = next(_cutter(self._trials, self._recipe, position).at(np.array([onset])))
+            return self._maps[self._chosen[index]](trial) if self._maps else trial
         view = copy.copy(self)
-        view._places = self._places[index]
+        view._places, view._chosen = self._places[index], self._chosen[index]
         return view
 
-    def __array__(self, *_: Any, **__: Any) -> Array:
-        return np.stack([np.asarray(self[row]) for row in range(len(self))])
+    def __array__(self, dtype: Any = None, **_: Any) -> Array:
+        return np.stack([np.asarray(self[row]) for row in range(len(self))], dtype=dtype)
+
+    def mapped(self, maps: Sequence[Callable[[Array], Array]], chosen: Array) -> Self:
+        """A view in which trial k goes through `maps[chosen[k]]`."""
+        view = copy.copy(self)
+        view._maps, view._chosen = maps, chosen
+        return view
 
 
-_cutter = lru_cache(maxsize=4096)(RecordingCutter)
+_cutter = lru_cache(maxsize=4096)(TrialCutter)

@@ -3,7 +3,7 @@
 import unicodedata
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, PositiveFloat, model_validator
 
 from neurofm.settings import Settings, Spec, describe, name_of, resolve
 from neurofm.signal.recipe import Band
@@ -38,18 +38,21 @@ class Task(Settings):
         frame_window: Seconds from each c-VEP frame.
     """
 
+    model_config = ConfigDict(validate_default=True)
+
     name: str
     paradigm: Paradigm
     classes: dict[str, EventNames] | None = Field(None, min_length=2)
     window: tuple[float, float] | None = None
     band: Band | None = None
-    frame_rate: PositiveFloat | None = None
-    frame_window: tuple[float, float] | None = None
+    frame_rate: PositiveFloat = 60
+    frame_window: tuple[float, float] = (0, 0.25)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.window and self.window[0] >= self.window[1]:
-            raise ValueError(f"window must end after it starts, but is {list(self.window)}.")
+        for key, window in (("window", self.window), ("frame_window", self.frame_window)):
+            if window and window[0] >= window[1]:
+                raise ValueError(f"{key} must end after it starts, but is {list(window)}.")
         names = [name for each in (self.classes or {}).values() for name in set(map(tidy, each))]
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"the event '{repeated[0]}' is in two classes.")

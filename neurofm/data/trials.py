@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from neurofm.data.recording import BREAK, CODE_PREFIX, RecordingInfo
@@ -32,7 +33,9 @@ class Trials:
     Attributes:
         task: The task, with its classes and window filled in.
         table: A row per trial: `recording` (a position in `items`), `onset` (a sample of the raw
-            signal), `y` (a position in `classes`), `subject`, `session` and `split`.
+            signal), `y` (a position in `classes`), `dataset`, `subject`, `session`, `split`,
+            `person` (the corpus and the subject) and `unit`. No split may divide a unit: the
+            windows of a `recording` task's recording, or the frames of a c-VEP trial.
         closed: Whether the window includes its end.
     """
 
@@ -46,7 +49,13 @@ class Trials:
 
     def extent(self, sfreq: float) -> tuple[int, int]:
         """A trial's first sample, counted from its onset, and its length."""
-        return _extent(self.window, self.closed, sfreq)
+        return extent(self.window, self.closed, sfreq)
+
+    def in_order(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Some of the table, as it was recorded: by the session's name, then as it is stored."""
+        sessions = sorted(rows["session"].unique(), key=_natural)
+        place = rows["session"].map({name: number for number, name in enumerate(sessions)})
+        return rows.iloc[np.argsort(place.to_numpy(), kind="stable")]
 
 
 def find_trials(items: Sequence[Item], task: Task) -> Trials:
@@ -62,7 +71,7 @@ def find_trials(items: Sequence[Item], task: Task) -> Trials:
 
     rows, lost = [], Counter[str]()
     for position, info in enumerate(infos):
-        first, length = _extent(window, closed, info.sfreq)
+        first, length = extent(window, closed, info.sfreq)
         if length < 2:
             raise InputError(f"The window {list(window)} of task {task.name} holds no samples.")
         rejected = [event for event in info.events if _is_bad(event.name)]
@@ -73,14 +82,31 @@ def find_trials(items: Sequence[Item], task: Task) -> Trials:
             elif any(bad.onset < stop and start < bad.onset + bad.duration for bad in rejected):
                 lost["overlap a stretch marked BAD"] += 1
             else:
-                rows.append((position, onset, y, info.subject, info.session, info.split))
-    table = pd.DataFrame(rows, columns=["recording", "onset", "y", "subject", "session", "split"])
+                rows.append((position, onset, y))
+    table = pd.DataFrame(rows, columns=["recording", "onset", "y"])
     _check_counts(task, list(classes), window, table, lost)
+    table = _with_origins(table, task, infos)
     task = task.replace(classes=classes, window=window)
     return Trials(task, list(items), infos, table, tuple(classes), window, closed)
 
 
-def _extent(window: tuple[float, float], closed: bool, sfreq: float) -> tuple[int, int]:
+def _with_origins(table: pd.DataFrame, task: Task, infos: Sequence[RecordingInfo]) -> pd.DataFrame:
+    columns = ["dataset", "subject", "session", "split"]
+    facts = pd.DataFrame(
+        [[getattr(info, name) for name in columns] for info in infos], None, columns
+    )
+    facts["person"] = [f"{info.corpus}/{info.subject}" for info in infos]
+    start = table["onset"].to_numpy() * (task.paradigm != "recording")
+    for position, rows in table.groupby("recording").indices.items():
+        events = infos[int(str(position))].events
+        if codes := [at for at, _, name in events if name.startswith(CODE_PREFIX)]:
+            start[rows] = np.searchsorted(sorted(codes), start[rows] + 1, side="right")
+    return table.join(facts, on="recording").assign(
+        unit=table.groupby(["recording", start]).ngroup()
+    )
+
+
+def extent(window: tuple[float, float], closed: bool, sfreq: float) -> tuple[int, int]:
     first, last = (round(edge * sfreq) for edge in window)
     return first, last - first + closed
 

@@ -9,7 +9,7 @@ from itertools import groupby
 
 import numpy as np
 
-from neurofm.data.order import draws, permutation
+from neurofm.data.order import draws, key, permutation
 from neurofm.data.selection import Item
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
@@ -36,14 +36,17 @@ class Windows:
     Args:
         length: Samples in a window. One from a shorter stretch of signal is padded with zeros.
         shortest: Stretches with fewer samples than this are not used.
+        share: Use only this first part of each recording.
     """
 
-    def __init__(self, items: Sequence[Item], length: int, shortest: int, seed: int) -> None:
-        self.length, self.seed = length, seed
+    def __init__(
+        self, items: Sequence[Item], length: int, shortest: int, seed: int, share: float = 1
+    ) -> None:
+        self.length, self.shortest, self.seed = length, shortest, seed
         self._stores = list(dict.fromkeys(item.store for item in items))
         pieces = np.concatenate(
             [
-                _pieces(store, position, items, length, shortest)
+                _pieces(store, position, items, length, shortest, share)
                 for position, store in enumerate(self._stores)
             ]
         )
@@ -105,22 +108,40 @@ class Windows:
         return plan[permutation(len(plan), self.seed, "windows", epoch, group)]
 
 
+class Series(Windows):
+    """Windows of one random channel, as (1, `length`), from any montage and rate.
+
+    A stretch that is shorter than a window, as in fMRI, is cut at a random end.
+    """
+
+    def __getitem__(self, k: int) -> tuple[Array, int]:
+        window, n_real = super().__getitem__(k)
+        if n_real < self.length:
+            n_real = self.shortest + key(self.seed, "end", k) % (n_real - self.shortest + 1)
+        series = window[None, key(self.seed, "channel", k) % len(window)].copy()
+        series[:, n_real:] = 0
+        return series, n_real
+
+
 def _pieces(
-    store: Store, position: int, items: Sequence[Item], length: int, shortest: int
+    store: Store, position: int, items: Sequence[Item], length: int, shortest: int, share: float
 ) -> Array:
     chosen = {item.number for item in items if item.store is store}
     flat = array("q")
     for number, rows in groupby(store.query(_SEGMENTS), key=lambda row: row[0]):
         if number in chosen:
-            for shard, low, high, limit in _starts(list(rows), length, shortest):
+            for shard, low, high, limit in _starts(list(rows), length, shortest, share):
                 flat.extend((position, shard, number, low, high, limit))
     return np.frombuffer(flat, _PIECE)
 
 
 def _starts(
-    segments: list[tuple[int, int, int, int, str]], length: int, shortest: int
+    segments: list[tuple[int, int, int, int, str]], length: int, shortest: int, share: float
 ) -> Iterator[tuple[int, int, int, int]]:
-    spans = [(a, b) for a, b in json.loads(segments[0][-1]) if b - a >= shortest]
+    last = int(share * segments[-1][3])
+    spans = [
+        (a, min(b, last)) for a, b in json.loads(segments[0][-1]) if min(b, last) - a >= shortest
+    ]
     for _, shard, begin, end, _ in segments:
         for start, stop in spans:
             low, high = max(start, begin), min(max(start, stop - length) + 1, end)

@@ -2,110 +2,63 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
-from pydantic import BeforeValidator, Field
+import numpy as np
 from safetensors import SafetensorError
 from safetensors.numpy import load_file, save
 
-from neurofm.data.selection import Item
-from neurofm.data.tasks import Task
 from neurofm.decoders import hub
-from neurofm.decoders.authors import authors_weights
-from neurofm.decoders.config import ModelConfig, NetworkConfig, config_class
+from neurofm.decoders.card import VERSION, Card, Seen
+from neurofm.decoders.config import NetworkConfig
 from neurofm.errors import DamagedError, InputError, check_version
 from neurofm.files import atomic, remove
-from neurofm.models.neurogpt.config import NeuroGPTConfig
-from neurofm.settings import Settings, resolve
+from neurofm.models.bfm.config import BFMConfig
+from neurofm.settings import resolve
 from neurofm.signal import Array
 from neurofm.text import read_text
 
-VERSION = 1
 MODEL_FOLDER = "model"
-_CARD, _WEIGHTS, _THEIRS = "config.json", "model.safetensors", "pytorch_model.bin"
-
-
-class Seen(Settings):
-    """The data that shaped a model's weights: subjects by corpus, and recordings by content.
-
-    `corpora` were trained on with no record of the subjects, so all of theirs count as seen.
-    """
-
-    subjects: dict[str, tuple[str, ...]] = Field(default_factory=dict)
-    fingerprints: tuple[str, ...] = ()
-    corpora: tuple[str, ...] = ()
-
-    def including(self, items: Sequence[Item]) -> "Seen":
-        subjects = {corpus: set(ids) for corpus, ids in self.subjects.items()}
-        for item in items:
-            subjects.setdefault(item.corpus, set()).add(item.subject)
-        return self.replace(
-            subjects={corpus: tuple(sorted(ids)) for corpus, ids in sorted(subjects.items())},
-            fingerprints=tuple(sorted({*self.fingerprints, *(item.fingerprint for item in items)})),
-        )
-
-    def among(self, items: Iterable[Item]) -> set[str]:
-        """The subjects of `items` that were seen, under their own id or any other."""
-        people = {(corpus, id_) for corpus, ids in self.subjects.items() for id_ in ids}
-        prints = set(self.fingerprints)
-        return {
-            item.subject
-            for item in items
-            if (item.corpus, item.subject) in people
-            or item.fingerprint in prints
-            or item.corpus in self.corpora
-        }
-
-
-class Head(Settings):
-    """What a fine-tuned model classifies. Its outputs follow the order of `task.classes`."""
-
-    task: Task
-    n_times: int
-
-
-def _model_config(values: Any) -> Any:
-    return config_class(values).model_validate(values) if isinstance(values, Mapping) else values
-
-
-class Card(Settings):
-    """`config.json`. `channels` and `sfreq` describe the input, after the recipe."""
-
-    format: Literal["neurofm-model"] = "neurofm-model"
-    version: int = VERSION
-    model: Annotated[ModelConfig, BeforeValidator(_model_config)]
-    channels: tuple[str, ...]
-    sfreq: float
-    head: Head | None = None
-    seen: Seen
+CARD, WEIGHTS, TORCH_WEIGHTS = "config.json", "model.safetensors", "pytorch_model.bin"
+_DIGEST = "weights_sha256"
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`source` finds it again from any folder. `file` is ours, or that of Neuro-GPT's authors."""
+    """Attributes:
+    source: Finds it again from any folder.
+    maker: Whose names its weights have: ours, those of Neuro-GPT's authors, or a T5's.
+    expected: The hash that its weights were saved with, if that is known.
+    """
 
     source: str
     file: Path
     card: Card
-    ours: bool = True
+    maker: Literal["neurofm", "neurogpt", "t5"] = "neurofm"
+    expected: str | None = None
 
     @property
     def folder(self) -> Path:
         return self.file.parent
 
     def arrays(self) -> dict[str, Array]:
-        if not self.ours:
-            return authors_weights(
-                self.file, NeuroGPTConfig(type="neurogpt"), len(self.card.channels)
-            )
+        if self.maker != "neurofm":
+            from neurofm.decoders.foreign import converted_weights
+
+            return converted_weights(self.file, self.card)
         try:
-            return load_file(self.file)
+            arrays = load_file(self.file)
         except (SafetensorError, OSError) as error:
             raise self.damaged(str(error)) from None
+        if self.expected not in (None, self.digest):
+            raise self.damaged("its checksum has changed")
+        return arrays
 
+    @cached_property
     def digest(self) -> str:
         """A hash of the weights."""
         with self.file.open("rb") as file:
@@ -116,49 +69,73 @@ class Checkpoint:
 
 
 def save_checkpoint(folder: Path, card: Card, arrays: Mapping[str, Array]) -> None:
+    weights = save({name: np.asarray(each, order="C") for name, each in arrays.items()})
+    values = {**card.model_dump(mode="json"), _DIGEST: hashlib.sha256(weights).hexdigest()}
     with atomic(folder) as draft:
         draft.mkdir()
-        (draft / _WEIGHTS).write_bytes(save(dict(arrays)))
-        (draft / _CARD).write_text(card.model_dump_json(indent=2) + "\n", encoding="utf-8")
+        (draft / WEIGHTS).write_bytes(weights)
+        (draft / CARD).write_text(json.dumps(values, indent=2) + "\n", encoding="utf-8")
         remove(folder)
 
 
 def is_checkpoint(spec: str | Path) -> bool:
     path = Path(spec)
     weights = path.is_file() and path.suffix in (".bin", ".pt", ".pth", ".safetensors", ".ckpt")
-    return str(spec).startswith(hub.PREFIX) or path.is_dir() or weights
+    return hub.is_name(spec) or path.is_dir() or weights
 
 
 def load_checkpoint(spec: str | Path) -> Checkpoint:
-    """Open a model or run folder, the weights of Neuro-GPT's authors, or either on the Hub."""
-    from_hub = str(spec).startswith(hub.PREFIX)
-    path = hub.download(str(spec)) if from_hub else Path(spec)
-    if path.name in (_WEIGHTS, "last.ckpt") and any(path.parent.glob("config.*")):
+    """Open a model or run folder, Neuro-GPT's published weights or a T5; here or on the Hub."""
+    path, source = hub.fetch(spec), str(spec if hub.is_name(spec) else Path(spec).resolve())
+    if path.name in (WEIGHTS, "last.ckpt") and any(path.parent.glob("config.*")):
         path = path.parent
-    folder = path if (path / _CARD).exists() else path / MODEL_FOLDER
-    source = str(spec) if from_hub else str(path.resolve())
-    theirs = [path] if path.is_file() else [*path.glob(_THEIRS), *path.glob(f"*/{_THEIRS}")]
-    if theirs and not (folder / _WEIGHTS).exists():
-        return Checkpoint(source, theirs[0], _authors_card(), ours=False)
-    if not (folder / _CARD).exists():
-        if not path.exists():
-            raise InputError(f"{path} does not exist. Check the path.")
-        if any(path.glob("*.unfinished")):
-            raise InputError(f"The run in {path} is unfinished. Finish it with --resume.")
-        raise InputError(f"{path} holds no model. Give a folder that pretrain or finetune wrote.")
+    folder = path if (path / CARD).exists() else path / MODEL_FOLDER
+    values = read_config(folder)
+    if values.get("format") == "neurofm-model":
+        check_version(folder, values.get("version"), VERSION)
+        expected = values.pop(_DIGEST, None)
+        return Checkpoint(
+            source, folder / WEIGHTS, Card.build(values, folder / CARD), expected=expected
+        )
+    if values.get("model_type") == "t5":
+        return Checkpoint(source, weights_file(folder), _t5_card(values, spec), "t5")
+    theirs = (
+        [path] if path.is_file() else [*path.glob(TORCH_WEIGHTS), *path.glob(f"*/{TORCH_WEIGHTS}")]
+    )
+    if theirs:
+        return Checkpoint(source, theirs[0], _authors_card(), "neurogpt")
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Check the path.")
+    if any(path.glob("*.unfinished")):
+        raise InputError(f"The run in {path} is unfinished. Finish it with --resume.")
+    problem = "is not a neurofm model" if values else "holds no model"
+    raise InputError(f"{path} {problem}. Give a folder that pretrain or finetune wrote.")
+
+
+def read_config(folder: Path) -> dict[str, Any]:
+    """A folder's `config.json`, or nothing if it has none."""
     try:
-        values = json.loads(read_text(folder / _CARD))
+        values = json.loads(read_text(folder / CARD)) if (folder / CARD).is_file() else {}
     except json.JSONDecodeError as error:
-        raise DamagedError(f"{folder / _CARD} is damaged: {error}. Restore a copy.") from None
-    if not isinstance(values, dict) or values.get("format") != "neurofm-model":
-        raise InputError(f"{folder} is not a neurofm model. Give one that neurofm trained.")
-    check_version(folder, values.get("version"), VERSION)
-    return Checkpoint(source, folder / _WEIGHTS, Card.build(values, folder / _CARD))
+        raise DamagedError(f"{folder / CARD} is damaged: {error}. Restore a copy.") from None
+    return values if isinstance(values, dict) else {}
+
+
+def weights_file(folder: Path) -> Path:
+    """Of a model in Hugging Face's layout."""
+    for name in (WEIGHTS, TORCH_WEIGHTS):
+        if (folder / name).is_file():
+            return folder / name
+    raise InputError(f"{folder} has neither {WEIGHTS} nor {TORCH_WEIGHTS}.")
 
 
 def _authors_card() -> Card:
-    model = NetworkConfig.build(
-        {**resolve("model", "neurogpt"), "name": "neurogpt-authors"}, "neurogpt"
-    )
-    channels, sfreq = model.recipe.channels or (), model.recipe.sfreq or 0
+    values = {**resolve("model", "neurogpt"), "name": "neurogpt-authors"}
+    recipe = (model := NetworkConfig.build(values, "neurogpt")).recipe
+    channels, sfreq = recipe.channels or (), recipe.sfreq or 0
     return Card(model=model, channels=channels, sfreq=sfreq, seen=Seen(corpora=("tuh",)))
+
+
+def _t5_card(values: Mapping[str, Any], spec: str | Path) -> Card:
+    own = {"name": Path(spec).name, "network": BFMConfig.from_t5(values, spec)}
+    return Card(model=NetworkConfig.build(resolve("model", "bfm-tiny") | own, spec))

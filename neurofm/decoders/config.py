@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     BeforeValidator,
@@ -14,12 +14,13 @@ from pydantic import (
     model_validator,
 )
 
-from neurofm.baselines.pipelines import PipelineConfig
+from neurofm.baselines.steps import Steps
+from neurofm.data.tasks import Paradigm
 from neurofm.errors import suggestion
-from neurofm.models.custom import IMPORT_PATH, Options
-from neurofm.models.neurogpt.config import Share, Strategy
-from neurofm.models.registry import OBJECTIVES, Architecture
-from neurofm.settings import Settings, merge, resolve
+from neurofm.imports import IMPORT_PATH
+from neurofm.models.architecture import OBJECTIVES, AnyArchitecture, Strategy
+from neurofm.settings import Options, Settings, Share, merge, resolve
+from neurofm.signal.alignment import Alignment
 from neurofm.signal.recipe import Recipe
 
 
@@ -31,12 +32,13 @@ RecipeSpec = Annotated[Recipe, BeforeValidator(_resolve_recipe)]
 
 
 class Schedule(Settings):
-    """AdamW, with a linear warm-up and then a linear decay to zero.
+    """AdamW, with a linear warm-up.
 
     Attributes:
         batch_size: Samples in a step, over all devices.
         weight_decay: For matrices and kernels. Biases and norms have none.
         warmup: The share of the steps that the warm-up takes.
+        decay: The rate falls to zero in a line, or by a `step` to a tenth at 80% of the run.
         clip: The largest norm of the gradient.
         freeze_batch_norm: Keep batch norm's statistics as they are.
         val_every: Steps between validations.
@@ -47,6 +49,7 @@ class Schedule(Settings):
     lr: PositiveFloat = 1e-4
     weight_decay: NonNegativeFloat = 0.1
     warmup: float = Field(0.01, ge=0, le=1)
+    decay: Literal["linear", "step"] | None = "linear"
     clip: PositiveFloat | None = 1.0
     freeze_batch_norm: bool = False
     val_every: PositiveInt = 500
@@ -56,13 +59,16 @@ class Pretraining(Schedule):
     """Adds the objective, and what a run's health is measured on.
 
     Attributes:
-        objective: `next-token`, `next-token-ema`, or an import path, which gets the `options`.
+        objective: `next-token`, `next-token-ema`, `forecast`, or an import path, which gets the
+            `options`.
+        time_split: Train on only this first share of each recording, to forecast the rest.
         val_share: The share of the subjects that are held out, if there are at least three.
         val_windows: How many of their windows are measured.
     """
 
     objective: str = "next-token"
     options: Options
+    time_split: float | None = Field(None, gt=0, lt=1)
     val_share: Share = 0.05
     val_windows: int = Field(128, ge=2)
 
@@ -78,25 +84,71 @@ class Finetuning(Schedule):
     """Adds the strategy, and what helps on little or unbalanced data.
 
     Attributes:
+        epochs: Train for this many passes, if that takes fewer than `steps`, and validate after each.
         backbone_lr_factor: The backbone's learning rate, as a share of the head's.
         class_weights: Weight each class by the inverse of its count.
+        mixup: Blend each batch with a shuffled copy of itself, by one uniform weight.
+        subject_weight: Above 0, a second head names the subject, and the loss is
+            (class + subject_weight x subject) / 2.
         patience: Stop after this many validations with no lower loss, and keep the best weights.
         val_share: The share of the training subjects that `patience` holds out.
+        tune_epochs, tune_lr_factor: For going on with a new subject's calibration trials.
     """
 
     strategy: Strategy = "encoder"
+    epochs: PositiveInt | None = None
     backbone_lr_factor: PositiveFloat = 1.0
     class_weights: bool = False
+    mixup: bool = False
+    subject_weight: NonNegativeFloat = 0.0
     patience: PositiveInt | None = None
     val_share: Share = 0.2
+    tune_epochs: PositiveInt = 60
+    tune_lr_factor: PositiveFloat = 0.1
 
 
-class NetworkConfig(Settings):
+class Stopping(Settings):
+    """When to decide a c-VEP trial. With no `margin`, at its end.
+
+    Attributes:
+        margin: Stop once the best code's correlation leads the next one's by this many standard
+            errors of a correlation.
+        earliest: The seconds of frames that must have passed.
+    """
+
+    margin: PositiveFloat | None = None
+    earliest: NonNegativeFloat = 0.5
+
+
+class _ModelConfig(Settings):
+    """Attributes:
+    bands: Where a recipe with no band takes its own from. `task` is the task's band.
+        `frequencies` is 1 Hz around each SSVEP stimulus, and `harmonics` a band from each
+        multiple of the lowest. `paradigm` is `frequencies` for SSVEP, and otherwise `task`.
+    paradigms: Those that the model is for. By default, any.
+    """
+
     name: str
-    network: Architecture
-    recipe: RecipeSpec
+    recipe: RecipeSpec = Recipe()
+    bands: Literal["task", "frequencies", "harmonics", "paradigm"] | None = None
+    paradigms: tuple[Paradigm, ...] = ()
+    alignment: Alignment = Alignment()
+    stopping: Stopping = Stopping()
+
+    @property
+    def schedule(self) -> Finetuning | None:
+        """None for a model that is fitted with no gradient steps."""
+        return None
+
+
+class NetworkConfig(_ModelConfig):
+    network: AnyArchitecture
     pretraining: Pretraining
     finetuning: Finetuning
+
+    @property
+    def schedule(self) -> Finetuning | None:
+        return None if self.finetuning.strategy.startswith("frozen") else self.finetuning
 
     @model_validator(mode="before")
     @classmethod
@@ -105,12 +157,14 @@ class NetworkConfig(Settings):
         return merge(defaults, values) if isinstance(values, Mapping) else values
 
 
-class ClassicalConfig(Settings):
-    """A recipe with no band takes the task's."""
+class ClassicalConfig(_ModelConfig):
+    pipeline: Steps
 
-    name: str
-    pipeline: PipelineConfig
-    recipe: RecipeSpec = Recipe(filter="iir")
+    @model_validator(mode="before")
+    @classmethod
+    def _moabbs_filter(cls, values: Any) -> Any:
+        defaults = {"bands": "task", "recipe": {"filter": "iir"}}
+        return merge(defaults, values) if isinstance(values, Mapping) else values
 
 
 ModelConfig = NetworkConfig | ClassicalConfig

@@ -1,20 +1,35 @@
-"""Models on the Hugging Face Hub: `hf:OWNER/NAME`."""
+"""Models on the Hugging Face Hub."""
 
+import re
 from pathlib import Path
-
-from huggingface_hub import snapshot_download
 
 from neurofm.errors import InputError
 
-PREFIX = "hf:"
-_FILES = ["config.json", "model.safetensors", "model/*", "*pytorch_model.bin"]
+_PREFIX = "hf:"
+_FILES = ["config.json", "model.safetensors", "model/*"]
 
 
-def download(name: str) -> Path:
-    """The model's folder in the Hub's cache. `@REVISION` may follow the name."""
-    repository, _, revision = name.removeprefix(PREFIX).partition("@")
+def is_name(spec: str | Path) -> bool:
+    """`hf:OWNER/NAME`; or `OWNER/NAME`, where no folder here is called OWNER."""
+    bare = re.fullmatch(r"(\w[\w.-]*)/[\w.-]+(@\S+)?", spec) if isinstance(spec, str) else None
+    if bare and Path(spec).suffix not in (".yaml", ".yml", ".bin", ".safetensors"):
+        return not Path(bare[1]).exists()
+    return str(spec).startswith(_PREFIX)
+
+
+def fetch(spec: str | Path) -> Path:
+    """A path as it is, or a Hub model's folder in the cache. `@REVISION` may follow its name."""
+    if not is_name(spec):
+        return Path(spec)
+    from huggingface_hub import snapshot_download
+
+    name, _, revision = str(spec).removeprefix(_PREFIX).partition("@")
     try:
-        return Path(snapshot_download(repository, revision=revision or None, allow_patterns=_FILES))
+        folder = Path(snapshot_download(name, revision=revision or None, allow_patterns=_FILES))
+        if not any(folder.rglob("model.safetensors")):
+            snapshot_download(name, revision=revision or None, allow_patterns="*pytorch_model.bin")
     except Exception as error:  # the Hub's client has many, and so has the network
         cause = str(error).strip().partition("\n")[0]
-        raise InputError(f"Cannot get {name} from Hugging Face: {cause}") from None
+        here = "" if str(spec).startswith(_PREFIX) else " There is no such folder here, either."
+        raise InputError(f"Cannot get {spec} from Hugging Face: {cause}{here}") from None
+    return folder

@@ -1,12 +1,15 @@
 """A model as a user names it: settings, and perhaps weights to start from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from neurofm.data.cutting import complete_recipe
-from neurofm.data.trials import Trials
-from neurofm.decoders.checkpoint import Checkpoint, Seen, is_checkpoint, load_checkpoint
+from neurofm.data.cutting import complete_recipe, trial_channels
+from neurofm.data.recording import RecordingInfo
+from neurofm.data.tasks import Task
+from neurofm.data.trials import extent
+from neurofm.decoders.card import Card, Head, Seen
+from neurofm.decoders.checkpoint import Checkpoint, is_checkpoint, load_checkpoint
 from neurofm.decoders.config import ClassicalConfig, ModelConfig, NetworkConfig, config_class
 from neurofm.errors import InputError
 from neurofm.settings import (
@@ -20,6 +23,10 @@ from neurofm.settings import (
     refuse_code,
     resolve,
 )
+from neurofm.signal.context import frequency
+from neurofm.signal.recipe import Recipe
+
+_N_HARMONIC_BANDS, _HIGHEST = 5, 90
 
 
 @dataclass(frozen=True)
@@ -38,30 +45,63 @@ class Model:
 
     def identity(self) -> dict[str, Any]:
         """What a resumed run must share with this model, wherever its checkpoint lies."""
-        start = self.checkpoint and self.checkpoint.digest()
+        start = self.checkpoint and self.checkpoint.digest
         return {"model": self.config.model_dump(mode="json", exclude={"name"}), "init": start}
 
     def pretrainable(self) -> NetworkConfig:
         config, recipe = self.config, self.config.recipe
         if not isinstance(config, NetworkConfig):
             raise InputError(f"{config.name} has no pretraining. Use finetune or benchmark.")
-        if not recipe.channels or not recipe.sfreq or recipe.eog:
+        config.network.window_lengths()
+        if recipe.eog or not (config.network.BY_CHANNEL or (recipe.channels and recipe.sfreq)):
             raise InputError(
                 f"{config.name}'s recipe must fix `channels` and `sfreq`, with no EOG."
             )
         return config
 
-    def for_trials(self, trials: Trials) -> "Model":
-        """The model, with all that its recipe leaves to the task and the data filled in."""
-        recipe = self.config.recipe
-        if isinstance(self.config, ClassicalConfig) and self.checkpoint:
+    def with_config(self, **changes: Any) -> "Model":
+        return Model(self.config.replace(**changes), self.checkpoint)
+
+    def causal(self) -> "Model":
+        """With its recipe's causal form: no sample then depends on a later one."""
+        return self.with_config(recipe=self.config.recipe.replace(filter="causal"))
+
+    def card(self, task: Task, infos: Sequence[RecordingInfo], closed: bool) -> Card:
+        """The model for a task's trials, with all that its recipe leaves open filled in."""
+        config = self.config
+        if isinstance(config, ClassicalConfig) and self.checkpoint:
             raise InputError(
                 f"{self.checkpoint.source} is a fitted classical model, which cannot be trained "
-                f"further. Give its preset, {self.config.pipeline.type}, to fit a new one."
+                f"further. Give its preset, {config.name}, to fit a new one."
             )
-        if isinstance(self.config, ClassicalConfig) and recipe.band is None:
-            recipe = recipe.replace(band=trials.task.pass_band)
-        return Model(self.config.replace(recipe=complete_recipe(recipe, trials)), self.checkpoint)
+        suited = ("ssvep",) if config.bands in ("frequencies", "harmonics") else config.paradigms
+        if suited and task.paradigm not in suited:
+            raise InputError(
+                f"{config.name} is for {' or '.join(suited)} tasks, not for {task.paradigm}."
+            )
+        recipe = complete_recipe(config.recipe, infos)
+        if config.bands and not recipe.band and not recipe.bank:
+            recipe = _with_bands(recipe, config.bands, task)
+        _, n_times = extent(task.window or (0, 0), closed, recipe.sfreq or 0)
+        return Card(
+            model=config.replace(recipe=recipe),
+            channels=trial_channels(infos[0], recipe),
+            sfreq=recipe.sfreq or 0,
+            head=Head(task=task, n_times=n_times),
+        )
+
+
+def _with_bands(recipe: Recipe, kind: str, task: Task) -> Recipe:
+    if kind == "task" or task.paradigm != "ssvep":
+        return recipe.replace(band=task.pass_band)
+    hertz = [each for name in task.classes or () if (each := frequency(name))]
+    if not hertz or min(hertz) <= 2:
+        raise InputError(f"The classes of task {task.name} must be named by their frequency in Hz.")
+    if kind != "harmonics":
+        return recipe.replace(bank=tuple((each - 0.5, each + 0.5) for each in hertz))
+    top = min(_HIGHEST, 0.45 * (recipe.sfreq or 0))
+    lows = (number * min(hertz) - 2 for number in range(1, _N_HARMONIC_BANDS + 1))
+    return recipe.replace(bank=tuple((low, top) for low in lows if low + 4 < top) or None)
 
 
 def load_model(
@@ -105,7 +145,8 @@ def _check_weights_fit(config: ModelConfig, checkpoint: Checkpoint) -> None:
         for key, value in trained.network
         if key not in config.network.ADJUSTABLE and value != getattr(config.network, key)
     ]
-    if difference := trained.recipe.difference(config.recipe):
+    recipe = config.recipe.replace(filter=trained.recipe.filter)  # it may take its causal form
+    if not config.network.BY_CHANNEL and (difference := trained.recipe.difference(recipe)):
         differences.append(f"recipe.{difference}")
     if differences:
         raise InputError(

@@ -1,85 +1,127 @@
-"""A classifying network behind scikit-learn's interface. `neurofm.training` adds `fit`."""
+"""A network as a decoder's core. `neurofm.training` adds the fitting."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import softmax
-from sklearn.base import BaseEstimator, ClassifierMixin
-from torch import nn
+from pyriemann.geometry.base import invsqrtm
+from torch import Tensor
 
-from neurofm.decoders.checkpoint import Checkpoint
+from neurofm.baselines.pipeline import Pipeline, within
+from neurofm.data.order import key
+from neurofm.decoders.building import build_classifier
 from neurofm.decoders.config import NetworkConfig
+from neurofm.decoders.weights import get_weights, set_weights
 from neurofm.errors import InputError
-from neurofm.models.registry import build_classifier
 from neurofm.signal import Array
+from neurofm.signal.context import Context, Origins
+from neurofm.signal.geometry import chart_at_mean
+
+CLASSICAL_HEADS: dict[str, dict[str, dict[str, Any]]] = {
+    "frozen-lr": {"standardise": {}, "logistic": {}},
+    "frozen-svm": {"standardise": {}, "svm": {"C": [0.5, 1, 1.5], "kernel": ["rbf", "linear"]}},
+    "frozen-ts": {"covariance": {}, "tangent": {}, "logistic": {}},
+}
+_MOST_VALUES = 2**22  # of the input, in one batch that batch norm adapts to
+_MOST_MATRICES = 4096
 
 
-class NetworkDecoder(ClassifierMixin, BaseEstimator):
-    """Classifies trials (trial, channel, time) that have been through the model's recipe."""
+class NetworkCore:
+    """Attributes:
+    before: For an SPD network, the steps that make its covariances, which `whitener` recentres.
+    after: For a frozen network, the classical head that takes the place of its own.
+    """
 
-    config: NetworkConfig
-    network_: nn.Module
-    classes_: Array
-
-    def __init__(self, config: NetworkConfig) -> None:
-        self.config = config
-
-    def build(self, n_chans: int, n_times: int, classes: Array) -> None:
-        """Make the network, with random weights."""
-        self.classes_ = classes
-        config = self.config
-        self.network_ = build_classifier(
-            config.network,
-            config.finetuning.strategy,
-            (n_chans, n_times),
-            config.recipe.sfreq or 0,
-            len(classes),
+    def __init__(self, config: NetworkConfig, context: Context) -> None:
+        self.config, self.context = config, context
+        before, after = (
+            config.network.front_end(context),
+            CLASSICAL_HEADS.get(config.finetuning.strategy),
         )
+        self.before = Pipeline(before, context) if before else None
+        self.after = Pipeline(after, context) if after else None
+        self.whitener = np.eye(0)
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(key(context.seed, "weights"))
+            self.network = build_classifier(config, context)
 
-    def decision_function(self, X: Array) -> Array:
-        """Logits (trial, class); with two classes, the second's less the first's."""
-        logits = self._logits(X)
-        return logits[:, 1] - logits[:, 0] if len(self.classes_) == 2 else logits
+    @property
+    def search(self) -> list[tuple[dict[str, Any], float]]:
+        return self.after.search if self.after else []
 
-    def predict_proba(self, X: Array) -> Array:
-        return softmax(self._logits(X), axis=1)
+    @property
+    def chosen(self) -> dict[str, Any]:
+        return self.after.chosen if self.after else {}
 
-    def predict(self, X: Array) -> Array:
-        return self.classes_[self._logits(X).argmax(axis=1)]
+    def fit(self, X: Any, y: Array, origins: Origins) -> None:
+        raise NotImplementedError
 
-    @torch.inference_mode()
-    def _logits(self, X: Array) -> Array:
-        network, size = self.network_.eval(), self.config.finetuning.batch_size
-        like = next(network.parameters())
-        batches = (
-            torch.tensor(np.asarray(X[at : at + size])).to(like) for at in range(0, len(X), size)
-        )
-        logits = np.concatenate([network(batch).cpu().numpy() for batch in batches])
-        if not np.isfinite(logits).all():
-            raise InputError(
-                f"{self.config.name}'s output is not finite. Try a lower learning rate."
+    def tune(self, X: Any, y: Array, origins: Origins) -> None:
+        raise NotImplementedError
+
+    def adapt(self, X: Any) -> None:
+        if self.before and self.config.alignment.covariances:
+            self.whitener = whitener(self.before.scores(X))
+        if self.config.alignment.batch_norm and not self.after:
+            X = self.inputs(X)
+            n_batches = min(
+                -(-len(X) * int(np.prod(X.shape[1:])) // _MOST_VALUES), max(1, len(X) // 2)
             )
-        return logits
+            self.network.adapt([self._tensor(X[at::n_batches]) for at in range(min(n_batches, 16))])
 
+    def scores(self, X: Any) -> Array:
+        if self.after:
+            return self.after.scores(self.features(self.inputs(X)))
+        return self._run(self.network, self.inputs(X))
 
-def get_weights(network: nn.Module) -> dict[str, Array]:
-    return {
-        name: tensor.cpu().contiguous().numpy() for name, tensor in network.state_dict().items()
-    }
+    def embed(self, X: Any) -> Array:
+        return self._run(self.network.embed, self.inputs(X))
 
+    def inputs(self, X: Any) -> Any:
+        """What the network itself takes."""
+        return self.whitener @ self.before.scores(X) @ self.whitener if self.before else X
 
-def set_weights(network: nn.Module, checkpoint: Checkpoint, *, head: bool) -> None:
-    """Load all that the network needs from a checkpoint, with or without the classifying head."""
-    arrays: Mapping[str, Array] = checkpoint.arrays()
-    state = network.state_dict()
-    wanted = [name for name in state if head or not name.startswith("head.")]
-    missing = [name for name in wanted if name not in arrays]
-    if missing and checkpoint.card.head and all(name.startswith("gpt.") for name in missing):
-        raise InputError(
-            f"{checkpoint.source} was fine-tuned without its GPT. Start from the pretrained model."
+    def features(self, inputs: Any) -> Array:
+        """What a classical head takes: embeddings, or the tokens as (trial, width, token)."""
+        if self.config.finetuning.strategy != "frozen-ts":
+            return self._run(self.network.embed, inputs)
+        if (tokens := self._run(self.network.tokens, inputs)).shape[1] < 2:
+            raise InputError(f"{self.config.name} gives one token, which has no covariance.")
+        return tokens.mT
+
+    def arrays(self) -> dict[str, Array]:
+        steps = {
+            f"{name}.{k}": each for name, part in self._parts() for k, each in part.arrays().items()
+        }
+        return (
+            get_weights(self.network) | steps | ({"whitener": self.whitener} if self.before else {})
         )
-    for name in wanted:
-        if name in missing or arrays[name].shape != state[name].shape:
-            raise checkpoint.damaged(f"{name} is missing or has the wrong shape")
-    network.load_state_dict({name: torch.from_numpy(arrays[name]) for name in wanted}, strict=False)
+
+    def restore(self, arrays: Mapping[str, Array]) -> None:
+        set_weights(self.network, arrays)
+        for name, part in self._parts():
+            part.restore(within(arrays, name))
+        self.whitener = arrays["whitener"] if self.before else self.whitener
+
+    def _parts(self) -> Iterator[tuple[str, Pipeline]]:
+        yield from [("before", self.before)] if self.before else []
+        yield from [("after", self.after)] if self.after else []
+
+    @torch.no_grad()
+    def _run(self, function: Callable[[Tensor], Tensor], X: Any) -> Array:
+        self.network.eval()
+        size = self.config.finetuning.batch_size
+        outputs = (function(self._tensor(X[at : at + size])) for at in range(0, len(X), size))
+        return np.concatenate([each.cpu().numpy() for each in outputs], dtype=float)
+
+    def _tensor(self, X: Any) -> Tensor:
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+        if next(self.network.parameters()).device.type != device:
+            self.network.to(device)
+        return torch.tensor(np.asarray(X), dtype=torch.float32, device=device)
+
+
+def whitener(covariances: Array) -> Array:
+    """It takes their Riemannian mean to the identity."""
+    return invsqrtm(chart_at_mean(covariances[:: 1 + len(covariances) // _MOST_MATRICES]).point)

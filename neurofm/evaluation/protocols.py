@@ -1,107 +1,177 @@
-"""Protocols: which trials train a model, and which score it."""
+"""Protocols: which trials train a model, and which score it.
 
-import logging
-from collections.abc import Callable, Iterator, Sequence
+Each splits units, which are trials, or the windows of one recording or of one c-VEP trial.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.model_selection import StratifiedKFold
+from sklearn.model_selection import (
+    GroupKFold,
+    StratifiedGroupKFold,
+    StratifiedKFold,
+    StratifiedShuffleSplit,
+)
 
+from neurofm.data.selection import is_test
 from neurofm.data.trials import Trials
 from neurofm.errors import InputError, suggestion
-from neurofm.signal import Array
 
-log = logging.getLogger(__name__)
-
-N_FOLDS = 5
+Splits = Iterator[tuple[pd.DataFrame, pd.DataFrame]]
 
 
-class Fold(NamedTuple):
-    """Positions in the table of trials."""
+class Request(NamedTuple):
+    """`units` and `tested` are rows of the trials' table, one for each unit."""
 
-    train: Array
-    test: Array
+    trials: Trials
+    units: pd.DataFrame
+    tested: pd.DataFrame
+    n: int
+    seed: int
 
 
-def _within_session(trials: Trials, tested: pd.DataFrame, seed: int) -> Iterator[Fold]:
-    if trials.task.paradigm == "recording":
-        raise InputError("it would train and test on windows of one recording. Use cross-subject")
-    splitter = StratifiedKFold(N_FOLDS, shuffle=True, random_state=seed)
-    for (subject, session), rows in tested.groupby(["subject", "session"]):
-        counts = np.bincount(rows["y"], minlength=len(trials.classes))
-        if counts.min() < N_FOLDS:
-            raise InputError(
-                f"{N_FOLDS} folds need {N_FOLDS} trials of each class, and subject {subject} has "
-                f"{counts.min()} of '{trials.classes[counts.argmin()]}' in session {session}. "
-                "Leave that subject out with --test-subjects"
-            )
+@dataclass(frozen=True)
+class Protocol:
+    """Attributes:
+    n: What `name:N` sets, with its default; 0 leaves it to the data, and None means none.
+    grouping: What a nested search keeps together: the first of these that varies.
+    new_subjects: It scores people whom it does not train on, so they can calibrate.
+    in_time: Its folds follow one another, and a session's are scored as one.
+    """
+
+    name: str
+    split: Callable[[Request], Splits]
+    n: int | None = None
+    grouping: tuple[str, ...] = ()
+    new_subjects: bool = False
+    in_time: bool = False
+
+
+def _within_session(request: Request) -> Splits:
+    splitter = StratifiedKFold(max(2, request.n), shuffle=True, random_state=request.seed)
+    for rows in _sessions(request, fewest=splitter.n_splits):
         for train, test in splitter.split(rows, rows["y"]):
-            yield Fold(rows.index.to_numpy()[train], rows.index.to_numpy()[test])
+            yield rows.iloc[train], rows.iloc[test]
 
 
-def _cross_session(trials: Trials, tested: pd.DataFrame, seed: int) -> Iterator[Fold]:
-    for subject, rows in tested.groupby("subject"):
-        if rows["session"].nunique() < 2:
-            raise InputError(
-                f"subject {subject} has only one session. Use another protocol, "
-                "or leave that subject out with --test-subjects"
-            )
-        for _, test in rows.groupby("session"):
-            yield Fold(rows.index.difference(test.index).to_numpy(), test.index.to_numpy())
+def _random_splits(request: Request) -> Splits:
+    splitter = StratifiedShuffleSplit(request.n, test_size=0.2, random_state=request.seed)
+    for rows in _sessions(request, fewest=5):
+        for train, test in splitter.split(rows, rows["y"]):
+            yield rows.iloc[train], rows.iloc[test]
 
 
-def _cross_subject(trials: Trials, tested: pd.DataFrame, seed: int) -> Iterator[Fold]:
-    if trials.table["subject"].nunique() < 2:
+def _cross_session(request: Request) -> Splits:
+    for rows in _subjects(request, fewest=2):
+        for session, test in rows.groupby("session"):
+            yield rows[rows["session"] != session], test
+
+
+def _first_sessions(request: Request) -> Splits:
+    for rows in _subjects(request, fewest=(request.n or 1) + 1):
+        sessions = request.trials.in_order(rows)["session"].unique()
+        early = rows["session"].isin(sessions[: request.n or len(sessions) // 2])
+        yield rows[early], rows[~early]
+
+
+def _chronological(request: Request) -> Splits:
+    for _, rows in request.tested.groupby("subject"):
+        ordered = request.trials.in_order(rows).reset_index()
+        for _, session in ordered.groupby("session", sort=False):
+            later = session.index[len(session) // 2 :]
+            for block in np.array_split(later, min(request.n, len(later))):
+                yield ordered[: block[0]], ordered.loc[block]
+
+
+def _cross_subject(request: Request) -> Splits:
+    units, tested = request.units, request.tested
+    if units["subject"].nunique() < 2:
         raise InputError("it has only one subject. Use another protocol, or add subjects")
-    for _, test in tested.groupby("subject"):
-        yield Fold(trials.table.index.difference(test.index).to_numpy(), test.index.to_numpy())
+    if request.n > (n_tested := tested["subject"].nunique()) or request.n == 1:
+        raise InputError(f"its {n_tested} scored subjects do not make {request.n} folds")
+    parts = [rows for _, rows in tested.groupby("subject")]
+    if request.n:
+        kind = StratifiedGroupKFold if request.trials.task.paradigm == "recording" else GroupKFold
+        people = pd.factorize(tested["subject"])[0]
+        parts = [
+            tested.iloc[test] for _, test in kind(request.n).split(tested, tested["y"], people)
+        ]
+    for test in parts:
+        yield units[~units["subject"].isin(test["subject"])], test
 
 
-PROTOCOLS: dict[str, Callable[[Trials, pd.DataFrame, int], Iterator[Fold]]] = {
-    "within-session": _within_session,
-    "cross-session": _cross_session,
-    "cross-subject": _cross_subject,
+def _predefined(request: Request) -> Splits:
+    train = request.units[~request.units["split"].map(is_test)]
+    test = request.tested[request.tested["split"].map(is_test)]
+    if train.empty or test.empty:
+        raise InputError(
+            "it needs recordings whose split is eval or test, and others to train on. Give a "
+            "manifest a `split` column, or use another protocol"
+        )
+    yield train, test
+
+
+def _cross_dataset(request: Request) -> Splits:
+    units = request.units
+    if units["dataset"].nunique() < 2:
+        raise InputError("it is the only data set. Give --data several, with different names")
+    for dataset, test in request.tested.groupby("dataset"):
+        yield units[(units["dataset"] != dataset) & ~units["person"].isin(test["person"])], test
+
+
+def _sessions(request: Request, fewest: int) -> Iterator[pd.DataFrame]:
+    trials = request.trials
+    unit = "recordings" if trials.task.paradigm == "recording" else "trials"
+    n_classes = len(trials.classes) if request.units["y"].any() else 1
+    for (subject, session), rows in request.tested.groupby(["subject", "session"]):
+        counts = np.bincount(rows["y"], minlength=n_classes)
+        if counts.min() < fewest:
+            raise InputError(
+                f"its folds need {fewest} {unit} of each class, and subject {subject} has "
+                f"{counts.min()} of '{trials.classes[counts.argmin()]}' in session {session}. "
+                "Use another protocol, or leave that subject out with --test-subjects"
+            )
+        yield rows
+
+
+def _subjects(request: Request, fewest: int) -> Iterator[pd.DataFrame]:
+    for subject, rows in request.tested.groupby("subject"):
+        if (count := rows["session"].nunique()) < fewest:
+            raise InputError(
+                f"subject {subject} has only {'one session' if count == 1 else f'{count} sessions'}. "
+                "Use another protocol, or leave that subject out with --test-subjects"
+            )
+        yield rows
+
+
+PROTOCOLS = {
+    protocol.name: protocol
+    for protocol in (
+        Protocol("within-session", _within_session, 5),
+        Protocol("random-splits", _random_splits, 10),
+        Protocol("cross-session", _cross_session, None, ("session",)),
+        Protocol("first-sessions", _first_sessions, 0, ("session",)),
+        Protocol("chronological", _chronological, 5, ("time",), in_time=True),
+        Protocol("replay", _chronological, 5, ("time",), in_time=True),
+        Protocol("cross-subject", _cross_subject, 0, ("person", "session"), new_subjects=True),
+        Protocol("predefined", _predefined, None, ("person", "session")),
+        Protocol("cross-dataset", _cross_dataset, None, ("dataset", "person"), new_subjects=True),
+    )
 }
 
 
-def make_folds(protocol: str, trials: Trials, subjects: Sequence[str], seed: int) -> list[Fold]:
-    """The folds that score `subjects`, or an error that says why they cannot be made."""
-    if protocol not in PROTOCOLS:
-        raise InputError(f"Unknown protocol '{protocol}'. {suggestion(protocol, PROTOCOLS)}")
-    tested = trials.table[trials.table["subject"].isin(subjects)]
-    try:
-        folds = _without_copies(PROTOCOLS[protocol](trials, tested, seed), trials)
-        for fold in folds:
-            _check_classes(trials, fold)
-    except InputError as error:
-        raise InputError(f"Cannot run {protocol} on {trials.items[0].dataset}: {error}.") from None
-    return folds
-
-
-def _without_copies(folds: Iterator[Fold], trials: Trials) -> list[Fold]:
-    """Where a recording is stored twice, no fold trains on the twin of a trial that it scores."""
-    prints = np.array([item.fingerprint for item in trials.items])[trials.table["recording"]]
-    same = trials.table.groupby([prints, "onset"]).ngroup().to_numpy()
-    if len(twins := np.flatnonzero(same == np.bincount(same).argmax())) > 1:
-        paths = (trials.infos[n].path for n in trials.table["recording"].to_numpy()[twins[:2]])
-        log.warning(
-            "Signals occur twice, as in %s and %s. No fold trains on a test trial's copy.", *paths
-        )
-    return [Fold(train[~np.isin(same[train], same[test])], test) for train, test in folds]
-
-
-def _check_classes(trials: Trials, fold: Fold) -> None:
-    table, classes = trials.table, trials.classes
-    test = table.iloc[fold.test]
-    if absent := set(range(len(classes))) - set(table["y"].to_numpy()[fold.train]):
-        raise InputError(
-            f"the fold that tests subject {test['subject'].iloc[0]} has no training trial of "
-            f"'{classes[min(absent)]}'. Leave that subject out with --test-subjects"
-        )
-    for (subject, session), rows in test.groupby(["subject", "session"]):
-        if len(classes) == 2 and rows["y"].nunique() < 2:
-            raise InputError(
-                f"ROC-AUC needs both classes, and subject {subject} has only one in session "
-                f"{session}. Leave that subject out with --test-subjects"
-            )
+def find_protocol(text: str) -> Protocol:
+    """From `name`, or `name:N`."""
+    name, colon, number = text.partition(":")
+    if name not in PROTOCOLS:
+        raise InputError(f"Unknown protocol '{name}'. {suggestion(name, PROTOCOLS)}")
+    if not colon:
+        return PROTOCOLS[name]
+    if PROTOCOLS[name].n is None:
+        raise InputError(f"The protocol {name} takes no number, but is given as {text}.")
+    if not number.isdecimal() or int(number) < 1 + (name == "within-session"):
+        raise InputError(f"The protocol {text} needs a larger whole number after its colon.")
+    return replace(PROTOCOLS[name], n=int(number))

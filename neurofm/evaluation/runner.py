@@ -1,87 +1,139 @@
-"""Fits and scores every model on the same folds."""
+"""Runs the jobs that have no outcome yet, in parallel. One that fails does not stop the others."""
 
-import time
-from collections.abc import Iterator, Sequence
+import hashlib
+import json
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
-import pandas as pd
+import numpy as np
+from filelock import FileLock
 
+from neurofm.baselines.sharing import sharing
+from neurofm.data.selection import content_digest
+from neurofm.data.trials import Trials
+from neurofm.decoders.checkpoint import MODEL_FOLDER, Checkpoint, load_checkpoint
+from neurofm.decoders.config import ClassicalConfig
 from neurofm.decoders.model import Model
+from neurofm.errors import DamagedError, InputError
+from neurofm.evaluation.energy import measuring
+from neurofm.evaluation.fitting import fit_and_predict
+from neurofm.evaluation.jobs import Job, Slot
+from neurofm.evaluation.outcomes import Outcome, Outcomes
 from neurofm.evaluation.plan import Plan
-from neurofm.evaluation.protocols import Fold
 from neurofm.parallel import one_blas_thread, parallel_map
-from neurofm.results.metrics import chance, main_metric, score
-from neurofm.results.table import COLUMNS
 from neurofm.signal import Array
-from neurofm.signal.recipe import Recipe
-from neurofm.training.estimators import fit_arguments, make_estimator, model_input, streams
+from neurofm.training.estimators import model_input
 
-_ROW = ["model", "protocol", "subject", "session", "seed"]
+log = logging.getLogger(__name__)
 
-
-class _Job(NamedTuple):
-    name: str
-    model: Model
-    protocol: str
-    fold: Fold
-    seed: int
-    extras: dict[str, Array]
+_last_cut: dict[tuple[Any, ...], Any] = {}  # the next fold mostly needs the same
 
 
-def run_plan(plan: Plan, seeds: int, jobs: int) -> pd.DataFrame:
-    """The plan's results. A session that several folds score gets their mean, as in MOABB."""
-    inputs: dict[tuple[Recipe, bool], list[_Job]] = {}
-    for name, model in plan.models.items():
-        work = inputs.setdefault((model.config.recipe, streams(model, plan.trials)), [])
-        for protocol, folds in plan.folds.items():
-            for fold in folds:
-                extras = fit_arguments(model, plan.trials, fold.train)
-                work += [_Job(name, model, protocol, fold, seed, extras) for seed in range(seeds)]
-    rows: list[dict[str, Any]] = []
-    for (recipe, streamed), work in inputs.items():
-        X, y = model_input(plan.trials, recipe, streamed), plan.trials.table["y"].to_numpy()
-        names = dict.fromkeys(job.name for job in work)
-        outcomes = parallel_map(partial(_fit_and_decide, X, y), work, jobs, ", ".join(names))
-        for job, outcome in zip(work, outcomes, strict=True):
-            rows += _score_sessions(plan, job, *outcome)
-    return _results(plan, rows)
+class Batch(NamedTuple):
+    """A network's job, or all the classical ones of a fold and a recipe, which share their work."""
+
+    trials: Trials
+    bits: Array | None
+    jobs: list[Job]
 
 
-def _fit_and_decide(X: Array, y: Array, job: _Job) -> tuple[Array, float]:
-    estimator = make_estimator(job.model, job.seed)
-    with one_blas_thread():
-        began = time.perf_counter()
-        estimator.fit(X[job.fold.train], y[job.fold.train], **job.extras)
-        seconds = time.perf_counter() - began
-        return estimator.decision_function(X[job.fold.test]), seconds
+def batches(slots: Mapping[Plan, Sequence[Slot]]) -> list[Batch]:
+    """Each job once, ordered so that those which need the same cut trials follow one another."""
+    found: dict[tuple[Any, ...], Batch] = {}
+    keys, recipes = set[str](), dict[Any, int]()
+    for number, (plan, own) in enumerate(slots.items()):
+        for job in (slot.job for slot in own if isinstance(slot.job, Job)):
+            if job.key not in keys:
+                keys.add(job.key)
+                recipe = recipes.setdefault(job.card.model.recipe, len(recipes))
+                alone = "" if isinstance(job.card.model, ClassicalConfig) else job.key
+                rows = _recordings(plan.trials, job).tolist(), job.fold.labelled.tobytes()
+                place = number, recipe, tuple(rows[0]), rows[1], alone
+                found.setdefault(place, Batch(plan.trials, plan.bits, [])).jobs.append(job)
+    return [found[place] for place in sorted(found)]
 
 
-def _score_sessions(
-    plan: Plan, job: _Job, decisions: Array, seconds: float
-) -> Iterator[dict[str, Any]]:
-    test = plan.trials.table.iloc[job.fold.test].reset_index()
-    for (subject, session), rows in test.groupby(["subject", "session"]):
-        yield {
-            **dict(zip(_ROW, (job.name, job.protocol, subject, session, job.seed), strict=True)),
-            **score(rows["y"].to_numpy(), decisions[rows.index]),
-            "n_train": len(job.fold.train),
-            "n_test": len(rows),
-            "fit_seconds": seconds,
-        }
+def run(work: Sequence[Batch], outcomes: Outcomes, n_workers: int, energy: str | None) -> None:
+    def missing(batch: Batch) -> list[Job]:
+        return [job for job in batch.jobs if not isinstance(outcomes.load(job.key), Outcome)]
+
+    left = [batch._replace(jobs=jobs) for batch in work if (jobs := missing(batch))]
+    n_all, n_left = (sum(len(batch.jobs) for batch in each) for each in (work, left))
+    if n_left < n_all:
+        log.info("%d of %d fits are done already.", n_all - n_left, n_all)
+    try:
+        for _ in parallel_map(partial(_run_batch, outcomes, energy), left, n_workers, "Fitting"):
+            pass
+    finally:
+        _last_cut.clear()
 
 
-def _results(plan: Plan, rows: Sequence[dict[str, Any]]) -> pd.DataFrame:
-    table = pd.DataFrame(rows).groupby(_ROW, sort=False, as_index=False).mean()
-    sessions = plan.trials.table.groupby(["subject", "session"])["y"]
-    chances = {who: chance(y.to_numpy(), len(plan.trials.classes)) for who, y in sessions}
-    table = table.round({"n_train": 0, "n_test": 0, "fit_seconds": 3}).assign(
-        dataset=plan.dataset,
-        task=plan.trials.task.name,
-        target_data="none",
-        chance=[chances[row.subject, row.session] for row in table.itertuples()],
-        metric=main_metric(len(plan.trials.classes)),
-        subject_seen=[row.subject in plan.seen[str(row.model)] for row in table.itertuples()],
-        simulated=any(info.simulated for info in plan.trials.infos),
-    )
-    return table[list(COLUMNS)].astype(COLUMNS)
+def _run_batch(outcomes: Outcomes, energy: str | None, batch: Batch) -> None:
+    with one_blas_thread(), nullcontext() if energy else sharing():  # energy cannot be shared out
+        for job in batch.jobs:
+            outcomes.save(job.key, _attempt(job, batch, outcomes.folder, energy))
+
+
+def _attempt(job: Job, batch: Batch, folder: Path, energy: str | None) -> Outcome | str:
+    try:
+        start, take = _pretrained(job, folder) or job.checkpoint, _cut(batch.trials, job)
+        with measuring(energy) as used:
+            outcome = fit_and_predict(job, batch.trials, batch.bits, take, start)
+        return outcome._replace(costs=outcome.costs | used)
+    except DamagedError:
+        raise
+    except Exception as error:  # a user's own model may fail in any way
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        return kind + " ".join(str(error).split())[:500]
+
+
+def _recordings(trials: Trials, job: Job) -> Array:
+    return np.unique(trials.table["recording"].to_numpy()[np.concatenate(job.fold)])
+
+
+def _cut(trials: Trials, job: Job) -> Callable[[Array], Any]:
+    """Only the fold's own recordings are cut, so a within-session run holds one session."""
+    positions, recipe = _recordings(trials, job), job.card.model.recipe
+    rows = np.flatnonzero(trials.table["recording"].isin(positions))
+    infos = "".join(trials.infos[n].model_dump_json() for n in positions)
+    onsets = trials.table["onset"].to_numpy()[rows].tobytes()
+    key = recipe, trials.window, trials.closed, hashlib.sha256(infos.encode() + onsets).digest()
+    if key not in _last_cut:
+        _last_cut.clear()
+        _last_cut[key] = model_input(trials, recipe, rows)
+    X = _last_cut[key]
+    return lambda wanted: X[np.searchsorted(rows, wanted)]
+
+
+def _pretrained(job: Job, folder: Path) -> Checkpoint | None:
+    """Folds that leave out the same people share a run, which resumes like any other."""
+    if job.pretraining is None:
+        return None
+    from neurofm.training.hardware import Hardware
+    from neurofm.training.pretraining import Pretraining, gather_corpora
+    from neurofm.training.run import Run
+    from neurofm.training.tracking import Tracker
+
+    items, recipe = job.pretraining
+    model = Model(job.card.model.replace(recipe=recipe), job.checkpoint)
+    config, hardware = model.pretrainable(), Hardware()
+    settings = config.model_dump(mode="json", include={"network", "recipe", "pretraining"})
+    start = job.checkpoint and job.checkpoint.digest
+    identity = {"model": settings, "init": start, "data": content_digest(items), "seed": job.seed}
+    out = folder / f"pretrain-{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]}"
+    run = Run(out, "pretrain", identity, hardware, Tracker(), resume=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(out.with_suffix(".lock")):
+        if run.check(None):
+            stores = list(dict.fromkeys(item.store for item in items))
+            corpora = gather_corpora(
+                stores, None, items, [], recipe, hardware.cache(None), hardware
+            )
+            training = Pretraining(config, corpora, job.seed, job.checkpoint)
+            with run.open(identity):
+                run.save(training.card(model.seen, items), training.fit(run), as_artifact=False)
+    return load_checkpoint(out / MODEL_FOLDER)

@@ -1,84 +1,67 @@
-"""A researcher's own backbone or objective, named by import path. See docs/extending.md."""
+"""A researcher's own backbone, classifier or objective, by import path. See docs/extending.md."""
 
-import inspect
-import json
-import pkgutil
-import sys
-from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import Any
 
 import torch
-from pydantic import BeforeValidator, Field, PositiveInt
+from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from neurofm.errors import InputError
-from neurofm.settings import Settings
-
-IMPORT_PATH = r"^[\w.]+:[\w.]+$"
-
-
-def _typed(value: Any) -> Any:
-    """Settings arrive as text, and these have no field to give them a type."""
-    if isinstance(value, dict):
-        return {key: _typed(each) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_typed(each) for each in value]
-    try:
-        return json.loads(value) if isinstance(value, str) else value
-    except json.JSONDecodeError:
-        return value
+from neurofm.imports import IMPORT_PATH, accepted, call
+from neurofm.models.architecture import Architecture, Strategy
+from neurofm.models.network import Network, Whole
+from neurofm.settings import Options
+from neurofm.signal.context import Context
 
 
-Options = Annotated[dict[str, Any], BeforeValidator(_typed), Field(default_factory=dict)]
-
-
-class CustomConfig(Settings):
-    """`type` is `package.module:Class`, which gets `n_chans`, `sfreq` and the `options`."""
+class CustomConfig(Architecture):
+    """`type` gets the `options`, and those that it names of `n_chans`, `sfreq`, `n_times` and
+    `n_outputs`. If it names the last it gives logits, and otherwise tokens.
+    """
 
     type: str = Field(pattern=IMPORT_PATH)
     options: Options
     window_samples: PositiveInt = 1000  # of a pretraining window
 
-    ADJUSTABLE: ClassVar = frozenset({"window_samples"})
+    ADJUSTABLE = frozenset({"window_samples"})
+
+    def classifier(self, context: Context, strategy: Strategy) -> Network:
+        facts = {"n_chans": context.n_chans, "sfreq": context.sfreq, "n_times": context.n_times}
+        given = accepted(self.type, {**facts, "n_outputs": len(context.classes)})
+        module = build_module(self.type, **given | self.options)
+        return Whole(module) if "n_outputs" in given else PooledClassifier(module, context)
+
+    def backbone(self, n_chans: int, sfreq: float) -> nn.Module:
+        facts = {"n_chans": n_chans, "sfreq": sfreq, "n_times": self.window_samples}
+        return build_module(self.type, **accepted(self.type, facts) | self.options)
+
+    def window_lengths(self) -> tuple[int, int]:
+        return self.window_samples, self.window_samples
+
+    def as_saved(self, backbone: nn.Module) -> nn.Module:
+        return nn.ModuleDict({"encoder": backbone})
 
 
-def instantiate(path: str, *args: Any, **kwargs: Any) -> nn.Module:
-    """Build the module that an import path names. The working folder is searched last."""
-    if (here := str(Path.cwd())) not in sys.path:
-        sys.path.append(here)
-    try:
-        factory = pkgutil.resolve_name(path)
-    except (ImportError, AttributeError) as error:
-        raise InputError(f"Cannot import {path}: {error}. Install it, or set PYTHONPATH.") from None
-    if not (isinstance(factory, type) and issubclass(factory, nn.Module)):
+def build_module(path: str, *args: Any, **kwargs: Any) -> nn.Module:
+    if not isinstance(module := call(path, *args, **kwargs), nn.Module):
         raise InputError(f"{path} must be a subclass of torch.nn.Module.")
-    try:
-        inspect.signature(factory).bind(*args, **kwargs)
-    except TypeError as error:
-        raise InputError(f"{path} does not take its arguments: {error}.") from None
-    return factory(*args, **kwargs)
+    return module
 
 
-class PooledClassifier(nn.Module):
+class PooledClassifier(Network):
     """A linear head on the mean of a backbone's tokens."""
 
-    def __init__(
-        self, backbone: nn.Module, n_chans: int, n_times: int, n_outputs: int, *, frozen: bool
-    ) -> None:
+    def __init__(self, backbone: nn.Module, context: Context) -> None:
         super().__init__()
         with torch.no_grad():
-            tokens = backbone.eval()(torch.zeros(2, n_chans, n_times))
+            tokens = backbone.eval()(torch.zeros(2, context.n_chans, context.n_times))
         if not isinstance(tokens, Tensor) or tokens.ndim != 3:
             raise InputError(
-                f"{type(backbone).__name__} must give tokens as (batch, token, width)."
+                f"{type(backbone).__name__} must give tokens as (batch, token, width), or else "
+                "take `n_outputs` and give logits."
             )
-        self.encoder, self.frozen = backbone.requires_grad_(False) if frozen else backbone, frozen
-        self.head = nn.Linear(tokens.shape[2], n_outputs)
+        self.encoder = backbone
+        self.head = nn.Linear(tokens.shape[2], len(context.classes))
 
-    def forward(self, trials: Tensor) -> Tensor:
-        return self.head(self.encoder(trials).mean(1))
-
-    def train(self, mode: bool = True) -> Self:
-        super().train(mode)
-        self.encoder.train(mode and not self.frozen)
-        return self
+    def tokens(self, trials: Tensor) -> Tensor:
+        return self.encoder(trials)

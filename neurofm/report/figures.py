@@ -1,50 +1,154 @@
-"""Figures, as images that a page can hold."""
+"""Figures that compare models' scores."""
 
-import base64
-import io
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
+from neurofm.report.style import BLUE, GREY, KIND_COLOURS, panels, styled
+from neurofm.results.statistics import LEVEL, effect_error, margin
 from neurofm.results.summary import Comparison
 
-_BLUE, _GREY = "#1f5fa8", "#777777"
+_MOST_EFFECT = 3
 
 
+@styled
 def scores_figure(comparison: Comparison) -> Figure:
-    """Each subject's score and the mean, for each model, against chance."""
+    """Each subject's score, and the mean with its 95% interval, against chance."""
     scores = comparison.scores
-    figure = Figure(figsize=(8, 1.2 + 0.4 * len(scores)), layout="constrained")
-    axes = figure.subplots()
-    rows = np.arange(len(scores))
-    spread = np.linspace(-0.15, 0.15, scores.shape[1] + 2)[1:-1]
-    axes.scatter(scores, rows[:, None] + spread, s=22, color=_BLUE, alpha=0.6, label="subject")
-    axes.scatter(scores.mean(axis=1), rows, s=260, color="black", marker="|", label="mean")
-    axes.axvline(comparison.chance, color=_GREY, linestyle="--", linewidth=1, label="chance")
-    axes.set_yticks(rows, scores.index, parse_math=False)
-    axes.set(xlabel=comparison.metric, ylim=(len(scores) - 0.5, -0.5))
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper right", ncols=3, frameon=False)
+    figure, (axes,) = panels(1, 1, 1 + 0.3 * len(scores))
+    rows, spread = np.arange(len(scores)), np.linspace(-0.25, 0.25, scores.shape[1] + 2)[1:-1]
+    colours = np.repeat(
+        [KIND_COLOURS[comparison.kinds[name]] for name in scores.index], len(spread)
+    )
+    axes.scatter(scores, rows[:, None] + spread, s=16, c=colours, alpha=0.6, linewidths=0)
+    if comparison.chance > 0:
+        axes.axvline(comparison.chance, color=GREY, linestyle="--", linewidth=1)
+    axes.set_xlim(axes.get_xlim())  # a wide interval is not to squeeze the subjects together
+    margins = [margin(each.dropna().to_numpy()) for _, each in scores.iterrows()]
+    axes.errorbar(scores.mean(axis=1), rows, xerr=margins, fmt="k|", markersize=12, elinewidth=1)
+    _name_rows(axes, scores.index)
+    axes.set_xlabel(comparison.metric)
+    _kind_legend(figure, comparison.kinds)
     return figure
 
 
-def loss_figure(metrics: pd.DataFrame) -> Figure:
-    """The training loss as a running mean, and for Neuro-GPT that of guessing the mean token."""
-    figure = Figure(figsize=(8, 2.8), layout="constrained")
-    axes = figure.subplots()
-    window = max(1, len(metrics) // 50)
-    smooth = metrics.rolling(window).mean().iloc[:: max(1, window // 10)]
-    axes.plot(smooth["step"], smooth["loss"], color=_BLUE, label="model")
-    if "mean_token_loss" in smooth:
-        axes.plot(smooth["step"], smooth["mean_token_loss"], color=_GREY, label="mean token")
-    axes.set(xlabel="step", ylabel="training loss", ylim=(0, None))
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+@styled
+def paired_figure(comparison: Comparison, pairs: Sequence[tuple[str, str]]) -> Figure:
+    figure, panes = panels(len(pairs), 2, 3.4, aspect="equal")
+    scores = comparison.scores
+    for axes, (model, other) in zip(panes, pairs, strict=True):
+        both = scores.loc[[model, other]].to_numpy()
+        limits = np.nanmin(both) - 0.03, np.nanmax(both) + 0.03
+        axes.plot(limits, limits, color=GREY, linewidth=1)
+        axes.scatter(both[1], both[0], s=20, color=BLUE)
+        axes.set(xlabel=other, ylabel=model, xlim=limits, ylim=limits)
     return figure
 
 
-def data_uri(figure: Figure) -> str:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=160, metadata={"Software": None})
-    return f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+@styled
+def significance_figure(pairs: pd.DataFrame, names: list[str]) -> Figure:
+    """How much better each row's model is than each column's. A star marks significance."""
+    effects, ps = (
+        pairs[column].unstack().reindex(index=names, columns=names).to_numpy()
+        for column in ("effect", "corrected")
+    )
+    longest = max(map(len, names))
+    figure, (axes,) = panels(1, 1, min(8.5, 1.2 + 0.3 * len(names) + 0.05 * longest))
+    shown = effects.clip(-_MOST_EFFECT, _MOST_EFFECT)
+    image = axes.imshow(
+        shown, cmap="RdBu", vmin=-_MOST_EFFECT, vmax=_MOST_EFFECT, interpolation="none"
+    )
+    axes.scatter(
+        *np.nonzero(ps < LEVEL)[::-1],
+        marker="*",
+        color="white",
+        edgecolors="black",
+        s=70,
+        linewidths=0.5,
+    )
+    axes.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
+    axes.set_yticks(range(len(names)), names)
+    figure.colorbar(image, label="effect size", shrink=0.7)
+    return figure
+
+
+@styled
+def forest_figure(effects: pd.DataFrame, reference: str) -> Figure:
+    """`effects` has a labelled row for each line, with its `effect`, `n` and `corrected` p."""
+    figure, (axes,) = panels(1, 1, 0.9 + 0.25 * len(effects))
+    sizes = effects["effect"].clip(-2 * _MOST_EFFECT, 2 * _MOST_EFFECT).to_numpy()
+    errors = [1.96 * effect_error(size, n) for size, n in zip(sizes, effects["n"], strict=True)]
+    rows, significant = np.arange(len(effects)), effects["corrected"] < LEVEL
+    axes.errorbar(sizes, rows, xerr=errors, fmt="none", color=BLUE, linewidth=1)
+    axes.scatter(
+        sizes, rows, s=28, c=np.where(significant, BLUE, "white"), edgecolors=BLUE, zorder=3
+    )
+    axes.axvline(0, color=GREY, linewidth=1)
+    _name_rows(axes, effects.index)
+    axes.set_xlabel(f"effect size against {reference}; to the right is better")
+    return figure
+
+
+@styled
+def cost_figure(found: Sequence[Comparison]) -> Figure:
+    """Score against the time to fit, and against the channels that a model takes."""
+    figure, (by_time, by_channels) = panels(2, 2, 3.6)
+    for each in found:
+        scores, seconds = each.mean("score"), each.mean("fit_seconds").clip(lower=1e-3)
+        colours = [KIND_COLOURS[each.kinds[name]] for name in scores.index]
+        by_time.scatter(seconds, scores, c=colours, s=20)
+        by_channels.scatter(each.mean("n_channels"), scores, c=colours, s=20)
+        quickest_yet = seconds <= seconds.cummin()  # no better model is also quicker
+        for name in scores.index[quickest_yet | (len(scores) <= 6)] if len(found) == 1 else ():
+            by_time.annotate(
+                name, (seconds[name], scores[name]), (4, 3), textcoords="offset points", size=7
+            )
+    by_time.set(xscale="log", xlabel="seconds to fit a fold", ylabel=found[0].metric)
+    by_time.xaxis.set_major_formatter("{x:g}")
+    by_time.xaxis.set_minor_formatter("")
+    by_time.set_xlim(
+        10 ** np.floor(np.log10(by_time.get_xlim()[0])),
+        10 ** np.ceil(np.log10(2 * by_time.get_xlim()[1])),
+    )
+    by_channels.set(xlabel="channels", xlim=(0, 1.1 * by_channels.get_xlim()[1]))
+    _kind_legend(figure, {name: kind for each in found for name, kind in each.kinds.items()})
+    return figure
+
+
+@styled
+def ranks_figure(ranks: pd.DataFrame) -> Figure:
+    """`ranks` is (model, protocol)."""
+    figure, (axes,) = panels(1, 1, 1.2 + 0.25 * len(ranks))
+    ordered = ranks.sort_values(list(ranks.columns))
+    axes.plot(ordered.to_numpy().T, marker="o", markersize=4, linewidth=1)
+    axes.set_xticks(range(ranks.shape[1]), [name.replace(", ", "\n") for name in ranks.columns])
+    ties = ordered.index.to_series().groupby(ordered.iloc[:, 0]).agg(" = ".join)
+    axes.set_yticks(ties.index, [name if len(name) < 50 else f"{name[:47]}..." for name in ties])
+    axes.set_ylim(len(ranks) + 0.5, 0.5)
+    return figure
+
+
+@styled
+def learning_figure(curves: pd.DataFrame, limit: str, metric: str) -> Figure:
+    """`curves` holds the mean scores as (size, model). The best ten are drawn."""
+    figure, (axes,) = panels(1, 1, 3.2)
+    best = curves[curves.iloc[-1].nlargest(10).index]
+    lines = axes.plot(best.index, best.to_numpy(), marker="o", markersize=4)
+    axes.set(xlabel=f"{limit} in training", ylabel=metric, xticks=best.index)
+    figure.legend(lines, best.columns, loc="outside right upper")
+    return figure
+
+
+def _name_rows(axes: Any, names: Any) -> None:
+    axes.set_yticks(range(len(names)), names)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+
+
+def _kind_legend(figure: Figure, kinds: Mapping[str, str]) -> None:
+    shown = {kind: colour for kind, colour in KIND_COLOURS.items() if kind in kinds.values()}
+    dots = [Line2D([], [], color=colour, marker="o", linestyle="") for colour in shown.values()]
+    figure.legend(dots, list(shown), loc="outside upper right", ncols=3)

@@ -1,25 +1,48 @@
-"""`report.html`: one file that needs no network."""
+"""A report as one file: a page that needs no network, or its tables in Markdown or LaTeX."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from neurofm.files import write_text
-from neurofm.report.figures import data_uri, loss_figure, scores_figure
+from neurofm.parallel import progress
+from neurofm.report.sections import Section, sections
+from neurofm.report.style import data_uri
+from neurofm.report.tables import as_latex, as_markdown
 from neurofm.results.summary import comparisons
+from neurofm.results.tables import Tables
+from neurofm.results.verdict import verdict
 
 REPORT = "report.html"
+EXPORTS = {".md": as_markdown, ".tex": as_latex}
 
 
-def write_report(results: pd.DataFrame, curves: Mapping[str, pd.DataFrame], path: Path) -> None:
-    """`curves` holds the pretraining metrics of the models that have them."""
+def write_report(tables: Tables, path: Path) -> None:
+    parts = list(sections(tables))
+    if export := EXPORTS.get(path.suffix.lower()):
+        texts = [
+            export(f"{part.title}: {item.title.lower()}", item.content, [*part.caveats, item.note])
+            for part in parts
+            for item in part.items
+            if isinstance(item.content, pd.DataFrame)
+        ]
+        write_text(path, "\n".join(texts))
+    else:
+        write_page(
+            {each.title: verdict(each) for each in comparisons(tables["results"])}, parts, path
+        )
+
+
+def write_page(verdicts: Mapping[str, Sequence[str]], parts: Sequence[Section], path: Path) -> None:
+    """`verdicts` holds sentences by their section's title."""
     pages = Environment(
         loader=PackageLoader("neurofm.report", "."), autoescape=True, undefined=StrictUndefined
     )
-    page = pages.get_template("page.html").render(
-        comparisons=[(each, data_uri(scores_figure(each))) for each in comparisons(results)],
-        curves={name: data_uri(loss_figure(metrics)) for name, metrics in curves.items()},
+    draws = [item.content for part in parts for item in part.items if callable(item.content)]
+    images = {draw: data_uri(draw()) for draw in progress(draws, desc="Drawing")}
+    write_text(
+        path,
+        pages.get_template("page.html").render(verdicts=verdicts, sections=parts, images=images),
     )
-    write_text(path, page)

@@ -1,7 +1,10 @@
-"""Scores, and what guessing would score."""
+"""Scores of a classifier. Each takes the labels, and scores (trial, class) whose largest wins.
+
+scikit-learn's forms spend a millisecond on checks, which a nested search would pay thousands of
+times.
+"""
 
 import numpy as np
-from sklearn.metrics import roc_auc_score
 
 from neurofm.signal import Array
 
@@ -11,18 +14,46 @@ def main_metric(n_classes: int) -> str:
     return "roc_auc" if n_classes == 2 else "accuracy"
 
 
-def score(y: Array, decisions: Array) -> dict[str, float]:
-    """`score` in the main metric, and `accuracy`.
-
-    `decisions` is scikit-learn's `decision_function`: (trial,) for two classes, or else
-    (trial, class).
-    """
-    if decisions.ndim == 1:
-        accuracy = float(np.mean((decisions > 0) == y))
-        return {"score": float(roc_auc_score(y, decisions)), "accuracy": accuracy}
-    return dict.fromkeys(("score", "accuracy"), float(np.mean(decisions.argmax(axis=1) == y)))
+def main_score(y: Array, scores: Array) -> float:
+    return roc_auc(y, scores) if scores.shape[1] == 2 else accuracy(y, scores)
 
 
-def chance(y: Array, n_classes: int) -> float:
-    """The main metric's value for guessing: for accuracy, always naming the commonest class."""
-    return 0.5 if n_classes == 2 else float(np.bincount(y).max() / len(y))
+def accuracy(y: Array, scores: Array) -> float:
+    return float(np.mean(scores.argmax(axis=1) == y))
+
+
+def roc_auc(y: Array, scores: Array) -> float:
+    """NaN unless there are two classes, and trials of both."""
+    if scores.shape[1] != 2 or y.all() or not y.any():
+        return np.nan
+    margins = scores[:, 1] - scores[:, 0]
+    negative, positive = np.sort(margins[y == 0]), margins[y == 1]
+    below = negative.searchsorted(positive, "left") + negative.searchsorted(positive, "right")
+    return float(below.mean() / 2 / len(negative))
+
+
+def all_scores(y: Array, scores: Array) -> dict[str, float]:
+    """Balanced accuracy is over the classes that `y` has."""
+    n_classes = scores.shape[1]
+    counts = np.bincount(y * n_classes + scores.argmax(axis=1), minlength=n_classes**2)
+    shares = counts.reshape(n_classes, n_classes) / len(y)
+    true, luck = shares.sum(axis=1), shares.sum(axis=1) @ shares.sum(axis=0)
+    return {
+        "roc_auc": roc_auc(y, scores),
+        "accuracy": accuracy(y, scores),
+        "balanced_accuracy": float(np.mean(np.diag(shares)[true > 0] / true[true > 0])),
+        "kappa": float((shares.trace() - luck) / (1 - luck)) if luck < 1 - 1e-12 else np.nan,
+    }
+
+
+def transfer_rate(accuracy: float, n_classes: int, seconds: float) -> float:
+    """Wolpaw's bits per minute, with no pause between decisions. Zero at chance or below."""
+    if accuracy <= 1 / n_classes:
+        return 0.0
+    wrong = (1 - accuracy) * np.log2((1 - accuracy) / (n_classes - 1)) if accuracy < 1 else 0
+    return float((np.log2(n_classes) + accuracy * np.log2(accuracy) + wrong) * 60 / seconds)
+
+
+def chance(y: Array, metric: str) -> float:
+    """What guessing scores. For accuracy, that is always naming the commonest class."""
+    return 0.5 if metric == "roc_auc" else float(np.bincount(y).max() / len(y))

@@ -1,74 +1,149 @@
-"""Results, reduced to a score per subject and a line per model."""
+"""Results, reduced to a score per subject, and the paired tests between models."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, permutations
 
+import numpy as np
 import pandas as pd
+from scipy.stats import kendalltau
 
-_SETTING = ["dataset", "task", "protocol", "target_data", "metric"]
-_METRIC_NAMES = {"roc_auc": "ROC-AUC"}
+from neurofm.results import statistics
+from neurofm.results.tables import SETTING
+
+_METRIC_NAMES = {"roc_auc": "ROC-AUC", "crps": "CRPS"}
+_PAIR = ["model", "other"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Comparison:
-    """The models that were scored on the same folds.
+    """The rows of the models that were scored under one setting."""
 
-    Attributes:
-        scores: (model, subject), best model first. Sessions and seeds are averaged first.
-        seen: Of the same shape: whether the model's checkpoint had seen the subject.
-    """
+    dataset: str
+    task: str
+    protocol: str
+    target_data: str
+    rows: pd.DataFrame
 
-    title: str
-    metric: str
-    chance: float
-    simulated: bool
-    scores: pd.DataFrame
-    seen: pd.DataFrame
+    @property
+    def title(self) -> str:
+        return f"{self.dataset}, {self.task}, {self.protocol}, target data: {self.target_data}"
 
-    def table(self) -> pd.DataFrame:
-        """The scores as text, with their mean and its standard error, and a row for chance."""
-        rows = {}
-        for model, scores in self.scores.iterrows():
-            seen = self.seen.loc[[model]].to_numpy()[0]
-            mean = [_cell(scores.mean(), seen.any()), _cell(scores.std() / len(scores) ** 0.5)]
-            rows[model] = [*mean, *map(_cell, scores, seen)]
-        chance = [_cell(self.chance)] + [""] * (1 + self.scores.shape[1])
-        return pd.DataFrame(
-            [*rows.values(), chance], [*rows, "chance"], ["mean", "s.e.", *self.scores.columns]
+    @property
+    def metric(self) -> str:
+        return _METRIC_NAMES.get(name := self.rows["metric"].iloc[0], name)
+
+    @property
+    def sign(self) -> int:
+        """1 if a higher score is better, or else -1."""
+        return -1 if self.metric == "CRPS" else 1
+
+    @cached_property
+    def failures(self) -> dict[str, str]:
+        failed = self.rows[self.rows["error"] != ""]
+        return dict(zip(failed["model"], failed["error"], strict=True))
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        """(model, subject), best model first, without those that failed anywhere."""
+        scores = self.by_subject("score").drop(list(self.failures))
+        order = (-self.sign * scores.mean(axis=1)).sort_values(kind="stable").index
+        return scores.loc[order]
+
+    @cached_property
+    def kinds(self) -> dict[str, str]:
+        return dict(zip(self.rows["model"], self.rows["kind"], strict=True))
+
+    def by_subject(self, column: str) -> pd.DataFrame:
+        """(model, subject). Sessions and seeds are averaged within a subject first."""
+        means = self.rows.groupby(["model", "subject"], sort=False)[column].mean()
+        return means.astype(float).unstack(sort=False).rename_axis(index=None, columns=None)
+
+    def mean(self, column: str) -> "pd.Series[float]":
+        return self.by_subject(column).mean(axis=1).reindex(self.scores.index)
+
+    @property
+    def chance(self) -> float:
+        return float(self.by_subject("chance").mean(axis=1).mean())
+
+    def best(self, *kinds: str) -> str | None:
+        return next((name for name in self.scores.index if self.kinds[name] in kinds), None)
+
+    @cached_property
+    def pairs(self) -> pd.DataFrame:
+        """By (model, other): how much better the first is, and the p that it is, Holm-corrected."""
+        rows = []
+        for model, other in permutations(self.scores.index, 2):
+            gains = (
+                self.sign * (self.scores.loc[model] - self.scores.loc[other]).dropna().to_numpy()
+            )
+            if len(gains):
+                tests = statistics.effect_size(gains), statistics.paired_p(gains)
+                rows.append(
+                    (model, other, len(gains), gains.mean(), statistics.margin(gains), *tests)
+                )
+        return _corrected(
+            pd.DataFrame(rows, columns=[*_PAIR, "n", "gain", "margin", "effect", "p"])
         )
 
     def caveats(self) -> list[str]:
         """What a reader must know before believing the scores."""
-        simulated = "The data is simulated. These scores say nothing about real EEG."
-        seen = "* The model's checkpoint has seen this subject, so the score is not a fair one."
-        return [simulated] * self.simulated + [seen] * bool(self.seen.any(axis=None))
+        rows = self.rows
+        notes = {
+            "The data is simulated. These scores say nothing about real EEG.": rows[
+                "simulated"
+            ].any(),
+            "* The model's checkpoint has seen this subject, so the score is not a fair one.": (
+                rows["subject_seen"].any()
+            ),
+            "Not every model had the same folds, so the paired tests are weaker than they look.": (
+                rows.groupby(["subject", "session"])["folds"].nunique().max() > 1
+            ),
+            "Not every model was scored on every subject, so their means cannot be compared.": (
+                self.scores.isna().any(axis=None)
+            ),
+            "The split is by time: a model has trained on the start of these same recordings.": (
+                self.protocol == "time-split"
+            ),
+        }
+        failed = [f"{name} failed: {error}" for name, error in self.failures.items()]
+        return [note for note, applies in notes.items() if applies] + failed
 
 
-def _cell(value: float, seen: bool = False) -> str:
-    return "" if pd.isna(value) else f"{value:.3f}{'*' if seen else ''}"
+def comparisons(results: pd.DataFrame) -> list[Comparison]:
+    groups = results.groupby([*SETTING, "metric"], sort=False)
+    return [Comparison(**rows.iloc[0][SETTING], rows=rows) for _, rows in groups]
 
 
-def comparisons(results: pd.DataFrame) -> Iterator[Comparison]:
-    for (dataset, task, protocol, target, metric), rows in results.groupby(_SETTING, sort=False):
-        by_subject = rows.groupby(["model", "subject"], sort=False)
-        scores = by_subject["score"].mean().unstack().rename_axis(index=None, columns=None)
-        scores = scores.loc[scores.mean(axis=1).sort_values(ascending=False, kind="stable").index]
-        yield Comparison(
-            title=f"{dataset}, {task}, {protocol}, target data: {target}",
-            metric=_METRIC_NAMES.get(str(metric), str(metric)),
-            chance=float(by_subject["chance"].mean().mean()),
-            simulated=bool(rows["simulated"].any()),
-            scores=scores,
-            seen=by_subject["subject_seen"].any().unstack(fill_value=False).reindex_like(scores),
-        )
+def across_datasets(found: Sequence[Comparison]) -> Iterator[tuple[list[Comparison], pd.DataFrame]]:
+    """Each setting that has several data sets, with its pairs joined by Stouffer's method."""
+    groups: dict[tuple[str, ...], list[Comparison]] = {}
+    for each in found:
+        groups.setdefault((each.task, each.protocol, each.target_data), []).append(each)
+    for group in (group for group in groups.values() if len(group) > 1):
+        rows = []
+        for pair, own in pd.concat([each.pairs for each in group]).groupby(_PAIR, sort=False):
+            n = own["n"].tolist()
+            effect, p = statistics.combined_effect(own["effect"].tolist(), n), own["p"].tolist()
+            rows.append((*pair, sum(n), effect, statistics.stouffer(p, n)))
+        if rows:
+            yield group, _corrected(pd.DataFrame(rows, columns=[*_PAIR, "n", "effect", "p"]))
 
 
-def as_text(results: pd.DataFrame, most_subjects: int = 10) -> str:
-    """The tables for a terminal, with each subject's score if there are few."""
-    blocks = []
-    for each in comparisons(results):
-        n = each.scores.shape[1]
-        table = each.table() if n <= most_subjects else each.table().iloc[:, :2]
-        heading = f"{each.title}\n{each.metric} on {n} subject{'s' * (n > 1)}"
-        blocks.append("\n".join([heading, table.to_string(), *each.caveats()]))
-    return "\n\n".join(blocks)
+def ranks(found: Sequence[Comparison]) -> pd.DataFrame:
+    """(model, protocol) for one data set and task, of the models that all the protocols scored."""
+    named = {
+        f"{each.protocol}, {each.target_data}": -each.sign * each.mean("score") for each in found
+    }
+    return pd.DataFrame(named).dropna().rank()
+
+
+def rank_agreement(ranked: pd.DataFrame) -> pd.DataFrame:
+    """Kendall's tau between each two protocols: 1 is the same order, and -1 the reverse."""
+    rows = [(a, b, kendalltau(ranked[a], ranked[b]).statistic) for a, b in combinations(ranked, 2)]
+    return pd.DataFrame(rows, columns=["protocol", "other", "tau"])
+
+
+def _corrected(pairs: pd.DataFrame) -> pd.DataFrame:
+    return pairs.assign(corrected=statistics.holm(np.array(pairs["p"], float))).set_index(_PAIR)

@@ -20,8 +20,10 @@ class Recipe(Settings):
         eog: Append the EOG channels.
         notch: Remove the mains frequency.
         band: The pass band's edges in Hz. Either may be null.
+        bank: Several pass bands, in place of `band`, for trials. Each gives all the channels.
         filter: `fir` is a zero-phase windowed sinc. `iir` is a 4th-order Butterworth, run forward
-            and backward, and `causal` is the same run forward only.
+            and backward, and `causal` is the same run forward only, with resampling that
+            also looks only back.
         sfreq: The rate to resample to, in Hz.
         detrend: Subtract each channel's straight line.
         zscore: Give each channel zero mean and unit variance: over the recording for
@@ -34,6 +36,7 @@ class Recipe(Settings):
     eog: bool = False
     notch: bool = False
     band: Band | None = None
+    bank: tuple[Band, ...] | None = Field(None, min_length=1)
     filter: Literal["fir", "iir", "causal"] = "fir"
     sfreq: PositiveFloat | None = None
     detrend: bool = False
@@ -49,10 +52,16 @@ class Recipe(Settings):
 
     @model_validator(mode="after")
     def _ordered_band(self) -> Self:
-        low, high = self.band or (None, None)
-        if low and high and low >= high:
-            raise ValueError(f"band must go from low to high, but is [{low:g}, {high:g}].")
+        for low, high in self.bands:
+            if low and high and low >= high:
+                raise ValueError(f"band must go from low to high, but is [{low:g}, {high:g}].")
+        if self.band and self.bank:
+            raise ValueError("band and bank exclude each other. Set one of them to null.")
         return self
+
+    @property
+    def bands(self) -> tuple[Band, ...]:
+        return self.bank or (self.band or (None, None),)
 
     @property
     def is_raw(self) -> bool:

@@ -9,7 +9,7 @@ from functools import lru_cache, partial, reduce
 import mne
 import numpy as np
 from scipy import fft
-from scipy.signal import butter, iirnotch, sosfilt, sosfilt_zi, sosfiltfilt, tf2sos
+from scipy.signal import butter, firwin, iirnotch, sosfilt, sosfilt_zi, sosfiltfilt, tf2sos, upfirdn
 
 from neurofm.errors import InputError
 from neurofm.signal import Array
@@ -18,6 +18,7 @@ from neurofm.signal.recipe import Recipe
 # Resampling fades out over this many Hz at the Nyquist rate. A sharp cut would ring without end,
 # and make each sample depend on the whole recording.
 _FADE = 0.5
+_DELAY = 4  # of causal resampling, in samples at the lower rate
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,8 @@ class TemporalFilter:
 
     ratio: Fraction  # output samples per input sample
     margin: int  # input samples on each side that reach an output sample
-    recursive: Callable[[Array], Array] | None
+    sos: Array | None
+    ringing: int | None  # samples to pad a zero-phase recursive filter by; None if it is causal
     kernel: Array | None
     fade: float  # in cycles per input sample
     notes: tuple[str, ...]
@@ -36,8 +38,11 @@ class TemporalFilter:
         down = self.ratio.denominator  # input and output samples coincide at its multiples
         first = max(0, math.floor(start / self.ratio) - self.margin) // down * down
         signal = read(first, min(n, math.ceil(stop / self.ratio) + self.margin))
-        if self.recursive:
-            signal = self.recursive(signal.astype(float)).astype(np.float32)
+        if self.ringing is None:
+            signal = CausalFilter(self)(signal)
+        elif self.sos is not None:
+            padding = min(self.ringing, signal.shape[1] - 1)
+            signal = sosfiltfilt(self.sos, signal.astype(float), padlen=padding).astype(np.float32)
         if self.kernel is not None:
             signal = self._convolve_and_resample(signal, self.kernel)
         offset = int(first * self.ratio)
@@ -57,6 +62,48 @@ class TemporalFilter:
             spectrum = np.hstack([spectrum, spectrum[:, n_in - images].conj()])
         spectrum *= gains
         return fft.irfft(spectrum, n_out, overwrite_x=True)[:, int(before * self.ratio) :]
+
+
+class CausalFilter:
+    """A causal plan, run on one piece of a signal after another, however they are cut.
+
+    It starts as if the first sample had always been there, so that an offset does not ring.
+    """
+
+    def __init__(self, plan: TemporalFilter) -> None:
+        self.sos, self.ratio = plan.sos, plan.ratio
+        self._state: Array | None = None
+        self._past: Array | None = None
+        self._n_in = 0
+
+    def __call__(self, piece: Array) -> Array:
+        """Map the next (channel, time) samples to those of the output that they complete."""
+        if self.sos is not None:
+            if self._state is None:
+                self._state = sosfilt_zi(self.sos)[:, None, :] * piece[None, :, :1]
+            piece, self._state = sosfilt(self.sos, piece.astype(float), zi=self._state)
+        return (piece if self.ratio == 1 else self._resample(piece)).astype(np.float32)
+
+    def _resample(self, piece: Array) -> Array:
+        up, down = self.ratio.numerator, self.ratio.denominator
+        taps = _causal_taps(self.ratio)
+        reach = math.ceil(len(taps) / up / down) * down
+        past = np.repeat(piece[:, :1], reach, axis=1) if self._past is None else self._past
+        signal, before = np.hstack([past, piece]), self._n_in
+        origin = (before - past.shape[1]) * up // down  # the past starts on a multiple of `down`
+        self._n_in += piece.shape[1]
+        self._past = signal[:, -(reach + self._n_in % down) :]
+        first, last = (math.ceil(n * self.ratio) - origin for n in (before, self._n_in))
+        return upfirdn(taps, signal, up, down)[:, first:last]
+
+
+@lru_cache(maxsize=8)
+def _causal_taps(ratio: Fraction) -> Array:
+    """A windowed sinc in which each phase sums to 1, so that an offset leaves no ripple."""
+    up, slower = ratio.numerator, max(ratio.numerator, ratio.denominator)
+    taps = firwin(2 * _DELAY * slower + 1, 1 / slower, window=("kaiser", 5.0))
+    phases = np.pad(taps, (0, -len(taps) % up)).reshape(-1, up)
+    return (phases / phases.sum(axis=0)).ravel()
 
 
 @lru_cache(maxsize=8)
@@ -83,18 +130,19 @@ def temporal_filter(recipe: Recipe, sfreq: float, mains: float | None) -> Tempor
     if recipe.sfreq and abs(ratio * sfreq / recipe.sfreq - 1) > 1e-3:
         raise InputError(f"its rate of {sfreq:g} Hz is too far from the recipe's {recipe.sfreq:g}")
     fade = min(_FADE / sfreq, min(float(ratio), 1.0) / 20)
+    causal, filters = recipe.filter == "causal", bool(low or high or notches)
     margin = math.ceil(2 / fade) if ratio != 1 else 0
-    kernel, recursive = (np.ones(1) if ratio != 1 else None), None
-    if (low or high or notches) and recipe.filter == "fir":
+    kernel, sos, ringing = (None if ratio == 1 or causal else np.ones(1)), None, 0
+    if filters and recipe.filter == "fir":
         kernel = _fir(sfreq, low, high, notches)
         margin += len(kernel) // 2
-    elif low or high or notches:
+    elif filters:
         sos = _iir(sfreq, low, high, notches)
         ringing = int(mne.filter.estimate_ringing_samples(sos))  # until it falls to a thousandth
         margin += 3 * ringing
-        causal = recipe.filter == "causal"
-        recursive = partial(_forward, sos) if causal else partial(_forward_backward, sos, ringing)
-    return TemporalFilter(ratio, margin, recursive, kernel, fade, tuple(notes))
+    return TemporalFilter(
+        ratio, margin, sos, None if causal else ringing, kernel, fade, tuple(notes)
+    )
 
 
 def _frequencies(
@@ -137,13 +185,3 @@ def _iir(sfreq: float, low: float | None, high: float | None, notches: list[floa
         kind = "highpass" if low else "lowpass"
         sections.append(butter(4, low or high, kind, fs=sfreq, output="sos"))
     return np.concatenate(sections)
-
-
-def _forward(sos: Array, signal: Array) -> Array:
-    """Starts as if the first sample had always been there, so that an offset does not ring."""
-    state = sosfilt_zi(sos)[:, None, :] * signal[None, :, :1]
-    return sosfilt(sos, signal, zi=state)[0]
-
-
-def _forward_backward(sos: Array, padding: int, signal: Array) -> Array:
-    return sosfiltfilt(sos, signal, padlen=min(padding, signal.shape[1] - 1))

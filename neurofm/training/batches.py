@@ -18,9 +18,9 @@ Batch = tuple[Tensor, Tensor]
 
 
 class Samples(Protocol):
-    """An endless sequence of (signal, integer)."""
+    """An endless sequence of a signal and one or more integers."""
 
-    def __getitem__(self, k: int, /) -> tuple[Array, int]: ...
+    def __getitem__(self, k: int, /) -> tuple[Array, int | Array]: ...
 
 
 class ShuffledTrials:
@@ -30,13 +30,13 @@ class ShuffledTrials:
         self.X, self.y, self.rows, self.seed = X, y, rows, seed
         self._epoch, self._order = -1, rows
 
-    def __getitem__(self, k: int) -> tuple[Array, int]:
+    def __getitem__(self, k: int) -> tuple[Array, Array]:
         epoch, position = divmod(k, len(self.rows))
         if epoch != self._epoch:
             order = permutation(len(self.rows), self.seed, "trials", epoch)
             self._epoch, self._order = epoch, self.rows[order]
         trial = self._order[position]
-        return self.X[trial], int(self.y[trial])
+        return self.X[trial], self.y[trial]
 
 
 def collate(samples: Samples, numbers: Sequence[int]) -> Batch:

@@ -1,45 +1,61 @@
-"""Fitting any model, as a scikit-learn classifier, to some of a task's trials."""
+"""A decoder that can be fitted, for any model, and what it is fitted to."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from sklearn.base import BaseEstimator
+import numpy as np
 
-from neurofm.data.cutting import cut_trials
-from neurofm.data.splits import validation_trials
+from neurofm.data.cutting import cut_trials, trial_shape
+from neurofm.data.splits import trial_origins, validation_trials
 from neurofm.data.streaming import StreamedTrials
 from neurofm.data.trials import Trials
-from neurofm.decoders.config import ClassicalConfig, NetworkConfig
-from neurofm.decoders.model import Model
+from neurofm.decoders.card import Card
+from neurofm.decoders.checkpoint import Checkpoint
+from neurofm.decoders.config import ModelConfig, NetworkConfig
+from neurofm.decoders.decoder import Core, Decoder
 from neurofm.signal import Array
+from neurofm.signal.context import Context, Origins
 from neurofm.signal.recipe import Recipe
-from neurofm.training.run import Run
+
+if TYPE_CHECKING:
+    from neurofm.training.run import Run
+
+_MOST_BYTES = 2**30
 
 
-def make_estimator(model: Model, seed: int, run: Run | None = None) -> BaseEstimator:
-    if isinstance(model.config, ClassicalConfig):
-        return model.config.pipeline.estimator()
-    from neurofm.training.finetuning import NetworkClassifier  # Lightning is slow to import
+def make_decoder(
+    card: Card,
+    checkpoint: Checkpoint | None = None,
+    bits: Array | None = None,
+    seed: int = 0,
+    fold_seed: int = 42,
+    run: "Run | None" = None,
+) -> Decoder:
+    def network(config: NetworkConfig, context: Context) -> Core:
+        from neurofm.training.finetuning import TrainableCore  # Lightning is slow to import
 
-    return NetworkClassifier(model.config, model.checkpoint, seed, run)
+        return TrainableCore(config, context, checkpoint, run)
+
+    return Decoder(card, card.context(seed, fold_seed), bits, network)
 
 
-def streams(model: Model, trials: Trials) -> bool:
-    """Networks read the windows of a `recording` task from the shards, a batch at a time."""
-    return isinstance(model.config, NetworkConfig) and trials.task.paradigm == "recording"
+def model_input(trials: Trials, recipe: Recipe, rows: Array) -> Any:
+    """The trials of ascending `rows`. A large `recording` task stays in its shards until read."""
+    n_bytes = 4 * len(rows) * int(np.prod(trial_shape(trials, recipe)))
+    if trials.task.paradigm == "recording" and n_bytes > _MOST_BYTES:
+        return StreamedTrials(trials, recipe)[rows]
+    return cut_trials(trials, recipe, rows)
 
 
-def model_input(trials: Trials, recipe: Recipe, streamed: bool) -> Any:
-    return StreamedTrials(trials, recipe) if streamed else cut_trials(trials, recipe)
-
-
-def fit_arguments(
-    model: Model, trials: Trials, rows: Array, val_subjects: Sequence[str] | None = None
-) -> dict[str, Array]:
-    """What `fit` needs besides X and y: which of `rows` to validate on, if any."""
-    config = model.config
-    if isinstance(config, NetworkConfig) and (config.finetuning.patience or val_subjects):
-        return {
-            "held_out": validation_trials(trials, rows, config.finetuning.val_share, val_subjects)
-        }
-    return {}
+def training_origins(
+    config: ModelConfig,
+    trials: Trials,
+    rows: Array,
+    grouping: Sequence[str],
+    val_subjects: Sequence[str] | None = None,
+) -> Origins:
+    """A network that stops early, or is given subjects to validate on, has some held out."""
+    held_out = np.zeros(len(rows), bool)
+    if config.schedule and (config.schedule.patience or val_subjects):
+        held_out = validation_trials(trials, rows, config.schedule.val_share, val_subjects)
+    return trial_origins(trials, rows, grouping, held_out)

@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 
 from neurofm.decoders.config import Schedule
 from neurofm.errors import InputError
-from neurofm.models.registry import blocks
+from neurofm.models.network import blocks
 from neurofm.training.hardware import Hardware
 
 
@@ -25,7 +25,9 @@ def rate_factor(schedule: Schedule, step: int) -> float:
     warmup = round(schedule.warmup * schedule.steps)
     if step < warmup:
         return (step + 1) / warmup
-    return max(0, schedule.steps - step) / max(1, schedule.steps - warmup)
+    if schedule.decay == "linear":
+        return max(0, schedule.steps - step) / max(1, schedule.steps - warmup)
+    return 0.1 if schedule.decay == "step" and step >= 0.8 * schedule.steps else 1.0
 
 
 class Learner(LightningModule):
@@ -34,6 +36,9 @@ class Learner(LightningModule):
     Args:
         objective: Maps a batch's two tensors to a loss, or to a dict of scalars with `loss`.
         slow: Weights that train at `slow_factor` times the learning rate.
+
+    Attributes:
+        moments: The optimiser's state for each weight. Given to another learner, it goes on there.
     """
 
     def __init__(
@@ -47,6 +52,7 @@ class Learner(LightningModule):
         super().__init__()
         self.objective, self.schedule, self.hardware = objective, schedule, hardware or Hardware()
         self.slow, self.slow_factor = slow, slow_factor
+        self.moments: dict[Tensor, Any] = {}
 
     def forward(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
         output = self.objective(*batch)
@@ -112,6 +118,8 @@ class Learner(LightningModule):
             # Under float16 a fused step takes gradients that are still scaled, too late to clip.
             fused=self.hardware.lightning_precision() != "16-mixed",
         )
+        optimizer.state.update(self.moments)
+        self.moments = optimizer.state
         rate = torch.optim.lr_scheduler.LambdaLR(optimizer, partial(rate_factor, schedule))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": rate, "interval": "step"}}
 

@@ -13,12 +13,14 @@ from neurofm.data.selection import Item
 from neurofm.data.store.derive import with_recipe
 from neurofm.data.store.locations import Cache
 from neurofm.data.store.reader import Store
-from neurofm.data.windows import Windows
+from neurofm.data.windows import Series, Windows
+from neurofm.decoders.card import Card, Seen
 from neurofm.decoders.checkpoint import Checkpoint
 from neurofm.decoders.config import NetworkConfig
-from neurofm.decoders.network import get_weights, set_weights
+from neurofm.decoders.weights import get_weights, start_from
 from neurofm.errors import InputError, joined
-from neurofm.models.registry import as_saved, build_backbone, build_objective, window_lengths
+from neurofm.models.architecture import OBJECTIVES
+from neurofm.models.custom import build_module
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
 from neurofm.training.batches import Samples
@@ -77,7 +79,7 @@ class Pretraining:
         checkpoint: Checkpoint | None = None,
         probe: Probe | None = None,
     ) -> None:
-        self.config, self.seed, schedule = config, seed, config.pretraining
+        self.config, self.seed = config, seed
         self.samples = self._samples(corpora)
         held_out = [item for corpus in corpora for item in corpus.validation]
         watched = held_out or [item for corpus in corpora for item in corpus.training]
@@ -87,8 +89,8 @@ class Pretraining:
         torch.manual_seed(key(seed, "weights"))
         self.backbone = _backbone(config)
         if checkpoint:
-            set_weights(as_saved(self.backbone), checkpoint, head=False)
-        self.objective = build_objective(schedule.objective, self.backbone, schedule.options)
+            start_from(config.network.as_saved(self.backbone), checkpoint)
+        self.objective = _objective(config, self.backbone)
 
     def fit(self, run: Run) -> dict[str, Array]:
         """Train, and give the backbone's weights; none, except in the run's first process."""
@@ -101,12 +103,22 @@ class Pretraining:
         state = train(learner, self.samples, self.seed, run, health)
         return self._backbone_weights(state) if state else {}
 
+    def card(self, before: Seen, items: Sequence[Item]) -> Card:
+        """`items` are all that it trained or validated on."""
+        recipe, seen = (
+            self.config.recipe,
+            before.including(items, self.config.pretraining.time_split),
+        )
+        return Card(
+            model=self.config, channels=recipe.channels or (), sfreq=recipe.sfreq or 0, seen=seen
+        )
+
     def _backbone_weights(self, state: dict[str, Tensor]) -> dict[str, Array]:
         modules = self.objective.named_modules()
         place = next(name for name, module in modules if module is self.backbone)
         whole = _backbone(self.config)  # the trained one may be spread over devices
         whole.load_state_dict({name: state[f"{place}.{name}"] for name in whole.state_dict()})
-        return get_weights(as_saved(whole))
+        return get_weights(self.config.network.as_saved(whole))
 
     def _samples(self, corpora: Sequence[Corpus]) -> Samples:
         if corpora[0].weight is None:
@@ -119,9 +131,20 @@ class Pretraining:
         return Mixture(windows, [corpus.weight or 0 for corpus in corpora])
 
     def _windows(self, items: Sequence[Item], seed: int) -> Windows:
-        return Windows(items, *window_lengths(self.config.network), seed)
+        network, kind = self.config.network, Series if self.config.network.BY_CHANNEL else Windows
+        return kind(items, *network.window_lengths(), seed, self.config.pretraining.time_split or 1)
 
 
 def _backbone(config: NetworkConfig) -> nn.Module:
-    recipe = config.recipe
-    return build_backbone(config.network, len(recipe.channels or ()), recipe.sfreq or 0)
+    return config.network.backbone(len(config.recipe.channels or ()), config.recipe.sfreq or 0)
+
+
+def _objective(config: NetworkConfig, backbone: nn.Module) -> nn.Module:
+    name, suited = config.pretraining.objective, config.network.OBJECTIVES
+    if name in OBJECTIVES and name not in suited:
+        fix = f"Use {' or '.join(suited)}." if suited else "Name your own --pretraining.objective."
+        raise InputError(f"{name} cannot train a {config.network.type}. {fix}")
+    objective = build_module(OBJECTIVES.get(name, name), backbone, **config.pretraining.options)
+    if backbone not in objective.modules():
+        raise InputError(f"{name} must keep its backbone, as in `self.backbone = backbone`.")
+    return objective

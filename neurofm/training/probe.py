@@ -10,6 +10,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from torch import nn
 
+from neurofm.baselines.linear import per_class
+from neurofm.data.cutting import complete_recipe
 from neurofm.data.order import permutation
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
@@ -17,7 +19,7 @@ from neurofm.data.streaming import StreamedTrials
 from neurofm.data.tasks import load_task
 from neurofm.data.trials import Trials, find_trials
 from neurofm.errors import InputError
-from neurofm.results.metrics import score
+from neurofm.results.metrics import main_score
 from neurofm.settings import Spec
 from neurofm.signal.recipe import Recipe
 
@@ -41,6 +43,7 @@ class Probe:
             self.folds = []
         if {len(set(self.y[train])) for train, _ in self.folds} != {len(trials.classes)}:
             raise InputError("The probe's data has too few trials of a class. Add more subjects.")
+        recipe = complete_recipe(recipe, trials.infos)
         self.X = torch.from_numpy(np.asarray(StreamedTrials(trials, recipe)[rows]))
 
     def __call__(self, backbone: nn.Module, device: torch.device) -> float:
@@ -51,7 +54,7 @@ class Probe:
         decisions = cross_val_predict(
             model, features, self.y, cv=self.folds, method="decision_function"
         )
-        return score(self.y, decisions)["score"]
+        return main_score(self.y, per_class(decisions))
 
 
 def load_probe(stores: Sequence[Store], task: Spec, recipe: Recipe) -> Probe:

@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
-
-from neurofm.decoders.checkpoint import MODEL_FOLDER, Card, Checkpoint, save_checkpoint
+from neurofm.decoders.card import Card
+from neurofm.decoders.checkpoint import MODEL_FOLDER, Checkpoint, save_checkpoint
 from neurofm.errors import DamagedError, InputError, check_version
 from neurofm.files import Outputs, write_text
-from neurofm.report.figures import loss_figure
+from neurofm.report.details import loss_figure
 from neurofm.results.curves import METRICS, read_curves
 from neurofm.settings import to_yaml
 from neurofm.signal import Array
@@ -104,6 +103,8 @@ class Run:
         return {"version": VERSION, "identity": json.dumps(self.identity), "done": done}
 
     def load_state(self) -> dict[str, Any]:
+        import torch
+
         try:
             state = torch.load(self.state, map_location="cpu", weights_only=True, mmap=True)
             check_version(self.state, state["neurofm"]["version"], VERSION)

@@ -34,7 +34,7 @@ class Validation(Monitor):
             self._batches = in_batches(self.trials, range(count), size)
         network, weights = cast(nn.Module, objective.network), cast(Tensor, objective.class_weights)
         logits = torch.cat([network(x.to(learner.device)).float().cpu() for x, _ in self._batches])
-        labels, n_classes = torch.cat([y for _, y in self._batches]), logits.shape[1]
+        labels, n_classes = torch.cat([y[:, 0] for _, y in self._batches]), logits.shape[1]
         loss = functional.cross_entropy(logits, labels, weights.cpu())
         if self.patience:
             # Batch norm's statistics differ a little between ranks, and all must decide alike.

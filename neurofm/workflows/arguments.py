@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, PositiveInt
 
+from neurofm.errors import InputError, suggestion
 from neurofm.settings import Spec
 
 
@@ -24,6 +25,8 @@ def split_commas(value: Any) -> Any:
 Folders = Annotated[Sequence[str | Path] | Path, BeforeValidator(_as_list)]
 Names = Annotated[Sequence[str], Field(min_length=1), BeforeValidator(split_commas)]
 Specs = Annotated[Sequence[Spec], Field(min_length=1), BeforeValidator(split_commas)]
+Counts = Annotated[Sequence[PositiveInt], BeforeValidator(split_commas)]
+Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Overrides = Mapping[str, Any] | None
 
 
@@ -39,3 +42,11 @@ def absolute(folders: Sequence[str | Path] | Path) -> list[str]:
 def given(**shorthands: Any) -> dict[str, Any]:
     """The shorthands that were used. A double underscore stands for a key's dot."""
     return {key.replace("__", "."): value for key, value in shorthands.items() if value is not None}
+
+
+def choices(flag: str, chosen: Sequence[str], known: Sequence[str]) -> list[str]:
+    """A list of names, each of which must be known. A default is one name, not yet a list."""
+    for name in (names := list(split_commas(chosen))):
+        if name not in known:
+            raise InputError(f"Unknown {flag} '{name}'. {suggestion(name, known)}")
+    return names

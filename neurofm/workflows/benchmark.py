@@ -1,30 +1,28 @@
-from collections.abc import Mapping
+import logging
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING
 
-from pydantic import Field, PositiveInt
+from pydantic import NonNegativeInt, PositiveInt
 
-from neurofm.files import Outputs, write_text
-from neurofm.settings import Spec, checked, to_yaml
+from neurofm.errors import InputError
+from neurofm.settings import Spec, checked
 from neurofm.workflows.arguments import (
+    Counts,
     Folders,
     Names,
     Overrides,
+    Seed,
     Specs,
     absolute,
+    choices,
     locations,
+    split_commas,
 )
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from neurofm.decoders.model import Model
-
-OUTPUTS = Outputs(
-    "benchmark",
-    ("wandb-id.txt", "config.yaml", "report.html", "results.csv"),
-    foreign=("model", "pretrain.unfinished", "finetune.unfinished"),
-)
+log = logging.getLogger(__name__)
 
 
 @checked
@@ -37,14 +35,23 @@ def benchmark(
     protocol: Names = "cross-subject",
     strategy: Names | None = None,
     scratch: bool = False,
-    target_data: Literal["none"] = "none",
+    pretrain: bool = False,
+    target_data: Names = "none",
+    calibration: PositiveInt | None = None,
+    transfer: Names = "together",
+    trials_per_class: Counts = (),
+    train_subjects: Counts = (),
     test_subjects: Names | None = None,
     subjects: Names | None = None,
     split: str | None = None,
     allow_seen: bool = False,
     seeds: PositiveInt = 1,
-    fold_seed: Annotated[int, Field(ge=0, lt=2**32)] = 42,
+    fold_seed: Seed = 42,
+    energy: str | None = None,
     jobs: PositiveInt = 1,
+    job_index: NonNegativeInt = 0,
+    job_count: PositiveInt = 1,
+    merge: Folders = (),
     wandb: str | None = None,
     trust_code: bool = False,
     overwrite: bool = False,
@@ -52,92 +59,114 @@ def benchmark(
 ) -> "pd.DataFrame":
     """Score models on the same folds, and write results.csv and report.html.
 
+    Run again into the same folder, it fits only what is missing or has changed.
+
     Args:
         models: Presets, YAML files, and model or run folders.
         data: Folders of raw shards. Each data set is scored on its own.
         task: A preset or a YAML file.
         out: The folder for the results.
-        protocol: Any of within-session, cross-session and cross-subject.
-        strategy: Give each network a row for each of these: encoder, encoder-gpt, linear.
-        scratch: Beside each checkpoint, score the same network trained from scratch.
-        target_data: What a model may use of the trials that score it.
+        protocol: Any of within-session, random-splits, cross-session, first-sessions,
+            chronological, replay, cross-subject, predefined and cross-dataset. Most take a number,
+            as in cross-subject:10 for ten folds of subjects.
+        strategy: Give each network a row for each of these: encoder, encoder-gpt, linear,
+            frozen-lr, frozen-svm, frozen-ts.
+        scratch: Beside each pretrained network, score the same one trained from scratch.
+        pretrain: Pretrain in each fold, on the subjects whom it does not score.
+        target_data: What a model may use of a scored subject: none of their test trials; those,
+            unlabelled; their first trials, labelled; or both. Several give rows for each.
+        calibration: How many first trials are labelled. By default, the first session.
+        transfer: Train on those together with the others, or finetune on them afterwards.
+        trials_per_class: Sizes for a learning curve over trials.
+        train_subjects: Sizes for a learning curve over subjects.
         test_subjects: Score only these. The others stay in the training folds.
         subjects: Use only these subjects, in training too.
         split: Use only this split.
         allow_seen: Score a checkpoint on subjects that it has seen, and mark those rows.
         seeds: How many times to fit each model, with seeds from 0.
-        fold_seed: Shuffles the within-session folds.
+        fold_seed: Shuffles the folds.
+        energy: Estimate energy and CO2, for this country's grid, such as FRA.
         jobs: Processes that fit models.
+        job_index: Do only this share of the work, counted from 0, as in a SLURM array.
+        job_count: The number of shares. The last to end in a folder writes the results.
+        merge: Other benchmarks' folders, whose fitted folds need not be fitted again.
         wandb: Send the results to this Weights & Biases project; offline, if there is no login.
         trust_code: Follow import paths in a checkpoint or a run's config.yaml.
-        overwrite: Replace the results in the folder.
+        overwrite: Replace the results in the folder, even if some of their rows are then lost.
         overrides: Changes to the keys of the models that have them, such as
             `{"finetuning.steps": 500}`.
 
     Returns:
-        The rows of results.csv.
+        The rows of results.csv; none, if other shares of the work are still missing.
     """
     import pandas as pd
 
     from neurofm.data.selection import select
     from neurofm.data.store.reader import Store
     from neurofm.data.tasks import load_task
+    from neurofm.evaluation import folder as results_folder
     from neurofm.evaluation.contenders import contenders, load_models
-    from neurofm.evaluation.plan import make_plans, refuse_seen
-    from neurofm.evaluation.runner import run_plan
-    from neurofm.report.page import REPORT, write_report
-    from neurofm.results.table import RESULTS, write_results
+    from neurofm.evaluation.design import Design
+    from neurofm.evaluation.energy import check_country
+    from neurofm.evaluation.jobs import row_names, slots
+    from neurofm.evaluation.outcomes import Outcomes
+    from neurofm.evaluation.plan import make_plans, refuse_hopeless, refuse_seen
+    from neurofm.evaluation.runner import batches, run
+    from neurofm.evaluation.scoring import benchmark_tables
 
-    folder, protocols = Path(out), [protocol] if isinstance(protocol, str) else list(protocol)
-    OUTPUTS.check(folder, overwrite=overwrite)
+    folder, protocols = Path(out), split_commas(protocol)
+    targets = choices("--target-data", target_data, ("none", "unlabelled", "labelled", "both"))
+    transfers = choices("--transfer", transfer, ("together", "finetune"))
+    design = Design(
+        protocols, targets, calibration, transfers, trials_per_class, train_subjects, fold_seed
+    )
+    if job_index >= job_count:
+        raise InputError(
+            f"--job-index counts from 0, so it must be below --job-count, {job_count}."
+        )
+    if energy:
+        check_country(energy)
+    results_folder.OUTPUTS.check(folder, overwrite=True)
     listed, goal = load_models(models, overrides or {}, trust_code), load_task(task)
-    rows = contenders(listed, strategy, scratch)
+    rows = contenders(listed, strategy, scratch, pretrain)
     items = select([Store(each) for each in locations(data)], subjects, split)
-    plans = make_plans(items, goal, rows, protocols, test_subjects, fold_seed)
+    plans = make_plans(items, goal, rows, design, test_subjects)
     if not allow_seen:
-        refuse_seen(plans, rows)
+        refuse_seen(plans)
+    refuse_hopeless(plans)
+    if not overwrite:
+        results_folder.check_nothing_is_lost(folder, row_names(plans, seeds))
+
+    places = {plan: list(slots(plan, seeds, fold_seed, energy)) for plan in plans}
+    work, outcomes = batches(places), Outcomes(folder)
+    keys = [job.key for batch in work for job in batch.jobs]
+    outcomes.gather(keys, [Path(each) for each in locations(merge)])
+    run(work[job_index::job_count], outcomes, jobs, energy)
+    found = {key: outcome for key in keys if (outcome := outcomes.load(key)) is not None}
+    if len(found) < len(keys):
+        log.info(
+            "This share is done. %d of all %d fits are still missing.",
+            len(keys) - len(found),
+            len(keys),
+        )
+        return pd.DataFrame()
 
     arguments = {
         **{"models": [model.spec() for model in listed], "data": absolute(data)},
-        **{"task": goal.model_dump(mode="json"), "out": str(folder.resolve())},
-        **{"protocol": protocols, "strategy": strategy, "scratch": scratch},
-        **{"target_data": target_data, "test_subjects": test_subjects, "subjects": subjects},
-        **{"split": split, "allow_seen": allow_seen, "seeds": seeds, "fold_seed": fold_seed},
+        **{
+            "task": goal.model_dump(mode="json"),
+            "out": str(folder.resolve()),
+            "protocol": protocols,
+        },
+        **{"strategy": strategy, "scratch": scratch, "pretrain": pretrain, "target_data": targets},
+        **{"calibration": calibration, "transfer": transfers, "energy": energy},
+        **{"trials_per_class": list(trials_per_class), "train_subjects": list(train_subjects)},
+        **{"test_subjects": test_subjects, "subjects": subjects, "split": split},
+        **{"allow_seen": allow_seen, "seeds": seeds, "fold_seed": fold_seed},
     }
-    with OUTPUTS.claim(folder, overwrite=overwrite):
-        write_text(folder / "config.yaml", to_yaml(arguments))
-        results = pd.concat([run_plan(plan, seeds, jobs) for plan in plans], ignore_index=True)
-        write_report(results, _pretraining_curves(rows), folder / REPORT)
-        write_results(results, folder / RESULTS)
+    tables = benchmark_tables(places, found)
+    tables |= results_folder.pretraining_curves({name: each.model for name, each in rows.items()})
+    results_folder.write_folder(folder, tables, arguments)
     if wandb:
-        _track(results, wandb, folder, arguments)
-    return results
-
-
-def _track(
-    results: "pd.DataFrame", project: str, folder: Path, arguments: Mapping[str, Any]
-) -> None:
-    from neurofm.report.figures import scores_figure
-    from neurofm.results.summary import comparisons
-    from neurofm.training.tracking import Tracker
-
-    tracker = Tracker(project)
-    with tracker.session(folder, "benchmark", arguments):
-        tracker.log_table("results", results)
-        for number, comparison in enumerate(comparisons(results), start=1):
-            tracker.log_figure(f"scores_{number}", scores_figure(comparison), comparison.title)
-
-
-def _pretraining_curves(models: Mapping[str, "Model"]) -> dict[str, "pd.DataFrame"]:
-    """The metrics of each pretrained model that still lies in its run folder."""
-    from neurofm.results.curves import read_curves
-
-    folders = {
-        name.rpartition(":pretrained")[0]: model.checkpoint.folder.parent
-        for name, model in models.items()
-        if model.checkpoint
-        and model.checkpoint.folder.name == "model"
-        and not model.checkpoint.card.head
-    }
-    found = {name: read_curves(folder) for name, folder in folders.items()}
-    return {name: metrics for name, metrics in found.items() if metrics is not None}
+        results_folder.track(wandb, folder, "benchmark", tables, arguments)
+    return tables["results"]

@@ -1,5 +1,5 @@
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,7 +9,7 @@ from neurofm.errors import InputError
 from neurofm.files import Outputs
 from neurofm.settings import Spec, checked
 from neurofm.workflows.arguments import Names, Overrides
-from neurofm.workflows.benchmark import OUTPUTS, benchmark
+from neurofm.workflows.benchmark import benchmark
 from neurofm.workflows.prepare import prepare
 from neurofm.workflows.pretrain import pretrain
 
@@ -20,8 +20,7 @@ log = logging.getLogger(__name__)
 
 _MODEL, _BASELINES = "neurogpt-tiny", ("ts-lr", "csp-lda")
 _MOST_SUBJECTS = 6
-_OWN = ("simulated", "shards", "cache", "pretrain", "benchmark.unfinished")
-_OUTPUTS = Outputs("demo", (*_OWN, *OUTPUTS.names), foreign=OUTPUTS.foreign)
+_OWN = ("simulated", "shards", "cache", "pretrain", "fits", "wandb-id.txt")
 
 
 @checked
@@ -58,16 +57,17 @@ def demo(
     """
     from neurofm.data.simulator import simulate
     from neurofm.decoders.model import load_model
+    from neurofm.evaluation.folder import OUTPUTS
 
-    folder = Path(out)
-    _OUTPUTS.check(folder, overwrite=overwrite)
-    model = load_model(
-        _MODEL, {"pretraining.val_share": 0, **(overrides or {})}
-    )  # too few to spare
+    folder, own = Path(out), (*_OWN, OUTPUTS.marker(Path()).name, *OUTPUTS.names)
+    outputs = Outputs("demo", own, foreign=OUTPUTS.foreign)
+    outputs.check(folder, overwrite=overwrite)
+    # It has too few subjects to hold any out.
+    model = load_model(_MODEL, {"pretraining.val_share": 0, **(overrides or {})})
     if data is not None:
-        _check_outside(Path(data), folder)
+        _check_outside(Path(data), folder, own)
         subjects = subjects or _first_subjects(data)
-    with _OUTPUTS.claim(folder, overwrite=overwrite):
+    with outputs.claim(folder, overwrite=overwrite):
         if data is None:
             log.info("Simulating EEG, as no --data is given.")
             simulate(data := folder / "simulated", seed=seed)
@@ -95,8 +95,8 @@ def demo(
         )
 
 
-def _check_outside(source: Path, folder: Path) -> None:
-    if any(source.resolve().is_relative_to((folder / name).resolve()) for name in _OUTPUTS.names):
+def _check_outside(source: Path, folder: Path, names: Sequence[str]) -> None:
+    if any(source.resolve().is_relative_to((folder / name).resolve()) for name in names):
         raise InputError(f"The demo would replace its own data, {source}. Choose another --out.")
 
 
@@ -116,7 +116,7 @@ def _design(shards: Path, task: Spec | None) -> tuple[Spec, list[str], list[str]
     from neurofm.data.store.reader import Store
     from neurofm.data.tasks import load_task
     from neurofm.data.trials import find_trials
-    from neurofm.evaluation.protocols import make_folds
+    from neurofm.evaluation.design import Design
 
     items = select([Store(shards)])
     executed = any(e.name == "left_hand_executed" for item in items for e in item.info().events)
@@ -126,5 +126,5 @@ def _design(shards: Path, task: Spec | None) -> tuple[Spec, list[str], list[str]
     trials = find_trials(items, load_task(task or usual))
     everyone = sorted(trials.table["subject"].unique())
     seen, unseen = everyone[: len(everyone) // 2], everyone[len(everyone) // 2 :]
-    make_folds("cross-subject", trials, unseen, seed=0)
+    Design(["cross-subject"]).conditions(["cross-subject"], trials, unseen)
     return trials.task.model_dump(mode="json"), seen, unseen

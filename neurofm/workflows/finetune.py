@@ -1,4 +1,5 @@
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 from pydantic import NonNegativeInt, PositiveInt
@@ -53,11 +54,12 @@ def finetune(
         data: Folders or URLs of raw shards.
         task: A preset or a YAML file.
         out: The run folder.
-        strategy: encoder, encoder-gpt or linear. Short for --finetuning.strategy.
+        strategy: encoder, encoder-gpt, linear, frozen-lr, frozen-svm or frozen-ts. Short
+            for --finetuning.strategy.
         steps: Optimiser steps. Short for --finetuning.steps.
         seed: Decides the new weights, the order of the trials and the dropout.
         subjects: Only these subjects.
-        split: Only this split, such as train.
+        split: Only this split. By default, all but eval and test.
         val_subjects: Hold these out to validate on, and with --finetuning.patience to stop early.
         devices: GPUs, or with none CPU processes, on each node. By default, 1.
         nodes: Machines. By default, 1.
@@ -78,18 +80,19 @@ def finetune(
     """
     import numpy as np
 
-    from neurofm.data.cutting import trial_channels
-    from neurofm.data.selection import content_digest, select
+    from neurofm.data.codes import code_bits
+    from neurofm.data.cutting import check_recipe
+    from neurofm.data.selection import content_digest, for_training
     from neurofm.data.store.reader import Store
     from neurofm.data.tasks import load_task
     from neurofm.data.trials import find_trials
-    from neurofm.decoders.checkpoint import MODEL_FOLDER, Card, Head
+    from neurofm.decoders.checkpoint import MODEL_FOLDER
     from neurofm.decoders.config import ClassicalConfig
-    from neurofm.decoders.fitted import decoder_arrays
     from neurofm.decoders.model import load_model
     from neurofm.parallel import one_blas_thread
     from neurofm.results.curves import MetricsFile
-    from neurofm.training.estimators import fit_arguments, make_estimator, model_input, streams
+    from neurofm.results.metrics import accuracy
+    from neurofm.training.estimators import make_decoder, model_input, training_origins
     from neurofm.training.hardware import load_hardware
     from neurofm.training.run import Run
     from neurofm.training.tracking import Tracker
@@ -100,15 +103,20 @@ def finetune(
         raise InputError("--strategy and --steps are for networks, not for classical models.")
     changes = {**(overrides or {}), **given(finetuning__strategy=strategy, finetuning__steps=steps)}
     start, folder = load_model(model, changes, trust_code=trust_code), Path(out)
-    schedule = None if isinstance(start.config, ClassicalConfig) else start.config.finetuning
+    schedule = start.config.schedule
+    if isinstance(start.config, ClassicalConfig) and "estimator" in start.config.pipeline:
+        raise InputError("Your own estimator can be scored by benchmark, but not saved.")
     if not schedule and (val_subjects or (devices or 1) * (nodes or 1) > 1):
         raise InputError(f"{start.config.name} takes neither --val-subjects nor several devices.")
     flags = given(devices=devices, nodes=nodes, workers=workers, checkpoint_every=checkpoint_every)
     hardware = load_hardware(trainer, flags, schedule.batch_size if schedule else 1)
     stores = [Store(location, hardware.cache(cache)) for location in locations(data)]
-    trials = find_trials(select(stores, subjects, split), load_task(task))
-    start, y = start.for_trials(trials), trials.table["y"].to_numpy()
-    extras = fit_arguments(start, trials, np.arange(len(y)), val_subjects)
+    trials = find_trials(for_training(stores, subjects, split), load_task(task))
+    card = start.card(trials.task, trials.infos, trials.closed)
+    check_recipe(trials, card.model.recipe)
+    start, y = replace(start, config=card.model), trials.table["y"].to_numpy()
+    rows, grouping = np.arange(len(y)), ("person", "session")
+    origins = training_origins(card.model, trials, rows, grouping, val_subjects)
 
     settings = {
         "task": trials.task.model_dump(mode="json"),
@@ -120,26 +128,24 @@ def finetune(
     if not run.check(start.checkpoint):
         return folder / MODEL_FOLDER
 
-    recipe = start.config.recipe
-    X = model_input(trials, recipe, streams(start, trials))
+    decoder = make_decoder(card, start.checkpoint, code_bits(trials), seed, run=run)
+    X = model_input(trials, card.model.recipe, rows)
     arguments = {
         **{"model": start.spec(), "data": absolute(data), "out": str(folder.resolve()), **settings},
         **{"subjects": subjects, "split": split},
         **{"trainer": hardware.model_dump(), "wandb": wandb, "wandb_model": wandb_model},
     }
     with run.open(arguments), one_blas_thread():
-        decoder = make_estimator(start, seed, run).fit(X, y, **extras)
+        decoder.fit(X, y, origins)
         if not schedule:
-            MetricsFile(folder).append(rows := [{"step": 1, "accuracy": decoder.score(X, y)}])
-            run.tracker.log_rows(rows)
+            metrics = [{"step": 1, "accuracy": accuracy(y, decoder.decide(X).scores)}]
+            MetricsFile(folder).append(metrics)
+            run.tracker.log_rows(metrics)
         if run.writes:
-            card = Card(
-                model=start.config,
-                channels=trial_channels(trials, recipe),
-                sfreq=recipe.sfreq or trials.infos[0].sfreq,
-                head=Head(task=trials.task, n_times=X.shape[2]),
-                seen=start.seen.including(trials.items),
+            run.save(
+                card.replace(seen=start.seen.including(trials.items)), decoder.arrays(), wandb_model
             )
-            run.save(card, decoder_arrays(decoder), wandb_model)
+            if chosen := decoder.core.chosen:
+                log.info("Chose %s.", ", ".join(f"{key}={value}" for key, value in chosen.items()))
             log.info("Fitted %s to %d trials, into %s.", start.config.name, len(y), folder)
     return folder / MODEL_FOLDER

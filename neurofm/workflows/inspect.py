@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from neurofm.errors import InputError, suggestion
-from neurofm.files import atomic
+from neurofm.files import atomic, check_output
 from neurofm.settings import checked, presets
 from neurofm.workflows.arguments import Names
 
@@ -80,10 +80,7 @@ def _is_model(path: str | Path) -> bool:
 def _draw(items: Sequence["Item"], text: str, file: Path, overwrite: bool) -> None:
     from neurofm.report.recording import recording_figure
 
-    if file.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"--plot must end in .png, .pdf or .svg, but is {file}.")
-    if file.exists() and not overwrite:
-        raise InputError(f"{file} exists. Choose another --plot, or pass --overwrite.")
+    check_output(file, (".png", ".pdf", ".svg"), overwrite=overwrite)
     item = next((item for item in items if text in item.info().path), None)
     if item is None:
         raise InputError(f"No recording's path holds '{text}'. --json lists the paths.")
@@ -92,7 +89,6 @@ def _draw(items: Sequence["Item"], text: str, file: Path, overwrite: bool) -> No
     unit = "s.d." if item.store.recipe.zscore else "µV" if info.modality == "eeg" else "units"
     channels, title = (*info.channels, *info.eog), f"{info.dataset}: {info.path}"
     figure = recording_figure(signal, info.sfreq, channels, info.bads, title, unit)
-    file.parent.mkdir(parents=True, exist_ok=True)
     with atomic(file) as draft:
         figure.savefig(draft, format=file.suffix[1:].lower(), dpi=130)
 

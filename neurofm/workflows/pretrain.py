@@ -1,5 +1,6 @@
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -55,12 +56,12 @@ def pretrain(
         model: A preset or a YAML file. On the command line, --config can name it instead.
         data: Folders or URLs of shards, raw or made with the model's recipe.
         out: The run folder.
-        init: Weights to start from: a model or run folder, hf:OWNER/NAME, or the file of
-            Neuro-GPT's authors.
+        init: Weights to start from: a model or run folder, the file of Neuro-GPT's authors, a T5
+            or Chronos-T5 folder, or any of those on Hugging Face, as OWNER/NAME.
         steps: Optimiser steps. Short for --pretraining.steps.
         seed: Decides the first weights, the windows and the dropout.
         subjects: Only these subjects.
-        split: Only this split, such as train.
+        split: Only this split. By default, all but eval and test.
         exclude: Folders of shards whose test subjects to leave out: those of the eval or test
             split, or all of them if there is no such split.
         weights: Each folder's share of the samples. By default, as its hours.
@@ -84,10 +85,10 @@ def pretrain(
     Returns:
         The model's folder.
     """
-    from neurofm.data.selection import content_digest, select, without_test_subjects
+    from neurofm.data.selection import content_digest, for_training, without_test_subjects
     from neurofm.data.splits import split_recordings
     from neurofm.data.store.reader import Store
-    from neurofm.decoders.checkpoint import MODEL_FOLDER, Card
+    from neurofm.decoders.checkpoint import MODEL_FOLDER
     from neurofm.decoders.model import load_model
     from neurofm.training.hardware import load_hardware
     from neurofm.training.run import Run
@@ -107,7 +108,12 @@ def pretrain(
         raise InputError(f"--weights needs a number for each of the {len(stores)} in --data.")
     if bool(probed) != bool(probe_task):
         raise InputError("--probe-data and --probe-task need each other.")
-    chosen = without_test_subjects(select(stores, subjects, split), excluded)
+    chosen = without_test_subjects(for_training(stores, subjects, split), excluded)
+    alone = len({(item.corpus, item.subject) for item in chosen}) == 1
+    if alone and config.network.BY_CHANNEL and not config.pretraining.time_split:
+        log.info("With one subject, the last 30% of each recording is kept back, to forecast.")
+        config = config.replace(pretraining=config.pretraining.replace(time_split=0.7))
+        start = replace(start, config=config)
     training, validation = split_recordings(chosen, config.pretraining.val_share, val_subjects)
 
     settings = {"seed": seed, "weights": weights and list(weights), "val_subjects": val_subjects}
@@ -131,10 +137,6 @@ def pretrain(
     with run.open(arguments):
         arrays = job.fit(run)
         if run.writes:
-            channels, sfreq = config.recipe.channels or (), config.recipe.sfreq or 0
-            seen = start.seen.including([*training, *validation])
-            run.save(
-                Card(model=config, channels=channels, sfreq=sfreq, seen=seen), arrays, wandb_model
-            )
+            run.save(job.card(start.seen, [*training, *validation]), arrays, wandb_model)
             log.info("Pretrained %s on %d recordings, into %s.", config.name, len(training), folder)
     return folder / MODEL_FOLDER

@@ -30,7 +30,8 @@ def read_npz(path: Path, origin: Origin, options: FileOptions) -> Contents:
     labels = own or options.channels or [f"ch{number + 1}" for number in range(n_channels)]
     if len(labels) != n_channels:
         raise InputError(
-            f"its X, as (trial, channel, time), has {n_channels} channels, but {len(labels)} are named"
+            f"its X, as (trial, channel, time), has {n_channels} channels, but "
+            f"{len(labels)} are named"
         )
     starts = range(0, n_trials * n_times, n_times)
     return Contents(

@@ -21,6 +21,7 @@ from neurofm.data.formats.options import FileOptions
 from neurofm.data.recording import CODE_PREFIX, Event, Origin, Recording
 from neurofm.data.sources import physionet
 from neurofm.errors import InputError, suggestion
+from neurofm.imports import optional
 from neurofm.signal import Array
 
 PREFIX = "moabb:"
@@ -54,10 +55,7 @@ def _dataset(spec: str) -> Any:
     # Otherwise MOABB asks its mirror even for data that its local cache holds.
     if mne.get_config("MOABB_DOWNLOAD_PROVIDER") is None:
         os.environ["MOABB_DOWNLOAD_PROVIDER"] = "upstream"
-    try:
-        from moabb.datasets.utils import dataset_list
-    except ImportError:
-        raise InputError(f"{PREFIX} needs MOABB. Add it with `pip install '.[moabb]'`.") from None
+    dataset_list = optional("moabb.datasets.utils", "moabb", PREFIX).dataset_list
     classes = {each.__name__: each for each in dataset_list}
     name = spec.partition("{")[0].strip()
     if name not in classes:

@@ -1,17 +1,19 @@
 """Neuro-GPT's settings. The defaults are the paper's."""
 
 import math
-from typing import Annotated, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import Field, PositiveInt, model_validator
 
-from neurofm.settings import Settings
+from neurofm.models.architecture import Architecture, Strategy
+from neurofm.settings import Share
+from neurofm.signal.context import Context
 
-Share = Annotated[float, Field(ge=0, lt=1)]
-Strategy = Literal["encoder", "encoder-gpt", "linear"]
+if TYPE_CHECKING:
+    from neurofm.models.neurogpt.networks import NeuroGPT, NeuroGPTClassifier
 
 
-class NeuroGPTConfig(Settings):
+class NeuroGPTConfig(Architecture):
     """Lengths count samples at the recipe's rate."""
 
     type: Literal["neurogpt"]
@@ -36,8 +38,8 @@ class NeuroGPTConfig(Settings):
     head_widths: tuple[PositiveInt, ...] = (256, 32)
     head_dropout: Share = 0.5
 
-    # Trained weights keep their shapes and their meaning when these change.
-    ADJUSTABLE: ClassVar = frozenset(
+    OBJECTIVES = ("next-token", "next-token-ema")
+    ADJUSTABLE = frozenset(
         {"n_chunks", "overlap", "encoder_dropout", "gpt_dropout", "head_widths", "head_dropout"}
     )
 
@@ -54,6 +56,20 @@ class NeuroGPTConfig(Settings):
         if self.n_chunks > self.gpt_positions:
             raise ValueError(f"n_chunks must be at most gpt_positions ({self.gpt_positions}).")
         return self
+
+    def classifier(self, context: Context, strategy: Strategy) -> "NeuroGPTClassifier":
+        from neurofm.models.neurogpt.networks import NeuroGPTClassifier
+
+        shape = context.n_chans, context.n_times, len(context.classes)
+        return NeuroGPTClassifier(self, strategy, *shape)
+
+    def backbone(self, n_chans: int, sfreq: float) -> "NeuroGPT":
+        from neurofm.models.neurogpt.networks import NeuroGPT
+
+        return NeuroGPT(self, n_chans)
+
+    def window_lengths(self) -> tuple[int, int]:
+        return self.window_samples(self.n_chunks), self.window_samples(2)
 
     @property
     def hop(self) -> int:

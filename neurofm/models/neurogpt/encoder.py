@@ -37,7 +37,7 @@ class Encoder(nn.Module):
         x = self.projection(self.dropout(rearrange(x, "n f t -> n t f")))
         for block in self.blocks:
             x = block(x)
-        return rearrange(x, "(b n) t f -> b n (t f)", b=len(chunks))
+        return rearrange(x, "(b n) t f -> b n (t f)", n=chunks.shape[1])
 
 
 class MergedConvolution(nn.Module):

@@ -1,7 +1,6 @@
 """Neuro-GPT for pretraining, and as a classifier. Both name their shared weights alike."""
 
 from itertools import pairwise
-from typing import Self
 
 import torch
 from einops import rearrange
@@ -9,7 +8,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from neurofm.errors import InputError
-from neurofm.models.neurogpt.config import NeuroGPTConfig, Strategy
+from neurofm.models.architecture import Strategy
+from neurofm.models.network import Network
+from neurofm.models.neurogpt.config import NeuroGPTConfig
 from neurofm.models.neurogpt.encoder import Encoder
 from neurofm.models.neurogpt.gpt import TokenGPT
 
@@ -46,15 +47,15 @@ class NeuroGPT(nn.Module):
         return chunks, starts + config.chunk_samples <= lengths[:, None]
 
 
-class NeuroGPTClassifier(nn.Module):
+class NeuroGPTClassifier(Network):
     """Maps trials (batch, channel, time) to logits, by one of the paper's three strategies."""
 
     def __init__(
         self, config: NeuroGPTConfig, strategy: Strategy, n_chans: int, n_times: int, n_outputs: int
     ) -> None:
         super().__init__()
-        self.config, self.frozen = config, strategy == "linear"
-        self.encoder = Encoder(config, n_chans).requires_grad_(not self.frozen)
+        self.config = config
+        self.encoder = Encoder(config, n_chans)
         self.gpt = TokenGPT(config) if strategy == "encoder-gpt" else None
         self.hop = config.hop if self.gpt else config.chunk_samples
         n_chunks = config.trial_chunks(n_times, self.hop)
@@ -70,16 +71,17 @@ class NeuroGPTClassifier(nn.Module):
         n_features = config.gpt_width if self.gpt else n_chunks * config.token_width
         self.head = _head((n_features, *config.head_widths), n_outputs, config.head_dropout)
 
-    def forward(self, trials: Tensor) -> Tensor:
-        padded = functional.pad(trials, (0, self.padding))
-        tokens = self.encoder(chunk(padded, self.config.chunk_samples, self.hop))
-        return self.head(self.gpt.summarise(tokens) if self.gpt else tokens.flatten(1))
+    def tokens(self, trials: Tensor) -> Tensor:
+        """The encoder's own time steps, rather than whole chunks."""
+        return self._chunk_tokens(trials).flatten(1).unflatten(1, (-1, self.config.encoder_width))
 
-    def train(self, mode: bool = True) -> Self:
-        """A frozen encoder also keeps its batch-norm statistics, and drops nothing out."""
-        super().train(mode)
-        self.encoder.train(mode and not self.frozen)
-        return self
+    def embed(self, trials: Tensor, origins: Tensor | None = None) -> Tensor:
+        tokens = self._chunk_tokens(trials)
+        return self.gpt.summarise(tokens) if self.gpt else tokens.flatten(1)
+
+    def _chunk_tokens(self, trials: Tensor) -> Tensor:
+        padded = functional.pad(trials, (0, self.padding))
+        return self.encoder(chunk(padded, self.config.chunk_samples, self.hop))
 
 
 def _head(widths: tuple[int, ...], n_outputs: int, dropout: float) -> nn.Sequential:

@@ -1,6 +1,6 @@
-"""The weights that Neuro-GPT's authors publish, under our names.
+"""Weights that others publish, under our names: Neuro-GPT's, and T5's or Chronos's.
 
-The keys follow their model's structure. Their actual file has not been tried.
+Neuro-GPT's keys follow its authors' model's structure. Their actual file has not been tried.
 """
 
 import pickle
@@ -12,7 +12,10 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file
 from torch import Tensor
 
+from neurofm.decoders.card import Card
+from neurofm.decoders.config import NetworkConfig
 from neurofm.errors import DamagedError, InputError, joined
+from neurofm.models.bfm.config import BFMConfig
 from neurofm.models.neurogpt.config import NeuroGPTConfig
 from neurofm.models.neurogpt.networks import NeuroGPT
 from neurofm.signal import Array
@@ -35,12 +38,36 @@ _PREFIXES = {
     r"gpt\.pooler": "decoder.pooler_layer.0",
     r"gpt\.unembed": "unembedder.model.0",
 }
+_EMBEDDINGS = (
+    *("shared.weight", "encoder.embed_tokens.weight"),
+    *("decoder.embed_tokens.weight", "lm_head.weight"),
+)
 _OLD_BUFFERS = (".attn.bias", ".attn.masked_bias")  # causal masks, which old GPT-2s saved
+
+
+def converted_weights(path: Path, card: Card) -> dict[str, Array]:
+    assert isinstance(card.model, NetworkConfig)
+    if isinstance(network := card.model.network, BFMConfig):
+        return t5_weights(path, network.n_tokens)
+    assert isinstance(network, NeuroGPTConfig)
+    return authors_weights(path, network, len(card.channels))
+
+
+def t5_weights(path: Path, n_tokens: int) -> dict[str, Array]:
+    """A language model's vocabulary is cut to its first `n_tokens`, as transformers resizes it."""
+    theirs = load_tensors(path)
+    found = next((theirs[name] for name in _EMBEDDINGS if name in theirs), None)
+    if found is None or len(found) < n_tokens:
+        raise InputError(f"{path} has no embeddings for {n_tokens} tokens.")
+    theirs |= dict.fromkeys(_EMBEDDINGS, found[:n_tokens])
+    return {f"t5.{name}": tensor.detach().float().numpy() for name, tensor in theirs.items()}
 
 
 def authors_weights(path: Path, config: NeuroGPTConfig, n_chans: int) -> dict[str, Array]:
     """Convert strictly: a missing, extra or misshapen tensor is an error."""
-    theirs = {name: each for name, each in _load(path).items() if not name.endswith(_OLD_BUFFERS)}
+    theirs = {
+        name: each for name, each in load_tensors(path).items() if not name.endswith(_OLD_BUFFERS)
+    }
     with torch.device("meta"):
         shapes = {name: each.shape for name, each in NeuroGPT(config, n_chans).state_dict().items()}
     parts = {name: _their_names(name) for name in shapes}
@@ -73,7 +100,8 @@ def _their_names(ours: str) -> list[str]:
     return [name]
 
 
-def _load(path: Path) -> dict[str, Tensor]:
+def load_tensors(path: Path) -> dict[str, Tensor]:
+    """Named tensors, and nothing that could run."""
     try:
         if path.suffix == ".safetensors":
             return load_file(path)
@@ -82,7 +110,7 @@ def _load(path: Path) -> dict[str, Tensor]:
         state = None
     if not isinstance(state, dict) or not all(isinstance(each, Tensor) for each in state.values()):
         raise DamagedError(
-            f"{path} is damaged, or holds more than named tensors. Give the authors' "
-            "pytorch_model.bin, or a folder that neurofm wrote."
+            f"{path} is damaged, or holds more than named tensors. Give published weights as "
+            "they came, or a folder that neurofm wrote."
         )
     return state

@@ -1,0 +1,5 @@
+# Shrinkage LDA on the samples after each c-VEP frame.
+pipeline:
+  flatten:
+  lda: {shrinkage: true}
+paradigms: [cvep]

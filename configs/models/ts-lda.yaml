@@ -1,0 +1,5 @@
+# Tangent space, and linear discriminant analysis.
+pipeline:
+  covariance:
+  tangent:
+  lda:

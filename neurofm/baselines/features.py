@@ -1,0 +1,70 @@
+"""Plain features of signals, and choosing among features."""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import PositiveInt
+from sklearn.feature_selection import f_classif, mutual_info_classif
+
+from neurofm.baselines.step import State, Step
+from neurofm.signal import Array
+from neurofm.signal.context import Context
+from neurofm.signal.covariance import blocks
+
+
+class LogVariance(Step):
+    TAKES, GIVES, LEARNS = ("signals",), "vectors", False
+
+    def apply(self, state: State, X: Array, context: Context) -> Array:
+        variances = np.concatenate([block.var(axis=2) for block in blocks(X)])
+        return np.log(np.maximum(variances, 1e-12 * variances.max(axis=1, keepdims=True) + 1e-100))
+
+
+class Flatten(Step):
+    TAKES, GIVES, LEARNS = ("signals", "covariances"), "vectors", False
+
+    def apply(self, state: State, X: Array, context: Context) -> Array:
+        return np.asarray(X, dtype=float).reshape(len(X), -1)
+
+
+class Standardise(Step):
+    TAKES, GIVES = ("vectors",), "vectors"
+
+    def fit(self, X: Array, y: Array, context: Context) -> State:
+        return {"mean": X.mean(axis=0), "scale": np.where(np.ptp(X, axis=0), X.std(axis=0), 1)}
+
+    def apply(self, state: State, X: Array, context: Context) -> Array:
+        return (X - state["mean"]) / state["scale"]
+
+
+class Select(Step):
+    """The features with the most mutual information with the label.
+
+    `mrmr` (Ding and Peng 2005) adds, each time, the feature with the highest F statistic over its
+    mean correlation with those already chosen.
+    """
+
+    TAKES, GIVES = ("vectors",), "vectors"
+
+    method: Literal["mutual-information", "mrmr"] = "mutual-information"
+    n_features: PositiveInt = 10
+
+    def fit(self, X: Array, y: Array, context: Context) -> State:
+        if self.method == "mrmr":
+            return {"columns": _mrmr(X, y, min(self.n_features, X.shape[1]))}
+        information = mutual_info_classif(X, y, random_state=context.fold_seed)
+        return {"columns": np.sort(np.argsort(information, kind="stable")[-self.n_features :])}
+
+    def apply(self, state: State, X: Array, context: Context) -> Array:
+        return X[:, state["columns"]]
+
+
+def _mrmr(X: Array, y: Array, count: int) -> Array:
+    relevance = np.nan_to_num(f_classif(X, y)[0])
+    redundancy = np.maximum(np.nan_to_num(np.abs(np.corrcoef(X.T))), 1e-3)
+    chosen = [int(relevance.argmax())]
+    while len(chosen) < count:
+        merit = relevance / redundancy[chosen].mean(axis=0)
+        merit[chosen] = -1
+        chosen.append(int(merit.argmax()))
+    return np.sort(chosen)

@@ -1,0 +1,82 @@
+"""FUCONE (Corsi et al. 2022): a stack of classifiers on covariance and two coherences."""
+
+import numpy as np
+from pydantic import Field
+from pyriemann.geometry.base import nearest_sym_pos_def
+from pyriemann.geometry.covariance import cross_spectrum
+from scipy.special import softmax
+from sklearn.model_selection import StratifiedKFold
+
+from neurofm.baselines.linear import Logistic
+from neurofm.baselines.riemann import Tangent
+from neurofm.baselines.step import State, Step
+from neurofm.errors import InputError
+from neurofm.signal import Array
+from neurofm.signal.context import Context
+from neurofm.signal.covariance import blocks, covariances
+
+_N_FOLDS = 5
+
+
+class Connectivity(Step):
+    """(trial, 3, channel, channel): covariance, instantaneous coherence and imaginary coherence.
+
+    The coherences are means over the band, from half-overlapping windows of about a second.
+    """
+
+    TAKES, GIVES, LEARNS = ("signals",), "covariances", False
+
+    def apply(self, state: State, X: Array, context: Context) -> Array:
+        return np.concatenate([_connectivity(block, context) for block in blocks(X)])
+
+
+def _connectivity(X: Array, context: Context) -> Array:
+    (low, high), nyquist = context.band or (None, None), context.sfreq / 2
+    window = min(round(context.sfreq), context.n_times // 2)
+    spectra, hertz = cross_spectrum(
+        X, window, 0.5, low, min(high or nyquist, nyquist), context.sfreq
+    )
+    if not len(hertz):
+        raise InputError("The trials are too short for coherence in this band.")
+    power = np.einsum("nccf->ncf", spectra).real
+    products = np.maximum(power[:, :, None] * power[:, None], 1e-200)
+    parts = [(part**2 / products).mean(axis=-1) for part in (spectra.real, spectra.imag)]
+    return np.stack([covariances(X), *map(nearest_sym_pos_def, parts)], axis=1)
+
+
+class Stack(Step):
+    """Tangent space and an elastic net on each matrix; another on their held-out probabilities."""
+
+    TAKES, GIVES = ("covariances",), "scores"
+
+    l1_ratio: float = Field(0.15, ge=0, le=1)
+
+    def fit(self, X: Array, y: Array, context: Context) -> State:
+        n_folds = max(2, min(_N_FOLDS, np.bincount(y).min()))
+        folds = StratifiedKFold(n_folds, shuffle=True, random_state=context.fold_seed).split(X, y)
+        parts = [
+            (test, self._chances(self._members(X[train], y[train], context), X[test], context))
+            for train, test in folds
+        ]
+        rows, chances = (np.concatenate(each) for each in zip(*parts, strict=True))
+        final = Logistic(l1_ratio=self.l1_ratio).fit(chances[np.argsort(rows)], y, context)
+        return self._members(X, y, context) | {f"final_{key}": each for key, each in final.items()}
+
+    def apply(self, state: State, X: Array, context: Context) -> Array:
+        final = {key: state[f"final_{key}"] for key in ("weights", "bias")}
+        return Logistic().apply(final, self._chances(state, X, context), context)
+
+    def _members(self, X: Array, y: Array, context: Context) -> State:
+        states = []
+        for matrices in X.swapaxes(0, 1):
+            tangent, vectors = Tangent().fit_apply(matrices, y, context)
+            states.append(tangent | Logistic(l1_ratio=self.l1_ratio).fit(vectors, y, context))
+        return {key: np.stack([state[key] for state in states]) for key in states[0]}
+
+    def _chances(self, state: State, X: Array, context: Context) -> Array:
+        columns = []
+        for number, matrices in enumerate(X.swapaxes(0, 1)):
+            own = {key: state[key][number] for key in ("reference", "weights", "bias")}
+            scores = Logistic().apply(own, Tangent().apply(own, matrices, context), context)
+            columns.append(softmax(scores, axis=1)[:, int(scores.shape[1] == 2) :])
+        return np.hstack(columns)

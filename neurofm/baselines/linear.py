@@ -1,0 +1,86 @@
+"""Linear classifiers. scikit-learn fits them, and their state is the weights and the bias."""
+
+import warnings
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LogisticRegression
+
+from neurofm.baselines.step import State, Step
+from neurofm.signal import Array
+from neurofm.signal.context import Context
+from neurofm.signal.covariance import ledoit_wolf_share
+
+
+def per_class(decisions: Array) -> Array:
+    """Scores (trial, class), from scikit-learn's single column for two classes or from more."""
+    decisions = decisions.reshape(len(decisions), -1)
+    return decisions * [-0.5, 0.5] if decisions.shape[1] == 1 else decisions
+
+
+class _Linear(Step):
+    TAKES, GIVES = ("vectors",), "scores"
+
+    def apply(self, state: State, X: Array, context: Context) -> Array:
+        return per_class(X @ state["weights"].T + state["bias"])
+
+
+class LDA(_Linear):
+    """Linear discriminant analysis, with or without Ledoit and Wolf's shrinkage."""
+
+    shrinkage: bool = False
+
+    def fit(self, X: Array, y: Array, context: Context) -> State:
+        if self.shrinkage:
+            return dict(zip(("weights", "bias"), shrinkage_lda(X, y), strict=True))
+        fitted = LinearDiscriminantAnalysis().fit(X, y)
+        return {"weights": fitted.coef_, "bias": fitted.intercept_}
+
+
+class Logistic(_Linear):
+    """Logistic regression. An `l1_ratio` above 0 makes it an elastic net."""
+
+    C: PositiveFloat = 1.0
+    l1_ratio: float = Field(0.0, ge=0, le=1)
+
+    def fit(self, X: Array, y: Array, context: Context) -> State:
+        model = LogisticRegression(
+            C=self.C,
+            l1_ratio=self.l1_ratio,
+            solver="saga" if self.l1_ratio else "lbfgs",
+            max_iter=1000,
+            random_state=context.fold_seed,
+        )
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            model.fit(X, y)  # MOABB's cap on the iterations is a part of its method
+        return {"weights": model.coef_, "bias": model.intercept_}
+
+
+def shrinkage_lda(X: Array, y: Array) -> tuple[Array, Array]:
+    """Each class's weights and bias, as from scikit-learn's `solver="lsqr", shrinkage="auto"`.
+
+    The covariance is diag(ridge) + rows' rows. With fewer trials than features, as in a tangent
+    space, Woodbury's identity solves it in a thousandth of the time.
+    """
+    means, parts, ridge = [], [], np.zeros(X.shape[1])
+    for label in np.unique(y):
+        means.append((own := X[y == label]).mean(axis=0))
+        centred = own - means[-1]
+        scale = np.where(np.ptp(own, axis=0), centred.std(axis=0), 1)
+        unit = centred / scale
+        gram = unit @ unit.T if len(own) < X.shape[1] else unit.T @ unit
+        norms = np.sum(unit**2, axis=1)
+        share = np.maximum(1e-10, ledoit_wolf_share(norms, np.sum((gram / len(own)) ** 2), X.shape[1]))
+        parts.append(centred * np.sqrt((1 - share) / len(X)))
+        ridge += len(own) / len(X) * share * (norms.mean() / X.shape[1] or 1) * scale**2
+    rows, centres = np.vstack(parts), np.array(means)
+    if len(rows) < X.shape[1]:
+        scaled = rows / ridge
+        inner = np.linalg.solve(np.eye(len(rows)) + scaled @ rows.T, scaled @ centres.T)
+        weights = centres / ridge - inner.T @ scaled
+    else:
+        weights = np.linalg.solve(rows.T @ rows + np.diag(ridge), centres.T).T
+    priors = np.array([len(part) for part in parts]) / len(X)
+    return weights, np.log(priors) - np.sum(weights * centres, axis=1) / 2

@@ -1,0 +1,145 @@
+"""Covariances, their tangent space, and the classifiers that work by Riemannian distance."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from einops import rearrange
+from pydantic import PositiveInt
+from pyriemann.geometry.base import expm
+from pyriemann.geometry.tangentspace import unupper
+
+from neurofm.baselines.linear import shrinkage_lda
+from neurofm.baselines.sharing import shared
+from neurofm.baselines.step import Split, State, Step
+from neurofm.signal import Array
+from neurofm.signal.context import Context
+from neurofm.signal.covariance import Estimator, blocks, covariances, delay_embedding
+from neurofm.signal.geometry import chart_at, chart_at_mean, rough_mean, squared_distances
+
+_SEARCH_TOLERANCE = 1e-2  # for the means of a search's inner folds
+
+
+class Covariance(Step):
+    """With an `order` above 1, the augmented covariance (Carrara and Papadopoulo 2024).
+
+    Attributes:
+        per_band: A covariance for each band of a bank, rather than one across them.
+        limit: As in MOABB, pass over an order or lag above 5 with more than 60 channels, and
+            above 3 with more than 100.
+    """
+
+    TAKES, GIVES, LEARNS = ("signals",), "covariances", False
+
+    estimator: Estimator = "oas"
+    order: PositiveInt = 1
+    lag: PositiveInt = 1
+    per_band: bool = False
+    limit: bool = False
+
+    def effective(self, context: Context) -> Self | None:
+        most = 3 if context.n_chans > 100 else 5 if context.n_chans > 60 else np.inf
+        if self.order == 1:
+            return self.replace(lag=1)
+        too_large = self.limit and max(self.order, self.lag) > most
+        return None if too_large or self.order * self.lag > context.n_times - 2 else self
+
+    def apply(self, state: State, X: Array, context: Context) -> Array:
+        n_bands = context.n_bands if self.per_band else None
+        return trial_covariances(X, self.estimator, self.order, self.lag, n_bands)
+
+
+@shared
+def trial_covariances(
+    X: Any, estimator: Estimator, order: int, lag: int, n_bands: int | None
+) -> Array:
+    size = order * X.shape[1] // (n_bands or 1)
+    out, at = np.empty((len(X), *([n_bands] if n_bands else []), size, size)), 0
+    for block in blocks(X):
+        signals = rearrange(block, "n (b c) t -> n b c t", b=n_bands) if n_bands else block
+        out[at : at + len(block)] = covariances(delay_embedding(signals, order, lag), estimator)
+        at += len(block)
+    return out
+
+
+class Tangent(Step):
+    """The tangent space at the training trials' Riemannian mean."""
+
+    TAKES, GIVES = ("covariances",), "vectors"
+
+    def fit(self, X: Array, y: Array, context: Context) -> State:
+        return self.fit_apply(X, y, context)[0]
+
+    def fit_apply(self, X: Array, y: Array, context: Context) -> tuple[State, Array]:
+        reference, vectors = _mean_and_vectors(X)
+        return {"reference": reference}, vectors
+
+    def apply(self, state: State, X: Array, context: Context) -> Array:
+        return _vectors(state["reference"], X)
+
+    def on_folds(
+        self, inputs: Sequence[Array], y: Array, splits: Sequence[Split], context: Context
+    ) -> list[Array]:
+        if inputs[0] is not inputs[-1]:
+            return super().on_folds(inputs, y, splits, context)
+        return list(_fold_vectors(inputs[0], *(train for train, _ in splits)))
+
+
+@shared
+def _mean_and_vectors(matrices: Array) -> tuple[Array, Array]:
+    chart = chart_at_mean(matrices)
+    return chart.point, chart.vectors()
+
+
+@shared
+def _vectors(reference: Array, matrices: Array) -> Array:
+    return chart_at(reference, matrices).vectors()
+
+
+@shared
+def _fold_vectors(matrices: Array, *trains: Array) -> tuple[Array, ...]:
+    """The folds' means lie close together, so one chart is a good start for them all."""
+    start = chart_at(rough_mean(matrices), matrices)
+    return tuple(
+        chart_at_mean(matrices, train, start, _SEARCH_TOLERANCE).vectors() for train in trains
+    )
+
+
+class MDM(Step):
+    """The class whose Riemannian mean is nearest (Barachant et al. 2012)."""
+
+    TAKES, GIVES = ("covariances",), "scores"
+
+    def fit(self, X: Array, y: Array, context: Context) -> State:
+        return {"means": np.stack([chart_at_mean(X[y == label]).point for label in np.unique(y)])}
+
+    def apply(self, state: State, X: Array, context: Context) -> Array:
+        return -np.stack([squared_distances(mean, X) for mean in state["means"]], axis=1)
+
+
+class FgMDM(Step):
+    """MDM, after keeping only the tangent directions that LDA finds (Barachant et al. 2010).
+
+    With two classes one direction is left. Its matrices commute, so distances are plain ones.
+    """
+
+    TAKES, GIVES = ("vectors",), "scores"
+
+    def fit(self, X: Array, y: Array, context: Context) -> State:
+        weights, _ = shrinkage_lda(X, y)
+        basis = np.linalg.svd(weights, full_matrices=False)[2][: len(weights) - 1]
+        if len(basis) == 1:
+            return {
+                "basis": basis,
+                "means": np.stack([X[y == k].mean(0) @ basis.T for k in (0, 1)]),
+            }
+        return {"basis": basis, **MDM().fit(_filtered(X, basis), y, context)}
+
+    def apply(self, state: State, X: Array, context: Context) -> Array:
+        if len(basis := state["basis"]) == 1:
+            return -((X @ basis.T - state["means"].T) ** 2)
+        return MDM().apply(state, _filtered(X, basis), context)
+
+
+def _filtered(vectors: Array, basis: Array) -> Array:
+    return expm(unupper(vectors @ basis.T @ basis))

@@ -1,0 +1,77 @@
+"""A folder of results: writing one, and telling W&B of it."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from filelock import FileLock
+
+from neurofm.decoders.checkpoint import MODEL_FOLDER
+from neurofm.decoders.model import Model
+from neurofm.errors import InputError
+from neurofm.files import Outputs, write_text
+from neurofm.report.page import REPORT, write_report
+from neurofm.report.sections import sections
+from neurofm.results.curves import read_curves
+from neurofm.results.tables import FILES, ROW, Tables, read_table, write_tables
+from neurofm.settings import to_yaml
+from neurofm.training.tracking import Tracker
+
+OUTPUTS = Outputs(
+    "scoring",
+    ("config.yaml", REPORT, *FILES),
+    foreign=("model", "pretrain.unfinished", "finetune.unfinished"),
+)
+_MOST_STEPS = 2000
+
+
+def check_nothing_is_lost(folder: Path, planned: set[tuple[Any, ...]]) -> None:
+    """Finished results may be extended or brought up to date. `planned` holds the new rows' names."""
+    if (folder / FILES[-1]).exists():
+        old = read_table(folder / FILES[-1])
+        if lost := [row for row in old[ROW].itertuples(index=False) if tuple(row) not in planned]:
+            raise InputError(
+                f"{folder} already holds results that this run would not give, such as "
+                f"{lost[0].model} under {lost[0].protocol} on subject {lost[0].subject}. "
+                "Choose another --out, or pass --overwrite."
+            )
+    elif (folder / "config.yaml").exists() and not OUTPUTS.marker(folder).exists():
+        OUTPUTS.check(folder, overwrite=False)
+
+
+def write_folder(folder: Path, tables: Tables, arguments: Mapping[str, Any]) -> None:
+    """The last jobs of an array may end together, so each waits its turn."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder / ".results.lock"), OUTPUTS.claim(folder, overwrite=True):
+        write_text(folder / "config.yaml", to_yaml(arguments))
+        write_report(tables, folder / REPORT)
+        write_tables(tables, folder)
+
+
+def pretraining_curves(models: Mapping[str, Model]) -> Tables:
+    """The metrics of each pretrained model that still lies in its run folder."""
+    parts = {}
+    for name, checkpoint in ((n, each.checkpoint) for n, each in models.items() if each.checkpoint):
+        in_run = checkpoint.folder.name == MODEL_FOLDER and not checkpoint.card.head
+        if in_run and (curves := read_curves(checkpoint.folder.parent)) is not None:
+            blocks = curves.groupby(curves.index // (1 + len(curves) // _MOST_STEPS))
+            short = name.partition(":pretrained")[0]
+            parts[short] = blocks.mean().assign(model=short)
+    return {"pretraining": pd.concat(parts.values())} if parts else {}
+
+
+def track(
+    project: str, folder: Path, job: str, tables: Tables, arguments: Mapping[str, Any]
+) -> None:
+    tracker = Tracker(project)
+    with tracker.session(folder, job, arguments):
+        tracker.log_table("results", tables["results"])
+        for number, section in enumerate(sections(tables), start=1):
+            for item in section.items:
+                name = "_".join(f"{number} {item.title}".lower().split())
+                name = "".join(letter for letter in name if letter.isalnum() or letter == "_")
+                if callable(item.content):
+                    tracker.log_figure(name, item.content(), section.title)
+                else:
+                    tracker.log_table(name, item.content.reset_index(names=section.title))

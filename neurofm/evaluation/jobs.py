@@ -1,0 +1,139 @@
+"""A job: one model fitted to one fold. Its key is a hash of all that decides its outcome."""
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import xxhash
+
+from neurofm.data.selection import Item, is_test, without_people
+from neurofm.decoders.card import Card
+from neurofm.decoders.checkpoint import Checkpoint
+from neurofm.decoders.config import ClassicalConfig
+from neurofm.errors import InputError
+from neurofm.evaluation.design import Condition
+from neurofm.evaluation.folds import Fold
+from neurofm.evaluation.plan import Plan
+from neurofm.imports import source_digest
+from neurofm.settings import import_paths
+from neurofm.signal.recipe import Recipe
+
+_REVISION = 1  # raise it when a method's output changes, so that no stale fold is used
+
+
+@dataclass(frozen=True)
+class Job:
+    """Attributes:
+    unlabelled: The model may adapt to the test trials.
+    finetune: It takes the calibration trials after the others.
+    pretraining: The recordings to pretrain on first, and the recipe for them.
+    """
+
+    key: str
+    card: Card
+    checkpoint: Checkpoint | None
+    fold: Fold
+    seed: int
+    fold_seed: int
+    grouping: tuple[str, ...]
+    unlabelled: bool = False
+    finetune: bool = False
+    pretraining: tuple[list[Item], Recipe] | None = None
+
+
+class Slot(NamedTuple):
+    """A place in the results, with the job that fills it or the reason why none can."""
+
+    model: str
+    condition: Condition
+    number: int  # of the fold
+    seed: int
+    job: Job | str
+
+
+def slots(plan: Plan, n_seeds: int, fold_seed: int, energy: str | None) -> Iterator[Slot]:
+    """Slots that would compute the same share a job, as a classical model's seeds do."""
+    digests = _trial_digests(plan)
+    for name, card in plan.cards.items():
+        for condition in plan.conditions:
+            for (number, fold), seed in product(enumerate(condition.folds), range(n_seeds)):
+                job = (
+                    card
+                    if isinstance(card, str)
+                    else _job(plan, name, card, condition, fold, (seed, fold_seed))
+                )
+                if isinstance(job, Job):
+                    data = [xxhash.xxh3_128_hexdigest(digests[rows].tobytes()) for rows in fold]
+                    job = replace(
+                        job, key=xxhash.xxh3_128_hexdigest(f"{job.key}{data}{energy}".encode())
+                    )
+                yield Slot(name, condition, number, seed, job)
+
+
+def row_names(plans: Sequence[Plan], n_seeds: int) -> set[tuple[Any, ...]]:
+    """What names each row of the results that the plans will give."""
+    return {
+        (dataset, plan.trials.task.name, model, each.name, each.target_data, *session, seed)
+        for plan in plans
+        for model, each, seed in product(plan.cards, plan.conditions, range(n_seeds))
+        for dataset, *session in each.sessions
+    }
+
+
+def _job(
+    plan: Plan, name: str, card: Card, condition: Condition, fold: Fold, seeds: tuple[int, int]
+) -> Job:
+    """Its key is still text, and says nothing of the trials."""
+    seed, fold_seed = seeds
+    (model, pretrain), config = plan.contenders[name], card.model
+    if condition.causal:
+        card = card.replace(model=config.replace(recipe=config.recipe.replace(filter="causal")))
+    if isinstance(config, ClassicalConfig):
+        seed *= "estimator" in config.pipeline or plan.bits is not None
+    how = seed, fold_seed, condition.protocol.grouping
+    uses = (
+        condition.unlabelled and config.alignment.adapts,
+        condition.finetune and bool(config.schedule),
+    )
+    items = _unscored(plan, fold) if pretrain else []
+    start = model.checkpoint and model.checkpoint.digest, [item.fingerprint for item in items]
+    settings = card.model_dump_json(exclude={"model": {"name"}, "head": {"task": {"name"}}})
+    key = json.dumps([_REVISION, settings, _code(settings), start, how, uses])
+    pretraining = (items, model.config.recipe) if pretrain else None
+    return Job(key, card, model.checkpoint, fold, *how, *uses, pretraining)
+
+
+@cache
+def _paths(settings: str) -> list[str]:
+    return sorted(import_paths(json.loads(settings)))
+
+
+def _code(settings: str) -> list[str]:
+    return [source_digest(path) for path in _paths(settings)]
+
+
+def _unscored(plan: Plan, fold: Fold) -> list[Item]:
+    """The recordings of everyone whom the fold does not score, apart from any test split."""
+    positions = plan.trials.table["recording"].iloc[fold.test].unique()
+    others = without_people(plan.items, [plan.trials.items[n] for n in positions])
+    if not (items := [item for item in others if not is_test(item.split)]):
+        raise InputError(
+            "--pretrain needs subjects whom a fold does not score, and there are none."
+        )
+    return items
+
+
+def _trial_digests(plan: Plan) -> np.ndarray:
+    """(trial, 3): a hash of its recording with all that is known of it, its onset and its class."""
+    trials = plan.trials
+    codes = b"" if plan.bits is None else plan.bits.tobytes()
+    hashes = [
+        xxhash.xxh3_64_intdigest(info.model_dump_json().encode() + codes) >> 1
+        for info in trials.infos
+    ]
+    table = trials.table
+    return np.stack([np.array(hashes)[table["recording"]], table["onset"], table["y"]], axis=1)

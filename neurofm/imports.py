@@ -1,0 +1,81 @@
+"""A user's own code, named by import path: `package.module:name`."""
+
+import hashlib
+import importlib.util
+import inspect
+import json
+import pkgutil
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from neurofm.errors import InputError
+
+IMPORT_PATH = r"^[\w.]+:[\w.]+$"
+
+
+def find(path: str) -> Any:
+    """What an import path names. The working folder is searched last."""
+    _search_here()
+    try:
+        return pkgutil.resolve_name(path)
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"Cannot import {path}: {error}. Install it, or set PYTHONPATH.") from None
+
+
+def call(path: str, *args: Any, **kwargs: Any) -> Any:
+    """Call the class or function that an import path names."""
+    factory = find(path)
+    try:
+        inspect.signature(factory).bind(*args, **kwargs)
+    except TypeError as error:
+        raise InputError(f"{path} does not take its arguments: {error}.") from None
+    return factory(*args, **kwargs)
+
+
+def accepted(path: str, offered: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the `offered` arguments that a class or function names."""
+    names = inspect.signature(find(path)).parameters
+    return {name: value for name, value in offered.items() if name in names}
+
+
+def source_digest(path: str) -> str:
+    """A hash of the file that an import path leads to, which shows when it has been edited."""
+    _search_here()
+    try:
+        spec = importlib.util.find_spec(path.partition(":")[0])
+        return hashlib.sha256(Path((spec and spec.origin) or "").read_bytes()).hexdigest()
+    except (ImportError, OSError, ValueError):
+        return ""
+
+
+def typed(value: Any) -> Any:
+    """Settings arrive as text, and a user's own have no field to give them a type."""
+    if isinstance(value, Mapping):
+        return {key: typed(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [typed(each) for each in value]
+    if not isinstance(value, str):
+        return value
+    try:
+        return json.loads({"True": "true", "False": "false", "None": "null"}.get(value, value))
+    except json.JSONDecodeError:
+        return value
+
+
+def optional(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import a module that only one of neurofm's extras installs."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"{purpose} needs {error.name}. Add it with `scripts/setup {extra}`, or "
+            f"`pip install '.[{extra}]'` in neurofm's folder."
+        ) from None
+
+
+def _search_here() -> None:
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)

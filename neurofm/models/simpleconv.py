@@ -1,0 +1,52 @@
+"""EEG-SimpleConv (El Ouahidi et al. 2024): plain one-dimensional convolutions."""
+
+from typing import Literal
+
+from pydantic import PositiveInt
+from torch import Tensor, nn
+
+from neurofm.models.architecture import Architecture, Strategy
+from neurofm.models.network import Network
+from neurofm.signal.context import Context
+
+
+class SimpleConvConfig(Architecture):
+    """The paper's resampling is the recipe's `sfreq`, so it is done once and not at each step."""
+
+    type: Literal["simpleconv"]
+    width: PositiveInt = 64
+    n_blocks: PositiveInt = 2
+    kernel_samples: PositiveInt = 8
+
+    def classifier(self, context: Context, strategy: Strategy) -> "SimpleConv":
+        return SimpleConv(self, context.n_chans, len(context.classes))
+
+
+class SimpleConv(Network):
+    def __init__(self, config: SimpleConvConfig, n_chans: int, n_outputs: int) -> None:
+        super().__init__()
+        width, kernel = config.width, config.kernel_samples
+        self.stem = nn.Sequential(*_convolution(n_chans, width, kernel), nn.ReLU(inplace=True))
+        self.blocks = nn.ModuleList()
+        for number in range(config.n_blocks):
+            before, width = width, int(1.414 * width) if number else width
+            first = (
+                *_convolution(before, width, kernel),
+                nn.MaxPool2d((1, 2)),
+                nn.ReLU(inplace=True),
+            )
+            second = *_convolution(width, width, kernel), nn.ReLU(inplace=True)
+            self.blocks.append(nn.Sequential(*first, *second))
+        self.head = nn.Linear(width, n_outputs)
+
+    def tokens(self, trials: Tensor) -> Tensor:
+        # As an image of one row with its channels last, which oneDNN convolves with no reordering.
+        x = self.stem(trials.mT.contiguous()[:, None].permute(0, 3, 1, 2))
+        for block in self.blocks:
+            x = block(x)
+        return x[:, :, 0].mT
+
+
+def _convolution(n_in: int, n_out: int, kernel: int) -> tuple[nn.Module, nn.Module]:
+    layer = nn.Conv2d(n_in, n_out, (1, kernel), padding=(0, kernel // 2), bias=False)
+    return layer, nn.BatchNorm2d(n_out)

@@ -1,0 +1,62 @@
+"""Edges between channels, drawn on a head. Regions, which have no place on one, form a ring."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle, FancyArrowPatch
+
+from neurofm.report.style import BLUE, GREY, ORANGE, panels, styled
+from neurofm.signal import Array
+from neurofm.signal.headmodel import directions
+from neurofm.signal.positions import Position
+
+_MOST_EDGES = 40
+
+
+@styled
+def head_figure(
+    maps: Mapping[str, Array], channels: Sequence[str], places: Mapping[str, Position]
+) -> Figure:
+    """Each map is (from, to). Its strongest edges are arrows, and a node grows with its sum."""
+    on_head = all(name in places for name in channels)
+    points = _flattened([places[name] for name in channels]) if on_head else _ring(len(channels))
+    figure, panes = panels(len(maps), 2, 4.3, aspect="equal", xlim=(-1.4, 1.4), ylim=(-1.4, 1.4))
+    for axes, (title, matrix) in zip(panes, maps.items(), strict=True):
+        axes.set_title(title if matrix.any() else f"{title}: none")
+        axes.set_axis_off()
+        if on_head:
+            axes.add_patch(Circle((0, 0), 1.25, fill=False, color=GREY))
+            axes.plot([-0.1, 0, 0.1], [1.245, 1.37, 1.245], color=GREY, linewidth=1)
+        sizes = np.abs(matrix) / (np.abs(matrix).max() or 1)
+        sums = sizes.sum(axis=0) + sizes.sum(axis=1)
+        axes.scatter(*points.T, s=8 + 170 * sums / (sums.max() or 1), color="#cccccc", linewidths=0)
+        for name, point in zip(channels, points, strict=True):
+            axes.text(*point, name, size=5, ha="center", va="center")
+        np.fill_diagonal(sizes, 0)
+        strongest = np.unravel_index(np.argsort(-sizes, axis=None)[:_MOST_EDGES], sizes.shape)
+        for i, j in ((i, j) for i, j in zip(*strongest, strict=True) if sizes[i, j]):
+            colour, width = BLUE if matrix[i, j] > 0 else ORANGE, 0.3 + 1.2 * sizes[i, j]
+            shape: Any = {
+                "arrowstyle": "->",
+                "connectionstyle": "arc3,rad=0.15",
+                "mutation_scale": 7,
+            }
+            axes.add_patch(
+                FancyArrowPatch(points[i], points[j], color=colour, lw=width, alpha=0.7, **shape)
+            )
+    return figure
+
+
+def _flattened(positions: Sequence[Position]) -> Array:
+    """Seen from above, with the angle from the vertex as the radius."""
+    x, y, z = directions(tuple(positions)).T
+    radius = np.arccos(z) / (np.pi / 2)
+    radius *= 1.15 / max(1.15, radius.max())
+    return (radius * [np.cos(np.arctan2(y, x)), np.sin(np.arctan2(y, x))]).T
+
+
+def _ring(count: int) -> Array:
+    angles = 2 * np.pi * np.arange(count) / count
+    return 1.2 * np.stack([np.sin(angles), np.cos(angles)], axis=1)

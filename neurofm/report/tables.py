@@ -1,0 +1,131 @@
+"""Tables of text, and their forms for a terminal, Markdown and LaTeX."""
+
+import re
+from collections.abc import Sequence
+
+import pandas as pd
+
+from neurofm.results.published import published
+from neurofm.results.statistics import margin
+from neurofm.results.summary import Comparison, comparisons
+from neurofm.results.verdict import verdict
+
+_MEASURES = {
+    **{
+        "accuracy": "accuracy",
+        "balanced_accuracy": "balanced",
+        "kappa": "kappa",
+        "itr": "bits/min",
+    },
+    **{"window_roc_auc": "AUC of windows", "recording_roc_auc": "AUC of recordings"},
+    "recording_balanced_accuracy": "balanced, of recordings",
+    **{"median_error": "error of the median", "coverage": "80% coverage"},
+    **{
+        "decision_seconds": "decides in (s)",
+        "fit_seconds": "fit (s)",
+        "predict_seconds": "predict (s)",
+    },
+    **{"energy_kwh": "kWh", "co2_kg": "kg CO2"},
+}
+_LATEX = {
+    **{each: f"\\{each}" for each in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$"},
+    **{"[": "{[}", "]": "{]}", "*": "{*}", "\n": " "},
+}
+
+
+def score_table(comparison: Comparison, *, subjects: bool) -> pd.DataFrame:
+    """The mean score with its interval, then each subject's or else the other measures."""
+    scores, seen = (
+        comparison.scores,
+        comparison.by_subject("subject_seen").reindex_like(comparison.scores) > 0,
+    )
+    columns = {
+        comparison.metric: _cells(scores.mean(axis=1))
+        + seen.any(axis=1).map({True: "*", False: ""}),
+        "±95%": _cells(scores.apply(lambda row: margin(row.dropna().to_numpy()), axis=1)),
+    }
+    if subjects:
+        rest = {n: _cells(scores[n]) + seen[n].map({True: "*", False: ""}) for n in scores}
+    else:
+        rest = {
+            title: _cells(comparison.mean(name))
+            for name, title in _MEASURES.items()
+            if name in comparison.rows
+        }
+        rest = {
+            title: cells for title, cells in rest.items() if title not in columns and cells.any()
+        }
+    table = pd.concat([*columns.values(), *rest.values()], axis=1).set_axis(
+        [*columns, *rest], axis=1
+    )
+    extra = dict.fromkeys(comparison.failures, "failed")
+    extra |= {"chance": f"{comparison.chance:.3f}"} if comparison.chance > 0 else {}
+    blank = [""] * (table.shape[1] - 1)
+    return pd.concat(
+        [
+            table,
+            pd.DataFrame([[cell, *blank] for cell in extra.values()], list(extra), table.columns),
+        ]
+    )
+
+
+def published_table(comparison: Comparison) -> pd.DataFrame:
+    """Ours, beside each paper's. It is empty if no paper has this setting."""
+    theirs = published(comparison).pivot(index="model", columns="paper", values="score")
+    table = theirs.add_prefix("published: ").apply(_cells)
+    table.insert(0, "measured here", _cells(comparison.mean("score").reindex(theirs.index)))
+    return table.sort_values("measured here", ascending=False).rename_axis(index=None, columns=None)
+
+
+def as_text(results: pd.DataFrame, most_subjects: int = 10) -> str:
+    """For a terminal, with each subject's score if there are few."""
+    blocks = []
+    for each in comparisons(results):
+        table = score_table(each, subjects=True)
+        shown = table if each.scores.shape[1] <= most_subjects else table.iloc[:, :2]
+        blocks.append("\n".join([each.title, shown.to_string(), *verdict(each), *each.caveats()]))
+    return "\n\n".join(blocks)
+
+
+def as_markdown(title: str, table: pd.DataFrame, notes: Sequence[str]) -> str:
+    def plain(text: object) -> str:
+        return re.sub(r"([\\`*_\[\]<>|&$~#])", r"\\\1", " ".join(str(text).split()))
+
+    rows = [[plain(cell) for cell in row] for row in _rows(table)]
+    rows.insert(1, ["---", *["---:"] * table.shape[1]])
+    lines = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    return "\n\n".join([f"## {plain(title)}", lines, *map(plain, notes)]) + "\n"
+
+
+def as_latex(title: str, table: pd.DataFrame, notes: Sequence[str]) -> str:
+    """For the booktabs package."""
+
+    def plain(text: object) -> str:
+        return str(text).translate(str.maketrans(_LATEX))
+
+    header, *body = (" & ".join(map(plain, row)) + r" \\" for row in _rows(table))
+    lines = [
+        *(r"\begin{table}", rf"\caption{{{plain(' '.join([f'{title}.', *notes]))}}}"),
+        *(rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}", r"\toprule", header, r"\midrule"),
+        *(*body, r"\bottomrule", r"\end{tabular}", r"\end{table}"),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _rows(table: pd.DataFrame) -> list[list[object]]:
+    return [["", *table.columns], *(list(row) for row in table.itertuples())]
+
+
+def _cells(values: "pd.Series[float]") -> "pd.Series[str]":
+    def cell(value: float) -> str:
+        return (
+            ""
+            if pd.isna(value)
+            else f"{value:.3f}"
+            if 0.01 <= abs(value) < 10 or not value
+            else f"{value:.3g}"
+        )
+
+    return pd.Series([cell(value) for value in values], values.index, dtype=str)

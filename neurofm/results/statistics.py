@@ -1,0 +1,71 @@
+"""Paired statistics over subjects, as in MOABB (Jayaram and Barachant 2018).
+
+Each takes one score, or one difference of scores, for each subject.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import stats
+
+from neurofm.signal import Array
+
+LEVEL = 0.05
+_FEWEST_FOR_WILCOXON = 20
+
+
+def paired_p(differences: Array) -> float:
+    """The one-tailed p that the differences are above zero.
+
+    Under 20 subjects it counts every sign permutation. From 14 on, MOABB draws 10,000 of them.
+    """
+    if len(differences) >= _FEWEST_FOR_WILCOXON:
+        half = stats.wilcoxon(differences).pvalue / 2 if differences.any() else 0.5
+        return float(np.clip(half if differences.mean() >= 0 else 1 - half, 1e-300, 1 - 1e-16))
+    flipped = np.zeros(1)  # the sum of each subset. Flipping its signs must not lower the total
+    for each in differences:
+        flipped = np.concatenate([flipped, flipped + each])
+    return min(int(np.sum(flipped <= 1e-12)), len(flipped) - 1) / len(flipped)
+
+
+def effect_size(differences: Array) -> float:
+    """The standardised mean difference."""
+    if not differences.any():
+        return 0.0
+    if not np.ptp(differences):
+        return float(np.copysign(np.inf, differences[0]))
+    return float(differences.mean() / differences.std(ddof=1))
+
+
+def effect_error(effect: float, n: int) -> float:
+    """The standard error of `effect_size`."""
+    return float(np.sqrt((1 + effect**2 / 2) / n))
+
+
+def margin(values: Array) -> float:
+    """Half the width of Student's 95% interval for the mean. NaN for one subject."""
+    n = len(values)
+    return float(stats.t.ppf(1 - LEVEL / 2, n - 1) * stats.sem(values)) if n > 1 else np.nan
+
+
+def stouffer(ps: Sequence[float], n_subjects: Sequence[int]) -> float:
+    """One p for several data sets."""
+    return float(stats.combine_pvalues(ps, "stouffer", np.sqrt(n_subjects)).pvalue)
+
+
+def combined_effect(effects: Sequence[float], n_subjects: Sequence[int]) -> float:
+    with np.errstate(invalid="ignore"):
+        return float(np.average(effects, weights=np.sqrt(n_subjects)))
+
+
+def holm(ps: Array) -> Array:
+    """Adjusted so that the chance of any false finding among them is at most the level."""
+    order = np.argsort(ps, kind="stable")
+    adjusted = np.empty(len(ps))
+    adjusted[order] = np.maximum.accumulate(ps[order] * np.arange(len(ps), 0, -1))
+    return np.minimum(adjusted, 1)
+
+
+def subjects_needed(n_tests: int) -> int:
+    """The fewest with which one of this many tests can pass, when every subject agrees."""
+    return int(np.floor(np.log2(n_tests / LEVEL))) + 1

@@ -1,0 +1,124 @@
+"""A folder of results: `results.csv`, and the tables beside it. docs/formats.md describes them."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from neurofm.errors import DamagedError, InputError, check_version
+from neurofm.files import atomic
+
+VERSION = 1
+Tables = dict[str, pd.DataFrame]
+
+NAMES = (
+    *("trials", "folds", "predictions", "recordings", "search", "learning", "pretraining"),
+    *("steps", "examples", "results"),
+)
+FILES = tuple(f"{name}.csv" for name in NAMES)
+SETTING = ["dataset", "task", "protocol", "target_data"]
+ROW = ["dataset", "task", "model", "protocol", "target_data", "subject", "session", "seed"]
+
+_FIRST = ["pool", *ROW, "metric", "score", "n_train", "n_test", "fit_seconds"]
+_TEXT = {
+    *("pool", *ROW[:-1], "metric", "kind", "chosen", "error", "folds", "limit", "settings"),
+    *("path", "label", "prediction", "channel", "train", "test", "calibration"),
+}
+_DEFAULTS: dict[str, Any] = {
+    **{"chance": float("nan"), "kind": "classical", "chosen": "", "error": "", "folds": ""},
+    **{"subject_seen": False, "simulated": False},
+}
+# A spreadsheet runs a cell that starts like this, unless an apostrophe comes first.
+_FORMULA = re.compile(r"^(?=['=+\-@\t\r])")
+
+
+def joined_tables(parts: Iterable[Tables]) -> Tables:
+    """The tables that have rows, with the columns that name a row first."""
+    found: dict[str, list[pd.DataFrame]] = {}
+    for name, table in (each for part in parts for each in part.items() if len(each[1])):
+        found.setdefault(name, []).append(table)
+    tables = {name: pd.concat(each, ignore_index=True) for name, each in found.items()}
+    for name in {"results", "learning"} & tables.keys():
+        missing = {column: each for column, each in _DEFAULTS.items() if column not in tables[name]}
+        tables[name] = tables[name].assign(**missing).fillna(_DEFAULTS)
+    return {
+        name: table[[*(c for c in _FIRST if c in table), *(c for c in table if c not in _FIRST)]]
+        for name, table in tables.items()
+    }
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Text stays text in a spreadsheet."""
+    text = table.select_dtypes(["object", "string"])
+    safe = {name: text[name].map(_guarded, na_action="ignore") for name in text.columns}
+    with atomic(path) as draft:
+        guarded = table.assign(**safe).rename(columns=_guarded)
+        guarded.to_csv(draft, index=False, lineterminator="\n", encoding="utf-8")
+
+
+def write_tables(tables: Tables, folder: Path) -> None:
+    """`results.csv` comes last, as it marks the folder as finished."""
+    for name in (name for name in NAMES if name in tables):
+        version = {"format_version": VERSION} if name == "results" else {}
+        write_csv(tables[name].assign(**version), folder / f"{name}.csv")
+
+
+def read_table(path: Path) -> pd.DataFrame:
+    try:
+        header = pd.read_csv(path, nrows=0).columns
+        text = [name for name in header if name in _TEXT]
+        blank = {name: [""] for name in header if name not in _TEXT}
+        table = pd.read_csv(
+            path,
+            dtype=dict.fromkeys(text, str),
+            keep_default_na=False,
+            na_values=blank,
+            float_precision="round_trip",
+        )
+        if path.name == FILES[-1]:
+            check_version(path, int(table.pop("format_version").max()), VERSION)
+            table[_FIRST[1:]]
+    except InputError:
+        raise
+    except (KeyError, ValueError) as error:
+        raise DamagedError(f"{path} is not as neurofm wrote it: {error}.") from None
+    return table.assign(**{name: table[name].str.removeprefix("'") for name in text})
+
+
+def read_tables(folders: Sequence[Path]) -> Tables:
+    """Several folders' tables as one. A model that has other scores in two is named for each."""
+    parts: list[Tables] = []
+    for folder in (each.parent if each.name == FILES[-1] else each for each in folders):
+        if not (folder / FILES[-1]).is_file():
+            raise InputError(
+                f"{folder} has no results.csv. Give a folder that benchmark or forecast finished."
+            )
+        paths = (folder / name for name in FILES)
+        own = {path.stem: read_table(path) for path in paths if path.exists()}
+        parts.append(_apart(own, [part["results"] for part in parts], folder.resolve().name))
+    return joined_tables(parts)
+
+
+def _apart(own: Tables, earlier: Sequence[pd.DataFrame], suffix: str) -> Tables:
+    if not earlier:
+        return own
+    both = own["results"].merge(pd.concat(earlier), on=ROW, suffixes=("", "_before"))
+    changed = both["model"][(both["score"] - both["score_before"]).abs() > 1e-9]
+    renamed = {name: f"{name} ({suffix})" for name in changed}
+    repeated = both[~both["model"].isin(renamed)]
+    tables = {}
+    for name, table in own.items():
+        if "model" in table:
+            keys = [column for column in ROW if column in table]
+            known = pd.MultiIndex.from_frame(table[keys]).isin(
+                pd.MultiIndex.from_frame(repeated[keys])
+            )
+            table = table[~known].replace({"model": renamed})
+        tables[name] = table
+    return tables
+
+
+def _guarded(value: Any) -> Any:
+    return _FORMULA.sub("'", value) if isinstance(value, str) else value

@@ -1,0 +1,25 @@
+from pathlib import Path
+
+from neurofm.files import check_output
+from neurofm.settings import checked
+from neurofm.workflows.arguments import Folders, locations
+
+
+@checked
+def report(folders: Folders, *, out: str | Path, overwrite: bool = False) -> Path:
+    """Write one report from the results in one or more folders.
+
+    Args:
+        folders: Folders that benchmark or forecast wrote.
+        out: An .html file for the page, or an .md or .tex file for its tables.
+        overwrite: Replace the file.
+
+    Returns:
+        The file.
+    """
+    from neurofm.report.page import EXPORTS, write_report
+    from neurofm.results.tables import read_tables
+
+    path = check_output(out, (".html", *EXPORTS), overwrite=overwrite)
+    write_report(read_tables([Path(each) for each in locations(folders)]), path)
+    return path
