@@ -15,7 +15,7 @@ import pandas as pd
 from harness import report
 
 import neurofm
-from neurofm.data.simulator import simulate
+from neurofm.data.simulator.imagery import simulate_imagery
 
 BATCH, WARM_UP = 16, 40
 
@@ -41,7 +41,7 @@ def main():
 
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
-        simulate(root / "files", n_subjects=4)
+        simulate_imagery(root / "files", n_subjects=4)
         shards = neurofm.prepare(root / "files", out=root / "shards", recipe="neurogpt")
         runs = {
             (devices, number): run(shards, root / "run", devices, args.steps)

@@ -7,7 +7,7 @@ from hypothesis import settings
 import neurofm
 import tests.guard
 from neurofm.cli.main import main
-from neurofm.data.simulator import simulate
+from neurofm.data.simulator.imagery import simulate_imagery
 from tests.support import SMALL
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -39,7 +39,7 @@ def physionet(real_data, tmp_path_factory):
 @pytest.fixture(scope="session")
 def simulated_files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("source") / "simulated"
-    simulate(folder, n_subjects=3, n_sessions=2, n_trials=12)
+    simulate_imagery(folder, n_subjects=3, n_sessions=2, n_trials=12)
     return folder
 
 

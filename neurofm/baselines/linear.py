@@ -72,7 +72,9 @@ def shrinkage_lda(X: Array, y: Array) -> tuple[Array, Array]:
         unit = centred / scale
         gram = unit @ unit.T if len(own) < X.shape[1] else unit.T @ unit
         norms = np.sum(unit**2, axis=1)
-        share = np.maximum(1e-10, ledoit_wolf_share(norms, np.sum((gram / len(own)) ** 2), X.shape[1]))
+        share = np.maximum(
+            1e-10, ledoit_wolf_share(norms, np.sum((gram / len(own)) ** 2), X.shape[1])
+        )
         parts.append(centred * np.sqrt((1 - share) / len(X)))
         ridge += len(own) / len(X) * share * (norms.mean() / X.shape[1] or 1) * scale**2
     rows, centres = np.vstack(parts), np.array(means)

@@ -15,7 +15,8 @@ from neurofm.cli.output import inspection
 from neurofm.cli.parser import flag, make_parser
 from neurofm.errors import InputError, suggestion
 
-_NAMES = "demo prepare inspect pretrain finetune benchmark report"
+_NAMES = """demo simulate prepare inspect pretrain finetune benchmark forecast avalanches report
+predict embed export stream"""
 COMMANDS: dict[str, Callable[..., Any]] = {name: getattr(neurofm, name) for name in _NAMES.split()}
 
 
@@ -57,6 +58,8 @@ def _run(argv: Sequence[str]) -> None:
     result = function(**arguments)
     if name == "inspect":
         print(json.dumps(result, indent=1) if as_json else inspection(result))
+    elif name in ("predict", "embed") and not arguments.get("out"):
+        print(result.to_string(index=False, max_cols=12, float_format="{:.3f}".format))
     elif name in ("benchmark", "demo", "forecast") and len(result):
         from neurofm.report.tables import as_text
 

@@ -87,6 +87,22 @@ def for_training(
     return kept
 
 
+def for_testing(
+    stores: Sequence[Store], subjects: Sequence[str] | None, split: str | None
+) -> list[Item]:
+    """As `select`, but a data set that has a test split gives only that, unless more is named."""
+    items = select(stores, subjects, split)
+    have = set() if split or subjects else {item.dataset for item in items if is_test(item.split)}
+    return [item for item in items if is_test(item.split) or item.dataset not in have]
+
+
+def containing(items: Sequence[Item], text: str) -> Item:
+    """The first recording whose path holds `text`."""
+    if (item := next((item for item in items if text in item.info().path), None)) is None:
+        raise InputError(f"No recording's path holds '{text}'. `inspect --json` lists the paths.")
+    return item
+
+
 def is_test(split: object) -> bool:
     return str(split).lower() in TEST_SPLITS
 

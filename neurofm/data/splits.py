@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from neurofm.data.order import key
 from neurofm.data.selection import Item, check_known, without_people
-from neurofm.data.trials import Trials
 from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.context import Origins
@@ -38,15 +38,32 @@ def split_recordings(
     return training, validation
 
 
-def validation_trials(
-    trials: Trials, rows: Array, share: float, named: Sequence[str] | None = None
-) -> Array:
-    """Which of the table's `rows` to validate on, as a mask.
+def table_origins(
+    table: pd.DataFrame,
+    grouping: Sequence[str],
+    share: float | None = None,
+    named: Sequence[str] | None = None,
+) -> Origins:
+    """For some rows of a table of trials.
 
-    They are whole subjects. With one subject they are whole units. Each class keeps a part on
-    both sides.
+    Args:
+        grouping: The groups come from the first of these that varies, or else they are units.
+        share: Of the subjects, to hold out for validation, unless some are `named`.
     """
-    table = trials.table.iloc[rows]
+    numbers = {
+        "dataset": table.groupby("dataset").ngroup().to_numpy(),
+        "person": table.groupby("person").ngroup().to_numpy(),
+        "session": table.groupby(["person", "dataset", "session"]).ngroup().to_numpy(),
+        "unit": (units := table.groupby("unit", sort=False).ngroup().to_numpy()),
+        "time": units * _TIME_BLOCKS // (units.max() + 1),
+    }
+    group = next((numbers[name] for name in grouping if numbers[name].any()), units)
+    held = np.zeros(len(table), bool) if share is None else _held_out(table, share, named)
+    return Origins(numbers["person"], numbers["session"], group, held)
+
+
+def _held_out(table: pd.DataFrame, share: float, named: Sequence[str] | None) -> Array:
+    """Whole subjects, or with one subject whole units. Each class keeps a part on both sides."""
     if named:
         check_known("subject with trials", named, table["subject"])
         held = table["subject"].isin(named).to_numpy()
@@ -58,23 +75,9 @@ def validation_trials(
             order = sorted(alike.index, key=lambda name: key("validation", name))
             chosen += order[: min(math.ceil(share * len(order)), len(order) - 1)]
         held = table[unit].isin(chosen).to_numpy()
-    if any(len(np.unique(table["y"][side])) < len(trials.classes) for side in (held, ~held)):
+    if any(table["y"][side].nunique() < table["y"].nunique() for side in (held, ~held)):
         raise InputError(
             "Validation and training must each have trials of every class. Name other "
             "--val-subjects, or set --finetuning.patience null."
         )
     return held
-
-
-def trial_origins(trials: Trials, rows: Array, grouping: Sequence[str], held_out: Array) -> Origins:
-    """The groups come from the first column of `grouping` that varies, or else they are units."""
-    table = trials.table.iloc[rows]
-    numbers = {
-        "dataset": table.groupby("dataset").ngroup().to_numpy(),
-        "person": table.groupby("person").ngroup().to_numpy(),
-        "session": table.groupby(["person", "dataset", "session"]).ngroup().to_numpy(),
-        "unit": (units := table.groupby("unit", sort=False).ngroup().to_numpy()),
-        "time": units * _TIME_BLOCKS // (units.max() + 1),
-    }
-    group = next((numbers[name] for name in grouping if numbers[name].any()), units)
-    return Origins(numbers["person"], numbers["session"], group, held_out)

@@ -58,16 +58,26 @@ class Trials:
         return rows.iloc[np.argsort(place.to_numpy(), kind="stable")]
 
 
+def task_for(task: Task, infos: Sequence[RecordingInfo]) -> tuple[Task, bool]:
+    """The task with its classes and window filled in, and whether the window includes its end."""
+    classes, sliding = _classes(task, infos), task.paradigm == "recording"
+    names = {tidy(name) for each in classes.values() for name in each}
+    infos = [info for info in infos if names.intersection(_names(task, info))]
+    window = task.window or _default_window(task, infos, names)
+    return task.replace(classes=classes, window=window), not sliding and not any(
+        i.cut for i in infos
+    )
+
+
 def find_trials(items: Sequence[Item], task: Task) -> Trials:
     """Locate the task's trials, from the index alone."""
     _check_raw(items)
     infos = [item.info() for item in items]
-    classes = _classes(task, infos)
+    task, closed = task_for(task, infos)
+    classes, window = task.classes or {}, task.window or (0, 0)
     labels = {tidy(name): y for y, names in enumerate(classes.values()) for name in names}
     used = [n for n, info in enumerate(infos) if any(name in labels for name in _names(task, info))]
     items, infos = [items[n] for n in used], [infos[n] for n in used]
-    window = task.window or _default_window(task, infos, labels)
-    closed = task.paradigm != "recording" and not any(info.cut for info in infos)
 
     rows, lost = [], Counter[str]()
     for position, info in enumerate(infos):
@@ -86,7 +96,6 @@ def find_trials(items: Sequence[Item], task: Task) -> Trials:
     table = pd.DataFrame(rows, columns=["recording", "onset", "y"])
     _check_counts(task, list(classes), window, table, lost)
     table = _with_origins(table, task, infos)
-    task = task.replace(classes=classes, window=window)
     return Trials(task, list(items), infos, table, tuple(classes), window, closed)
 
 

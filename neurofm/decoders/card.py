@@ -74,6 +74,12 @@ class Card(Settings):
     head: Head | None = None
     seen: Seen = Seen()
 
+    def causal(self) -> "Card":
+        """With its recipe's causal form, in which no sample depends on a later one."""
+        return self.replace(
+            model=self.model.replace(recipe=self.model.recipe.replace(filter="causal"))
+        )
+
     def context(self, seed: int = 0, fold_seed: int = 42) -> Context:
         assert self.head is not None
         task, recipe = self.head.task, self.model.recipe

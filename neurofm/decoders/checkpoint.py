@@ -69,6 +69,8 @@ class Checkpoint:
 
 
 def save_checkpoint(folder: Path, card: Card, arrays: Mapping[str, Array]) -> None:
+    if any(not isinstance(each, np.ndarray) for each in arrays.values()):
+        raise InputError("Your own estimator can be scored, but not saved.")
     weights = save({name: np.asarray(each, order="C") for name, each in arrays.items()})
     values = {**card.model_dump(mode="json"), _DIGEST: hashlib.sha256(weights).hexdigest()}
     with atomic(folder) as draft:
@@ -137,5 +139,8 @@ def _authors_card() -> Card:
 
 
 def _t5_card(values: Mapping[str, Any], spec: str | Path) -> Card:
+    """Our own exports also say what they have seen."""
     own = {"name": Path(spec).name, "network": BFMConfig.from_t5(values, spec)}
-    return Card(model=NetworkConfig.build(resolve("model", "bfm-tiny") | own, spec))
+    own |= {"recipe": values["neurofm_recipe"]} if "neurofm_recipe" in values else {}
+    model = NetworkConfig.build(resolve("model", "bfm-tiny") | own, spec)
+    return Card(model=model, seen=Seen.build(values.get("neurofm_seen", {}), spec))

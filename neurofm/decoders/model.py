@@ -62,10 +62,6 @@ class Model:
     def with_config(self, **changes: Any) -> "Model":
         return Model(self.config.replace(**changes), self.checkpoint)
 
-    def causal(self) -> "Model":
-        """With its recipe's causal form: no sample then depends on a later one."""
-        return self.with_config(recipe=self.config.recipe.replace(filter="causal"))
-
     def card(self, task: Task, infos: Sequence[RecordingInfo], closed: bool) -> Card:
         """The model for a task's trials, with all that its recipe leaves open filled in."""
         config = self.config

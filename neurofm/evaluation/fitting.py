@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from neurofm.baselines.sharing import clock, next_pipeline
-from neurofm.data.splits import trial_origins
+from neurofm.data.splits import table_origins
 from neurofm.data.trials import Trials
 from neurofm.decoders.checkpoint import Checkpoint
 from neurofm.evaluation.jobs import Job
@@ -26,7 +26,7 @@ def fit_and_predict(
     fold, card, y = job.fold, job.card, trials.table["y"].to_numpy()
     train = fold.train if job.finetune else fold.labelled
     sessions = list(_sessions(trials, job))
-    origins = training_origins(card.model, trials, train, job.grouping)
+    origins = training_origins(card.model, trials.table.iloc[train], job.grouping)
     # With nothing known of a scored subject, sessions cannot be aligned, so training's are not.
     if blind := not all(len(known) for _, known in sessions):
         alignment = card.model.alignment.replace(method=None, covariances=False)
@@ -45,7 +45,7 @@ def fit_and_predict(
         if job.finetune and person != people[rows[0]]:
             person = people[rows[0]]
             theirs = fold.calibration[people[fold.calibration] == person]
-            facts = trial_origins(trials, theirs, (), np.zeros(len(theirs), bool))
+            facts = table_origins(trials.table.iloc[theirs], ())
             own = decoder.tuned(take(theirs), y[theirs], facts)
         if card.model.alignment.adapts and not blind:
             own.adapt(take(known))

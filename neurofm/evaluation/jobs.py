@@ -91,7 +91,7 @@ def _job(
     seed, fold_seed = seeds
     (model, pretrain), config = plan.contenders[name], card.model
     if condition.causal:
-        card = card.replace(model=config.replace(recipe=config.recipe.replace(filter="causal")))
+        card = card.causal()
     if isinstance(config, ClassicalConfig):
         seed *= "estimator" in config.pipeline or plan.bits is not None
     how = seed, fold_seed, condition.protocol.grouping

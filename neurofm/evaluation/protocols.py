@@ -77,6 +77,14 @@ def _first_sessions(request: Request) -> Splits:
         yield rows[early], rows[~early]
 
 
+def _first_trials(request: Request) -> Splits:
+    for subject, rows in request.tested.groupby("subject"):
+        if not 0 < (count := request.n or len(rows) // 2) < len(rows):
+            raise InputError(f"subject {subject} has only {len(rows)} trials")
+        ordered = request.trials.in_order(rows)
+        yield ordered[:count], ordered[count:]
+
+
 def _chronological(request: Request) -> Splits:
     for _, rows in request.tested.groupby("subject"):
         ordered = request.trials.in_order(rows).reset_index()
@@ -154,6 +162,7 @@ PROTOCOLS = {
         Protocol("random-splits", _random_splits, 10),
         Protocol("cross-session", _cross_session, None, ("session",)),
         Protocol("first-sessions", _first_sessions, 0, ("session",)),
+        Protocol("first-trials", _first_trials, 0, ("time",), in_time=True),
         Protocol("chronological", _chronological, 5, ("time",), in_time=True),
         Protocol("replay", _chronological, 5, ("time",), in_time=True),
         Protocol("cross-subject", _cross_subject, 0, ("person", "session"), new_subjects=True),

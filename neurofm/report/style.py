@@ -5,16 +5,20 @@ import functools
 import io
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ParamSpec
 
 import matplotlib
 from matplotlib.figure import Figure
+
+from neurofm.files import atomic
 
 P = ParamSpec("P")
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#777777"
 KIND_COLOURS = {"classical": BLUE, "network": "#2a8c5a", "pretrained": ORANGE}
 WIDTH = 8.5
+IMAGE_SUFFIXES = (".png", ".pdf", ".svg")
 
 _STYLE: Any = {
     "text.parse_math": False,  # a user's `$` stays a dollar
@@ -42,6 +46,11 @@ def panels(count: int, columns: int, height: float, **options: Any) -> tuple[Fig
     n_rows = -(-count // columns)
     figure = Figure(figsize=(WIDTH, height * n_rows), layout="constrained")
     return figure, [figure.add_subplot(n_rows, columns, n + 1, **options) for n in range(count)]
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with matplotlib.rc_context(_STYLE), atomic(path) as draft:
+        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=130)
 
 
 def data_uri(figure: Figure) -> str:

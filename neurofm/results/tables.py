@@ -15,7 +15,7 @@ Tables = dict[str, pd.DataFrame]
 
 NAMES = (
     *("trials", "folds", "predictions", "recordings", "search", "learning", "pretraining"),
-    *("steps", "examples", "results"),
+    *("steps", "examples", "forecasts", "results"),
 )
 FILES = tuple(f"{name}.csv" for name in NAMES)
 SETTING = ["dataset", "task", "protocol", "target_data"]

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from neurofm.data.cutting import cut_trials, trial_shape
-from neurofm.data.splits import trial_origins, validation_trials
+from neurofm.data.splits import table_origins
 from neurofm.data.streaming import StreamedTrials
 from neurofm.data.trials import Trials
 from neurofm.decoders.card import Card
@@ -49,13 +50,11 @@ def model_input(trials: Trials, recipe: Recipe, rows: Array) -> Any:
 
 def training_origins(
     config: ModelConfig,
-    trials: Trials,
-    rows: Array,
+    table: pd.DataFrame,
     grouping: Sequence[str],
     val_subjects: Sequence[str] | None = None,
 ) -> Origins:
     """A network that stops early, or is given subjects to validate on, has some held out."""
-    held_out = np.zeros(len(rows), bool)
-    if config.schedule and (config.schedule.patience or val_subjects):
-        held_out = validation_trials(trials, rows, config.schedule.val_share, val_subjects)
-    return trial_origins(trials, rows, grouping, held_out)
+    schedule = config.schedule
+    share = schedule.val_share if schedule and (schedule.patience or val_subjects) else None
+    return table_origins(table, grouping, share, val_subjects)

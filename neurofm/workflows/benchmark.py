@@ -66,7 +66,7 @@ def benchmark(
         data: Folders of raw shards. Each data set is scored on its own.
         task: A preset or a YAML file.
         out: The folder for the results.
-        protocol: Any of within-session, random-splits, cross-session, first-sessions,
+        protocol: Any of within-session, random-splits, cross-session, first-sessions, first-trials,
             chronological, replay, cross-subject, predefined and cross-dataset. Most take a number,
             as in cross-subject:10 for ten folds of subjects.
         strategy: Give each network a row for each of these: encoder, encoder-gpt, linear,

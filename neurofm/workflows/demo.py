@@ -12,6 +12,7 @@ from neurofm.workflows.arguments import Names, Overrides
 from neurofm.workflows.benchmark import benchmark
 from neurofm.workflows.prepare import prepare
 from neurofm.workflows.pretrain import pretrain
+from neurofm.workflows.simulate import simulate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,7 +56,6 @@ def demo(
     Returns:
         The rows of results.csv.
     """
-    from neurofm.data.simulator import simulate
     from neurofm.decoders.model import load_model
     from neurofm.evaluation.folder import OUTPUTS
 
@@ -70,7 +70,7 @@ def demo(
     with outputs.claim(folder, overwrite=overwrite):
         if data is None:
             log.info("Simulating EEG, as no --data is given.")
-            simulate(data := folder / "simulated", seed=seed)
+            data = simulate(out=folder / "simulated", seed=seed)
         shards = prepare(data, out=folder / "shards", subjects=subjects)
         task, seen, unseen = _design(shards, task)
         log.info("Pretraining on %s. Scoring on %s.", ", ".join(seen), ", ".join(unseen))

@@ -116,7 +116,7 @@ def finetune(
     check_recipe(trials, card.model.recipe)
     start, y = replace(start, config=card.model), trials.table["y"].to_numpy()
     rows, grouping = np.arange(len(y)), ("person", "session")
-    origins = training_origins(card.model, trials, rows, grouping, val_subjects)
+    origins = training_origins(card.model, trials.table, grouping, val_subjects)
 
     settings = {
         "task": trials.task.model_dump(mode="json"),

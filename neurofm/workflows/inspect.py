@@ -1,10 +1,9 @@
 from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from neurofm.errors import InputError, suggestion
-from neurofm.files import atomic, check_output
+from neurofm.files import check_output
 from neurofm.settings import checked, presets
 from neurofm.workflows.arguments import Names
 
@@ -39,7 +38,7 @@ def inspect(
         For shards, their `recordings`, the `skipped` files and the `recipe`. For a model, every
         setting, and for a trained one its input and the subjects that it has seen.
     """
-    from neurofm.data.selection import select
+    from neurofm.data.selection import containing, select
     from neurofm.data.store.reader import Store
 
     if Path(path).name == "config.yaml" and Path(path).with_name("model").is_dir():
@@ -60,7 +59,7 @@ def inspect(
         store.verify()
     items = select([store], subjects, split)
     if plot:
-        _draw(items, recording or "", Path(plot), overwrite)
+        _draw(containing(items, recording or ""), Path(plot), overwrite)
     return {
         "recordings": [_describe(item.info()) for item in items],
         "skipped": store.skipped(),
@@ -77,20 +76,16 @@ def _is_model(path: str | Path) -> bool:
     return runs or named or Path(path).suffix in (".yaml", ".yml", ".bin", ".safetensors")
 
 
-def _draw(items: Sequence["Item"], text: str, file: Path, overwrite: bool) -> None:
+def _draw(item: "Item", file: Path, overwrite: bool) -> None:
     from neurofm.report.recording import recording_figure
+    from neurofm.report.style import IMAGE_SUFFIXES, save_figure
 
-    check_output(file, (".png", ".pdf", ".svg"), overwrite=overwrite)
-    item = next((item for item in items if text in item.info().path), None)
-    if item is None:
-        raise InputError(f"No recording's path holds '{text}'. --json lists the paths.")
+    check_output(file, IMAGE_SUFFIXES, overwrite=overwrite)
     recording = item.recording()
     info, (_, signal) = recording.info, next(recording.blocks())
     unit = "s.d." if item.store.recipe.zscore else "µV" if info.modality == "eeg" else "units"
     channels, title = (*info.channels, *info.eog), f"{info.dataset}: {info.path}"
-    figure = recording_figure(signal, info.sfreq, channels, info.bads, title, unit)
-    with atomic(file) as draft:
-        figure.savefig(draft, format=file.suffix[1:].lower(), dpi=130)
+    save_figure(recording_figure(signal, info.sfreq, channels, info.bads, title, unit), file)
 
 
 def _describe(info: "RecordingInfo") -> dict[str, Any]:

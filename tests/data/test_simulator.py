@@ -2,7 +2,7 @@ import mne
 import numpy as np
 from scipy.signal import welch
 
-from neurofm.data.simulator import simulate
+from neurofm.data.simulator.imagery import simulate_imagery
 
 
 def read(path):
@@ -11,7 +11,7 @@ def read(path):
 
 def test_a_seed_gives_the_same_files(tmp_path):
     for name, seed in (("a", 0), ("b", 0), ("c", 1)):
-        simulate(tmp_path / name, n_subjects=1, n_sessions=1, n_trials=2, seed=seed)
+        simulate_imagery(tmp_path / name, n_subjects=1, n_sessions=1, n_trials=2, seed=seed)
     a, b, c = ((tmp_path / name / "sim01_session1.edf").read_bytes() for name in "abc")
     assert a == b != c
 

@@ -8,7 +8,7 @@ from sklearn.metrics import roc_auc_score
 import neurofm
 from neurofm.data.cutting import cut_trials
 from neurofm.data.selection import select
-from neurofm.data.simulator import simulate
+from neurofm.data.simulator.imagery import simulate_imagery
 from neurofm.data.store.reader import Store
 from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials
@@ -43,7 +43,7 @@ def test_the_baselines_reach_the_reference_scores(physionet, tmp_path, protocol,
 
 
 def test_on_the_simulator_the_network_learns_and_with_shuffled_labels_it_cannot(tmp_path):
-    simulate(tmp_path / "files", seed=7)
+    simulate_imagery(tmp_path / "files", seed=7)
     shards = neurofm.prepare(tmp_path / "files", out=tmp_path / "shards")
     seen = ["sim01", "sim02", "sim03"]
     run = neurofm.pretrain(

@@ -39,7 +39,7 @@ class _Subject:
     moments: Array  # their orientations, (source, 3)
 
 
-def simulate(
+def simulate_imagery(
     folder: Path, n_subjects: int = 6, n_sessions: int = 2, n_trials: int = 40, seed: int = 0
 ) -> None:
     """Write a recording of `n_trials` for each session of each subject into a new folder."""
@@ -84,7 +84,7 @@ def _session(subject: _Subject, n_trials: int, rng: Generator) -> tuple[Array, A
     mu = _rhythm(rng, 2, n, _bump(hertz, mu_peak, 1.0) + 0.3 * _bump(hertz, 2 * mu_peak, 2.0))
     mu *= subject.strength * (1 - subject.depth * gaussian_filter1d(imagery, 0.15 * SFREQ))
     alpha = rng.uniform(8, 16) * _rhythm(rng, 2, n, _bump(hertz, subject.peak, 0.7))
-    background = 7 * _noise(rng, _N_BACKGROUND, n, 1 / np.sqrt(np.maximum(hertz, 0.5)))
+    background = 7 * coloured_noise(rng, _N_BACKGROUND, n, 1 / np.sqrt(np.maximum(hertz, 0.5)))
 
     signal = _gains(subject, rng) @ np.vstack([mu, alpha, background])
     hum = np.sin(2 * np.pi * MAINS * np.arange(n) / SFREQ + rng.uniform(0, 2 * np.pi))
@@ -105,7 +105,7 @@ def _bump(hertz: Array, centre: float, width: float) -> Array:
     return np.exp(-0.5 * ((hertz - centre) / width) ** 2)
 
 
-def _noise(rng: Generator, count: int, n: int, amplitude: Array) -> Array:
+def coloured_noise(rng: Generator, count: int, n: int, amplitude: Array) -> Array:
     """Gaussian series (count, n) of unit variance, with the given amplitude spectrum."""
     series = fft.irfft(fft.rfft(rng.normal(size=(count, n))) * amplitude, n)
     return series / series.std(axis=1, keepdims=True)
@@ -113,8 +113,8 @@ def _noise(rng: Generator, count: int, n: int, amplitude: Array) -> Array:
 
 def _rhythm(rng: Generator, count: int, n: int, amplitude: Array) -> Array:
     """Narrow-band noise that waxes and wanes over several seconds."""
-    drift = _noise(rng, count, n, _bump(fft.rfftfreq(n, 1 / SFREQ), 0, 0.05))
-    return _noise(rng, count, n, amplitude) * np.exp(0.2 * drift)
+    drift = coloured_noise(rng, count, n, _bump(fft.rfftfreq(n, 1 / SFREQ), 0, 0.05))
+    return coloured_noise(rng, count, n, amplitude) * np.exp(0.2 * drift)
 
 
 def _write_edf(path: Path, signal: Array, onsets: Array, classes: Array) -> None:

@@ -1,0 +1,5 @@
+# The MOABB benchmark on P300 (Chevallier et al. 2024).
+#   neurofm benchmark --config moabb-p300 --data shards/* --out runs/moabb-p300
+models: [xdawn-lda, xdawncov-mdm, xdawncov-ts-svm, erpcov-mdm, erpcov-svd-mdm]
+task: p300
+protocol: within-session

@@ -1,0 +1,5 @@
+# The MOABB benchmark on SSVEP (Chevallier et al. 2024).
+#   neurofm benchmark --config moabb-ssvep --data shards/* --out runs/moabb-ssvep
+models: [cca, msetcca, trca, ssvep-mdm, ssvep-ts-lr, ssvep-ts-svm]
+task: ssvep
+protocol: within-session

@@ -1,0 +1,9 @@
+# EEG-SimpleConv's main table, across subjects and fine-tuned. Offline is `unlabelled` and `both`.
+# For its larger data sets, give --protocol cross-subject:10.
+#   neurofm benchmark --config simpleconv-table-cross --data shards/2a --out runs/cross
+models: [simpleconv-cross, eegnet, eegtcnet, eegitnet, eeginception, tidnet]
+task: four-class
+protocol: cross-subject
+target_data: [unlabelled, none, both, labelled]
+transfer: finetune
+seeds: 5

@@ -1,0 +1,1 @@
+"""Putting a saved model to work: predicting, embedding, exporting and running live."""

@@ -1,0 +1,119 @@
+"""Recordings from whatever a user hands over: files, shards, MNE's objects or arrays."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+from einops import rearrange
+
+from neurofm.data.entry import Entry
+from neurofm.data.formats.contents import Contents, array_reader, assemble
+from neurofm.data.formats.mne_raw import raw_contents
+from neurofm.data.formats.options import FileOptions
+from neurofm.data.recording import Event, Origin, Recording
+from neurofm.data.scan import scan
+from neurofm.data.selection import choose, select
+from neurofm.data.sources import find_entries
+from neurofm.data.store.index import INDEX
+from neurofm.data.store.reader import Store
+from neurofm.errors import InputError
+from neurofm.signal import Array
+
+log = logging.getLogger(__name__)
+
+_MOST_LEVELS = 4  # of folders above a file, that a manifest or a BIDS root is looked for in
+
+
+def open_recordings(
+    source: Any, subjects: Sequence[str] | None = None, split: str | None = None
+) -> Iterator[Recording]:
+    """The raw recordings of a source, of a folder of shards, or of an `mne.io.Raw`."""
+    if isinstance(source, mne.io.BaseRaw):
+        yield _checked(raw_contents(source, typed=True), "the Raw")
+    elif not isinstance(source, str | Path):
+        raise InputError(
+            f"A recording must be a path or an mne.io.Raw, not {type(source).__name__}. For Epochs "
+            "and arrays, use neurofm.Classifier."
+        )
+    elif (Path(source) / INDEX).exists():
+        if not (store := Store(source)).recipe.is_raw:
+            raise InputError(
+                f"{source} already had a recipe applied. Give raw shards, or their source."
+            )
+        yield from (item.recording() for item in select([store], subjects, split))
+    else:
+        for entry in choose(_entries(source), lambda each: each.origin, subjects, split):
+            yield from _opened(entry)
+
+
+def from_trials(
+    X: Any, sfreq: float | None, channels: Sequence[str] | None
+) -> tuple[Recording, float | None]:
+    """`mne.Epochs` or microvolts (trial, channel, time), with a span for each trial.
+
+    The number is the time of a trial's first sample, if that is known.
+    """
+    if isinstance(X, mne.BaseEpochs):
+        contents = _contents(1e6 * X.get_data(verbose="error"), X.info["sfreq"], X.ch_names)
+        own = {"types": X.get_channel_types(), "bads": X.info["bads"], "mains": X.info["line_freq"]}
+        return _checked(Contents(**vars(contents) | own), "the Epochs"), float(X.tmin)
+    X = np.asarray(X)
+    if X.ndim != 3 or X.dtype.kind not in "fiu" or not X.size:
+        raise InputError(
+            f"Trials must be mne.Epochs, or numbers as (trial, channel, time), not {X.shape}."
+        )
+    if sfreq is None:
+        raise InputError("An array of trials needs its rate. Give the Classifier `sfreq`.")
+    labels = channels or [f"ch{number + 1}" for number in range(X.shape[1])]
+    if len(labels) != X.shape[1]:
+        raise InputError(
+            f"The trials have {X.shape[1]} channels, and `channels` names {len(labels)}."
+        )
+    return _checked(_contents(X, sfreq, labels), "the array"), None
+
+
+def _contents(X: Array, sfreq: float, labels: Sequence[str]) -> Contents:
+    if not np.isfinite(X).all():
+        raise InputError(
+            f"Trial {np.isfinite(X).all(axis=(1, 2)).argmin()} is not finite. Leave it out."
+        )
+    starts, read = (
+        range(0, X[:, 0].size, X.shape[2]),
+        array_reader(rearrange(X, "n c t -> c (n t)"), 1.0),
+    )
+    events = [Event(start, X.shape[2], "trial") for start in starts]
+    return Contents(labels, sfreq, X[:, 0].size, read, events=events, breaks=starts, cut=True)
+
+
+def _checked(contents: Contents, name: str) -> Recording:
+    """Cut trials are not scanned, since what is found in some would change the others."""
+    origin = Origin(path=name, corpus="memory", dataset="memory", subject="1")
+    try:
+        recording = assemble(contents, origin, FileOptions())
+        return recording if contents.cut else scan(recording)
+    except InputError as error:
+        raise InputError(f"Cannot use {name}: {error}.") from None
+
+
+def _entries(source: str | Path) -> list[Entry]:
+    """A file is read as the manifest or the BIDS tree that it lies in describes it, if one does."""
+    file = Path(source).resolve()
+    for folder in list(file.parents)[:_MOST_LEVELS] if file.is_file() else ():
+        if any((folder / name).is_file() for name in ("manifest.csv", "dataset_description.json")):
+            listed = find_entries(folder)
+            if own := [each for each in listed if each.files and each.files[0].resolve() == file]:
+                return own
+    return find_entries(source)
+
+
+def _opened(entry: Entry) -> list[Recording]:
+    try:
+        recordings = [scan(each) for each in entry.open(entry.origin)]
+    except InputError as error:
+        raise InputError(f"Cannot use {entry.origin.path}: {error}.") from None
+    for note in dict.fromkeys(note for each in recordings for note in each.info.notes):
+        log.warning("%s: %s.", entry.origin.path, note)
+    return recordings

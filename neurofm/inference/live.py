@@ -1,0 +1,90 @@
+"""Decoding a signal as it arrives. The output does not depend on how it is cut into chunks."""
+
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import softmax
+
+from neurofm.data.cutting import Cutter, standardised
+from neurofm.data.recording import Recording, RecordingInfo
+from neurofm.decoders.decoder import Decoder
+from neurofm.errors import InputError
+from neurofm.inference.windows import hop
+from neurofm.signal import Array
+from neurofm.signal.spatial import spatial_filter
+from neurofm.signal.temporal import CausalFilter, temporal_filter
+
+log = logging.getLogger(__name__)
+
+
+class LiveDecoder:
+    """It gives what `predict` gives with `causal`, for the windows after the calibration.
+
+    Args:
+        decoder: One whose recipe is causal.
+        calibrate: The seconds of signal that a decoder which aligns sessions adapts to first.
+    """
+
+    def __init__(self, decoder: Decoder, step: float, calibrate: float) -> None:
+        context = decoder.context
+        self.decoder, self._hop = decoder, hop(step, context.sfreq)
+        needed = (int(calibrate * context.sfreq + 1e-6) - context.n_times) // self._hop + 1
+        self._needed = needed if calibrate and decoder.card.model.alignment.adapts else None
+        if self._needed is not None and self._needed < 2:
+            raise InputError(
+                f"--calibrate must cover two windows of {context.n_times / context.sfreq:.3g} s, or be 0."
+            )
+        self._calibration: list[Array] = []
+
+    def connect(self, info: RecordingInfo) -> None:
+        """Start on a source with these channels and this rate. A calibration is kept."""
+        recipe = self.decoder.card.model.recipe.replace(fill="head-model")
+        for note in Cutter(
+            Recording(info, lambda *_: np.empty(0)), recipe, self.decoder.context.n_chans
+        ).notes:
+            log.warning("%s: %s.", info.path, note)
+        self._spatial = spatial_filter(recipe, info.channels, info.bads, info.placed())
+        self._eog = slice(len(info.channels), None if recipe.eog else len(info.channels))
+        bands = (recipe.replace(band=band, bank=None) for band in recipe.bands)
+        self._plans = [temporal_filter(each, info.sfreq, info.mains) for each in bands]
+        self.restart()
+
+    def restart(self) -> None:
+        """After a gap. No filter or window reaches across one."""
+        self._filters = [CausalFilter(plan) for plan in self._plans]
+        self._recent = np.empty((self.decoder.context.n_chans, 0), np.float32)
+        self._n_in, self._n_out, self._next_end = 0, 0, self.decoder.context.n_times
+
+    def is_finite(self, chunk: Array) -> Array:
+        """For each sample of (channel, time), whether the channels in use are."""
+        return np.isfinite(np.vstack([chunk[self._spatial.inputs], chunk[self._eog]])).all(axis=0)
+
+    def push(self, chunk: Array) -> Iterator[tuple[int, Array]]:
+        """For each window that microvolts (channel, time) complete: the place in `chunk` of the
+        sample that did so, and the classes' probabilities.
+        """
+        mixed, n_times = (
+            np.vstack([self._spatial(chunk), chunk[self._eog]]),
+            self.decoder.context.n_times,
+        )
+        new = np.vstack([each(mixed) for each in self._filters])
+        signal, before = np.hstack([self._recent, new]), self._n_in
+        self._recent = signal[:, -n_times:]
+        self._n_in, self._n_out = before + chunk.shape[1], self._n_out + new.shape[1]
+        while self._next_end <= self._n_out:
+            end, self._next_end = self._next_end, self._next_end + self._hop
+            stop = signal.shape[1] - (self._n_out - end)
+            window = standardised(signal[:, stop - n_times : stop], self.decoder.card.model.recipe)
+            if self._needed:
+                self._calibrate(window.copy())
+            else:
+                place = int((end - 1) / self._plans[0].ratio) - before
+                yield place, softmax(self.decoder.decide(window[None]).scores[0])
+
+    def _calibrate(self, window: Array) -> None:
+        self._calibration.append(window)
+        if len(self._calibration) == self._needed:
+            self.decoder.adapt(np.stack(self._calibration))
+            self._calibration, self._needed = [], None
+            log.info("Calibrated.")

@@ -1,0 +1,61 @@
+"""A saved model, ready to decode."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from neurofm.data.recording import RecordingInfo
+from neurofm.data.tasks import Task
+from neurofm.data.trials import task_for
+from neurofm.decoders.checkpoint import Checkpoint, is_checkpoint
+from neurofm.decoders.config import NetworkConfig
+from neurofm.decoders.decoder import Decoder, untrained_network
+from neurofm.decoders.model import Model, load_model
+from neurofm.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def saved_model(spec: str | Path, trust_code: bool, *, causal: bool = False) -> Checkpoint:
+    if not is_checkpoint(spec) or not (
+        checkpoint := load_model(spec, trust_code=trust_code).checkpoint
+    ):
+        raise InputError(
+            f"{spec} is no trained model. Give a folder that finetune or pretrain wrote."
+        )
+    if not causal or checkpoint.card.causal() == checkpoint.card:
+        return checkpoint
+    log.info(
+        "Using the causal form of a recipe that was not causal in training. The replay protocol measures the cost."
+    )
+    return replace(checkpoint, card=checkpoint.card.causal())
+
+
+def backbone_decoder(
+    checkpoint: Checkpoint, task: Task | float, infos: Sequence[RecordingInfo]
+) -> Decoder:
+    """A network that is only pretrained, as a decoder that can embed a task's windows.
+
+    A number stands for windows of so many seconds, one after another.
+    """
+    from neurofm.decoders.network import NetworkCore
+    from neurofm.decoders.weights import start_from
+
+    config = checkpoint.card.model
+    assert isinstance(config, NetworkConfig)
+    model = Model(config.replace(finetuning=config.finetuning.replace(strategy="linear")))
+    if isinstance(task, Task):
+        task, closed = task_for(task, infos)
+    else:
+        classes = {"first": ("first",), "second": ("second",)}  # for a head that is never used
+        task, closed = (
+            Task(name="windows", paradigm="recording", classes=classes, window=(0, task)),
+            False,
+        )
+    decoder = Decoder(
+        card := model.card(task, infos, closed), card.context(), None, untrained_network
+    )
+    assert isinstance(decoder.core, NetworkCore)
+    start_from(decoder.core.network, checkpoint, decoder.core.network.body_names())
+    return decoder

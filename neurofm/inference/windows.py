@@ -1,0 +1,165 @@
+"""A recording's windows, through a model's recipe and its decoder."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from neurofm.data.cutting import Cutter
+from neurofm.data.recording import Recording
+from neurofm.data.tasks import Task, tidy
+from neurofm.decoders.decoder import Decoder
+from neurofm.errors import InputError, joined
+from neurofm.parallel import progress
+from neurofm.signal import Array
+
+log = logging.getLogger(__name__)
+
+_AT_ONCE, _MOST_TO_ADAPT_TO = 128, 1024
+
+
+class NoWindowsError(InputError):
+    """The recording has nothing to decode."""
+
+
+def each_windows(
+    recordings: Iterable[Recording],
+    decoder: Decoder,
+    step: float | None,
+    events: Sequence[str] | None,
+    calibrate: float | Literal["all"] | None,
+) -> Iterator["Windows"]:
+    """Those of each recording that has any, with the decoder adapted to it if that is asked for."""
+    name, adapts = decoder.card.model.name, decoder.card.model.alignment.adapts
+    if adapts and not calibrate:
+        log.info(
+            "%s keeps its training data's statistics. --calibrate takes each recording's own.", name
+        )
+    if calibrate and not adapts:
+        log.warning("%s takes no statistics from a session, so --calibrate changes nothing.", name)
+    said, empty, n_recordings = set[str](), list[NoWindowsError](), 0
+    for n_recordings, recording in enumerate(recordings, start=1):  # noqa: B007
+        try:
+            windows = Windows(recording, decoder, step, events)
+        except NoWindowsError as error:
+            empty.append(error)
+            continue
+        for note in sorted(set(windows.notes) - said):
+            log.warning("%s: %s.", recording.info.path, note)
+        said.update(windows.notes)
+        if calibrate and adapts:
+            windows.calibrate(np.inf if calibrate == "all" else calibrate)
+        yield windows
+    if len(empty) == n_recordings:
+        raise empty[0]
+    if empty:
+        log.warning("Left out %d recordings. %s", len(empty), empty[0])
+
+
+def hop(step: float, sfreq: float) -> int:
+    return max(1, round(step * sfreq))
+
+
+def task_events(task: Task) -> dict[str, str]:
+    """The class of each event's name."""
+    return {tidy(event): name for name, events in (task.classes or {}).items() for event in events}
+
+
+class Windows:
+    """Attributes:
+    table: For each window, its `onset` in seconds, and its `label` if it is at an event.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        decoder: Decoder,
+        step: float | None,
+        events: Sequence[str] | None = None,
+    ) -> None:
+        """Every `step` seconds; or else at `events`, which by default are the task's."""
+        assert decoder.card.head is not None
+        self.decoder, self.info, self.task = decoder, recording.info, decoder.card.head.task
+        context = decoder.context
+        self._cutter = Cutter(recording, decoder.card.model.recipe, context.n_chans)
+        self.notes, self._seconds = self._cutter.notes, context.n_times / context.sfreq
+        if step is None and self.task.paradigm == "recording" and not events:
+            step = self._seconds
+        self.table = self._sliding(step) if step else self._at_events(events)
+        self._starts = self.table.pop("start").to_numpy()
+
+    def calibrate(self, seconds: float) -> None:
+        """Adapt the decoder to the windows that end within the first `seconds`."""
+        early = self._starts[self._starts / self.info.sfreq + self._seconds <= seconds + 1e-9]
+        if len(early) < 2:
+            raise InputError(
+                f"{self.info.path} has no two windows in its first {seconds:g} s. Raise --calibrate."
+            )
+        chosen = early[:: 1 + len(early) // _MOST_TO_ADAPT_TO]
+        self.decoder.adapt(np.stack(list(self._cutter.cut(chosen, self.decoder.context.n_times))))
+
+    def predictions(self) -> pd.DataFrame:
+        chances = softmax(self.through(lambda X: self.decoder.decide(X).scores), axis=1)
+        classes = self.decoder.context.classes
+        table = self.table[["onset"]].assign(prediction=np.array(classes)[chances.argmax(axis=1)])
+        columns = pd.DataFrame(chances, columns=[f"p_{name}" for name in classes])
+        return pd.concat([table, columns, self.table.drop(columns="onset")], axis=1)
+
+    def through(self, function: Callable[[Array], Array]) -> Array:
+        """`function` of the windows, a few at a time."""
+        return np.concatenate([function(X) for X in self._batches()])
+
+    def _batches(self) -> Iterator[Array]:
+        windows = self._cutter.cut(self._starts, self.decoder.context.n_times)
+        for _ in progress(range(0, len(self._starts), _AT_ONCE), desc="Decoding"):
+            yield np.stack(list(islice(windows, _AT_ONCE)))
+
+    def _sliding(self, step: float) -> pd.DataFrame:
+        context, spans = self.decoder.context, self._cutter.filtered.info.spans
+        ranges = (range(a, b - context.n_times + 1, hop(step, context.sfreq)) for a, b in spans)
+        onsets = np.array([at for each in ranges for at in each]) / context.sfreq
+        if not len(onsets):
+            raise NoWindowsError(
+                f"{self.info.path} is too short: the model needs {self._seconds:.3g} s of continuous signal."
+            )
+        return pd.DataFrame({"onset": onsets, "start": onsets * self.info.sfreq})
+
+    def _at_events(self, names: Sequence[str] | None) -> pd.DataFrame:
+        info, labels = self.info, task_events(self.task)
+        wanted = {tidy(name) for name in names or labels}
+        found = {
+            at: labels.get(tidy(name), "") for at, _, name in info.events if tidy(name) in wanted
+        }
+        if not found:
+            has = joined(dict.fromkeys(event.name for event in info.events)) or "none"
+            raise NoWindowsError(
+                f"{info.path} has no event {joined(sorted(wanted), 6)}; its events are: {has}. Name "
+                "--events, or give --step to slide a window over it."
+            )
+        first = round((self.task.window or (0,))[0] * info.sfreq)
+        length = (
+            int((self.decoder.context.n_times - 1) / self.decoder.context.sfreq * info.sfreq) + 1
+        )
+        inside = [at for at in found if any(a <= at + first <= b - length for a, b in info.spans)]
+        if not inside:
+            raise NoWindowsError(
+                f"{info.path} has no {self._seconds:.3g} s of continuous signal at any event."
+            )
+        if len(inside) < len(found):
+            log.warning(
+                "%s: left out %d events whose window leaves the signal.",
+                info.path,
+                len(found) - len(inside),
+            )
+        onsets = np.array(inside)
+        return pd.DataFrame(
+            {
+                "onset": onsets / info.sfreq,
+                "start": onsets + first,
+                "label": [found[at] for at in inside],
+            }
+        )

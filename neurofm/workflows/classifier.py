@@ -1,0 +1,189 @@
+"""Any model as a scikit-learn classifier."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import mne
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils.validation import check_is_fitted
+
+from neurofm.data.cutting import Cutter
+from neurofm.data.recording import Recording
+from neurofm.data.tasks import Task
+from neurofm.decoders.checkpoint import save_checkpoint
+from neurofm.decoders.decoder import load_decoder
+from neurofm.decoders.model import load_model
+from neurofm.errors import InputError
+from neurofm.inference.inputs import from_trials
+from neurofm.inference.loading import saved_model
+from neurofm.parallel import one_blas_thread
+from neurofm.settings import Spec
+from neurofm.signal import Array
+from neurofm.training.estimators import make_decoder, training_origins
+
+log = logging.getLogger(__name__)
+
+
+class Classifier(ClassifierMixin, BaseEstimator):
+    """Trials are `mne.Epochs`, or arrays (trial, channel, time) in microvolts.
+
+    The model's recipe is applied to each trial alone. Filters ring at a trial's edges, so
+    `neurofm.predict`, which filters the continuous signal, is closer to a saved model's training.
+
+    Args:
+        model: A preset, a YAML file, a mapping of settings, or a checkpoint to start from.
+        paradigm: Decides the band of the models that take the task's.
+        sfreq: The rate of arrays.
+        channels: The names of an array's channels, which a model with a montage needs.
+        filtered: The trials are band-passed already, as MOABB's are.
+        seed: Decides a network's weights and batches.
+        overrides: Changes to the model's keys, such as `{"finetuning.epochs": 20}`.
+        trust_code: Follow import paths in a checkpoint.
+    """
+
+    classes_: Array
+
+    def __init__(
+        self,
+        model: Spec = "ts-lr",
+        *,
+        paradigm: str = "motor-imagery",
+        sfreq: float | None = None,
+        channels: Sequence[str] | None = None,
+        filtered: bool = False,
+        seed: int = 0,
+        overrides: Mapping[str, Any] | None = None,
+        trust_code: bool = False,
+    ) -> None:
+        self.model, self.paradigm, self.sfreq, self.channels = model, paradigm, sfreq, channels
+        self.filtered, self.seed, self.overrides, self.trust_code = (
+            filtered,
+            seed,
+            overrides,
+            trust_code,
+        )
+
+    @classmethod
+    def load(cls, folder: str | Path, *, trust_code: bool = False) -> Self:
+        """A fitted model. Arrays are taken to have its own channels and rate, until those are set."""
+        decoder = load_decoder(saved_model(folder, trust_code))
+        context = decoder.context
+        facts = {"sfreq": context.sfreq, "channels": context.channels, "trust_code": trust_code}
+        loaded = cls(folder, paradigm=context.paradigm or "", **facts)  # type: ignore[arg-type]
+        loaded._decoder, loaded.classes_ = decoder, np.array(context.classes)
+        return loaded
+
+    def fit(self, X: Any, y: Any, subjects: Any = None, sessions: Any = None) -> Self:
+        """With `subjects` or `sessions`, each is aligned alone and stays whole in a nested search."""
+        recording, first = from_trials(X, self.sfreq, self.channels)
+        classes, labels = np.unique(y, return_inverse=True)
+        info, model = (
+            recording.info,
+            load_model(self.model, self.overrides, trust_code=self.trust_code),
+        )
+        if len(labels) != len(info.spans) or len(classes) < 2:
+            raise InputError(
+                f"y must label each of the {len(info.spans)} trials, with two classes or more."
+            )
+        if self.paradigm == "cvep" and len(classes) > 2:
+            raise InputError(
+                "Decoding c-VEP codes needs them. Use neurofm.finetune, and then Classifier.load."
+            )
+        window = (first or 0, (first or 0) + info.spans[0][1] / info.sfreq)
+        names = {name: name for name in _class_names(X, classes, labels)}
+        task = Task.build(
+            {"name": "trials", "paradigm": self.paradigm, "classes": names, "window": window},
+            "Classifier",
+        )
+        card = model.card(task, [info], closed=False).replace(seen=model.seen)
+        self._decoder = make_decoder(card, model.checkpoint, seed=self.seed)
+        table = pd.DataFrame({"y": labels, "dataset": "", "unit": range(len(labels))})
+        table = table.assign(
+            person=np.asarray(0 if subjects is None else subjects),
+            session=np.asarray(0 if sessions is None else sessions),
+        )
+        origins = training_origins(card.model, table, ("person", "session"))
+        with one_blas_thread():
+            self._decoder.fit(self._cut(recording, first), labels, origins)
+        self.classes_ = classes
+        return self
+
+    def adapt(self, X: Any) -> Self:
+        """Take the statistics of the session to decode from some of its trials, with no labels."""
+        trials = self._trials(X)
+        self._decoder.adapt(trials)
+        return self
+
+    def decision_function(self, X: Any) -> Array:
+        scores = self._scores(X)
+        return scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else scores
+
+    def predict_proba(self, X: Any) -> Array:
+        """For SVMs, distances and correlations, a softmax of their scores, which is not calibrated."""
+        return softmax(self._scores(X), axis=1)
+
+    def predict(self, X: Any) -> Array:
+        best = self._scores(X).argmax(axis=1)
+        return self.classes_[best]
+
+    def embed(self, X: Any) -> Array:
+        """The vector that the model's last layer or step sees, for each trial."""
+        trials = self._trials(X)
+        return self._decoder.embed(trials)
+
+    def save(self, folder: str | Path) -> Path:
+        """Write a new model folder, which every command takes. It keeps the classes' names as text."""
+        check_is_fitted(self)
+        if Path(folder).is_file() or any(Path(folder).glob("*")):
+            raise InputError(f"{folder} is not empty. Choose another folder.")
+        save_checkpoint(Path(folder).resolve(), self._decoder.card, self._decoder.arrays())
+        return Path(folder)
+
+    def _scores(self, X: Any) -> Array:
+        trials = self._trials(X)
+        with one_blas_thread():
+            return self._decoder.decide(trials).scores
+
+    def _trials(self, X: Any) -> Array:
+        check_is_fitted(self)
+        return self._cut(*from_trials(X, self.sfreq, self.channels))
+
+    def _cut(self, recording: Recording, first: float | None) -> Array:
+        """Epochs may be longer than the model's window, since they tell where it lies in them."""
+        card, context, info = self._decoder.card, self._decoder.context, recording.info
+        assert card.head is not None
+        begin, slack = (card.head.task.window or (0,))[0], 1.01 / min(info.sfreq, context.sfreq)
+        skipped, needed = (
+            begin - (begin if first is None else first),
+            context.n_times / context.sfreq,
+        )
+        spare = info.spans[0][1] / info.sfreq - skipped - needed
+        if skipped < -slack or spare < -slack or (first is None and spare > slack):
+            raise InputError(
+                f"The model takes trials of {needed:.3g} s, from {begin:g} s. Cut them to that window."
+            )
+        recipe = (
+            card.model.recipe.replace(band=None, notch=False)
+            if self.filtered
+            else card.model.recipe
+        )
+        cutter = Cutter(recording, recipe, context.n_chans)
+        for note in cutter.notes:
+            log.warning("In %s: %s.", info.path, note)
+        starts = np.array(info.spans)[:, 0] + max(0, round(skipped * info.sfreq))
+        return np.stack(list(cutter.cut(starts, context.n_times)))
+
+
+def _class_names(X: Any, classes: Array, labels: Array) -> list[str]:
+    """Numbers that stand for the events of Epochs take those events' names, as SSVEP needs."""
+    if isinstance(X, mne.BaseEpochs) and classes.dtype.kind in "iu":
+        events = {code: name for name, code in X.event_id.items()}
+        pairs = sorted(set(zip(labels.tolist(), X.events[:, 2].tolist(), strict=True)))
+        if len(pairs) == len(classes) == len({code for _, code in pairs}):
+            return [events[code] for _, code in pairs]
+    return [str(each) for each in classes]

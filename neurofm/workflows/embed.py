@@ -1,0 +1,88 @@
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from pydantic import PositiveFloat
+
+from neurofm.errors import InputError
+from neurofm.files import check_output
+from neurofm.settings import Spec, checked
+from neurofm.workflows.arguments import Names
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+log = logging.getLogger(__name__)
+
+_SECONDS = 4.0
+
+
+@checked
+def embed(
+    model: str | Path,
+    source: Any,
+    *,
+    out: str | Path | None = None,
+    task: Spec | None = None,
+    window: PositiveFloat | None = None,
+    step: PositiveFloat | None = None,
+    events: Names | None = None,
+    subjects: Names | None = None,
+    split: str | None = None,
+    calibrate: PositiveFloat | Literal["all"] | None = None,
+    plot: str | Path | None = None,
+    trust_code: bool = False,
+    overwrite: bool = False,
+) -> "pd.DataFrame":
+    """Give the vector that a model's classifier sees, for each trial or window.
+
+    Args:
+        model: A folder that pretrain or finetune wrote.
+        source: A folder of raw shards, or any source of prepare. In Python, also an mne.io.Raw.
+        out: A .csv file, or an .npz with the array `embeddings` and one for each other column.
+        task: For a model that is only pretrained, a task whose trials to embed.
+        window: For such a model and no task, the seconds in a window. By default, 4.
+        step: Slide a window by this many seconds, rather than cut at events.
+        events: Cut at these events. By default, at those of the task.
+        subjects: Only these subjects.
+        split: Only this split.
+        calibrate: Adapt a model that aligns sessions to each recording's first so many seconds, or
+            to all of it.
+        plot: Draw a t-SNE map, by class and by subject, into this .png, .pdf or .svg file.
+        trust_code: Follow import paths in the model.
+        overwrite: Replace the files.
+
+    Returns:
+        A row for each window: its path, subject, session, onset and label, then e0, e1 and so on.
+    """
+    from neurofm.data.tasks import load_task
+    from neurofm.decoders.decoder import load_decoder
+    from neurofm.inference.embeddings import draw_embeddings, embedding_table, write_embeddings
+    from neurofm.inference.inputs import open_recordings
+    from neurofm.inference.loading import backbone_decoder, saved_model
+    from neurofm.inference.windows import each_windows
+    from neurofm.report.style import IMAGE_SUFFIXES
+
+    path = out and check_output(out, (".csv", ".npz"), overwrite=overwrite)
+    picture = plot and check_output(plot, IMAGE_SUFFIXES, overwrite=overwrite)
+    checkpoint = saved_model(model, trust_code)
+    if checkpoint.card.head and (task or window):
+        raise InputError(
+            f"{model} has its own task and window. Choose where it cuts with --events or --step."
+        )
+    if checkpoint.card.head:
+        decoder, recordings = load_decoder(checkpoint), open_recordings(source, subjects, split)
+    else:
+        listed = list(open_recordings(source, subjects, split))
+        goal = load_task(task) if task else window or _SECONDS
+        decoder, recordings = (
+            backbone_decoder(checkpoint, goal, [each.info for each in listed]),
+            iter(listed),
+        )
+    table = embedding_table(each_windows(recordings, decoder, step, events, calibrate))
+    if picture:
+        draw_embeddings(table, picture)
+    if path:
+        write_embeddings(table, path)
+        log.info("Wrote %d embeddings to %s.", len(table), path)
+    return table

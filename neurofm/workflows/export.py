@@ -1,0 +1,47 @@
+import logging
+from pathlib import Path
+
+from neurofm.errors import InputError
+from neurofm.files import check_output
+from neurofm.settings import checked
+
+log = logging.getLogger(__name__)
+
+
+@checked
+def export(
+    model: str | Path, *, out: str | Path, trust_code: bool = False, overwrite: bool = False
+) -> Path:
+    """Write a classifying network as ONNX, or a BFM as a Chronos checkpoint.
+
+    The ONNX model takes trials that have been through the recipe in its metadata, and gives
+    probabilities. It is checked against PyTorch before it is kept.
+
+    Args:
+        model: A folder that finetune wrote, or for BFM one that pretrain wrote.
+        out: An .onnx file, or for a pretrained BFM a new folder.
+        trust_code: Follow import paths in the model.
+        overwrite: Replace an earlier export.
+
+    Returns:
+        What was written.
+    """
+    from neurofm.decoders.checkpoint import read_config
+    from neurofm.decoders.decoder import load_decoder
+    from neurofm.inference.export import write_chronos, write_onnx
+    from neurofm.inference.loading import saved_model
+
+    checkpoint, path = saved_model(model, trust_code), Path(out)
+    if checkpoint.card.head or checkpoint.card.channels or path.suffix.lower() == ".onnx":
+        decoder = load_decoder(checkpoint)
+        difference = write_onnx(decoder, check_output(path, (".onnx",), overwrite=overwrite))
+        log.info("Wrote %s. Its probabilities are within %.1g of PyTorch's.", path, difference)
+        return path
+    if path.is_file() or any(path.glob("*")):
+        if "neurofm_recipe" not in read_config(path):
+            raise InputError(f"{path} exists, and is no earlier export. Choose another --out.")
+        if not overwrite:
+            raise InputError(f"{path} exists. Choose another --out, or pass --overwrite.")
+    write_chronos(checkpoint, path.resolve())
+    log.info("Wrote %s, for ChronosPipeline.from_pretrained.", path)
+    return path

@@ -1,0 +1,68 @@
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from pydantic import PositiveFloat
+
+from neurofm.files import check_output
+from neurofm.settings import checked
+from neurofm.workflows.arguments import Names
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+log = logging.getLogger(__name__)
+
+
+@checked
+def predict(
+    model: str | Path,
+    recording: Any,
+    *,
+    out: str | Path | None = None,
+    step: PositiveFloat | None = None,
+    events: Names | None = None,
+    calibrate: PositiveFloat | Literal["all"] | None = None,
+    causal: bool = False,
+    trust_code: bool = False,
+    overwrite: bool = False,
+) -> "pd.DataFrame":
+    """Classify a recording at its events, or in sliding windows.
+
+    The model's own recipe does all of the preprocessing.
+
+    Args:
+        model: A folder that finetune wrote.
+        recording: A file, or any source of prepare. In Python, also an mne.io.Raw.
+        out: A .csv file for the predictions. With none, they are printed.
+        step: Slide a window by this many seconds, rather than cut at events.
+        events: Cut at these events. By default, at those of the model's task.
+        calibrate: Adapt a model that aligns sessions to the recording's first so many seconds, or
+            to all of it. No label is used.
+        causal: Use the recipe's causal form, as stream does.
+        trust_code: Follow import paths in the model.
+        overwrite: Replace the file.
+
+    Returns:
+        A row for each window: its onset in seconds, the prediction, and each class's probability.
+    """
+    import pandas as pd
+
+    from neurofm.decoders.decoder import load_decoder
+    from neurofm.inference.inputs import open_recordings
+    from neurofm.inference.loading import saved_model
+    from neurofm.inference.windows import each_windows
+    from neurofm.results.tables import write_csv
+
+    path = out and check_output(out, (".csv",), overwrite=overwrite)
+    decoder = load_decoder(saved_model(model, trust_code, causal=causal))
+    found = each_windows(open_recordings(recording), decoder, step, events, calibrate)
+    table = pd.concat(
+        [each.predictions().assign(path=each.info.path) for each in found], ignore_index=True
+    )
+    if table["path"].nunique() == 1:
+        del table["path"]
+    if path:
+        write_csv(table, path)
+        log.info("Wrote %d predictions to %s.", len(table), path)
+    return table

@@ -1,0 +1,45 @@
+import logging
+from pathlib import Path
+from typing import Literal
+
+from pydantic import NonNegativeInt, PositiveInt
+
+from neurofm.errors import InputError
+from neurofm.settings import checked
+
+log = logging.getLogger(__name__)
+
+
+@checked
+def simulate(
+    *,
+    out: str | Path,
+    paradigm: Literal["motor-imagery", "cvep"] = "motor-imagery",
+    n_subjects: PositiveInt = 6,
+    n_sessions: PositiveInt = 2,
+    n_trials: PositiveInt = 40,
+    seed: NonNegativeInt = 0,
+) -> Path:
+    """Write simulated recordings, to try neurofm with no data.
+
+    Args:
+        out: A new folder for them.
+        paradigm: motor-imagery, for the task left-right; or cvep, with four burst codes.
+        n_subjects: People, who differ in their sources and rhythms.
+        n_sessions: Recordings of each.
+        n_trials: Trials in each recording.
+        seed: Decides everything.
+
+    Returns:
+        The folder, as a source for prepare.
+    """
+    from neurofm.data.simulator.cvep import simulate_cvep
+    from neurofm.data.simulator.imagery import simulate_imagery
+
+    folder = Path(out).resolve()
+    if folder.is_file() or any(folder.glob("*")):
+        raise InputError(f"{out} is not empty. Choose another --out.")
+    write = simulate_cvep if paradigm == "cvep" else simulate_imagery
+    write(folder, n_subjects, n_sessions, n_trials, seed)
+    log.info("Wrote %d simulated recordings to %s.", n_subjects * n_sessions, out)
+    return Path(out)

@@ -1,0 +1,57 @@
+import logging
+from pathlib import Path
+
+from pydantic import NonNegativeFloat, PositiveFloat
+
+from neurofm.settings import checked
+from neurofm.workflows.arguments import Names
+
+log = logging.getLogger(__name__)
+
+
+@checked
+def stream(
+    model: str | Path,
+    *,
+    source: str,
+    name: str = "neurofm",
+    step: PositiveFloat = 0.25,
+    calibrate: NonNegativeFloat = 30,
+    channels: Names | None = None,
+    unit: str | None = None,
+    mains: PositiveFloat | None = None,
+    seconds: PositiveFloat | None = None,
+    timeout: PositiveFloat = 60,
+    trust_code: bool = False,
+) -> int:
+    """Decode a Lab Streaming Layer stream, and publish the classes' probabilities as another.
+
+    Args:
+        model: A folder that finetune wrote.
+        source: The name of the EEG stream.
+        name: The name of the stream to publish.
+        step: Seconds between predictions.
+        calibrate: The first seconds of signal, which a model that aligns sessions adapts to before
+            it predicts. With 0, it keeps its training data's statistics.
+        channels: The source's channels in order, if it does not name them.
+        unit: The source's unit. By default, what it says, or else microvolts.
+        mains: The mains frequency in Hz, for a recipe with a notch.
+        seconds: Stop after this much signal. By default, it runs until it is interrupted.
+        timeout: The seconds to wait for the source, at first and whenever it is lost.
+        trust_code: Follow import paths in the model.
+
+    Returns:
+        How many predictions it published.
+    """
+    from neurofm.decoders.decoder import load_decoder
+    from neurofm.inference.live import LiveDecoder
+    from neurofm.inference.loading import saved_model
+    from neurofm.inference.lsl import Relay, Source
+    from neurofm.parallel import one_blas_thread
+
+    live = LiveDecoder(load_decoder(saved_model(model, trust_code, causal=True)), step, calibrate)
+    relay = Relay(live, Source(source, channels, unit, mains, timeout), name)
+    log.info("Publishing as %s, and waiting for %s.", name, source)
+    with one_blas_thread():
+        relay.run(seconds)
+    return relay.n_published
