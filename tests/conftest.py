@@ -1,4 +1,7 @@
 import os
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -8,12 +11,16 @@ import neurofm
 import tests.guard
 from neurofm.cli.main import main
 from neurofm.data.simulator.imagery import simulate_imagery
-from tests.support import SMALL
+from tests.support import EIGHT, SMALL
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
 ROOT = Path(tests.guard.__file__).parents[2]
+
+
+def missing(reason):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -25,8 +32,7 @@ def _own_cache(tmp_path_factory):
 def real_data():
     folder = Path(os.environ.get("NEUROFM_TEST_DATA", ROOT.parent / "shared" / "data"))
     if not (folder / "eegmmidb").is_dir():
-        stop = pytest.fail if os.environ.get("CI") else pytest.skip
-        stop(f"No real recordings in {folder}. Set NEUROFM_TEST_DATA to their folder.")
+        missing(f"No real recordings in {folder}. Set NEUROFM_TEST_DATA to their folder.")
     return folder
 
 
@@ -34,6 +40,79 @@ def real_data():
 def physionet(real_data, tmp_path_factory):
     """Raw shards of the five PhysioNet subjects."""
     return neurofm.prepare(real_data / "eegmmidb", out=tmp_path_factory.mktemp("physionet"))
+
+
+@pytest.fixture(scope="session")
+def real_trials(real_data, tmp_path_factory):
+    """Gives the shards of a folder of real recordings, and the task that goes with it."""
+    tasks = {
+        **{"kalunga2016": "kalunga-ssvep", "muse-p300": "muse-p300"},
+        **{"thielen2021": "thielen-cvep", "eegmat": "eegmat-state", "fmri": ""},
+    }
+    root = tmp_path_factory.mktemp("real")
+
+    def get(name):
+        shards = neurofm.prepare(real_data / name, out=root / name)
+        return shards, real_data.parent / f"tasks/{tasks[name]}.yaml"
+
+    return get
+
+
+@pytest.fixture
+def mne_data(tmp_path, monkeypatch):
+    """MOABB's cache, and MNE's settings, which MOABB writes to."""
+    (tmp_path / "mne").mkdir()
+    for name in ("MNE_DATA", "MNE_DATASETS_EEGBCI_PATH", "_MNE_FAKE_HOME_DIR"):
+        monkeypatch.setenv(name, str(tmp_path / "mne"))
+    return tmp_path / "mne"
+
+
+@pytest.fixture
+def hub(monkeypatch):
+    """Downloads one of the named models, outside the socket guard. The Hub is then offline."""
+
+    def download(name):
+        assert name in ("google-t5/t5-small", "amazon/chronos-bolt-tiny")
+        code = f"from neurofm.decoders.hub import fetch; fetch('hf:{name}')"
+        env = os.environ | {"PYTHONPATH": str(ROOT)}
+        done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
+        if done.returncode:
+            missing(f"Cannot download {name}: {done.stderr[-300:]}")
+        monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+        return name
+
+    return download
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    found = (
+        shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or shutil.which("google-chrome")
+    )
+    return found or missing("Chromium is not installed.")
+
+
+@pytest.fixture(scope="session")
+def bursts(tmp_path_factory):
+    """Raw shards of simulated c-VEP: three subjects, with two sessions of 20 trials each."""
+    root = tmp_path_factory.mktemp("bursts")
+    files = neurofm.simulate(out=root / "bursts", paradigm="cvep", n_subjects=3, n_trials=20)
+    return neurofm.prepare(files, out=root / "shards")
+
+
+@pytest.fixture(scope="session")
+def two_labs(simulated_files, tmp_path_factory):
+    """Shards of two simulated data sets with different montages. The first has an eval split."""
+    root, lines = tmp_path_factory.mktemp("labs"), ["path,subject,session,split,channels,simulated"]
+    for n in (1, 2, 3):
+        own = f"{'eval' if n == 3 else 'train'},{' '.join(EIGHT)},true"
+        lines += [f"{simulated_files}/sim0{n}_session{k}.edf,sim0{n},{k},{own}" for k in (1, 2)]
+    (root / "manifest.csv").write_text("\n".join(lines))
+    files = neurofm.simulate(out=root / "b", n_subjects=2, n_sessions=2, n_trials=12, seed=1)
+    first = neurofm.prepare(root / "manifest.csv", out=root / "shards/a", name="a")
+    return [first, neurofm.prepare(files, out=root / "shards/b")]
 
 
 @pytest.fixture(scope="session")

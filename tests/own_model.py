@@ -79,3 +79,28 @@ MODEL = {
     },
     "finetuning": {"steps": 4, "batch_size": 4},
 }
+
+
+class Logits(nn.Module):
+    """A whole classifier."""
+
+    def __init__(self, n_chans, n_outputs, width=4):
+        super().__init__()
+        self.filters, self.last = nn.Conv1d(n_chans, width, 5), nn.Linear(width, n_outputs)
+
+    def forward(self, trials):
+        return self.last(self.filters(trials).square().mean(2).log1p())
+
+
+def forest(n_trees=5):
+    from sklearn.ensemble import RandomForestClassifier
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import FunctionTransformer
+
+    return make_pipeline(FunctionTransformer(_spread), RandomForestClassifier(n_trees))
+
+
+def _spread(X):
+    if os.environ.get("MISHAP") == "raise":
+        raise ZeroDivisionError("on purpose")
+    return X.std(axis=2)

@@ -10,12 +10,20 @@ import numpy as np
 import pandas as pd
 from safetensors.numpy import load_file
 
+from neurofm.data.codes import code_bits
+from neurofm.data.cutting import cut_trials
 from neurofm.data.entry import Entry
 from neurofm.data.recording import Origin, Recording, RecordingInfo
 from neurofm.data.selection import select
 from neurofm.data.store.build import Packing, build_store
 from neurofm.data.store.reader import Store
+from neurofm.data.tasks import load_task
+from neurofm.data.trials import find_trials
+from neurofm.decoders.model import load_model
+from neurofm.parallel import one_blas_thread
+from neurofm.results.tables import ROW, joined_tables
 from neurofm.signal.recipe import Recipe
+from neurofm.training.estimators import make_decoder, training_origins
 
 SMALL = {
     "base": "neurogpt-tiny",
@@ -23,6 +31,36 @@ SMALL = {
     "pretraining": {"steps": 6, "batch_size": 4},
     "finetuning": {"steps": 4, "batch_size": 4},
 }
+SMALL_CONV = {
+    "base": "simpleconv",
+    "network": {"width": 6, "n_blocks": 1},
+    "finetuning": {"steps": 4},
+}
+SMALL_BFM = {
+    "base": "bfm-nano",
+    "network": {
+        "width": 16,
+        "ff_width": 32,
+        "layers": 1,
+        "decoder_layers": 1,
+        "heads": 2,
+        "horizon": 16,
+    },
+    "pretraining": {"steps": 6, "batch_size": 4, "val_windows": 8},
+    "finetuning": {"steps": 2, "batch_size": 2},
+}
+AWKWARD_NAMES = [
+    "=1+1",
+    "<script>alert(1)</script>",
+    "'quoted",
+    "$\\oops{$",
+    "@x",
+    "NA",
+    "01",
+    "_a|b&c%",
+    "脑电",
+]
+EIGHT = ("FC1", "FC2", "C3", "Cz", "C4", "CP1", "CP2", "Pz")
 TEN_TWENTY = tuple("Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split())  # noqa: SIM905
 _TUH = "FP1 FP2 F3 F4 C3 C4 P3 P4 O1 O2 F7 F8 T3 T4 T5 T6 A1 A2 FZ CZ PZ ROC LOC EKG1 T1 T2"
 TUH_REF = tuple(f"EEG {name}-REF" for name in _TUH.split())
@@ -63,6 +101,39 @@ def store_of(folder, *recordings, **packing):
     """Store the recordings, and give them back as items."""
     build_store(entries_of(*recordings), folder, Packing(**{"recipe": Recipe(), **packing}))
     return select([Store(folder)])
+
+
+def results_of(*rows):
+    blank = dict.fromkeys(ROW, "x") | {
+        "seed": 0,
+        "metric": "roc_auc",
+        "score": 0.7,
+        "chance": 0.5,
+    }
+    blank |= {"n_train": 8, "n_test": 2, "fit_seconds": 1.0, "n_channels": 8}
+    return joined_tables([{"results": pd.DataFrame([blank | row for row in rows])}])["results"]
+
+
+def trials_of(shards, task, *subjects):
+    return find_trials(select([Store(shards)], subjects or None), load_task(task))
+
+
+class Fitting:
+    """A model, and a task's trials through its recipe."""
+
+    def __init__(self, spec, trials, overrides=None):
+        self.model, self.trials = load_model(spec, overrides), trials
+        self.card = self.model.card(trials.task, trials.infos, trials.closed)
+        self.X, self.y = cut_trials(trials, self.card.model.recipe), trials.table["y"].to_numpy()
+
+    def fit(self, rows=slice(None), X=None, y=None, grouping=("person", "session")):
+        X, y = self.X if X is None else X, self.y if y is None else y
+        origins = training_origins(
+            self.card.model, self.trials.table[rows].assign(y=y[rows]), grouping
+        )
+        decoder = make_decoder(self.card, self.model.checkpoint, code_bits(self.trials))
+        with one_blas_thread():
+            return decoder.fit(X[rows], y[rows], origins)
 
 
 def write_edf(path, labels=TEN_TWENTY, seconds=10, sfreq=100, seed=0, events=(), unit="uV"):

@@ -23,6 +23,7 @@ parameters:
       - network.gpt_layers=10
 command:
   - ${program}
+  - pretrain
   - --config=neurogpt
   - --data=shards/tueg
   - --probe-data=shards/bnci2014-001

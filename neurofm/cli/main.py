@@ -61,7 +61,7 @@ def _run(argv: Sequence[str]) -> None:
     elif name in ("predict", "embed") and not arguments.get("out"):
         print(result.to_string(index=False, max_cols=12, float_format="{:.3f}".format))
     elif name in ("benchmark", "demo", "forecast") and len(result):
-        from neurofm.report.tables import as_text
+        from neurofm.reporting.tables import as_text
 
         print(f"\n{as_text(result)}\n\nReport: {Path(arguments['out'], 'report.html')}")
 

@@ -16,8 +16,8 @@ from neurofm.data.trials import Trials
 from neurofm.decoders.card import Card
 from neurofm.errors import InputError, joined
 from neurofm.parallel import progress
-from neurofm.report.headmap import head_figure
-from neurofm.report.sections import Item, Section
+from neurofm.reporting.headmap import head_figure
+from neurofm.reporting.sections import Item, Section
 from neurofm.results.edges import edge_test, rank_correlation, recurrence, resampled_t
 from neurofm.results.statistics import LEVEL
 from neurofm.results.tables import Tables

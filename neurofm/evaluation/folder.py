@@ -11,8 +11,8 @@ from neurofm.decoders.checkpoint import MODEL_FOLDER
 from neurofm.decoders.model import Model
 from neurofm.errors import InputError
 from neurofm.files import Outputs, write_text
-from neurofm.report.page import REPORT, write_report
-from neurofm.report.sections import sections
+from neurofm.reporting.page import REPORT, write_report
+from neurofm.reporting.sections import sections
 from neurofm.results.curves import read_curves
 from neurofm.results.tables import FILES, ROW, Tables, read_table, write_tables
 from neurofm.settings import to_yaml

@@ -10,8 +10,8 @@ import pandas as pd
 from neurofm.errors import InputError
 from neurofm.files import atomic
 from neurofm.inference.windows import Windows
-from neurofm.report.details import tsne_figure
-from neurofm.report.style import save_figure
+from neurofm.reporting.details import tsne_figure
+from neurofm.reporting.style import save_figure
 from neurofm.results.tables import write_csv
 
 _NAMES = ["path", "subject", "session", "onset", "label"]

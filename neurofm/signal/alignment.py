@@ -64,7 +64,10 @@ class Alignment(Settings):
         return Affine(gain[:, None] * matrix, -gain * mean)
 
     def _means(self, X: Any, n_bands: int) -> list[Array]:
-        estimator: Estimator = "oas" if self.method == "riemann" else "sample"
+        # Shrinkage would leave a part of a session's own mixing in. A geometric mean of singular
+        # covariances needs it, though.
+        singular = n_bands > 1 or X.shape[2] < 2 * X.shape[1]
+        estimator: Estimator = "oas" if self.method == "riemann" and singular else "sample"
         parts = (rearrange(block, "n (b c) t -> b n c t", b=n_bands) for block in blocks(X))
         bands = np.concatenate([covariances(part, estimator) for part in parts], axis=1)
         if self.method == "riemann":

@@ -13,7 +13,7 @@ from neurofm.decoders.card import Card
 from neurofm.decoders.checkpoint import MODEL_FOLDER, Checkpoint, save_checkpoint
 from neurofm.errors import DamagedError, InputError, check_version
 from neurofm.files import Outputs, write_text
-from neurofm.report.details import loss_figure
+from neurofm.reporting.details import loss_figure
 from neurofm.results.curves import METRICS, read_curves
 from neurofm.settings import to_yaml
 from neurofm.signal import Array

@@ -71,7 +71,7 @@ def avalanches(
         read_performance,
     )
     from neurofm.evaluation.contenders import load_models
-    from neurofm.report.page import write_page
+    from neurofm.reporting.page import write_page
     from neurofm.results.tables import read_table, write_csv
 
     folder = Path(out)

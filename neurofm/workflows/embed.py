@@ -61,7 +61,7 @@ def embed(
     from neurofm.inference.inputs import open_recordings
     from neurofm.inference.loading import backbone_decoder, saved_model
     from neurofm.inference.windows import each_windows
-    from neurofm.report.style import IMAGE_SUFFIXES
+    from neurofm.reporting.style import IMAGE_SUFFIXES
 
     path = out and check_output(out, (".csv", ".npz"), overwrite=overwrite)
     picture = plot and check_output(plot, IMAGE_SUFFIXES, overwrite=overwrite)

@@ -77,8 +77,8 @@ def _is_model(path: str | Path) -> bool:
 
 
 def _draw(item: "Item", file: Path, overwrite: bool) -> None:
-    from neurofm.report.recording import recording_figure
-    from neurofm.report.style import IMAGE_SUFFIXES, save_figure
+    from neurofm.reporting.recording import recording_figure
+    from neurofm.reporting.style import IMAGE_SUFFIXES, save_figure
 
     check_output(file, IMAGE_SUFFIXES, overwrite=overwrite)
     recording = item.recording()

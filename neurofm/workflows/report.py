@@ -17,7 +17,7 @@ def report(folders: Folders, *, out: str | Path, overwrite: bool = False) -> Pat
     Returns:
         The file.
     """
-    from neurofm.report.page import EXPORTS, write_report
+    from neurofm.reporting.page import EXPORTS, write_report
     from neurofm.results.tables import read_tables
 
     path = check_output(out, (".html", *EXPORTS), overwrite=overwrite)

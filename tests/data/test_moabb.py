@@ -1,4 +1,3 @@
-import shutil
 import sys
 
 import numpy as np
@@ -16,23 +15,18 @@ from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials
 from neurofm.errors import InputError
 from neurofm.signal.recipe import Recipe
+from tests.reference import fill_moabb_cache
 
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
-
-
-@pytest.fixture(autouse=True)
-def mne_data(tmp_path, monkeypatch):
-    """MOABB's cache, and MNE's settings, which MOABB writes to."""
-    (tmp_path / "mne").mkdir()
-    for name in ("MNE_DATA", "MNE_DATASETS_EEGBCI_PATH", "_MNE_FAKE_HOME_DIR"):
-        monkeypatch.setenv(name, str(tmp_path / "mne"))
-    return tmp_path / "mne"
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::FutureWarning"),
+    pytest.mark.usefixtures("mne_data"),
+]
 
 
 def assert_equals_moabb(shards, task, paradigm, dataset, subjects):
     trials = find_trials(select([Store(shards)]), load_task(task))
     recipe = Recipe(band=paradigm.filters[0], filter="iir")
-    ours = cut_trials(trials, complete_recipe(recipe, trials))
+    ours = cut_trials(trials, complete_recipe(recipe, trials.infos))
     theirs, labels, meta = paradigm.get_data(dataset, subjects)
     assert ours.shape == theirs.shape
     assert np.abs(ours - theirs).max() < 1e-4 * theirs.std()
@@ -44,10 +38,7 @@ def assert_equals_moabb(shards, task, paradigm, dataset, subjects):
 def test_physionet_from_a_filled_cache_gives_moabbs_trials(
     real_data, physionet, mne_data, tmp_path
 ):
-    cache = mne_data / "MNE-eegbci-data/files/eegmmidb/1.0.0/S001"
-    cache.mkdir(parents=True)
-    for file in (real_data / "eegmmidb/S001").iterdir():
-        shutil.copyfile(file, cache / file.name)
+    fill_moabb_cache(real_data, mne_data)
     shards = neurofm.prepare("moabb:PhysionetMI", subjects="1", out=tmp_path / "s", strict=True)
     assert_equals_moabb(shards, "left-right", paradigms.LeftRightImagery(), PhysionetMI(), [1])
 

@@ -17,7 +17,7 @@ EVENTS = [(100 + 200 * n, 0, "ab"[n % 2]) for n in range(8)]
 
 def cut(items, task=AB, recipe=None):
     trials = find_trials(items, load_task(task))
-    return trials, cut_trials(trials, complete_recipe(recipe or Recipe(), trials))
+    return trials, cut_trials(trials, complete_recipe(recipe or Recipe(), trials.infos))
 
 
 def test_real_trials_equal_mnes_epochs(real_data, physionet):

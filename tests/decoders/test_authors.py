@@ -12,7 +12,7 @@ import neurofm
 from neurofm.data.selection import Item
 from neurofm.decoders.checkpoint import load_checkpoint
 from neurofm.decoders.model import load_model
-from neurofm.decoders.network import set_weights
+from neurofm.decoders.weights import start_from
 from neurofm.errors import InputError
 from neurofm.models.neurogpt.networks import NeuroGPT
 
@@ -88,7 +88,7 @@ def their_encoder(state, chunks):
 def test_every_tensor_arrives_in_its_place(theirs, file):
     model, chunks = load_model(file), torch.randn(2, 22, 500)
     network = NeuroGPT(model.config.network, 22).eval()
-    set_weights(network, model.checkpoint, head=False)
+    start_from(network, model.checkpoint)
     assert len(theirs) == 193
     torch.testing.assert_close(
         network(chunks)[:, 0], their_encoder(theirs, chunks), atol=1e-3, rtol=1e-3

@@ -6,36 +6,29 @@ import numpy as np
 import pandas as pd
 import pytest
 from safetensors.numpy import load_file
-from sklearn.base import clone
 
 import neurofm
-from neurofm.data.cutting import cut_trials
-from neurofm.data.selection import select
-from neurofm.data.store.reader import Store
-from neurofm.data.tasks import load_task
-from neurofm.data.trials import find_trials
 from neurofm.decoders.checkpoint import load_checkpoint
-from neurofm.decoders.fitted import load_decoder
+from neurofm.decoders.decoder import load_decoder
 from neurofm.decoders.model import load_model
 from neurofm.errors import InputError
-from neurofm.training.estimators import make_estimator
+from tests.support import Fitting, trials_of
 
 
-@pytest.mark.parametrize("kind", ["ts-lr", "csp-lda", "encoder", "encoder-gpt", "linear"])
+@pytest.mark.parametrize(
+    "kind", ["ts-lr", "encoder", "encoder-gpt", "linear", "frozen-svm", "frozen-ts"]
+)
 def test_a_saved_model_predicts_as_the_fitted_one(kind, pretrained, simulated, tmp_path, cli):
-    spec, strategy = (kind, None) if kind in ("ts-lr", "csp-lda") else (pretrained, kind)
+    spec, strategy = (kind, None) if kind == "ts-lr" else (pretrained, kind)
     run = tmp_path / "run"
     neurofm.finetune(
         model=spec, strategy=strategy, data=simulated, subjects="sim02", task="left-right", out=run
     )
     checkpoint = load_checkpoint(run)
-    trials = find_trials(select([Store(simulated)], ["sim02"]), checkpoint.card.head.task)
-    X, y = cut_trials(trials, checkpoint.card.model.recipe), trials.table["y"].to_numpy()
-
-    model = load_model(spec, {"finetuning.strategy": strategy} if strategy else {})
-    fitted, loaded = clone(make_estimator(model, seed=0)).fit(X, y), load_decoder(checkpoint)
-    np.testing.assert_allclose(loaded.predict_proba(X), fitted.predict_proba(X), atol=1e-6)
-    np.testing.assert_array_equal(loaded.predict(X), loaded.decision_function(X) > 0)
+    changes = {"finetuning.strategy": strategy} if strategy else {}
+    again = Fitting(spec, trials_of(simulated, "left-right", "sim02"), changes)
+    loaded = load_decoder(checkpoint).decide(again.X).scores
+    np.testing.assert_allclose(loaded, again.fit().decide(again.X).scores, atol=1e-6)
     assert checkpoint.card.seen.subjects["simulator-0"] == (
         ("sim01", "sim02") if strategy else ("sim02",)
     )
@@ -56,9 +49,7 @@ def test_linear_keeps_the_pretrained_encoder_and_drops_the_gpt(pretrained, simul
 
 
 def test_a_checkpoint_carries_its_recipe_to_another_montage(pretrained, physionet):
-    model = load_model(pretrained)
-    trials = find_trials(select([Store(physionet)], ["S005"])[:2], load_task("left-right"))
-    assert cut_trials(trials, model.for_trials(trials).config.recipe).shape == (15, 22, 751)
+    assert Fitting(pretrained, trials_of(physionet, "left-right", "S005")).X.shape == (45, 22, 751)
     with pytest.raises(InputError, match=r"was trained with recipe\.sfreq: 250\.0, not 100"):
         load_model(pretrained, {"recipe.sfreq": 100})
 
@@ -83,6 +74,9 @@ def test_a_damaged_newer_or_pickled_checkpoint_is_refused(pretrained, simulated,
         "--out",
         tmp_path / "o",
     ]
+    weights = run / "model/model.safetensors"
+    weights.write_bytes(weights.read_bytes()[:-1] + b"?")
+    assert "its checksum has changed" in refused(*words)
     trap = pickle.dumps(Runs(tmp_path / "ran"))
     (run / "model/model.safetensors").write_bytes(trap)
     assert "model.safetensors is damaged" in refused(*words)

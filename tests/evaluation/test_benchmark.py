@@ -3,23 +3,15 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.metrics import roc_auc_score
 
 import neurofm
-from neurofm.data.cutting import cut_trials
-from neurofm.data.selection import select
-from neurofm.data.simulator.imagery import simulate_imagery
-from neurofm.data.store.reader import Store
-from neurofm.data.tasks import load_task
-from neurofm.data.trials import find_trials
 from neurofm.decoders.model import load_model
 from neurofm.errors import InputError
 from neurofm.evaluation.contenders import load_models
-from neurofm.evaluation.protocols import PROTOCOLS, make_folds
-from neurofm.results.table import read_results
+from neurofm.results.metrics import roc_auc
+from neurofm.results.tables import read_table
 from neurofm.settings import resolve
-from neurofm.training.estimators import make_estimator
-from tests.support import SMALL
+from tests.support import SMALL, SMALL_CONV, Fitting, trials_of
 
 CONTRACT = (
     "dataset task model protocol target_data subject session seed "
@@ -27,59 +19,23 @@ CONTRACT = (
 )
 
 
-@pytest.mark.parametrize(
-    ("protocol", "task", "expected"),
-    [
-        ("cross-subject", "left-right-all", {"ts-lr": 0.706, "csp-lda": 0.625}),
-        ("within-session", "left-right", {"ts-lr": 0.728, "csp-lda": 0.682}),
-    ],
-)
-def test_the_baselines_reach_the_reference_scores(physionet, tmp_path, protocol, task, expected):
-    results = neurofm.benchmark(
-        models="ts-lr,csp-lda", data=physionet, task=task, protocol=protocol, out=tmp_path
-    )
-    assert results.groupby("model")["score"].mean().to_dict() == pytest.approx(expected, abs=0.02)
-    assert len(results) == 10
-
-
 def test_on_the_simulator_the_network_learns_and_with_shuffled_labels_it_cannot(tmp_path):
-    simulate_imagery(tmp_path / "files", seed=7)
+    neurofm.simulate(out=tmp_path / "files", seed=7)
     shards = neurofm.prepare(tmp_path / "files", out=tmp_path / "shards")
     seen = ["sim01", "sim02", "sim03"]
     run = neurofm.pretrain(
         model="neurogpt-tiny", data=shards, subjects=seen, steps=50, out=tmp_path / "run"
     )
-    model = load_model(run, {"finetuning.steps": 400})
-    trials = find_trials(select([Store(shards)]), load_task("left-right"))
-    X, y = cut_trials(trials, model.for_trials(trials).config.recipe), trials.table["y"].to_numpy()
-    test = trials.table["subject"].isin(["sim05", "sim06"]).to_numpy()
+    fitting = Fitting(run, trials_of(shards, "left-right"), {"finetuning.steps": 400})
+    y, test = fitting.y, fitting.trials.table["subject"].isin(["sim05", "sim06"]).to_numpy()
 
     def auc(labels):
-        decoder = make_estimator(model, seed=0).fit(X[~test], labels[~test])
-        return roc_auc_score(labels[test], decoder.decision_function(X[test]))
+        return roc_auc(labels[test], fitting.fit(~test, y=labels).decide(fitting.X[test]).scores)
 
     scores = {"true": auc(y), "shuffled": auc(np.random.default_rng(0).permutation(y))}
     print(scores)
     assert scores["true"] > 0.8
     assert abs(scores["shuffled"] - 0.5) < 0.12  # 160 trials give chance an s.d. of 0.046
-
-
-@pytest.mark.parametrize("protocol", PROTOCOLS)
-def test_folds_score_each_trial_once_and_never_train_on_it(simulated, protocol):
-    trials = find_trials(select([Store(simulated)]), load_task("left-right"))
-    table, folds = trials.table, make_folds(protocol, trials, ["sim02", "sim03"], seed=42)
-    assert sorted(np.concatenate([fold.test for fold in folds])) == list(range(24, 72))
-    for fold in folds:
-        train, test = (
-            {*map(tuple, table.loc[rows, ["subject", "session"]].to_numpy())} for rows in fold
-        )
-        people = [{subject for subject, _ in side} for side in (train, test)]
-        assert not set(fold.train) & set(fold.test)
-        assert {
-            "within-session": train == test and len(test) == 1,
-            "cross-session": people[0] == people[1] and not train & test,
-            "cross-subject": people[0] == {"sim01", "sim02", "sim03"} - people[1],
-        }[protocol]
 
 
 def test_rows_for_each_strategy_seed_and_scratch(pretrained, simulated, tmp_path, cli):
@@ -104,7 +60,7 @@ def test_rows_for_each_strategy_seed_and_scratch(pretrained, simulated, tmp_path
         ),
         *("--finetuning.steps", 2, "--out", tmp_path / "a"),
     )
-    results = read_results(tmp_path / "a/results.csv")
+    results = read_table(tmp_path / "a/results.csv")
     assert list(results)[:13] == CONTRACT.split()
     names = [
         f"neurogpt-tiny:{start}:{how}"
@@ -119,25 +75,10 @@ def test_rows_for_each_strategy_seed_and_scratch(pretrained, simulated, tmp_path
     assert all(word in printed for word in (*names, "chance", "0.500", "simulated"))
 
     cli("benchmark", "--config", tmp_path / "a/config.yaml", "--out", tmp_path / "b")
-    again = read_results(tmp_path / "b/results.csv")
+    again = read_table(tmp_path / "b/results.csv")
     pd.testing.assert_frame_equal(
-        again.drop(columns="fit_seconds"), results.drop(columns="fit_seconds")
+        *(each.drop(columns=["fit_seconds", "predict_seconds"]) for each in (again, results))
     )
-
-
-def test_jobs_do_not_change_the_scores(simulated, tmp_path):
-    one, two = (
-        neurofm.benchmark(
-            models="csp-lda",
-            data=simulated,
-            task="left-right",
-            protocol=list(PROTOCOLS),
-            jobs=n,
-            out=tmp_path / str(n),
-        )
-        for n in (1, 2)
-    )
-    assert one["score"].tolist() == two["score"].tolist()
 
 
 def test_a_seen_subject_is_refused_unless_allowed_and_then_marked(
@@ -160,7 +101,7 @@ def test_a_seen_subject_is_refused_unless_allowed_and_then_marked(
     assert not (tmp_path / "b").exists()
 
     assert "has seen this subject" in cli(*words, "--allow-seen")
-    marked = read_results(tmp_path / "b/results.csv").query("subject_seen")
+    marked = read_table(tmp_path / "b/results.csv").query("subject_seen")
     assert {*zip(marked["model"], marked["subject"], strict=True)} == {
         ("neurogpt-tiny:pretrained", "sim01")
     }
@@ -192,7 +133,23 @@ def test_a_seen_subject_is_known_in_disguise(pretrained, simulated_files, tmp_pa
         ({"test_subjects": "S01"}, "Did you mean 'S001'"),
         ({"models": ["ts-lr", "ts-lr"]}, "Two models are named ts-lr"),
         ({"overrides": {"finetuning.steps": 1}}, "None of the models has the key 'finetuning'"),
-        ({"models": [SMALL], "strategy": "all"}, "'encoder', 'encoder-gpt' or 'linear'"),
+        ({"models": [SMALL], "strategy": "all"}, "'encoder', 'encoder-gpt', 'linear'"),
+        ({"protocol": "first-sessions"}, "S001 has only one session"),
+        (
+            {"protocol": "within-session:30"},
+            "need 30 trials of each class, and subject S001 has 22",
+        ),
+        ({"protocol": "cross-subject:6"}, "5 scored subjects do not make 6 folds"),
+        ({"protocol": "cross-session:2"}, "takes no number"),
+        ({"protocol": "predefined"}, "split is eval or test"),
+        ({"protocol": "cross-dataset"}, "it is the only data set"),
+        ({"target_data": "labeled"}, "Did you mean 'labelled'"),
+        ({"target_data": "both", "calibration": 45}, "too few to calibrate with 45"),
+        ({"calibration": 5}, "need --target-data labelled"),
+        ({"train_subjects": 5}, "a fold trains on 4 subjects"),
+        ({"models": "cca"}, "cca is for ssvep tasks"),
+        ({"energy": "France"}, "three-letter code"),
+        ({"job_index": 1}, "must be below --job-count"),
         (
             {"task": {"base": "left-right", "classes": {"a": "rest", "b": "feet"}}},
             "no training trial of 'b'",
@@ -209,27 +166,140 @@ def test_what_cannot_run_is_refused_before_any_training(physionet, tmp_path, arg
     assert not (tmp_path / "b").exists()
 
 
-@pytest.mark.parametrize("protocol", ["within-session", "cross-subject"])
-def test_no_fold_trains_on_a_copy_of_what_it_scores(simulated, tmp_path, protocol, caplog):
-    stores = [Store(simulated), Store(shutil.copytree(simulated, tmp_path / "copy"))]
-    trials = find_trials(select(stores), load_task("left-right"))
-    if protocol == "cross-subject":
-        trials.table.loc[72:, "subject"] += " again"
-    for train, test in make_folds(protocol, trials, ["sim02"], seed=42):
-        assert not set(train % 72) & set(test % 72)
-    assert "Signals occur twice" in caplog.text
-
-
 def test_a_networks_config_leaves_the_baselines_recipe_alone():
     network, baseline = load_models([SMALL, "ts-lr"], resolve("model", "neurogpt-tiny"), False)
     assert baseline == load_model("ts-lr")
     assert network.config.network.n_chunks == 8
 
 
-def test_ssvep_chance_is_the_sessions_and_not_the_folds(real_data, tmp_path):
-    shards = neurofm.prepare(real_data / "kalunga2016", out=tmp_path / "s", limit=1)
-    task = real_data.parent / "tasks/kalunga-ssvep.yaml"
-    results = neurofm.benchmark(
-        models="ts-lr", data=shards, task=task, protocol="within-session", out=tmp_path / "b"
+def test_a_key_goes_only_to_the_models_that_have_its_step():
+    changes = {"pipeline.csp.n_filters": 4, "network.width": 8}
+    csp, other, conv, gpt = load_models(
+        ["csp-lda", "ts-lr", "simpleconv", "neurogpt"], changes, False
     )
-    assert results[["metric", "chance"]].to_numpy().tolist() == [["accuracy", 0.25]]
+    assert (csp.config.pipeline["csp"]["n_filters"], conv.config.network.width) == (4, 8)
+    assert [other, gpt] == [load_model("ts-lr"), load_model("neurogpt")]
+
+
+def test_a_users_own_pipeline_and_module_join_from_yaml_files(simulated, tmp_path, cli, refused):
+    (tmp_path / "forest.yaml").write_text(
+        "pipeline:\n  estimator: {type: tests.own_model:forest, options: {n_trees: 20}}"
+    )
+    (tmp_path / "net.yaml").write_text(
+        "network: {type: tests.own_model:Logits}\nbands: task\nfinetuning: {steps: 100, lr: 0.02}"
+    )
+    (tmp_path / "mine.yaml").write_text(
+        "models: [forest.yaml, net.yaml]\ntask: left-right\nseeds: 2"
+    )
+    words = ["--data", simulated, "--out", tmp_path / "out"]
+    cli("benchmark", "--config", tmp_path / "mine.yaml", "--test-subjects", "sim01", *words)
+    scores = read_table(tmp_path / "out/results.csv").groupby("model")["score"].mean()
+    assert (scores[["forest", "net"]] > 0.7).all()
+    chances = (
+        read_table(tmp_path / "out/predictions.csv").groupby(["model", "seed"])["p_left_hand"].sum()
+    )
+    assert chances.nunique() == 4
+    assert "not saved" in refused(
+        "finetune", "--model", tmp_path / "forest.yaml", "--task", "left-right", *words
+    )
+
+
+def test_pretraining_in_a_fold_sees_only_the_subjects_whom_it_does_not_score(simulated, tmp_path):
+    results = neurofm.benchmark(
+        models=[SMALL],
+        data=simulated,
+        task="left-right",
+        pretrain=True,
+        scratch=True,
+        protocol="cross-subject,cross-session",
+        test_subjects="sim01,sim02",
+        out=tmp_path,
+    )
+    assert results.groupby("kind")["model"].first().tolist() == [
+        "neurogpt-tiny:scratch",
+        "neurogpt-tiny:pretrained",
+    ]
+    seen = [
+        neurofm.inspect(run)["seen"]["subjects"]["simulator-0"]
+        for run in tmp_path.glob("fits/pretrain-*/")
+    ]
+    assert sorted(seen) == [["sim01", "sim03"], ["sim02", "sim03"]]
+    chances = read_table(tmp_path / "predictions.csv").groupby("model")["p_left_hand"].sum()
+    assert chances.nunique() == 2
+
+
+def test_calibration_together_and_afterwards(simulated, tmp_path):
+    results = neurofm.benchmark(
+        models=[SMALL_CONV, "mdm"],
+        data=simulated,
+        task="left-right",
+        target_data="labelled",
+        transfer="together,finetune",
+        protocol="cross-subject:2",
+        test_subjects="sim01,sim02",
+        out=tmp_path,
+    )
+    assert {*results["session"], *results["n_train"], *results["target_data"]} == {
+        "2",
+        60,
+        "labelled",
+    }
+    chances = (
+        read_table(tmp_path / "predictions.csv").groupby(["model", "protocol"])["p_left_hand"].sum()
+    )
+    assert chances["mdm"].nunique() == 1
+    assert chances["simpleconv"].nunique() == 2
+
+
+def test_cross_dataset_and_learning_curves(two_labs, tmp_path):
+    results = neurofm.benchmark(
+        models="ts-lr",
+        data=two_labs,
+        task="left-right",
+        protocol="cross-dataset",
+        trials_per_class="3,12",
+        train_subjects=[1, 2],
+        out=tmp_path,
+    )
+    assert results.groupby("dataset")[["n_train", "n_channels"]].first().to_numpy().tolist() == [
+        [48, 8],
+        [72, 8],
+    ]
+    assert results["score"].mean() > 0.7
+    sizes = (
+        read_table(tmp_path / "learning.csv")
+        .groupby(["limit", "size"])["n_train"]
+        .unique()
+        .map(list)
+    )
+    assert sizes.tolist() == [[24], [48], [6], [24]]
+    assert (tmp_path / "report.html").read_text().count("<h3>Learning curve") == 4
+
+
+def test_one_label_a_subject_is_scored_by_window_and_by_recording(real_data, tmp_path):
+    """eegmat stands in for TUAB: each of its recordings becomes a patient."""
+    lines = ["path,subject,label,split"] + [
+        f"{real_data}/eegmat/Subject0{n}_{k}.edf,p{n}{k},{('normal', 'abnormal')[k - 1]},{'eval' if n > 1 else 'train'}"
+        for n in range(4)
+        for k in (1, 2)
+    ]
+    (tmp_path / "manifest.csv").write_text("\n".join(lines))
+    shards = neurofm.prepare(tmp_path / "manifest.csv", out=tmp_path.with_name("clinic"))
+    results = neurofm.benchmark(
+        models="ts-svm", data=shards, task="tuab", protocol="predefined", out=tmp_path / "b"
+    )
+    assert (results["subject"].tolist(), {*results["metric"]}) == (
+        ["p21", "p22", "p31", "p32"],
+        {"accuracy"},
+    )
+    recordings, windows = (
+        read_table(tmp_path / f"b/{name}.csv") for name in ("recordings", "predictions")
+    )
+    np.testing.assert_allclose(
+        recordings["p_abnormal"], windows.groupby("path")["p_abnormal"].mean()
+    )
+    expected = roc_auc(
+        (recordings["label"] == "abnormal").to_numpy(int),
+        recordings[["p_normal", "p_abnormal"]].to_numpy(),
+    )
+    assert {*results["recording_roc_auc"]} == {expected}

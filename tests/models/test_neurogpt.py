@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from neurofm.decoders.config import Schedule
+from neurofm.decoders.config import Finetuning, Schedule
 from neurofm.decoders.model import load_model
 from neurofm.errors import InputError
 from neurofm.models.neurogpt.config import NeuroGPTConfig
@@ -134,11 +134,11 @@ class Operators(TorchDispatchMode):
         return operator(*args, **(kwargs or {}))
 
 
-def operators_of_a_step(make_objective, shape, size):
+def operators_of_a_step(make_objective, shape, size, columns):
     """On the meta device, whatever would wait for a GPU's values raises."""
     with torch.device("meta"):
         objective = make_objective()
-        inputs = torch.empty(size, *shape), torch.empty(size, dtype=torch.long)
+        inputs = torch.empty(size, *shape), torch.empty(size, *columns, dtype=torch.long)
     with Operators() as seen:
         objective.training_step(inputs, 0)["loss"].backward()
         torch.nn.utils.clip_grad_norm_(objective.parameters(), 1.0)
@@ -152,10 +152,15 @@ def test_a_step_reads_no_value_and_has_no_loop_over_the_batch(strategy):
     def objective():
         if strategy in STRATEGIES:
             network = NeuroGPTClassifier(config, strategy, 22, 2750, 4)
-            return Learner(Classification(network, torch.ones(4)), schedule)
+            return Learner(
+                Classification(network, torch.ones(4), Finetuning(steps=1, mixup=True)), schedule
+            )
         return Learner(strategy(NeuroGPT(config, 22)), schedule)
 
-    few, many = (operators_of_a_step(objective, (22, 2750), size) for size in (2, 7))
+    few, many = (
+        operators_of_a_step(objective, (22, 2750), size, [3] * (strategy in STRATEGIES))
+        for size in (2, 7)
+    )
     assert few == many
 
 

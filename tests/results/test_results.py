@@ -1,59 +1,191 @@
 import csv
-import re
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from moabb.analysis import meta_analysis
+from scipy import stats
+from sklearn import metrics
 
 from neurofm.errors import InputError
-from neurofm.report.page import write_report
-from neurofm.results.metrics import chance, score
-from neurofm.results.summary import as_text, comparisons
-from neurofm.results.table import COLUMNS, read_results, write_results
+from neurofm.results import statistics
+from neurofm.results.metrics import all_scores, chance, transfer_rate
+from neurofm.results.published import published
+from neurofm.results.summary import across_datasets, comparisons, rank_agreement, ranks
+from neurofm.results.tables import read_tables, write_tables
+from neurofm.results.verdict import verdict
+from tests.support import AWKWARD_NAMES, results_of
 
-NAMES = ["=1+1", "<script>alert(1)</script>", "'quoted", "$\\oops{$", "@x", "NA", "01"]
 
-
-def results(*rows):
-    blank = {name: kind() for name, kind in COLUMNS.items()} | {"metric": "roc_auc", "chance": 0.5}
-    return pd.DataFrame([blank | row for row in rows])
+def scores_of(by_model, **fields):
+    return [
+        {"model": m, "subject": f"s{n}", "score": x, **fields}
+        for m, xs in by_model.items()
+        for n, x in enumerate(xs)
+    ]
 
 
 def test_text_stays_text_in_a_spreadsheet_and_reads_back(tmp_path):
-    table = results(*({"model": name, "subject": name, "score": 1 / 3} for name in NAMES))
-    write_results(table, tmp_path / "r.csv")
-    with (tmp_path / "r.csv").open() as file:
+    table = results_of(
+        *({"model": name, "subject": name, "score": 1 / 3} for name in AWKWARD_NAMES)
+    )
+    write_tables({"results": table}, tmp_path)
+    with (tmp_path / "results.csv").open(encoding="utf-8") as file:
         assert not any(cell.startswith(("=", "@")) for row in csv.reader(file) for cell in row)
-    pd.testing.assert_frame_equal(read_results(tmp_path / "r.csv"), table)
+    pd.testing.assert_frame_equal(read_tables([tmp_path])["results"], table)
 
 
-def test_newer_results_are_refused(tmp_path):
-    results({}).assign(format_version=2).to_csv(tmp_path / "r.csv")
+def test_newer_or_damaged_results_are_refused(tmp_path):
+    results_of({}).assign(format_version=2).to_csv(tmp_path / "results.csv")
     with pytest.raises(InputError, match="format version 2"):
-        read_results(tmp_path / "r.csv")
+        read_tables([tmp_path])
+    (tmp_path / "results.csv").write_text("a,b\n1,2")
+    with pytest.raises(InputError, match="is not as neurofm wrote it"):
+        read_tables([tmp_path])
 
 
-def test_text_stays_text_in_the_report_which_loads_nothing(tmp_path):
-    table = results(*({"model": name, "subject": name, "dataset": NAMES[1]} for name in NAMES))
-    write_report(table, {}, tmp_path / "report.html")
-    page = (tmp_path / "report.html").read_text()
-    assert "<script" not in page
-    assert "&lt;script&gt;" in page
-    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', page))
-    assert "simulated" not in page
+def test_folders_join_with_no_row_twice_and_none_lost(tmp_path):
+    for name, scores in (("a", {"same": [0.6], "x": [0.7]}), ("b", {"same": [0.6], "x": [0.8]})):
+        write_tables({"results": results_of(*scores_of(scores))}, tmp_path / name)
+    joined = read_tables([tmp_path / "a", tmp_path / "b"])["results"]
+    assert joined[["model", "score"]].to_numpy().tolist() == [
+        ["same", 0.6],
+        ["x", 0.7],
+        ["x (b)", 0.8],
+    ]
 
 
-def test_sessions_are_averaged_within_a_subject_first():
-    rows = [("a", "1", 1.0), ("a", "2", 0.8), ("mean", "1", 0.5)]
-    table = results(*({"model": "m", "subject": s, "session": n, "score": x} for s, n, x in rows))
-    (comparison,) = comparisons(table)
-    assert comparison.table().loc["m"].tolist() == ["0.700", "0.200", "0.900", "0.500"]
-    assert re.search(r"chance +0\.500", as_text(table))
+def test_sessions_and_seeds_are_averaged_within_a_subject_first():
+    rows = [("a", "1", 0, 1.0), ("a", "2", 0, 0.9), ("a", "2", 1, 0.8), ("b", "1", 0, 0.5)]
+    (found,) = comparisons(
+        results_of(
+            *(dict(zip(("subject", "session", "seed", "score"), row, strict=True)) for row in rows)
+        )
+    )
+    assert found.mean("score").tolist() == pytest.approx([0.7])
 
 
-def test_two_classes_are_scored_by_auc_and_more_by_accuracy():
-    binary = score(np.array([0, 0, 1, 1]), np.array([-1, 2, 1, 3]))
-    assert binary == {"score": 0.75, "accuracy": 0.75}
-    three = score(np.array([0, 0, 0, 1, 2]), np.eye(3)[[0, 0, 0, 1, 1]])
-    assert three == {"score": 0.8, "accuracy": 0.8}
-    assert (chance(np.array([0, 0, 0, 1]), 2), chance(np.array([0, 0, 0, 1, 2]), 3)) == (0.5, 0.6)
+@pytest.mark.filterwarnings("ignore")
+@given(st.integers(0, 1000), st.integers(2, 4))
+def test_the_metrics_equal_scikit_learns(seed, n_classes):
+    rng = np.random.default_rng(seed)
+    y, scores = (
+        np.append(rng.integers(n_classes, size=20), [0, 1]),
+        rng.integers(4, size=(22, n_classes)) / 4,
+    )
+    guess = scores.argmax(axis=1)
+    expected = {
+        "roc_auc": metrics.roc_auc_score(y, scores[:, 1] - scores[:, 0])
+        if n_classes == 2
+        else np.nan,
+        "accuracy": metrics.accuracy_score(y, guess),
+        "balanced_accuracy": metrics.balanced_accuracy_score(y, guess),
+        "kappa": metrics.cohen_kappa_score(y, guess),
+    }
+    assert all_scores(y, scores) == pytest.approx(expected, nan_ok=True)
+
+
+def test_chance_and_the_transfer_rate():
+    assert [chance(np.array([0, 0, 0, 1, 2]), name) for name in ("roc_auc", "accuracy")] == [
+        0.5,
+        0.6,
+    ]
+    rates = [transfer_rate(*each) for each in ((1, 4, 2), (0.9, 2, 60), (0.25, 4, 1), (0, 2, 1))]
+    assert rates == pytest.approx([60, 0.531, 0, 0], abs=1e-3)
+
+
+def test_the_statistics_equal_moabbs():
+    rng, rows = np.random.default_rng(0), []
+    # In alphabetical order, since MOABB gives the weights to the wrong data sets in any other.
+    for dataset, n in (("d1", 5), ("d2", 12), ("d3", 25)):
+        rows += scores_of(
+            {
+                name: 0.7 + gain + 0.05 * rng.normal(size=n)
+                for name, gain in (("a", 0), ("b", 0.03), ("c", 0.05))
+            },
+            dataset=dataset,
+        )
+    found = comparisons(table := results_of(*rows))
+    theirs = meta_analysis.compute_dataset_statistics(table.rename(columns={"model": "pipeline"}))
+    for each in found:
+        expected = (
+            theirs[theirs["dataset"] == each.dataset]
+            .set_index(["pipe1", "pipe2"])
+            .loc[list(each.pairs.index)]
+        )
+        np.testing.assert_allclose(each.pairs[["p", "effect"]], expected[["p", "smd"]])
+    ((_, pairs),) = across_datasets(found)
+    for column, matrix in zip(
+        ("p", "effect"), meta_analysis.find_significant_differences(theirs), strict=True
+    ):
+        np.testing.assert_allclose(pairs[column], [matrix.loc[pair] for pair in pairs.index])
+
+
+@pytest.mark.parametrize("n", [2, 9, 15])
+def test_the_permutation_test_and_the_interval_equal_scipys(n):
+    gains = np.random.default_rng(n).normal(0.3, 1, n)
+    exact = stats.permutation_test(
+        [gains], np.mean, permutation_type="samples", n_resamples=np.inf, alternative="greater"
+    )
+    assert statistics.paired_p(gains) == pytest.approx(exact.pvalue)
+    assert gains.mean() + statistics.margin(gains) == pytest.approx(
+        stats.ttest_1samp(gains, 0).confidence_interval().high
+    )
+
+
+def test_holms_correction():
+    np.testing.assert_allclose(
+        statistics.holm(np.array([0.04, 0.01, 0.03, 0.9])), [0.09, 0.04, 0.09, 0.9]
+    )
+
+
+@pytest.mark.parametrize(("n", "belief"), [(6, "cannot tell"), (7, "is significant")])
+def test_the_verdict_says_who_won_and_whether_the_data_can_tell(n, belief):
+    base, kinds = (
+        np.linspace(0.6, 0.7, n),
+        {"m:pretrained": "pretrained", "m:scratch": "network", "ts-lr": "classical"},
+    )
+    table = results_of(
+        *scores_of({"m:pretrained": 1.1 * base, "m:scratch": base, "ts-lr": 1.2 * base})
+    )
+    first, scratch, classical, *rest = verdict(
+        *comparisons(table.assign(kind=table["model"].map(kinds)))
+    )
+    assert first == f"ts-lr has the best mean ROC-AUC, 0.780, on {n} subjects; chance is 0.500."
+    assert scratch.startswith(
+        "m:pretrained is ahead of m:scratch, the same network from scratch, by 0.065"
+    )
+    assert classical.startswith("m:pretrained is behind ts-lr, the best classical model, by 0.065")
+    assert belief in scratch
+    assert rest == ["With 3 models, no difference can be shown on fewer than 7 subjects."] * (n < 7)
+
+
+def test_a_lower_crps_is_better():
+    (found,) = comparisons(
+        results_of(*scores_of({"naive": [1, 1.1], "ar": [0.6, 0.8]}, metric="crps"))
+    )
+    assert verdict(found)[1].startswith("ar is ahead of naive by 0.350")
+
+
+def test_rank_agreement_between_protocols():
+    rows = scores_of({"a": [3], "b": [2], "c": [1]}, protocol="x") + scores_of(
+        {"a": [1], "b": [2], "c": [3], "d": [9]}, protocol="y"
+    )
+    assert rank_agreement(ranks(comparisons(results_of(*rows))))["tau"].tolist() == [-1]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{}, {"protocol": "replay"}, {"dataset": "mine"}, {"simulated": True}, {"target_data": "both"}],
+)
+def test_published_scores_appear_only_for_the_same_setting(change):
+    row = {
+        "dataset": "BNCI2014_001",
+        "task": "left-right",
+        "protocol": "within-session",
+        "target_data": "none",
+    }
+    found = published(*comparisons(results_of(row | change))).query("model == 'ts-lr'")
+    assert found["score"].tolist() == ([] if change else [0.8741])

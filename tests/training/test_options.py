@@ -3,22 +3,22 @@
 import numpy as np
 import pytest
 import torch
+from scipy.special import softmax
 
 import neurofm
 from neurofm.data.cutting import cut_trials
 from neurofm.data.mixture import Mixture
 from neurofm.data.selection import select
-from neurofm.data.splits import split_recordings, validation_trials
+from neurofm.data.splits import split_recordings, table_origins
 from neurofm.data.store.reader import Store
 from neurofm.data.streaming import StreamedTrials
 from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials
 from neurofm.data.windows import Windows
 from neurofm.decoders.checkpoint import load_checkpoint
-from neurofm.decoders.fitted import load_decoder
+from neurofm.decoders.decoder import load_decoder
 from neurofm.decoders.model import load_model
 from neurofm.errors import InputError
-from neurofm.training.estimators import make_estimator
 from tests.own_model import MODEL
 from tests.support import SMALL, assert_same_run, curves, noise, recording, store_of, weights
 
@@ -123,9 +123,8 @@ def test_early_stopping_keeps_the_best_weights(simulated, tmp_path):
     assert losses.argmin() == len(losses) - 4 < 70
 
     trials = find_trials(select([Store(simulated)], ["sim03"]), load_task("left-right"))
-    chances = load_decoder(checkpoint).predict_proba(
-        cut_trials(trials, checkpoint.card.model.recipe)
-    )
+    X = cut_trials(trials, checkpoint.card.model.recipe)
+    chances = softmax(load_decoder(checkpoint).decide(X).scores, axis=1)
     assert -np.log(chances[range(24), trials.table["y"]]).mean() == pytest.approx(
         losses.min(), abs=1e-5
     )
@@ -133,9 +132,9 @@ def test_early_stopping_keeps_the_best_weights(simulated, tmp_path):
 
 def test_early_stopping_in_a_benchmark_holds_out_training_subjects_or_trials(simulated):
     trials = find_trials(select([Store(simulated)]), load_task("left-right"))
-    held = trials.table[:48][validation_trials(trials, np.arange(48), 0.2)]
+    held = trials.table[:48][table_origins(trials.table[:48], (), 0.2).held_out]
     assert (held["subject"].nunique(), len(held)) == (1, 24)
-    held = trials.table[:24][validation_trials(trials, np.arange(24), 0.2)]
+    held = trials.table[:24][table_origins(trials.table[:24], (), 0.2).held_out]
     assert np.bincount(held["y"]).tolist() == [3, 3]
 
 
@@ -169,8 +168,9 @@ def test_class_weights_undo_an_imbalance(weighted, expected):
         "lr": 0.05,
         "strategy": "linear",
     }
-    model, X = load_model(MODEL, {"finetuning": settings}), np.zeros((40, 2, 100), np.float32)
-    decoder = make_estimator(model, seed=0).fit(X, (np.arange(40) < 4).astype(int))
+    model = {**MODEL, "recipe": "raw", "finetuning": settings}
+    X = np.zeros((40, 2, 100), np.float32)
+    decoder = neurofm.Classifier(model, sfreq=100).fit(X, np.arange(40) < 4)
     assert decoder.predict_proba(X[:1])[0, 1] == pytest.approx(expected, abs=0.03)
 
 
@@ -185,7 +185,16 @@ def test_a_recording_task_is_streamed_and_equals_the_cut_one(
         StreamedTrials(trials, recipe), cut_trials(trials, recipe), atol=2e-3
     )
 
+    common = {"data": shards, "task": task, "overrides": {"alignment.method": "euclidean"}}
+    whole = neurofm.benchmark(
+        models="ts-lr", target_data="unlabelled", out=tmp_path / "cut", **common
+    )
     monkeypatch.delattr("neurofm.training.estimators.cut_trials")
+    monkeypatch.setattr("neurofm.training.estimators._MOST_BYTES", 0)
+    streamed = neurofm.benchmark(
+        models="ts-lr", target_data="unlabelled", out=tmp_path / "streamed", **common
+    )
+    np.testing.assert_allclose(streamed["score"], whole["score"], atol=0.01)
     common = {
         "data": shards,
         "task": task,

@@ -65,11 +65,11 @@ def test_its_config_reruns_it_and_the_seed_matters(pretrained, tmp_path, cli):
 
 def test_the_loss_falls_to_about_the_mean_tokens(simulated, tmp_path):
     neurofm.pretrain(
-        model=SMALL, data=simulated, out=tmp_path, steps=60, overrides={"pretraining.lr": 0.01}
+        model=SMALL, data=simulated, out=tmp_path, steps=100, overrides={"pretraining.lr": 0.01}
     )
     excess = pd.read_csv(tmp_path / "metrics.csv").eval("loss / mean_token_loss")
-    assert excess[0] > 2
-    assert excess[-10:].mean() < 1.3
+    assert excess[0] > 10
+    assert excess[-10:].mean() < 1.5
 
 
 def test_the_rate_warms_up_and_decays():

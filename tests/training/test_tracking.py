@@ -140,7 +140,7 @@ def test_a_benchmark_sends_its_table_and_figure(simulated, tmp_path):
     )
     (table,) = (tmp_path / "b/wandb/latest-run").glob("files/media/table/results*")
     assert len(json.loads(table.read_text())["data"]) == 6
-    assert any(key.startswith("scores_1") for row in history(tmp_path / "b") for key in row)
+    assert any(key.startswith("1_each_subject") for row in history(tmp_path / "b") for key in row)
 
 
 def test_the_sweeps_settings_are_valid_and_its_script_runs(ready, own_config, tmp_path):
@@ -156,6 +156,7 @@ def test_the_sweeps_settings_are_valid_and_its_script_runs(ready, own_config, tm
     env["PYTHONPATH"] += f"{os.pathsep}{root}"
     words = [
         root / sweep["program"],
+        sweep["command"][1],
         "--config",
         own_config,
         "--data",

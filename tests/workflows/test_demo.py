@@ -1,6 +1,7 @@
 import json
 
-from neurofm.results.table import read_results
+from neurofm.results.tables import read_table
+
 from tests.support import start, wait_for
 
 QUICK = ("--pretraining.steps=3", "--finetuning.steps=3", "--jobs=1")
@@ -10,7 +11,7 @@ MODELS = {"neurogpt-tiny:pretrained", "neurogpt-tiny:scratch", "ts-lr", "csp-lda
 def test_on_real_recordings(real_data, tmp_path, cli):
     source = real_data / "eegmmidb"
     printed = cli("demo", "--data", source, "--subjects=S002,S004,S005", "--out", tmp_path, *QUICK)
-    results = read_results(tmp_path / "results.csv")
+    results = read_table(tmp_path / "results.csv")
     seen = json.loads((tmp_path / "pretrain/model/config.json").read_text())["seen"]["subjects"]
     assert seen == {"eegmmidb": ["S002"]}
     assert set(results["model"]) == MODELS
@@ -28,7 +29,7 @@ def test_on_the_simulator_after_a_kill(tmp_path, cli, refused):
     assert not {"results.csv", "report.html"} & {path.name for path in tmp_path.iterdir()}
 
     cli("demo", "--out", tmp_path, *QUICK)
-    assert set(read_results(tmp_path / "results.csv")["model"]) == MODELS
+    assert set(read_table(tmp_path / "results.csv")["model"]) == MODELS
     page = (tmp_path / "report.html").read_text()
     assert "The data is simulated" in page
     assert "Pretraining of neurogpt-tiny" in page

@@ -8,9 +8,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from neurofm.files import write_text
 from neurofm.parallel import progress
-from neurofm.report.sections import Section, sections
-from neurofm.report.style import data_uri
-from neurofm.report.tables import as_latex, as_markdown
+from neurofm.reporting.sections import Section, sections
+from neurofm.reporting.style import data_uri
+from neurofm.reporting.tables import as_latex, as_markdown
 from neurofm.results.summary import comparisons
 from neurofm.results.tables import Tables
 from neurofm.results.verdict import verdict
@@ -38,7 +38,7 @@ def write_report(tables: Tables, path: Path) -> None:
 def write_page(verdicts: Mapping[str, Sequence[str]], parts: Sequence[Section], path: Path) -> None:
     """`verdicts` holds sentences by their section's title."""
     pages = Environment(
-        loader=PackageLoader("neurofm.report", "."), autoescape=True, undefined=StrictUndefined
+        loader=PackageLoader("neurofm.reporting", "."), autoescape=True, undefined=StrictUndefined
     )
     draws = [item.content for part in parts for item in part.items if callable(item.content)]
     images = {draw: data_uri(draw()) for draw in progress(draws, desc="Drawing")}

@@ -7,8 +7,8 @@ from functools import partial
 import pandas as pd
 from matplotlib.figure import Figure
 
-from neurofm.report import details, figures, forecasts
-from neurofm.report.tables import published_table, score_table
+from neurofm.reporting import details, figures, forecasts
+from neurofm.reporting.tables import published_table, score_table
 from neurofm.results.summary import Comparison, across_datasets, comparisons, rank_agreement, ranks
 from neurofm.results.tables import SETTING, Tables
 from neurofm.results.verdict import questions

@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from neurofm.report.style import BLUE, GREY, panels, styled
+from neurofm.reporting.style import BLUE, GREY, panels, styled
 
 
 @styled

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, FancyArrowPatch
 
-from neurofm.report.style import BLUE, GREY, ORANGE, panels, styled
+from neurofm.reporting.style import BLUE, GREY, ORANGE, panels, styled
 from neurofm.signal import Array
 from neurofm.signal.headmodel import directions
 from neurofm.signal.positions import Position

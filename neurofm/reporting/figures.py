@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from neurofm.report.style import BLUE, GREY, KIND_COLOURS, panels, styled
+from neurofm.reporting.style import BLUE, GREY, KIND_COLOURS, panels, styled
 from neurofm.results.statistics import LEVEL, effect_error, margin
 from neurofm.results.summary import Comparison
 

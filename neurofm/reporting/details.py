@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from neurofm.report.style import BLUE, GREY, panels, styled
+from neurofm.reporting.style import BLUE, GREY, panels, styled
 from neurofm.signal import Array
 
 _MOST_LABELLED = 6  # classes, in a confusion matrix

@@ -1,0 +1,128 @@
+import shutil
+
+import pandas as pd
+import pytest
+
+import neurofm
+from neurofm.errors import InputError
+from neurofm.results.tables import read_table
+from tests.support import finish, start, wait_for
+
+FOREST = {"name": "forest", "pipeline": {"estimator": {"type": "tests.own_model:forest"}}}
+
+
+@pytest.fixture
+def run(two_labs, tmp_path):
+    def benchmark(models="csp-lda", out="b", **arguments):
+        return neurofm.benchmark(
+            models=models, data=two_labs[0], task="left-right", out=tmp_path / out, **arguments
+        )
+
+    return benchmark
+
+
+def fits(folder):
+    return {path.name: path.stat().st_mtime_ns for path in folder.glob("fits/*.npz")}
+
+
+def untimed(results):
+    return results.drop(columns=["fit_seconds", "predict_seconds"])
+
+
+def test_a_killed_benchmark_goes_on_with_no_fold_refitted(two_labs, tmp_path, run):
+    words = [
+        "--models=csp-svm,fucone",
+        "--data",
+        two_labs[0],
+        "--task=left-right",
+        "--protocol=cross-session",
+    ]
+    process = start("benchmark", *words, "--out", tmp_path / "b")
+    wait_for(lambda: len(fits(tmp_path / "b")) >= 3, process)
+    process.kill()
+    finish(process, None)
+    before = fits(tmp_path / "b")
+    assert len(before) < 12
+    assert not (tmp_path / "b/results.csv").exists()
+    resumed = run("csp-svm,fucone", protocol="cross-session")
+    assert before.items() < fits(tmp_path / "b").items()
+    unbroken = run("csp-svm,fucone", "whole", protocol="cross-session", jobs=2)
+    pd.testing.assert_frame_equal(untimed(resumed), untimed(unbroken))
+
+
+def test_a_rerun_fits_only_what_is_missing_or_changed_and_loses_no_row(tmp_path, run):
+    run(seeds=2)
+    first = fits(tmp_path / "b")
+    assert len(first) == 3  # a classical model's seeds are one fit
+    with pytest.raises(InputError, match="results that this run would not give, such as csp-lda"):
+        run("mdm")
+    run("csp-lda,mdm", seeds=2)
+    assert len(fits(tmp_path / "b")) == 6
+    run("csp-lda,mdm", seeds=2, overrides={"pipeline.csp.n_filters": 2})
+    assert len(fits(tmp_path / "b")) == 9
+    assert first.items() < fits(tmp_path / "b").items()
+    (tmp_path / "b/fits" / min(first)).write_bytes(b"cut short")
+    assert run(overwrite=True)["score"].notna().all()
+
+
+def test_editing_ones_own_code_counts_as_a_change(tmp_path, run, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    for number in (1, 2):
+        (tmp_path / "edited.py").write_text(f"from tests.own_model import forest  # {number}")
+        run([{"pipeline": {"estimator": {"type": "edited:forest"}}}])
+        assert len(fits(tmp_path / "b")) == 3 * number
+
+
+def test_a_model_that_fails_is_recorded_and_tried_again(tmp_path, run, monkeypatch, caplog):
+    monkeypatch.setenv("MISHAP", "raise")
+    results = run([FOREST, "cca", "mdm"]).groupby("model", sort=False)
+    assert results["score"].count().tolist() == [0, 0, 6]
+    assert results["error"].first().tolist()[::2] == ["ZeroDivisionError: on purpose", ""]
+    assert "forest failed: ZeroDivisionError" in caplog.text
+    assert "cca failed: cca is for ssvep" in (tmp_path / "b/report.html").read_text()
+    with pytest.raises(InputError, match="forest failed"):
+        run([FOREST], "alone")
+    monkeypatch.delenv("MISHAP")
+    assert run([FOREST, "cca", "mdm"])["score"].count() == 12
+
+
+def test_shares_of_the_work_merge_from_one_folder_or_from_several(tmp_path, run):
+    whole = run(out="whole")
+    assert run(job_index=0, job_count=2).empty
+    assert not (tmp_path / "b/results.csv").exists()
+    assert run(out="far", job_index=1, job_count=2).empty
+    shutil.copytree(tmp_path / "b", tmp_path / "near")
+    pd.testing.assert_frame_equal(untimed(run(job_index=1, job_count=2)), untimed(whole))
+    merged = run(out="merged", merge=[tmp_path / "near", tmp_path / "far"])
+    parts = {
+        path.read_bytes()
+        for name in ("near", "far")
+        for path in tmp_path.glob(f"{name}/fits/*.npz")
+    }
+    assert {path.read_bytes() for path in tmp_path.glob("merged/fits/*.npz")} == parts
+    pd.testing.assert_frame_equal(untimed(merged), untimed(whole))
+
+
+def test_energy_is_estimated_offline_whatever_the_users_own_config(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CODECARBON_ELECTRICITYMAPS_API_TOKEN", "token")
+    monkeypatch.setenv("CODECARBON_SAVE_TO_API", "true")
+    results = run(energy="FRA", test_subjects="sim01")
+    assert (results["co2_kg"] / results["energy_kwh"]).between(0.02, 0.1).all()
+    assert [path.name for path in tmp_path.iterdir()] == ["b"]
+
+
+def test_the_folds_and_each_prediction_are_saved(tmp_path, run):
+    results = run(test_subjects="sim02")
+    folds, trials, predictions = (
+        read_table(tmp_path / f"b/{name}.csv") for name in ("folds", "trials", "predictions")
+    )
+    assert folds[["train", "test"]].to_numpy().tolist() == [["0..23 48..71", "24..47"]]
+    columns = ["trial", "path", "onset", "label"]
+    pd.testing.assert_frame_equal(
+        predictions[columns], trials[24:48][columns].reset_index(drop=True)
+    )
+    right = (
+        (predictions["label"] == predictions["prediction"]).groupby(predictions["session"]).mean()
+    )
+    assert right.tolist() == pytest.approx(results["accuracy"].tolist())
