@@ -128,12 +128,12 @@ class Fitting:
 
     def fit(self, rows=slice(None), X=None, y=None, grouping=("person", "session")):
         X, y = self.X if X is None else X, self.y if y is None else y
-        origins = training_origins(
-            self.card.model, self.trials.table[rows].assign(y=y[rows]), grouping
-        )
         decoder = make_decoder(self.card, self.model.checkpoint, code_bits(self.trials))
         with one_blas_thread():
-            return decoder.fit(X[rows], y[rows], origins)
+            return decoder.fit(X[rows], y[rows], self.origins(rows, grouping))
+
+    def origins(self, rows, grouping=()):
+        return training_origins(self.card.model, self.trials.table[rows], grouping)
 
 
 def write_edf(path, labels=TEN_TWENTY, seconds=10, sfreq=100, seed=0, events=(), unit="uV"):

@@ -56,6 +56,9 @@ def from_trials(
 
     The number is the time of a trial's first sample, if that is known.
     """
+    if isinstance(X, list) and X and isinstance(X[0], mne.BaseEpochs):  # as scikit-learn splits them
+        values = np.concatenate([each.get_data(verbose="error") for each in X])
+        X = mne.EpochsArray(values, X[0].info, tmin=X[0].tmin, verbose="error")
     if isinstance(X, mne.BaseEpochs):
         contents = _contents(1e6 * X.get_data(verbose="error"), X.info["sfreq"], X.ch_names)
         own = {"types": X.get_channel_types(), "bads": X.info["bads"], "mains": X.info["line_freq"]}

@@ -56,13 +56,15 @@ class Relay:
             except RuntimeError as error:
                 if "lost" not in str(error).lower():
                     raise
+            if seconds is None or self._seconds < seconds:
                 log.warning("Lost %s. Waiting for it to come back.", self.source.name)
+
+    def _find(self) -> list[Any]:
+        return [each for each in self.lsl.resolve_streams(0.5) if each.name == self.source.name]
 
     def _connect(self) -> Any:
         source, deadline = self.source, time.monotonic() + self.source.timeout
-        while not (
-            found := [each for each in self.lsl.resolve_streams(0.5) if each.name == source.name]
-        ):
+        while not (found := self._find()):
             if time.monotonic() > deadline:
                 raise InputError(
                     f"No stream named {source.name} came within {source.timeout:g} s. Start it, or raise --timeout."
@@ -71,6 +73,7 @@ class Relay:
             raise InputError(
                 f"{len(found)} streams are named {source.name}. Stop or rename the others."
             )
+        self._uid = found[0].uid
         inlet = self.lsl.StreamInlet(found[0], recover=False, processing_flags=["clocksync"])
         inlet.time_correction(source.timeout)  # the first one takes a while
         inlet.open_stream(source.timeout)
@@ -88,6 +91,9 @@ class Relay:
                     raise InputError(f"{self.source.name} has sent nothing for {silence:.0f} s.")
                 if silence > _SILENCE:
                     self._warn("%s has sent nothing for %.0f s.", self.source.name, silence)
+                    # A source that crashed says no goodbye, but its successor has another id.
+                    if any(each.uid != self._uid for each in self._find()):
+                        return
                 continue
             first = sample.copy()  # the inlet writes over its buffers
             rest, later = inlet.pull_chunk(0.0, 256)

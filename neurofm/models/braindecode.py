@@ -32,7 +32,8 @@ class BraindecodeConfig(Architecture):
             **{"n_times": context.n_times, "sfreq": context.sfreq, "chs_info": _channels(context)},
         }
         with warnings.catch_warnings(action="ignore"):  # each fold would repeat them
-            return Whole(call(path, **accepted(path, facts) | self.options))
+            model = call(path, **accepted(path, facts) | self.options)
+        return Whole(model, **accepted(f"{path}.forward", {"ch_names": list(context.channels)}))
 
     def published_weights(self) -> str | None:
         return self.weights

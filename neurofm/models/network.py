@@ -58,9 +58,10 @@ class Network(nn.Module):
 class Whole(Network):
     """A module that gives logits by itself. Its last layer counts as the head."""
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, **arguments: object) -> None:
+        """`arguments` go to its every call."""
         super().__init__()
-        self.model = model
+        self.model, self.arguments = model, arguments
 
     @property
     def head(self) -> nn.Module:  # type: ignore[override]
@@ -70,13 +71,13 @@ class Whole(Network):
         return [each for each in self.model.modules() if list(each.parameters(recurse=False))][-1]
 
     def forward(self, trials: Tensor, origins: Tensor | None = None) -> Tensor:
-        return self.model(trials)
+        return self.model(trials, **self.arguments)
 
     def embed(self, trials: Tensor, origins: Tensor | None = None) -> Tensor:
         seen: list[Tensor] = []
         layers = self.head if isinstance(self.head, nn.ModuleList) else [self.head]
         hooks = [each.register_forward_pre_hook(lambda _, x: seen.append(x[0])) for each in layers]
-        self.model(trials)
+        self(trials)
         for hook in hooks:
             hook.remove()
         return torch.cat([each.flatten(1) for each in seen], dim=1)

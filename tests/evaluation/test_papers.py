@@ -83,7 +83,11 @@ def smaller(spec):
     if network.get("type") == "simpleconv":
         network["width"] = 4
     if network.get("name") == "BENDR":
-        network["options"] |= {"encoder_h": 16, "contextualizer_hidden": 16, "transformer_layers": 1}
+        network["options"] |= {
+            "encoder_h": 16,
+            "contextualizer_hidden": 16,
+            "transformer_layers": 1,
+        }
     return spec
 
 

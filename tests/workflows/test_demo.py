@@ -1,7 +1,6 @@
 import json
 
 from neurofm.results.tables import read_table
-
 from tests.support import start, wait_for
 
 QUICK = ("--pretraining.steps=3", "--finetuning.steps=3", "--jobs=1")

@@ -70,5 +70,5 @@ def _subject(rng: Generator) -> tuple[Array, Array]:
 def _trial(code: Array, gains: Array, response: Array, rng: Generator) -> Array:
     evoked = lfilter(response, 1, np.diff(code.astype(float), prepend=0) > 0)
     amplitude = 1 / np.sqrt(np.maximum(fft.rfftfreq(len(code), 1 / SFREQ), 0.5))
-    background = 20 * coloured_noise(rng, _N_BACKGROUND, len(code), amplitude)
+    background = 10 * coloured_noise(rng, _N_BACKGROUND, len(code), amplitude)
     return gains @ np.vstack([evoked, background]) + rng.normal(0, 2, (len(gains), len(code)))

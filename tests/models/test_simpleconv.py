@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.nn import functional
+
+from neurofm.decoders.config import Finetuning
+from neurofm.decoders.model import load_model
+from neurofm.models.simpleconv import SimpleConv
+from neurofm.results.metrics import roc_auc
+from neurofm.training.finetuning import Classification
+from neurofm.training.modules import rate_factor
+from tests.reference import braindecode_twin
+from tests.support import SMALL_CONV, Fitting, trials_of
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        ("simpleconv-within", 245_654),
+        ("simpleconv-cross", 2_462_246),
+        ("simpleconv-cross-head", 3_326_225),
+    ],
+)
+def test_the_papers_parameter_counts(name, count):
+    config = load_model(name).config
+    network = SimpleConv(config.network, 22, 4)
+    subjects = nn.Linear(network.head.in_features, 9) if config.finetuning.subject_weight else None
+    whole = Classification(network, torch.ones(4), config.finetuning, subjects)
+    assert sum(each.numel() for each in whole.parameters()) == count
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("name", ["simpleconv", "simpleconv-within", "simpleconv-cross"])
+def test_it_equals_braindecodes_port(name):
+    config = load_model(name).config.network
+    ours, x = SimpleConv(config, 22, 4), torch.randn(3, 22, 141)
+    theirs = braindecode_twin(ours, config)
+    for training in (True, False):
+        torch.testing.assert_close(
+            ours.train(training)(x), theirs.train(training)(x), rtol=1e-4, atol=1e-5
+        )
+
+
+def test_the_loss_is_mixups_with_the_subjects_share():
+    network, subjects = SimpleConv(load_model(SMALL_CONV).config.network, 2, 2), nn.Linear(6, 3)
+    x, labels = torch.randn(6, 2, 40), torch.tensor([[n % 2, n % 3, 0] for n in range(6)])
+    objective = Classification(
+        network, torch.ones(2), load_model("simpleconv").config.finetuning, subjects
+    )
+    torch.manual_seed(0)
+    found = objective(x, labels)["loss"]
+    torch.manual_seed(0)
+    share, partners = torch.rand(()), torch.randperm(6)
+    embedded = network.embed(share * x + (1 - share) * x[partners])
+    class_loss, subject_loss = (
+        functional.cross_entropy(head(embedded), share * hot + (1 - share) * hot[partners])
+        for head, hot in (
+            (network.head, torch.eye(2)[labels[:, 0]]),
+            (subjects, torch.eye(3)[labels[:, 1]]),
+        )
+    )
+    torch.testing.assert_close(found, (class_loss + 0.2 * subject_loss) / 2)
+
+
+def test_the_rate_steps_down_at_four_fifths():
+    schedule = Finetuning(steps=50, warmup=0, decay="step")
+    assert [rate_factor(schedule, step) for step in (0, 39, 40, 49)] == [1, 1, 0.1, 0.1]
+
+
+def test_adapting_takes_batch_norms_statistics_from_the_session_alone():
+    network, x = (
+        SimpleConv(load_model(SMALL_CONV).config.network, 2, 2),
+        3 * torch.randn(50, 2, 80) + 1,
+    )
+    network(torch.randn(4, 2, 80))
+    network.adapt([x])
+    assert (network.training, network.stem[1].training, network.stem[1].momentum) == (
+        False,
+        False,
+        0.1,
+    )
+    torch.testing.assert_close(network(x), network.train()(x), rtol=0, atol=1e-3)
+
+
+def test_it_learns_across_subjects_and_tuning_keeps_the_optimisers_state(simulated):
+    changes = {"network.width": 16, "finetuning": {"steps": 150, "tune_epochs": 3}}
+    fitting = Fitting(SMALL_CONV, trials_of(simulated, "left-right"), changes)
+    X, y, decoder = fitting.X[48:], fitting.y[48:], fitting.fit(slice(48))
+    assert roc_auc(y, decoder.adapt(X).decide(X).scores) > 0.7
+    before = decoder.decide(X).scores
+    tuned = decoder.tuned(X, y, fitting.origins(slice(48, None)))
+    steps = [
+        {float(state["step"]) for state in each.core._moments.values()} for each in (decoder, tuned)
+    ]
+    assert steps == [{75}, {78}]  # 50 epochs of 48 trials in batches of 32, then 3 of one batch
+    np.testing.assert_array_equal(decoder.decide(X).scores, before)

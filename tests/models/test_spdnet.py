@@ -1,0 +1,154 @@
+import numpy as np
+import pytest
+import torch
+
+import neurofm
+from neurofm.data.codes import code_bits
+from neurofm.decoders.config import Stopping
+from neurofm.errors import InputError
+from neurofm.models.spdnet import SPDNet, SPDNetConfig
+from neurofm.results.metrics import accuracy
+from tests.support import Fitting, trials_of
+
+NORMS = [None, "shared", "subject", "session"]
+ORIGINS = torch.tensor([[0, 0], [0, 1], [1, 2], [1, 2]])
+
+
+def network(batch_norm, size=4):
+    torch.manual_seed(0)
+    return SPDNet(SPDNetConfig(type="spdnet", widths=(3, 3, 2), batch_norm=batch_norm), size, 2)
+
+
+@pytest.mark.parametrize("batch_norm", NORMS[:2])
+def test_gradients_are_right(batch_norm):
+    """In evaluation, since training holds a batch's mean constant, as Brooks et al. do."""
+    net, x = (
+        network(batch_norm).double(),
+        torch.randn(2, 4, 8, dtype=torch.double, requires_grad=True),
+    )
+    net(x @ x.mT)
+    names, weights = zip(*net.eval().named_parameters(), strict=True)
+    weights = [(each + 0.1 * torch.randn_like(each)).detach().requires_grad_() for each in weights]
+
+    def output(x, *weights):
+        return torch.func.functional_call(net, dict(zip(names, weights, strict=True)), x @ x.mT)
+
+    assert torch.autograd.gradcheck(output, (x, *weights), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Eigenvalue clamping")
+@pytest.mark.parametrize("batch_norm", NORMS)
+@pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.parametrize(
+    "matrix",
+    [torch.eye(4), torch.ones(4, 4), torch.zeros(4, 4)],
+    ids=["repeated", "singular", "zero"],
+)
+def test_it_stays_finite(batch_norm, mixed, matrix):
+    net = network(batch_norm)
+    with torch.autocast("cpu", torch.bfloat16, enabled=mixed):
+        logits = net(matrix.expand(4, 4, 4), ORIGINS)
+    logits.float().square().sum().backward()
+    assert all(
+        each.isfinite().all() for each in (logits, *(weight.grad for weight in net.parameters()))
+    )
+
+
+def test_weights_stay_on_their_manifolds():
+    net, x = network("shared"), torch.randn(4, 4, 9)
+    optimizer, first = torch.optim.Adam(net.parameters(), 0.1), net.layers[0].bimap.weight.clone()
+    for _ in range(20):
+        optimizer.zero_grad()
+        torch.nn.functional.cross_entropy(net(x @ x.mT), ORIGINS[:, 0]).backward()
+        optimizer.step()
+    assert (net.layers[0].bimap.weight - first).abs().max() > 0.1
+    for layer in net.layers:
+        weight = layer.bimap.weight[0]
+        torch.testing.assert_close(weight.T @ weight, torch.eye(weight.shape[1]), atol=1e-5, rtol=0)
+        assert torch.linalg.eigvalsh(layer.norm.bias).min() > 0
+
+
+def test_batch_norm_by_subject_takes_out_a_subjects_own_scale():
+    x, origins = torch.randn(30, 4, 20), torch.arange(60)[:, None].expand(-1, 2) // 30
+    both = torch.cat([x @ x.mT, 20 * x @ x.mT])
+    gaps = [
+        torch.sub(*network(norm).embed(both, origins).chunk(2)).abs().max()
+        for norm in ("shared", "subject")
+    ]
+    assert gaps[0] > 2 > 0.01 > gaps[1]
+
+
+@pytest.mark.parametrize(("covariance", "size"), [("auto", 28), ("augmented", 84)])
+def test_it_takes_plain_or_augmented_covariances_and_learns(simulated, covariance, size):
+    changes = {
+        "network": {"covariance": covariance, "widths": [8]},
+        "finetuning": {"steps": 60, "lr": 0.02},
+    }
+    fitting = Fitting("spdnet", trials_of(simulated, "left-right", "sim01"), changes)
+    decoder = fitting.fit()
+    assert decoder.arrays()["whitener"].shape == (size, size)
+    assert accuracy(fitting.y, decoder.decide(fitting.X).scores) > 0.9
+
+
+def test_frames_are_balanced_in_training_alone_and_none_leaves_its_trial(bursts):
+    fitting = Fitting("cvep-lda", trials_of(bursts, "cvep", "sim01"))
+    frames = fitting.fit(slice(8)).frames
+    trials, chosen = frames.balanced(fitting.y, seed=0)
+    bits = frames.bits[fitting.y]
+    assert bits.mean() < 0.25
+    assert np.bincount(bits[trials, chosen]).tolist() == [bits.sum()] * 2
+    windows = frames.windows(fitting.X[:2])
+    assert windows.shape == (2 * 118, 12, 60)  # 132 frames, less the 14 that would run past the end
+    np.testing.assert_array_equal(windows[117], fitting.X[0, :, -60:])
+    scores = np.random.default_rng(0).normal(size=(118, 2))
+    guess = 1 / (1 + np.exp(scores[:, 0] - scores[:, 1]))
+    expected = 118**0.5 * np.corrcoef(guess, frames.bits)[0, 1:]
+    np.testing.assert_allclose(frames.decide(scores, Stopping())[0], expected)
+
+
+def test_stopping_early_is_quicker_and_as_right_on_burst_codes(bursts, tmp_path):
+    early = {"base": "cvep-lda", "name": "early", "stopping": {"margin": 3}}
+    results = neurofm.benchmark(
+        models=["cvep-lda", early],
+        data=bursts,
+        task="cvep",
+        protocol="first-sessions",
+        out=tmp_path,
+    )
+    print(means := results.groupby("model")[["score", "decision_seconds", "itr"]].mean())
+    assert (means["score"] > 0.9).all()
+    assert (
+        means["decision_seconds"]["early"]
+        < 1.7
+        < means["decision_seconds"]["cvep-lda"]
+        == pytest.approx(2.2)
+    )
+    assert means["itr"].idxmax() == "early"
+
+
+@pytest.mark.parametrize(
+    ("name", "steps"), [("cvep-lda", None), ("spdnet", 300), ("cvep-cnn", 200)]
+)
+def test_twenty_real_codes_are_decoded(real_trials, name, steps):
+    fitting = Fitting(
+        name, trials_of(*real_trials("thielen2021"), "01"), steps and {"finetuning.steps": steps}
+    )
+    found = accuracy(fitting.y[80:], fitting.fit(slice(40)).decide(fitting.X[80:]).scores)
+    print(found)
+    assert found >= 0.8
+
+
+def test_codes_may_be_counted_from_one_and_must_be_there(tmp_path):
+    codes, X = (
+        np.array([[0, 0, 1, 1], [1, 1, 0, 0]]),
+        np.random.default_rng(0).normal(size=(4, 2, 120)),
+    )
+    for name, more in (("with", {"V": codes}), ("without", {})):
+        np.savez(tmp_path / f"{name}.npz", X=X, y=[1, 2, 1, 2], fs=120, **more)
+    shards = [
+        neurofm.prepare(tmp_path / f"{n}.npz", out=tmp_path.with_name(f"codes-{n}"))
+        for n in ("with", "without")
+    ]
+    assert code_bits(trials_of(shards[0], "cvep")).tolist() == [[0, 1] * 30, [1, 0] * 30]
+    with pytest.raises(InputError, match="has no c-VEP codes"):
+        code_bits(trials_of(shards[1], "cvep"))
