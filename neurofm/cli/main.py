@@ -38,7 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(argv: Sequence[str]) -> None:
+def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any], bool]:
+    """The command, its function's arguments, and whether to print JSON."""
     named = COMMANDS.get(argv[0]) if argv else None
     has_model = named is not None and "overrides" in inspect.signature(named).parameters
     words, keys = split_keys(argv, has_model=has_model)
@@ -54,8 +55,12 @@ def _run(argv: Sequence[str]) -> None:
         ]
         word = unknown[0].partition("=")[0]
         raise InputError(f"{name} takes no '{word}'. {suggestion(word, known)}")
-    arguments = gather(function, flags, keys)
-    result = function(**arguments)
+    return name, gather(function, flags, keys), as_json
+
+
+def _run(argv: Sequence[str]) -> None:
+    name, arguments, as_json = parse(argv)
+    result = COMMANDS[name](**arguments)
     if name == "inspect":
         print(json.dumps(result, indent=1) if as_json else inspection(result))
     elif name in ("predict", "embed") and not arguments.get("out"):

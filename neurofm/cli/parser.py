@@ -45,7 +45,7 @@ def make_parser(commands: Mapping[str, Callable[..., Any]], version: str) -> Par
             command.add_argument(
                 "--config",
                 metavar="PRESET|FILE",
-                help="A YAML file, or a model's or a benchmark's preset, with any of the settings. Flags win.",
+                help="A YAML file or a preset, with any of the settings. Flags win.",
             )
         for each in doc.params:
             if each.arg_name != "overrides":

@@ -100,13 +100,14 @@ def cases_at(item: Item, recipe: Recipe, lengths: tuple[int, int], seconds: floa
     start = info.spans[-1][1] if seconds is None else round(seconds * info.sfreq)
     if not any(low + _FEWEST <= start <= high for low, high in info.spans):
         raise InputError(
-            f"{info.path} has no continuous signal just before {start / info.sfreq:g} s. Change --at."
+            f"{info.path} has no continuous signal just before {start / info.sfreq:g} s. Change "
+            "--at."
         )
     return _cases([(recording, row, start) for row in range(len(info.channels))], *lengths)
 
 
 def _starts(info: RecordingInfo, context: int, horizon: int, after: float) -> list[tuple[int, int]]:
-    """Ranges of starts. A stretch that is short for a whole context gives half of what it can spare."""
+    """Ranges of starts. A short stretch gives its contexts at least half of what it can spare."""
     needs = (min(context, max(_FEWEST, (b - a - horizon) // 2)) for a, b in info.spans)
     first = int(np.ceil(after * info.n_samples))
     ranges = (

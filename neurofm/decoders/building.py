@@ -24,7 +24,8 @@ def build_classifier(config: NetworkConfig, context: Context) -> Network:
         return outcome if strategy.startswith("encoder") else outcome.freeze()
     if fewest := _fewest_samples(config, context):
         raise InputError(
-            f"{config.name} needs at least {fewest} samples, or {fewest / context.sfreq:.3g} s, and "
+            f"{config.name} needs at least {fewest} samples, or {fewest / context.sfreq:.3g} s, "
+            "and "
             f"gets {context.n_times}. Set a longer --task.window."
         )
     raise InputError(

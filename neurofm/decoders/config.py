@@ -84,7 +84,7 @@ class Finetuning(Schedule):
     """Adds the strategy, and what helps on little or unbalanced data.
 
     Attributes:
-        epochs: Train for this many passes, if that takes fewer than `steps`, and validate after each.
+        epochs: Train for this many passes, within `steps`, and validate after each.
         backbone_lr_factor: The backbone's learning rate, as a share of the head's.
         class_weights: Weight each class by the inverse of its count.
         mixup: Blend each batch with a shuffled copy of itself, by one uniform weight.

@@ -48,7 +48,8 @@ def load_forecaster(spec: Spec, overrides: Mapping[str, Any]) -> Forecaster:
     if not isinstance(spec, Mapping) and spec not in presets("model"):
         if not is_checkpoint(spec) and not Path(spec).exists():
             raise InputError(
-                f"'{spec}' is no forecaster, and no such path exists. {suggestion(str(spec), SIMPLE)}"
+                f"'{spec}' is no forecaster, and no such path exists. "
+                f"{suggestion(str(spec), SIMPLE)}"
             )
         values = read_config(folder := hub.fetch(spec))
         if "chronos_config" in values and "neurofm_seen" not in values:

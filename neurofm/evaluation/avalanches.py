@@ -118,7 +118,8 @@ def edge_sections(tables: Tables, trials: Trials, channels: tuple[str, ...]) -> 
     items = [
         heads(
             "Edges that differ between the classes",
-            f"Blue is likelier in {second}, and orange in {first}. A node grows with its edges' sum. "
+            f"Blue is likelier in {second}, and orange in {first}. A node grows with its edges' "
+            "sum. "
             "Only the edges that recur have passed a test.",
             {
                 "mean difference": edges["difference"],
@@ -127,7 +128,8 @@ def edge_sections(tables: Tables, trials: Trials, channels: tuple[str, ...]) -> 
         ),
         heads(
             "Edges that the SVM relies on",
-            f"An edge is important to a subject if its weight is among their largest {_IMPORTANT:.0%}.",
+            "An edge is important to a subject if its weight is among their largest "
+            f"{_IMPORTANT:.0%}.",
             {
                 "important in half of the subjects": edges["important_in"].where(
                     2 * edges["important_in"] >= n_subjects
@@ -137,7 +139,8 @@ def edge_sections(tables: Tables, trials: Trials, channels: tuple[str, ...]) -> 
         ),
         heads(
             "Edges that follow performance",
-            "Spearman's correlation over subjects, where it is significant after Benjamini-Hochberg.",
+            "Spearman's correlation over subjects, where it is significant after "
+            "Benjamini-Hochberg.",
             {"correlation": edges["performance_r"].where(edges["performance_q"] < LEVEL)},
         ),
         Item(
@@ -147,7 +150,8 @@ def edge_sections(tables: Tables, trials: Trials, channels: tuple[str, ...]) -> 
             .rename_axis(None)
             .map("{:.3g}".format, na_action="ignore")
             .fillna(""),
-            "Accuracies are over the random splits, and q is for their difference. The overlap is the "
+            "Accuracies are over the random splits, and q is for their difference. The overlap is "
+            "the "
             "share of a subject's significant edges that are also important.",
         ),
     ]

@@ -27,7 +27,7 @@ _MOST_STEPS = 2000
 
 
 def check_nothing_is_lost(folder: Path, planned: set[tuple[Any, ...]]) -> None:
-    """Finished results may be extended or brought up to date. `planned` holds the new rows' names."""
+    """Finished results may be extended or updated. `planned` holds the new rows' names."""
     if (folder / FILES[-1]).exists():
         old = read_table(folder / FILES[-1])
         if lost := [row for row in old[ROW].itertuples(index=False) if tuple(row) not in planned]:

@@ -57,7 +57,8 @@ def calibrated(fold: Fold, trials: Trials, count: int | None) -> Fold:
         size = count or (first if first < len(units) else len(units) // 4)
         if not 0 < size < len(units):
             raise InputError(
-                f"subject {subject}'s {len(units)} trials are too few to calibrate with {size or 'some'} "
+                f"subject {subject}'s {len(units)} trials are too few to calibrate with "
+                f"{size or 'some'} "
                 "and to score the rest. Change --calibration"
             )
         parts.append(units[:size])
@@ -86,7 +87,8 @@ def check_classes(trials: Trials, folds: Sequence[Fold], pooled: bool) -> None:
     for fold in folds:
         if absent := set(range(len(classes))) - set(table["y"].to_numpy()[fold.train]):
             raise InputError(
-                f"the fold that tests subject {table['subject'].iloc[fold.test[0]]} has no training "
+                f"the fold that tests subject {table['subject'].iloc[fold.test[0]]} has no "
+                "training "
                 f"trial of '{classes[min(absent)]}'. Leave that subject out with --test-subjects"
             )
     if len(classes) == 2 and trials.task.paradigm != "recording":

@@ -53,8 +53,10 @@ def seen_shares(
         shares |= {key: max(share, shares.get(key, 0)) for key, share in seen.starts.items()}
         if (people := _wholly_seen(forecasters[name], items)) and not allow_seen:
             raise InputError(
-                f"{name} has seen {joined(sorted(subject for _, subject in people))}, so scoring it on "
-                "them is not fair. Choose other --subjects, or pass --allow-seen to have those scores marked."
+                f"{name} has seen {joined(sorted(subject for _, subject in people))}, so scoring "
+                "it on "
+                "them is not fair. Choose other --subjects, or pass --allow-seen to have those "
+                "scores marked."
             )
     return shares
 

@@ -149,7 +149,8 @@ def _subjects(request: Request, fewest: int) -> Iterator[pd.DataFrame]:
     for subject, rows in request.tested.groupby("subject"):
         if (count := rows["session"].nunique()) < fewest:
             raise InputError(
-                f"subject {subject} has only {'one session' if count == 1 else f'{count} sessions'}. "
+                f"subject {subject} has only "
+                f"{'one session' if count == 1 else f'{count} sessions'}. "
                 "Use another protocol, or leave that subject out with --test-subjects"
             )
         yield rows

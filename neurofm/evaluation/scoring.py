@@ -76,7 +76,7 @@ def _names(plan: Plan, condition: Condition) -> dict[str, Any]:
 
 
 def _session_rows(plan: Plan, fits: Fits) -> Iterator[dict[str, Any]]:
-    """A session that several folds score gets their mean, as in MOABB, unless they follow in time."""
+    """A session gets the mean of its folds, as in MOABB, unless they follow in time."""
     trials, slot = plan.trials, fits[0][0]
     table, folds, card = trials.table, slot.condition.folds, plan.cards[slot.model]
     y, sessions = table["y"].to_numpy(), slot.condition.sessions

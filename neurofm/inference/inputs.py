@@ -56,7 +56,9 @@ def from_trials(
 
     The number is the time of a trial's first sample, if that is known.
     """
-    if isinstance(X, list) and X and isinstance(X[0], mne.BaseEpochs):  # as scikit-learn splits them
+    if (
+        isinstance(X, list) and X and isinstance(X[0], mne.BaseEpochs)
+    ):  # as scikit-learn splits them
         values = np.concatenate([each.get_data(verbose="error") for each in X])
         X = mne.EpochsArray(values, X[0].info, tmin=X[0].tmin, verbose="error")
     if isinstance(X, mne.BaseEpochs):

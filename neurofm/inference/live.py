@@ -33,7 +33,8 @@ class LiveDecoder:
         self._needed = needed if calibrate and decoder.card.model.alignment.adapts else None
         if self._needed is not None and self._needed < 2:
             raise InputError(
-                f"--calibrate must cover two windows of {context.n_times / context.sfreq:.3g} s, or be 0."
+                f"--calibrate must cover two windows of {context.n_times / context.sfreq:.3g} s, "
+                "or be 0."
             )
         self._calibration: list[Array] = []
 

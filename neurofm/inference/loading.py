@@ -27,7 +27,8 @@ def saved_model(spec: str | Path, trust_code: bool, *, causal: bool = False) -> 
     if not causal or checkpoint.card.causal() == checkpoint.card:
         return checkpoint
     log.info(
-        "Using the causal form of a recipe that was not causal in training. The replay protocol measures the cost."
+        "Using the causal form of a recipe that was not causal in training. The replay protocol "
+        "measures the cost."
     )
     return replace(checkpoint, card=checkpoint.card.causal())
 

@@ -67,7 +67,8 @@ class Relay:
         while not (found := self._find()):
             if time.monotonic() > deadline:
                 raise InputError(
-                    f"No stream named {source.name} came within {source.timeout:g} s. Start it, or raise --timeout."
+                    f"No stream named {source.name} came within {source.timeout:g} s. Start it, or "
+                    "raise --timeout."
                 )
         if len(found) > 1:
             raise InputError(

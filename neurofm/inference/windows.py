@@ -97,7 +97,8 @@ class Windows:
         early = self._starts[self._starts / self.info.sfreq + self._seconds <= seconds + 1e-9]
         if len(early) < 2:
             raise InputError(
-                f"{self.info.path} has no two windows in its first {seconds:g} s. Raise --calibrate."
+                f"{self.info.path} has no two windows in its first {seconds:g} s. Raise "
+                "--calibrate."
             )
         chosen = early[:: 1 + len(early) // _MOST_TO_ADAPT_TO]
         self.decoder.adapt(np.stack(list(self._cutter.cut(chosen, self.decoder.context.n_times))))
@@ -124,7 +125,8 @@ class Windows:
         onsets = np.array([at for each in ranges for at in each]) / context.sfreq
         if not len(onsets):
             raise NoWindowsError(
-                f"{self.info.path} is too short: the model needs {self._seconds:.3g} s of continuous signal."
+                f"{self.info.path} is too short: the model needs {self._seconds:.3g} s of "
+                "continuous signal."
             )
         return pd.DataFrame({"onset": onsets, "start": onsets * self.info.sfreq})
 
@@ -137,7 +139,8 @@ class Windows:
         if not found:
             has = joined(dict.fromkeys(event.name for event in info.events)) or "none"
             raise NoWindowsError(
-                f"{info.path} has no event {joined(sorted(wanted), 6)}; its events are: {has}. Name "
+                f"{info.path} has no event {joined(sorted(wanted), 6)}; its events are: {has}. "
+                "Name "
                 "--events, or give --step to slide a window over it."
             )
         first = round((self.task.window or (0,))[0] * info.sfreq)

@@ -72,7 +72,7 @@ def significance_figure(pairs: pd.DataFrame, names: list[str]) -> Figure:
     )
     axes.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
     axes.set_yticks(range(len(names)), names)
-    figure.colorbar(image, label="effect size", shrink=0.7)
+    figure.colorbar(image, axes.inset_axes((1.04, 0, 0.04, 1)), label="effect size", extend="both")
     return figure
 
 

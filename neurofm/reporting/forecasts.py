@@ -25,7 +25,7 @@ def steps_figure(steps: pd.DataFrame) -> Figure:
 
 @styled
 def examples_figure(examples: pd.DataFrame) -> Figure:
-    """A row for each model and a column for each example: the truth, the median and the 80% band."""
+    """The truth, the median and the 80% band, with a row for each model."""
     groups = examples.groupby(["model", "example"], sort=False)
     figure, panes = panels(len(groups), examples["example"].nunique(), 1.6)
     for axes, (_, rows) in zip(panes, groups, strict=True):
@@ -37,5 +37,6 @@ def examples_figure(examples: pd.DataFrame) -> Figure:
         first = rows.iloc[0]
         axes.set_title(f"{first['model']}: {first['subject']}, {first['channel']}", size=7)
         axes.tick_params(labelsize=6)
+        axes.locator_params(nbins=4)
     figure.supxlabel("seconds", size=8)
     return figure

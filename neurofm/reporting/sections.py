@@ -47,7 +47,10 @@ def sections(tables: Tables) -> Iterator[Section]:
     for model, metrics in (
         tables["pretraining"].groupby("model", sort=False) if "pretraining" in tables else ()
     ):
-        note = "Neuro-GPT's target moves with its encoder, so its loss may rise. Its skill is what counts."
+        note = (
+            "Neuro-GPT's target moves with its encoder, so its loss may rise. Its skill is what "
+            "counts."
+        )
         draw = partial(details.loss_figure, metrics.drop(columns="model").drop_duplicates("step"))
         yield Section(
             f"Pretraining of {model}", [Item("Loss", draw, note * ("mean_token_loss" in metrics))]
@@ -55,12 +58,18 @@ def sections(tables: Tables) -> Iterator[Section]:
 
 
 def _of_comparison(each: Comparison, tables: Tables) -> Iterator[Item]:
-    note = "A subject's score is the mean over sessions and seeds. ±95% is Student's interval over subjects."
+    note = (
+        "A subject's score is the mean over sessions and seeds. ±95% is Student's interval over "
+        "subjects."
+    )
     yield Item("Scores", score_table(each, subjects=False), note)
     if each.scores.empty:
         return
     if len(theirs := published_table(each)):
-        note = "Published scores are over all of the data set's subjects, with their papers' own settings."
+        note = (
+            "Published scores are over all of the data set's subjects, with their papers' own "
+            "settings."
+        )
         yield Item("Beside published scores", theirs, note)
     yield Item(
         "Each subject",
@@ -113,7 +122,10 @@ def _details(each: Comparison, own: Tables) -> Iterator[Item]:
 def _over_datasets(group: Sequence[Comparison], pairs: pd.DataFrame) -> Iterator[Item]:
     means = pd.DataFrame({each.dataset: each.mean("score") for each in group})
     yield Item("Mean scores", means.map("{:.3f}".format, na_action="ignore").fillna(""))
-    note = f"Data sets are joined by Stouffer's method, weighted by the root of their subjects. {_STATISTICS}"
+    note = (
+        "Data sets are joined by Stouffer's method, weighted by the root of their subjects. "
+        f"{_STATISTICS}"
+    )
     yield Item("Significance", partial(figures.significance_figure, pairs, list(means.index)), note)
     reference = _reference(group)
     parts = {each.dataset: _against(each.pairs, reference) for each in group}
@@ -155,7 +167,10 @@ def _against(pairs: pd.DataFrame, reference: str) -> pd.DataFrame:
 
 
 def _forest(effects: pd.DataFrame, reference: str) -> Item:
-    note = "Lines are 95% intervals, uncorrected. A dot is filled if the corrected test is significant."
+    note = (
+        "Lines are 95% intervals, uncorrected, and sizes past 6 are drawn at 6. A dot is filled "
+        "if the corrected test is significant."
+    )
     return Item("Effect sizes", partial(figures.forest_figure, effects, reference), note)
 
 

@@ -23,7 +23,7 @@ _MEASURES = {
     **{
         "decision_seconds": "decides in (s)",
         "fit_seconds": "fit (s)",
-        "predict_seconds": "predict (s)",
+        "predict_seconds": "predict a trial (s)",
     },
     **{"energy_kwh": "kWh", "co2_kg": "kg CO2"},
 }

@@ -30,7 +30,8 @@ def verdict(comparison: Comparison) -> list[str]:
     lines += [_answer(comparison, *pair) for pair in questions(comparison)]
     if len(scores) > 1 and n < (needed := subjects_needed(len(comparison.pairs))):
         lines.append(
-            f"With {len(scores)} models, no difference can be shown on fewer than {needed} subjects."
+            f"With {len(scores)} models, no difference can be shown on fewer than {needed} "
+            "subjects."
         )
     return lines
 
@@ -47,4 +48,7 @@ def _answer(comparison: Comparison, model: str, other: str) -> str:
     low, high = abs(gain) - margin, abs(gain) + margin
     interval = f" (95% interval {low:.3f} to {high:.3f})" if margin >= 0 else ""
     belief = "The difference is significant" if p < LEVEL else "The data cannot tell them apart"
-    return f"{model} is {how} {other}{role} by {abs(gain):.3f}{interval}. {belief} (corrected p = {p:.2g})."
+    return (
+        f"{model} is {how} {other}{role} by {abs(gain):.3f}{interval}. {belief} (corrected p = "
+        f"{p:.2g})."
+    )

@@ -70,7 +70,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
 
     @classmethod
     def load(cls, folder: str | Path, *, trust_code: bool = False) -> Self:
-        """A fitted model. Arrays are taken to have its own channels and rate, until those are set."""
+        """A fitted model. `channels` and `sfreq` start as its own."""
         decoder = load_decoder(saved_model(folder, trust_code))
         context = decoder.context
         facts = {"sfreq": context.sfreq, "channels": context.channels, "trust_code": trust_code}
@@ -79,7 +79,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         return loaded
 
     def fit(self, X: Any, y: Any, subjects: Any = None, sessions: Any = None) -> Self:
-        """With `subjects` or `sessions`, each is aligned alone and stays whole in a nested search."""
+        """Each of the `subjects` and `sessions` is aligned alone, and stays whole in a search."""
         recording, first = from_trials(X, self.sfreq, self.channels)
         classes, labels = np.unique(y, return_inverse=True)
         info, model = (
@@ -124,7 +124,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         return scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else scores
 
     def predict_proba(self, X: Any) -> Array:
-        """For SVMs, distances and correlations, a softmax of their scores, which is not calibrated."""
+        """For SVMs, distances and correlations, a softmax of their scores: not calibrated."""
         return softmax(self._scores(X), axis=1)
 
     def predict(self, X: Any) -> Array:
@@ -137,7 +137,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         return self._decoder.embed(trials)
 
     def save(self, folder: str | Path) -> Path:
-        """Write a new model folder, which every command takes. It keeps the classes' names as text."""
+        """Write a new model folder, which every command takes. Its classes become text."""
         check_is_fitted(self)
         if Path(folder).is_file() or any(Path(folder).glob("*")):
             raise InputError(f"{folder} is not empty. Choose another folder.")
@@ -165,7 +165,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
         spare = info.spans[0][1] / info.sfreq - skipped - needed
         if skipped < -slack or spare < -slack or (first is None and spare > slack):
             raise InputError(
-                f"The model takes trials of {needed:.3g} s, from {begin:g} s. Cut them to that window."
+                f"The model takes trials of {needed:.3g} s, from {begin:g} s. Cut them to that "
+                "window."
             )
         recipe = (
             card.model.recipe.replace(band=None, notch=False)

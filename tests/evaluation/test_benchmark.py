@@ -279,7 +279,8 @@ def test_cross_dataset_and_learning_curves(two_labs, tmp_path):
 def test_one_label_a_subject_is_scored_by_window_and_by_recording(real_data, tmp_path):
     """eegmat stands in for TUAB: each of its recordings becomes a patient."""
     lines = ["path,subject,label,split"] + [
-        f"{real_data}/eegmat/Subject0{n}_{k}.edf,p{n}{k},{('normal', 'abnormal')[k - 1]},{'eval' if n > 1 else 'train'}"
+        f"{real_data}/eegmat/Subject0{n}_{k}.edf,p{n}{k},"
+        f"{('normal', 'abnormal')[k - 1]},{'eval' if n > 1 else 'train'}"
         for n in range(4)
         for k in (1, 2)
     ]

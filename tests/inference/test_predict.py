@@ -21,7 +21,10 @@ CHANCES = ["p_left_hand", "p_right_hand"]
 def test_a_new_process_gives_the_predictions_from_before_saving(
     fitted, physionet, pretrained, edf, tmp_path
 ):
-    code = "import sys, neurofm\nfor m in sys.argv[3:]: neurofm.predict(m, sys.argv[1], out=f'{sys.argv[2]}/{m[-4:]}.csv')"
+    code = (
+        "import sys, neurofm\nfor m in sys.argv[3:]: neurofm.predict(m, sys.argv[1], "
+        "out=f'{sys.argv[2]}/{m[-4:]}.csv')"
+    )
     subprocess.run([sys.executable, "-c", code, edf, tmp_path, *map(fitted, KINDS)], check=True)
     for kind, (model, changes) in KINDS.items():
         fitting = Fitting(model or pretrained, trials_of(physionet, "left-right", "S002"), changes)

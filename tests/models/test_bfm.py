@@ -170,12 +170,17 @@ def test_a_run_starts_from_chronos_and_chronos_loads_its_export(
     sizes = {
         "network.width": 16,
         "network.ff_width": 32,
-        "network.heads": 2,
+        **{
+            "network.heads": 2,
+            "network.head_width": 16,
+            "network.layers": 2,
+            "network.decoder_layers": 2,
+        },
         "pretraining.val_windows": 4,
     }
     cli(
         "pretrain",
-        "--config=bfm-nano",
+        "--config=bfm-tiny",
         *words,
         "--steps=2",
         *(f"--{k}={v}" for k, v in sizes.items()),

@@ -16,7 +16,30 @@ from tests.support import EIGHT, TEN_TWENTY
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 LARGE = ["bendr", "neurogpt", "bfm-mini", "bfm-small", "bfm-base", "bfm-large"]
-FITTED = ["neurogpt-tiny", "bfm-nano", "bfm-tiny", "simpleconv", "simpleconv-within", "simpleconv-cross", "simpleconv-cross-head", "spdnet", "spdbnnet", "cvep-cnn", "shallowconvnet", "deepconvnet", "eegnet", "eegtcnet", "eegitnet", "eegnex", "atcnet", "attentionbasenet", "eeginception", "tidnet", "biot", "eegconformer"]
+FITTED = [
+    "neurogpt-tiny",
+    "bfm-nano",
+    "bfm-tiny",
+    "simpleconv",
+    "simpleconv-within",
+    "simpleconv-cross",
+    "simpleconv-cross-head",
+    "spdnet",
+    "spdbnnet",
+    "cvep-cnn",
+    "shallowconvnet",
+    "deepconvnet",
+    "eegnet",
+    "eegtcnet",
+    "eegitnet",
+    "eegnex",
+    "atcnet",
+    "attentionbasenet",
+    "eeginception",
+    "tidnet",
+    "biot",
+    "eegconformer",
+]
 MONTAGES = [(EIGHT[2:6], 160), (TEN_TWENTY[2:12], 256)]
 QUICK = {"finetuning": {"steps": 1, "batch_size": 4}}
 

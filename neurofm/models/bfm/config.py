@@ -36,8 +36,8 @@ class BFMConfig(Architecture):
 
     Attributes:
         limit: The bins span this many of a context's mean absolute values, each way.
-        smooth_start: With random weights, give neighbouring bins similar embeddings, which a short
-            run has no time to learn.
+        head_start: With random weights, tell T5 that its bins and its positions are ordered. A
+            short run cannot learn that, and then never finds a context's last sample.
         n_paths, top_k, temperature: For sampling. With no `top_k`, every token may be drawn.
     """
 
@@ -54,7 +54,7 @@ class BFMConfig(Architecture):
     horizon: PositiveInt = 64
     n_tokens: int = Field(4096, gt=FIRST_BIN + 1)
     limit: PositiveFloat = 15
-    smooth_start: bool = False
+    head_start: bool = False
 
     n_paths: int = Field(20, ge=2)
     top_k: PositiveInt | None = None
@@ -63,7 +63,7 @@ class BFMConfig(Architecture):
     OBJECTIVES = ("forecast",)
     BY_CHANNEL = True
     ADJUSTABLE = frozenset(
-        {"dropout", "context", "horizon", "smooth_start", "n_paths", "top_k", "temperature"}
+        {"dropout", "context", "horizon", "head_start", "n_paths", "top_k", "temperature"}
     )
 
     def classifier(self, context: Context, strategy: Strategy) -> "BFMClassifier":

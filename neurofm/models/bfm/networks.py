@@ -11,6 +11,7 @@ from neurofm.models.bfm.tokenizer import Tokenizer
 from neurofm.models.network import Network
 
 _SERIES_AT_ONCE = 64
+_LAGS = (0, 1, 2, 3, 4, 6, 9, 14)
 
 
 class BFM(nn.Module):
@@ -82,8 +83,14 @@ def _channel_tokens(encoder: nn.Module, tokenizer: Tokenizer, signal: Tensor, mo
 
 @torch.no_grad()
 def _start(t5: nn.Module, tokenizer: Tokenizer, config: BFMConfig) -> None:
-    """Sines of a bin's value, with periods from the whole range down to a few dozen bins."""
-    if config.smooth_start:
-        rates = torch.logspace(-1, 1.5, config.width)
-        phases = tokenizer.centres[:, None] * rates + 2 * torch.pi * torch.rand(config.width)
-        t5.get_parameter("shared.weight")[FIRST_BIN:] = 2**0.5 * phases.sin()
+    """Embeddings become sines of a bin's value, and each head starts out looking one lag back."""
+    if not config.head_start:
+        return
+    rates = torch.logspace(-1, 1.5, config.width)
+    phases = tokenizer.centres[:, None] * rates + 2 * torch.pi * torch.rand(config.width)
+    t5.get_parameter("shared.weight")[FIRST_BIN:] = 2**0.5 * phases.sin()
+    lags = torch.tensor([_LAGS[head % len(_LAGS)] for head in range(config.heads)])
+    for name, bias in t5.named_parameters():
+        if name.endswith("relative_attention_bias.weight"):  # its first buckets are single lags
+            distances = (torch.arange(len(bias))[:, None] - lags).abs() / (1 + lags**2 / 4)
+            bias.copy_(6 * (1 - distances).clamp(min=-1))

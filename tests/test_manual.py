@@ -1,0 +1,116 @@
+"""The README's commands, the docs' examples and the notebooks.
+
+`sh` and `python` blocks are run in order, on simulated files, with the presets made small. A
+`console` block needs other machines or takes long, so only its commands' flags are checked.
+"""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import nbformat
+import pytest
+import yaml
+from nbclient import NotebookClient
+
+import neurofm
+from neurofm import settings
+from neurofm.cli.main import COMMANDS, parse
+from neurofm.data.tasks import load_task
+from tests.support import SMALL
+
+ROOT = Path(__file__).parents[1]
+FIRST = [ROOT / "README.md", *(ROOT / f"docs/{name}.md" for name in ("data", "training"))]
+PAGES = [*FIRST, *sorted({*ROOT.glob("docs/*.md"), ROOT / "CONTRIBUTING.md"} - {*FIRST})]
+QUICK = {
+    "neurogpt": {key: SMALL[key] for key in ("network", "pretraining", "finetuning")},
+    "neurogpt-tiny": {"pretraining": {"steps": 2}},
+    "simpleconv": {"finetuning": {"steps": 2}},
+    "bfm-nano": {"pretraining": {"steps": 2}},
+    "atm-svm": {"pipeline": {"avalanches": {"threshold": 2, "duration": 2}}},
+}
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def commands(text):
+    return [shlex.split(line, comments=True) for line in text.replace("\\\n", " ").splitlines()]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_examples_run(simulated_files, tmp_path, monkeypatch, cli):
+    presets = shutil.copytree(settings.PRESETS, tmp_path / "presets")
+    for name, changes in QUICK.items():
+        file = presets / f"models/{name}.yaml"
+        file.write_text(settings.to_yaml(settings.merge(yaml.safe_load(file.read_text()), changes)))
+    monkeypatch.setattr(settings, "PRESETS", presets)
+    monkeypatch.chdir(tmp_path)
+    neurofm.simulate(out="path/to/corpus", n_subjects=2, n_sessions=1, n_trials=4, seed=5)
+    shutil.copytree(simulated_files, "path/to/study")
+    shutil.copy(simulated_files / "sim01_session1.edf", "path/to/new.edf")
+    n_run = 0
+    for kind, text in (block for page in PAGES for block in blocks(page)):
+        if named := re.match(r"# (\S+\.(?:py|yaml))\n", text):
+            Path(named[1]).write_text(re.sub(r"steps: \d+", "steps: 2", text))
+        elif kind == "python":
+            exec(text, {})
+        elif kind == "sh":
+            for program, *words in commands(text):
+                assert program == "neurofm"
+                cli(*words)
+                n_run += 1
+    assert n_run > 20
+    assert load_task("my-task.yaml").window == (0.5, 3.5)
+
+
+def test_the_other_commands_have_real_flags():
+    lines = [
+        " ".join(words)
+        for page in PAGES
+        for kind, text in blocks(page)
+        if kind == "console"
+        for words in commands(text)
+    ]
+    found = [
+        match[1].split()
+        for line in lines
+        if (match := re.search(r"(?:neurofm |scripts/)((?:demo|\w+ -|stream).*)", line))
+    ]
+    assert len(found) >= 6
+    for words in found:
+        assert parse([*words, *(["--out=x"] * (words[0] == "demo"))])[0] in COMMANDS
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(
+            r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")
+        ):
+            headings = re.findall(
+                r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.MULTILINE
+            )
+            assert anchor in [
+                "",
+                *(re.sub(r"[^\w-]", "", each.lower().replace(" ", "-")) for each in headings),
+            ]
+
+
+def test_every_preset_is_in_the_manual():
+    methods, comparing = (
+        (ROOT / f"docs/{name}.md").read_text("utf-8") for name in ("methods", "evaluation")
+    )
+    for kind, text in (("model", methods), ("benchmark", comparing)):
+        for name in settings.presets(kind):
+            assert f"`{name}`" in text or f"`-{name.partition('-')[2]}`" in text
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    notebook = NotebookClient(
+        nbformat.read(path, 4), timeout=300, resources={"metadata": {"path": tmp_path}}
+    ).execute()
+    assert notebook.cells[-1].outputs

@@ -1,0 +1,57 @@
+"""A wheel and a git URL, each installed outside the checkout. Dependencies are not reinstalled."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
+OFFLINE = ["--no-deps", "--no-index", "--no-build-isolation"]
+DEMO = """
+import sys
+for extra in "moabb braindecode chronos codecarbon mne_lsl onnx onnxruntime onnxscript".split():
+    sys.modules[extra] = None
+from neurofm.cli.main import main
+from neurofm.settings import PRESETS
+assert str(PRESETS).startswith(sys.argv[1]), PRESETS
+short = ["--pretraining.steps=2", "--finetuning.steps=2", "--jobs=1", "--subjects=sim01,sim02"]
+assert main(["demo", "--out=demo", *short]) == 0
+assert main(["prepare", "moabb:AlexMI", "--out=shards"]) == 2
+"""
+
+
+def run(*words, **options):
+    done = subprocess.run(list(map(str, words)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.mark.parametrize("kind", ["wheel", "git"])
+def test_it_installs_and_runs_the_demo_with_no_extra(kind, tmp_path):
+    source, target = tmp_path / "source", tmp_path / "site"
+    wanted = {"neurofm", "configs", "pyproject.toml", "README.md", "LICENSE"}
+    shutil.copytree(
+        ROOT,
+        source,
+        ignore=lambda folder, names: {*names} - wanted if Path(folder) == ROOT else ["__pycache__"],
+    )
+    if kind == "wheel":
+        run(*PIP, "wheel", *OFFLINE, "--wheel-dir", tmp_path, source)
+        (package,) = tmp_path.glob("*.whl")
+    else:
+        for words in (["init"], ["add", "."], ["commit", "-m", "all"]):
+            run(
+                "git", "-c", "user.name=test", "-c", "user.email=test@localhost", *words, cwd=source
+            )
+        package = f"git+{source.as_uri()}"
+    run(*PIP, "install", *OFFLINE, "--target", target, package)
+    assert (target / "neurofm/py.typed").exists()
+    assert (target / "bin/neurofm").exists()
+    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(target), os.environ["PYTHONPATH"]])}
+    done = run(sys.executable, "-c", DEMO, target, cwd=tmp_path, env=env)
+    assert "neurogpt-tiny:pretrained" in done.stdout
+    assert "pip install '.[moabb]'" in done.stderr
