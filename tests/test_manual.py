@@ -24,7 +24,11 @@ ROOT = Path(__file__).parents[1]
 FIRST = [ROOT / "README.md", *(ROOT / f"docs/{name}.md" for name in ("data", "training"))]
 PAGES = [*FIRST, *sorted({*ROOT.glob("docs/*.md"), ROOT / "CONTRIBUTING.md"} - {*FIRST})]
 QUICK = {
-    "neurogpt": {key: SMALL[key] for key in ("network", "pretraining", "finetuning")},
+    "neurogpt": {
+        "network": SMALL["network"] | {"encoder_layers": 1, "encoder_heads": 2, "gpt_heads": 2},
+        "pretraining": {"steps": 2, "batch_size": 2},
+        "finetuning": {"steps": 2},
+    },
     "neurogpt-tiny": {"pretraining": {"steps": 2}},
     "simpleconv": {"finetuning": {"steps": 2}},
     "bfm-nano": {"pretraining": {"steps": 2}},
