@@ -39,10 +39,8 @@ def main():
             found["theirs"] = searched("acm-ts-svm", **grid).fit(fitting.X.astype(float), fitting.y)
 
     if args.full:
-        seconds, peak = (
-            in_turn(1, ours=ours)["ours"],
-            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
-        )
+        seconds = in_turn(1, ours=ours)["ours"]
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         report(None, seconds=seconds, settings=len(found["ours"].search), peak_mb=peak / 2**10)
         return
     seconds = in_turn(1, theirs=theirs) | in_turn(3, ours=ours)

@@ -38,11 +38,9 @@ def main():
         trials = trials_of(shards, "left-right-all", "S001", "S002", "S003", "S004")
         fitting = Fitting("simpleconv", trials, {"finetuning.epochs": args.epochs})
         decoder = Fitting("simpleconv", trials, {"finetuning.steps": 2}).fit()
-    config, X, y = (
-        fitting.card.model,
-        torch.tensor(decoder.aligned(fitting.X)),
-        torch.tensor(fitting.y),
-    )
+    config = fitting.card.model
+    X = torch.tensor(decoder.aligned(fitting.X))
+    y = torch.tensor(fitting.y)
     with warnings.catch_warnings(action="ignore"):
         port = braindecode_twin(decoder.core.network, config.network)
     torch.testing.assert_close(

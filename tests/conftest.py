@@ -46,8 +46,11 @@ def physionet(real_data, tmp_path_factory):
 def real_trials(real_data, tmp_path_factory):
     """Gives the shards of a folder of real recordings, and the task that goes with it."""
     tasks = {
-        **{"kalunga2016": "kalunga-ssvep", "muse-p300": "muse-p300"},
-        **{"thielen2021": "thielen-cvep", "eegmat": "eegmat-state", "fmri": ""},
+        "kalunga2016": "kalunga-ssvep",
+        "muse-p300": "muse-p300",
+        "thielen2021": "thielen-cvep",
+        "eegmat": "eegmat-state",
+        "fmri": "",
     }
     root = tmp_path_factory.mktemp("real")
 

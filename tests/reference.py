@@ -60,10 +60,8 @@ def searched(name, n_classes=2, **embedding):
     grid = GRIDS.get(name, {}) | {
         f"augmenteddataset__{key}": each for key, each in embedding.items()
     }
-    folds, metric = (
-        StratifiedKFold(3, shuffle=True, random_state=42),
-        "roc_auc" if n_classes == 2 else "accuracy",
-    )
+    folds = StratifiedKFold(3, shuffle=True, random_state=42)
+    metric = "roc_auc" if n_classes == 2 else "accuracy"
     return GridSearchCV(pipeline(name), grid, scoring=metric, cv=folds) if grid else pipeline(name)
 
 

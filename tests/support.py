@@ -75,7 +75,10 @@ def noise(n_channels, n_samples, seed=0):
 
 def recording(samples, sfreq=100.0, **fields):
     defaults = {
-        **{"path": "a.edf", "corpus": "lab", "dataset": "lab", "subject": "01"},
+        "path": "a.edf",
+        "corpus": "lab",
+        "dataset": "lab",
+        "subject": "01",
         "channels": TEN_TWENTY[: len(samples) - len(fields.get("eog", ()))],
         "spans": [(0, samples.shape[1])],
     }

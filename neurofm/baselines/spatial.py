@@ -70,9 +70,7 @@ class Xdawn(Step):
 
     def fit(self, X: Array, y: Array, context: Context) -> State:
         X = np.asarray(X, dtype=float)
-        baseline = covariances(
-            np.hstack(list(X)), "sample"
-        )  # never singular, as pyRiemann's can be
+        baseline = covariances(np.hstack(list(X)), "sample")  # pyRiemann's own can be singular
         classes = np.unique(y)[-1:] if self.last_class else None
         fitted = spatialfilters.Xdawn(self.n_filters, classes, baseline_cov=baseline).fit(X, y)
         return {"filters": fitted.filters_} | ({"means": fitted.evokeds_} if self.templates else {})

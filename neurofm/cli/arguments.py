@@ -18,9 +18,9 @@ from neurofm.settings import (
 )
 
 _MODEL_KEYS = (
-    *("name", "checkpoint", "network", "pipeline", "recipe", "bands", "paradigms"),
-    *("alignment", "stopping", "pretraining", "finetuning"),
-)
+    "name", "checkpoint", "network", "pipeline", "recipe", "bands", "paradigms",
+    "alignment", "stopping", "pretraining", "finetuning",
+)  # fmt: skip
 _RUN_FILES = ("metrics.csv", "last.ckpt", "results.csv", "model/config.json", "config.json")
 _SECTIONS = ("task", "recipe", "trainer", "probe_task")  # arguments that have keys of their own
 

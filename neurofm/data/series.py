@@ -21,11 +21,13 @@ _FEWEST = 8  # samples in a context
 
 
 class Cases(NamedTuple):
-    """Attributes:
-    table: For each: `dataset`, `subject`, `session`, `path`, `channel`, `simulated`, `sfreq`, and
-        the `start` of the forecast, in samples.
-    contexts: (case, time). A short one has NaN before it.
-    truth: (case, step). It is NaN past the signal's end.
+    """Contexts to forecast from, and what followed them.
+
+    Attributes:
+        table: For each: `dataset`, `subject`, `session`, `path`, `channel`, `simulated`, `sfreq`,
+            and the `start` of the forecast, in samples.
+        contexts: (case, time). A short one has NaN before it.
+        truth: (case, step). It is NaN past the signal's end.
     """
 
     table: pd.DataFrame

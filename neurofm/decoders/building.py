@@ -25,8 +25,7 @@ def build_classifier(config: NetworkConfig, context: Context) -> Network:
     if fewest := _fewest_samples(config, context):
         raise InputError(
             f"{config.name} needs at least {fewest} samples, or {fewest / context.sfreq:.3g} s, "
-            "and "
-            f"gets {context.n_times}. Set a longer --task.window."
+            f"and gets {context.n_times}. Set a longer --task.window."
         )
     raise InputError(
         f"{config.name} cannot take {context.n_chans} channels of {context.n_times} samples at "

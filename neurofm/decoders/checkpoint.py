@@ -29,10 +29,12 @@ _DIGEST = "weights_sha256"
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """Attributes:
-    source: Finds it again from any folder.
-    maker: Whose names its weights have: ours, those of Neuro-GPT's authors, or a T5's.
-    expected: The hash that its weights were saved with, if that is known.
+    """A card, and the file that holds its weights.
+
+    Attributes:
+        source: Finds it again from any folder.
+        maker: Whose names its weights have: ours, those of Neuro-GPT's authors, or a T5's.
+        expected: The hash that its weights were saved with, if that is known.
     """
 
     source: str

@@ -121,11 +121,13 @@ class Stopping(Settings):
 
 
 class _ModelConfig(Settings):
-    """Attributes:
-    bands: Where a recipe with no band takes its own from. `task` is the task's band.
-        `frequencies` is 1 Hz around each SSVEP stimulus, and `harmonics` a band from each
-        multiple of the lowest. `paradigm` is `frequencies` for SSVEP, and otherwise `task`.
-    paradigms: Those that the model is for. By default, any.
+    """What networks and classical pipelines have in common.
+
+    Attributes:
+        bands: Where a recipe with no band takes its own from. `task` is the task's band.
+            `frequencies` is 1 Hz around each SSVEP stimulus, and `harmonics` a band from each
+            multiple of the lowest. `paradigm` is `frequencies` for SSVEP, and otherwise `task`.
+        paradigms: Those that the model is for. By default, any.
     """
 
     name: str

@@ -39,9 +39,9 @@ _PREFIXES = {
     r"gpt\.unembed": "unembedder.model.0",
 }
 _EMBEDDINGS = (
-    *("shared.weight", "encoder.embed_tokens.weight"),
-    *("decoder.embed_tokens.weight", "lm_head.weight"),
-)
+    "shared.weight", "encoder.embed_tokens.weight",
+    "decoder.embed_tokens.weight", "lm_head.weight",
+)  # fmt: skip
 _OLD_BUFFERS = (".attn.bias", ".attn.masked_bias")  # causal masks, which old GPT-2s saved
 
 

@@ -29,10 +29,8 @@ class Frames:
     def __init__(self, task: Task, context: Context, bits: Array) -> None:
         first, last = task.frame_window
         times = np.arange(bits.shape[1]) / task.frame_rate + first - (task.window or (0,))[0]
-        starts, length = (
-            np.rint(times * context.sfreq).astype(int),
-            round((last - first) * context.sfreq),
-        )
+        starts = np.rint(times * context.sfreq).astype(int)
+        length = round((last - first) * context.sfreq)
         inside = (starts >= 0) & (starts + length <= context.n_times)
         self._starts, self.bits = starts[inside], bits[:, inside]
         self._frame_rate, self._sfreq = task.frame_rate, context.sfreq

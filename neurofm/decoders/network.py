@@ -28,17 +28,17 @@ _MOST_MATRICES = 4096
 
 
 class NetworkCore:
-    """Attributes:
-    before: For an SPD network, the steps that make its covariances, which `whitener` recentres.
-    after: For a frozen network, the classical head that takes the place of its own.
+    """A network, with any classical steps on either side of it.
+
+    Attributes:
+        before: For an SPD network, the steps that make its covariances, which `whitener` recentres.
+        after: For a frozen network, the classical head that takes the place of its own.
     """
 
     def __init__(self, config: NetworkConfig, context: Context) -> None:
         self.config, self.context = config, context
-        before, after = (
-            config.network.front_end(context),
-            CLASSICAL_HEADS.get(config.finetuning.strategy),
-        )
+        before = config.network.front_end(context)
+        after = CLASSICAL_HEADS.get(config.finetuning.strategy)
         self.before = Pipeline(before, context) if before else None
         self.after = Pipeline(after, context) if after else None
         self.whitener = np.eye(0)

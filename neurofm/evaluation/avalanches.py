@@ -119,8 +119,7 @@ def edge_sections(tables: Tables, trials: Trials, channels: tuple[str, ...]) -> 
         heads(
             "Edges that differ between the classes",
             f"Blue is likelier in {second}, and orange in {first}. A node grows with its edges' "
-            "sum. "
-            "Only the edges that recur have passed a test.",
+            "sum. Only the edges that recur have passed a test.",
             {
                 "mean difference": edges["difference"],
                 "recurring across subjects": edges["difference"] * recurs,
@@ -150,9 +149,8 @@ def edge_sections(tables: Tables, trials: Trials, channels: tuple[str, ...]) -> 
             .rename_axis(None)
             .map("{:.3g}".format, na_action="ignore")
             .fillna(""),
-            "Accuracies are over the random splits, and q is for their difference. The overlap is "
-            "the "
-            "share of a subject's significant edges that are also important.",
+            "Accuracies are over the random splits, and q is for their difference. The overlap "
+            "is the share of a subject's significant edges that are also important.",
         ),
     ]
     simulated = ["The data is simulated."] * any(info.simulated for info in trials.infos)

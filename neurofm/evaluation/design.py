@@ -20,10 +20,12 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """Attributes:
-    name: The protocol as results call it.
-    finetune: Networks take the calibration trials after the others, not with them.
-    curve: For a point of a learning curve, what is limited and to how many.
+    """A protocol with its target data, and the folds that follow from them.
+
+    Attributes:
+        name: The protocol as results call it.
+        finetune: Networks take the calibration trials after the others, not with them.
+        curve: For a point of a learning curve, what is limited and to how many.
     """
 
     trials: Trials

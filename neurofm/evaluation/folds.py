@@ -58,8 +58,7 @@ def calibrated(fold: Fold, trials: Trials, count: int | None) -> Fold:
         if not 0 < size < len(units):
             raise InputError(
                 f"subject {subject}'s {len(units)} trials are too few to calibrate with "
-                f"{size or 'some'} "
-                "and to score the rest. Change --calibration"
+                f"{size or 'some'} and to score the rest. Change --calibration"
             )
         parts.append(units[:size])
     calibration = _rows(trials.table, pd.concat(parts))
@@ -88,8 +87,8 @@ def check_classes(trials: Trials, folds: Sequence[Fold], pooled: bool) -> None:
         if absent := set(range(len(classes))) - set(table["y"].to_numpy()[fold.train]):
             raise InputError(
                 f"the fold that tests subject {table['subject'].iloc[fold.test[0]]} has no "
-                "training "
-                f"trial of '{classes[min(absent)]}'. Leave that subject out with --test-subjects"
+                f"training trial of '{classes[min(absent)]}'. Leave that subject out with "
+                "--test-subjects"
             )
     if len(classes) == 2 and trials.task.paradigm != "recording":
         tests = [fold.test for fold in folds]

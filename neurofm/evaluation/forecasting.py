@@ -54,9 +54,8 @@ def seen_shares(
         if (people := _wholly_seen(forecasters[name], items)) and not allow_seen:
             raise InputError(
                 f"{name} has seen {joined(sorted(subject for _, subject in people))}, so scoring "
-                "it on "
-                "them is not fair. Choose other --subjects, or pass --allow-seen to have those "
-                "scores marked."
+                "it on them is not fair. Choose other --subjects, or pass --allow-seen to have "
+                "those scores marked."
             )
     return shares
 
@@ -92,11 +91,12 @@ def forecast_tables(
             **({} if seed else {"examples": _examples(own, quantiles)}),
         }
         names: dict[str, Any] = {
-            **{"dataset": dataset, "task": f"forecast-{horizon}", "model": name, "seed": seed},
-            **{
-                "protocol": "time-split" if dataset in by_time else "unseen-subjects",
-                "target_data": "none",
-            },
+            "dataset": dataset,
+            "task": f"forecast-{horizon}",
+            "model": name,
+            "seed": seed,
+            "protocol": "time-split" if dataset in by_time else "unseen-subjects",
+            "target_data": "none",
         }
         parts.append({key: table.assign(**names) for key, table in tables.items()})
     return joined_tables(parts)
@@ -136,13 +136,14 @@ def _session_rows(
     for (subject, session), rows in cases.table.groupby(["subject", "session"]):
         scores = forecast_scores(quantiles[rows.index], truth := cases.truth[rows.index])
         yield {
-            **{
-                "subject": subject,
-                "session": session,
-                "metric": "crps",
-                "score": scores.pop("crps"),
-            },
-            **{"n_train": 0, "n_test": len(rows), "fit_seconds": 0.0, **scores},
+            "subject": subject,
+            "session": session,
+            "metric": "crps",
+            "score": scores.pop("crps"),
+            "n_train": 0,
+            "n_test": len(rows),
+            "fit_seconds": 0.0,
+            **scores,
             "subject_seen": (rows["dataset"].iloc[0], subject) in seen,
             "simulated": rows["simulated"].any(),
             "folds": f"f{xxhash.xxh3_64_hexdigest(truth.tobytes())[:7]}",

@@ -27,10 +27,12 @@ _REVISION = 1  # raise it when a method's output changes, so that no stale fold 
 
 @dataclass(frozen=True)
 class Job:
-    """Attributes:
-    unlabelled: The model may adapt to the test trials.
-    finetune: It takes the calibration trials after the others.
-    pretraining: The recordings to pretrain on first, and the recipe for them.
+    """All that a worker needs to fit one fold, apart from the trials.
+
+    Attributes:
+        unlabelled: The model may adapt to the test trials.
+        finetune: It takes the calibration trials after the others.
+        pretraining: The recordings to pretrain on first, and the recipe for them.
     """
 
     key: str

@@ -35,11 +35,13 @@ class Request(NamedTuple):
 
 @dataclass(frozen=True)
 class Protocol:
-    """Attributes:
-    n: What `name:N` sets, with its default; 0 leaves it to the data, and None means none.
-    grouping: What a nested search keeps together: the first of these that varies.
-    new_subjects: It scores people whom it does not train on, so they can calibrate.
-    in_time: Its folds follow one another, and a session's are scored as one.
+    """A way to split trials, and what the runner must know of it.
+
+    Attributes:
+        n: What `name:N` sets, with its default; 0 leaves it to the data, and None means none.
+        grouping: What a nested search keeps together: the first of these that varies.
+        new_subjects: It scores people whom it does not train on, so they can calibrate.
+        in_time: Its folds follow one another, and a session's are scored as one.
     """
 
     name: str

@@ -112,9 +112,13 @@ def _metadata(decoder: Decoder, core: NetworkCore) -> dict[str, str]:
     card, context = decoder.card, core.context
     assert card.head is not None
     facts = {
-        **{"channels": context.channels, "sfreq": context.sfreq, "n_times": context.n_times},
-        **{"classes": context.classes, "recipe": card.model.recipe.model_dump(mode="json")},
-        **{"task": card.head.task.model_dump(mode="json"), "unit": "uV"},
+        "channels": context.channels,
+        "sfreq": context.sfreq,
+        "n_times": context.n_times,
+        "classes": context.classes,
+        "recipe": card.model.recipe.model_dump(mode="json"),
+        "task": card.head.task.model_dump(mode="json"),
+        "unit": "uV",
     }
     codes = {"codes": decoder.frames.bits.tolist()} if decoder.frames else {}
     return {name: json.dumps(value) for name, value in (facts | codes).items()}

@@ -56,9 +56,7 @@ def from_trials(
 
     The number is the time of a trial's first sample, if that is known.
     """
-    if (
-        isinstance(X, list) and X and isinstance(X[0], mne.BaseEpochs)
-    ):  # as scikit-learn splits them
+    if isinstance(X, list) and X and isinstance(X[0], mne.BaseEpochs):  # scikit-learn's split
         values = np.concatenate([each.get_data(verbose="error") for each in X])
         X = mne.EpochsArray(values, X[0].info, tmin=X[0].tmin, verbose="error")
     if isinstance(X, mne.BaseEpochs):
@@ -85,10 +83,8 @@ def _contents(X: Array, sfreq: float, labels: Sequence[str]) -> Contents:
         raise InputError(
             f"Trial {np.isfinite(X).all(axis=(1, 2)).argmin()} is not finite. Leave it out."
         )
-    starts, read = (
-        range(0, X[:, 0].size, X.shape[2]),
-        array_reader(rearrange(X, "n c t -> c (n t)"), 1.0),
-    )
+    starts = range(0, X[:, 0].size, X.shape[2])
+    read = array_reader(rearrange(X, "n c t -> c (n t)"), 1.0)
     events = [Event(start, X.shape[2], "trial") for start in starts]
     return Contents(labels, sfreq, X[:, 0].size, read, events=events, breaks=starts, cut=True)
 

@@ -65,10 +65,8 @@ class LiveDecoder:
         """For each window that microvolts (channel, time) complete: the place in `chunk` of the
         sample that did so, and the classes' probabilities.
         """
-        mixed, n_times = (
-            np.vstack([self._spatial(chunk), chunk[self._eog]]),
-            self.decoder.context.n_times,
-        )
+        mixed = np.vstack([self._spatial(chunk), chunk[self._eog]])
+        n_times = self.decoder.context.n_times
         new = np.vstack([each(mixed) for each in self._filters])
         signal, before = np.hstack([self._recent, new]), self._n_in
         self._recent = signal[:, -n_times:]

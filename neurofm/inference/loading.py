@@ -50,10 +50,8 @@ def backbone_decoder(
         task, closed = task_for(task, infos)
     else:
         classes = {"first": ("first",), "second": ("second",)}  # for a head that is never used
-        task, closed = (
-            Task(name="windows", paradigm="recording", classes=classes, window=(0, task)),
-            False,
-        )
+        task = Task(name="windows", paradigm="recording", classes=classes, window=(0, task))
+        closed = False
     decoder = Decoder(
         card := model.card(task, infos, closed), card.context(), None, untrained_network
     )

@@ -98,10 +98,8 @@ class Relay:
                 continue
             first = sample.copy()  # the inlet writes over its buffers
             rest, later = inlet.pull_chunk(0.0, 256)
-            samples, stamps = (
-                np.vstack([first, rest.reshape(-1, len(first))]),
-                np.append(stamp, later),
-            )
+            samples = np.vstack([first, rest.reshape(-1, len(first))])
+            stamps = np.append(stamp, later)
             self._decode(
                 (samples[:, self._rows] * self._scales).T.astype(np.float32),
                 stamps,

@@ -70,8 +70,10 @@ def task_events(task: Task) -> dict[str, str]:
 
 
 class Windows:
-    """Attributes:
-    table: For each window, its `onset` in seconds, and its `label` if it is at an event.
+    """Where a recording is cut, and what the decoder makes of each cut.
+
+    Attributes:
+        table: For each window, its `onset` in seconds, and its `label` if it is at an event.
     """
 
     def __init__(
@@ -140,8 +142,7 @@ class Windows:
             has = joined(dict.fromkeys(event.name for event in info.events)) or "none"
             raise NoWindowsError(
                 f"{info.path} has no event {joined(sorted(wanted), 6)}; its events are: {has}. "
-                "Name "
-                "--events, or give --step to slide a window over it."
+                "Name --events, or give --step to slide a window over it."
             )
         first = round((self.task.window or (0,))[0] * info.sfreq)
         length = (

@@ -28,8 +28,11 @@ class BraindecodeConfig(Architecture):
             raise InputError(f"braindecode has no {self.name}. {suggestion(self.name, known)}")
         path = f"braindecode.models:{self.name}"
         facts = {
-            **{"n_chans": context.n_chans, "n_outputs": len(context.classes)},
-            **{"n_times": context.n_times, "sfreq": context.sfreq, "chs_info": _channels(context)},
+            "n_chans": context.n_chans,
+            "n_outputs": len(context.classes),
+            "n_times": context.n_times,
+            "sfreq": context.sfreq,
+            "chs_info": _channels(context),
         }
         with warnings.catch_warnings(action="ignore"):  # each fold would repeat them
             model = call(path, **accepted(path, facts) | self.options)

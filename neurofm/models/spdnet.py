@@ -20,12 +20,14 @@ _PRIOR = 2  # how many trials the whole batch's mean counts for, in one session'
 
 
 class SPDNetConfig(Architecture):
-    """Attributes:
-    covariance: `auto` is `xdawn` for P300 and c-VEP, and otherwise `plain`.
-    n_filters: XDAWN's, for the last class.
-    order, lag: Of the `augmented` covariance.
-    widths: Of each BiMap. None is wider than its input.
-    batch_norm: `shared` by all, or with a mean for each `subject` or `session`.
+    """Covariances, BiMap and ReEig layers, a logarithm and a linear head.
+
+    Attributes:
+        covariance: `auto` is `xdawn` for P300 and c-VEP, and otherwise `plain`.
+        n_filters: XDAWN's, for the last class.
+        order, lag: Of the `augmented` covariance.
+        widths: Of each BiMap. None is wider than its input.
+        batch_norm: `shared` by all, or with a mean for each `subject` or `session`.
     """
 
     type: Literal["spdnet"]

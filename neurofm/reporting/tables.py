@@ -11,36 +11,41 @@ from neurofm.results.summary import Comparison, comparisons
 from neurofm.results.verdict import verdict
 
 _MEASURES = {
-    **{
-        "accuracy": "accuracy",
-        "balanced_accuracy": "balanced",
-        "kappa": "kappa",
-        "itr": "bits/min",
-    },
-    **{"window_roc_auc": "AUC of windows", "recording_roc_auc": "AUC of recordings"},
+    "accuracy": "accuracy",
+    "balanced_accuracy": "balanced",
+    "kappa": "kappa",
+    "itr": "bits/min",
+    "window_roc_auc": "AUC of windows",
+    "recording_roc_auc": "AUC of recordings",
     "recording_balanced_accuracy": "balanced, of recordings",
-    **{"median_error": "error of the median", "coverage": "80% coverage"},
-    **{
-        "decision_seconds": "decides in (s)",
-        "fit_seconds": "fit (s)",
-        "predict_seconds": "predict a trial (s)",
-    },
-    **{"energy_kwh": "kWh", "co2_kg": "kg CO2"},
+    "median_error": "error of the median",
+    "coverage": "80% coverage",
+    "decision_seconds": "decides in (s)",
+    "fit_seconds": "fit (s)",
+    "predict_seconds": "predict a trial (s)",
+    "energy_kwh": "kWh",
+    "co2_kg": "kg CO2",
 }
 _LATEX = {
     **{each: f"\\{each}" for each in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$"},
-    **{"[": "{[}", "]": "{]}", "*": "{*}", "\n": " "},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "±": r"$\pm$",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "\n": " ",
 }
 
 
 def score_table(comparison: Comparison, *, subjects: bool) -> pd.DataFrame:
     """The mean score with its interval, then each subject's or else the other measures."""
-    scores, seen = (
-        comparison.scores,
-        comparison.by_subject("subject_seen").reindex_like(comparison.scores) > 0,
-    )
+    scores = comparison.scores
+    seen = comparison.by_subject("subject_seen").reindex_like(comparison.scores) > 0
     columns = {
         comparison.metric: _cells(scores.mean(axis=1))
         + seen.any(axis=1).map({True: "*", False: ""}),
@@ -107,9 +112,16 @@ def as_latex(title: str, table: pd.DataFrame, notes: Sequence[str]) -> str:
 
     header, *body = (" & ".join(map(plain, row)) + r" \\" for row in _rows(table))
     lines = [
-        *(r"\begin{table}", rf"\caption{{{plain(' '.join([f'{title}.', *notes]))}}}"),
-        *(rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}", r"\toprule", header, r"\midrule"),
-        *(*body, r"\bottomrule", r"\end{tabular}", r"\end{table}"),
+        r"\begin{table}",
+        rf"\caption{{{plain(' '.join([f'{title}.', *notes]))}}}",
+        rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}",
+        r"\toprule",
+        header,
+        r"\midrule",
+        *body,
+        r"\bottomrule",
+        r"\end{tabular}",
+        r"\end{table}",
     ]
     return "\n".join(lines) + "\n"
 

@@ -14,8 +14,10 @@ def published(comparison: Comparison) -> pd.DataFrame:
     """`model`, `score` and `paper`, where the data set, task, protocol and metric are the same."""
     wanted = {
         "dataset": _OTHER_NAMES.get(comparison.dataset, comparison.dataset),
-        **{"task": comparison.task, "protocol": comparison.protocol},
-        **{"target_data": comparison.target_data, "metric": comparison.rows["metric"].iloc[0]},
+        "task": comparison.task,
+        "protocol": comparison.protocol,
+        "target_data": comparison.target_data,
+        "metric": comparison.rows["metric"].iloc[0],
     }
     table = _table()
     same = (table[list(wanted)] == pd.Series(wanted)).all(axis=1)

@@ -14,21 +14,26 @@ VERSION = 1
 Tables = dict[str, pd.DataFrame]
 
 NAMES = (
-    *("trials", "folds", "predictions", "recordings", "search", "learning", "pretraining"),
-    *("steps", "examples", "forecasts", "results"),
-)
+    "trials", "folds", "predictions", "recordings", "search", "learning", "pretraining",
+    "steps", "examples", "forecasts", "results",
+)  # fmt: skip
 FILES = tuple(f"{name}.csv" for name in NAMES)
 SETTING = ["dataset", "task", "protocol", "target_data"]
 ROW = ["dataset", "task", "model", "protocol", "target_data", "subject", "session", "seed"]
 
 _FIRST = ["pool", *ROW, "metric", "score", "n_train", "n_test", "fit_seconds"]
 _TEXT = {
-    *("pool", *ROW[:-1], "metric", "kind", "chosen", "error", "folds", "limit", "settings"),
-    *("path", "label", "prediction", "channel", "train", "test", "calibration"),
-}
+    "pool", *ROW[:-1], "metric", "kind", "chosen", "error", "folds", "limit", "settings",
+    "path", "label", "prediction", "channel", "train", "test", "calibration",
+}  # fmt: skip
 _DEFAULTS: dict[str, Any] = {
-    **{"chance": float("nan"), "kind": "classical", "chosen": "", "error": "", "folds": ""},
-    **{"subject_seen": False, "simulated": False},
+    "chance": float("nan"),
+    "kind": "classical",
+    "chosen": "",
+    "error": "",
+    "folds": "",
+    "subject_seen": False,
+    "simulated": False,
 }
 # A spreadsheet runs a cell that starts like this, unless an apostrophe comes first.
 _FORMULA = re.compile(r"^(?=['=+\-@\t\r])")

@@ -95,10 +95,8 @@ class Journal(Callback):
         if not self._pending:
             return
         rows = self._read(learner)
-        seconds, n_samples = (
-            time.perf_counter() - self._since,
-            len(rows) * learner.schedule.batch_size,
-        )
+        seconds = time.perf_counter() - self._since
+        n_samples = len(rows) * learner.schedule.batch_size
         rows[-1] |= {"samples_per_second": n_samples / seconds, "data_wait": self._waited / seconds}
         diverged = next((row for row in rows if not math.isfinite(row["loss"])), None)
         if validate and self.monitor and not diverged:

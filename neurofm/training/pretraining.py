@@ -105,10 +105,8 @@ class Pretraining:
 
     def card(self, before: Seen, items: Sequence[Item]) -> Card:
         """`items` are all that it trained or validated on."""
-        recipe, seen = (
-            self.config.recipe,
-            before.including(items, self.config.pretraining.time_split),
-        )
+        recipe = self.config.recipe
+        seen = before.including(items, self.config.pretraining.time_split)
         return Card(
             model=self.config, channels=recipe.channels or (), sfreq=recipe.sfreq or 0, seen=seen
         )

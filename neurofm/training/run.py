@@ -119,10 +119,8 @@ class Run:
         if not self.resume or not self.state.exists():
             return 0, False
         state = self.load_state()
-        before, now = (
-            json.loads(state["neurofm"]["identity"]),
-            json.loads(json.dumps(self.identity)),
-        )
+        before = json.loads(state["neurofm"]["identity"])
+        now = json.loads(json.dumps(self.identity))
         if differences := "; ".join(_differences(before, now)):
             raise InputError(
                 f"The run in {self.folder} began with {differences}. "

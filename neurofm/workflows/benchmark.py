@@ -152,17 +152,26 @@ def benchmark(
         return pd.DataFrame()
 
     arguments = {
-        **{"models": [model.spec() for model in listed], "data": absolute(data)},
-        **{
-            "task": goal.model_dump(mode="json"),
-            "out": str(folder.resolve()),
-            "protocol": protocols,
-        },
-        **{"strategy": strategy, "scratch": scratch, "pretrain": pretrain, "target_data": targets},
-        **{"calibration": calibration, "transfer": transfers, "energy": energy},
-        **{"trials_per_class": list(trials_per_class), "train_subjects": list(train_subjects)},
-        **{"test_subjects": test_subjects, "subjects": subjects, "split": split},
-        **{"allow_seen": allow_seen, "seeds": seeds, "fold_seed": fold_seed},
+        "models": [model.spec() for model in listed],
+        "data": absolute(data),
+        "task": goal.model_dump(mode="json"),
+        "out": str(folder.resolve()),
+        "protocol": protocols,
+        "strategy": strategy,
+        "scratch": scratch,
+        "pretrain": pretrain,
+        "target_data": targets,
+        "calibration": calibration,
+        "transfer": transfers,
+        "energy": energy,
+        "trials_per_class": list(trials_per_class),
+        "train_subjects": list(train_subjects),
+        "test_subjects": test_subjects,
+        "subjects": subjects,
+        "split": split,
+        "allow_seen": allow_seen,
+        "seeds": seeds,
+        "fold_seed": fold_seed,
     }
     tables = benchmark_tables(places, found)
     tables |= results_folder.pretraining_curves({name: each.model for name, each in rows.items()})

@@ -61,12 +61,10 @@ class Classifier(ClassifierMixin, BaseEstimator):
         trust_code: bool = False,
     ) -> None:
         self.model, self.paradigm, self.sfreq, self.channels = model, paradigm, sfreq, channels
-        self.filtered, self.seed, self.overrides, self.trust_code = (
-            filtered,
-            seed,
-            overrides,
-            trust_code,
-        )
+        self.filtered = filtered
+        self.seed = seed
+        self.overrides = overrides
+        self.trust_code = trust_code
 
     @classmethod
     def load(cls, folder: str | Path, *, trust_code: bool = False) -> Self:
@@ -82,10 +80,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
         """Each of the `subjects` and `sessions` is aligned alone, and stays whole in a search."""
         recording, first = from_trials(X, self.sfreq, self.channels)
         classes, labels = np.unique(y, return_inverse=True)
-        info, model = (
-            recording.info,
-            load_model(self.model, self.overrides, trust_code=self.trust_code),
-        )
+        info = recording.info
+        model = load_model(self.model, self.overrides, trust_code=self.trust_code)
         if len(labels) != len(info.spans) or len(classes) < 2:
             raise InputError(
                 f"y must label each of the {len(info.spans)} trials, with two classes or more."
@@ -158,10 +154,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
         card, context, info = self._decoder.card, self._decoder.context, recording.info
         assert card.head is not None
         begin, slack = (card.head.task.window or (0,))[0], 1.01 / min(info.sfreq, context.sfreq)
-        skipped, needed = (
-            begin - (begin if first is None else first),
-            context.n_times / context.sfreq,
-        )
+        skipped = begin - (begin if first is None else first)
+        needed = context.n_times / context.sfreq
         spare = info.spans[0][1] / info.sfreq - skipped - needed
         if skipped < -slack or spare < -slack or (first is None and spare > slack):
             raise InputError(

@@ -75,10 +75,8 @@ def embed(
     else:
         listed = list(open_recordings(source, subjects, split))
         goal = load_task(task) if task else window or _SECONDS
-        decoder, recordings = (
-            backbone_decoder(checkpoint, goal, [each.info for each in listed]),
-            iter(listed),
-        )
+        decoder = backbone_decoder(checkpoint, goal, [each.info for each in listed])
+        recordings = iter(listed)
     table = embedding_table(each_windows(recordings, decoder, step, events, calibrate))
     if picture:
         draw_embeddings(table, picture)

@@ -131,9 +131,15 @@ def finetune(
     decoder = make_decoder(card, start.checkpoint, code_bits(trials), seed, run=run)
     X = model_input(trials, card.model.recipe, rows)
     arguments = {
-        **{"model": start.spec(), "data": absolute(data), "out": str(folder.resolve()), **settings},
-        **{"subjects": subjects, "split": split},
-        **{"trainer": hardware.model_dump(), "wandb": wandb, "wandb_model": wandb_model},
+        "model": start.spec(),
+        "data": absolute(data),
+        "out": str(folder.resolve()),
+        **settings,
+        "subjects": subjects,
+        "split": split,
+        "trainer": hardware.model_dump(),
+        "wandb": wandb,
+        "wandb_model": wandb_model,
     }
     with run.open(arguments), one_blas_thread():
         decoder.fit(X, y, origins)

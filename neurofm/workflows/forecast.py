@@ -82,19 +82,18 @@ def forecast(
     if single:
         tables["forecasts"] = forecasting.forecast_table(rows, single)
     arguments = {
-        **{
-            "models": [each.spec for each in listed],
-            "data": absolute(data),
-            "out": str(folder.resolve()),
-        },
-        **{"context": context, "horizon": horizon, "windows": windows, "subjects": subjects},
-        **{
-            "split": split,
-            "allow_seen": allow_seen,
-            "seeds": seeds,
-            "recording": recording,
-            "at": at,
-        },
+        "models": [each.spec for each in listed],
+        "data": absolute(data),
+        "out": str(folder.resolve()),
+        "context": context,
+        "horizon": horizon,
+        "windows": windows,
+        "subjects": subjects,
+        "split": split,
+        "allow_seen": allow_seen,
+        "seeds": seeds,
+        "recording": recording,
+        "at": at,
     }
     results_folder.write_folder(folder, tables, arguments)
     if wandb:

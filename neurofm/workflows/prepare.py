@@ -75,7 +75,10 @@ def prepare(
         log.warning("%d signals are stored more than once, such as %.300s.", len(copies), copies[0])
     log.info(
         "Added %d recordings to %s. Skipped: %d. Already stored: %d.",
-        *(outcome.added, out, len(outcome.skipped), outcome.already_stored),
+        outcome.added,
+        out,
+        len(outcome.skipped),
+        outcome.already_stored,
     )
     return Path(out)
 

@@ -129,10 +129,18 @@ def pretrain(
     corpora = gather_corpora(stores, weights, training, validation, config.recipe, copies, hardware)
     job = Pretraining(config, corpora, seed, start.checkpoint, probe)
     arguments = {
-        **{"model": start.spec(), "data": absolute(data), "out": str(folder.resolve()), **settings},
-        **{"subjects": subjects, "split": split, "exclude": absolute(exclude)},
-        **{"probe_data": absolute(probe_data), "probe_task": probe and probe.task},
-        **{"trainer": hardware.model_dump(), "wandb": wandb, "wandb_model": wandb_model},
+        "model": start.spec(),
+        "data": absolute(data),
+        "out": str(folder.resolve()),
+        **settings,
+        "subjects": subjects,
+        "split": split,
+        "exclude": absolute(exclude),
+        "probe_data": absolute(probe_data),
+        "probe_task": probe and probe.task,
+        "trainer": hardware.model_dump(),
+        "wandb": wandb,
+        "wandb_model": wandb_model,
     }
     with run.open(arguments):
         arrays = job.fit(run)

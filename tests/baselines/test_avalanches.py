@@ -70,10 +70,8 @@ def test_the_analysis_finds_a_planted_edge_in_sensors_and_in_regions(tmp_path, n
         lines.append(f"{subject}.npz,{subject},{' '.join(names)}")
     (tmp_path / "manifest.csv").write_text("\n".join(lines))
     (tmp_path / "skill.csv").write_text("Subject;Score\n0;0,5\n1;0,6\n2;0,9\n")
-    shards, out = (
-        neurofm.prepare(tmp_path / "manifest.csv", out=tmp_path.with_name(f"{tmp_path.name}s")),
-        tmp_path / "out",
-    )
+    shards = neurofm.prepare(tmp_path / "manifest.csv", out=tmp_path.with_name(f"{tmp_path.name}s"))
+    out = tmp_path / "out"
     cli(
         *(
             "avalanches",

@@ -50,11 +50,9 @@ def server(simulated_files, tmp_path, monkeypatch):
         server.folder = neurofm.prepare(
             simulated_files, out=tmp_path / "served", recipe="neurogpt", shard_mb=1
         )
-        server.url, server.requests, server.ranges = (
-            f"http://127.0.0.1:{server.server_port}",
-            [],
-            True,
-        )
+        server.url = f"http://127.0.0.1:{server.server_port}"
+        server.requests = []
+        server.ranges = True
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield server
         server.shutdown()
@@ -72,10 +70,8 @@ def test_training_over_a_bad_connection_equals_training_from_disk(server, tmp_pa
 @pytest.mark.parametrize("ranges", [True, False])
 def test_a_shard_is_fetched_once_whether_or_not_the_server_knows_ranges(server, tmp_path, ranges):
     server.ranges = ranges
-    store, expected = (
-        Store(server.url, Cache(tmp_path / "cache")),
-        whole(Store(server.folder).recording(2)),
-    )
+    store = Store(server.url, Cache(tmp_path / "cache"))
+    expected = whole(Store(server.folder).recording(2))
     assert set(server.requests) == {"index.sqlite"}
     np.testing.assert_array_equal(whole(store.recording(2)), expected)
     server.requests.clear()

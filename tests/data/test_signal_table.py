@@ -123,10 +123,8 @@ def test_a_wrong_table_names_the_cause(tmp_path, content, message):
 
 def test_a_real_table_equals_its_numbers_and_its_clock_gives_the_rate(real_data):
     file = real_data / "muse-p300/subject2/session2/data_2018-05-04-01.50.45.csv"
-    (recording,), numbers = (
-        read_file(file, FileOptions(), ORIGIN),
-        np.loadtxt(file, delimiter=",", skiprows=1),
-    )
+    (recording,) = read_file(file, FileOptions(), ORIGIN)
+    numbers = np.loadtxt(file, delimiter=",", skiprows=1)
     np.testing.assert_allclose(whole(recording), numbers[:, 1:5].T, rtol=1e-6)
     assert [event.onset for event in recording.info.events] == np.flatnonzero(
         numbers[:, 6]

@@ -213,10 +213,8 @@ def test_bids_gives_events_bad_channels_and_participants(real_data, tmp_path):
     for folder in (root, *filter(lambda path: path.is_dir(), root.rglob("*"))):
         folder.chmod(0o755)
     shutil.copytree(root / "sub-01", root / "derivatives/clean/sub-01")
-    (channels,), (events,) = (
-        root.glob("sub-01/*/*/*channels.tsv"),
-        root.glob("sub-01/*/*/*events.tsv"),
-    )
+    (channels,) = root.glob("sub-01/*/*/*channels.tsv")
+    (events,) = root.glob("sub-01/*/*/*events.tsv")
     lines = channels.read_text().splitlines()
     channels.write_text(
         "\n".join(x.replace("good", "bad") if x.startswith("F7\t") else x for x in lines)

@@ -23,10 +23,14 @@ PATCH = "encoder.patch_embedding"
 def theirs():
     torch.manual_seed(0)
     shapes = {
-        **{f"{PATCH}.shallownet.0": (40, 1, 1, 25), f"{PATCH}.shallownet.1": (40, 40, 22, 1)},
-        **{f"{PATCH}.shallownet.2": (40,), f"{PATCH}.projection.0": (40, 40, 1, 1)},
-        **{"embedder.embed_model.model.0": (1024, 1080), "embedder.embed_model.model.1": (1024,)},
-        **{"decoder.pooler_layer.0": (1024, 1024), "unembedder.model.0": (1080, 1024)},
+        f"{PATCH}.shallownet.0": (40, 1, 1, 25),
+        f"{PATCH}.shallownet.1": (40, 40, 22, 1),
+        f"{PATCH}.shallownet.2": (40,),
+        f"{PATCH}.projection.0": (40, 40, 1, 1),
+        "embedder.embed_model.model.0": (1024, 1080),
+        "embedder.embed_model.model.1": (1024,),
+        "decoder.pooler_layer.0": (1024, 1024),
+        "unembedder.model.0": (1080, 1024),
     }
     for layer in (f"encoder.transformer.{n}" for n in range(6)):
         shapes |= {f"{layer}.0.fn.0": (40,), f"{layer}.1.fn.0": (40,)}

@@ -55,10 +55,8 @@ def test_another_montage_is_mapped_with_a_notice_or_refused(fitted, raw, caplog)
 def test_sliding_windows_other_events_and_the_command(fitted, edf, raw, tmp_path, cli, refused):
     model, out = fitted("ts-lr"), tmp_path / "p.csv"
     cli("predict", model, edf, "--out", out, "--step", 0.1)
-    sliding, at_events = (
-        read_table(out).round({"onset": 3}).set_index("onset"),
-        neurofm.predict(model, edf),
-    )
+    sliding = read_table(out).round({"onset": 3}).set_index("onset")
+    at_events = neurofm.predict(model, edf)
     assert sliding.index[:3].tolist() == [0, 0.1, 0.2]
     np.testing.assert_allclose(
         sliding.loc[at_events["onset"].round(3), CHANCES], at_events[CHANCES], atol=1e-5
@@ -103,10 +101,8 @@ def test_calibration_uses_only_the_first_seconds(fitted, raw):
 
 
 def test_epochs_and_arrays_give_what_the_continuous_signal_does(fitted, raw):
-    expected, model = (
-        neurofm.predict(fitted("ts-lr"), raw),
-        neurofm.Classifier.load(fitted("ts-lr")),
-    )
+    expected = neurofm.predict(fitted("ts-lr"), raw)
+    model = neurofm.Classifier.load(fitted("ts-lr"))
     epochs = mne.Epochs(
         raw,
         event_id=["left_hand", "right_hand"],

@@ -17,10 +17,8 @@ CHANCES = ["p_left_hand", "p_right_hand"]
 
 
 def live_decoder(model, raw, step=0.5, calibrate=10):
-    live, (recording,) = (
-        LiveDecoder(load_decoder(saved_model(model, False, causal=True)), step, calibrate),
-        open_recordings(raw),
-    )
+    live = LiveDecoder(load_decoder(saved_model(model, False, causal=True)), step, calibrate)
+    (recording,) = open_recordings(raw)
     live.connect(recording.info)
     return live, recording.read(0, recording.info.n_samples)
 
@@ -72,10 +70,8 @@ def test_a_recording_played_over_lsl_gives_the_causal_prediction(fitted, raw, si
 
 def test_it_survives_gaps_and_a_source_that_restarts(fitted, raw, caplog):
     part = raw.crop(0, 5)
-    expected, samples = (
-        neurofm.predict(fitted("ts-lr"), part, step=1, causal=True)[CHANCES],
-        part.get_data(units="uV"),
-    )
+    expected = neurofm.predict(fitted("ts-lr"), part, step=1, causal=True)[CHANCES]
+    samples = part.get_data(units="uV")
     player = Player(fitted("ts-lr"), part.ch_names, 160, step=1, seconds=20.05).start()
     for mishap in ("pause", "nan", "restart", None):
         player.play(samples[::-1] if mishap is None else samples, 50)

@@ -22,15 +22,18 @@ from tests.support import SMALL_BFM, weights
 CHRONOS = {
     "tokenizer_class": "MeanScaleUniformBins",
     "tokenizer_kwargs": {"low_limit": -15.0, "high_limit": 15.0},
-    **{
-        "n_tokens": 4096,
-        "n_special_tokens": 2,
-        "pad_token_id": 0,
-        "eos_token_id": 1,
-        "use_eos_token": True,
-    },
-    **{"model_type": "seq2seq", "context_length": 512, "prediction_length": 64},
-    **{"num_samples": 20, "temperature": 1.0, "top_k": 50, "top_p": 1.0},
+    "n_tokens": 4096,
+    "n_special_tokens": 2,
+    "pad_token_id": 0,
+    "eos_token_id": 1,
+    "use_eos_token": True,
+    "model_type": "seq2seq",
+    "context_length": 512,
+    "prediction_length": 64,
+    "num_samples": 20,
+    "temperature": 1.0,
+    "top_k": 50,
+    "top_p": 1.0,
 }
 
 
@@ -80,10 +83,8 @@ def test_the_presets_have_chronos_sizes(size, millions):
 
 
 def test_token_ids_equal_chronos_and_survive_a_round_trip(eeg):
-    ours, reference = (
-        Tokenizer(load_model("bfm-tiny").config.network),
-        ChronosConfig(**CHRONOS).create_tokenizer(),
-    )
+    ours = Tokenizer(load_model("bfm-tiny").config.network)
+    reference = ChronosConfig(**CHRONOS).create_tokenizer()
     odd = torch.tensor([[np.nan], [0], [7], [1e30], [3e38], [1]]).repeat(1, 576).float()
     odd[-1, [3, 4, 520, 521, 522]] = torch.tensor([1e6, -1e6, 1e30, -1e30, -torch.inf])
     context, future = torch.cat([eeg, odd]).split([512, 64], dim=1)
@@ -97,10 +98,8 @@ def test_token_ids_equal_chronos_and_survive_a_round_trip(eeg):
 
 
 def test_we_load_theirs_with_the_same_logits_loss_and_greedy_paths(theirs, eeg):
-    ours, pipeline = (
-        load_bfm(load_model(theirs, {"network.top_k": 1})).eval(),
-        ChronosPipeline.from_pretrained(theirs),
-    )
+    ours = load_bfm(load_model(theirs, {"network.top_k": 1})).eval()
+    pipeline = ChronosPipeline.from_pretrained(theirs)
     ids, mask, scale = pipeline.tokenizer.context_input_transform(eeg[:, :512])
     labels, _ = pipeline.tokenizer.label_input_transform(eeg[:, 512:], scale)
     expected = pipeline.model.model(ids, mask, labels=labels)
@@ -133,12 +132,10 @@ def test_paths_are_drawn_from_the_models_distribution_however_they_are_batched(t
 
 
 def test_past_the_horizon_each_path_goes_on_from_its_own_past(theirs, eeg, monkeypatch):
-    sampler, given = (
-        Sampler(
-            load_bfm(load_model(theirs, {"network": {"horizon": 4, "context": 20, "n_paths": 3}}))
-        ),
-        [],
+    sampler = Sampler(
+        load_bfm(load_model(theirs, {"network": {"horizon": 4, "context": 20, "n_paths": 3}}))
     )
+    given = []
     paths_of = sampler._paths
     monkeypatch.setattr(
         sampler, "_paths", lambda past, *rest: (given.append(past), paths_of(past, *rest))[1]
@@ -170,12 +167,10 @@ def test_a_run_starts_from_chronos_and_chronos_loads_its_export(
     sizes = {
         "network.width": 16,
         "network.ff_width": 32,
-        **{
-            "network.heads": 2,
-            "network.head_width": 16,
-            "network.layers": 2,
-            "network.decoder_layers": 2,
-        },
+        "network.heads": 2,
+        "network.head_width": 16,
+        "network.layers": 2,
+        "network.decoder_layers": 2,
         "pretraining.val_windows": 4,
     }
     cli(

@@ -77,10 +77,8 @@ def test_equals_the_literal_form_at_the_papers_size():
 
 def assert_equals_literal(fast, windows, lengths):
     literal = copy.deepcopy(fast)
-    ours, theirs = (
-        NextToken(fast).predict(windows, lengths),
-        literal_forward(literal, windows, lengths),
-    )
+    ours = NextToken(fast).predict(windows, lengths)
+    theirs = literal_forward(literal, windows, lengths)
     assert torch.equal(ours.valid, theirs.valid)
     torch.testing.assert_close(ours.predicted[ours.valid], theirs.predicted[ours.valid], **EXACT)
     torch.testing.assert_close(ours.target[ours.valid], theirs.target[ours.valid], **EXACT)
@@ -99,10 +97,8 @@ def test_a_later_chunk_changes_no_earlier_prediction():
     network, (windows, lengths) = build(config).eval(), batch(config, [6, 6])
     changed = windows.clone()
     changed[..., config.window_samples(3) :] += torch.randn(())  # from the fourth chunk on
-    before, after = (
-        NextToken(network).predict(windows, lengths).predicted,
-        NextToken(network).predict(changed, lengths).predicted,
-    )
+    before = NextToken(network).predict(windows, lengths).predicted
+    after = NextToken(network).predict(changed, lengths).predicted
     assert torch.equal(before[:, :3], after[:, :3])  # up to the prediction of that chunk itself
     assert not torch.allclose(before[:, 3], after[:, 3])
 
@@ -114,10 +110,8 @@ def test_padding_changes_no_prediction_and_no_statistic(training, filler):
     clean, (windows, lengths) = build(config).train(training), batch(config, [3, 6])
     dirty, filled = copy.deepcopy(clean), windows.clone()
     filled[0, :, config.window_samples(3) :] = filler
-    before, after = (
-        NextToken(clean).predict(windows, lengths),
-        NextToken(dirty).predict(filled, lengths),
-    )
+    before = NextToken(clean).predict(windows, lengths)
+    after = NextToken(dirty).predict(filled, lengths)
     assert before.valid.sum(1).tolist() == [2, 5]
     assert torch.equal(before.predicted[before.valid], after.predicted[before.valid])
     assert torch.equal(before.error(before.predicted), after.error(after.predicted))

@@ -69,10 +69,8 @@ def test_the_rate_steps_down_at_four_fifths():
 
 
 def test_adapting_takes_batch_norms_statistics_from_the_session_alone():
-    network, x = (
-        SimpleConv(load_model(SMALL_CONV).config.network, 2, 2),
-        3 * torch.randn(50, 2, 80) + 1,
-    )
+    network = SimpleConv(load_model(SMALL_CONV).config.network, 2, 2)
+    x = 3 * torch.randn(50, 2, 80) + 1
     network(torch.randn(4, 2, 80))
     network.adapt([x])
     assert (network.training, network.stem[1].training, network.stem[1].momentum) == (

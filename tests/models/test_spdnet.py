@@ -22,10 +22,8 @@ def network(batch_norm, size=4):
 @pytest.mark.parametrize("batch_norm", NORMS[:2])
 def test_gradients_are_right(batch_norm):
     """In evaluation, since training holds a batch's mean constant, as Brooks et al. do."""
-    net, x = (
-        network(batch_norm).double(),
-        torch.randn(2, 4, 8, dtype=torch.double, requires_grad=True),
-    )
+    net = network(batch_norm).double()
+    x = torch.randn(2, 4, 8, dtype=torch.double, requires_grad=True)
     net(x @ x.mT)
     names, weights = zip(*net.eval().named_parameters(), strict=True)
     weights = [(each + 0.1 * torch.randn_like(each)).detach().requires_grad_() for each in weights]
@@ -139,10 +137,8 @@ def test_twenty_real_codes_are_decoded(real_trials, name, steps):
 
 
 def test_codes_may_be_counted_from_one_and_must_be_there(tmp_path):
-    codes, X = (
-        np.array([[0, 0, 1, 1], [1, 1, 0, 0]]),
-        np.random.default_rng(0).normal(size=(4, 2, 120)),
-    )
+    codes = np.array([[0, 0, 1, 1], [1, 1, 0, 0]])
+    X = np.random.default_rng(0).normal(size=(4, 2, 120))
     for name, more in (("with", {"V": codes}), ("without", {})):
         np.savez(tmp_path / f"{name}.npz", X=X, y=[1, 2, 1, 2], fs=120, **more)
     shards = [

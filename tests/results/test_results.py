@@ -71,10 +71,8 @@ def test_sessions_and_seeds_are_averaged_within_a_subject_first():
 @given(st.integers(0, 1000), st.integers(2, 4))
 def test_the_metrics_equal_scikit_learns(seed, n_classes):
     rng = np.random.default_rng(seed)
-    y, scores = (
-        np.append(rng.integers(n_classes, size=20), [0, 1]),
-        rng.integers(4, size=(22, n_classes)) / 4,
-    )
+    y = np.append(rng.integers(n_classes, size=20), [0, 1])
+    scores = rng.integers(4, size=(22, n_classes)) / 4
     guess = scores.argmax(axis=1)
     expected = {
         "roc_auc": metrics.roc_auc_score(y, scores[:, 1] - scores[:, 0])
@@ -143,10 +141,8 @@ def test_holms_correction():
 
 @pytest.mark.parametrize(("n", "belief"), [(6, "cannot tell"), (7, "is significant")])
 def test_the_verdict_says_who_won_and_whether_the_data_can_tell(n, belief):
-    base, kinds = (
-        np.linspace(0.6, 0.7, n),
-        {"m:pretrained": "pretrained", "m:scratch": "network", "ts-lr": "classical"},
-    )
+    base = np.linspace(0.6, 0.7, n)
+    kinds = {"m:pretrained": "pretrained", "m:scratch": "network", "ts-lr": "classical"}
     table = results_of(
         *scores_of({"m:pretrained": 1.1 * base, "m:scratch": base, "ts-lr": 1.2 * base})
     )

@@ -20,9 +20,9 @@ from neurofm.signal.headmodel import CENTRE, directions, lead_field, source_dire
 from neurofm.signal.positions import standard_positions
 
 CHANNELS = (
-    *("Fp1", "Fp2", "F7", "F3", "Fz", "F4", "F8", "FC5", "FC1", "FC2", "FC6", "T7", "C3", "Cz"),
-    *("C4", "T8", "CP5", "CP1", "CP2", "CP6", "P7", "P3", "Pz", "P4", "P8", "O1", "Oz", "O2"),
-)
+    "Fp1", "Fp2", "F7", "F3", "Fz", "F4", "F8", "FC5", "FC1", "FC2", "FC6", "T7", "C3", "Cz",
+    "C4", "T8", "CP5", "CP1", "CP2", "CP6", "P7", "P3", "Pz", "P4", "P8", "O1", "Oz", "O2",
+)  # fmt: skip
 SFREQ = 200
 MAINS = 50
 CLASSES = ("left_hand", "right_hand")

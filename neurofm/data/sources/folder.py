@@ -48,7 +48,8 @@ def entries(listing: Listing) -> list[Entry]:
         log.warning(
             "No manifest, so the %d subjects come from the paths: %s. If that is wrong, so are "
             "cross-subject scores; list the files in a manifest.csv, with path and subject.",
-            *(len(subjects), joined(subjects, most=6)),
+            len(subjects),
+            joined(subjects, most=6),
         )
     return found
 

@@ -17,17 +17,29 @@ PAD, EOS, FIRST_BIN = 0, 1, 3
 FEWEST_SAMPLES = 8  # in a context
 
 _T5 = {
-    **{"width": "d_model", "ff_width": "d_ff", "heads": "num_heads", "head_width": "d_kv"},
-    **{"layers": "num_layers", "decoder_layers": "num_decoder_layers", "dropout": "dropout_rate"},
+    "width": "d_model",
+    "ff_width": "d_ff",
+    "heads": "num_heads",
+    "head_width": "d_kv",
+    "layers": "num_layers",
+    "decoder_layers": "num_decoder_layers",
+    "dropout": "dropout_rate",
 }
 _FIXED_T5 = {
-    **{"feed_forward_proj": "relu", "tie_word_embeddings": True, "layer_norm_epsilon": 1e-6},
-    **{"relative_attention_num_buckets": 32, "relative_attention_max_distance": 128},
+    "feed_forward_proj": "relu",
+    "tie_word_embeddings": True,
+    "layer_norm_epsilon": 1e-6,
+    "relative_attention_num_buckets": 32,
+    "relative_attention_max_distance": 128,
 }
 _CHRONOS = {"context": "context_length", "horizon": "prediction_length", "n_tokens": "n_tokens"}
 _FIXED_CHRONOS = {
-    **{"tokenizer_class": "MeanScaleUniformBins", "model_type": "seq2seq", "use_eos_token": True},
-    **{"n_special_tokens": 2, "pad_token_id": PAD, "eos_token_id": EOS},
+    "tokenizer_class": "MeanScaleUniformBins",
+    "model_type": "seq2seq",
+    "use_eos_token": True,
+    "n_special_tokens": 2,
+    "pad_token_id": PAD,
+    "eos_token_id": EOS,
 }
 
 
@@ -90,8 +102,10 @@ class BFMConfig(Architecture):
             **{theirs: getattr(self, ours) for ours, theirs in _CHRONOS.items()},
             **_FIXED_CHRONOS,
             "tokenizer_kwargs": {"low_limit": -self.limit, "high_limit": self.limit},
-            **{"num_samples": self.n_paths, "temperature": self.temperature},
-            **{"top_k": self.top_k or self.n_tokens, "top_p": 1.0},
+            "num_samples": self.n_paths,
+            "temperature": self.temperature,
+            "top_k": self.top_k or self.n_tokens,
+            "top_p": 1.0,
         }
 
     @classmethod

@@ -40,11 +40,9 @@ class Forecast(nn.Module):
 
     def forward(self, windows: Tensor, lengths: Tensor) -> Tensor:
         """`windows` is (batch, 1, time). A short one is moved to the end, behind padding."""
-        tokenizer, horizon, n_times = (
-            self.backbone.tokenizer,
-            self.backbone.config.horizon,
-            windows.shape[2],
-        )
+        tokenizer = self.backbone.tokenizer
+        horizon = self.backbone.config.horizon
+        n_times = windows.shape[2]
         places = torch.arange(n_times, device=windows.device) - n_times + lengths[:, None]
         series = torch.where(places < 0, torch.nan, windows[:, 0].gather(1, places.clamp(min=0)))
         scale = tokenizer.scale(context := series[:, :-horizon])

@@ -100,7 +100,7 @@ class Sampler:
         config, encoder = self.config, self.model.t5.encoder
         shape = len(self._layers), 2, len(ids), config.heads, ids.shape[1], config.head_width
         memory = self._bias.new_empty(shape)
-        size = 1 if ids.is_cpu else 16  # one series's attention stays in a CPU's cache
+        size = max(1, (1024 if ids.is_cpu else 8192) // ids.shape[1])  # to stay in the cache
         for at in range(0, len(ids), size):
             part = ids[at : at + size]
             encoded = encoder(part, part != PAD).last_hidden_state
