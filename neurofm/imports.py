@@ -5,6 +5,7 @@ import importlib.util
 import inspect
 import json
 import pkgutil
+import re
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -42,11 +43,14 @@ def accepted(path: str, offered: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def source_digest(path: str) -> str:
-    """A hash of the file that an import path leads to, which shows when it has been edited."""
+    """A hash of the whole package, or the lone module, that an import path leads into."""
     _search_here()
     try:
-        spec = importlib.util.find_spec(path.partition(":")[0])
-        return hashlib.sha256(Path((spec and spec.origin) or "").read_bytes()).hexdigest()
+        spec = importlib.util.find_spec(re.split("[.:]", path)[0])
+        folders = (spec and spec.submodule_search_locations) or ()
+        files = [file for folder in folders for file in sorted(Path(folder).rglob("*.py"))]
+        files = files or [Path((spec and spec.origin) or "")]
+        return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     except (ImportError, OSError, ValueError):
         return ""
 

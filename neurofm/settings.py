@@ -1,7 +1,9 @@
 """Typed settings: read from presets, YAML files or mappings, and checked when built."""
 
 import functools
-from collections.abc import Callable, Mapping
+import inspect
+import reprlib
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, ParamSpec, Self, TypeVar
 
@@ -30,6 +32,9 @@ Share = Annotated[float, Field(ge=0, lt=1)]
 
 _PACKAGE = Path(__file__).parent
 PRESETS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = _SHORT.maxother = 80
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -73,7 +78,7 @@ def checked(function: Callable[P, R]) -> Callable[P, R]:
         try:
             return validated(*args, **kwargs)
         except ValidationError as error:
-            raise InputError(explain(error)) from None
+            raise InputError(explain(error, list(inspect.signature(function).parameters))) from None
 
     return call
 
@@ -219,14 +224,19 @@ def to_yaml(values: Mapping[str, Any]) -> str:
     return yaml.safe_dump(dict(values), sort_keys=False, default_flow_style=None, width=100)
 
 
-def explain(error: ValidationError) -> str:
-    """The first fault, as `key: cause`."""
+def explain(error: ValidationError, positional: Sequence[str] = ()) -> str:
+    """The first fault, as `key: cause`. `positional` names a function's arguments."""
     fault = error.errors()[0]
-    key = ".".join(str(part) for part in fault["loc"] if "[" not in str(part))
+    parts = [str(part) for part in fault["loc"] if "[" not in str(part) and part != "str"]
+    if parts and parts[0].isdecimal() and int(parts[0]) < len(positional):
+        parts[0] = positional[int(parts[0])]
+    key = ".".join(parts)
     if fault["type"].startswith("missing"):
         return f"'{key}' is missing."
     if fault["type"] == "value_error":
         cause = str(fault["ctx"]["error"])
     else:
-        cause = f"{fault['msg'][0].lower()}{fault['msg'][1:]}, but is {fault['input']!r}."
+        cause = (
+            f"{fault['msg'][0].lower()}{fault['msg'][1:]}, but is {_SHORT.repr(fault['input'])}."
+        )
     return f"{key}: {cause}" if key else cause

@@ -104,3 +104,8 @@ def _spread(X):
     if os.environ.get("MISHAP") == "raise":
         raise ZeroDivisionError("on purpose")
     return X.std(axis=2)
+
+
+class NoModule:
+    def __init__(self, **options):
+        self.options = options

@@ -5,12 +5,10 @@ import sys
 
 import pytest
 
-from tests.guard.sitecustomize import NetworkRefusedError
-
 
 def test_only_loopback_passes():
     sys.audit("socket.connect", None, ("127.0.0.1", 80))
-    with pytest.raises(NetworkRefusedError):
+    with pytest.raises(RuntimeError, match="may only reach loopback"):
         sys.audit("socket.connect", None, ("example.invalid", 80))
 
 

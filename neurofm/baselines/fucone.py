@@ -5,8 +5,8 @@ from pydantic import Field
 from pyriemann.geometry.base import nearest_sym_pos_def
 from pyriemann.geometry.covariance import cross_spectrum
 from scipy.special import softmax
-from sklearn.model_selection import StratifiedKFold
 
+from neurofm.baselines.folds import inner_splits
 from neurofm.baselines.linear import Logistic
 from neurofm.baselines.riemann import Tangent
 from neurofm.baselines.step import State, Step
@@ -52,8 +52,10 @@ class Stack(Step):
     l1_ratio: float = Field(0.15, ge=0, le=1)
 
     def fit(self, X: Array, y: Array, context: Context) -> State:
-        n_folds = max(2, min(_N_FOLDS, np.bincount(y).min()))
-        folds = StratifiedKFold(n_folds, shuffle=True, random_state=context.fold_seed).split(X, y)
+        return self.fit_last(X, y, np.arange(len(y)), context)
+
+    def fit_last(self, X: Array, y: Array, groups: Array, context: Context) -> State:
+        folds = inner_splits(y, groups, context.fold_seed, _N_FOLDS)
         parts = [
             (test, self._chances(self._members(X[train], y[train], context), X[test], context))
             for train, test in folds

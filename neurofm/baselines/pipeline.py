@@ -8,8 +8,8 @@ from itertools import product
 from typing import Any, Self
 
 import numpy as np
-from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 
+from neurofm.baselines.folds import inner_splits
 from neurofm.baselines.sharing import sharing
 from neurofm.baselines.step import Split, State, Step
 from neurofm.baselines.steps import STEPS, candidates
@@ -17,8 +17,6 @@ from neurofm.errors import InputError
 from neurofm.results.metrics import main_score
 from neurofm.signal import Array
 from neurofm.signal.context import Context, Origins
-
-N_FOLDS = 3
 
 
 class Pipeline:
@@ -43,7 +41,7 @@ class Pipeline:
             for step in steps:
                 state, X = step.fit_apply(X, y, self.context)
                 self._states.append(state)
-            self._states.append(last.fit(X, y, self.context))
+            self._states.append(last.fit_last(X, y, origins.group, self.context))
         return self
 
     def scores(self, X: Any) -> Array:
@@ -105,20 +103,6 @@ def within(arrays: Mapping[str, Array], name: str) -> dict[str, Array]:
     """The arrays named `name.KEY`, by their keys."""
     start = f"{name}."
     return {key.removeprefix(start): each for key, each in arrays.items() if key.startswith(start)}
-
-
-def inner_splits(y: Array, groups: Array, seed: int) -> list[Split]:
-    """Three folds, as in MOABB, or two if there is too little for three. Groups stay whole."""
-    n_folds = min(N_FOLDS, *(len(set(groups[y == label])) for label in np.unique(y)))
-    if n_folds >= 2 and len(set(groups)) == len(y):
-        return list(StratifiedKFold(n_folds, shuffle=True, random_state=seed).split(y, y))
-    splits = list(StratifiedGroupKFold(n_folds).split(y, y, groups)) if n_folds >= 2 else []
-    if {len(set(y[side])) for split in splits for side in split} != {len(set(y))}:
-        raise InputError(
-            "A nested search needs every class in each of its folds, and the training trials "
-            "have too few of some class. Give one value for each of the pipeline's settings."
-        )
-    return splits
 
 
 def _stage(name: str, settings: Mapping[str, Any], context: Context) -> list[Step]:

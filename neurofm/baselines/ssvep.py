@@ -1,5 +1,7 @@
 """SSVEP classifiers that correlate a trial with a reference for each class."""
 
+from typing import Self
+
 import numpy as np
 from einops import einsum, rearrange
 from pydantic import PositiveInt
@@ -8,7 +10,7 @@ from scipy.linalg import eigh
 from neurofm.baselines.step import State, Step
 from neurofm.errors import InputError
 from neurofm.signal import Array
-from neurofm.signal.context import Context, frequency
+from neurofm.signal.context import LOWEST_STIMULUS, Context, frequency
 from neurofm.signal.covariance import covariances
 
 _SHARPNESS = 10  # correlations differ by tenths, and their softmax is to look like a choice
@@ -27,10 +29,14 @@ class CCA(_Correlator):
 
     n_harmonics: PositiveInt = 3
 
+    def effective(self, context: Context) -> Self:
+        hertz = [each for name in context.classes if (each := frequency(name))]
+        if len(hertz) < len(context.classes) - 1 or min(hertz) <= LOWEST_STIMULUS:
+            raise InputError("cca needs classes that are named by their frequency in Hz, as `13`.")
+        return self
+
     def fit(self, X: Array, y: Array, context: Context) -> State:
         idle = [label for label, name in enumerate(context.classes) if not frequency(name)]
-        if len(idle) > 1:
-            raise InputError("cca needs classes that are named by their frequency in Hz, as `13`.")
         if not idle:
             return {"threshold": np.zeros(1)}
         found = self.apply({"threshold": np.zeros(1)}, X, context) / _SHARPNESS

@@ -34,6 +34,10 @@ class Step(Settings):
         state = self.fit(X, y, context)
         return state, self.apply(state, X, context)
 
+    def fit_last(self, X: Array, y: Array, groups: Array, context: Context) -> State:
+        """As a pipeline's classifier. One that makes folds of its own keeps the `groups` whole."""
+        return self.fit(X, y, context)
+
     def effective(self, context: Context) -> Self | None:
         """The plainest step that does the same to these trials, or None if it cannot take them."""
         return self

@@ -1,7 +1,8 @@
 """A function's arguments, from --config, flags and dotted keys, in rising order of priority."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from neurofm.cli.parser import flag
@@ -16,6 +17,7 @@ from neurofm.settings import (
     refuse_code,
     resolve,
 )
+from neurofm.workflows.arguments import split_commas
 
 _MODEL_KEYS = (
     "name", "checkpoint", "network", "pipeline", "recipe", "bands", "paradigms",
@@ -81,11 +83,23 @@ def _read_config(config: str | None, trust_code: bool) -> dict[str, Any]:
     values = resolve(kind, config) if config else {}
     folder = locate(kind, config).parent if config else None
     if folder and any((folder / name).exists() for name in _RUN_FILES) and not trust_code:
-        refuse_code(import_paths(values), config)
+        refuse_code(import_paths([values, *_named_models(values)]), config)
         values = {
             key: value for key, value in values.items() if key.replace("-", "_") != "trust_code"
         }
     return {key.replace("-", "_"): value for key, value in values.items() if value is not None}
+
+
+def _named_models(values: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """The settings in the other files that a config's models lead to."""
+    from neurofm.decoders.checkpoint import is_checkpoint
+
+    models = values.get("models")
+    listed = split_commas(models) if isinstance(models, str | list) else [models]
+    for spec in (*listed, values.get("model"), values.get("init")):
+        is_file = isinstance(spec, str) and Path(spec).is_file() and not is_checkpoint(spec)
+        if spec and (is_file or isinstance(spec, Mapping)):
+            yield resolve("model", spec)
 
 
 def _check_required(parameters: Mapping[str, inspect.Parameter], given: Mapping[str, Any]) -> None:

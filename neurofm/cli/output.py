@@ -51,11 +51,12 @@ def _dataset(name: str, recordings: list[dict[str, Any]]) -> list[str]:
         "splits": counted(each["split"] for each in recordings),
     }
     notes = Counter(note for each in recordings for note in each["notes"])
+    first = {note: each["path"] for each in reversed(recordings) for note in each["notes"]}
     simulated = ", simulated" if any(each["simulated"] for each in recordings) else ""
     return [
         f"{name}: {len(recordings)} recordings, {hours:.2f} hours{simulated}",
         *(f"  {key:<11}{text}" for key, text in facts.items() if text),
-        *_some(f"in {count}: {note}" for note, count in notes.most_common()),
+        *_some(f"in {n}, as in {first[note]}: {note}" for note, n in notes.most_common()),
     ]
 
 

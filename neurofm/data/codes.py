@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 from neurofm.data.recording import Recording
+from neurofm.data.tasks import Task
 from neurofm.data.trials import Trials
 from neurofm.errors import InputError
 from neurofm.signal import Array
@@ -21,7 +22,7 @@ def code_bits(trials: Trials) -> Array | None:
         return None
     bits = np.full((len(trials.classes), math.ceil(trials.window[1] * task.frame_rate)), np.nan)
     for item in trials.items:
-        shown = _shown(trials, recording := item.recording(), bits.shape[1])
+        shown = _shown(task, recording := item.recording(), bits.shape[1])
         if (np.abs(shown - bits) > 0).any():
             raise InputError(
                 f"{recording.info.path} has other c-VEP codes than the recordings before it. "
@@ -34,18 +35,27 @@ def code_bits(trials: Trials) -> Array | None:
     return bits.astype(np.int8)
 
 
-def _shown(trials: Trials, recording: Recording, n_frames: int) -> Array:
+def check_codes(task: Task, recording: Recording, bits: Array) -> None:
+    """Refuse a recording whose own codes are not the `bits` that a model decodes."""
+    if (np.abs(_shown(task, recording, bits.shape[1]) - bits) > 0).any():
+        raise InputError(
+            f"{recording.info.path} has other c-VEP codes than the model, or has them in another "
+            "order. Fit a model to recordings with these codes."
+        )
+
+
+def _shown(task: Task, recording: Recording, n_frames: int) -> Array:
     """NaN for a class whose code this recording lacks."""
     info, codes = recording.info, recording.codes
     if codes is None:
         raise InputError(f"{info.path} has no c-VEP codes. Store them as `V` in its .npz file.")
-    per_frame = info.sfreq / trials.task.frame_rate
+    per_frame = info.sfreq / task.frame_rate
     frames = np.arange(n_frames) % max(1, round(codes.shape[1] / per_frame))
     values = codes[:, np.minimum((frames + 0.5) * per_frame, codes.shape[1] - 1).astype(int)]
     bits = np.where(np.isnan(values), np.nan, values > (np.nanmin(codes) + np.nanmax(codes)) / 2)
     names = {event.name for event in info.events}
     from_one = "0" not in names and str(len(codes)) in names  # as MATLAB counts
-    rows = [_number(events[0]) - from_one for events in (trials.task.classes or {}).values()]
+    rows = [_number(events[0]) - from_one for events in (task.classes or {}).values()]
     return np.array([bits[row] if row < len(bits) else np.full(n_frames, np.nan) for row in rows])
 
 

@@ -20,6 +20,9 @@ BREAK = re.compile(r"EDGE( boundary)?|boundary|New Segment(/.*)?|BAD_ACQ_SKIP", 
 CODE_PREFIX = "code_"
 """Names the event of a c-VEP trial, where a recording also has an event for each frame."""
 
+UNLABELLED = "trial"
+"""Names the event of a trial that came cut, with no label."""
+
 Span = tuple[int, int]
 
 

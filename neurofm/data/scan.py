@@ -11,7 +11,7 @@ from neurofm.data.recording import Recording, RecordingInfo, Span
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 
-_PLAUSIBLE_MICROVOLTS = (0.1, 5000.0)  # for a channel's standard deviation
+PLAUSIBLE_MICROVOLTS = (0.1, 5000.0)  # for a channel's standard deviation
 _LONG_SILENCE = 10  # seconds
 
 
@@ -105,7 +105,7 @@ def _without(spans: Iterable[Span], gaps: list[Span]) -> tuple[Span, ...]:
 def _unit_notes(names: Array, spreads: Array) -> list[str]:
     """`spreads` is (block, channel)."""
     live = np.ma.masked_where(~(np.isfinite(spreads) & (spreads > 0)), spreads)
-    each, (low, high) = np.ma.median(live, axis=0).filled(1), _PLAUSIBLE_MICROVOLTS
+    each, (low, high) = np.ma.median(live, axis=0).filled(1), PLAUSIBLE_MICROVOLTS
     if not low <= (typical := np.median(each)) <= high:
         return [
             f"an amplitude of about 1e{round(np.log10(typical))} microvolts is implausible for "

@@ -18,6 +18,7 @@ from neurofm.signal.recipe import Recipe
 log = logging.getLogger(__name__)
 
 _FEWEST = 8  # samples in a context
+_MOST_OFFSET = 50  # standard deviations
 
 
 class Cases(NamedTuple):
@@ -93,7 +94,21 @@ def draw_cases(
             chosen.append(
                 (recording, luck % len(recording.info.channels), low + place - edges[number])
             )
-    return _cases(chosen, *lengths)
+    cases = _cases(chosen, *lengths)
+    _warn_of_offsets(cases)
+    return cases
+
+
+def _warn_of_offsets(cases: Cases) -> None:
+    spreads = np.nanstd(cases.contexts, axis=1)
+    shifted = (np.abs(np.nanmean(cases.contexts, axis=1)) > _MOST_OFFSET * spreads) & (spreads > 0)
+    if shifted.any():
+        log.warning(
+            "The offset of %s is over %d times the signal. That hides errors in CRPS, and leaves "
+            "BFM few tokens. Subtract a constant, or list them as `bads` in a manifest.",
+            joined(cases.table["channel"][shifted].unique(), 6),
+            _MOST_OFFSET,
+        )
 
 
 def cases_at(item: Item, recipe: Recipe, lengths: tuple[int, int], seconds: float | None) -> Cases:

@@ -1,7 +1,7 @@
 """Holding some data out of training, to validate on."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -43,12 +43,14 @@ def table_origins(
     grouping: Sequence[str],
     share: float | None = None,
     named: Sequence[str] | None = None,
+    kept: Collection[str] = (),
 ) -> Origins:
     """For some rows of a table of trials.
 
     Args:
         grouping: The groups come from the first of these that varies, or else they are units.
         share: Of the subjects, to hold out for validation, unless some are `named`.
+        kept: People who are never held out.
     """
     numbers = {
         "dataset": table.groupby("dataset").ngroup().to_numpy(),
@@ -58,18 +60,21 @@ def table_origins(
         "time": units * _TIME_BLOCKS // (units.max() + 1),
     }
     group = next((numbers[name] for name in grouping if numbers[name].any()), units)
-    held = np.zeros(len(table), bool) if share is None else _held_out(table, share, named)
+    held = np.zeros(len(table), bool) if share is None else _held_out(table, share, named, kept)
     return Origins(numbers["person"], numbers["session"], group, held)
 
 
-def _held_out(table: pd.DataFrame, share: float, named: Sequence[str] | None) -> Array:
+def _held_out(
+    table: pd.DataFrame, share: float, named: Sequence[str] | None, kept: Collection[str]
+) -> Array:
     """Whole subjects, or with one subject whole units. Each class keeps a part on both sides."""
     if named:
         check_known("subject with trials", named, table["subject"])
         held = table["subject"].isin(named).to_numpy()
     else:
-        unit = "person" if table["person"].nunique() > 1 else "unit"
-        classes = table.groupby(unit)["y"].agg(lambda y: str(sorted(set(y))))
+        free = table[~table["person"].isin(kept)]
+        unit = "person" if free["person"].nunique() > 1 else "unit"
+        classes = free.groupby(unit)["y"].agg(lambda y: str(sorted(set(y))))
         chosen = []
         for _, alike in classes.groupby(classes):
             order = sorted(alike.index, key=lambda name: key("validation", name))

@@ -52,10 +52,21 @@ class Trials:
         return extent(self.window, self.closed, sfreq)
 
     def in_order(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Some of the table, as it was recorded: by the session's name, then as it is stored."""
-        sessions = sorted(rows["session"].unique(), key=_natural)
+        """Some of the table, as it was recorded: by session, and then as it is stored."""
+        sessions = session_order(rows["session"].unique().tolist())
         place = rows["session"].map({name: number for number, name in enumerate(sessions)})
         return rows.iloc[np.argsort(place.to_numpy(), kind="stable")]
+
+
+def is_numbered(sessions: Sequence[str]) -> bool:
+    """Whether their names tell their order, as `2`, `day10` and MOABB's `0train` do."""
+    stems = {re.split(r"\d", name)[0] for name in sessions}
+    return len(stems) == 1
+
+
+def session_order(sessions: list[str]) -> list[str]:
+    """By their numbers. Names such as `pre` and `post` stay as they are stored."""
+    return sorted(sessions, key=_natural) if is_numbered(sessions) else sessions
 
 
 def task_for(task: Task, infos: Sequence[RecordingInfo]) -> tuple[Task, bool]:
@@ -73,6 +84,7 @@ def find_trials(items: Sequence[Item], task: Task) -> Trials:
     """Locate the task's trials, from the index alone."""
     _check_raw(items)
     infos = [item.info() for item in items]
+    _check_distinct(items, infos)
     task, closed = task_for(task, infos)
     classes, window = task.classes or {}, task.window or (0, 0)
     labels = {tidy(name): y for y, names in enumerate(classes.values()) for name in names}
@@ -84,7 +96,7 @@ def find_trials(items: Sequence[Item], task: Task) -> Trials:
         first, length = extent(window, closed, info.sfreq)
         if length < 2:
             raise InputError(f"The window {list(window)} of task {task.name} holds no samples.")
-        rejected = [event for event in info.events if _is_bad(event.name)]
+        rejected = [event for event in info.events if is_bad(event.name)]
         for onset, y in _candidates(task, info, labels, first, length):
             start, stop = onset + first, onset + first + length
             if not _within_span(info, start, stop):
@@ -130,6 +142,19 @@ def _check_raw(items: Sequence[Item]) -> None:
         store.check_sizes()
 
 
+def _check_distinct(items: Sequence[Item], infos: Sequence[RecordingInfo]) -> None:
+    """Two labs' folders may both be called `data`, and their subjects both `01`."""
+    homes: dict[tuple[str, str, str], Item] = {}
+    for item, info in zip(items, infos, strict=True):
+        first = homes.setdefault((info.dataset, info.subject, info.session), item)
+        if first.store is not item.store:
+            raise InputError(
+                f"{first.store.name} and {item.store.name} both hold subject {info.subject}, "
+                f"session {info.session} of a data set named {info.dataset}. If those are two "
+                "data sets, prepare each with its own --name; if one, prepare it into one folder."
+            )
+
+
 def _names(task: Task, info: RecordingInfo) -> list[str]:
     if task.paradigm == "recording":
         return [tidy(info.label)] if info.label else []
@@ -148,7 +173,8 @@ def _classes(task: Task, infos: Sequence[RecordingInfo]) -> dict[str, tuple[str,
         if len(absent) == len(events):
             raise InputError(
                 f"Class '{name}' of task {task.name} needs the {kind} {' or '.join(absent)}, which "
-                f"is not in the data. {has}. Choose a task whose classes name those."
+                f"is not in the data. {has}. Choose a task whose classes name those, or set "
+                "--task.classes."
             )
         if absent:
             present = joined(event for event in events if event not in absent)
@@ -167,10 +193,10 @@ def _class_names(task: Task, found: list[str]) -> list[str]:
     """The names that are classes when a task lists none."""
     codes = [name for name in found if task.paradigm == "cvep" and name.startswith(CODE_PREFIX)]
     plain = [name for name in found if name.rpartition("/")[0] not in found]  # no `name/value`
-    return codes or [name for name in plain if not (BREAK.fullmatch(name) or _is_bad(name))]
+    return codes or [name for name in plain if not (BREAK.fullmatch(name) or is_bad(name))]
 
 
-def _is_bad(name: str) -> bool:
+def is_bad(name: str) -> bool:
     return name.upper().startswith("BAD")  # as in MNE
 
 

@@ -20,12 +20,14 @@ class Seen(Settings):
     Attributes:
         corpora: Those trained on with no record of the subjects, so all of theirs count as seen.
         starts: For the recordings that were only seen from their start, the share that was.
+        unnamed: It was also fitted to trials from memory, which name no subject.
     """
 
     subjects: dict[str, tuple[str, ...]] = Field(default_factory=dict)
     fingerprints: tuple[str, ...] = ()
     corpora: tuple[str, ...] = ()
     starts: dict[str, float] = Field(default_factory=dict)
+    unnamed: bool = False
 
     def including(self, items: Sequence[Item], share: float | None = None) -> "Seen":
         subjects = {corpus: set(ids) for corpus, ids in self.subjects.items()}

@@ -63,11 +63,15 @@ class Checkpoint:
     @cached_property
     def digest(self) -> str:
         """A hash of the weights."""
-        with self.file.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+        return file_digest(self.file)
 
     def damaged(self, cause: str) -> DamagedError:
         return DamagedError(f"{self.file} is damaged: {cause}. Restore it from a copy.")
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def save_checkpoint(folder: Path, card: Card, arrays: Mapping[str, Array]) -> None:

@@ -65,7 +65,7 @@ class Decoder:
         network: Callable[[NetworkConfig, Context], Core],
     ) -> None:
         assert card.head is not None
-        self.card, self.context, self._bits = card, context, bits
+        self.card, self.context, self.bits = card, context, bits
         self.frames = None if bits is None else Frames(card.head.task, context, bits)
         inner, config = self.frames.context if self.frames else context, card.model
         self.core: Core = (
@@ -120,7 +120,7 @@ class Decoder:
         own = {
             f"alignment.{k}": each for k, each in (self.map._asdict() if self.map else {}).items()
         }
-        return self.core.arrays() | own | ({} if self._bits is None else {"codes": self._bits})
+        return self.core.arrays() | own | ({} if self.bits is None else {"codes": self.bits})
 
     def _training_input(self, X: Any, y: Array, origins: Origins) -> tuple[Any, Array, Origins]:
         """Each session gets its own map. Until it adapts, the decoder keeps that of them all."""

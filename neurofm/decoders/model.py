@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from neurofm.baselines.steps import STEPS
 from neurofm.data.cutting import complete_recipe, trial_channels
 from neurofm.data.recording import RecordingInfo
 from neurofm.data.tasks import Task
@@ -23,7 +24,7 @@ from neurofm.settings import (
     refuse_code,
     resolve,
 )
-from neurofm.signal.context import frequency
+from neurofm.signal.context import LOWEST_STIMULUS, frequency
 from neurofm.signal.recipe import Recipe
 
 _N_HARMONIC_BANDS, _HIGHEST = 5, 90
@@ -37,6 +38,15 @@ class Model:
     @property
     def seen(self) -> Seen:
         return self.checkpoint.card.seen if self.checkpoint else Seen()
+
+    @property
+    def paradigms(self) -> Sequence[str]:
+        """Those that it is made for. None means any."""
+        config = self.config
+        if config.bands in ("frequencies", "harmonics"):
+            return ("ssvep",)
+        steps = config.pipeline if isinstance(config, ClassicalConfig) else ()
+        return config.paradigms or next(filter(None, (STEPS[n].PARADIGMS for n in steps)), ())
 
     def spec(self) -> dict[str, Any]:
         """Every setting, in the form that `load_model` takes."""
@@ -70,8 +80,7 @@ class Model:
                 f"{self.checkpoint.source} is a fitted classical model, which cannot be trained "
                 f"further. Give its preset, {config.name}, to fit a new one."
             )
-        suited = ("ssvep",) if config.bands in ("frequencies", "harmonics") else config.paradigms
-        if suited and task.paradigm not in suited:
+        if (suited := self.paradigms) and task.paradigm not in suited:
             raise InputError(
                 f"{config.name} is for {' or '.join(suited)} tasks, not for {task.paradigm}."
             )
@@ -91,7 +100,7 @@ def _with_bands(recipe: Recipe, kind: str, task: Task) -> Recipe:
     if kind == "task" or task.paradigm != "ssvep":
         return recipe.replace(band=task.pass_band)
     hertz = [each for name in task.classes or () if (each := frequency(name))]
-    if not hertz or min(hertz) <= 2:
+    if not hertz or min(hertz) <= LOWEST_STIMULUS:
         raise InputError(f"The classes of task {task.name} must be named by their frequency in Hz.")
     if kind != "harmonics":
         return recipe.replace(bank=tuple((each - 0.5, each + 0.5) for each in hertz))

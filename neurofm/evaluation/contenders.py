@@ -24,11 +24,9 @@ class Contender(NamedTuple):
 
     @property
     def kind(self) -> str:
-        config = self.model.config
-        if not isinstance(config, NetworkConfig):
+        if not isinstance(self.model.config, NetworkConfig):
             return "classical"
-        started = self.model.checkpoint or self.pretrain or config.network.published_weights()
-        return "pretrained" if started else "network"
+        return "pretrained" if self.pretrain or _has_weights(self.model) else "network"
 
 
 def load_models(
@@ -44,6 +42,8 @@ def load_models(
         changes = _own_changes(plain.config.model_dump(), sections)
         if "recipe" in changes:
             log.info("The recipe of %s is changed by %s.", plain.config.name, changes["recipe"])
+        if plain.seen.unnamed:
+            log.warning("%s does not record whom it was fitted on. Score it on others.", spec)
         used |= _keys(changes)
         models.append(load_model(spec, changes, trust_code=trust_code) if changes else plain)
     for unused in sorted(_keys(sections) - used):
@@ -84,8 +84,8 @@ def contenders(
         raise InputError(
             "--pretrain is for networks that have pretraining, and --models names none."
         )
-    if scratch and not pretrain and not any(model.checkpoint for model in networks):
-        log.warning("--scratch adds nothing, as --models names no checkpoint.")
+    if scratch and not pretrain and not any(map(_has_weights, networks)):
+        log.warning("--scratch adds nothing, as --models names no pretrained network.")
     names = Counter(model.config.name for model in models if model.checkpoint)
     rows: dict[str, Contender] = {}
     for model in models:
@@ -98,6 +98,20 @@ def contenders(
                     "in a YAML file."
                 )
     return rows
+
+
+def _has_weights(model: Model) -> bool:
+    config = model.config
+    return isinstance(config, NetworkConfig) and bool(
+        model.checkpoint or config.network.published_weights()
+    )
+
+
+def _untrained(model: Model) -> Model:
+    config = model.config
+    if isinstance(config, NetworkConfig) and config.network.published_weights():
+        config = config.replace(network=config.network.replace(weights=None))
+    return Model(config)
 
 
 def _can_pretrain(model: Model) -> bool:
@@ -122,7 +136,7 @@ def _variants(
     if not isinstance(model.config, NetworkConfig):
         yield name, entry
         return
-    started, own = bool(model.checkpoint or pretrain), strategies or [""]
+    started, own = entry.kind == "pretrained", strategies or [""]
     if model.config.network.type != "neurogpt":
         own = [each for each in own if each != "encoder-gpt"] or [""]
     if not started and len(own) > 1 and "encoder" in own and not _can_pretrain(model):
@@ -132,4 +146,4 @@ def _variants(
         variant = load_model(model.spec(), {"finetuning.strategy": strategy}) if strategy else model
         yield f"{name}{':pretrained' * started}{tail}", Contender(variant, pretrain)
         if started and scratch:
-            yield f"{name}:scratch{tail}", Contender(Model(variant.config))
+            yield f"{name}:scratch{tail}", Contender(_untrained(variant))

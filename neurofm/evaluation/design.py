@@ -40,10 +40,6 @@ class Condition:
     def unlabelled(self) -> bool:
         return self.target_data in ("unlabelled", "both")
 
-    @property
-    def causal(self) -> bool:
-        return self.protocol.name == "replay"
-
     @cached_property
     def sessions(self) -> dict[Any, list[tuple[int, Array]]]:
         """For each scored (dataset, subject, session): its folds, and its places in their tests."""
@@ -96,9 +92,11 @@ class Design:
     def _variants(self, name: str, trials: Trials, scored: Sequence[str]) -> Iterator[Condition]:
         protocol, targets = find_protocol(name), list(dict.fromkeys(self.target_data))
         folds = make_folds(protocol, trials, scored, self.fold_seed)
-        if protocol.name == "replay" and targets != ["none"]:
-            log.info("replay sees only the past, so its target data is none.")
+        if protocol.causal and targets != ["none"]:
+            log.info("%s decodes from the past alone, so its target data is none.", name)
             targets = ["none"]
+        if {"labelled", "both"} & {*targets} and not protocol.new_subjects:
+            log.info("Under %s, labelled target data adds no trial to what it trains on.", name)
         for target in targets:
             if target in ("none", "unlabelled") or not protocol.new_subjects:
                 yield Condition(trials, name, protocol, target, folds)

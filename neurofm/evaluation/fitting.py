@@ -1,6 +1,7 @@
 """Fitting a model to a fold and predicting its test trials, with only the data that it may see."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from neurofm.decoders.checkpoint import Checkpoint
 from neurofm.evaluation.jobs import Job
 from neurofm.evaluation.outcomes import Outcome
 from neurofm.signal import Array
+from neurofm.signal.recipe import Recipe
 from neurofm.training.estimators import make_decoder, training_origins
 
 
@@ -19,14 +21,19 @@ def fit_and_predict(
     job: Job,
     trials: Trials,
     bits: Array | None,
-    take: Callable[[Array], Any],
+    cut: Callable[[Recipe, Array], Any],
     checkpoint: Checkpoint | None,
 ) -> Outcome:
-    """`take` gives the cut trials of some rows of the table."""
+    """`cut` gives some rows of the table as trials, under a recipe."""
     fold, card, y = job.fold, job.card, trials.table["y"].to_numpy()
     train = fold.train if job.finetune else fold.labelled
     sessions = list(_sessions(trials, job))
-    origins = training_origins(card.model, trials.table.iloc[train], job.grouping)
+    people = trials.table["person"].to_numpy()
+    take = partial(cut, card.model.recipe)
+    take_live = partial(cut, card.causal().model.recipe) if job.swap else take
+    origins = training_origins(
+        card.model, trials.table.iloc[train], job.grouping, kept=set(people[fold.calibration])
+    )
     # With nothing known of a scored subject, sessions cannot be aligned, so training's are not.
     if blind := not all(len(known) for _, known in sessions):
         alignment = card.model.alignment.replace(method=None, covariances=False)
@@ -39,7 +46,7 @@ def fit_and_predict(
     decoder.fit(take(train), y[train], origins)
     fitting, predicting = clock() - began, 0.0
     scores, seconds = np.empty((len(fold.test), len(trials.classes))), np.empty(len(fold.test))
-    people, own, person = trials.table["person"].to_numpy(), decoder, None
+    own, person = decoder, None
     for rows, known in sessions:
         began = clock()
         if job.finetune and person != people[rows[0]]:
@@ -48,10 +55,10 @@ def fit_and_predict(
             facts = table_origins(trials.table.iloc[theirs], ())
             own = decoder.tuned(take(theirs), y[theirs], facts)
         if card.model.alignment.adapts and not blind:
-            own.adapt(take(known))
+            own.adapt(take_live(known))
         fitting, began = fitting + clock() - began, clock()
         places = np.searchsorted(fold.test, rows)
-        scores[places], seconds[places] = own.decide(take(rows))
+        scores[places], seconds[places] = own.decide(take_live(rows))
         predicting += clock() - began
     costs = {"fit_seconds": fitting, "predict_seconds": predicting / len(fold.test)}
     return Outcome(scores, seconds, costs, decoder.core.chosen, decoder.core.search)

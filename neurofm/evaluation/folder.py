@@ -1,6 +1,9 @@
 """A folder of results: writing one, and telling W&B of it."""
 
+import logging
+import shutil
 from collections.abc import Mapping
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +12,16 @@ from filelock import FileLock
 
 from neurofm.decoders.checkpoint import MODEL_FOLDER
 from neurofm.decoders.model import Model
-from neurofm.errors import InputError
-from neurofm.files import Outputs, write_text
+from neurofm.errors import InputError, joined
+from neurofm.files import Outputs, atomic, write_text
 from neurofm.reporting.page import REPORT, write_report
 from neurofm.reporting.sections import sections
 from neurofm.results.curves import read_curves
-from neurofm.results.tables import FILES, ROW, Tables, read_table, write_tables
+from neurofm.results.tables import FILES, ROW, Tables, changed_models, read_table, write_tables
 from neurofm.settings import to_yaml
 from neurofm.training.tracking import Tracker
+
+log = logging.getLogger(__name__)
 
 OUTPUTS = Outputs(
     "scoring",
@@ -40,13 +45,31 @@ def check_nothing_is_lost(folder: Path, planned: set[tuple[Any, ...]]) -> None:
         OUTPUTS.check(folder, overwrite=False)
 
 
-def write_folder(folder: Path, tables: Tables, arguments: Mapping[str, Any]) -> None:
+def write_folder(
+    folder: Path, tables: Tables, arguments: Mapping[str, Any], *, overwrite: bool
+) -> None:
     """The last jobs of an array may end together, so each waits its turn."""
     folder.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder / ".results.lock"), OUTPUTS.claim(folder, overwrite=True):
-        write_text(folder / "config.yaml", to_yaml(arguments))
-        write_report(tables, folder / REPORT)
-        write_tables(tables, folder)
+    with FileLock(folder / ".results.lock"):
+        if not overwrite and (folder / FILES[-1]).exists():
+            _keep_if_changed(folder, tables["results"])
+        with OUTPUTS.claim(folder, overwrite=True):
+            write_text(folder / "config.yaml", to_yaml(arguments))
+            write_report(tables, folder / REPORT)
+            write_tables(tables, folder)
+
+
+def _keep_if_changed(folder: Path, results: pd.DataFrame) -> None:
+    old = read_table(folder / FILES[-1]).dropna(subset="score")
+    if changed := changed_models(results, old):
+        place = next(path for n in count(1) if not (path := folder / f"earlier-{n}").exists())
+        with atomic(place) as draft:
+            draft.mkdir()
+            for name in (name for name in OUTPUTS.names if (folder / name).exists()):
+                shutil.copyfile(folder / name, draft / name)
+        log.warning(
+            "The scores of %s have changed. The old ones are in %s.", joined(changed), place
+        )
 
 
 def pretraining_curves(models: Mapping[str, Model]) -> Tables:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from neurofm.data.order import key
-from neurofm.data.trials import Trials
-from neurofm.errors import InputError
+from neurofm.data.trials import Trials, is_numbered
+from neurofm.errors import InputError, joined
 from neurofm.evaluation.protocols import Protocol, Request
 from neurofm.signal import Array
 
@@ -42,6 +42,10 @@ def make_folds(
     ]
     if protocol.in_time:
         folds = [fold._replace(train=_ended_before(trials, fold)) for fold in folds]
+    if protocol.in_time or protocol.name == "first-sessions":
+        _tell_order(request.tested)
+    if protocol.name == "predefined":
+        _tell_overlap(table, folds[0])
     return _without_copies(folds, trials)
 
 
@@ -51,6 +55,7 @@ def calibrated(fold: Fold, trials: Trials, count: int | None) -> Fold:
     By default, that is their first session, or its first quarter if they have only one.
     """
     parts = []
+    _tell_order(trials.table.iloc[fold.test])
     for subject, rows in trials.table.iloc[fold.test].groupby("subject"):
         units = trials.in_order(rows).drop_duplicates("unit")
         first = int((units["session"] == units["session"].iloc[0]).sum())
@@ -103,6 +108,22 @@ def _check_both_classes(test: pd.DataFrame) -> None:
                 f"ROC-AUC needs both classes, and subject {subject} has only one to score in "
                 f"session {session}. Leave that subject out with --test-subjects"
             )
+
+
+def _tell_order(rows: pd.DataFrame) -> None:
+    orders = {tuple(own.unique()) for _, own in rows.groupby("subject")["session"]}
+    if unsure := sorted(order for order in orders if not is_numbered(order)):
+        log.warning(
+            "Sessions with no numbers are taken as they are stored: %s. If that is not their "
+            "order in time, number them in a manifest.",
+            ", then ".join(unsure[0]),
+        )
+
+
+def _tell_overlap(table: pd.DataFrame, fold: Fold) -> None:
+    train, test = (set(table["subject"].to_numpy()[rows]) for rows in (fold.train, fold.test))
+    if both := sorted(train & test):
+        log.warning("Both splits have %s, so those scores are not on new people.", joined(both))
 
 
 def _rows(table: pd.DataFrame, units: pd.DataFrame) -> Array:

@@ -2,8 +2,8 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -11,9 +11,11 @@ import numpy as np
 import xxhash
 
 from neurofm.data.selection import Item, is_test, without_people
+from neurofm.decoders import hub
 from neurofm.decoders.card import Card
-from neurofm.decoders.checkpoint import Checkpoint
-from neurofm.decoders.config import ClassicalConfig
+from neurofm.decoders.checkpoint import Checkpoint, file_digest, weights_file
+from neurofm.decoders.config import ClassicalConfig, NetworkConfig
+from neurofm.decoders.model import Model
 from neurofm.errors import InputError
 from neurofm.evaluation.design import Condition
 from neurofm.evaluation.folds import Fold
@@ -32,6 +34,7 @@ class Job:
     Attributes:
         unlabelled: The model may adapt to the test trials.
         finetune: It takes the calibration trials after the others.
+        swap: It is trained under its own recipe, and then decodes under the causal form.
         pretraining: The recordings to pretrain on first, and the recipe for them.
     """
 
@@ -44,6 +47,7 @@ class Job:
     grouping: tuple[str, ...]
     unlabelled: bool = False
     finetune: bool = False
+    swap: bool = False
     pretraining: tuple[list[Item], Recipe] | None = None
 
 
@@ -61,19 +65,16 @@ def slots(plan: Plan, n_seeds: int, fold_seed: int, energy: str | None) -> Itera
     """Slots that would compute the same share a job, as a classical model's seeds do."""
     digests = _trial_digests(plan)
     for name, card in plan.cards.items():
+        outside = _outside(plan.contenders[name].model) if isinstance(card, Card) else []
         for condition in plan.conditions:
             for (number, fold), seed in product(enumerate(condition.folds), range(n_seeds)):
-                job = (
-                    card
-                    if isinstance(card, str)
-                    else _job(plan, name, card, condition, fold, (seed, fold_seed))
-                )
-                if isinstance(job, Job):
-                    data = [xxhash.xxh3_128_hexdigest(digests[rows].tobytes()) for rows in fold]
-                    job = replace(
-                        job, key=xxhash.xxh3_128_hexdigest(f"{job.key}{data}{energy}".encode())
-                    )
-                yield Slot(name, condition, number, seed, job)
+                if isinstance(card, str):
+                    yield Slot(name, condition, number, seed, card)
+                    continue
+                job = _job(plan, name, card, condition, fold, (seed, fold_seed))
+                data = [xxhash.xxh3_128_hexdigest(digests[rows].tobytes()) for rows in fold]
+                key = xxhash.xxh3_128_hexdigest(f"{job.key}{outside}{data}{energy}".encode())
+                yield Slot(name, condition, number, seed, replace(job, key=key))
 
 
 def row_names(plans: Sequence[Plan], n_seeds: int) -> set[tuple[Any, ...]]:
@@ -89,10 +90,10 @@ def row_names(plans: Sequence[Plan], n_seeds: int) -> set[tuple[Any, ...]]:
 def _job(
     plan: Plan, name: str, card: Card, condition: Condition, fold: Fold, seeds: tuple[int, int]
 ) -> Job:
-    """Its key is still text, and says nothing of the trials."""
+    """Its key is still text, and says nothing of the trials or of other files."""
     seed, fold_seed = seeds
     (model, pretrain), config = plan.contenders[name], card.model
-    if condition.causal:
+    if condition.protocol.causal == "all":
         card = card.causal()
     if isinstance(config, ClassicalConfig):
         seed *= "estimator" in config.pipeline or plan.bits is not None
@@ -100,22 +101,25 @@ def _job(
     uses = (
         condition.unlabelled and config.alignment.adapts,
         condition.finetune and bool(config.schedule),
+        condition.protocol.causal == "test" and card.causal() != card,
     )
     items = _unscored(plan, fold) if pretrain else []
-    start = model.checkpoint and model.checkpoint.digest, [item.fingerprint for item in items]
     settings = card.model_dump_json(exclude={"model": {"name"}, "head": {"task": {"name"}}})
-    key = json.dumps([_REVISION, settings, _code(settings), start, how, uses])
+    key = json.dumps([_REVISION, settings, [item.fingerprint for item in items], how, uses])
     pretraining = (items, model.config.recipe) if pretrain else None
     return Job(key, card, model.checkpoint, fold, *how, *uses, pretraining)
 
 
-@cache
-def _paths(settings: str) -> list[str]:
-    return sorted(import_paths(json.loads(settings)))
-
-
-def _code(settings: str) -> list[str]:
-    return [source_digest(path) for path in _paths(settings)]
+def _outside(model: Model) -> list[str]:
+    """Hashes of the code and the weights that a model's settings only name."""
+    config = model.config
+    found = [source_digest(path) for path in sorted(import_paths(config.model_dump(mode="json")))]
+    if model.checkpoint:
+        found.append(model.checkpoint.digest)
+    elif isinstance(config, NetworkConfig) and (source := config.network.published_weights()):
+        with suppress(InputError):  # the job will fail, and say why
+            found.append(file_digest(weights_file(hub.fetch(source))))
+    return found
 
 
 def _unscored(plan: Plan, fold: Fold) -> list[Item]:

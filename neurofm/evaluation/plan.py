@@ -54,7 +54,7 @@ def make_plans(
     ]
     if "cross-dataset" in design.protocols:
         groups.append((items, ["cross-dataset"]))
-    found = [find_trials(members, task) for members, _ in groups]
+    found = [_trials(members, task, named=len(datasets) > 1) for members, _ in groups]
     everyone = {subject for trials in found for subject in trials.table["subject"]}
     check_known("subject with trials", test_subjects or (), everyone)
     plans = []
@@ -98,6 +98,14 @@ def refuse_hopeless(plans: Sequence[Plan]) -> None:
         raise InputError(" ".join(dict.fromkeys(reason for _, reason in faults)))
     for name, reason in dict.fromkeys(faults):
         log.warning("%s cannot run: %s", name, reason)
+
+
+def _trials(items: Sequence[Item], task: Task, *, named: bool) -> Trials:
+    try:
+        return find_trials(items, task)
+    except InputError as error:
+        where = f"In {joined(dict.fromkeys(item.dataset for item in items))}: " * named
+        raise type(error)(f"{where}{error}") from None
 
 
 def _tested(trials: Trials, conditions: Sequence[Condition]) -> set[str]:

@@ -5,7 +5,7 @@ Each splits units, which are trials, or the windows of one recording or of one c
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,7 @@ class Protocol:
         grouping: What a nested search keeps together: the first of these that varies.
         new_subjects: It scores people whom it does not train on, so they can calibrate.
         in_time: Its folds follow one another, and a session's are scored as one.
+        causal: Whose trials take the recipe's causal form: `all`, or only those of the `test`.
     """
 
     name: str
@@ -50,6 +51,7 @@ class Protocol:
     grouping: tuple[str, ...] = ()
     new_subjects: bool = False
     in_time: bool = False
+    causal: Literal["all", "test"] | None = None
 
 
 def _within_session(request: Request) -> Splits:
@@ -167,7 +169,8 @@ PROTOCOLS = {
         Protocol("first-sessions", _first_sessions, 0, ("session",)),
         Protocol("first-trials", _first_trials, 0, ("time",), in_time=True),
         Protocol("chronological", _chronological, 5, ("time",), in_time=True),
-        Protocol("replay", _chronological, 5, ("time",), in_time=True),
+        Protocol("replay", _chronological, 5, ("time",), in_time=True, causal="all"),
+        Protocol("replay-swap", _chronological, 5, ("time",), in_time=True, causal="test"),
         Protocol("cross-subject", _cross_subject, 0, ("person", "session"), new_subjects=True),
         Protocol("predefined", _predefined, None, ("person", "session")),
         Protocol("cross-dataset", _cross_dataset, None, ("dataset", "person"), new_subjects=True),

@@ -26,6 +26,7 @@ from neurofm.evaluation.outcomes import Outcome, Outcomes
 from neurofm.evaluation.plan import Plan
 from neurofm.parallel import one_blas_thread, parallel_map
 from neurofm.signal import Array
+from neurofm.signal.recipe import Recipe
 from neurofm.training.estimators import model_input
 
 log = logging.getLogger(__name__)
@@ -52,7 +53,7 @@ def batches(slots: Mapping[Plan, Sequence[Slot]]) -> list[Batch]:
                 recipe = recipes.setdefault(job.card.model.recipe, len(recipes))
                 alone = "" if isinstance(job.card.model, ClassicalConfig) else job.key
                 rows = _recordings(plan.trials, job).tolist(), job.fold.labelled.tobytes()
-                place = number, recipe, tuple(rows[0]), rows[1], alone
+                place = number, recipe, job.swap, tuple(rows[0]), rows[1], alone
                 found.setdefault(place, Batch(plan.trials, plan.bits, [])).jobs.append(job)
     return [found[place] for place in sorted(found)]
 
@@ -80,9 +81,9 @@ def _run_batch(outcomes: Outcomes, energy: str | None, batch: Batch) -> None:
 
 def _attempt(job: Job, batch: Batch, folder: Path, energy: str | None) -> Outcome | str:
     try:
-        start, take = _pretrained(job, folder) or job.checkpoint, _cut(batch.trials, job)
+        start, cut = _pretrained(job, folder) or job.checkpoint, _cut(batch.trials, job)
         with measuring(energy) as used:
-            outcome = fit_and_predict(job, batch.trials, batch.bits, take, start)
+            outcome = fit_and_predict(job, batch.trials, batch.bits, cut, start)
         return outcome._replace(costs=outcome.costs | used)
     except DamagedError:
         raise
@@ -95,18 +96,19 @@ def _recordings(trials: Trials, job: Job) -> Array:
     return np.unique(trials.table["recording"].to_numpy()[np.concatenate(job.fold)])
 
 
-def _cut(trials: Trials, job: Job) -> Callable[[Array], Any]:
+def _cut(trials: Trials, job: Job) -> Callable[[Recipe, Array], Any]:
     """Only the fold's own recordings are cut, so a within-session run holds one session."""
-    positions, recipe = _recordings(trials, job), job.card.model.recipe
+    positions = _recordings(trials, job)
     rows = np.flatnonzero(trials.table["recording"].isin(positions))
     infos = "".join(trials.infos[n].model_dump_json() for n in positions)
     onsets = trials.table["onset"].to_numpy()[rows].tobytes()
-    key = recipe, trials.window, trials.closed, hashlib.sha256(infos.encode() + onsets).digest()
+    recipes = tuple(card.model.recipe for card in [job.card, *[job.card.causal()] * job.swap])
+    key = recipes, trials.window, trials.closed, hashlib.sha256(infos.encode() + onsets).digest()
     if key not in _last_cut:
         _last_cut.clear()
-        _last_cut[key] = model_input(trials, recipe, rows)
+        _last_cut[key] = {recipe: model_input(trials, recipe, rows) for recipe in recipes}
     X = _last_cut[key]
-    return lambda wanted: X[np.searchsorted(rows, wanted)]
+    return lambda recipe, wanted: X[recipe][np.searchsorted(rows, wanted)]
 
 
 def _pretrained(job: Job, folder: Path) -> Checkpoint | None:

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 Fits = Sequence[tuple[Slot, Outcome | str]]
 _SESSION = ["dataset", "subject", "session"]
+_NEED_EVERY_CLASS = ("balanced_accuracy", "kappa", "itr")
 
 
 def benchmark_tables(
@@ -44,8 +45,13 @@ def benchmark_tables(
         raise InputError(
             " ".join(f"{row.model} failed: {row.error}" for row in errors.itertuples())
         )
-    for row in errors.itertuples():
+    refused = {name for plan in slots for name, c in plan.cards.items() if isinstance(c, str)}
+    for row in errors[~errors["model"].isin(refused)].itertuples():  # the others were told at once
         log.warning("%s failed: %s", row.model, row.error)
+    if "learning" in tables:
+        points = tables["learning"].query("error != ''").drop_duplicates(["model", "limit", "size"])
+        for row in points[~points["model"].isin(errors["model"])].itertuples():
+            log.warning("%s failed at %s %s: %s", row.model, row.size, row.limit, row.error)
     return tables
 
 
@@ -88,24 +94,32 @@ def _session_rows(plan: Plan, fits: Fits) -> Iterator[dict[str, Any]]:
         np.ptp(y[each]) == 0 for each in rows.values()
     )
     metric = "accuracy" if one_sided else main_metric(len(trials.classes))
-    everyone = np.concatenate(list(rows.values()))
+    guessing = _majority_share(trials, np.concatenate(list(rows.values()))) if one_sided else None
     for who, parts in sessions.items():
         first = table.iloc[rows[who][0]]
+        scores = _scores(trials, slot.condition, [(*fits[n], at) for n, at in parts], metric)
         yield {
             **dict(zip(_SESSION, who, strict=True)),
-            **_scores(trials, slot.condition, [(*fits[n], at) for n, at in parts], metric),
+            **{k: v for k, v in scores.items() if not (one_sided and k in _NEED_EVERY_CLASS)},
             "metric": metric,
             "n_train": round(np.mean([len(folds[n].labelled) for n, _ in parts])),
             "n_test": round(
                 len(rows[who]) / (1 if slot.condition.protocol.in_time else len(parts))
             ),
-            "chance": chance(y[everyone if one_sided else np.unique(rows[who])], metric),
+            "chance": guessing or chance(y[np.unique(rows[who])], metric),
             "kind": plan.contenders[slot.model].kind,
             "n_channels": 0 if isinstance(card, str) else len(card.channels),
             "subject_seen": first["person"] in plan.seen[slot.model],
             "simulated": trials.infos[first["recording"]].simulated,
             "folds": _digest(trials, [folds[n] for n, _ in parts]),
         }
+
+
+def _majority_share(trials: Trials, rows: Array) -> float:
+    """The mean over subjects that always naming one class would score."""
+    table = trials.table.iloc[rows]
+    shares = pd.crosstab([table["person"], table["session"]], table["y"], normalize="index")
+    return float(shares.groupby(level="person").mean().mean().max())
 
 
 def _scores(
@@ -132,7 +146,7 @@ def _scores(
     return {
         "score": means[metric],
         **{name: value for name, value in means.items() if name != "roc_auc"},
-        "itr": transfer_rate(means["accuracy"], len(trials.classes), seconds),
+        "itr": transfer_rate(means["balanced_accuracy"], len(trials.classes), seconds),
         "decision_seconds": seconds,
         "chosen": chosen.most_common(1)[0][0],
     }
@@ -199,7 +213,8 @@ def _by_recording(
             found = all_scores(
                 rows["label"].map(classes.index).to_numpy(), rows[columns].to_numpy()
             )
-            scores = {f"{level}_{name}": found[name] for name in ("roc_auc", "balanced_accuracy")}
+            names = "roc_auc", "balanced_accuracy", "kappa"
+            scores = {f"{level}_{name}": found[name] for name in names}
             pooled.setdefault(dataset, {}).update(scores)
     return recordings, pd.DataFrame.from_dict(pooled, orient="index")
 

@@ -13,10 +13,10 @@ from neurofm.data.entry import Entry
 from neurofm.data.formats.contents import Contents, array_reader, assemble
 from neurofm.data.formats.mne_raw import raw_contents
 from neurofm.data.formats.options import FileOptions
-from neurofm.data.recording import Event, Origin, Recording
-from neurofm.data.scan import scan
+from neurofm.data.recording import UNLABELLED, Event, Origin, Recording
+from neurofm.data.scan import PLAUSIBLE_MICROVOLTS, scan
 from neurofm.data.selection import choose, select
-from neurofm.data.sources import find_entries
+from neurofm.data.sources import find_entries, physionet
 from neurofm.data.store.index import INDEX
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
@@ -32,7 +32,8 @@ def open_recordings(
 ) -> Iterator[Recording]:
     """The raw recordings of a source, of a folder of shards, or of an `mne.io.Raw`."""
     if isinstance(source, mne.io.BaseRaw):
-        yield _checked(raw_contents(source, typed=True), "the Raw")
+        options = FileOptions(event_names=physionet.event_names(source.filenames))
+        yield _checked(raw_contents(source, typed=True), "the Raw", options)
     elif not isinstance(source, str | Path):
         raise InputError(
             f"A recording must be a path or an mne.io.Raw, not {type(source).__name__}. For Epochs "
@@ -45,12 +46,18 @@ def open_recordings(
             )
         yield from (item.recording() for item in select([store], subjects, split))
     else:
-        for entry in choose(_entries(source), lambda each: each.origin, subjects, split):
-            yield from _opened(entry)
+        entries, n_skipped = choose(_entries(source), lambda each: each.origin, subjects, split), 0
+        for entry in entries:
+            try:
+                yield from _opened(entry)
+            except InputError as error:
+                if (n_skipped := n_skipped + 1) == len(entries):
+                    raise
+                log.warning("%s It is skipped.", error)
 
 
 def from_trials(
-    X: Any, sfreq: float | None, channels: Sequence[str] | None
+    X: Any, sfreq: float | None, channels: Sequence[str] | None, tmin: float | None
 ) -> tuple[Recording, float | None]:
     """`mne.Epochs` or microvolts (trial, channel, time), with a span for each trial.
 
@@ -63,11 +70,7 @@ def from_trials(
         contents = _contents(1e6 * X.get_data(verbose="error"), X.info["sfreq"], X.ch_names)
         own = {"types": X.get_channel_types(), "bads": X.info["bads"], "mains": X.info["line_freq"]}
         return _checked(Contents(**vars(contents) | own), "the Epochs"), float(X.tmin)
-    X = np.asarray(X)
-    if X.ndim != 3 or X.dtype.kind not in "fiu" or not X.size:
-        raise InputError(
-            f"Trials must be mne.Epochs, or numbers as (trial, channel, time), not {X.shape}."
-        )
+    X = _as_array(X)
     if sfreq is None:
         raise InputError("An array of trials needs its rate. Give the Classifier `sfreq`.")
     labels = channels or [f"ch{number + 1}" for number in range(X.shape[1])]
@@ -75,7 +78,21 @@ def from_trials(
         raise InputError(
             f"The trials have {X.shape[1]} channels, and `channels` names {len(labels)}."
         )
-    return _checked(_contents(X, sfreq, labels), "the array"), None
+    return _checked(_contents(X, sfreq, labels), "the array"), tmin
+
+
+def _as_array(X: Any) -> Array:
+    if isinstance(X, mne.io.BaseRaw):
+        raise InputError("A Classifier takes trials. For an mne.io.Raw, use neurofm.predict.")
+    try:
+        X = np.asarray(X)
+    except ValueError:
+        raise InputError("Trials must all have the same channels and length.") from None
+    if X.ndim != 3 or X.dtype.kind not in "fiu" or not X.size:
+        raise InputError(
+            f"Trials must be mne.Epochs, or numbers as (trial, channel, time), not {X.shape}."
+        )
+    return X
 
 
 def _contents(X: Array, sfreq: float, labels: Sequence[str]) -> Contents:
@@ -83,17 +100,24 @@ def _contents(X: Array, sfreq: float, labels: Sequence[str]) -> Contents:
         raise InputError(
             f"Trial {np.isfinite(X).all(axis=(1, 2)).argmin()} is not finite. Leave it out."
         )
+    low, high = PLAUSIBLE_MICROVOLTS
+    if not low <= (typical := np.median(X[:16].std(axis=2))) <= high:
+        log.warning(
+            "Trials of about %.1g microvolts are implausible for EEG. Give arrays in microvolts, "
+            "as from get_data(units='uV'), and Epochs in volts.",
+            typical,
+        )
     starts = range(0, X[:, 0].size, X.shape[2])
     read = array_reader(rearrange(X, "n c t -> c (n t)"), 1.0)
-    events = [Event(start, X.shape[2], "trial") for start in starts]
+    events = [Event(start, X.shape[2], UNLABELLED) for start in starts]
     return Contents(labels, sfreq, X[:, 0].size, read, events=events, breaks=starts, cut=True)
 
 
-def _checked(contents: Contents, name: str) -> Recording:
+def _checked(contents: Contents, name: str, options: FileOptions | None = None) -> Recording:
     """Cut trials are not scanned, since what is found in some would change the others."""
     origin = Origin(path=name, corpus="memory", dataset="memory", subject="1")
     try:
-        recording = assemble(contents, origin, FileOptions())
+        recording = assemble(contents, origin, options or FileOptions())
         return recording if contents.cut else scan(recording)
     except InputError as error:
         raise InputError(f"Cannot use {name}: {error}.") from None

@@ -9,13 +9,15 @@ from scipy.special import softmax
 from neurofm.data.cutting import Cutter, standardised
 from neurofm.data.recording import Recording, RecordingInfo
 from neurofm.decoders.decoder import Decoder
-from neurofm.errors import InputError
+from neurofm.errors import InputError, joined
 from neurofm.inference.windows import hop
 from neurofm.signal import Array
 from neurofm.signal.spatial import spatial_filter
 from neurofm.signal.temporal import CausalFilter, temporal_filter
 
 log = logging.getLogger(__name__)
+
+_FLAT_SECONDS = 1
 
 
 class LiveDecoder:
@@ -46,6 +48,8 @@ class LiveDecoder:
         ).notes:
             log.warning("%s: %s.", info.path, note)
         self._spatial = spatial_filter(recipe, info.channels, info.bads, info.placed())
+        self._names, self._sfreq = np.array(info.channels)[self._spatial.inputs], info.sfreq
+        self._flat: list[str] = []
         self._eog = slice(len(info.channels), None if recipe.eog else len(info.channels))
         bands = (recipe.replace(band=band, bank=None) for band in recipe.bands)
         self._plans = [temporal_filter(each, info.sfreq, info.mains) for each in bands]
@@ -56,6 +60,7 @@ class LiveDecoder:
         self._filters = [CausalFilter(plan) for plan in self._plans]
         self._recent = np.empty((self.decoder.context.n_chans, 0), np.float32)
         self._n_in, self._n_out, self._next_end = 0, 0, self.decoder.context.n_times
+        self._last, self._changed = np.zeros((2, len(self._names), 1))
 
     def is_finite(self, chunk: Array) -> Array:
         """For each sample of (channel, time), whether the channels in use are."""
@@ -63,8 +68,9 @@ class LiveDecoder:
 
     def push(self, chunk: Array) -> Iterator[tuple[int, Array]]:
         """For each window that microvolts (channel, time) complete: the place in `chunk` of the
-        sample that did so, and the classes' probabilities.
+        sample that did so, and the classes' probabilities. One that ends in dead signal has none.
         """
+        still = self._still_seconds(chunk[self._spatial.inputs])
         mixed = np.vstack([self._spatial(chunk), chunk[self._eog]])
         n_times = self.decoder.context.n_times
         new = np.vstack([each(mixed) for each in self._filters])
@@ -75,11 +81,30 @@ class LiveDecoder:
             end, self._next_end = self._next_end, self._next_end + self._hop
             stop = signal.shape[1] - (self._n_out - end)
             window = standardised(signal[:, stop - n_times : stop], self.decoder.card.model.recipe)
+            place = int((end - 1) / self._plans[0].ratio) - before
+            if self._is_dead(still[:, place] >= _FLAT_SECONDS):
+                continue
             if self._needed:
                 self._calibrate(window.copy())
             else:
-                place = int((end - 1) / self._plans[0].ratio) - before
                 yield place, softmax(self.decoder.decide(window[None]).scores[0])
+
+    def _still_seconds(self, chunk: Array) -> Array:
+        """At each sample of (channel, time), how long that channel has kept its value."""
+        places = self._n_in + np.arange(chunk.shape[1])
+        moves = np.where(np.diff(chunk, prepend=self._last) != 0, places, self._changed)
+        changed = np.maximum.accumulate(moves, axis=1)
+        self._last, self._changed = chunk[:, -1:], changed[:, -1:]
+        return (places - changed) / self._sfreq
+
+    def _is_dead(self, flat: Array) -> bool:
+        if (names := self._names[flat].tolist()) != self._flat:
+            self._flat = names
+            if flat.all():
+                log.warning("Every channel is flat. Nothing is published until the signal is back.")
+            elif names:
+                log.warning("Flat: %s. Mend that, or start again with --bads.", joined(names))
+        return bool(flat.all())
 
     def _calibrate(self, window: Array) -> None:
         self._calibration.append(window)

@@ -16,6 +16,8 @@ from neurofm.errors import InputError
 
 log = logging.getLogger(__name__)
 
+EVOKED = ("p300", "cvep")
+
 
 def saved_model(spec: str | Path, trust_code: bool, *, causal: bool = False) -> Checkpoint:
     if not is_checkpoint(spec) or not (
@@ -26,9 +28,15 @@ def saved_model(spec: str | Path, trust_code: bool, *, causal: bool = False) -> 
         )
     if not causal or checkpoint.card.causal() == checkpoint.card:
         return checkpoint
-    log.info(
-        "Using the causal form of a recipe that was not causal in training. The replay protocol "
-        "measures the cost."
+    if (head := checkpoint.card.head) and head.task.paradigm in EVOKED:
+        raise InputError(
+            f"{spec} decodes a waveform that causal filters would shift, and was trained without "
+            "them. Run finetune again with --recipe.filter causal."
+        )
+    log.warning(
+        "%s was trained without causal filters, and now gets them. The protocol replay-swap "
+        "measures the cost, and finetune's --recipe.filter causal avoids the mismatch.",
+        spec,
     )
     return replace(checkpoint, card=checkpoint.card.causal())
 

@@ -31,6 +31,7 @@ class Source:
     unit: str | None = None
     mains: float | None = None
     timeout: float = 60
+    bads: Sequence[str] = ()
 
 
 class Relay:
@@ -149,7 +150,7 @@ def _describe(stream: Any, source: Source) -> tuple[RecordingInfo, list[int], Ar
         rows = [*chosen.eeg, *chosen.eog]
         # Each row's own number, as its only sample, shows that two of one name are not copies.
         contents = Contents(labels, stream.sfreq, 1, lambda wanted, *_: np.array(wanted)[:, None])
-        info = assemble(contents, origin, FileOptions()).info
+        info = assemble(contents, origin, FileOptions(bads=tuple(source.bads))).info
     except InputError as error:
         raise InputError(f"Cannot use {source.name}: {error}.") from None
     units = (

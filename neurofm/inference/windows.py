@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from neurofm.data.codes import check_codes
 from neurofm.data.cutting import Cutter
-from neurofm.data.recording import Recording
+from neurofm.data.recording import UNLABELLED, Recording
 from neurofm.data.tasks import Task, tidy
+from neurofm.data.trials import is_bad
 from neurofm.decoders.decoder import Decoder
 from neurofm.errors import InputError, joined
 from neurofm.parallel import progress
@@ -34,6 +36,8 @@ def each_windows(
     calibrate: float | Literal["all"] | None,
 ) -> Iterator["Windows"]:
     """Those of each recording that has any, with the decoder adapted to it if that is asked for."""
+    if step and events:
+        raise InputError("Give --step or --events, not both.")
     name, adapts = decoder.card.model.name, decoder.card.model.alignment.adapts
     if adapts and not calibrate:
         log.info(
@@ -89,6 +93,8 @@ class Windows:
         context = decoder.context
         self._cutter = Cutter(recording, decoder.card.model.recipe, context.n_chans)
         self.notes, self._seconds = self._cutter.notes, context.n_times / context.sfreq
+        if decoder.bits is not None and recording.codes is not None:
+            check_codes(self.task, recording, decoder.bits)
         if step is None and self.task.paradigm == "recording" and not events:
             step = self._seconds
         self.table = self._sliding(step) if step else self._at_events(events)
@@ -134,7 +140,7 @@ class Windows:
 
     def _at_events(self, names: Sequence[str] | None) -> pd.DataFrame:
         info, labels = self.info, task_events(self.task)
-        wanted = {tidy(name) for name in names or labels}
+        wanted = {tidy(name) for name in names or [*labels, *[UNLABELLED] * info.cut]}
         found = {
             at: labels.get(tidy(name), "") for at, _, name in info.events if tidy(name) in wanted
         }
@@ -159,6 +165,11 @@ class Windows:
                 info.path,
                 len(found) - len(inside),
             )
+        if absent := sorted(wanted - {tidy(event.name) for event in info.events}) if names else []:
+            self.notes += (f"it has no event {joined(absent)}",)
+        bad = [(at, at + n) for at, n, name in info.events if is_bad(name)]
+        if any(a < at + first + length and at + first < b for at in inside for a, b in bad):
+            self.notes += ("windows that overlap a stretch marked BAD are decoded too",)
         onsets = np.array(inside)
         return pd.DataFrame(
             {

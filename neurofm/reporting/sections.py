@@ -93,9 +93,8 @@ def _of_comparison(each: Comparison, tables: Tables) -> Iterator[Item]:
 def _details(each: Comparison, own: Tables) -> Iterator[Item]:
     own = {name: table for name, table in own.items() if len(table)}
     for limit, rows in own["learning"].groupby("limit") if "learning" in own else ():
-        means = (
-            rows.groupby(["size", "model", "subject"])["score"].mean().groupby(level=[0, 1]).mean()
-        )
+        subjects = rows.groupby(["size", "model", "subject"])["score"].mean(skipna=False)
+        means = subjects.groupby(level=[0, 1]).mean(skipna=False)  # a point with a failure is none
         if len(curves := means.unstack().dropna(axis=1, how="all").T):
             draw = partial(figures.learning_figure, curves.T, str(limit), each.metric)
             yield Item(f"Learning curve over {limit}", draw)

@@ -8,7 +8,7 @@ import pandas as pd
 from neurofm.results.published import published
 from neurofm.results.statistics import margin
 from neurofm.results.summary import Comparison, comparisons
-from neurofm.results.verdict import verdict
+from neurofm.results.verdict import number, verdict
 
 _MEASURES = {
     "accuracy": "accuracy",
@@ -18,6 +18,7 @@ _MEASURES = {
     "window_roc_auc": "AUC of windows",
     "recording_roc_auc": "AUC of recordings",
     "recording_balanced_accuracy": "balanced, of recordings",
+    "recording_kappa": "kappa, of recordings",
     "median_error": "error of the median",
     "coverage": "80% coverage",
     "decision_seconds": "decides in (s)",
@@ -131,13 +132,5 @@ def _rows(table: pd.DataFrame) -> list[list[object]]:
 
 
 def _cells(values: "pd.Series[float]") -> "pd.Series[str]":
-    def cell(value: float) -> str:
-        return (
-            ""
-            if pd.isna(value)
-            else f"{value:.3f}"
-            if 0.01 <= abs(value) < 10 or not value
-            else f"{value:.3g}"
-        )
-
-    return pd.Series([cell(value) for value in values], values.index, dtype=str)
+    cells = ["" if pd.isna(value) else number(value) for value in values]
+    return pd.Series(cells, values.index, dtype=str)

@@ -18,10 +18,15 @@ def paired_p(differences: Array) -> float:
     """The one-tailed p that the differences are above zero.
 
     Under 20 subjects it counts every sign permutation. From 14 on, MOABB draws 10,000 of them.
+    From 20 on it goes by ranks. MOABB takes the tail from the mean, which may point the other way.
     """
     if len(differences) >= _FEWEST_FOR_WILCOXON:
-        half = stats.wilcoxon(differences).pvalue / 2 if differences.any() else 0.5
-        return float(np.clip(half if differences.mean() >= 0 else 1 - half, 1e-300, 1 - 1e-16))
+        if not differences.any():
+            return 0.5
+        above, below = (
+            stats.wilcoxon(sign * differences, alternative="greater").pvalue for sign in (1, -1)
+        )
+        return float(np.clip(above if above <= below else 1 - below, 1e-300, 1 - 1e-16))
     flipped = np.zeros(1)  # the sum of each subset. Flipping its signs must not lower the total
     for each in differences:
         flipped = np.concatenate([flipped, flipped + each])

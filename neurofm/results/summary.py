@@ -103,6 +103,10 @@ class Comparison:
             "Not every model was scored on every subject, so their means cannot be compared.": (
                 self.scores.isna().any(axis=None)
             ),
+            "A subject's ROC-AUC sets only their own recordings apart. With one of each class, it "
+            "is near 0 or 1, and the AUC over all recordings says more.": (
+                self.metric == "ROC-AUC" and "recording_roc_auc" in rows.dropna(axis=1, how="all")
+            ),
             "The split is by time: a model has trained on the start of these same recordings.": (
                 self.protocol == "time-split"
             ),

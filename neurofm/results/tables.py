@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from neurofm.errors import DamagedError, InputError, check_version
@@ -95,24 +96,33 @@ def read_table(path: Path) -> pd.DataFrame:
 def read_tables(folders: Sequence[Path]) -> Tables:
     """Several folders' tables as one. A model that has other scores in two is named for each."""
     parts: list[Tables] = []
-    for folder in (each.parent if each.name == FILES[-1] else each for each in folders):
+    folders = [each.parent if each.name == FILES[-1] else each for each in folders]
+    names = [folder.resolve().name for folder in folders]
+    for number, (folder, label) in enumerate(zip(folders, names, strict=True), start=1):
         if not (folder / FILES[-1]).is_file():
             raise InputError(
                 f"{folder} has no results.csv. Give a folder that benchmark or forecast finished."
             )
         paths = (folder / name for name in FILES)
         own = {path.stem: read_table(path) for path in paths if path.exists()}
-        parts.append(_apart(own, [part["results"] for part in parts], folder.resolve().name))
+        suffix = label if names.count(label) == 1 else f"{label} {number}"
+        parts.append(_apart(own, [part["results"] for part in parts], suffix))
     return joined_tables(parts)
+
+
+def changed_models(results: pd.DataFrame, before: pd.DataFrame) -> list[str]:
+    """Those with another score in some row that both tables have. A failure is a score too."""
+    both = results.merge(before, on=ROW, suffixes=("", "_before"))
+    same = np.isclose(both["score"], both["score_before"], rtol=0, atol=1e-9, equal_nan=True)
+    return list(both["model"][~same].unique())
 
 
 def _apart(own: Tables, earlier: Sequence[pd.DataFrame], suffix: str) -> Tables:
     if not earlier:
         return own
-    both = own["results"].merge(pd.concat(earlier), on=ROW, suffixes=("", "_before"))
-    changed = both["model"][(both["score"] - both["score_before"]).abs() > 1e-9]
-    renamed = {name: f"{name} ({suffix})" for name in changed}
-    repeated = both[~both["model"].isin(renamed)]
+    before = pd.concat(earlier)
+    renamed = {name: f"{name} ({suffix})" for name in changed_models(own["results"], before)}
+    repeated = before[~before["model"].isin(renamed)].merge(own["results"][ROW])
     tables = {}
     for name, table in own.items():
         if "model" in table:

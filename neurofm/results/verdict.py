@@ -6,6 +6,11 @@ from neurofm.results.statistics import LEVEL, subjects_needed
 from neurofm.results.summary import Comparison
 
 
+def number(value: float) -> str:
+    """Three decimals, or three digits where those would say too little or too much."""
+    return f"{value:.3f}" if 0.01 <= abs(value) < 10 or abs(value) < 1e-12 else f"{value:.3g}"
+
+
 def questions(comparison: Comparison) -> list[tuple[str, str]]:
     """The pairs of models that a reader came for."""
     names = list(comparison.scores.index)
@@ -24,8 +29,9 @@ def verdict(comparison: Comparison) -> list[str]:
         return ["Every model failed."]
     n, chance = scores.shape[1], comparison.chance
     lines = [
-        f"{scores.index[0]} has the best mean {comparison.metric}, {scores.iloc[0].mean():.3f}, on "
-        f"{n} subject{'s' * (n > 1)}{f'; chance is {chance:.3f}' if chance > 0 else ''}."
+        f"{scores.index[0]} has the best mean {comparison.metric}, "
+        f"{number(scores.iloc[0].mean())}, on {n} subject{'s' * (n > 1)}"
+        + (f"; chance is {chance:.3f}." if chance > 0 else ".")
     ]
     lines += [_answer(comparison, *pair) for pair in questions(comparison)]
     if len(scores) > 1 and n < (needed := subjects_needed(len(comparison.pairs))):
@@ -39,16 +45,19 @@ def verdict(comparison: Comparison) -> list[str]:
 def _answer(comparison: Comparison, model: str, other: str) -> str:
     pairs, kinds = comparison.pairs, comparison.kinds
     gain, margin = (float(pairs[column][model, other]) for column in ("gain", "margin"))
-    p = float(pairs["corrected"][(model, other) if gain >= 0 else (other, model)])
+    ahead, behind = (model, other) if gain >= 0 else (other, model)
+    p, against = (float(pairs["corrected"][pair]) for pair in ((ahead, behind), (behind, ahead)))
     if other == model.replace(":pretrained", ":scratch"):
         role = ", the same network from scratch,"
     else:
         role = ", the best classical model," if kinds[other] == "classical" != kinds[model] else ""
     how = "ahead of" if gain >= 0 else "behind"
     low, high = abs(gain) - margin, abs(gain) + margin
-    interval = f" (95% interval {low:.3f} to {high:.3f})" if margin >= 0 else ""
+    interval = f" (95% interval {number(low)} to {number(high)})" if margin >= 0 else ""
     belief = "The difference is significant" if p < LEVEL else "The data cannot tell them apart"
+    if against < LEVEL:
+        belief, p = f"Yet by the subjects' ranks, {behind} is significantly better", against
     return (
-        f"{model} is {how} {other}{role} by {abs(gain):.3f}{interval}. {belief} (corrected p = "
+        f"{model} is {how} {other}{role} by {number(abs(gain))}{interval}. {belief} (corrected p = "
         f"{p:.2g})."
     )

@@ -8,6 +8,8 @@ import numpy as np
 
 from neurofm.signal import Array
 
+LOWEST_STIMULUS = 2  # Hz. Classes named 1 and 2 are labels, not frequencies
+
 
 @dataclass(frozen=True)
 class Context:

@@ -40,13 +40,27 @@ def spatial_filter(
     notes: list[str] = []
     if missing:
         weights[missing], notes = _fill(recipe, [wanted[row] for row in missing], good, positions)
+        if 2 * len(missing) > len(wanted) and len(good) < len(missing):
+            notes.append(
+                f"{len(missing)} of {len(wanted)} channels are estimated from only {len(good)}, so "
+                "a model that was fitted to measured ones is unreliable here"
+            )
+    notes += _numbered_notes(wanted, channels)
     if recipe.reference == "average":
         weights -= weights.mean(axis=0)
     elif not missing:
-        return SpatialFilter(wanted, [channels.index(name) for name in wanted], None, ())
+        return SpatialFilter(wanted, [channels.index(name) for name in wanted], None, tuple(notes))
     used = np.flatnonzero(weights.any(axis=0))
     inputs = [channels.index(good[column]) for column in used]
     return SpatialFilter(wanted, inputs, weights[:, used], tuple(notes))
+
+
+def _numbered_notes(wanted: Sequence[str], channels: Sequence[str]) -> list[str]:
+    """On a cap that runs from A1 to D32, C3 is only the third wire of the third bundle."""
+    known, taken = standard_positions().keys(), [name for name in wanted if name in channels]
+    if taken and known >= {*wanted} and 2 * len(known & {*channels}) < len(channels):
+        return [f"most channels name no electrode, so {joined(taken)} may be at other places"]
+    return []
 
 
 def _fill(
@@ -61,7 +75,7 @@ def _fill(
         raise InputError(
             f"it lacks {joined(missing, 5)}, and estimating them takes {_FEWEST_ELECTRODES} good "
             f"electrodes with known positions. It has {joined(good, 5)}; if those are single "
-            "electrodes, name their `montage` in a manifest"
+            "electrodes, name their `montage` in a manifest, or for an array give their `channels`"
         )
     source = [positions[good[column]] for column in placed]
     target = [places[name] for name in missing]

@@ -1,6 +1,6 @@
 """A decoder that can be fitted, for any model, and what it is fitted to."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -53,8 +53,9 @@ def training_origins(
     table: pd.DataFrame,
     grouping: Sequence[str],
     val_subjects: Sequence[str] | None = None,
+    kept: Collection[str] = (),
 ) -> Origins:
     """A network that stops early, or is given subjects to validate on, has some held out."""
     schedule = config.schedule
     share = schedule.val_share if schedule and (schedule.patience or val_subjects) else None
-    return table_origins(table, grouping, share, val_subjects)
+    return table_origins(table, grouping, share, val_subjects, kept)

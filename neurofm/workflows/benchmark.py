@@ -67,8 +67,8 @@ def benchmark(
         task: A preset or a YAML file.
         out: The folder for the results.
         protocol: Any of within-session, random-splits, cross-session, first-sessions, first-trials,
-            chronological, replay, cross-subject, predefined and cross-dataset. Most take a number,
-            as in cross-subject:10 for ten folds of subjects.
+            chronological, replay, replay-swap, cross-subject, predefined and cross-dataset. Most
+            take a number, as in cross-subject:10 for ten folds of subjects.
         strategy: Give each network a row for each of these: encoder, encoder-gpt, linear,
             frozen-lr, frozen-svm, frozen-ts.
         scratch: Beside each pretrained network, score the same one trained from scratch.
@@ -175,7 +175,7 @@ def benchmark(
     }
     tables = benchmark_tables(places, found)
     tables |= results_folder.pretraining_curves({name: each.model for name, each in rows.items()})
-    results_folder.write_folder(folder, tables, arguments)
+    results_folder.write_folder(folder, tables, arguments, overwrite=overwrite)
     if wandb:
         results_folder.track(wandb, folder, "benchmark", tables, arguments)
     return tables["results"]

@@ -13,33 +13,41 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from neurofm.data.cutting import Cutter
-from neurofm.data.recording import Recording
+from neurofm.data.recording import Recording, RecordingInfo
 from neurofm.data.tasks import Task
+from neurofm.data.trials import extent
+from neurofm.decoders.card import Card
 from neurofm.decoders.checkpoint import save_checkpoint
 from neurofm.decoders.decoder import load_decoder
 from neurofm.decoders.model import load_model
-from neurofm.errors import InputError
+from neurofm.errors import InputError, joined
 from neurofm.inference.inputs import from_trials
 from neurofm.inference.loading import saved_model
 from neurofm.parallel import one_blas_thread
 from neurofm.settings import Spec
 from neurofm.signal import Array
+from neurofm.signal.recipe import Recipe
 from neurofm.training.estimators import make_decoder, training_origins
 
 log = logging.getLogger(__name__)
+
+_MOST_RINGING = 0.1  # as a share of the window
 
 
 class Classifier(ClassifierMixin, BaseEstimator):
     """Trials are `mne.Epochs`, or arrays (trial, channel, time) in microvolts.
 
-    The model's recipe is applied to each trial alone. Filters ring at a trial's edges, so
-    `neurofm.predict`, which filters the continuous signal, is closer to a saved model's training.
+    The model's recipe is applied to each trial alone, and filters ring at a trial's edges. So cut
+    trials longer than the `window`, or than that of a loaded model.
 
     Args:
         model: A preset, a YAML file, a mapping of settings, or a checkpoint to start from.
-        paradigm: Decides the band of the models that take the task's.
+        paradigm: Decides the band of the models that take the task's. By default, the one that the
+            model is made for, or else motor-imagery.
         sfreq: The rate of arrays.
         channels: The names of an array's channels, which a model with a montage needs.
+        tmin: The time of an array's first sample, in seconds from the event.
+        window: The seconds from the event to fit on, with both ends. By default, the whole trial.
         filtered: The trials are band-passed already, as MOABB's are.
         seed: Decides a network's weights and batches.
         overrides: Changes to the model's keys, such as `{"finetuning.epochs": 20}`.
@@ -52,15 +60,18 @@ class Classifier(ClassifierMixin, BaseEstimator):
         self,
         model: Spec = "ts-lr",
         *,
-        paradigm: str = "motor-imagery",
+        paradigm: str | None = None,
         sfreq: float | None = None,
         channels: Sequence[str] | None = None,
+        tmin: float | None = None,
+        window: tuple[float, float] | None = None,
         filtered: bool = False,
         seed: int = 0,
         overrides: Mapping[str, Any] | None = None,
         trust_code: bool = False,
     ) -> None:
-        self.model, self.paradigm, self.sfreq, self.channels = model, paradigm, sfreq, channels
+        self.model, self.paradigm = model, paradigm
+        self.sfreq, self.channels, self.tmin, self.window = sfreq, channels, tmin, window
         self.filtered = filtered
         self.seed = seed
         self.overrides = overrides
@@ -72,13 +83,13 @@ class Classifier(ClassifierMixin, BaseEstimator):
         decoder = load_decoder(saved_model(folder, trust_code))
         context = decoder.context
         facts = {"sfreq": context.sfreq, "channels": context.channels, "trust_code": trust_code}
-        loaded = cls(folder, paradigm=context.paradigm or "", **facts)  # type: ignore[arg-type]
+        loaded = cls(folder, paradigm=context.paradigm, **facts)  # type: ignore[arg-type]
         loaded._decoder, loaded.classes_ = decoder, np.array(context.classes)
         return loaded
 
     def fit(self, X: Any, y: Any, subjects: Any = None, sessions: Any = None) -> Self:
         """Each of the `subjects` and `sessions` is aligned alone, and stays whole in a search."""
-        recording, first = from_trials(X, self.sfreq, self.channels)
+        recording, first = from_trials(X, self.sfreq, self.channels, self.tmin)
         classes, labels = np.unique(y, return_inverse=True)
         info = recording.info
         model = load_model(self.model, self.overrides, trust_code=self.trust_code)
@@ -86,17 +97,24 @@ class Classifier(ClassifierMixin, BaseEstimator):
             raise InputError(
                 f"y must label each of the {len(info.spans)} trials, with two classes or more."
             )
-        if self.paradigm == "cvep" and len(classes) > 2:
+        paradigm = self.paradigm or next(iter(model.paradigms), "motor-imagery")
+        if paradigm == "cvep" and len(classes) > 2:
             raise InputError(
                 "Decoding c-VEP codes needs them. Use neurofm.finetune, and then Classifier.load."
             )
-        window = (first or 0, (first or 0) + info.spans[0][1] / info.sfreq)
+        if self.window and first is None:
+            raise InputError(
+                "With a `window`, an array needs `tmin`, the time of its first sample."
+            )
+        window = self.window or (first or 0, (first or 0) + info.spans[0][1] / info.sfreq)
         names = {name: name for name in _class_names(X, classes, labels)}
         task = Task.build(
-            {"name": "trials", "paradigm": self.paradigm, "classes": names, "window": window},
+            {"name": "trials", "paradigm": paradigm, "classes": names, "window": window},
             "Classifier",
         )
-        card = model.card(task, [info], closed=False).replace(seen=model.seen)
+        card = model.card(task, [info], closed=bool(self.window)).replace(
+            seen=model.seen.replace(unnamed=True)
+        )
         self._decoder = make_decoder(card, model.checkpoint, seed=self.seed)
         table = pd.DataFrame({"y": labels, "dataset": "", "unit": range(len(labels))})
         table = table.assign(
@@ -127,6 +145,17 @@ class Classifier(ClassifierMixin, BaseEstimator):
         best = self._scores(X).argmax(axis=1)
         return self.classes_[best]
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Accuracy. A loaded model's classes are text, so numbers go by their events' names."""
+        if self.classes_.dtype.kind == "U" and np.asarray(y).dtype.kind in "iu":
+            classes, labels = np.unique(y, return_inverse=True)
+            y = np.array(_class_names(X, classes, labels))[labels]
+        if unknown := sorted(set(np.asarray(y).tolist()) - set(self.classes_.tolist())):
+            raise InputError(
+                f"y has {joined(unknown)}, but the classes are {joined(self.classes_)}."
+            )
+        return float(super().score(X, y, sample_weight))
+
     def embed(self, X: Any) -> Array:
         """The vector that the model's last layer or step sees, for each trial."""
         trials = self._trials(X)
@@ -147,38 +176,60 @@ class Classifier(ClassifierMixin, BaseEstimator):
 
     def _trials(self, X: Any) -> Array:
         check_is_fitted(self)
-        return self._cut(*from_trials(X, self.sfreq, self.channels))
+        return self._cut(*from_trials(X, self.sfreq, self.channels, self.tmin))
 
     def _cut(self, recording: Recording, first: float | None) -> Array:
-        """Epochs may be longer than the model's window, since they tell where it lies in them."""
         card, context, info = self._decoder.card, self._decoder.context, recording.info
-        assert card.head is not None
-        begin, slack = (card.head.task.window or (0,))[0], 1.01 / min(info.sfreq, context.sfreq)
-        skipped = begin - (begin if first is None else first)
-        needed = context.n_times / context.sfreq
-        spare = info.spans[0][1] / info.sfreq - skipped - needed
-        if skipped < -slack or spare < -slack or (first is None and spare > slack):
-            raise InputError(
-                f"The model takes trials of {needed:.3g} s, from {begin:g} s. Cut them to that "
-                "window."
-            )
-        recipe = (
-            card.model.recipe.replace(band=None, notch=False)
-            if self.filtered
-            else card.model.recipe
-        )
+        recipe = card.model.recipe
+        if self.filtered:
+            recipe = recipe.replace(band=None, notch=False)
+        before, after = _margins(card, info, first)
+        _warn_of_ringing(card, recipe, min(before, after))
         cutter = Cutter(recording, recipe, context.n_chans)
         for note in cutter.notes:
             log.warning("In %s: %s.", info.path, note)
-        starts = np.array(info.spans)[:, 0] + max(0, round(skipped * info.sfreq))
+        starts = np.array(info.spans)[:, 0] + max(0, round(before * info.sfreq))
         return np.stack(list(cutter.cut(starts, context.n_times)))
+
+
+def _margins(card: Card, info: RecordingInfo, first: float | None) -> tuple[float, float]:
+    """The seconds that trials which start at `first` have on each side of the model's window."""
+    assert card.head is not None
+    begin, needed = (card.head.task.window or (0,))[0], card.head.n_times / card.sfreq
+    before = 0 if first is None else begin - first
+    after = info.spans[0][1] / info.sfreq - before - needed
+    slack = 1.01 / min(info.sfreq, card.sfreq)
+    if min(before, after) < -slack or (first is None and after > slack):
+        raise InputError(
+            f"The model takes {needed:.3g} s of each trial, from {begin:g} s. Cut trials that "
+            "cover that, and for a longer array, give the Classifier its `tmin`."
+        )
+    return before, after
+
+
+def _warn_of_ringing(card: Card, recipe: Recipe, margin: float) -> None:
+    """A filter rings for about a period of its lowest frequency."""
+    assert card.head is not None
+    task, n_times = card.head.task, card.head.n_times
+    continuous = task.paradigm == "recording" or (
+        n_times == extent(task.window or (0, 0), True, card.sfreq)[1]
+    )
+    period = max((1 / band[0] for band in recipe.bands if band and band[0]), default=0)
+    if continuous and period - margin > _MOST_RINGING * n_times / card.sfreq:
+        log.warning(
+            "The model's filters ring at the edges of these trials, which can ruin its output. Cut "
+            "them with %.2g s to spare on each side, or use neurofm.predict on the recording.",
+            period,
+        )
 
 
 def _class_names(X: Any, classes: Array, labels: Array) -> list[str]:
     """Numbers that stand for the events of Epochs take those events' names, as SSVEP needs."""
-    if isinstance(X, mne.BaseEpochs) and classes.dtype.kind in "iu":
-        events = {code: name for name, code in X.event_id.items()}
-        pairs = sorted(set(zip(labels.tolist(), X.events[:, 2].tolist(), strict=True)))
+    parts = X if isinstance(X, list) else [X]  # scikit-learn splits Epochs into a list
+    if isinstance(parts[0], mne.BaseEpochs) and classes.dtype.kind in "iu":
+        events = {code: name for each in parts for name, code in each.event_id.items()}
+        codes = [int(code) for each in parts for code in each.events[:, 2]]
+        pairs = sorted(set(zip(labels.tolist(), codes, strict=True)))
         if len(pairs) == len(classes) == len({code for _, code in pairs}):
             return [events[code] for _, code in pairs]
     return [str(each) for each in classes]

@@ -95,7 +95,7 @@ def forecast(
         "recording": recording,
         "at": at,
     }
-    results_folder.write_folder(folder, tables, arguments)
+    results_folder.write_folder(folder, tables, arguments, overwrite=overwrite)
     if wandb:
         results_folder.track(wandb, folder, "forecast", tables, arguments)
     return tables["results"]

@@ -53,6 +53,8 @@ def inspect(
     if "://" not in str(path) and not any(Path(path).glob("index.*")):
         problem = "holds neither shards nor a model" if Path(path).exists() else "does not exist"
         hint = "" if "/" in str(path) else f" {suggestion(str(path), presets('model'))}"
+        if Path(path).is_file():
+            hint = " To look at a recording, run prepare on it first."
         raise InputError(f"{path} {problem}. Give a folder of shards, a run, or a preset.{hint}")
     store = Store(path)
     if verify:

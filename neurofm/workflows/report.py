@@ -1,8 +1,11 @@
+import logging
 from pathlib import Path
 
 from neurofm.files import check_output
 from neurofm.settings import checked
 from neurofm.workflows.arguments import Folders, locations
+
+log = logging.getLogger(__name__)
 
 
 @checked
@@ -22,4 +25,5 @@ def report(folders: Folders, *, out: str | Path, overwrite: bool = False) -> Pat
 
     path = check_output(out, (".html", *EXPORTS), overwrite=overwrite)
     write_report(read_tables([Path(each) for each in locations(folders)]), path)
+    log.info("Wrote %s.", path)
     return path

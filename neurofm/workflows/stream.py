@@ -18,6 +18,7 @@ def stream(
     step: PositiveFloat = 0.25,
     calibrate: NonNegativeFloat = 30,
     channels: Names | None = None,
+    bads: Names | None = None,
     unit: str | None = None,
     mains: PositiveFloat | None = None,
     seconds: PositiveFloat | None = None,
@@ -34,6 +35,7 @@ def stream(
         calibrate: The first seconds of signal, which a model that aligns sessions adapts to before
             it predicts. With 0, it keeps its training data's statistics.
         channels: The source's channels in order, if it does not name them.
+        bads: Channels to estimate from the others, rather than read.
         unit: The source's unit. By default, what it says, or else microvolts.
         mains: The mains frequency in Hz, for a recipe with a notch.
         seconds: Stop after this much signal. By default, it runs until it is interrupted.
@@ -45,12 +47,14 @@ def stream(
     """
     from neurofm.decoders.decoder import load_decoder
     from neurofm.inference.live import LiveDecoder
-    from neurofm.inference.loading import saved_model
+    from neurofm.inference.loading import EVOKED, saved_model
     from neurofm.inference.lsl import Relay, Source
     from neurofm.parallel import one_blas_thread
 
     live = LiveDecoder(load_decoder(saved_model(model, trust_code, causal=True)), step, calibrate)
-    relay = Relay(live, Source(source, channels, unit, mains, timeout), name)
+    relay = Relay(live, Source(source, channels, unit, mains, timeout, bads or ()), name)
+    if live.decoder.context.paradigm in EVOKED:
+        log.warning("No markers are read. Take the output whose stamp ends a stimulus's window.")
     log.info("Publishing as %s, and waiting for %s.", name, source)
     with one_blas_thread():
         relay.run(seconds)

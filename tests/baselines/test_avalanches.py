@@ -73,19 +73,25 @@ def test_the_analysis_finds_a_planted_edge_in_sensors_and_in_regions(tmp_path, n
     shards = neurofm.prepare(tmp_path / "manifest.csv", out=tmp_path.with_name(f"{tmp_path.name}s"))
     out = tmp_path / "out"
     cli(
-        *(
-            "avalanches",
-            "--data",
-            shards,
-            "--task.paradigm",
-            "motor-imagery",
-            "--out",
-            out,
-            "--splits",
-            3,
-        ),
-        *("--permutations", 2000, "--performance", tmp_path / "skill.csv", "--threshold", 2.5),
-        *("--pipeline.avalanches", "{threshold: 2.5, duration: 2}", "--recipe.band", "[1, null]"),
+        "avalanches",
+        "--data",
+        shards,
+        "--task.paradigm",
+        "motor-imagery",
+        "--out",
+        out,
+        "--splits",
+        3,
+        "--permutations",
+        2000,
+        "--performance",
+        tmp_path / "skill.csv",
+        "--threshold",
+        2.5,
+        "--pipeline.avalanches",
+        "{threshold: 2.5, duration: 2}",
+        "--recipe.band",
+        "[1, null]",
     )
     edges = pd.read_csv(out / "edges.csv").set_index(["from", "to"])
     planted = edges.loc[names[1], names[3]]

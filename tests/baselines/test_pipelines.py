@@ -7,12 +7,13 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import neurofm
+from neurofm.baselines.folds import inner_splits
 from neurofm.baselines.mdop import delays
-from neurofm.baselines.pipeline import inner_splits
 from neurofm.baselines.sharing import clock, next_pipeline, shared, sharing
 from neurofm.decoders.model import load_model
 from neurofm.errors import InputError
 from neurofm.settings import presets, resolve
+from tests.support import EIGHT, TEN_TWENTY
 
 CLASSICAL = [name for name in presets("model") if "pipeline" in resolve("model", name)]
 SMALL_GRIDS = {
@@ -24,23 +25,14 @@ SMALL_GRIDS = {
 
 
 def paradigm_of(name):
-    evoked = name.startswith(("xdawn", "erp"))
-    return (
-        "cvep"
-        if "cvep" in name
-        else "p300"
-        if evoked
-        else "ssvep"
-        if "ssvep" in name or name.endswith("ca")
-        else "motor-imagery"
-    )
+    return next(iter(load_model(name).paradigms), "ssvep" if "ssvep" in name else "motor-imagery")
 
 
-def signals(n_chans=6, n_times=128, n_classes=2, seed=0):
+def signals(n_chans=6, n_times=128, n_classes=2, seed=0, sfreq=128):
     """Each class has a phase-locked wave of its own frequency, on a channel of its own."""
     rng, y = np.random.default_rng(seed), np.arange(24 * n_classes) % n_classes
     X = rng.normal(size=(len(y), n_chans, n_times))
-    hertz, time = 13 + 8 * y[:, None], np.arange(n_times) / 128
+    hertz, time = 13 + 8 * y[:, None], np.arange(n_times) / sfreq
     X[np.arange(len(y)), y] += 6 * np.sin(2 * np.pi * hertz * time) * np.hanning(n_times) ** 4
     return 10 * X, (13 + 8 * y).astype(str)
 
@@ -57,13 +49,14 @@ def accuracy(found):
     return found[1][np.arange(len(found[0])), found[0].argmax(axis=1)].mean()
 
 
+@pytest.mark.parametrize(("channels", "sfreq"), [(EIGHT[:6], 128), (TEN_TWENTY[:4], 200)])
 @pytest.mark.parametrize("name", CLASSICAL)
-def test_it_is_saved_as_arrays_and_predicts_the_same(name, tmp_path):
-    X, y = signals(n_classes=2 + (paradigm_of(name) != "cvep"))
-    model = neurofm.Classifier(
-        name, paradigm=paradigm_of(name), sfreq=128, overrides=SMALL_GRIDS.get(name)
-    )
+def test_it_is_saved_as_arrays_and_predicts_the_same(name, channels, sfreq, tmp_path):
+    X, y = signals(len(channels), sfreq, 2 + (paradigm_of(name) != "cvep"), sfreq=sfreq)
+    facts = {"paradigm": paradigm_of(name), "sfreq": sfreq, "channels": channels}
+    model = neurofm.Classifier(name, overrides=SMALL_GRIDS.get(name), **facts)
     loaded = neurofm.Classifier.load(model.fit(X[:36], y[:36]).save(tmp_path / "model"))
+    loaded.set_params(sfreq=sfreq)
     np.testing.assert_allclose(loaded.predict_proba(X), model.predict_proba(X), atol=1e-12)
     assert loaded.score(X[36:], y[36:]) > 0.8
 

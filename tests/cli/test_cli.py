@@ -61,10 +61,10 @@ def test_keys_of_a_task_and_of_a_recipe_are_flags(simulated_files, simulated, tm
     assert recipe == {"band": [0.5, None], "filter": "causal", "sfreq": 50}
     cli(
         *("finetune", "--model=csp-lda", "--data", simulated, "--task=left-right"),
-        *("--task.window=[1,2]", "--pipeline.n_filters=2", "--out", tmp_path / "run"),
+        *("--task.window=[1,2]", "--pipeline.csp.n_filters=2", "--out", tmp_path / "run"),
     )
     card = json.loads(cli("inspect", tmp_path / "run", "--json"))
-    assert (card["head"]["n_times"], card["model"]["pipeline"]["n_filters"]) == (201, 2)
+    assert (card["head"]["n_times"], card["model"]["pipeline"]["csp"]["n_filters"]) == (201, 2)
 
 
 def test_inspect_gives_the_contracts_fields_and_a_summary(simulated, cli):
@@ -130,7 +130,7 @@ def test_bad_input_gives_one_clear_message(simulated, tmp_path, refused, line, m
     (tmp_path / "feet.yaml").write_text("paradigm: motor-imagery\nclasses: {a: hands, b: feet}")
     out = tmp_path / "out"
     assert message in refused(*line.format(tmp=tmp_path, out=out, shards=simulated).split())
-    assert not list(out.glob("*"))
+    assert not [path for path in out.rglob("*") if path.is_file() and path.suffix != ".failed"]
 
 
 def test_a_recording_too_short_to_pretrain_on(tmp_path, cli, refused):

@@ -14,7 +14,7 @@ from neurofm.data.sources import find_entries, tuh
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
 from neurofm.signal.channels import canonical
-from tests.support import TEN_TWENTY, TUH_REF, patch_bytes, whole, write_edf
+from tests.support import TEN_TWENTY, TUH_REF, patch_bytes, trials_of, whole, write_edf
 
 TUH_LAYOUTS = {
     "tueg 1.1": "edf/{montage}/012/00001234/s002_2011_03_04/00001234_s002_t000.edf",
@@ -200,10 +200,8 @@ def test_nmts_real_labels_and_files_that_disagree(real_data, tmp_path, caplog):
 
 def test_the_pathology_task_fits_nmt(tmp_path):
     shards = neurofm.prepare(write_nmt(tmp_path / "nmt"), out=tmp_path / "s")
-    head = neurofm.inspect(
-        neurofm.finetune(model="ts-lr", data=shards, task="nmt", out=tmp_path / "m")
-    )["head"]
-    assert (list(head["task"]["classes"]), head["n_times"]) == (["normal", "abnormal"], 2000)
+    trials = trials_of(shards, "nmt")
+    assert (trials.classes, trials.extent(200)) == (("normal", "abnormal"), (0, 2000))
 
 
 def test_bids_gives_events_bad_channels_and_participants(real_data, tmp_path):

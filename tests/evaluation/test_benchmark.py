@@ -7,11 +7,11 @@ import pytest
 import neurofm
 from neurofm.decoders.model import load_model
 from neurofm.errors import InputError
-from neurofm.evaluation.contenders import load_models
+from neurofm.evaluation.contenders import contenders, load_models
 from neurofm.results.metrics import roc_auc
 from neurofm.results.tables import read_table
 from neurofm.settings import resolve
-from tests.support import SMALL, SMALL_CONV, Fitting, trials_of
+from tests.support import SMALL, SMALL_CONV, Fitting, noise, recording, store_of, trials_of
 
 CONTRACT = (
     "dataset task model protocol target_data subject session seed "
@@ -40,25 +40,24 @@ def test_on_the_simulator_the_network_learns_and_with_shuffled_labels_it_cannot(
 
 def test_rows_for_each_strategy_seed_and_scratch(pretrained, simulated, tmp_path, cli):
     printed = cli(
-        *(
-            "benchmark",
-            "--models",
-            f"{pretrained},ts-lr",
-            "--data",
-            simulated,
-            "--task",
-            "left-right",
-        ),
-        *(
-            "--strategy",
-            "linear,encoder-gpt",
-            "--scratch",
-            "--test-subjects",
-            "sim03",
-            "--seeds",
-            2,
-        ),
-        *("--finetuning.steps", 2, "--out", tmp_path / "a"),
+        "benchmark",
+        "--models",
+        f"{pretrained},ts-lr",
+        "--data",
+        simulated,
+        "--task",
+        "left-right",
+        "--strategy",
+        "linear,encoder-gpt",
+        "--scratch",
+        "--test-subjects",
+        "sim03",
+        "--seeds",
+        2,
+        "--finetuning.steps",
+        2,
+        "--out",
+        tmp_path / "a",
     )
     results = read_table(tmp_path / "a/results.csv")
     assert list(results)[:13] == CONTRACT.split()
@@ -304,3 +303,78 @@ def test_one_label_a_subject_is_scored_by_window_and_by_recording(real_data, tmp
         recordings[["p_normal", "p_abnormal"]].to_numpy(),
     )
     assert {*results["recording_roc_auc"]} == {expected}
+    assert not {"kappa", "balanced_accuracy", "itr"} & {*results}  # a subject has one class
+
+
+def test_chance_counts_subjects_as_the_score_does(tmp_path):
+    people = [("normal", 2), ("normal", 2), ("normal", 2), ("abnormal", 12)] * 2
+    store_of(
+        tmp_path / "shards",
+        *(
+            recording(noise(3, 1000 * n, k), path=str(k), subject=str(k), label=label)
+            for k, (label, n) in enumerate(people)
+        ),
+    )
+    results = neurofm.benchmark(models="mdm", data=tmp_path / "shards", task="tuab", out=tmp_path)
+    assert {*results["chance"]} == {0.75}
+
+
+def test_naming_the_commoner_class_transfers_no_information(real_trials, tmp_path):
+    shards, task = real_trials("muse-p300")
+    dummy = {"pipeline": {"estimator": {"type": "sklearn.dummy:DummyClassifier"}}}
+    results = neurofm.benchmark(
+        models=[dummy], data=shards, task=task, protocol="first-trials", subjects="2", out=tmp_path
+    )
+    assert (results["accuracy"] > 0.8).all()
+    assert {*results["itr"]} == {0}
+
+
+def test_the_swap_shows_what_causal_filters_do_to_a_model_trained_without(real_trials, tmp_path):
+    shards, task = real_trials("thielen2021")
+    common = {"data": shards, "task": task, "subjects": "01"}
+    protocols = "replay:1,replay-swap:1"
+    results = neurofm.benchmark(models="cvep-lda", protocol=protocols, out=tmp_path, **common)
+    replayed, swapped = results["score"]
+    assert replayed > 0.9 > 0.2 > swapped
+    run = neurofm.finetune(model="cvep-lda", out=tmp_path / "run", **common)
+    with pytest.raises(InputError, match=r"Run finetune again with --recipe\.filter causal"):
+        neurofm.predict(run, shards, causal=True)
+
+
+def test_two_data_sets_of_one_name_are_not_merged(tmp_path):
+    for seed in (0, 1):
+        store_of(tmp_path / str(seed), recording(noise(3, 1000, seed)))
+    with pytest.raises(InputError, match=r"both hold subject 01, .* its own --name"):
+        neurofm.benchmark(
+            models="mdm", data=[tmp_path / "0", tmp_path / "1"], task="left-right", out=tmp_path
+        )
+
+
+def test_published_weights_count_as_pretraining():
+    network = {"type": "braindecode", "name": "Labram", "weights": "hf:some/where"}
+    listed = load_models([{"name": "m", "network": network}], {}, False)
+    rows = contenders(listed, ["linear", "encoder"], scratch=True)
+    assert {name: each.model.config.network.weights for name, each in rows.items()} == {
+        "m:pretrained:linear": "hf:some/where",
+        "m:scratch:linear": None,
+        "m:pretrained:encoder": "hf:some/where",
+        "m:scratch:encoder": None,
+    }
+
+
+@pytest.mark.parametrize("models", ["[m.yaml]", "mdm,m.yaml", "[{base: m.yaml}]"])
+def test_a_runs_config_cannot_reach_code_through_another_file(
+    models, tmp_path, monkeypatch, refused
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "results.csv").touch()
+    (tmp_path / "m.yaml").write_text("pipeline: {estimator: {type: 'theirs:Model'}}")
+    (tmp_path / "config.yaml").write_text(f"models: {models}")
+    assert "names the code theirs:Model" in refused("benchmark", "--config", "config.yaml")
+
+
+def test_a_point_of_a_curve_that_fails_is_reported(simulated, tmp_path, caplog):
+    neurofm.benchmark(
+        models="csp-svm", data=simulated, task="left-right", trials_per_class=[1], out=tmp_path
+    )
+    assert "csp-svm failed at 1 trials per class" in caplog.text

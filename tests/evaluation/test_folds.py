@@ -1,12 +1,10 @@
-import shutil
-
 import numpy as np
 import pytest
 
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
 from neurofm.data.tasks import load_task
-from neurofm.data.trials import find_trials
+from neurofm.data.trials import find_trials, session_order
 from neurofm.errors import InputError
 from neurofm.evaluation.folds import calibrated, make_folds, with_fewer
 from neurofm.evaluation.protocols import find_protocol
@@ -115,11 +113,24 @@ def test_a_cvep_trials_frames_stay_on_one_side(tmp_path):
 
 
 @pytest.mark.parametrize("protocol", ["within-session", "cross-subject"])
-def test_no_fold_trains_on_a_copy_of_what_it_scores(simulated, tmp_path, protocol, caplog):
-    stores = [Store(simulated), Store(shutil.copytree(simulated, tmp_path / "copy"))]
-    trials = find_trials(select(stores), load_task("left-right"))
+def test_no_fold_trains_on_a_copy_of_what_it_scores(simulated, protocol, caplog):
+    trials = find_trials(2 * select([Store(simulated)]), load_task("left-right"))
     if protocol == "cross-subject":
         trials.table.loc[72:, "subject"] += " again"
     for train, test, _ in folds_of(protocol, trials, ["sim02"]):
         assert not set(train % 72) & set(test % 72)
     assert "Signals occur twice" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("stored", "expected"),
+    [
+        (["10", "2"], ["2", "10"]),
+        (["day10", "day2"], ["day2", "day10"]),
+        (["1test", "0train"], ["0train", "1test"]),
+        (["pre", "post"], ["pre", "post"]),
+        (["train1", "test1"], ["train1", "test1"]),
+    ],
+)
+def test_sessions_go_by_their_numbers_or_else_as_stored(stored, expected):
+    assert session_order(stored) == expected

@@ -67,9 +67,8 @@ def test_no_sample_after_the_context_reaches_a_forecast(run, tmp_path):
     pd.testing.assert_frame_equal(*(table.drop(columns="truth") for table in tables))
     first = tables[0].query("model == 'climatology'")
     assert (len(first), first["time"].iloc[0]) == (40, 15)
-    assert (
-        0.5 < (first["q90"] - first["q10"]).mean() / (2.56 * noise(2, 2000).std()) < 1.2
-    )  # microvolts, with no offset
+    width = (first["q90"] - first["q10"]).mean()  # microvolts, with no offset
+    assert 0.5 < width / (2.56 * noise(2, 2000).std()) < 1.2
 
 
 def test_a_recipe_that_looks_ahead_is_refused(tmp_path):
@@ -161,3 +160,9 @@ def test_the_reference_scores_with_chronos_bolt(hub, real_data, tmp_path):
     )
     print(scores := results["score"].tolist())
     assert scores == pytest.approx([0.97, 0.86, 0.61, 0.70], rel=0.1)  # those had other windows
+
+
+def test_an_offset_that_would_hide_errors_is_named(real_trials, tmp_path, caplog):
+    neurofm.forecast(models="naive", data=real_trials("fmri")[0], horizon=8, out=tmp_path)
+    (warning,) = (text for text in caplog.messages if "offset" in text)
+    assert all(name in warning for name in ("WM", "Vent", "Brain"))

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import neurofm
 from neurofm.data.cutting import cut_trials
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
 from neurofm.data.tasks import load_task
+from neurofm.decoders.decoder import Decoder
 from neurofm.evaluation.contenders import contenders, load_models
 from neurofm.evaluation.design import Design
 from neurofm.evaluation.fitting import fit_and_predict
@@ -17,7 +19,8 @@ from neurofm.evaluation.plan import make_plans
 from neurofm.evaluation.protocols import PROTOCOLS
 from neurofm.parallel import one_blas_thread
 from neurofm.results.metrics import roc_auc
-from tests.support import SMALL, SMALL_CONV
+from neurofm.results.tables import read_table
+from tests.support import SMALL_BFM, SMALL_CONV, noise, recording, store_of
 
 ALIGNED = {"method": "riemann", "zscore": True}
 MODELS = {
@@ -30,7 +33,12 @@ MODELS = {
         "alignment": {"batch_norm": True},
         "finetuning": {"steps": 2},
     },
-    "frozen": {**SMALL, "finetuning": {"strategy": "frozen-lr"}},
+    "frozen": {
+        **SMALL_BFM,
+        "recipe": {"base": "bfm", "channels": ["C3", "C4"], "sfreq": 16},
+    },
+    "pretrained": {"finetuning": {"strategy": "encoder-gpt", "steps": 2}},
+    "braindecode": {"base": "eegnet", "finetuning": {"steps": 2, "batch_size": 8}},
 }
 
 
@@ -51,10 +59,10 @@ class Case:
     def scores(self, job, X=None, y=None):
         trials = self.plan.trials
         trials = replace(trials, table=trials.table.assign(y=self.y if y is None else y))
+        X = self.X if X is None else X
         with one_blas_thread():
-            return fit_and_predict(
-                job, trials, self.plan.bits, (self.X if X is None else X).__getitem__, None
-            ).scores
+            found = fit_and_predict(job, trials, self.plan.bits, lambda _, n: X[n], job.checkpoint)
+        return found.scores
 
     def check(self, sees_test_trials):
         job = self.jobs[-1]
@@ -70,9 +78,12 @@ class Case:
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 @pytest.mark.parametrize("kind", MODELS)
-def test_no_test_label_or_other_test_trial_reaches_a_prediction(two_labs, kind, protocol):
-    number = ":2" if protocol in ("replay", "chronological") else ""
-    Case(two_labs, MODELS[kind], protocol + number).check(sees_test_trials=False)
+def test_no_test_label_or_other_test_trial_reaches_a_prediction(
+    two_labs, pretrained, kind, protocol
+):
+    model = MODELS[kind] | ({"checkpoint": str(pretrained)} if kind == "pretrained" else {})
+    number = ":2" if protocol.startswith(("replay", "chronological")) else ""
+    Case(two_labs, model, protocol + number).check(sees_test_trials=False)
 
 
 @pytest.mark.parametrize("target", ["unlabelled", "labelled", "both"])
@@ -97,19 +108,54 @@ def test_nor_do_they_in_cvep(bursts, protocol):
     Case([bursts], model, protocol, task="cvep").check(sees_test_trials=False)
 
 
-def test_a_replays_trials_do_not_depend_on_later_samples(two_labs):
-    replayed, plain = (
-        Case(two_labs, "simpleconv", name).jobs[0].card.model.recipe
-        for name in ("replay", "chronological")
-    )
-    assert (replayed, plain.filter) == (plain.replace(filter="causal"), "iir")
+@pytest.mark.parametrize("model", ["ts-svm", "fucone"])
+def test_nor_do_they_with_one_label_a_recording(real_trials, model):
+    shards, task = real_trials("eegmat")
+    model = {"base": model, "recipe": {"channels": ["C3", "Cz", "C4"]}}
+    Case([shards], model, "cross-subject:2", task=task).check(sees_test_trials=False)
 
 
-@pytest.mark.parametrize("kind", ["searched", "own", "early stopping"])
-def test_shuffled_labels_score_at_chance(two_labs, kind):
-    case, aucs = Case(two_labs, MODELS[kind], "cross-subject", "unlabelled"), []
-    for seed in range(5):
+def test_only_a_replay_is_blind_to_the_samples_after_a_trial(tmp_path):
+    events = [(400 * k, 0, ("left_hand", "right_hand")[k % 2]) for k in range(1, 25)]
+    samples = noise(4, 10_400)
+    for name, jump in (("plain", 0), ("changed", 500)):
+        samples[0, 400 * 13 + 301 :] += jump  # from the end of the first test trial
+        store_of(tmp_path / name, recording(samples, events=events, trial_window=(0, 3)))
+
+    def first(name, protocol):
+        out = tmp_path / f"{name}-{protocol}"
+        neurofm.benchmark(
+            models="ts-lr", data=tmp_path / name, task="left-right", protocol=protocol, out=out
+        )
+        return read_table(out / "predictions.csv")["p_left_hand"][0]
+
+    assert first("plain", "replay") == first("changed", "replay")
+    assert first("plain", "chronological") != first("changed", "chronological")
+
+
+def test_calibration_trials_are_never_held_out_for_early_stopping(two_labs, monkeypatch):
+    case, held = Case(two_labs, MODELS["early stopping"], "cross-subject", "labelled"), []
+    fit = Decoder.fit
+    monkeypatch.setattr(Decoder, "fit", lambda *a: held.append(a[3].held_out) or fit(*a))
+    for job in case.jobs:
+        case.scores(job)
+        assert held[-1].any()
+        assert not np.isin(job.fold.labelled[held[-1]], job.fold.calibration).any()
+
+
+@pytest.mark.parametrize("kind", ["searched", "own", "network"])
+def test_shuffled_labels_score_at_chance_where_a_leak_would_show(two_labs, kind):
+    learner = {**SMALL_CONV, "network": {"width": 16}, "finetuning": {"steps": 60, "mixup": False}}
+    learner["finetuning"]["lr"] = 0.01
+    case = Case(two_labs, MODELS.get(kind, learner), "cross-subject", "unlabelled")
+
+    def auc(seed, job):
         y = np.random.default_rng(seed).permutation(case.y)
-        aucs += [roc_auc(y[job.fold.test], case.scores(job, y=y)) for job in case.jobs]
-    print(np.mean(aucs))
-    assert abs(np.mean(aucs) - 0.5) < 0.1  # 15 folds of 24 trials give chance an s.d. of 0.03
+        return roc_auc(y[job.fold.test], case.scores(job, y=y))
+
+    fair = np.mean([auc(seed, job) for seed in range(5) for job in case.jobs])
+    everything = np.arange(len(case.y))
+    leaky = np.mean([auc(0, replace(j, fold=j.fold._replace(train=everything))) for j in case.jobs])
+    print(fair, leaky)
+    assert abs(fair - 0.5) < 0.1  # 15 folds of 24 trials give chance an s.d. of 0.03
+    assert leaky > 0.7

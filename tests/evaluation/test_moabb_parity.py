@@ -11,6 +11,7 @@ from moabb.evaluations import (
 )
 from moabb.evaluations.splitters import WithinSessionSplitter
 from moabb.paradigms import LeftRightImagery
+from sklearn.metrics import roc_auc_score
 
 import neurofm
 from neurofm.results.tables import read_table
@@ -76,7 +77,13 @@ def test_across_sessions_and_subjects_on_fake_data(mne_data, tmp_path, protocol,
         models="csp-lda", data=shards, task="left-right", protocol=protocol, out=tmp_path / "b"
     )
     assert ours["score"].nunique() > 4
-    assert_same_scores(ours, theirs)
+    if "n_splits" not in options:
+        assert_same_scores(ours, theirs)
+        return
+    # MOABB scores a fold's subjects as one, where we keep them apart for the paired tests.
+    folds = read_table(tmp_path / "b/predictions.csv").groupby(["fold", "session"])
+    pooled = [roc_auc_score(each["label"], each["p_right_hand"]) for _, each in folds]
+    np.testing.assert_allclose(sorted(pooled), sorted(theirs["score"]), atol=1e-6)
 
 
 def test_a_network_of_ours_runs_inside_moabb_on_its_epochs(mne_data, tmp_path):

@@ -56,19 +56,23 @@ def test_a_rerun_fits_only_what_is_missing_or_changed_and_loses_no_row(tmp_path,
     assert len(first) == 3  # a classical model's seeds are one fit
     with pytest.raises(InputError, match="results that this run would not give, such as csp-lda"):
         run("mdm")
-    run("csp-lda,mdm", seeds=2)
+    before = run("csp-lda,mdm", seeds=2)
     assert len(fits(tmp_path / "b")) == 6
     run("csp-lda,mdm", seeds=2, overrides={"pipeline.csp.n_filters": 2})
     assert len(fits(tmp_path / "b")) == 9
     assert first.items() < fits(tmp_path / "b").items()
+    (earlier,) = tmp_path.glob("b/earlier-*")
+    assert read_table(earlier / "results.csv")["score"].tolist() == before["score"].tolist()
     (tmp_path / "b/fits" / min(first)).write_bytes(b"cut short")
     assert run(overwrite=True)["score"].notna().all()
 
 
 def test_editing_ones_own_code_counts_as_a_change(tmp_path, run, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "edited").mkdir()
+    (tmp_path / "edited/__init__.py").write_text("from edited.inner import forest")
     for number in (1, 2):
-        (tmp_path / "edited.py").write_text(f"from tests.own_model import forest  # {number}")
+        (tmp_path / "edited/inner.py").write_text(f"from tests.own_model import forest  # {number}")
         run([{"pipeline": {"estimator": {"type": "edited:forest"}}}])
         assert len(fits(tmp_path / "b")) == 3 * number
 

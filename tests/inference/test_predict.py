@@ -6,14 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import softmax
-from sklearn.base import clone
-from sklearn.model_selection import cross_val_score
 
 import neurofm
 from neurofm.errors import InputError
 from neurofm.results.tables import read_table
 from tests.inference.conftest import KINDS
-from tests.support import EIGHT, Fitting, trials_of
+from tests.support import Fitting, trials_of
 
 CHANCES = ["p_left_hand", "p_right_hand"]
 
@@ -100,31 +98,37 @@ def test_calibration_uses_only_the_first_seconds(fitted, raw):
     np.testing.assert_allclose(early[:8], calibrated[:8], atol=1e-4)
 
 
-def test_epochs_and_arrays_give_what_the_continuous_signal_does(fitted, raw):
-    expected = neurofm.predict(fitted("ts-lr"), raw)
-    model = neurofm.Classifier.load(fitted("ts-lr"))
-    epochs = mne.Epochs(
-        raw,
-        event_id=["left_hand", "right_hand"],
-        tmin=-1,
-        tmax=4,
-        baseline=None,
-        preload=True,
-        verbose="error",
-    )
-    np.testing.assert_allclose(model.predict_proba(epochs), expected[CHANCES], atol=1e-3)
-    assert model.predict(epochs).tolist() == expected["prediction"].tolist()
-    array = epochs.get_data(units="uV", tmin=0, tmax=3.01)[..., :481]
-    np.testing.assert_allclose(
-        model.set_params(channels=epochs.ch_names).predict_proba(array),
-        expected[CHANCES],
-        atol=0.05,
-    )
-    for wrong in (array[..., :400], epochs.copy().crop(0.5)):
-        with pytest.raises(InputError, match=r"takes trials of 3\.01 s, from 0 s"):
-            model.predict(wrong)
-    mine = neurofm.Classifier("csp-lda", overrides={"recipe.channels": EIGHT})
-    assert cross_val_score(clone(mine), epochs, epochs.events[:, 2], cv=3).min() >= 0.2
+def test_a_raw_knows_physionets_events_as_its_file_does(fitted, edf):
+    from_raw = neurofm.predict(fitted("ts-lr"), mne.io.read_raw_edf(edf, verbose="error"))
+    pd.testing.assert_frame_equal(from_raw, neurofm.predict(fitted("ts-lr"), edf), atol=1e-5)
+
+
+def test_what_is_doubtful_is_said(fitted, raw, caplog):
+    raw.annotations.append(5, 1, "BAD_blink")
+    assert len(neurofm.predict(fitted("ts-lr"), raw, events="left_hand,rigth_hand")) in (7, 8)
+    neurofm.predict(fitted("simpleconv"), raw.copy().pick(["C3..", "Cz..", "C4.."]))
+    numbered = {name: f"D{n}" for n, name in enumerate(raw.ch_names) if name.strip(".") != "C3"}
+    model = {"base": "logvar-lda", "recipe": {"channels": ["C3"]}}
+    epochs = mne.make_fixed_length_epochs(raw.rename_channels(numbered), 10, verbose="error")
+    neurofm.Classifier(model).fit(epochs.drop_bad(), np.arange(len(epochs)) % 2)
+    for words in ("no event rigth_hand", "marked BAD", "61 of 64", "C3 may be at other places"):
+        assert words in caplog.text
+    with pytest.raises(InputError, match="not both"):
+        neurofm.predict(fitted("ts-lr"), raw, step=1, events="left_hand")
+
+
+def test_cvep_trials_need_no_labels_but_the_models_codes(real_data, real_trials, tmp_path):
+    shards, task = real_trials("thielen2021")
+    run = neurofm.finetune(model="cvep-lda", data=shards, task=task, subjects="01", out=tmp_path)
+    file = min((real_data / "thielen2021").glob("*01.npz"))
+    with np.load(file) as saved:
+        X, y, fs, V = (saved[name] for name in ("X", "y", "fs", "V"))
+    arrays = {"X": X[:10], "fs": fs, "ch_names": neurofm.inspect(run)["channels"]}
+    np.savez(tmp_path / "new.npz", **arrays)
+    assert neurofm.predict(run, tmp_path / "new.npz")["prediction"].tolist() == [*map(str, y[:10])]
+    np.savez(tmp_path / "new.npz", V=V[::-1], **arrays)
+    with pytest.raises(InputError, match="other c-VEP codes than the model"):
+        neurofm.predict(run, tmp_path / "new.npz")
 
 
 @pytest.mark.parametrize(

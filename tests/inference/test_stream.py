@@ -39,6 +39,23 @@ def test_any_chunks_give_the_causal_prediction(fitted, kind, raw):
         np.testing.assert_allclose(found, expected[CHANCES][-len(found) :], atol=1e-4)
 
 
+def test_dead_signal_gives_no_output_and_a_flat_channel_a_warning(fitted, raw, caplog):
+    live, samples = live_decoder(fitted("ts-lr"), raw.crop(0, 30), step=1)
+    samples[:, 1600:3200] = 0
+    samples[raw.ch_names.index("C3.."), 4000:] = 7
+    seconds = [place // 160 for place, _ in live.push(samples)]
+    assert seconds == [*range(3, 11), *range(20, 31)]
+    assert all(words in caplog.text for words in ("Every channel is flat", "Flat: C3."))
+
+
+def test_a_bad_channel_is_estimated_as_in_predict(fitted, raw):
+    raw.crop(0, 5).info["bads"] = ["C3.."]
+    expected = neurofm.predict(fitted("ts-lr"), raw, step=1, causal=True)[CHANCES]
+    player = Player(fitted("ts-lr"), raw.ch_names, 160, step=1, bads="C3", seconds=5).start()
+    player.play(raw.get_data(units="uV"), 50)
+    np.testing.assert_allclose(player.take(3)[0], expected, atol=1e-4)
+
+
 def test_memory_is_flat_over_a_long_run(fitted, raw):
     live, samples = live_decoder(fitted("bank"), raw, step=5)
     tracemalloc.start()

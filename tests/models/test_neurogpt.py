@@ -4,12 +4,14 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from neurofm.decoders.building import build_classifier
 from neurofm.decoders.config import Finetuning, Schedule
 from neurofm.decoders.model import load_model
 from neurofm.errors import InputError
 from neurofm.models.neurogpt.config import NeuroGPTConfig
 from neurofm.models.neurogpt.networks import NeuroGPT, NeuroGPTClassifier, chunk
 from neurofm.models.neurogpt.objectives import NextToken, NextTokenEMA
+from neurofm.signal.context import Context
 from neurofm.training.finetuning import Classification
 from neurofm.training.modules import Learner
 from tests.literal import literal_encoder, literal_forward, literal_loss
@@ -186,7 +188,9 @@ def test_the_head_follows_the_chunk_count(strategy, n_times, n_features):
     ],
 )
 def test_what_each_strategy_trains(strategy, trained):
-    network = NeuroGPTClassifier(small(), strategy, 5, 1001, 2).train()
+    config = load_model("neurogpt", {"finetuning.strategy": strategy}).config
+    context = Context(tuple("abcde"), 250, 1001, ("left", "right"))
+    network = build_classifier(config.replace(network=small()), context).train()
     network(torch.randn(4, 5, 1001)).sum().backward()
     weights = dict(network.named_parameters())
     assert {name.split(".")[0] for name, w in weights.items() if w.grad is not None} == trained

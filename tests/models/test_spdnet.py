@@ -6,7 +6,7 @@ import neurofm
 from neurofm.data.codes import code_bits
 from neurofm.decoders.config import Stopping
 from neurofm.errors import InputError
-from neurofm.models.spdnet import SPDNet, SPDNetConfig
+from neurofm.models.spdnet import BatchNorm, SPDNet, SPDNetConfig
 from neurofm.results.metrics import accuracy
 from tests.support import Fitting, trials_of
 
@@ -148,3 +148,20 @@ def test_codes_may_be_counted_from_one_and_must_be_there(tmp_path):
     assert code_bits(trials_of(shards[0], "cvep")).tolist() == [[0, 1] * 30, [1, 0] * 30]
     with pytest.raises(InputError, match="has no c-VEP codes"):
         code_bits(trials_of(shards[1], "cvep"))
+
+
+def test_batch_norm_by_session_has_right_gradients_and_centres_each_session():
+    torch.manual_seed(0)
+    norm, sessions = BatchNorm(3, "session").double(), torch.arange(400)[:, None].expand(-1, 2) % 2
+    signals = torch.randn(400, 3, 200, dtype=torch.double)
+    x = signals @ signals.mT / 200 * (1 + 9 * sessions[:, :1, None])
+    for own in (norm(x, sessions)[sessions[:, 1] == n] for n in (0, 1)):
+        torch.testing.assert_close(own.mean(0), torch.eye(3).double(), atol=0.05, rtol=0)
+    ((name, bias),) = norm.named_parameters()
+
+    def output(bias):  # the means count as constants, so only the bias has a true gradient
+        return torch.func.functional_call(norm, {name: bias}, (x[:4], sessions[:4]))
+
+    assert torch.autograd.gradcheck(
+        output, (bias + 0.1 * torch.randn_like(bias)).detach().requires_grad_(), atol=1e-5
+    )

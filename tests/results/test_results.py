@@ -57,6 +57,13 @@ def test_folders_join_with_no_row_twice_and_none_lost(tmp_path):
     ]
 
 
+def test_a_failure_and_folders_of_one_name_stay_apart(tmp_path):
+    folders = [tmp_path / name / "out" for name in "xyz"]
+    for folder, score in zip(folders, (np.nan, 0.8, 0.9), strict=True):
+        write_tables({"results": results_of({"model": "m", "score": score})}, folder)
+    assert read_tables(folders)["results"]["model"].tolist() == ["m", "m (out 2)", "m (out 3)"]
+
+
 def test_sessions_and_seeds_are_averaged_within_a_subject_first():
     rows = [("a", "1", 0, 1.0), ("a", "2", 0, 0.9), ("a", "2", 1, 0.8), ("b", "1", 0, 0.5)]
     (found,) = comparisons(
@@ -131,6 +138,14 @@ def test_the_permutation_test_and_the_interval_equal_scipys(n):
     assert gains.mean() + statistics.margin(gains) == pytest.approx(
         stats.ttest_1samp(gains, 0).confidence_interval().high
     )
+
+
+def test_a_mean_that_the_ranks_contradict_is_not_called_significant():
+    gains = np.append(-np.linspace(0.01, 0.03, 27), [0.2, 0.21, 0.22])
+    assert statistics.paired_p(-gains) == stats.wilcoxon(gains, alternative="less").pvalue
+    (found,) = comparisons(results_of(*scores_of({"a": 0.7 + gains, "b": 0.7 + 0 * gains})))
+    assert verdict(found)[1].startswith("a is ahead of b by 0.003")
+    assert "Yet by the subjects' ranks, b is significantly better" in verdict(found)[1]
 
 
 def test_holms_correction():

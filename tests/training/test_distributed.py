@@ -94,7 +94,7 @@ def test_two_processes_train_as_one_does(alone, tmp_path, flags):
     assert_close_run(tmp_path, alone)
     assert_close_run(tmp_path, alone, "val_loss")
     assert {path.name for path in tmp_path.rglob("*")} == {path.name for path in alone.rglob("*")}
-    assert (tmp_path / "model/config.json").read_text() == (alone / "model/config.json").read_text()
+    assert neurofm.inspect(tmp_path) == neurofm.inspect(alone)
 
 
 def test_two_nodes_by_torchrun(alone, tmp_path):

@@ -22,7 +22,7 @@ def test_on_real_recordings(real_data, tmp_path, cli):
 
 def test_on_the_simulator_after_a_kill(tmp_path, cli, refused):
     process = start("demo", "--out", tmp_path, *QUICK)
-    wait_for((tmp_path / "benchmark.unfinished").exists, process)
+    wait_for(lambda: any(tmp_path.glob("fits/*.npz")), process)
     process.kill()
     process.communicate()
     assert not {"results.csv", "report.html"} & {path.name for path in tmp_path.iterdir()}

@@ -47,6 +47,8 @@ def read_contents(path: Path, options: FileOptions, origin: Origin) -> Contents:
     if not path.is_file():
         raise InputError("it is a link to nothing" if path.is_symlink() else "no such file exists")
     if (reader := READERS.get(ending(path))) is None:
+        for main in (main for main, others in _COMPANIONS.items() if ending(path) in others):
+            raise InputError(f"it is a part of {path.with_suffix(main).name}; give that file")
         raise InputError(f"its ending is none of {joined(READERS)}; convert it, as with MNE")
     try:
         contents = reader(path, origin, options)

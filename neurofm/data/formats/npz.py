@@ -1,4 +1,7 @@
-"""Trials already cut, in an `.npz`: `X` (trial, channel, time), `y`, `fs`, and for c-VEP `V`."""
+"""Trials already cut, in an `.npz`: `X` (trial, channel, time), `y`, `fs`, and for c-VEP `V`.
+
+With no `y` they are unlabelled, unless some other array may hold the labels.
+"""
 
 import math
 import zipfile
@@ -10,14 +13,17 @@ from einops import rearrange
 
 from neurofm.data.formats.contents import Contents, array_reader, check_fits_in_memory
 from neurofm.data.formats.options import FileOptions
-from neurofm.data.recording import Event, Origin
+from neurofm.data.recording import UNLABELLED, Event, Origin
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
+
+_ARRAYS = ("X", "y", "fs", "V", "ch_names")
 
 
 def read_npz(path: Path, origin: Origin, options: FileOptions) -> Contents:
     arrays = _load(path)
-    X, y = arrays["X"], arrays["y"].reshape(-1)
+    X = arrays["X"]
+    y = arrays.setdefault("y", np.full(X.shape[:1], UNLABELLED)).reshape(-1)
     if X.ndim != 3 or X.dtype.kind not in "fiu" or len(X) != len(y) or not X.size:
         raise InputError(
             f"its X must be numbers as (trial, channel, time), with a y for each trial, but X is "
@@ -52,9 +58,9 @@ def _load(path: Path) -> dict[str, Array]:
     try:
         with zipfile.ZipFile(path) as archive:
             members = {member.filename.removesuffix(".npy"): member for member in archive.filelist}
-            if not {"X", "y"} <= members.keys():
+            if "X" not in members or ("y" not in members and members.keys() - _ARRAYS):
                 raise InputError(f"it needs the arrays X and y, but has {joined(members)}")
-            wanted = [name for name in ("X", "y", "fs", "V", "ch_names") if name in members]
+            wanted = [name for name in _ARRAYS if name in members]
             return {name: _read_member(archive, members[name]) for name in wanted}
     except InputError:
         raise

@@ -74,19 +74,17 @@ def _continues(file: Path) -> bool:
 
 def _entry(file: Path, listing: Listing) -> Entry:
     path = listing.relative(file)
-    subject, session = _SUBJECT.search(path), _SESSION.search(path)
-    stem = file.name[: -len(ending(file)) or None]
+    subject = _SUBJECT.search(path) or _SUBJECT.fullmatch(listing.root.name)
+    session, tail = _SESSION.search(path), -len(ending(file)) or None
+    unnamed = path.partition("/")[0] if "/" in path else path[:tail]
     origin = Origin(
         path=path,
         corpus=listing.root.name,
         dataset=listing.root.name,
-        subject=subject[1]
-        if subject
-        else path.partition("/")[0]
-        if "/" in path
-        else path[: -len(ending(file)) or None],
+        subject=subject[1] if subject else unnamed,
         session=session[1] if session else "1",
     )
+    stem = file.name[:tail]
     stems = (stem, re.sub(r"[-_](raw|eeg)$", "", stem))
-    beside = (file.with_name(each + tail) for each in stems for tail in _EVENT_ENDINGS)
+    beside = (file.with_name(each + end) for each in stems for end in _EVENT_ENDINGS)
     return file_entry(file, origin, FileOptions(events=next(filter(Path.is_file, beside), None)))

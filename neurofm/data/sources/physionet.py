@@ -1,6 +1,8 @@
 """PhysioNet's EEG Motor Movement/Imagery data set: `S001/S001R04.edf`."""
 
 import re
+from collections.abc import Sequence
+from pathlib import Path
 
 from neurofm.data.entry import Entry
 from neurofm.data.formats.files import file_entry
@@ -35,6 +37,13 @@ def entries(listing: Listing) -> list[Entry]:
             )
             found.append(file_entry(file, origin, FileOptions(event_names=_events(int(match[2])))))
     return found
+
+
+def event_names(files: Sequence[Path | None]) -> dict[str, str]:
+    """For a signal that was read from these files. Nothing, unless they are runs of one kind."""
+    matches = [_NAME.fullmatch(file.name.upper()) if file else None for file in files]
+    first, *others = (_events(int(match[2])) if match else {} for match in matches or [None])
+    return first if all(each == first for each in others) else {}
 
 
 def _events(run: int) -> dict[str, str]:
