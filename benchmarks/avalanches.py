@@ -25,7 +25,7 @@ def main():
 
     with one_blas_thread():
         np.testing.assert_allclose(ours(), plain(), atol=1e-12)
-        seconds = in_turn(3, ours=ours, plain=plain)
+        seconds = in_turn(7, ours=ours, plain=plain)
     report(
         seconds["plain"] / seconds["ours"], seconds=seconds["ours"], loop_seconds=seconds["plain"]
     )

@@ -6,6 +6,7 @@ also writes shards, every prediction and the report. `--models ts-el` times that
 
 import argparse
 import os
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -14,15 +15,17 @@ from harness import DATA, in_turn, report
 
 import neurofm
 from neurofm.parallel import one_blas_thread
-from tests import reference
 
 MODELS = "logvar-lda,logvar-svm,csp-lda,csp-shlda,csp-svm,mdm,fgmdm,ts-lr,ts-svm"
 
 
 def main():
+    sys.modules["codecarbon"] = None  # or MOABB would also pay for measuring its energy
     from moabb.datasets import PhysionetMI
     from moabb.evaluations import WithinSessionEvaluation
     from moabb.paradigms import LeftRightImagery
+
+    from tests import reference
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", default=MODELS)

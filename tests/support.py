@@ -136,7 +136,7 @@ class Fitting:
             return decoder.fit(X[rows], y[rows], self.origins(rows, grouping))
 
     def origins(self, rows, grouping=()):
-        return training_origins(self.card.model, self.trials.table[rows], grouping)
+        return training_origins(self.card.model, self.trials.table.iloc[rows], grouping)
 
 
 def write_edf(path, labels=TEN_TWENTY, seconds=10, sfreq=100, seed=0, events=(), unit="uV"):

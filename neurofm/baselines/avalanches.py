@@ -36,29 +36,36 @@ def transition_matrices(X: Any, threshold: float, duration: int) -> Array:
     Within an avalanche, it is counted over the samples that have a next one. A row is zero if its
     channel is active at none of them, and a trial with no avalanche gives zeros.
     """
-    return np.stack([_transitions(active, duration) for active in _active(X, threshold)])
+    matrices = np.zeros((len(X), X.shape[1], X.shape[1]))
+    for matrix, active in zip(matrices, _active(X, threshold), strict=True):
+        _transitions(active, duration, matrix)
+    return matrices
 
 
 @shared
 def _active(X: Any, threshold: float) -> Array:
     """(trial, time, channel)."""
-    parts = []
-    for block in blocks(X):
-        centred = block - block.mean(axis=2, keepdims=True)
-        spread = np.sqrt(np.einsum("nct,nct->nc", centred, centred) / block.shape[2])
-        live = np.ptp(block, axis=2) > 0
-        parts.append(np.abs(centred) > np.where(live, threshold * spread, np.inf)[..., None])
-    return np.ascontiguousarray(np.concatenate(parts).swapaxes(1, 2))
+    active = np.empty((len(X), X.shape[2], X.shape[1]), bool)
+    x, ones = np.empty(active.shape[1:]), np.ones(X.shape[2])  # one trial stays in the cache
+    trials = (trial for block in blocks(X, None) for trial in block)
+    for out, trial in zip(active, trials, strict=True):
+        x[...] = trial.T
+        x -= trial[:, 0].astype(float)  # so a flat channel is exactly zero
+        x -= ones @ x / len(x)
+        x *= x
+        np.greater(x, threshold**2 * (ones @ x) / len(x), out=out)
+    return active
 
 
-def _transitions(active: Array, duration: int) -> Array:
+def _transitions(active: Array, duration: int, out: Array) -> None:
     edges = np.flatnonzero(np.diff(active.any(axis=1), prepend=False, append=False))
     lengths = edges[1::2] - edges[::2]
     starts, steps = edges[::2][lengths >= duration], lengths[lengths >= duration] - 1
     if not len(starts):
-        return np.zeros((active.shape[1],) * 2)
+        return
     firsts = np.cumsum(steps) - steps
     times = np.arange(steps.sum()) + np.repeat(starts - firsts, steps)
     now = active[times].astype(float)
-    counts = np.maximum(np.add.reduceat(now, firsts), 1) * len(starts)
-    return (now / np.repeat(counts, steps, axis=0)).T @ active[times + 1].astype(float)
+    shares = 1 / (np.maximum(np.add.reduceat(now, firsts), 1) * len(starts))
+    now *= np.repeat(shares, steps, axis=0)
+    np.matmul(now.T, active[times + 1].astype(float), out=out)

@@ -88,7 +88,7 @@ class Pipeline:
             splits = inner_splits(y, groups, self.context.fold_seed)
             scores = list(_scores(stages, [X] * len(splits), y, splits, self.context))
             self.search = list(zip(map(self._varying, choices), scores, strict=True))
-            self._choice = list(choices[int(np.argmax(np.round(scores, 12)))])
+            self._choice = list(choices[int(np.argmax(scores))])
 
     def _varying(self, choice: Sequence[int]) -> dict[str, Any]:
         return {

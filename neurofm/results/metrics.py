@@ -23,13 +23,20 @@ def accuracy(y: Array, scores: Array) -> float:
 
 
 def roc_auc(y: Array, scores: Array) -> float:
-    """NaN unless there are two classes, and trials of both."""
+    """NaN unless there are two classes, and trials of both.
+
+    It rounds as scikit-learn's does, since that is what breaks a tie in `GridSearchCV`.
+    """
     if scores.shape[1] != 2 or y.all() or not y.any():
         return np.nan
-    margins = scores[:, 1] - scores[:, 0]
-    negative, positive = np.sort(margins[y == 0]), margins[y == 1]
-    below = negative.searchsorted(positive, "left") + negative.searchsorted(positive, "right")
-    return float(below.mean() / 2 / len(negative))
+    order = np.argsort(margins := scores[:, 0] - scores[:, 1])
+    ends = np.flatnonzero(np.append(np.diff(margins[order]), 1))
+    hits = np.cumsum(y[order])[ends]
+    counts = np.array([1 + ends - hits, hits])
+    corners = np.ones(len(ends), bool)
+    corners[1:-1] = np.diff(counts, 2).any(axis=0)
+    false, true = np.hstack([[[0], [0]], counts[:, corners] / counts[:, -1:]])
+    return float(np.trapezoid(true, false))
 
 
 def all_scores(y: Array, scores: Array) -> dict[str, float]:

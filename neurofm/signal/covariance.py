@@ -13,10 +13,10 @@ _RIDGE = 1e-10  # the least shrinkage, which keeps a singular covariance positiv
 _BLOCK_VALUES = 2**19
 
 
-def blocks(X: Any) -> Iterator[Array]:
-    """Trials as float64, a few at a time, so that work on them stays in the cache."""
+def blocks(X: Any, dtype: type | None = float) -> Iterator[Array]:
+    """Trials, a few at a time, so that work on them stays in the cache."""
     size = max(1, _BLOCK_VALUES // int(np.prod(X.shape[1:])))
-    return (np.asarray(X[at : at + size], dtype=float) for at in range(0, len(X), size))
+    return (np.asarray(X[at : at + size], dtype) for at in range(0, len(X), size))
 
 
 def covariances(X: Array, estimator: Estimator = "oas") -> Array:

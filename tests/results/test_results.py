@@ -90,6 +90,7 @@ def test_the_metrics_equal_scikit_learns(seed, n_classes):
         "kappa": metrics.cohen_kappa_score(y, guess),
     }
     assert all_scores(y, scores) == pytest.approx(expected, nan_ok=True)
+    assert n_classes > 2 or all_scores(y, scores)["roc_auc"] == expected["roc_auc"]  # to the bit
 
 
 def test_chance_and_the_transfer_rate():

@@ -55,7 +55,11 @@ def test_it_goes_through_pretrain_finetune_and_benchmark(
     ("model", "changes", "message"),
     [
         (MODEL, {"network.type": "nowhere:Net"}, "Cannot import nowhere:Net"),
-        (MODEL, {"network.type": "tests.own_model:NoModule"}, "must be a subclass of torch.nn.Module"),
+        (
+            MODEL,
+            {"network.type": "tests.own_model:NoModule"},
+            "must be a subclass of torch.nn.Module",
+        ),
         (MODEL, {"network.options.depth": 3}, "unexpected keyword argument 'depth'"),
         (MODEL, {"pretraining.objective": "next-token"}, "next-token cannot train"),
         (MODEL, {"pretraining.objective": "torch.nn:Identity"}, "must keep its backbone"),

@@ -18,7 +18,7 @@ MOST_BYTES = 2**28
 
 
 class _Layer(NamedTuple):
-    """A decoder block's matrices as (in, out), with each norm's gain folded into the next."""
+    """A decoder block's matrices as (out, in), with each norm's gain folded into the next."""
 
     qkv: Tensor
     own_out: Tensor
@@ -38,7 +38,7 @@ class Sampler:
         with torch.no_grad():
             self._layers = [_folded(*block.layer) for block in decoder.block]
             gain = decoder.final_layer_norm.weight * self.config.width**-0.5
-            self._unembed = (model.t5.lm_head.weight * gain).T.contiguous()
+            self._unembed = model.t5.lm_head.weight * gain
             attention = decoder.block[0].layer[0].SelfAttention
             self._bias = attention.compute_bias(self.config.horizon, self.config.horizon)[0]
 
@@ -83,15 +83,17 @@ class Sampler:
         for step in range(n_steps):
             x = self.model.t5.shared(drawn[:, step])
             for layer, own, (keys, values) in zip(self._layers, cache, memory, strict=True):
-                x = x.addmm_(self._attend_own(_norm(x) @ layer.qkv, own, step), layer.own_out)
-                queries = (_norm(x) @ layer.query).view(n_series, n_paths, config.heads, -1)
+                x += _linear(
+                    self._attend_own(_linear(_norm(x), layer.qkv), own, step), layer.own_out
+                )
+                queries = _linear(_norm(x), layer.query).view(n_series, n_paths, config.heads, -1)
                 mixed = functional.scaled_dot_product_attention(
                     queries.transpose(1, 2), keys, values, padding, scale=1
                 )
-                x = x.addmm_(mixed.transpose(1, 2).reshape(len(x), -1), layer.cross_out)
-                x = x.addmm_((_norm(x) @ layer.expand).relu_(), layer.contract)
+                x += _linear(mixed.transpose(1, 2).reshape(len(x), -1), layer.cross_out)
+                x += _linear(_linear(_norm(x), layer.expand).relu_(), layer.contract)
             drawn[:, step + 1] = self._draw(
-                _norm(x) @ self._unembed, luck[..., step].reshape(-1, 1)
+                _linear(_norm(x), self._unembed), luck[..., step].reshape(-1, 1)
             )
         return drawn[:, 1:].view(luck.shape)
 
@@ -106,17 +108,25 @@ class Sampler:
             encoded = encoder(part, part != PAD).last_hidden_state
             for layer, place in zip(self._layers, memory, strict=True):
                 place[:, at : at + size] = rearrange(
-                    encoded @ layer.keys_values, "n t (kv h d) -> kv n h t d", kv=2, h=config.heads
+                    _linear(encoded, layer.keys_values),
+                    "n t (kv h d) -> kv n h t d",
+                    kv=2,
+                    h=config.heads,
                 )
         return memory
 
     def _attend_own(self, qkv: Tensor, cache: Tensor, step: int) -> Tensor:
         parts = qkv.view(len(qkv), 3, self.config.heads, -1).transpose(0, 1)
         cache[:, :, :, step] = parts[1:]
-        keys, values = cache[:, :, :, : step + 1]
-        bias = self._bias[None, :, step : step + 1, : step + 1]
-        mixed = functional.scaled_dot_product_attention(
-            parts[0, :, :, None], keys, values, bias, scale=1
+        keys, values = cache[0, :, :, : step + 1], cache[1].flatten(0, 2)
+        scores = (parts[0, :, :, None] @ keys.mT)[:, :, 0] + self._bias[:, step, : step + 1]
+        # A weighted sum of rows, which is five times as fast as so many tiny matrix products.
+        rows = torch.arange(len(values), device=values.device).view(-1, cache.shape[3])
+        mixed = functional.embedding_bag(
+            rows[:, : step + 1],
+            values,
+            mode="sum",
+            per_sample_weights=scores.softmax(2).flatten(0, 1),
         )
         return mixed.reshape(len(qkv), -1)
 
@@ -129,6 +139,15 @@ class Sampler:
         cumulative = logits.div_(self.config.temperature).softmax(1).cumsum_(1)
         place = torch.searchsorted(cumulative, luck * cumulative[:, -1:])
         return (place if ids is None else ids.gather(1, place))[:, 0]
+
+
+def _linear(x: Tensor, weight: Tensor) -> Tensor:
+    """On a CPU, as a convolution: oneDNN runs those, and on AMD's it is far faster than MKL."""
+    if not x.is_cpu:
+        return functional.linear(x, weight)
+    image = x.reshape(1, -1, 1, x.shape[-1]).permute(0, 3, 1, 2)
+    mapped = functional.conv2d(image, weight[..., None, None])
+    return mapped.permute(0, 2, 3, 1).reshape(*x.shape[:-1], -1)
 
 
 def _norm(x: Tensor) -> Tensor:
@@ -146,4 +165,4 @@ def _folded(own: Any, cross: Any, dense: Any) -> _Layer:
         feed.wi.weight * dense.layer_norm.weight,
         feed.wo.weight,
     )
-    return _Layer(*(each.T.contiguous() for each in matrices))
+    return _Layer(*(each.detach() for each in matrices))
