@@ -44,7 +44,7 @@ class SimpleConv(Network):
         x = self.stem(trials.mT.contiguous()[:, None].permute(0, 3, 1, 2))
         for block in self.blocks:
             x = block(x)
-        return x[:, :, 0].mT
+        return x.permute(0, 2, 3, 1).flatten(1, 2)  # so that its gradient has its channels last too
 
 
 def _convolution(n_in: int, n_out: int, kernel: int) -> tuple[nn.Module, nn.Module]:
