@@ -163,7 +163,11 @@ def _subject_table(edges: Edges, predictions: pd.DataFrame) -> pd.DataFrame:
     right = predictions.assign(right=predictions["label"] == predictions["prediction"])
     splits = right.pivot_table("right", ["subject", "fold"], "model").groupby("subject")
     own = [splits.get_group(name) for name in edges.subjects]
-    ps = [resampled_t((each[MODELS[0]] - each[MODELS[1]]).to_numpy(), 0.2) for each in own]
+    sizes = predictions.groupby(["subject", "fold", "model"]).size().groupby("subject").mean()
+    ps = [
+        resampled_t((each[MODELS[0]] - each[MODELS[1]]).to_numpy(), 0.2, sizes[name])
+        for name, each in zip(edges.subjects, own, strict=True)
+    ]
     n_significant = edges.significant.sum(axis=1)
     return pd.DataFrame({"subject": edges.subjects}).assign(
         **{name: [each[name].mean() for each in own] for name in MODELS},

@@ -40,8 +40,8 @@ def load_models(
     for spec in specs:
         plain = load_model(spec, trust_code=trust_code)
         changes = _own_changes(plain.config.model_dump(), sections)
-        if "recipe" in changes:
-            log.info("The recipe of %s is changed by %s.", plain.config.name, changes["recipe"])
+        for part in (part for part in ("recipe", "pipeline") if changes.get(part)):
+            log.info("The %s of %s is changed by %s.", part, plain.config.name, changes[part])
         if plain.seen.unnamed:
             log.warning("%s does not record whom it was fitted on. Score it on others.", spec)
         used |= _keys(changes)

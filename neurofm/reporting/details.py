@@ -70,7 +70,8 @@ def embedding_maps(search: pd.DataFrame) -> Figure:
     figure, panes = panels(len(maps), 2, 3)
     for axes, (title, values) in zip(panes, maps.items(), strict=True):
         grid = values.unstack()
-        image = axes.imshow(grid, cmap="viridis", origin="lower", interpolation="none")
+        least = 0 if title == "times chosen" else None
+        image = axes.imshow(grid, "viridis", vmin=least, origin="lower", interpolation="none")
         axes.set_xticks(range(grid.shape[1]), grid.columns)
         axes.set_yticks(range(len(grid)), grid.index)
         axes.set(xlabel="lag", ylabel="order", title=title)

@@ -53,10 +53,14 @@ def rank_correlation(edges: Array, performance: Array) -> tuple[Array, Array]:
     )
 
 
-def resampled_t(differences: Array, test_share: float) -> float:
-    """The two-sided p over random splits, corrected for their overlap (Nadeau and Bengio 2003)."""
+def resampled_t(differences: Array, test_share: float, n_test: float) -> float:
+    """The two-sided p over random splits, corrected for their overlap (Nadeau and Bengio 2003).
+
+    Accuracies on `n_test` trials come in steps, so splits that agree exactly still have an error.
+    """
     n = len(differences)
     if n < 2 or not differences.any():
         return 1.0
-    error = np.sqrt(differences.var(ddof=1) * (1 / n + test_share / (1 - test_share)))
-    return float(2 * stats.t.sf(abs(differences.mean()) / max(error, 1e-12), n - 1))
+    variance = max(differences.var(ddof=1), 1 / (12 * n_test**2))
+    error = np.sqrt(variance * (1 / n + test_share / (1 - test_share)))
+    return float(2 * stats.t.sf(abs(differences.mean()) / error, n - 1))

@@ -52,12 +52,13 @@ def _answer(comparison: Comparison, model: str, other: str) -> str:
     else:
         role = ", the best classical model," if kinds[other] == "classical" != kinds[model] else ""
     how = "ahead of" if gain >= 0 else "behind"
+    show = number if comparison.scores.iloc[0].mean() < 0.01 else "{:.3f}".format
     low, high = abs(gain) - margin, abs(gain) + margin
-    interval = f" (95% interval {number(low)} to {number(high)})" if margin >= 0 else ""
+    interval = f" (95% interval {show(low)} to {show(high)})" if margin >= 0 else ""
     belief = "The difference is significant" if p < LEVEL else "The data cannot tell them apart"
     if against < LEVEL:
         belief, p = f"Yet by the subjects' ranks, {behind} is significantly better", against
     return (
-        f"{model} is {how} {other}{role} by {number(abs(gain))}{interval}. {belief} (corrected p = "
+        f"{model} is {how} {other}{role} by {show(abs(gain))}{interval}. {belief} (corrected p = "
         f"{p:.2g})."
     )

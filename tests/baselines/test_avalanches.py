@@ -54,8 +54,10 @@ def test_the_statistics_across_subjects():
     np.testing.assert_allclose(
         rank_correlation(edges, skill)[0], [stats.spearmanr(e, skill)[0] for e in edges.T]
     )
-    assert resampled_t(edges[:, 0], 0) == pytest.approx(stats.ttest_1samp(edges[:, 0], 0).pvalue)
-    assert resampled_t(edges[:, 0], 0.2) > resampled_t(edges[:, 0], 0)
+    plain = resampled_t(edges[:, 0], 0, 100)
+    assert plain == pytest.approx(stats.ttest_1samp(edges[:, 0], 0).pvalue)
+    assert resampled_t(edges[:, 0], 0.2, 100) > plain
+    assert resampled_t(np.full(2, 1 / 9), 0.2, 9) > 0.1  # one trial more, twice, shows nothing
 
 
 @pytest.mark.parametrize("names", [EIGHT[:5], ("left", "right", "front", "back", "top")])
