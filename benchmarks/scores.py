@@ -7,11 +7,14 @@ import argparse
 import time
 from pathlib import Path
 
+import huggingface_hub.constants
 import pandas as pd
 from harness import DATA
 
 import neurofm
+from tests.support import download
 
+BOLT = "amazon/chronos-bolt-tiny"
 TASKS = DATA.parent / "tasks"
 TRAINING, VALIDATION, TEST = "00,01,02,S001,S002", "03,S003", "04,05,S004,S005"
 XDAWN_TS_LR = {
@@ -80,7 +83,9 @@ def forecast(out):
             out=out / f"top-{top_k}",
             **settings,
         ).assign(protocol="validation", model=f"bfm-nano, top-k {top_k}")
-    models = [run, "naive", "climatology", "ar", "amazon/chronos-bolt-tiny"]
+    download(BOLT).check_returncode()
+    huggingface_hub.constants.HF_HUB_OFFLINE = True
+    models = [run, "naive", "climatology", "ar", BOLT]
     yield neurofm.forecast(models=models, subjects=TEST, out=out / "test", **settings)
 
 

@@ -12,6 +12,10 @@ class DamagedError(InputError):
     """A file that neurofm wrote no longer holds what was written."""
 
 
+class FetchError(InputError):
+    """A remote file did not arrive. Nothing need be wrong with it."""
+
+
 def joined(names: Iterable[object], most: int = 12) -> str:
     """Join names with commas, and cut a long list short."""
     texts = [str(name) for name in names]

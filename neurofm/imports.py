@@ -42,11 +42,11 @@ def accepted(path: str, offered: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in offered.items() if name in names}
 
 
-def source_digest(path: str) -> str:
-    """A hash of the whole package, or the lone module, that an import path leads into."""
+def source_digest(path: str, *, whole: bool = True) -> str:
+    """A hash of a package or a module, or of the `whole` package that an import path leads into."""
     _search_here()
     try:
-        spec = importlib.util.find_spec(re.split("[.:]", path)[0])
+        spec = importlib.util.find_spec(re.split("[.:]", path)[0] if whole else path)
         folders = (spec and spec.submodule_search_locations) or ()
         files = [file for folder in folders for file in sorted(Path(folder).rglob("*.py"))]
         files = files or [Path((spec and spec.origin) or "")]

@@ -1,7 +1,5 @@
 import os
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -11,7 +9,7 @@ import neurofm
 import tests.guard
 from neurofm.cli.main import main
 from neurofm.data.simulator.imagery import simulate_imagery
-from tests.support import EIGHT, SMALL
+from tests.support import EIGHT, SMALL, download
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -72,19 +70,15 @@ def mne_data(tmp_path, monkeypatch):
 
 @pytest.fixture
 def hub(monkeypatch):
-    """Downloads one of the named models, outside the socket guard. The Hub is then offline."""
+    """Downloads a model. The Hub is then offline."""
 
-    def download(name):
-        assert name in ("google-t5/t5-small", "amazon/chronos-bolt-tiny")
-        code = f"from neurofm.decoders.hub import fetch; fetch('hf:{name}')"
-        env = os.environ | {"PYTHONPATH": str(ROOT)}
-        done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
-        if done.returncode:
+    def get(name):
+        if (done := download(name)).returncode:
             missing(f"Cannot download {name}: {done.stderr[-300:]}")
         monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
         return name
 
-    return download
+    return get
 
 
 @pytest.fixture(scope="session")

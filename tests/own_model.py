@@ -1,7 +1,9 @@
 """A backbone and objectives from outside the package, as docs/extending.md describes them."""
 
+import multiprocessing
 import os
 import signal
+import subprocess
 
 import torch
 from torch import nn
@@ -54,6 +56,11 @@ class Fragile(BandPower):
             _kill()
         if mishap == "usr1" and os.environ.get("SLURM_PROCID") == "1":
             os.kill(os.getpid(), signal.SIGUSR1)
+        if mishap == "full":
+            raise torch.OutOfMemoryError
+        if mishap == "signal all":
+            for pid in (*(each.pid for each in multiprocessing.active_children()), os.getpid()):
+                subprocess.run(["sh", "-c", f"kill -TERM {pid}; sleep 0.5"], check=True)
         return loss * torch.nan if mishap == "nan" else loss
 
     def after_step(self):

@@ -1,5 +1,6 @@
 """Small models, files and stores for tests."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -177,6 +178,14 @@ def start(*words):
             signal.SIGINT, signal.SIG_DFL
         ),  # background jobs ignore it
     )
+
+
+def download(name):
+    """Fetch one of the named models, in a process outside the socket guard."""
+    assert name in ("google-t5/t5-small", "amazon/chronos-bolt-tiny")
+    code = f"from neurofm.decoders.hub import fetch; fetch('hf:{name}')"
+    env = os.environ | {"PYTHONPATH": ""}
+    return subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
 
 
 def wait_for(condition, process, seconds=180):

@@ -24,7 +24,7 @@ class Connectivity(Step):
     The coherences are means over the band, from half-overlapping windows of about a second.
     """
 
-    TAKES, GIVES, LEARNS = ("signals",), "covariances", False
+    TAKES, GIVES, LEARNS = ("signals",), "stacks", False
 
     def apply(self, state: State, X: Array, context: Context) -> Array:
         return np.concatenate([_connectivity(block, context) for block in blocks(X)])
@@ -47,7 +47,7 @@ def _connectivity(X: Array, context: Context) -> Array:
 class Stack(Step):
     """Tangent space and an elastic net on each matrix; another on their held-out probabilities."""
 
-    TAKES, GIVES = ("covariances",), "scores"
+    TAKES, GIVES = ("stacks",), "scores"
 
     l1_ratio: float = Field(0.15, ge=0, le=1)
 

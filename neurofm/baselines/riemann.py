@@ -11,7 +11,7 @@ from pyriemann.geometry.tangentspace import unupper
 
 from neurofm.baselines.linear import shrinkage_lda
 from neurofm.baselines.sharing import shared
-from neurofm.baselines.step import Split, State, Step
+from neurofm.baselines.step import Kind, Split, State, Step
 from neurofm.signal import Array
 from neurofm.signal.context import Context
 from neurofm.signal.covariance import Estimator, blocks, covariances, delay_embedding
@@ -36,6 +36,10 @@ class Covariance(Step):
     lag: PositiveInt = 1
     per_band: bool = False
     limit: bool = False
+
+    @property
+    def gives(self) -> Kind:
+        return "stacks" if self.per_band else "covariances"
 
     def effective(self, context: Context) -> Self | None:
         most = 3 if context.n_chans > 100 else 5 if context.n_chans > 60 else np.inf

@@ -23,7 +23,7 @@ class CSP(Step):
             class then gets half of `n_filters`, against the mean of the others.
     """
 
-    TAKES, GIVES = ("covariances",), "vectors"
+    TAKES, GIVES = ("covariances", "stacks"), "vectors"
 
     n_filters: PositiveInt = 6
     tikhonov: NonNegativeFloat = 0.0

@@ -9,20 +9,25 @@ from neurofm.signal.context import Context
 
 State = dict[str, Any]
 Split = tuple[Array, Array]
-Kind = Literal["signals", "covariances", "vectors", "scores"]
+Kind = Literal["signals", "covariances", "stacks", "vectors", "scores"]
 
 
 class Step(Settings):
     """Settings alone: `fit` gives named arrays, and `apply` takes them back.
 
-    Signals are (trial, channel, time), covariances (trial, ..., channel, channel), vectors
-    (trial, feature) and scores (trial, class). No step lets one trial affect another's output.
+    Signals are (trial, channel, time), covariances (trial, channel, channel), stacks of them
+    (trial, band, channel, channel), vectors (trial, feature) and scores (trial, class). No step
+    lets one trial affect another's output.
     """
 
     TAKES: ClassVar[tuple[Kind, ...]]
     GIVES: ClassVar[Kind]
     LEARNS: ClassVar[bool] = True
     PARADIGMS: ClassVar[tuple[str, ...]] = ()  # none means any
+
+    @property
+    def gives(self) -> Kind:
+        return self.GIVES
 
     def fit(self, X: Array, y: Array, context: Context) -> State:
         return {}

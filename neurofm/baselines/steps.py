@@ -62,15 +62,16 @@ def _checked(steps: Any) -> Any:
     """The steps with every key, typed."""
     if not isinstance(steps, Mapping):
         raise ValueError("it must list its steps as `name: {key: value}`, one on each line.")
-    kind: Kind = "signals"
+    kinds: set[Kind] = {"signals"}
     whole = {}
     for name, settings in steps.items():
         if name not in STEPS:
             raise ValueError(f"unknown step '{name}'. {suggestion(str(name), STEPS)}")
-        if kind not in STEPS[name].TAKES:
+        for kind in sorted(kinds - {*STEPS[name].TAKES}):
             raise ValueError(f"{name} takes {' or '.join(STEPS[name].TAKES)}, but gets {kind}.")
-        kind, whole[name] = STEPS[name].GIVES, _complete(name, settings or {})
-    if kind != "scores":
+        whole[name] = _complete(name, settings or {})
+        kinds = {each.gives for each in candidates(name, whole[name])}
+    for kind in sorted(kinds - {"scores"}):
         raise ValueError(f"its last step must be a classifier, but gives {kind}.")
     return whole
 
@@ -85,7 +86,11 @@ def _complete(name: str, settings: Any) -> dict[str, Any]:
     if not found:
         raise ValueError(f"{name} has an empty list.")
     searched = (key for key, value in settings.items() if isinstance(value, list | tuple))
-    return found[0] | {key: list(dict.fromkeys(each[key] for each in found)) for key in searched}
+    return found[0] | {key: _distinct([each[key] for each in found]) for key in searched}
+
+
+def _distinct(values: list[Any]) -> list[Any]:
+    return [value for at, value in enumerate(values) if value not in values[:at]]
 
 
 Steps = Annotated[dict[str, dict[str, Any]], BeforeValidator(_checked)]

@@ -53,9 +53,10 @@ def _shown(task: Task, recording: Recording, n_frames: int) -> Array:
     frames = np.arange(n_frames) % max(1, round(codes.shape[1] / per_frame))
     values = codes[:, np.minimum((frames + 0.5) * per_frame, codes.shape[1] - 1).astype(int)]
     bits = np.where(np.isnan(values), np.nan, values > (np.nanmin(codes) + np.nanmax(codes)) / 2)
-    names = {event.name for event in info.events}
+    classes = list((task.classes or {}).values())
+    names = {event.name for event in info.events}.union(*classes)
     from_one = "0" not in names and str(len(codes)) in names  # as MATLAB counts
-    rows = [_number(events[0]) - from_one for events in (task.classes or {}).values()]
+    rows = [_number(events[0]) - from_one for events in classes]
     return np.array([bits[row] if row < len(bits) else np.full(n_frames, np.nan) for row in rows])
 
 

@@ -14,9 +14,13 @@ from neurofm.data.trials import Trials, extent
 from neurofm.errors import InputError, joined
 from neurofm.parallel import progress
 from neurofm.signal import Array
+from neurofm.signal.positions import standard_positions
 from neurofm.signal.recipe import Recipe
+from neurofm.signal.temporal import resampling_ratio
 
 log = logging.getLogger(__name__)
+
+_MOSTLY = 0.9
 
 
 def complete_recipe(recipe: Recipe, infos: Sequence[RecordingInfo]) -> Recipe:
@@ -32,19 +36,34 @@ def complete_recipe(recipe: Recipe, infos: Sequence[RecordingInfo]) -> Recipe:
 
 
 def _common_channels(infos: Sequence[RecordingInfo]) -> tuple[str, ...]:
-    """Those that are good everywhere. Data sets that share too few are mapped to the smallest."""
-    good: dict[str, set[str]] = {}
-    for info in infos:
-        own = set(info.channels) - set(info.bads)
-        good[info.dataset] = good.get(info.dataset, own) & own
-    shared, smallest = set.intersection(*good.values()), min(good.values(), key=len)
+    """Those that every data set has. Data sets that share too few are mapped to the smallest."""
+    datasets = dict.fromkeys(info.dataset for info in infos)
+    good = [_usable([info for info in infos if info.dataset == name]) for name in datasets]
+    shared, smallest = set.intersection(*good), min(good, key=len)
     chosen = shared if 2 * len(shared) >= len(smallest) else smallest
     if not chosen:
         raise InputError("No channel is good in every recording. Set --recipe.channels.")
     everyone = dict.fromkeys(name for info in infos for name in info.channels)
     if left_out := [name for name in everyone if name not in chosen]:
-        log.warning("Left out channels missing or bad in some recording: %s.", joined(left_out))
+        log.warning(
+            "Left out channels missing or bad in some recording, such as %s: %s.",
+            min(infos, key=lambda info: len(_good(info) & {*left_out})).path,
+            joined(left_out),
+        )
     return tuple(name for name in everyone if name in chosen)
+
+
+def _usable(infos: Sequence[RecordingInfo]) -> set[str]:
+    """The channels that are good everywhere, or nearly so if the rest can be estimated."""
+    counts = Counter(name for info in infos for name in _good(info))
+    placed = standard_positions() if all(info.positions is None for info in infos) else {}
+    return {
+        name for name, n in counts.items() if n >= len(infos) * (_MOSTLY if name in placed else 1)
+    }
+
+
+def _good(info: RecordingInfo) -> set[str]:
+    return set(info.channels) - set(info.bads)
 
 
 def trial_channels(info: RecordingInfo, recipe: Recipe) -> tuple[str, ...]:
@@ -121,7 +140,7 @@ def cut_trials(trials: Trials, recipe: Recipe, rows: Array | None = None) -> Arr
 
 def _windows(raw: Recording, recording: Recording, starts: Array, length: int) -> Iterator[Array]:
     """Yield a window at each of the ascending raw `starts`, filtering a block at a time."""
-    ratio = recording.info.sfreq / raw.info.sfreq
+    ratio = float(resampling_ratio(raw.info.sfreq, recording.info.sfreq))
     spans, last = recording.info.spans, round(starts[-1] * ratio) + length + 1
     block, offset = np.empty((0, 0)), 0
     for start in np.rint(starts * ratio).astype(int).tolist():

@@ -34,6 +34,12 @@ class Item(NamedTuple):
     def recording(self) -> Recording:
         return self.store.recording(self.number)
 
+    def digest(self) -> str:
+        """A hash of its description and samples. Unlike the fingerprint, it minds their order."""
+        query = "SELECT checksums FROM arrays WHERE recording = ? ORDER BY name, start"
+        sums = b"".join(each for (each,) in self.store.query(query, (self.number,)))
+        return hashlib.sha256(self.info().model_dump_json().encode() + sums).hexdigest()
+
 
 def select(
     stores: Sequence[Store], subjects: Sequence[str] | None = None, split: str | None = None
@@ -122,6 +128,20 @@ def without_test_subjects(items: list[Item], stores: Sequence[Store]) -> list[It
     if stores:
         log.info("--exclude leaves out %d of %d recordings.", len(items) - len(kept), len(items))
     return kept
+
+
+def warn_of_test_subjects(items: list[Item], stores: Sequence[Store]) -> None:
+    """One store may train on people whom another tests, as TUEG does on TUAB's."""
+    for store in stores:
+        held = [item for item in select([store]) if is_test(item.split)]
+        others = [item for item in items if item.store is not store]
+        if count := len(others) - len(without_people(others, held)):
+            log.warning(
+                "%d training recordings are of people in the test split of %s. To score the model "
+                "on that split, also give it to --exclude.",
+                count,
+                store.name,
+            )
 
 
 def without_people(items: list[Item], others: Sequence[Item]) -> list[Item]:

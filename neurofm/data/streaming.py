@@ -17,6 +17,8 @@ class StreamedTrials:
     """Stands in for the array that `cut_trials` gives. One index cuts a trial; more give a view."""
 
     def __init__(self, trials: Trials, recipe: Recipe) -> None:
+        for store in {item.store for item in trials.items}:
+            store.check_fits_cache()
         self._trials, self._recipe = trials, recipe
         self._places = trials.table[["recording", "onset"]].to_numpy()
         self._trial_shape = trial_shape(trials, recipe)

@@ -34,6 +34,8 @@ class Task(Settings):
             classes, the last is the positive one. By default, each name is a class.
         window: Seconds from the event. By default, the data set's own.
         band: The pass band of classical pipelines. By default, the paradigm's.
+        only: The values that a recording's `session`, `run` or metadata must have, as in
+            `{task: oddball}`.
         frame_rate: The c-VEP stimulus's frames per second.
         frame_window: Seconds from each c-VEP frame.
     """
@@ -45,6 +47,7 @@ class Task(Settings):
     classes: dict[str, EventNames] | None = Field(None, min_length=2)
     window: tuple[float, float] | None = None
     band: Band | None = None
+    only: dict[str, EventNames] | None = None
     frame_rate: PositiveFloat = 60
     frame_window: tuple[float, float] = (0, 0.25)
 

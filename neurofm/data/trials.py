@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from neurofm.data.recording import BREAK, CODE_PREFIX, RecordingInfo
-from neurofm.data.selection import Item
+from neurofm.data.selection import Item, check_known
 from neurofm.data.tasks import Paradigm, Task, tidy
 from neurofm.errors import InputError, joined
 
@@ -83,13 +83,19 @@ def task_for(task: Task, infos: Sequence[RecordingInfo]) -> tuple[Task, bool]:
 def find_trials(items: Sequence[Item], task: Task) -> Trials:
     """Locate the task's trials, from the index alone."""
     _check_raw(items)
-    infos = [item.info() for item in items]
+    items, infos = _only(task, items)
     _check_distinct(items, infos)
     task, closed = task_for(task, infos)
     classes, window = task.classes or {}, task.window or (0, 0)
     labels = {tidy(name): y for y, names in enumerate(classes.values()) for name in names}
     used = [n for n, info in enumerate(infos) if any(name in labels for name in _names(task, info))]
     items, infos = [items[n] for n in used], [infos[n] for n in used]
+
+    kinds = {str(info.meta["task"]) for info in infos if info.meta.get("task")}
+    if len(kinds) > 1 and "task" not in (task.only or {}) and task.paradigm != "recording":
+        log.warning(
+            "Pooling trials of the tasks %s. Choose with --task.only.task.", joined(sorted(kinds))
+        )
 
     rows, lost = [], Counter[str]()
     for position, info in enumerate(infos):
@@ -109,6 +115,18 @@ def find_trials(items: Sequence[Item], task: Task) -> Trials:
     _check_counts(task, list(classes), window, table, lost)
     table = _with_origins(table, task, infos)
     return Trials(task, list(items), infos, table, tuple(classes), window, closed)
+
+
+def _only(task: Task, items: Sequence[Item]) -> tuple[list[Item], list[RecordingInfo]]:
+    pairs = [(item, item.info()) for item in items]
+    for key, wanted in (task.only or {}).items():
+        facts = [
+            {**info.meta, "session": info.session, "run": info.run}.get(key) for _, info in pairs
+        ]
+        values = [None if each is None else str(each) for each in facts]
+        check_known(key, wanted, values)
+        pairs = [pair for pair, value in zip(pairs, values, strict=True) if value in wanted]
+    return [item for item, _ in pairs], [info for _, info in pairs]
 
 
 def _with_origins(table: pd.DataFrame, task: Task, infos: Sequence[RecordingInfo]) -> pd.DataFrame:

@@ -80,7 +80,10 @@ def _sample(network: "BFM", contexts: Array, horizon: int, seed: int) -> Array:
 
     from neurofm.models.bfm.sampler import Sampler
 
-    sampler = Sampler(network.to("cuda" if torch.cuda.is_available() else "cpu"))
+    if torch.cuda.is_available():
+        sampler = Sampler(network.to("cuda"), most_bytes=torch.cuda.mem_get_info()[0] // 4)
+    else:
+        sampler = Sampler(network)
     return deciles(sampler.sample(torch.tensor(contexts), horizon, seed).numpy(), axis=1)
 
 
@@ -89,6 +92,7 @@ def _chronos(folder: Path) -> Callable[[Array, int, int], Array]:
 
     chronos = optional("chronos", "chronos", "A Chronos model")
     pipeline = chronos.BaseChronosPipeline.from_pretrained(str(folder), dtype=torch.float32)
+    pipeline.inner_model.to("cuda" if torch.cuda.is_available() else "cpu")
 
     def predict(contexts: Array, horizon: int, seed: int) -> Array:
         torch.manual_seed(seed)

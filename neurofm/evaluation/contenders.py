@@ -139,7 +139,7 @@ def _variants(
     started, own = entry.kind == "pretrained", strategies or [""]
     if model.config.network.type != "neurogpt":
         own = [each for each in own if each != "encoder-gpt"] or [""]
-    if not started and len(own) > 1 and "encoder" in own and not _can_pretrain(model):
+    if not started and not _can_pretrain(model):
         own = [""]  # a supervised network has no weights that are worth freezing
     for strategy in own:
         tail = f":{strategy}" if strategy else ""

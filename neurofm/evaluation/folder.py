@@ -2,7 +2,7 @@
 
 import logging
 import shutil
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -31,8 +31,13 @@ OUTPUTS = Outputs(
 _MOST_STEPS = 2000
 
 
-def check_nothing_is_lost(folder: Path, planned: set[tuple[Any, ...]]) -> None:
-    """Finished results may be extended or updated. `planned` holds the new rows' names."""
+def check_nothing_is_lost(
+    folder: Path, planned: set[tuple[Any, ...]], curves: Collection[object]
+) -> None:
+    """Finished results may be extended or updated.
+
+    `planned` holds the new rows' names, and `curves` the (limit, size) of their learning curves.
+    """
     if (folder / FILES[-1]).exists():
         old = read_table(folder / FILES[-1])
         if lost := [row for row in old[ROW].itertuples(index=False) if tuple(row) not in planned]:
@@ -41,7 +46,14 @@ def check_nothing_is_lost(folder: Path, planned: set[tuple[Any, ...]]) -> None:
                 f"{lost[0].model} under {lost[0].protocol} on subject {lost[0].subject}. "
                 "Choose another --out, or pass --overwrite."
             )
-    elif (folder / "config.yaml").exists() and not OUTPUTS.marker(folder).exists():
+        if (learning := folder / "learning.csv").exists():
+            for limit, size in read_table(learning)[["limit", "size"]].itertuples(index=False):
+                if (limit, size) not in curves:
+                    raise InputError(
+                        f"{folder} holds a learning curve at {size} {limit}, which this run would "
+                        "not give. Ask for it again, choose another --out, or pass --overwrite."
+                    )
+    elif not OUTPUTS.marker(folder).exists():
         OUTPUTS.check(folder, overwrite=False)
 
 

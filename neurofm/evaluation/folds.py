@@ -66,8 +66,15 @@ def calibrated(fold: Fold, trials: Trials, count: int | None) -> Fold:
                 f"{size or 'some'} and to score the rest. Change --calibration"
             )
         parts.append(units[:size])
-    calibration = _rows(trials.table, pd.concat(parts))
-    return Fold(fold.train, np.setdiff1d(fold.test, calibration), calibration)
+    calibration, same = _rows(trials.table, pd.concat(parts)), _identities(trials)
+    test = fold.test[~np.isin(same[fold.test], same[calibration])]
+    subjects = trials.table["subject"].to_numpy()
+    if spent := set(subjects[fold.test]) - set(subjects[test]):
+        raise InputError(
+            f"the later trials of subject {min(spent)} are all copies of calibration trials. "
+            "Remove the repeated recording"
+        )
+    return Fold(fold.train, test, calibration)
 
 
 def with_fewer(fold: Fold, trials: Trials, what: str, count: int, seed: int) -> Fold:
@@ -140,10 +147,15 @@ def _ended_before(trials: Trials, fold: Fold) -> Array:
     return fold.train[~overlaps.to_numpy()]
 
 
+def _identities(trials: Trials) -> Array:
+    """A number for each trial, which it shares only with its copies."""
+    prints = np.array([item.fingerprint for item in trials.items])[trials.table["recording"]]
+    return trials.table.groupby([prints, "onset"]).ngroup().to_numpy()
+
+
 def _without_copies(folds: list[Fold], trials: Trials) -> list[Fold]:
     """Where a recording is stored twice, no fold trains on the twin of a trial that it scores."""
-    prints = np.array([item.fingerprint for item in trials.items])[trials.table["recording"]]
-    same = trials.table.groupby([prints, "onset"]).ngroup().to_numpy()
+    same = _identities(trials)
     if len(twins := np.flatnonzero(same == np.bincount(same).argmax())) > 1:
         paths = (trials.infos[n].path for n in trials.table["recording"].to_numpy()[twins[:2]])
         log.warning(

@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -67,18 +68,17 @@ def forecast_tables(
     after: Mapping[str, float],
     n_seeds: int,
 ) -> Tables:
-    by_time = {item.dataset for item in items if item.fingerprint in after}
+    by_time = {(item.dataset, item.subject) for item in items if item.fingerprint in after}
+    groups: dict[tuple[str, str], list[int]] = {}
+    for row, who in enumerate(zip(cases.table["dataset"], cases.table["subject"], strict=True)):
+        protocol = "time-split" if who in by_time else "unseen-subjects"
+        groups.setdefault((who[0], protocol), []).append(row)
     horizon, parts = cases.truth.shape[1], []
-    runs = [
-        (dataset, name, seed)
-        for dataset in cases.table["dataset"].unique()
-        for name in forecasters
-        for seed in range(n_seeds)
-    ]
-    for dataset, name, seed in progress(runs, desc="Forecasting"):
-        rows, forecaster = (cases.table["dataset"] == dataset).to_numpy(), forecasters[name]
+    runs = list(product(groups, forecasters, range(n_seeds)))
+    for (dataset, protocol), name, seed in progress(runs, desc="Forecasting"):
+        rows, forecaster = groups[dataset, protocol], forecasters[name]
         own = Cases(
-            cases.table[rows].reset_index(drop=True), cases.contexts[rows], cases.truth[rows]
+            cases.table.iloc[rows].reset_index(drop=True), cases.contexts[rows], cases.truth[rows]
         )
         began = time.perf_counter()
         quantiles = forecaster.predict(own.contexts, horizon, seed)
@@ -95,7 +95,7 @@ def forecast_tables(
             "task": f"forecast-{horizon}",
             "model": name,
             "seed": seed,
-            "protocol": "time-split" if dataset in by_time else "unseen-subjects",
+            "protocol": protocol,
             "target_data": "none",
         }
         parts.append({key: table.assign(**names) for key, table in tables.items()})

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -24,7 +25,8 @@ from neurofm.imports import source_digest
 from neurofm.settings import import_paths
 from neurofm.signal.recipe import Recipe
 
-_REVISION = 1  # raise it when a method's output changes, so that no stale fold is used
+# A fit is stale once the code in any of these packages changes.
+_METHODS = ("baselines", "data", "decoders", "evaluation", "models", "signal", "training")
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,8 @@ class Slot(NamedTuple):
 
 def slots(plan: Plan, n_seeds: int, fold_seed: int, energy: str | None) -> Iterator[Slot]:
     """Slots that would compute the same share a job, as a classical model's seeds do."""
-    digests = _trial_digests(plan)
+    digests, recordings = _trial_digests(plan), cache(Item.digest)
+    code = [source_digest(f"neurofm.{name}", whole=False) for name in _METHODS]
     for name, card in plan.cards.items():
         outside = _outside(plan.contenders[name].model) if isinstance(card, Card) else []
         for condition in plan.conditions:
@@ -73,7 +76,8 @@ def slots(plan: Plan, n_seeds: int, fold_seed: int, energy: str | None) -> Itera
                     continue
                 job = _job(plan, name, card, condition, fold, (seed, fold_seed))
                 data = [xxhash.xxh3_128_hexdigest(digests[rows].tobytes()) for rows in fold]
-                key = xxhash.xxh3_128_hexdigest(f"{job.key}{outside}{data}{energy}".encode())
+                data += map(recordings, job.pretraining[0] if job.pretraining else ())
+                key = xxhash.xxh3_128_hexdigest(f"{job.key}{code}{outside}{data}{energy}".encode())
                 yield Slot(name, condition, number, seed, replace(job, key=key))
 
 
@@ -103,10 +107,9 @@ def _job(
         condition.finetune and bool(config.schedule),
         condition.protocol.causal == "test" and card.causal() != card,
     )
-    items = _unscored(plan, fold) if pretrain else []
     settings = card.model_dump_json(exclude={"model": {"name"}, "head": {"task": {"name"}}})
-    key = json.dumps([_REVISION, settings, [item.fingerprint for item in items], how, uses])
-    pretraining = (items, model.config.recipe) if pretrain else None
+    key = json.dumps([settings, how, uses])
+    pretraining = (_unscored(plan, fold), model.config.recipe) if pretrain else None
     return Job(key, card, model.checkpoint, fold, *how, *uses, pretraining)
 
 
@@ -138,8 +141,7 @@ def _trial_digests(plan: Plan) -> np.ndarray:
     trials = plan.trials
     codes = b"" if plan.bits is None else plan.bits.tobytes()
     hashes = [
-        xxhash.xxh3_64_intdigest(info.model_dump_json().encode() + codes) >> 1
-        for info in trials.infos
+        xxhash.xxh3_64_intdigest(each.digest().encode() + codes) >> 1 for each in trials.items
     ]
     table = trials.table
     return np.stack([np.array(hashes)[table["recording"]], table["onset"], table["y"]], axis=1)

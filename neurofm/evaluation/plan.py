@@ -64,6 +64,7 @@ def make_plans(
             tested = _tested(trials, conditions)
             seen = {name: _seen(each, members) & tested for name, each in contenders.items()}
             cards = _cards(contenders, trials, bits)
+            _tell_unaligned(contenders, conditions)
             plans.append(Plan(members, trials, bits, conditions, contenders, cards, seen))
     return plans
 
@@ -106,6 +107,16 @@ def _trials(items: Sequence[Item], task: Task, *, named: bool) -> Trials:
     except InputError as error:
         where = f"In {joined(dict.fromkeys(item.dataset for item in items))}: " * named
         raise type(error)(f"{where}{error}") from None
+
+
+def _tell_unaligned(contenders: Mapping[str, Contender], conditions: Sequence[Condition]) -> None:
+    alignments = {name: each.model.config.alignment for name, each in contenders.items()}
+    names = [name for name, each in alignments.items() if each.method or each.covariances]
+    if names and any(c.protocol.new_subjects and c.target_data == "none" for c in conditions):
+        log.info(
+            "With no target data, %s cannot align a new subject. --target-data unlabelled lets it.",
+            joined(names),
+        )
 
 
 def _tested(trials: Trials, conditions: Sequence[Condition]) -> set[str]:

@@ -106,11 +106,11 @@ def _cross_subject(request: Request) -> Splits:
         raise InputError(f"its {n_tested} scored subjects do not make {request.n} folds")
     parts = [rows for _, rows in tested.groupby("subject")]
     if request.n:
-        kind = StratifiedGroupKFold if request.trials.task.paradigm == "recording" else GroupKFold
-        people = pd.factorize(tested["subject"])[0]
-        parts = [
-            tested.iloc[test] for _, test in kind(request.n).split(tested, tested["y"], people)
-        ]
+        enough = tested["y"].value_counts().min() >= request.n
+        stratify = enough and request.trials.task.paradigm == "recording"
+        splitter = (StratifiedGroupKFold if stratify else GroupKFold)(request.n)
+        splits = splitter.split(tested, tested["y"], pd.factorize(tested["subject"])[0])
+        parts = [tested.iloc[test] for _, test in splits if len(test)]
     for test in parts:
         yield units[~units["subject"].isin(test["subject"])], test
 

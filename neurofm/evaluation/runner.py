@@ -100,10 +100,10 @@ def _cut(trials: Trials, job: Job) -> Callable[[Recipe, Array], Any]:
     """Only the fold's own recordings are cut, so a within-session run holds one session."""
     positions = _recordings(trials, job)
     rows = np.flatnonzero(trials.table["recording"].isin(positions))
-    infos = "".join(trials.infos[n].model_dump_json() for n in positions)
+    stored = "".join(trials.items[n].digest() for n in positions)
     onsets = trials.table["onset"].to_numpy()[rows].tobytes()
     recipes = tuple(card.model.recipe for card in [job.card, *[job.card.causal()] * job.swap])
-    key = recipes, trials.window, trials.closed, hashlib.sha256(infos.encode() + onsets).digest()
+    key = recipes, trials.window, trials.closed, hashlib.sha256(stored.encode() + onsets).digest()
     if key not in _last_cut:
         _last_cut.clear()
         _last_cut[key] = {recipe: model_input(trials, recipe, rows) for recipe in recipes}

@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 from neurofm.data.cutting import Cutter, standardised
 from neurofm.data.recording import Recording, RecordingInfo
+from neurofm.data.scan import PLAUSIBLE_MICROVOLTS
 from neurofm.decoders.decoder import Decoder
 from neurofm.errors import InputError, joined
 from neurofm.inference.windows import hop
@@ -50,6 +51,7 @@ class LiveDecoder:
         self._spatial = spatial_filter(recipe, info.channels, info.bads, info.placed())
         self._names, self._sfreq = np.array(info.channels)[self._spatial.inputs], info.sfreq
         self._flat: list[str] = []
+        self._unit_checked = False
         self._eog = slice(len(info.channels), None if recipe.eog else len(info.channels))
         bands = (recipe.replace(band=band, bank=None) for band in recipe.bands)
         self._plans = [temporal_filter(each, info.sfreq, info.mains) for each in bands]
@@ -84,6 +86,8 @@ class LiveDecoder:
             place = int((end - 1) / self._plans[0].ratio) - before
             if self._is_dead(still[:, place] >= _FLAT_SECONDS):
                 continue
+            if not self._unit_checked:
+                self._check_unit(signal[:, stop - n_times : stop])
             if self._needed:
                 self._calibrate(window.copy())
             else:
@@ -105,6 +109,11 @@ class LiveDecoder:
             elif names:
                 log.warning("Flat: %s. Mend that, or start again with --bads.", joined(names))
         return bool(flat.all())
+
+    def _check_unit(self, window: Array) -> None:
+        self._unit_checked, (low, high) = True, PLAUSIBLE_MICROVOLTS
+        if not low <= (spread := np.median(window.std(axis=1))) <= high:
+            log.warning("An amplitude of %.1g microvolts is implausible. Check --unit.", spread)
 
     def _calibrate(self, window: Array) -> None:
         self._calibration.append(window)

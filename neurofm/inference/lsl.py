@@ -51,9 +51,8 @@ class Relay:
     def run(self, seconds: float | None) -> None:
         """Until that much signal has passed, or the source has been gone for its timeout."""
         while seconds is None or self._seconds < seconds:
-            inlet = self._connect()
             try:
-                self._follow(inlet, seconds or np.inf)
+                self._follow(self._connect(), seconds or np.inf)
             except RuntimeError as error:
                 if "lost" not in str(error).lower():
                     raise

@@ -18,6 +18,7 @@ from neurofm.decoders.decoder import Decoder
 from neurofm.errors import InputError, joined
 from neurofm.parallel import progress
 from neurofm.signal import Array
+from neurofm.signal.temporal import resampling_ratio
 
 log = logging.getLogger(__name__)
 
@@ -130,13 +131,14 @@ class Windows:
     def _sliding(self, step: float) -> pd.DataFrame:
         context, spans = self.decoder.context, self._cutter.filtered.info.spans
         ranges = (range(a, b - context.n_times + 1, hop(step, context.sfreq)) for a, b in spans)
-        onsets = np.array([at for each in ranges for at in each]) / context.sfreq
-        if not len(onsets):
+        ratio = float(resampling_ratio(self.info.sfreq, context.sfreq))
+        starts = np.array([at for each in ranges for at in each]) / ratio
+        if not len(starts):
             raise NoWindowsError(
                 f"{self.info.path} is too short: the model needs {self._seconds:.3g} s of "
                 "continuous signal."
             )
-        return pd.DataFrame({"onset": onsets, "start": onsets * self.info.sfreq})
+        return pd.DataFrame({"onset": starts / self.info.sfreq, "start": starts})
 
     def _at_events(self, names: Sequence[str] | None) -> pd.DataFrame:
         info, labels = self.info, task_events(self.task)

@@ -35,6 +35,8 @@ class BraindecodeConfig(Architecture):
             "chs_info": _channels(context),
         }
         with warnings.catch_warnings(action="ignore"):  # each fold would repeat them
+            # Some networks would shrink their kernels to fit, and so be another network.
+            warnings.filterwarnings("error", ".*is smaller than the minimum required")
             model = call(path, **accepted(path, facts) | self.options)
         return Whole(model, **accepted(f"{path}.forward", {"ch_names": list(context.channels)}))
 

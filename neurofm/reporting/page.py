@@ -1,6 +1,6 @@
 """A report as one file: a page that needs no network, or its tables in Markdown or LaTeX."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -11,9 +11,7 @@ from neurofm.parallel import progress
 from neurofm.reporting.sections import Section, sections
 from neurofm.reporting.style import data_uri
 from neurofm.reporting.tables import as_latex, as_markdown
-from neurofm.results.summary import comparisons
 from neurofm.results.tables import Tables
-from neurofm.results.verdict import verdict
 
 REPORT = "report.html"
 EXPORTS = {".md": as_markdown, ".tex": as_latex}
@@ -23,26 +21,24 @@ def write_report(tables: Tables, path: Path) -> None:
     parts = list(sections(tables))
     if export := EXPORTS.get(path.suffix.lower()):
         texts = [
-            export(f"{part.title}: {item.title.lower()}", item.content, [*part.caveats, item.note])
+            export(
+                f"{part.title}: {item.title.lower()}",
+                item.content,
+                [*(() if place else part.verdict), *part.caveats, item.note],
+            )
             for part in parts
-            for item in part.items
+            for place, item in enumerate(part.items)
             if isinstance(item.content, pd.DataFrame)
         ]
         write_text(path, "\n".join(texts))
     else:
-        write_page(
-            {each.title: verdict(each) for each in comparisons(tables["results"])}, parts, path
-        )
+        write_page(parts, path)
 
 
-def write_page(verdicts: Mapping[str, Sequence[str]], parts: Sequence[Section], path: Path) -> None:
-    """`verdicts` holds sentences by their section's title."""
+def write_page(parts: Sequence[Section], path: Path) -> None:
     pages = Environment(
         loader=PackageLoader("neurofm.reporting", "."), autoescape=True, undefined=StrictUndefined
     )
     draws = [item.content for part in parts for item in part.items if callable(item.content)]
     images = {draw: data_uri(draw()) for draw in progress(draws, desc="Drawing")}
-    write_text(
-        path,
-        pages.get_template("page.html").render(verdicts=verdicts, sections=parts, images=images),
-    )
+    write_text(path, pages.get_template("page.html").render(sections=parts, images=images))

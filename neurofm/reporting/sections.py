@@ -8,10 +8,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from neurofm.reporting import details, figures, forecasts
-from neurofm.reporting.tables import published_table, score_table
+from neurofm.reporting.tables import published_table, score_table, tests_table
 from neurofm.results.summary import Comparison, across_datasets, comparisons, rank_agreement, ranks
 from neurofm.results.tables import SETTING, Tables
-from neurofm.results.verdict import questions
+from neurofm.results.verdict import joint_verdict, questions, verdict
 
 _STATISTICS = (
     "Tests are one-tailed and paired over subjects, with Holm's correction for every ordered pair "
@@ -33,16 +33,18 @@ class Section:
     title: str
     items: list[Item]
     caveats: list[str] = field(default_factory=list)
+    verdict: list[str] = field(default_factory=list)
 
 
 def sections(tables: Tables) -> Iterator[Section]:
     found = comparisons(tables["results"])
     for each in found:
-        yield Section(each.title, list(_of_comparison(each, tables)), each.caveats())
+        yield Section(each.title, list(_of_comparison(each, tables)), each.caveats(), verdict(each))
     found = [each for each in found if len(each.scores)]
     for group, pairs in across_datasets(found):
         title = f"{group[0].task}, {group[0].protocol}, target data: {group[0].target_data}"
-        yield Section(f"Over {len(group)} data sets: {title}", list(_over_datasets(group, pairs)))
+        items, joint = list(_over_datasets(group, pairs)), joint_verdict(group, pairs)
+        yield Section(f"Over {len(group)} data sets: {title}", items, verdict=joint)
     yield from _over_protocols(found)
     for model, metrics in (
         tables["pretraining"].groupby("model", sort=False) if "pretraining" in tables else ()
@@ -83,6 +85,7 @@ def _of_comparison(each: Comparison, tables: Tables) -> Iterator[Item]:
         yield Item("Paired scores", partial(figures.paired_figure, each, questions(each)), note)
         note = f"Blue where the row's model is better, with a star if significantly. {_STATISTICS}"
         yield Item("Significance", partial(figures.significance_figure, each.pairs, names), note)
+        yield _tests(each.pairs, questions(each), reference)
         yield _forest(_against(each.pairs, reference), reference)
     if each.metric != "CRPS":
         note = "Work that pipelines share is charged to each of them in full."
@@ -127,6 +130,7 @@ def _over_datasets(group: Sequence[Comparison], pairs: pd.DataFrame) -> Iterator
     )
     yield Item("Significance", partial(figures.significance_figure, pairs, list(means.index)), note)
     reference = _reference(group)
+    yield _tests(pairs, questions(group[0]), reference)
     parts = {each.dataset: _against(each.pairs, reference) for each in group}
     parts = parts if len(means) * len(group) <= 40 else {}
     lines = (
@@ -163,6 +167,11 @@ def _against(pairs: pd.DataFrame, reference: str) -> pd.DataFrame:
     ahead = pairs[pairs.index.get_level_values("other") == reference].droplevel("other")
     behind = pairs[pairs.index.get_level_values("model") == reference].droplevel("model")
     return ahead.assign(corrected=ahead["corrected"].combine(behind["corrected"], min))
+
+
+def _tests(pairs: pd.DataFrame, asked: Sequence[tuple[str, str]], reference: str) -> Item:
+    shown = [pair for pair in pairs.index if pair in asked or pair[1] == reference]
+    return Item("Paired tests", tests_table(pairs, shown), _STATISTICS)
 
 
 def _forest(effects: pd.DataFrame, reference: str) -> Item:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from neurofm.results.published import published
 from neurofm.results.statistics import margin
-from neurofm.results.summary import Comparison, comparisons
-from neurofm.results.verdict import number, verdict
+from neurofm.results.summary import Comparison, across_datasets, comparisons
+from neurofm.results.verdict import joint_verdict, number, verdict
 
 _MEASURES = {
     "accuracy": "accuracy",
@@ -77,6 +77,19 @@ def score_table(comparison: Comparison, *, subjects: bool) -> pd.DataFrame:
     )
 
 
+def tests_table(pairs: pd.DataFrame, shown: Sequence[tuple[str, str]]) -> pd.DataFrame:
+    """Some of the `pairs`, each with the corrected p that it is better, and that it is worse."""
+    rows, corrected = pairs.loc[list(shown)], pairs["corrected"]
+    columns = {
+        "subjects": rows["n"].astype(str).tolist(),
+        **({"gain": _cells(rows["gain"]).tolist()} if "gain" in rows else {}),
+        "effect size": [f"{each:.2f}" for each in rows["effect"]],
+        "p, better": [f"{corrected[a, b]:.2g}" for a, b in shown],
+        "p, worse": [f"{corrected[b, a]:.2g}" for a, b in shown],
+    }
+    return pd.DataFrame(columns, [f"{a} against {b}" for a, b in shown])
+
+
 def published_table(comparison: Comparison) -> pd.DataFrame:
     """Ours, beside each paper's. It is empty if no paper has this setting."""
     theirs = published(comparison).pivot(index="model", columns="paper", values="score")
@@ -87,12 +100,13 @@ def published_table(comparison: Comparison) -> pd.DataFrame:
 
 def as_text(results: pd.DataFrame, most_subjects: int = 10) -> str:
     """For a terminal, with each subject's score if there are few."""
-    blocks = []
-    for each in comparisons(results):
+    blocks, found = [], comparisons(results)
+    for each in found:
         table = score_table(each, subjects=True)
         shown = table if each.scores.shape[1] <= most_subjects else table.iloc[:, :2]
         blocks.append("\n".join([each.title, shown.to_string(), *verdict(each), *each.caveats()]))
-    return "\n\n".join(blocks)
+    blocks += ["\n".join(joint_verdict(*each)) for each in across_datasets(found)]
+    return "\n\n".join(filter(None, blocks))
 
 
 def as_markdown(title: str, table: pd.DataFrame, notes: Sequence[str]) -> str:

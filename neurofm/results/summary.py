@@ -123,7 +123,7 @@ def comparisons(results: pd.DataFrame) -> list[Comparison]:
 def across_datasets(found: Sequence[Comparison]) -> Iterator[tuple[list[Comparison], pd.DataFrame]]:
     """Each setting that has several data sets, with its pairs joined by Stouffer's method."""
     groups: dict[tuple[str, ...], list[Comparison]] = {}
-    for each in found:
+    for each in (each for each in found if len(each.scores)):
         groups.setdefault((each.task, each.protocol, each.target_data), []).append(each)
     for group in (group for group in groups.values() if len(group) > 1):
         rows = []

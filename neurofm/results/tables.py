@@ -36,8 +36,8 @@ _DEFAULTS: dict[str, Any] = {
     "subject_seen": False,
     "simulated": False,
 }
-# A spreadsheet runs a cell that starts like this, unless an apostrophe comes first.
-_FORMULA = re.compile(r"^(?=['=+\-@\t\r])")
+# A spreadsheet runs a cell that starts like this, unless it is a number or an apostrophe leads.
+_FORMULA = re.compile(r"^(?=['=+\-@\t\r])(?![+-]\d+(\.\d+)?\Z)")
 
 
 def joined_tables(parts: Iterable[Tables]) -> Tables:
@@ -106,7 +106,7 @@ def read_tables(folders: Sequence[Path]) -> Tables:
         paths = (folder / name for name in FILES)
         own = {path.stem: read_table(path) for path in paths if path.exists()}
         suffix = label if names.count(label) == 1 else f"{label} {number}"
-        parts.append(_apart(own, [part["results"] for part in parts], suffix))
+        parts.append(_apart(own, joined_tables(parts), suffix))
     return joined_tables(parts)
 
 
@@ -117,20 +117,17 @@ def changed_models(results: pd.DataFrame, before: pd.DataFrame) -> list[str]:
     return list(both["model"][~same].unique())
 
 
-def _apart(own: Tables, earlier: Sequence[pd.DataFrame], suffix: str) -> Tables:
-    if not earlier:
-        return own
-    before = pd.concat(earlier)
-    renamed = {name: f"{name} ({suffix})" for name in changed_models(own["results"], before)}
-    repeated = before[~before["model"].isin(renamed)].merge(own["results"][ROW])
+def _apart(own: Tables, earlier: Tables, suffix: str) -> Tables:
+    """`own`, with the models whose scores differ renamed, and without what `earlier` has."""
+    changed = changed_models(own["results"], earlier["results"]) if earlier else []
     tables = {}
     for name, table in own.items():
         if "model" in table:
-            keys = [column for column in ROW if column in table]
-            known = pd.MultiIndex.from_frame(table[keys]).isin(
-                pd.MultiIndex.from_frame(repeated[keys])
-            )
-            table = table[~known].replace({"model": renamed})
+            table = table.replace({"model": {each: f"{each} ({suffix})" for each in changed}})
+            if name in earlier:
+                keys = [key for key in (*ROW, "limit", "size") if key in table]
+                mine, theirs = (pd.MultiIndex.from_frame(t[keys]) for t in (table, earlier[name]))
+                table = table[~mine.isin(theirs)]
         tables[name] = table
     return tables
 

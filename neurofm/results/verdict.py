@@ -1,6 +1,9 @@
 """What a comparison shows, in plain words."""
 
+from collections.abc import Sequence
 from itertools import pairwise
+
+import pandas as pd
 
 from neurofm.results.statistics import LEVEL, subjects_needed
 from neurofm.results.summary import Comparison
@@ -39,6 +42,22 @@ def verdict(comparison: Comparison) -> list[str]:
             f"With {len(scores)} models, no difference can be shown on fewer than {needed} "
             "subjects."
         )
+    return lines
+
+
+def joint_verdict(group: Sequence[Comparison], pairs: pd.DataFrame) -> list[str]:
+    """The first data set's questions, answered by the `pairs` that are joined over them all."""
+    lines = []
+    for model, other in questions(group[0]):
+        p, ahead, behind = min(
+            (float(pairs["corrected"][a, b]), a, b) for a, b in ((model, other), (other, model))
+        )
+        finding = (
+            f"{ahead} is significantly better than {behind}"
+            if p < LEVEL
+            else f"{model} and {other} cannot be told apart"
+        )
+        lines.append(f"Over the data sets, {finding} (corrected p = {p:.2g}).")
     return lines
 
 

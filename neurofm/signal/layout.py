@@ -16,6 +16,7 @@ _OTHER = re.compile(
 )
 _NUMBERED = re.compile(r"[A-Z]*[-_ ]?\d+", re.IGNORECASE)
 _EARS = ("A1", "A2", "M1", "M2")
+_FEWEST_NAMED = 10
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ def layout(labels: Sequence[str], types: Sequence[str | None] | None = None) -> 
     pairs = {row: pair for row in rows if (pair := derivation(labels[row]))}
     declared = {row for row in rows if types and types[row] == "eeg"}
     own = {row for row in rows if row in declared or _NUMBERED.fullmatch(bare(labels[row]))}
+    if len(single) >= _FEWEST_NAMED:  # then bare numbers are an amplifier's spare inputs, as in TUH
+        own = {row for row in own if row in declared or not bare(labels[row]).isdecimal()}
     if len(own - {*single, *pairs}) > len(single) + len(pairs):
         names = {row: _own_name(labels[row]) for row in sorted({*own, *single})}
         return Layout(names, eog, standard=False)

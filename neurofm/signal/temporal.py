@@ -122,11 +122,16 @@ def _response(kernel: bytes, n_in: int, n_out: int, fade: float) -> Array:
     return gains.astype(np.float32)
 
 
+def resampling_ratio(sfreq: float, target: float) -> Fraction:
+    """Output samples per input sample. It may be a little off `target / sfreq`, which adds up."""
+    return Fraction(target / sfreq).limit_denominator(2000)
+
+
 @lru_cache(maxsize=64)
 def temporal_filter(recipe: Recipe, sfreq: float, mains: float | None) -> TemporalFilter:
     """Plan the temporal steps for a recording at `sfreq` Hz."""
     low, high, notches, notes = _frequencies(recipe, sfreq, mains)
-    ratio = Fraction((recipe.sfreq or sfreq) / sfreq).limit_denominator(2000)
+    ratio = resampling_ratio(sfreq, recipe.sfreq or sfreq)
     if recipe.sfreq and abs(ratio * sfreq / recipe.sfreq - 1) > 1e-3:
         raise InputError(f"its rate of {sfreq:g} Hz is too far from the recipe's {recipe.sfreq:g}")
     fade = min(_FADE / sfreq, min(float(ratio), 1.0) / 20)

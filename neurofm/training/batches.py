@@ -1,5 +1,8 @@
 """Batches by number: step s takes samples s * size to (s + 1) * size, whatever the devices."""
 
+import os
+import signal
+import threading
 from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
@@ -43,10 +46,10 @@ def collate(samples: Samples, numbers: Sequence[int]) -> Batch:
     """Each signal is copied while it is in the cache, and its memory then serves the next."""
     signals, integers = np.empty(0), []
     for place, k in enumerate(numbers):
-        signal, integer = samples[k]
+        window, integer = samples[k]
         if not place:
-            signals = _room(len(numbers), signal)
-        signals[place] = signal
+            signals = _room(len(numbers), window)
+        signals[place] = window
         integers.append(integer)
     return torch.from_numpy(signals), torch.from_numpy(np.array(integers))
 
@@ -102,4 +105,19 @@ class BatchFeed(LightningDataModule):
             sampler=_Numbers(self.start * parts, self.schedule.steps * parts),
             num_workers=self.hardware.workers,
             pin_memory=trainer.strategy.root_device.type == "cuda",
+            worker_init_fn=_heed_only_parent,
         )
+
+
+def _heed_only_parent(_: int) -> None:
+    """A scheduler signals every process of a job. A loader must last until the run has saved."""
+    if not hasattr(signal, "sigwaitinfo"):
+        return
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM, signal.SIGUSR1})
+
+    def wait() -> None:
+        while signal.sigwaitinfo({signal.SIGTERM}).si_pid != os.getppid():
+            pass
+        os._exit(0)
+
+    threading.Thread(target=wait, daemon=True).start()

@@ -69,11 +69,18 @@ class Hardware(Settings):
             raise InputError(f"--devices is {self.devices}, and this machine has {found} GPUs.")
         if self.precision == "16" and (self.sharded or not torch.cuda.is_available()):
             raise InputError("--trainer.precision 16 needs a GPU and DDP. Use bf16.")
-        launched = int(os.environ.get("WORLD_SIZE") or self.n_ranks)
+        by_slurm = self.n_ranks > 1 and slurm_tasks() > 1 and slurm_tasks()
+        launched = int(os.environ.get("WORLD_SIZE") or by_slurm or self.n_ranks)
         if launched != self.n_ranks:
             raise InputError(
                 f"{launched} processes were started, but --devices x --nodes is {self.n_ranks}."
             )
+
+
+def slurm_tasks() -> int:
+    """The processes that SLURM starts. In a job of one task, Lightning starts the others."""
+    interactive = os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")
+    return 1 if interactive else int(os.environ.get("SLURM_NTASKS") or 1)
 
 
 def load_hardware(spec: Spec | None, flags: Mapping[str, Any], batch_size: int) -> Hardware:

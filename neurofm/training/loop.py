@@ -19,7 +19,7 @@ from torch import Tensor
 
 from neurofm.errors import InputError
 from neurofm.training.batches import BatchFeed, Samples
-from neurofm.training.hardware import Hardware
+from neurofm.training.hardware import Hardware, slurm_tasks
 from neurofm.training.journal import Journal, Monitor, SeedEachBatch
 from neurofm.training.modules import Learner
 from neurofm.training.run import Run
@@ -94,7 +94,7 @@ def _environment(hardware: Hardware) -> Any:
     """Who started the processes. A single one stays single, even inside a SLURM job."""
     if hardware.n_ranks > 1 and TorchElasticEnvironment.detect():
         return TorchElasticEnvironment()
-    if hardware.n_ranks > 1 and SLURMEnvironment.detect():
+    if hardware.n_ranks > 1 and slurm_tasks() > 1:
         return SLURMEnvironment(auto_requeue=False)  # the launcher requeues, once all is saved
     return LightningEnvironment()
 
@@ -117,6 +117,11 @@ def _plain_errors() -> Iterator[None]:
         raise SystemExit(128 + signal.SIGTERM) from None
     except SystemExit:  # Lightning's answer to Ctrl-C
         raise KeyboardInterrupt from None
+    except torch.OutOfMemoryError:
+        raise InputError(
+            "A step does not fit in the device's memory. Raise --trainer.accumulate, or set "
+            "--trainer.activation_checkpointing true or --trainer.parallel fsdp."
+        ) from None
     except InputError as error:  # a loader's worker wraps the message in its traceback
         raise type(error)(str(error).strip().rpartition(f".{type(error).__name__}: ")[2]) from None
 

@@ -105,6 +105,6 @@ def avalanches(
     with _OUTPUTS.claim(folder, overwrite=overwrite):
         for name, table in tables.items():
             write_csv(table, folder / f"{name}.csv")
-        write_page({}, edge_sections(tables, trials, card.channels), folder / _OUTPUTS.names[-1])
+        write_page(edge_sections(tables, trials, card.channels), folder / _OUTPUTS.names[-1])
     log.info("Wrote %s, and the benchmark's report.html beside it.", folder / _OUTPUTS.names[-1])
     return tables["edges"]

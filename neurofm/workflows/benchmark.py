@@ -135,7 +135,8 @@ def benchmark(
         refuse_seen(plans)
     refuse_hopeless(plans)
     if not overwrite:
-        results_folder.check_nothing_is_lost(folder, row_names(plans, seeds))
+        curves = {each.curve for plan in plans for each in plan.conditions}
+        results_folder.check_nothing_is_lost(folder, row_names(plans, seeds), curves)
 
     places = {plan: list(slots(plan, seeds, fold_seed, energy)) for plan in plans}
     work, outcomes = batches(places), Outcomes(folder)

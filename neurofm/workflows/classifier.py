@@ -55,6 +55,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
     """
 
     classes_: Array
+    _columns: Array
 
     def __init__(
         self,
@@ -84,7 +85,9 @@ class Classifier(ClassifierMixin, BaseEstimator):
         context = decoder.context
         facts = {"sfreq": context.sfreq, "channels": context.channels, "trust_code": trust_code}
         loaded = cls(folder, paradigm=context.paradigm, **facts)  # type: ignore[arg-type]
-        loaded._decoder, loaded.classes_ = decoder, np.array(context.classes)
+        # scikit-learn's metrics take the classes to be sorted, and a task's need not be.
+        loaded.classes_, loaded._columns = np.unique(context.classes, return_index=True)
+        loaded._decoder = decoder
         return loaded
 
     def fit(self, X: Any, y: Any, subjects: Any = None, sessions: Any = None) -> Self:
@@ -124,7 +127,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         origins = training_origins(card.model, table, ("person", "session"))
         with one_blas_thread():
             self._decoder.fit(self._cut(recording, first), labels, origins)
-        self.classes_ = classes
+        self.classes_, self._columns = classes, np.arange(len(classes))
         return self
 
     def adapt(self, X: Any) -> Self:
@@ -172,7 +175,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
     def _scores(self, X: Any) -> Array:
         trials = self._trials(X)
         with one_blas_thread():
-            return self._decoder.decide(trials).scores
+            return self._decoder.decide(trials).scores[:, self._columns]
 
     def _trials(self, X: Any) -> Array:
         check_is_fitted(self)

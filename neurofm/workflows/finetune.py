@@ -56,7 +56,7 @@ def finetune(
         out: The run folder.
         strategy: encoder, encoder-gpt, linear, frozen-lr, frozen-svm or frozen-ts. Short
             for --finetuning.strategy.
-        steps: Optimiser steps. Short for --finetuning.steps.
+        steps: Optimiser steps, in place of the model's steps and epochs.
         seed: Decides the new weights, the order of the trials and the dropout.
         subjects: Only these subjects.
         split: Only this split. By default, all but eval and test.
@@ -101,7 +101,8 @@ def finetune(
         load_model(model, trust_code=trust_code).config, ClassicalConfig
     ):
         raise InputError("--strategy and --steps are for networks, not for classical models.")
-    changes = {**(overrides or {}), **given(finetuning__strategy=strategy, finetuning__steps=steps)}
+    flags = given(finetuning__strategy=strategy, finetuning__steps=steps)
+    changes = {**({"finetuning.epochs": None} if steps else {}), **(overrides or {}), **flags}
     start, folder = load_model(model, changes, trust_code=trust_code), Path(out)
     schedule = start.config.schedule
     if isinstance(start.config, ClassicalConfig) and "estimator" in start.config.pipeline:

@@ -64,7 +64,7 @@ def pretrain(
         split: Only this split. By default, all but eval and test.
         exclude: Folders of shards whose test subjects to leave out: those of the eval or test
             split, or all of them if there is no such split.
-        weights: Each folder's share of the samples. By default, as its hours.
+        weights: Each folder's share of the samples. By default, as its size.
         val_subjects: Hold these out to validate on. By default, --pretraining.val_share of them.
         probe_data: Raw shards of a labelled task, to score a linear probe on at each validation.
         probe_task: That task.
@@ -85,7 +85,12 @@ def pretrain(
     Returns:
         The model's folder.
     """
-    from neurofm.data.selection import content_digest, for_training, without_test_subjects
+    from neurofm.data.selection import (
+        content_digest,
+        for_training,
+        warn_of_test_subjects,
+        without_test_subjects,
+    )
     from neurofm.data.splits import split_recordings
     from neurofm.data.store.reader import Store
     from neurofm.decoders.checkpoint import MODEL_FOLDER
@@ -109,6 +114,7 @@ def pretrain(
     if bool(probed) != bool(probe_task):
         raise InputError("--probe-data and --probe-task need each other.")
     chosen = without_test_subjects(for_training(stores, subjects, split), excluded)
+    warn_of_test_subjects(chosen, stores)
     alone = len({(item.corpus, item.subject) for item in chosen}) == 1
     if alone and config.network.BY_CHANNEL and not config.pretraining.time_split:
         log.info("With one subject, the last 30% of each recording is kept back, to forecast.")

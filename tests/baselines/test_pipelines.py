@@ -153,6 +153,9 @@ def test_a_pipeline_on_the_wrong_paradigm_says_so(name, paradigm):
     [
         ({"covariances": None}, "Did you mean 'covariance'"),
         ({"logvar": None, "mdm": None}, "mdm takes covariances, but gets vectors"),
+        ({"connectivity": None, "mdm": None}, "mdm takes covariances, but gets stacks"),
+        ({"covariance": {"per_band": [False, True]}, "mdm": None}, "but gets stacks"),
+        ({"covariance": None, "stack": None}, "stack takes stacks, but gets covariances"),
         ({"logvar": None}, "last step must be a classifier"),
         ({"logvar": None, "svm": {"C": [1, -1]}}, "svm: C: input should be greater than 0"),
         ({"logvar": None, "svm": {"C": []}}, "svm has an empty list"),
@@ -200,3 +203,10 @@ def test_mdop_finds_the_dimension_and_delay_of_the_lorenz_system():
     print(found := delays(x, 30, 10))
     assert len(found) == 3
     assert 0.1 <= 0.01 * found.mean() <= 0.25
+
+
+def test_the_options_of_ones_own_estimator_can_be_searched():
+    own = {"type": "sklearn.linear_model:LogisticRegression", "options": [{"C": 1e-9}, {"C": 1}]}
+    X, y = signals()
+    model = neurofm.Classifier({"pipeline": {"logvar": None, "estimator": own}}, sfreq=128)
+    assert len(model.fit(X, y)._decoder.core.search) == 2

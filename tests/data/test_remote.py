@@ -6,10 +6,16 @@ import numpy as np
 import pytest
 
 import neurofm
+from neurofm.data.selection import select
 from neurofm.data.store import locations
+from neurofm.data.store.derive import with_recipe
 from neurofm.data.store.locations import Cache
 from neurofm.data.store.reader import Store
+from neurofm.data.streaming import StreamedTrials
+from neurofm.data.tasks import load_task
+from neurofm.data.trials import find_trials
 from neurofm.errors import DamagedError, InputError
+from neurofm.signal.recipe import Recipe
 from tests.support import SMALL, assert_same_run, patch_bytes, whole
 
 
@@ -100,3 +106,19 @@ def test_any_fsspec_url_serves_and_a_changed_index_is_fetched_anew(simulated_fil
     assert neurofm.inspect(f"file://{folder}") == neurofm.inspect(folder)
     with pytest.raises(InputError, match="Protocol not known"):
         Store("nonsense://bucket/shards")
+
+
+def test_a_shard_that_did_not_arrive_is_not_remembered_as_unusable(simulated_files, tmp_path):
+    folder = neurofm.prepare(simulated_files, out=tmp_path / "s", limit=2, shard_mb=0.1)
+    items = select([Store(folder.as_uri(), Cache(tmp_path / "cache"))])
+    away = (shard := folder / "shard-000001.tar").rename(tmp_path / "away")
+    with pytest.raises(InputError, match="Cannot fetch"):
+        with_recipe(items, Recipe(zscore=True), tmp_path / "cache", workers=1)
+    away.rename(shard)
+    assert len(with_recipe(items, Recipe(zscore=True), tmp_path / "cache", workers=1)) == 2
+
+
+def test_trials_are_not_streamed_through_a_cache_that_is_too_small(simulated, tmp_path):
+    items = select([Store(simulated.as_uri(), Cache(tmp_path, limit=2**20))])
+    with pytest.raises(InputError, match="more than the cache may"):
+        StreamedTrials(find_trials(items, load_task("left-right")), Recipe())

@@ -142,3 +142,18 @@ def test_a_clock_in_any_unit_shows_pauses_and_must_agree_with_the_rate(tmp_path,
     if unit != 250:
         with pytest.raises(InputError, match="not the manifest's 500 Hz"):
             read(tmp_path, text, sfreq=500)
+
+
+@pytest.mark.parametrize(("rate", "decimals"), [(128, 6), (128.1, 6), (128, 1)])
+def test_events_in_seconds_follow_the_tables_clock(tmp_path, rate, decimals):
+    times = np.arange(60_000) / rate + 30 * (np.arange(60_000) >= 20_000)
+    rows = "".join(f"{1000 + time:.{decimals}f},{n % 7}\n" for n, time in enumerate(times))
+    onsets = f"{times[500]},a\n{times[19_999] + 9},paused\n{times[59_000]},b\n"
+    (events := tmp_path / "events.csv").write_text(f"onset,label\n{onsets}")
+    info = read(tmp_path, f"time,C3\n{rows}", sfreq=128, events=events).info
+    assert info.events == ((500, 0, "a"), (59_000, 0, "b"))
+
+
+def test_a_boundary_in_an_event_file_is_a_break(tmp_path):
+    (events := tmp_path / "events.csv").write_text("sample,label\n2,boundary\n")
+    assert read(tmp_path, CLEAN, events=events).info.spans == ((0, 2), (2, 4))

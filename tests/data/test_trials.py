@@ -143,3 +143,40 @@ def test_shards_with_a_recipe_are_refused_for_tasks(tmp_path):
     items = store_of(tmp_path, recording(noise(2, 2000), events=EVENTS), recipe=Recipe(zscore=True))
     with pytest.raises(InputError, match="--recipe raw"):
         cut(items)
+
+
+def test_a_rate_that_is_nearly_a_round_one_does_not_shift_late_trials(tmp_path):
+    samples, onsets = np.zeros((2, 900_000), np.float32), [1000, 890_000]
+    for onset in onsets:
+        samples[:, onset + 200 : onset + 301] = 100 * np.hanning(101)
+    events = [(onset, 0, name) for onset, name in zip(onsets, "ab", strict=True)]
+    items = store_of(tmp_path, recording(samples + noise(2, 900_000) / 1e3, 500.1, events=events))
+    _, X = cut(items, recipe=Recipe(sfreq=250))
+    assert X[:, 0].argmax(axis=1).tolist() == [125, 125]
+
+
+@pytest.mark.parametrize(("n_good", "n_channels"), [(9, 19), (3, 17)])
+def test_one_bad_recording_among_many_costs_the_others_no_channel(
+    tmp_path, caplog, n_good, n_channels
+):
+    people = [
+        recording(noise(19, 2000, n), events=EVENTS, path=f"{n}.edf", bads=("C3", "O1") * (not n))
+        for n in range(n_good + 1)
+    ]
+    assert cut(store_of(tmp_path, *people))[1].shape[1] == n_channels
+    assert ("such as 0.edf: C3, O1" in caplog.text) == (n_channels < 19)
+
+
+def test_only_chooses_among_tasks_that_share_event_names(tmp_path, caplog):
+    runs = [
+        recording(noise(2, 2000, n), events=EVENTS, path=name, meta={"task": name})
+        for n, name in enumerate(["imagined", "executed"])
+    ]
+    items = store_of(tmp_path, *runs)
+    trials, _ = cut(items, {**AB, "only": {"task": "executed"}})
+    assert [info.path for info in trials.infos] == ["executed"]
+    assert "Pooling" not in caplog.text
+    assert len(cut(items)[1]) == 16
+    assert "Pooling trials of the tasks executed, imagined" in caplog.text
+    with pytest.raises(InputError, match="no task 'imagine'. Did you mean 'imagined'"):
+        cut(items, {**AB, "only": {"task": "imagine"}})

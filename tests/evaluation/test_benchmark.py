@@ -378,3 +378,8 @@ def test_a_point_of_a_curve_that_fails_is_reported(simulated, tmp_path, caplog):
         models="csp-svm", data=simulated, task="left-right", trials_per_class=[1], out=tmp_path
     )
     assert "csp-svm failed at 1 trials per class" in caplog.text
+
+
+def test_a_supervised_network_is_never_scored_only_as_frozen_random_weights(pretrained):
+    rows = contenders(load_models([pretrained, "simpleconv"], {}, False), ["linear"], False)
+    assert list(rows) == ["neurogpt-tiny:pretrained:linear", "simpleconv"]

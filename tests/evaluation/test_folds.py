@@ -134,3 +134,21 @@ def test_no_fold_trains_on_a_copy_of_what_it_scores(simulated, protocol, caplog)
 )
 def test_sessions_go_by_their_numbers_or_else_as_stored(stored, expected):
     assert session_order(stored) == expected
+
+
+def test_no_copy_of_a_calibration_trial_is_scored(simulated):
+    trials = find_trials(2 * select([Store(simulated)]), load_task("left-right"))
+    (fold,) = folds_of("cross-subject", trials, ["sim02"])
+    _, test, calibration = calibrated(fold, trials, 5)
+    assert not set(calibration % 72) & set(test % 72)
+    with pytest.raises(InputError, match="all copies of calibration trials"):
+        calibrated(fold, trials, 40)
+
+
+def test_more_folds_than_recordings_of_a_class_are_still_made(tmp_path):
+    people = [
+        recording(noise(2, 2000, n), subject=str(n), path=str(n), label="ab"[n % 2])
+        for n in range(6)
+    ]
+    trials = find_trials(store_of(tmp_path, *people), load_task({"paradigm": "recording"}))
+    assert len(folds_of("cross-subject:5", trials, list("012345"))) == 5

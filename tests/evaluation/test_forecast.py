@@ -166,3 +166,13 @@ def test_an_offset_that_would_hide_errors_is_named(real_trials, tmp_path, caplog
     neurofm.forecast(models="naive", data=real_trials("fmri")[0], horizon=8, out=tmp_path)
     (warning,) = (text for text in caplog.messages if "offset" in text)
     assert all(name in warning for name in ("WM", "Vent", "Brain"))
+
+
+def test_only_the_subject_who_was_split_by_time_is_labelled_so(simulated, tmp_path):
+    run = neurofm.pretrain(model=SMALL_BFM, data=simulated, subjects="sim01", out=tmp_path / "run")
+    results = neurofm.forecast(models=[run], data=simulated, windows=2, out=tmp_path / "f")
+    assert {*zip(results["subject"], results["protocol"], strict=True)} == {
+        ("sim01", "time-split"),
+        ("sim02", "unseen-subjects"),
+        ("sim03", "unseen-subjects"),
+    }

@@ -5,8 +5,8 @@ import pytest
 
 import neurofm
 from neurofm.errors import InputError
-from neurofm.results.tables import read_table
-from tests.support import finish, start, wait_for
+from neurofm.results.tables import read_table, read_tables
+from tests.support import finish, noise, recording, start, store_of, wait_for
 
 FOREST = {"name": "forest", "pipeline": {"estimator": {"type": "tests.own_model:forest"}}}
 
@@ -130,3 +130,37 @@ def test_the_folds_and_each_prediction_are_saved(tmp_path, run):
         (predictions["label"] == predictions["prediction"]).groupby(predictions["session"]).mean()
     )
     assert right.tolist() == pytest.approx(results["accuracy"].tolist())
+
+
+def test_mending_swapped_electrodes_counts_as_a_change(tmp_path):
+    events = [(100 + 200 * n, 0, "ab"[n % 2]) for n in range(10)]
+    task = {"paradigm": "motor-imagery", "window": [0, 1]}
+    for name, order in (("swapped", [1, 0, 2]), ("mended", [0, 1, 2])):
+        store_of(tmp_path / name, recording(noise(3, 2200)[order], events=events))
+        neurofm.benchmark(
+            models="mdm",
+            data=tmp_path / name,
+            task=task,
+            protocol="first-trials",
+            out=tmp_path / "b",
+        )
+    assert len(fits(tmp_path / "b")) == 2
+
+
+def test_a_users_own_file_in_the_folder_is_not_replaced(tmp_path, run):
+    (tmp_path / "b").mkdir()
+    (tmp_path / "b/trials.csv").write_text("mine")
+    with pytest.raises(InputError, match=r"already holds trials\.csv"):
+        run()
+    assert (tmp_path / "b/trials.csv").read_text() == "mine"
+
+
+def test_learning_curves_survive_a_rerun_and_a_merge(tmp_path, run):
+    run(out="plain")
+    run(out="one", train_subjects=[1])
+    run(out="both", train_subjects=[1, 2])
+    with pytest.raises(InputError, match="learning curve at 2 subjects"):
+        run(out="both", train_subjects=[1])
+    tables = read_tables([tmp_path / name for name in ("plain", "one", "both")])
+    assert tables["learning"]["size"].value_counts().to_dict() == {1: 6, 2: 6}
+    assert len(tables["results"]) == 6

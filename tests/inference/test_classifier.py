@@ -1,6 +1,7 @@
 import mne
 import numpy as np
 import pytest
+from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import cross_val_score
 
 import neurofm
@@ -64,3 +65,12 @@ def test_ssvep_events_keep_their_names_through_cross_validation():
     assert cross_val_score(neurofm.Classifier("cca"), epochs, codes + 1, cv=2).min() == 1
     with pytest.raises(InputError, match="named by their frequency"):
         neurofm.Classifier("cca", sfreq=128).fit(X, codes + 1)
+
+
+def test_a_loaded_models_classes_are_sorted_as_scikit_learn_expects(physionet, raw, tmp_path):
+    task = {"base": "left-right", "classes": {"right": "right_hand", "left": "left_hand"}}
+    run = neurofm.finetune(model="ts-lr", data=physionet, subjects="S002", task=task, out=tmp_path)
+    model, epochs = neurofm.Classifier.load(run), cut(raw, -1, 4)
+    y = np.where(epochs.events[:, 2] == epochs.event_id["left_hand"], "left", "right")
+    assert model.classes_.tolist() == ["left", "right"]
+    assert roc_auc_score(y, model.decision_function(epochs)) > 0.9  # it was trained on these

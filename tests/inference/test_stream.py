@@ -109,3 +109,10 @@ def test_a_missing_source_and_a_short_calibration_are_refused(fitted):
         neurofm.stream(fitted("ts-lr"), source="nothing", timeout=0.1)
     with pytest.raises(InputError, match="must cover two windows"):
         neurofm.stream(fitted("simpleconv"), source="nothing", calibrate=2)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-6])
+def test_a_stream_in_another_unit_than_it_says_is_warned_of(fitted, raw, caplog, scale):
+    live, samples = live_decoder(fitted("ts-lr"), raw.crop(0, 5))
+    list(live.push(samples * scale))
+    assert caplog.text.count("Check --unit") == (scale != 1)

@@ -128,3 +128,8 @@ def test_any_braindecode_model_joins_with_published_weights(name, options, tmp_p
     network["options"] = dict.fromkeys(options, 2)
     with pytest.raises(InputError, match="does not fit the network"):
         neurofm.Classifier(settings, sfreq=200, channels=EIGHT).fit(X, y)
+
+
+def test_a_network_is_not_shrunk_to_fit_a_short_window():
+    with pytest.raises(InputError, match="deepconvnet needs at least 441 samples"):
+        neurofm.Classifier("deepconvnet", sfreq=250, overrides=QUICK).fit(*trials(EIGHT, 250, 1))

@@ -91,3 +91,17 @@ def test_names_stay_text_in_latex_and_markdown(awkward, tmp_path, cli, refused):
     assert r"| \_a\|b\&c% |" in markdown
     assert "exists" in refused("report", awkward, "--out", tmp_path / "t.md")
     assert "has no results.csv" in refused("report", tmp_path, "--out", tmp_path / "u.md")
+
+
+def test_exported_tables_carry_the_tests_and_the_verdict_over_data_sets(tmp_path):
+    rows = [
+        {"dataset": dataset, "model": model, "subject": str(n), "score": 0.6 + gain * (n + 1)}
+        for dataset in "xy"
+        for model, gain in (("good", 0.05), ("poor", 0))
+        for n in range(4)
+    ]
+    write_tables({"results": results_of(*rows)}, tmp_path)
+    text = neurofm.report(tmp_path, out=tmp_path / "t.md").read_text("utf-8")
+    assert "| poor against good | 4 | -0.125 | -1.94 | 0.94 | 0.12 |" in text
+    assert "The data cannot tell them apart (corrected p = 0.12)" in text
+    assert "Over the data sets, good is significantly better than poor (corrected p = 0.03)" in text

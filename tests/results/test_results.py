@@ -14,7 +14,7 @@ from neurofm.results import statistics
 from neurofm.results.metrics import all_scores, chance, transfer_rate
 from neurofm.results.published import published
 from neurofm.results.summary import across_datasets, comparisons, rank_agreement, ranks
-from neurofm.results.tables import read_tables, write_tables
+from neurofm.results.tables import read_tables, write_csv, write_tables
 from neurofm.results.verdict import verdict
 from tests.support import AWKWARD_NAMES, results_of
 
@@ -201,3 +201,8 @@ def test_published_scores_appear_only_for_the_same_setting(change):
     }
     found = published(*comparisons(results_of(row | change))).query("model == 'ts-lr'")
     assert found["score"].tolist() == ([] if change else [0.8741])
+
+
+def test_a_class_that_is_a_number_stays_one(tmp_path):
+    write_csv(pd.DataFrame({"label": ["-1", "+1", "-0.5", "-1+A1"]}), tmp_path / "a.csv")
+    assert (tmp_path / "a.csv").read_text().split() == ["label", "-1", "+1", "-0.5", "'-1+A1"]

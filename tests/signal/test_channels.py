@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from neurofm.signal.channels import canonical, electrode
 from neurofm.signal.layout import layout
 from neurofm.signal.positions import standard_positions
+from tests.support import TUH_REF
 
 OLD = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 
@@ -83,3 +84,8 @@ def test_a_sleep_study_keeps_only_its_eeg():
     others = ["Position", "Light", "Sound", "Nasal", "CPAP"]
     assert list(layout(["C3", "C4", *others]).eeg.values()) == ["C3", "C4"]
     assert list(layout(["EEG C3-A2", "EEG C4-A1", "A1", "A2"]).eeg.values()) == ["C3-A2", "C4-A1"]
+
+
+def test_an_amplifiers_many_spare_inputs_do_not_make_a_numbered_cap():
+    found = layout([*TUH_REF, *(f"EEG {n}-REF" for n in range(26, 129))])
+    assert found == layout(TUH_REF)

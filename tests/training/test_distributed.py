@@ -208,3 +208,25 @@ def test_the_slurm_script_saves_on_a_signal_requeues_and_resumes(ready, own_conf
     finish(launch("slurm", *words, path=[tmp_path], **job, MASTER_PORT=free_port()))
     assert (tmp_path / "calls").read_text() == "requeue 77\n"
     assert pd.read_csv(tmp_path / "run/metrics.csv")["step"].tolist() == list(range(1, 17))
+
+
+def test_a_signal_that_also_reaches_the_loaders_saves_the_run(
+    ready, own_config, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("MISHAP", "signal all")
+    words = ["--config", own_config, "--data", ready, "--out", tmp_path / "run", "--workers=1"]
+    assert "Stopped by a signal at step 9" in finish(start("pretrain", *words), status=143)
+
+
+def test_a_slurm_job_of_one_task_starts_the_other_devices_itself(
+    ready, own_config, tmp_path, monkeypatch, refused
+):
+    words = ["pretrain", "--config", own_config, "--data", ready, "--out", tmp_path / "run"]
+    monkeypatch.setenv("SLURM_NTASKS", "4")
+    assert "4 processes were started" in refused(*words, "--devices=2")
+    monkeypatch.setenv("SLURM_NTASKS", "1")
+    monkeypatch.setenv("MISHAP", "kill rank 1")
+    process = start(*words, "--devices=2")
+    finish(process, status=None)
+    assert process.returncode  # so there was a rank 1
+    assert not (tmp_path / "run/model").exists()

@@ -206,3 +206,19 @@ def test_a_recording_task_is_streamed_and_equals_the_cut_one(
         models=[pretrained], test_subjects="02", out=tmp_path / "b", **common
     )
     assert results[["n_train", "n_test"]].to_numpy().tolist() == [[48, 24]]
+
+
+def test_training_on_another_stores_test_subjects_is_warned_of(
+    simulated, two_labs, tmp_path, caplog
+):
+    common = {"model": SMALL, "data": [simulated, two_labs[0]]}
+    neurofm.pretrain(**common, exclude=two_labs[0], out=tmp_path / "clean")
+    assert "also give it to --exclude" not in caplog.text
+    neurofm.pretrain(**common, out=tmp_path / "not")
+    assert "also give it to --exclude" in caplog.text
+
+
+def test_steps_replace_a_presets_epochs(simulated, tmp_path):
+    model = {**SMALL_CONV, "finetuning": {"epochs": 1}}
+    neurofm.finetune(model=model, data=simulated, task="left-right", steps=9, out=tmp_path)
+    assert len(curves(tmp_path)) == 9

@@ -70,3 +70,11 @@ def test_a_wrong_import_path_or_interface_is_explained(ready, tmp_path, model, c
     with pytest.raises(InputError, match=message):
         neurofm.pretrain(model=model, data=ready, out=tmp_path / "run", overrides=changes)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_full_device_names_the_settings_that_help(
+    ready, own_config, tmp_path, monkeypatch, refused
+):
+    monkeypatch.setenv("MISHAP", "full")
+    message = refused("pretrain", "--config", own_config, "--data", ready, "--out", tmp_path / "a")
+    assert "--trainer.accumulate" in message

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from neurofm.data.formats.options import FileOptions
-from neurofm.data.recording import Event, Origin, Recording, RecordingInfo
+from neurofm.data.recording import BREAK, Event, Origin, Recording, RecordingInfo
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 from neurofm.signal.channels import bare, canonical
@@ -37,7 +37,7 @@ class Contents:
     unread: Sequence[str] = ()  # labels that the reader already left out
     mains: float | None = None
     first_sample: int = 0  # MNE's number for it, from which MNE's event files count
-    to_sample: Callable[[float], int] | None = None  # from seconds, where time has gaps
+    to_sample: Callable[[float], int] | None = None  # from seconds, where time is uneven
     cut: bool = False
     codes: Array | None = None
     notes: Sequence[str] = ()
@@ -92,6 +92,13 @@ def choose_channels(
     return found
 
 
+def marked_breaks(events: Sequence[Event]) -> list[int]:
+    """The samples at which events mark a jump in time."""
+    edges = [event for event in events if BREAK.fullmatch(event.name)]
+    skips = [at + n for at, n, name in edges if name.upper() == "BAD_ACQ_SKIP"]
+    return [*(event.onset for event in edges), *skips]
+
+
 def assemble(contents: Contents, origin: Origin, options: FileOptions) -> Recording:
     """Pick and name the channels, and join the file's facts with the source's."""
     labels, n = contents.labels, contents.n_samples
@@ -110,7 +117,8 @@ def assemble(contents: Contents, origin: Origin, options: FileOptions) -> Record
     notes = list(contents.notes)
     if len(inside) < len(events):
         notes.append("left out events that lie outside the signal")
-    edges = sorted({0, n, *(at for at in contents.breaks if 0 < at < n)})
+    breaks = (*contents.breaks, *marked_breaks(contents.events))
+    edges = sorted({0, n, *(at for at in breaks if 0 < at < n)})
     if len(edges) > 2 and not contents.cut:
         notes.append("it has pauses or joins, which no filter, window or trial will cross")
     whole_trial = (0, contents.events[0].duration / contents.sfreq) if contents.cut else None

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 import mne
 import numpy as np
 
-from neurofm.data.formats.contents import Contents, check_size
-from neurofm.data.recording import BLOCK_VALUES, BREAK, Event
+from neurofm.data.formats.contents import Contents, check_size, marked_breaks
+from neurofm.data.recording import BLOCK_VALUES, Event
 from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.positions import Position
@@ -44,8 +44,6 @@ def raw_contents(raw: mne.io.BaseRaw, scales: Array | None = None, *, typed: boo
 
     with reading():
         events = [*annotation_events(raw), *_trigger_events(raw)]
-    edges = [event for event in events if BREAK.fullmatch(event.name)]
-    skips = [at + n for at, n, name in edges if name.upper() == "BAD_ACQ_SKIP"]
     return Contents(
         labels=raw.ch_names,
         sfreq=float(raw.info["sfreq"]),
@@ -53,7 +51,7 @@ def raw_contents(raw: mne.io.BaseRaw, scales: Array | None = None, *, typed: boo
         read=read,
         types=[kind if typed or kind != "eeg" else None for kind in raw.get_channel_types()],
         events=events,
-        breaks=[*(event.onset for event in edges), *skips],
+        breaks=marked_breaks(events),  # they hold even if other events replace these
         bads=raw.info["bads"],
         positions=_positions(raw),
         first_sample=int(raw.first_samp),

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from neurofm.data.formats.clock import pauses, rate_from_clock
+from neurofm.data.formats.clock import in_seconds, pauses, rate_from_clock, sample_at
 from neurofm.data.formats.contents import Contents, array_reader, choose_channels
 from neurofm.data.formats.grid import Grid, read_grid
 from neurofm.data.formats.options import FileOptions, microvolts_in
@@ -34,6 +34,7 @@ def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Conte
     milliseconds = clock is not None and f"{names[clock]} {units[clock]}".strip().endswith("ms")
     times = _times(grid, clock, milliseconds, options)
     sfreq = options.sfreq or rate_from_clock(times, eeg=origin.modality == "eeg")
+    seconds = in_seconds(times, sfreq)
     scales = [options.scale or microvolts_in(units[n]) or 1.0 for n in columns]
     return Contents(
         labels=[names[n] for n in columns],
@@ -41,7 +42,8 @@ def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Conte
         n_samples=len(grid.cells),
         read=array_reader(np.stack([grid.numbers(n) for n in columns]), np.array(scales)),
         events=[event for n in markers for event in _events(grid.cells[n])],
-        breaks=pauses(times, sfreq),
+        breaks=[] if seconds is None else pauses(seconds, sfreq),
+        to_sample=None if seconds is None else sample_at(seconds, sfreq),
         unread=[names[n] for n in others if n not in columns],
         notes=[] if options.sfreq else [f"the rate of {sfreq:g} Hz comes from its time column"],
     )

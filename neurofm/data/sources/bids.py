@@ -80,7 +80,10 @@ def _open(file: Path, root: Path, origin: Origin) -> list[Recording]:
     """The signal is read as any file's is, and MNE-BIDS adds what the sidecars say."""
     if not file.is_file():
         raise InputError("it is a link to nothing; fetch its content, as with `datalad get`")
-    check_header(file)
+    try:
+        check_header(file)
+    except OSError as error:
+        raise InputError(f"it cannot be opened: {error.strerror or error}") from None
     events = _sidecar(file, "events")
     with tempfile.TemporaryDirectory() as scratch, reading():
         link = _mirror(file, root, Path(scratch), leave_out=events)

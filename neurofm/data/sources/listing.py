@@ -6,6 +6,8 @@ from pathlib import Path
 
 from neurofm.errors import InputError
 
+_HIDDEN = (".", "lost+found", "System Volume Information", "$RECYCLE.BIN")
+
 
 class Listing:
     """`path` is the file or folder that was named, and `root` the folder that it is or is in."""
@@ -27,7 +29,7 @@ class Listing:
                 folders.clear()
                 continue
             visited.add(real)
-            folders[:] = sorted(name for name in folders if not name.startswith("."))
+            folders[:] = sorted(name for name in folders if not name.startswith(_HIDDEN))
             found += [Path(folder, name) for name in sorted(names) if not name.startswith(".")]
         return found
 

@@ -20,7 +20,7 @@ from neurofm.data.store.index import DRAFT, INDEX
 from neurofm.data.store.locations import Folder
 from neurofm.data.store.segments import write_segments
 from neurofm.data.store.writer import Packed, StoreWriter, open_writer
-from neurofm.errors import DamagedError, InputError
+from neurofm.errors import DamagedError, FetchError, InputError
 from neurofm.files import exclusive, remove
 from neurofm.parallel import one_blas_thread, parallel_map
 from neurofm.signal.recipe import Recipe
@@ -166,7 +166,7 @@ def _pack(entry: Entry, packing: Packing, scratch: Path) -> tuple[str, list[Pack
                     recording, f"{key}_{number:03d}", packing.recipe, packing.dtype, scratch
                 )
                 packed.append((recording.info, segments))
-    except (DamagedError, OSError):  # the store or the disk is at fault, not the entry
+    except (DamagedError, FetchError, OSError):  # the store, network or disk is at fault
         raise
     except Exception as error:  # one odd file among 70,000 must not end the run
         for path in scratch.glob(f"{key}_*"):

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from filelock import FileLock
 
 from neurofm.data.store.index import DRAFT, INDEX, damaged
-from neurofm.errors import InputError
+from neurofm.errors import FetchError, InputError
 from neurofm.files import atomic
 
 T = TypeVar("T")
@@ -148,7 +148,7 @@ class Remote:
                 cause = error.__cause__ or error  # fsspec calls a failed HTTP request not found
                 if isinstance(cause, FileNotFoundError) or getattr(cause, "status", 0) in _REFUSALS:
                     break
-        raise InputError(
+        raise FetchError(
             f"Cannot fetch {self.name}/{name} ({type(cause).__name__}: {cause}). "
             "Check the URL and the network."
         )

@@ -14,6 +14,7 @@ from neurofm.data.recording import Recording, RecordingInfo
 from neurofm.data.store import index
 from neurofm.data.store.index import BLOCK_BYTES, CHECKSUM_BYTES, INDEX
 from neurofm.data.store.locations import Cache, Folder, Remote, is_url
+from neurofm.errors import InputError
 from neurofm.parallel import progress
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
@@ -85,6 +86,15 @@ class Store:
         """Name a missing or truncated shard now, rather than hours into a run."""
         for name, size in self.query("SELECT name, bytes FROM shards"):
             self.files.check(Path(name).name, size)
+
+    def check_fits_cache(self) -> None:
+        """For work that reads all over the store, and would fetch a shard for each window."""
+        ((size,),) = self.query("SELECT sum(bytes) FROM shards")
+        if isinstance(self.files, Remote) and size > self.files.cache.limit:
+            raise InputError(
+                f"{self.name} holds {size / 2**30:.3g} GiB, more than the cache may, and a task "
+                "reads it in random order. Copy it to a disk, or raise --trainer.cache_gb."
+            )
 
     def verify(self) -> None:
         """Check every byte of every shard."""
