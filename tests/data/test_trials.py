@@ -178,5 +178,5 @@ def test_only_chooses_among_tasks_that_share_event_names(tmp_path, caplog):
     assert "Pooling" not in caplog.text
     assert len(cut(items)[1]) == 16
     assert "Pooling trials of the tasks executed, imagined" in caplog.text
-    with pytest.raises(InputError, match="no task 'imagine'. Did you mean 'imagined'"):
+    with pytest.raises(InputError, match=r"no task 'imagine'\. Did you mean 'imagined'"):
         cut(items, {**AB, "only": {"task": "imagine"}})

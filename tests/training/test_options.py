@@ -20,7 +20,16 @@ from neurofm.decoders.decoder import load_decoder
 from neurofm.decoders.model import load_model
 from neurofm.errors import InputError
 from tests.own_model import MODEL
-from tests.support import SMALL, assert_same_run, curves, noise, recording, store_of, weights
+from tests.support import (
+    SMALL,
+    SMALL_CONV,
+    assert_same_run,
+    curves,
+    noise,
+    recording,
+    store_of,
+    weights,
+)
 
 
 def test_activation_checkpointing_changes_nothing(pretrained, tmp_path, cli):
