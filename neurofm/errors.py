@@ -28,7 +28,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     by_lower = {option.lower(): option for option in known}
     if close := get_close_matches(name.lower(), by_lower, n=1):
         return f"Did you mean '{by_lower[close[0]]}'?"
-    return f"Choose from: {joined(sorted(by_lower.values()), most=30)}."
+    return f"Choose from: {joined(sorted(by_lower.values()), most=100)}."
 
 
 def check_version(path: object, found: object, newest: int) -> None:

@@ -14,5 +14,5 @@ models:
   - eegnet
   - deepconvnet
   - shallowconvnet
-task: {base: left-right, band: [8, 35]}
+task: {base: left-right, name: left-right, band: [8, 35]}
 protocol: [within-session, cross-session]

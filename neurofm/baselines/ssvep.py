@@ -8,7 +8,7 @@ from pydantic import PositiveInt
 from scipy.linalg import eigh
 
 from neurofm.baselines.step import State, Step
-from neurofm.errors import InputError
+from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 from neurofm.signal.context import LOWEST_STIMULUS, Context, frequency
 from neurofm.signal.covariance import covariances
@@ -32,7 +32,10 @@ class CCA(_Correlator):
     def effective(self, context: Context) -> Self:
         hertz = [each for name in context.classes if (each := frequency(name))]
         if len(hertz) < len(context.classes) - 1 or min(hertz) <= LOWEST_STIMULUS:
-            raise InputError("cca needs classes that are named by their frequency in Hz, as `13`.")
+            raise InputError(
+                "cca needs classes that are named by their frequency in Hz, and gets "
+                f"{joined(context.classes)}. Set --task.classes, as in '{{13: 1, 17: 2}}'."
+            )
         return self
 
     def fit(self, X: Array, y: Array, context: Context) -> State:

@@ -54,6 +54,8 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any], bool]:
             if each != "overrides"
         ]
         word = unknown[0].partition("=")[0]
+        if has_model and word in ("--steps", "--epochs", "--lr"):
+            known = [f"--{'pretraining' if name == 'pretrain' else 'finetuning'}.{word[2:]}"]
         raise InputError(f"{name} takes no '{word}'. {suggestion(word, known)}")
     return name, gather(function, flags, keys), as_json
 

@@ -42,8 +42,11 @@ def _dataset(name: str, recordings: list[dict[str, Any]]) -> list[str]:
         events.update(each["events"])
     facts = {
         "subjects": f"{len(subjects)}: {joined(subjects)}",
+        "sessions": counted(each["session"] for each in recordings),
+        "runs": counted(each["run"] for each in recordings),
         "rates": counted(f"{each['sfreq']:g} Hz" for each in recordings),
         "channels": f"{counted(len(each['channels']) for each in recordings)}: {names('channels')}",
+        "bad": counted(name for each in recordings for name in each["bads"]),
         "EOG": names("eog"),
         "not stored": names("ignored"),
         "events": joined((f"{event} ({count})" for event, count in events.most_common()), most=25),

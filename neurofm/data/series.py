@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,8 @@ class Cases(NamedTuple):
 
     Attributes:
         table: For each: `dataset`, `subject`, `session`, `path`, `channel`, `simulated`, `sfreq`,
-            and the `start` of the forecast, in samples.
+            the `start` of the forecast in samples, and the recording's channels that are `shifted`
+            far from zero there.
         contexts: (case, time). A short one has NaN before it.
         truth: (case, step). It is NaN past the signal's end.
     """
@@ -100,13 +102,11 @@ def draw_cases(
 
 
 def _warn_of_offsets(cases: Cases) -> None:
-    spreads = np.nanstd(cases.contexts, axis=1)
-    shifted = (np.abs(np.nanmean(cases.contexts, axis=1)) > _MOST_OFFSET * spreads) & (spreads > 0)
-    if shifted.any():
+    if shifted := dict.fromkeys(name for names in cases.table["shifted"] for name in names):
         log.warning(
             "The offset of %s is over %d times the signal. That hides errors in CRPS, and leaves "
             "BFM few tokens. Subtract a constant, or list them as `bads` in a manifest.",
-            joined(cases.table["channel"][shifted].unique(), 6),
+            joined(shifted),
             _MOST_OFFSET,
         )
 
@@ -139,9 +139,13 @@ def _cases(chosen: Sequence[tuple[Recording, int, int]], context: int, horizon: 
         info = recording.info
         low, high = next((a, b) for a, b in info.spans if a < start <= b)
         low, high = max(low, start - context), min(high, start + horizon)
-        window[context + low - start : context + high - start] = recording.read(low, high)[row]
+        block = recording.read(low, high)[: len(info.channels)]
+        window[context + low - start : context + high - start] = block[row]
+        spreads = block.std(axis=1)
+        far = (np.abs(block.mean(axis=1)) > _MOST_OFFSET * spreads) & (spreads > 0)
         facts = info.model_dump(
             include={"dataset", "subject", "session", "path", "simulated", "sfreq"}
         )
-        rows.append({**facts, "channel": info.channels[row], "start": start})
+        shifted = tuple(compress(info.channels, far))
+        rows.append({**facts, "channel": info.channels[row], "start": start, "shifted": shifted})
     return Cases(pd.DataFrame(rows), windows[:, :context], windows[:, context:])

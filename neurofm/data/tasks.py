@@ -1,6 +1,8 @@
 """A task: which events are which class, and the window to cut at each."""
 
+import json
 import unicodedata
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, PositiveFloat, model_validator
@@ -21,6 +23,10 @@ _BANDS: dict[Paradigm, Band] = {
 
 def _as_list(names: Any) -> Any:
     return [names] if isinstance(names, str | int) else names
+
+
+def _split(values: Any) -> Any:
+    return [each.strip() for each in values.split(",")] if isinstance(values, str) else values
 
 
 EventNames = Annotated[tuple[str, ...], BeforeValidator(_as_list), Field(min_length=1)]
@@ -47,7 +53,7 @@ class Task(Settings):
     classes: dict[str, EventNames] | None = Field(None, min_length=2)
     window: tuple[float, float] | None = None
     band: Band | None = None
-    only: dict[str, EventNames] | None = None
+    only: dict[str, Annotated[EventNames, BeforeValidator(_split)]] | None = None
     frame_rate: PositiveFloat = 60
     frame_window: tuple[float, float] = (0, 0.25)
 
@@ -72,6 +78,13 @@ def tidy(name: str) -> str:
 
 
 def load_task(spec: Spec) -> Task:
-    """A task from a preset's name, a YAML file or a mapping."""
+    """A task from a preset's name, a YAML file or a mapping.
+
+    A mapping's changes to its `base` show in the name, so that no report takes it for that task.
+    """
     values = {"name": name_of("task", spec), **resolve("task", spec)}
+    if isinstance(spec, Mapping) and "base" in spec and "name" not in spec and len(spec) > 1:
+        changes = {key: spec[key] for key in sorted(spec) if key != "base"}
+        text = json.dumps(changes, default=str, ensure_ascii=False)[1:-1].replace('"', "")
+        values["name"] = f"{values['name']} ({text})"
     return Task.build(values, describe("task", spec))

@@ -12,7 +12,7 @@ from neurofm.data.trials import extent
 from neurofm.decoders.card import Card, Head, Seen
 from neurofm.decoders.checkpoint import Checkpoint, is_checkpoint, load_checkpoint
 from neurofm.decoders.config import ClassicalConfig, ModelConfig, NetworkConfig, config_class
-from neurofm.errors import InputError
+from neurofm.errors import InputError, joined
 from neurofm.settings import (
     Spec,
     describe,
@@ -101,7 +101,11 @@ def _with_bands(recipe: Recipe, kind: str, task: Task) -> Recipe:
         return recipe.replace(band=task.pass_band)
     hertz = [each for name in task.classes or () if (each := frequency(name))]
     if not hertz or min(hertz) <= LOWEST_STIMULUS:
-        raise InputError(f"The classes of task {task.name} must be named by their frequency in Hz.")
+        raise InputError(
+            f"The classes of task {task.name} must be named by their frequency in Hz, and are "
+            f"{joined(task.classes or ())}. Give each its events, as in "
+            "--task.classes '{rest: 1, 13: 2, 17: 3}'."
+        )
     if kind != "harmonics":
         return recipe.replace(bank=tuple((each - 0.5, each + 0.5) for each in hertz))
     top = min(_HIGHEST, 0.45 * (recipe.sfreq or 0))

@@ -41,7 +41,7 @@ def load_models(
         plain = load_model(spec, trust_code=trust_code)
         changes = _own_changes(plain.config.model_dump(), sections)
         for part in (part for part in ("recipe", "pipeline") if changes.get(part)):
-            log.info("The %s of %s is changed by %s.", part, plain.config.name, changes[part])
+            log.info("The flags change the %s of %s.", part, plain.config.name)
         if plain.seen.unnamed:
             log.warning("%s does not record whom it was fitted on. Score it on others.", spec)
         used |= _keys(changes)

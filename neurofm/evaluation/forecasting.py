@@ -1,5 +1,6 @@
 """Scoring forecasters on the same windows."""
 
+import operator
 import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -144,6 +145,7 @@ def _session_rows(
             "n_test": len(rows),
             "fit_seconds": 0.0,
             **scores,
+            "offset": any(map(operator.contains, rows["shifted"], rows["channel"])),
             "subject_seen": (rows["dataset"].iloc[0], subject) in seen,
             "simulated": rows["simulated"].any(),
             "folds": f"f{xxhash.xxh3_64_hexdigest(truth.tobytes())[:7]}",

@@ -154,8 +154,8 @@ def _subjects(request: Request, fewest: int) -> Iterator[pd.DataFrame]:
         if (count := rows["session"].nunique()) < fewest:
             raise InputError(
                 f"subject {subject} has only "
-                f"{'one session' if count == 1 else f'{count} sessions'}. "
-                "Use another protocol, or leave that subject out with --test-subjects"
+                f"{'one session' if count == 1 else f'{count} sessions'}. Number the sessions in a "
+                "manifest, use another protocol, or leave that subject out with --test-subjects"
             )
         yield rows
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -24,16 +25,15 @@ from neurofm.signal import Array
 
 log = logging.getLogger(__name__)
 
-_MOST_LEVELS = 4  # of folders above a file, that a manifest or a BIDS root is looked for in
-
 
 def open_recordings(
     source: Any, subjects: Sequence[str] | None = None, split: str | None = None
 ) -> Iterator[Recording]:
     """The raw recordings of a source, of a folder of shards, or of an `mne.io.Raw`."""
     if isinstance(source, mne.io.BaseRaw):
-        options = FileOptions(event_names=physionet.event_names(source.filenames))
-        yield _checked(raw_contents(source, typed=True), "the Raw", options)
+        contents, names = raw_contents(source, typed=True), physionet.event_names(source.filenames)
+        named = [e._replace(name=names[e.name]) for e in contents.events if e.name in names]
+        yield _checked(replace(contents, events=[*contents.events, *named]), "the Raw")
     elif not isinstance(source, str | Path):
         raise InputError(
             f"A recording must be a path or an mne.io.Raw, not {type(source).__name__}. For Epochs "
@@ -46,7 +46,10 @@ def open_recordings(
             )
         yield from (item.recording() for item in select([store], subjects, split))
     else:
-        entries, n_skipped = choose(_entries(source), lambda each: each.origin, subjects, split), 0
+        entries, n_skipped = (
+            choose(find_entries(source), lambda each: each.origin, subjects, split),
+            0,
+        )
         for entry in entries:
             try:
                 yield from _opened(entry)
@@ -113,25 +116,14 @@ def _contents(X: Array, sfreq: float, labels: Sequence[str]) -> Contents:
     return Contents(labels, sfreq, X[:, 0].size, read, events=events, breaks=starts, cut=True)
 
 
-def _checked(contents: Contents, name: str, options: FileOptions | None = None) -> Recording:
+def _checked(contents: Contents, name: str) -> Recording:
     """Cut trials are not scanned, since what is found in some would change the others."""
     origin = Origin(path=name, corpus="memory", dataset="memory", subject="1")
     try:
-        recording = assemble(contents, origin, options or FileOptions())
+        recording = assemble(contents, origin, FileOptions())
         return recording if contents.cut else scan(recording)
     except InputError as error:
         raise InputError(f"Cannot use {name}: {error}.") from None
-
-
-def _entries(source: str | Path) -> list[Entry]:
-    """A file is read as the manifest or the BIDS tree that it lies in describes it, if one does."""
-    file = Path(source).resolve()
-    for folder in list(file.parents)[:_MOST_LEVELS] if file.is_file() else ():
-        if any((folder / name).is_file() for name in ("manifest.csv", "dataset_description.json")):
-            listed = find_entries(folder)
-            if own := [each for each in listed if each.files and each.files[0].resolve() == file]:
-                return own
-    return find_entries(source)
 
 
 def _opened(entry: Entry) -> list[Recording]:

@@ -1,5 +1,6 @@
 """Tables of text, and their forms for a terminal, Markdown and LaTeX."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -83,7 +84,7 @@ def tests_table(pairs: pd.DataFrame, shown: Sequence[tuple[str, str]]) -> pd.Dat
     columns = {
         "subjects": rows["n"].astype(str).tolist(),
         **({"gain": _cells(rows["gain"]).tolist()} if "gain" in rows else {}),
-        "effect size": [f"{each:.2f}" for each in rows["effect"]],
+        "effect size": [f"{each:.2f}" * math.isfinite(each) for each in rows["effect"]],
         "p, better": [f"{corrected[a, b]:.2g}" for a, b in shown],
         "p, worse": [f"{corrected[b, a]:.2g}" for a, b in shown],
     }
@@ -104,6 +105,9 @@ def as_text(results: pd.DataFrame, most_subjects: int = 10) -> str:
     for each in found:
         table = score_table(each, subjects=True)
         shown = table if each.scores.shape[1] <= most_subjects else table.iloc[:, :2]
+        for name in ("recording_roc_auc", "recording_balanced_accuracy"):
+            if name in each.rows and (pooled := _cells(each.mean(name))).any():
+                shown = shown.assign(**{_MEASURES[name]: pooled}).fillna("")
         blocks.append("\n".join([each.title, shown.to_string(), *verdict(each), *each.caveats()]))
     blocks += ["\n".join(joint_verdict(*each)) for each in across_datasets(found)]
     return "\n\n".join(filter(None, blocks))

@@ -97,7 +97,7 @@ class Comparison:
             "* The model's checkpoint has seen this subject, so the score is not a fair one.": (
                 rows["subject_seen"].any()
             ),
-            "Not every model had the same folds, so the paired tests are weaker than they look.": (
+            "Not every model had the same trials and folds, so their scores may not compare.": (
                 rows.groupby(["subject", "session"])["folds"].nunique().max() > 1
             ),
             "Not every model was scored on every subject, so their means cannot be compared.": (
@@ -106,6 +106,9 @@ class Comparison:
             "A subject's ROC-AUC sets only their own recordings apart. With one of each class, it "
             "is near 0 or 1, and the AUC over all recordings says more.": (
                 self.metric == "ROC-AUC" and "recording_roc_auc" in rows.dropna(axis=1, how="all")
+            ),
+            "Some channels have an offset far above their signal, so CRPS looks too good.": (
+                "offset" in rows and rows["offset"].eq(True).any()
             ),
             "The split is by time: a model has trained on the start of these same recordings.": (
                 self.protocol == "time-split"

@@ -23,10 +23,11 @@ def inspect(
     recording: str | None = None,
     overwrite: bool = False,
 ) -> dict[str, Any]:
-    """Describe shards or a model.
+    """Describe shards, a model or a task.
 
     Args:
-        path: A folder of shards, a model or run folder, or a model's preset or YAML file.
+        path: A folder of shards, a model or run folder, a model's preset or YAML file, or a
+            task's preset.
         subjects: Only these subjects.
         split: Only this split.
         verify: Also check every byte of the shards against its checksum.
@@ -43,6 +44,10 @@ def inspect(
 
     if Path(path).name == "config.yaml" and Path(path).with_name("model").is_dir():
         path = Path(path).parent
+    if path in presets("task") and not Path(path).exists():
+        from neurofm.data.tasks import load_task
+
+        return {"task": load_task(path).model_dump(mode="json")}
     if _is_model(path):
         from neurofm.decoders.model import load_model
 

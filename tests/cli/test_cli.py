@@ -117,6 +117,7 @@ BENCHMARK = "benchmark --models ts-lr --out {out} --data {shards} --task"
         (f"{BENCHMARK} left-right --strategy linear", "--strategy is for networks"),
         (f"{BENCHMARK} left-right --recipe.channels [C3] --recipe.reference average", "is flat"),
         (f"{PRETRAIN} {{shards}} --recipe bfm", "must fix `channels` and `sfreq`"),
+        (f"{BENCHMARK} left-right --models ts-lr --steps 2", "--finetuning.steps"),
         ("inspect neurogpt-tin", "Did you mean 'neurogpt-tiny'?"),
         (f"{BENCHMARK} left-right --models ts-rl", "Did you mean 'ts-lr'?"),
     ],

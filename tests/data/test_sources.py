@@ -332,3 +332,13 @@ def test_an_edf_in_bids_is_read_as_any_edf_under_the_declared_types(tmp_path):
     assert (store.info(1).channels, store.info(1).eog) == (("C3", "CB1"), ("EXG3",))
     np.testing.assert_allclose(whole(store.recording(1)), np.array(rows)[[0, 1, 3]], atol=0.01)
     assert [each["path"] for each in store.skipped()] == ["sub-01/eeg/sub-01_task-b.edf"]
+
+
+def test_a_single_file_is_read_as_its_manifest_says(real_data, tmp_path):
+    shards = neurofm.prepare(real_data / "fmri/fmri_timeseries.csv", out=tmp_path)
+    assert neurofm.inspect(shards)["recordings"][0]["modality"] == "fmri"
+
+
+def test_nmts_labels_with_no_recordings_say_where_those_belong(real_data, tmp_path):
+    with pytest.raises(InputError, match="NMT's recordings belong beside it"):
+        neurofm.prepare(real_data / "nmt-labels", out=tmp_path)

@@ -85,7 +85,7 @@ def test_mixed_rates_and_channels_become_alike(tmp_path, caplog):
     _, X = cut(items)
     assert X.shape == (4, 2, 161)
     np.testing.assert_allclose(X[2:], X[:2], atol=1e-3)
-    assert "missing or bad in some recording: Cz" in caplog.text
+    assert "missing or bad in some recording, such as b: Cz" in caplog.text
     assert "Resampling to 160 Hz" in caplog.text
 
 
@@ -180,3 +180,8 @@ def test_only_chooses_among_tasks_that_share_event_names(tmp_path, caplog):
     assert "Pooling trials of the tasks executed, imagined" in caplog.text
     with pytest.raises(InputError, match=r"no task 'imagine'\. Did you mean 'imagined'"):
         cut(items, {**AB, "only": {"task": "imagine"}})
+
+
+def test_changes_to_a_preset_show_in_its_name():
+    task = load_task({"base": "left-right", "only": {"run": "4,8"}})
+    assert (task.name, task.only) == ("left-right (only: {run: 4,8})", {"run": ("4", "8")})

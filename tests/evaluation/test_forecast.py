@@ -176,3 +176,10 @@ def test_only_the_subject_who_was_split_by_time_is_labelled_so(simulated, tmp_pa
         ("sim02", "unseen-subjects"),
         ("sim03", "unseen-subjects"),
     }
+
+
+def test_every_offset_is_named_and_the_report_says_that_it_flatters(real_trials, tmp_path, caplog):
+    neurofm.forecast(models="naive", data=real_trials("fmri")[0], windows=30, out=tmp_path)
+    assert "The offset of WM, Vent, Brain is" in caplog.text
+    report = neurofm.report(tmp_path, out=tmp_path / "t.md")
+    assert "CRPS looks too good" in report.read_text("utf-8")

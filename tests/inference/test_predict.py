@@ -157,3 +157,9 @@ def test_a_pretrained_model_embeds_shards_into_a_file_and_a_map(
     cli(*words, "--window=2", "--out", tmp_path / "e.csv")
     assert read_table(tmp_path / "e.csv").shape == (4 * 43, 5 + 32)
     assert "only pretrained" in refused("predict", pretrained, simulated)
+
+
+def test_a_raw_keeps_its_own_event_names_beside_the_corpuss(fitted, edf):
+    raw = mne.io.read_raw_edf(edf, verbose="error")
+    own, usual = (neurofm.predict(fitted("ts-lr"), raw, events=e) for e in (["T1", "T2"], None))
+    assert own["onset"].tolist() == usual["onset"].tolist()

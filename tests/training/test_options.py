@@ -21,6 +21,7 @@ from neurofm.decoders.model import load_model
 from neurofm.errors import InputError
 from tests.own_model import MODEL
 from tests.support import (
+    EIGHT,
     SMALL,
     SMALL_CONV,
     assert_same_run,
@@ -218,9 +219,13 @@ def test_a_recording_task_is_streamed_and_equals_the_cut_one(
 
 
 def test_training_on_another_stores_test_subjects_is_warned_of(
-    simulated, two_labs, tmp_path, caplog
+    simulated_files, two_labs, tmp_path, caplog
 ):
-    common = {"model": SMALL, "data": [simulated, two_labs[0]]}
+    manifest = tmp_path / "manifest.csv"
+    rows = [f"{simulated_files}/sim0{n}_session1.edf,{n},{' '.join(EIGHT)}" for n in (1, 3)]
+    manifest.write_text("\n".join(["path,subject,channels", *rows]))
+    everyone = neurofm.prepare(manifest, out=tmp_path / "everyone")
+    common = {"model": SMALL, "data": [everyone, two_labs[0]]}
     neurofm.pretrain(**common, exclude=two_labs[0], out=tmp_path / "clean")
     assert "also give it to --exclude" not in caplog.text
     neurofm.pretrain(**common, out=tmp_path / "not")

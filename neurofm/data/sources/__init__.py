@@ -13,6 +13,7 @@ from neurofm.data.sources.listing import Listing
 from neurofm.errors import InputError, joined
 
 _CORPORA = (bids, tuh, nmt, physionet)
+_MOST_LEVELS = 4  # of folders above a file, that a manifest or a BIDS root is looked for in
 
 
 def find_entries(source: str | Path) -> list[Entry]:
@@ -20,7 +21,7 @@ def find_entries(source: str | Path) -> list[Entry]:
     if str(source).startswith(moabb.PREFIX):
         return moabb.entries(str(source))
     files = Listing(Path(source))
-    if entries := manifest.entries(files):
+    if entries := manifest.entries(files) or _as_described(files.path):
         return entries
     for corpus in _CORPORA:
         if entries := corpus.entries(files):
@@ -28,6 +29,16 @@ def find_entries(source: str | Path) -> list[Entry]:
     if entries := folder.entries(files):
         return entries
     raise InputError(f"{source} holds no recording. The known endings are {joined(READERS)}.")
+
+
+def _as_described(file: Path) -> list[Entry]:
+    """A file is read as the manifest or the BIDS tree that it lies in describes it, if one does."""
+    for place in list(file.parents)[:_MOST_LEVELS] if file.is_file() else ():
+        if any((place / name).is_file() for name in ("manifest.csv", "dataset_description.json")):
+            listed = (each for each in find_entries(place) if each.files)
+            if own := [each for each in listed if each.files[0].resolve() == file.resolve()]:
+                return own
+    return []
 
 
 def _strays(files: Listing, entries: list[Entry]) -> list[Entry]:

@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 
 from neurofm.data.entry import Entry, unusable
-from neurofm.data.formats.files import file_entry
+from neurofm.data.formats.files import READERS, ending, file_entry
 from neurofm.data.formats.options import FileOptions
 from neurofm.data.recording import Origin
 from neurofm.data.sources.listing import Listing, sex_of
@@ -19,6 +19,12 @@ CORPUS = "nmt"
 def entries(listing: Listing) -> list[Entry]:
     files = [file for file in listing.files if _is_in_layout(file)]
     if not files:
+        table = listing.named("labels.csv")
+        if table and [file for file in listing.files if ending(file) in READERS] == [table]:
+            raise InputError(
+                f"{listing.path} holds only {table.name}. NMT's recordings belong beside it, as "
+                "normal/train/0000001.edf."
+            )
         return []
     table = Listing(files[0].parents[2]).named("labels.csv")
     rows = _read_labels(table) if table else {}
