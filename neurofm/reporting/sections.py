@@ -76,7 +76,8 @@ def _of_comparison(each: Comparison, tables: Tables) -> Iterator[Item]:
     yield Item(
         "Each subject",
         partial(figures.scores_figure, each),
-        "The dashed line is chance." * (each.chance > 0),
+        "A dot is a subject, and a black line is the mean with its 95% interval."
+        + " The dashed line is chance." * (each.chance > 0),
     )
     yield Item("Each subject's score", score_table(each, subjects=True))
     if len(each.pairs):
@@ -170,7 +171,11 @@ def _against(pairs: pd.DataFrame, reference: str) -> pd.DataFrame:
 
 
 def _tests(pairs: pd.DataFrame, asked: Sequence[tuple[str, str]], reference: str) -> Item:
-    shown = [pair for pair in pairs.index if pair in asked or pair[1] == reference]
+    shown = [
+        (a, b)
+        for a, b in pairs.index
+        if (a, b) in asked or (b == reference and (b, a) not in asked)
+    ]
     return Item("Paired tests", tests_table(pairs, shown), _STATISTICS)
 
 

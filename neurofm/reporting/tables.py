@@ -84,7 +84,7 @@ def tests_table(pairs: pd.DataFrame, shown: Sequence[tuple[str, str]]) -> pd.Dat
     columns = {
         "subjects": rows["n"].astype(str).tolist(),
         **({"gain": _cells(rows["gain"]).tolist()} if "gain" in rows else {}),
-        "effect size": [f"{each:.2f}" * math.isfinite(each) for each in rows["effect"]],
+        "effect size": [f"{each:z.2f}" * math.isfinite(each) for each in rows["effect"]],
         "p, better": [f"{corrected[a, b]:.2g}" for a, b in shown],
         "p, worse": [f"{corrected[b, a]:.2g}" for a, b in shown],
     }

@@ -102,6 +102,7 @@ def test_exported_tables_carry_the_tests_and_the_verdict_over_data_sets(tmp_path
     ]
     write_tables({"results": results_of(*rows)}, tmp_path)
     text = neurofm.report(tmp_path, out=tmp_path / "t.md").read_text("utf-8")
-    assert "| poor against good | 4 | -0.125 | -1.94 | 0.94 | 0.12 |" in text
+    assert "| good against poor | 4 | 0.125 | 1.94 | 0.12 | 0.94 |" in text
+    assert "| poor against good | 4 |" not in text  # the same test, from its other side
     assert "The data cannot tell them apart (corrected p = 0.12)" in text
     assert "Over the data sets, good is significantly better than poor (corrected p = 0.03)" in text
