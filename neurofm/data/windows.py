@@ -3,6 +3,7 @@
 import json
 import logging
 from array import array
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import groupby
@@ -69,7 +70,7 @@ class Windows:
         """The store, recording, start and stop of sample `k`."""
         epoch, position = divmod(k, self.per_epoch)
         _, bounds = self._epoch(epoch)
-        group = int(np.searchsorted(bounds, position, side="right")) - 1
+        group = bisect_right(bounds, position) - 1
         store, number, start, limit = self._group(epoch, group)[position - bounds[group]].tolist()
         return self._stores[store], number, start, min(start + self.length, limit)
 
@@ -87,11 +88,11 @@ class Windows:
     def _slots(self, pieces: Array) -> Array:
         return -(-(pieces["high"] - pieces["low"]) // self.length)
 
-    def _plan_epoch(self, epoch: int) -> tuple[list[Array], Array]:
+    def _plan_epoch(self, epoch: int) -> tuple[list[Array], list[int]]:
         """The epoch's groups of shards, and the position at which each begins."""
         order = permutation(len(self._shards), self.seed, "shards", epoch)
         groups = np.array_split(order, -(-len(order) // SHARDS_AT_A_TIME))
-        return groups, np.cumsum([0, *(self._counts[group].sum() for group in groups)])
+        return groups, np.cumsum([0, *(self._counts[group].sum() for group in groups)]).tolist()
 
     def _plan_group(self, epoch: int, group: int) -> Array:
         """The store, recording, start and limit of each of the group's windows, in order."""

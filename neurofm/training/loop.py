@@ -55,7 +55,7 @@ def train(
 
 def _trainer(learner: Learner, callbacks: list[Callback]) -> Trainer:
     hardware = learner.hardware
-    return Trainer(
+    trainer = Trainer(
         accelerator="cuda" if torch.cuda.is_available() else "cpu",
         devices=hardware.devices,
         num_nodes=hardware.nodes,
@@ -71,6 +71,9 @@ def _trainer(learner: Learner, callbacks: list[Callback]) -> Trainer:
         enable_model_summary=False,
         use_distributed_sampler=False,
     )
+    # Lightning's own poll for SIGTERM waits for the device at each step. The `Saver` polls instead.
+    vars(trainer.fit_loop.epoch_loop)["_broadcast_sigterm_tensor"] = lambda: None
+    return trainer
 
 
 def _strategy(learner: Learner) -> Any:

@@ -67,7 +67,7 @@ class Folder:
 
     def open(self, shard: str, size: int, sha256: str) -> BufferedReader:
         try:
-            return (self.path / shard).open("rb")
+            return open(f"{self.path}/{shard}", "rb")  # noqa: PTH123, as it runs for each window
         except FileNotFoundError:
             raise damaged(self.path / shard, "it is missing") from None
 

@@ -116,7 +116,8 @@ class Store:
         first, last = begin // BLOCK_BYTES, -(-end // BLOCK_BYTES)
         base = first * BLOCK_BYTES
         content = np.empty(min(last * BLOCK_BYTES, n_samples * width) - base, np.uint8)
-        with self.files.open(Path(shard).name, size, sha256) as file:
+        name = os.path.basename(shard)  # noqa: PTH119, as a Path costs a tenth of the read
+        with self.files.open(name, size, sha256) as file:
             file.seek(offset + base)
             complete = file.readinto(content.data) == len(content)
         expected = checksums[first * CHECKSUM_BYTES : last * CHECKSUM_BYTES]
