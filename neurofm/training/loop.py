@@ -72,7 +72,8 @@ def _trainer(learner: Learner, callbacks: list[Callback]) -> Trainer:
         use_distributed_sampler=False,
     )
     # Lightning's own poll for SIGTERM waits for the device at each step. The `Saver` polls instead.
-    vars(trainer.fit_loop.epoch_loop)["_broadcast_sigterm_tensor"] = lambda: None
+    loop: Any = trainer.fit_loop.epoch_loop
+    loop._broadcast_sigterm_tensor = lambda: None
     return trainer
 
 
