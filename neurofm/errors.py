@@ -1,7 +1,14 @@
-"""The errors that a user can act on."""
+"""The errors and warnings that a user can act on."""
 
-from collections.abc import Iterable
+import logging
+import os
+import tempfile
+import traceback
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
+from functools import cache
 
 
 class InputError(ValueError):
@@ -38,3 +45,38 @@ def check_version(path: object, found: object, newest: int) -> None:
             f"{path} has format version {found}, and this neurofm reads up to {newest}. "
             "Upgrade neurofm."
         )
+
+
+def summary(error: BaseException) -> str:
+    """An error's type and message, on one line."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:500]}"
+
+
+def with_traceback(error: BaseException) -> str:
+    """An error's summary, and the name of a new temporary file with its whole traceback."""
+    handle, path = tempfile.mkstemp(".txt", "neurofm-traceback-")
+    with os.fdopen(handle, "w", encoding="utf-8") as file:
+        traceback.print_exception(error, file=file)
+    return f"{summary(error).rstrip('.')}. The traceback is in {path}"
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """NumPy, PyTorch on a GPU and PyTorch on a CPU each report it in their own way."""
+    texts = ("can't allocate memory", "not enough memory", "size calculation overflowed")
+    named = type(error).__name__ == "OutOfMemoryError"
+    return named or isinstance(error, MemoryError) or any(text in str(error) for text in texts)
+
+
+@contextmanager
+def relayed_warnings(source: str) -> Iterator[None]:
+    """Log each of a library's warnings once, where every fold would otherwise repeat it."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    for each in caught:
+        if not issubclass(each.category, DeprecationWarning | FutureWarning | ResourceWarning):
+            warn_once(f"{source}: {' '.join(str(each.message).split())}")
+
+
+@cache
+def warn_once(message: str) -> None:
+    logging.getLogger(__name__).warning("%s", message)

@@ -8,7 +8,9 @@ import pkgutil
 import re
 import sys
 from collections.abc import Mapping
+from itertools import dropwhile
 from pathlib import Path
+from traceback import walk_tb
 from types import ModuleType
 from typing import Any
 
@@ -17,12 +19,26 @@ from neurofm.errors import InputError
 IMPORT_PATH = r"^[\w.]+:[\w.]+$"
 
 
+_named_packages: set[str] = set()
+
+
+def is_users_error(error: BaseException) -> bool:
+    """Whether an error arose inside code that a user named by its import path."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__))
+    frames = list(dropwhile(lambda name: not name.startswith("neurofm."), modules))
+    packages = {name.partition(".")[0] for name in frames} - {"neurofm"}
+    return isinstance(error, SyntaxError) or bool(packages & _named_packages)
+
+
 def find(path: str) -> Any:
     """What an import path names. The working folder is searched last."""
     _search_here()
+    _named_packages.add(re.split("[.:]", path)[0])
     try:
         return pkgutil.resolve_name(path)
     except (ImportError, AttributeError) as error:
+        if is_users_error(error):
+            raise
         raise InputError(f"Cannot import {path}: {error}. Install it, or set PYTHONPATH.") from None
 
 
@@ -65,7 +81,7 @@ def typed(value: Any) -> Any:
         return value
     try:
         return json.loads({"True": "true", "False": "false", "None": "null"}.get(value, value))
-    except json.JSONDecodeError:
+    except (json.JSONDecodeError, RecursionError):
         return value
 
 

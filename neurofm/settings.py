@@ -3,7 +3,7 @@
 import functools
 import inspect
 import reprlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, ParamSpec, Self, TypeVar
 
@@ -28,11 +28,17 @@ Spec = str | Path | Mapping[str, Any]
 Options = Annotated[dict[str, Any], BeforeValidator(typed), Field(default_factory=dict)]
 """Keyword arguments for a user's own class."""
 
+SECTIONS = ("task", "trainer", "probe_task")
+"""Arguments that have keys of their own, such as `task.window`."""
+
+LONGEST_SECONDS = 7 * 24 * 3600
+Seconds = Annotated[float, Field(gt=0, le=LONGEST_SECONDS)]
 Share = Annotated[float, Field(ge=0, lt=1)]
 
 _PACKAGE = Path(__file__).parent
 PRESETS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
+_MOST_BYTES, _DEEPEST, _MOST_VALUES = 2**22, 32, 10**6  # of a file of settings
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = _SHORT.maxother = 80
 
@@ -69,18 +75,34 @@ class Settings(BaseModel):
 
 
 def checked(function: Callable[P, R]) -> Callable[P, R]:
-    """Convert and check a function's arguments by their annotations."""
+    """Convert and check a function's arguments by their annotations.
+
+    Keys such as `task.window` in its `overrides` go to the argument that they belong to.
+    """
+    parameters = inspect.signature(function).parameters
     function.__annotations__["return"] = Any  # it may name a class that is not imported yet
-    validated = validate_call(config=ConfigDict(coerce_numbers_to_str=True))(function)
+    validated = validate_call(config=ConfigDict(coerce_numbers_to_str=True, allow_inf_nan=False))(
+        function
+    )
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         try:
-            return validated(*args, **kwargs)
+            return validated(*args, **_with_sections(kwargs, parameters))
         except ValidationError as error:
-            raise InputError(explain(error, list(inspect.signature(function).parameters))) from None
+            raise InputError(explain(error, list(parameters))) from None
 
     return call
+
+
+def _with_sections(arguments: dict[str, Any], known: Container[str]) -> dict[str, Any]:
+    if not isinstance(overrides := arguments.get("overrides"), Mapping):
+        return arguments
+    names = [name for name in SECTIONS if name in known]
+    own = {key: each for key, each in overrides.items() if str(key).partition(".")[0] in names}
+    sections = merge({name: arguments.get(name) for name in nest(own)}, nest(own))
+    rest = {key: each for key, each in overrides.items() if key not in own}
+    return arguments | sections | {"overrides": rest}
 
 
 def presets(kind: str) -> dict[str, Path]:
@@ -145,7 +167,9 @@ def nest(values: Mapping[str, Any]) -> dict[str, Any]:
     """Turn `{"a.b": 1}` into `{"a": {"b": 1}}`."""
     nested: dict[str, Any] = {}
     for key, value in values.items():
-        *sections, last = key.split(".")
+        *sections, last = str(key).split(".")
+        if len(sections) > _DEEPEST:
+            raise InputError(f"The key {_SHORT.repr(key)} is nested more than {_DEEPEST} deep.")
         level = nested
         for section in sections:
             old = level.get(section) or {}
@@ -182,16 +206,18 @@ class _TextLoader(yaml.SafeLoader):
     }
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
-        keys = [key.value for key, _ in node.value]
-        for position, (key, _) in enumerate(node.value):
-            if key.value in keys[:position]:
+        keys: set[str] = set()
+        for key, _ in node.value:
+            if str(key.value) in keys:
                 raise yaml.MarkedYAMLError(None, None, f"'{key.value}' is repeated", key.start_mark)
+            keys.add(str(key.value))
         return super().construct_mapping(node, deep)
 
 
 def parse_yaml(text: str, where: object) -> Any:
     """Parse YAML into mappings, lists, text and None."""
     try:
+        _check_size(yaml.parse(text, _TextLoader))
         return yaml.load(text, _TextLoader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
@@ -201,8 +227,29 @@ def parse_yaml(text: str, where: object) -> Any:
         raise InputError(f"{where}{line} is not valid YAML: {problem}.{hint}") from None
 
 
+def _check_size(events: Iterable[yaml.Event]) -> None:
+    """Refuse YAML that is too deep to walk, or that its aliases would blow up or loop."""
+    opened: list[tuple[str | None, int]] = []  # each open collection's anchor, and the count then
+    sizes: dict[str | None, int] = {}
+    count = 0
+    for event in events:
+        count += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+        if isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, count))
+            sizes[event.anchor] = _MOST_VALUES
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = opened.pop()
+            sizes[anchor] = count - before
+        if len(opened) > _DEEPEST:
+            raise yaml.YAMLError(f"it is nested more than {_DEEPEST} deep")
+        if count > _MOST_VALUES:
+            raise yaml.YAMLError(f"it holds more than {_MOST_VALUES:,} values")
+
+
 def read_yaml(path: Path) -> dict[str, Any]:
     """Read a file of settings. Paths to other settings count from its folder, if they exist."""
+    if path.is_file() and path.stat().st_size > _MOST_BYTES:
+        raise InputError(f"{path} is over 4 MiB, which is too large for a file of settings.")
     values = parse_yaml(read_text(path), path)
     if not isinstance(values, dict) or not all(isinstance(key, str) for key in values):
         raise InputError(f"{path} must hold lines of 'key: value'.")

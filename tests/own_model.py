@@ -116,3 +116,43 @@ def _spread(X):
 class NoModule:
     def __init__(self, **options):
         self.options = options
+
+
+class HeadFirst(nn.Module):
+    """A whole classifier whose layers are registered in another order than they run in."""
+
+    def __init__(self, n_chans, n_outputs):
+        super().__init__()
+        self.classify, self.spare = nn.Linear(5, n_outputs), nn.Linear(5, n_outputs)
+        self.filters, self.norm = nn.Conv1d(n_chans, 5, 3), nn.BatchNorm1d(n_chans)
+
+    def forward(self, trials):
+        features = self.filters(self.norm(trials)).square().mean(2).log1p()
+        logits, _ = self.classify(features), self.spare(features)
+        return logits
+
+
+class Headless(nn.Module):
+    def __init__(self, n_chans, n_outputs):
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(n_chans, n_outputs))
+
+    def forward(self, trials):
+        return trials.std(2).log() @ self.weight
+
+
+class Buggy(Logits):
+    """It fails in the phase that it is told."""
+
+    def __init__(self, n_chans, n_outputs, phase):
+        super().__init__(n_chans, n_outputs)
+        self.phase = phase
+        self.fail("building")
+
+    def forward(self, trials):
+        self.fail("training" if self.training else "")
+        return super().forward(trials)
+
+    def fail(self, phase):
+        if phase == self.phase:
+            raise ZeroDivisionError("on purpose")

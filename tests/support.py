@@ -5,10 +5,14 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
+from unittest import mock
 
 import edfio
 import numpy as np
 import pandas as pd
+import pytest
+import torch
 from safetensors.numpy import load_file
 
 from neurofm.data.codes import code_bits
@@ -21,6 +25,7 @@ from neurofm.data.store.reader import Store
 from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials
 from neurofm.decoders.model import load_model
+from neurofm.files import publish
 from neurofm.parallel import one_blas_thread
 from neurofm.results.tables import ROW, joined_tables
 from neurofm.signal.recipe import Recipe
@@ -215,3 +220,19 @@ def curves(run):
 def assert_same_run(one, other):
     np.testing.assert_equal(weights(one), weights(other))
     pd.testing.assert_frame_equal(curves(one), curves(other), check_exact=True, check_like=True)
+
+
+@contextmanager
+def stopped_at(step):
+    """Interrupt a run, as Ctrl-C would, once it has saved this step."""
+
+    def publish_and_stop(draft, path):
+        publish(draft, path)
+        if torch.load(path, weights_only=True)["global_step"] >= step:
+            raise KeyboardInterrupt
+
+    with (
+        mock.patch("neurofm.training.saver.publish", publish_and_stop),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        yield

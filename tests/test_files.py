@@ -1,7 +1,8 @@
 import pytest
 
 from neurofm.errors import InputError
-from neurofm.files import Outputs, atomic, exclusive
+from neurofm.files import atomic, exclusive
+from neurofm.outputs import Outputs, holds
 
 
 def texts(folder):
@@ -9,7 +10,9 @@ def texts(folder):
 
 
 def write(folder, text, *, error=None, overwrite=False):
-    with Outputs("job", ("out.txt",), foreign=("other.txt",)).claim(folder, overwrite=overwrite):
+    with Outputs("job", {"out.txt": holds(b"")}, rivals=("other.txt",)).claim(
+        folder, overwrite=overwrite
+    ):
         (folder / "out.txt").write_text(text)
         if error:
             raise error

@@ -26,6 +26,7 @@ command:
   - pretrain
   - --config=neurogpt
   - --data=shards/tueg
-  - --probe-data=shards/bnci2014-001
-  - --probe-task=four-class
+  # Not the data set of the paper's table: a choice made on its labels would flatter those scores.
+  - --probe-data=shards/eegmmidb
+  - --probe-task=left-right
   - ${args}

@@ -15,7 +15,9 @@ command:
   - ${program}
   - finetune
   - --model=simpleconv
-  - --data=shards/bnci2014-001
-  - --task=four-class
-  - --val-subjects=8,9
+  # Choose on people whom you will not score the model on.
+  - --data=shards/eegmmidb
+  - --task=left-right
+  - --subjects=S001,S002,S003,S004,S005,S006,S007,S008,S009,S010
+  - --val-subjects=S009,S010
   - ${args}

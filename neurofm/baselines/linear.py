@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
 from neurofm.baselines.step import State, Step
+from neurofm.errors import warn_once
 from neurofm.signal import Array
 from neurofm.signal.context import Context
 from neurofm.signal.covariance import ledoit_wolf_share
@@ -54,7 +55,9 @@ class Logistic(_Linear):
             random_state=context.fold_seed,
         )
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            model.fit(X, y)  # MOABB's cap on the iterations is a part of its method
+            model.fit(X, y)
+        if model.n_iter_.max() >= model.max_iter:  # MOABB's cap is a part of its method
+            warn_once("Logistic regression stopped at 1,000 iterations, before it had converged.")
         return {"weights": model.coef_, "bias": model.intercept_}
 
 

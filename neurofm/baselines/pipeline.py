@@ -69,6 +69,9 @@ class Pipeline:
         named = {f"{name}.{key}": value for name, state in states for key, value in state.items()}
         return {"choice": np.array(self._choice), **named}
 
+    def side_arrays(self) -> dict[str, Array]:
+        return self.arrays()
+
     def restore(self, arrays: Mapping[str, Array]) -> None:
         self._choice = arrays["choice"].tolist()
         self._states = [within(arrays, name) for name in self._stages]

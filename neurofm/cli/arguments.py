@@ -7,7 +7,9 @@ from typing import Any
 
 from neurofm.cli.parser import flag
 from neurofm.errors import InputError, suggestion
+from neurofm.run_config import CONFIG, is_run_config, read_run_config
 from neurofm.settings import (
+    SECTIONS,
     import_paths,
     locate,
     merge,
@@ -23,8 +25,16 @@ _MODEL_KEYS = (
     "name", "checkpoint", "network", "pipeline", "recipe", "bands", "paradigms",
     "alignment", "stopping", "pretraining", "finetuning",
 )  # fmt: skip
-_RUN_FILES = ("metrics.csv", "last.ckpt", "results.csv", "model/config.json", "config.json")
-_SECTIONS = ("task", "recipe", "trainer", "probe_task")  # arguments that have keys of their own
+_RUN_FILES = (
+    "metrics.csv",
+    "last.ckpt",
+    "results.csv",
+    "model/config.json",
+    "config.json",
+    "pretrain.unfinished",
+    "finetune.unfinished",
+)
+_SECTIONS = (*SECTIONS, "recipe")
 
 
 def split_keys(words: Sequence[str], *, has_model: bool) -> tuple[list[str], dict[str, Any]]:
@@ -81,8 +91,11 @@ def _read_config(config: str | None, trust_code: bool) -> dict[str, Any]:
     """A run folder may be someone else's, so its file can neither name code nor grant trust."""
     kind = "benchmark" if config in presets("benchmark") else "model"
     values = resolve(kind, config) if config else {}
-    folder = locate(kind, config).parent if config else None
-    if folder and any((folder / name).exists() for name in _RUN_FILES) and not trust_code:
+    file = locate(kind, config) if config else None
+    in_run = file and any((file.parent / name).exists() for name in _RUN_FILES)
+    if file and in_run and file.name == CONFIG and is_run_config(file):
+        values = resolve(kind, read_run_config(file))
+    if in_run and not trust_code:
         refuse_code(import_paths([values, *_named_models(values)]), config)
         values = {
             key: value for key, value in values.items() if key.replace("-", "_") != "trust_code"

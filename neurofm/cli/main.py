@@ -1,6 +1,7 @@
 """The `neurofm` command."""
 
 import inspect
+import io
 import json
 import logging
 import sys
@@ -13,7 +14,8 @@ import neurofm
 from neurofm.cli.arguments import gather, split_keys
 from neurofm.cli.output import inspection
 from neurofm.cli.parser import flag, make_parser
-from neurofm.errors import InputError, suggestion
+from neurofm.errors import InputError, is_out_of_memory, suggestion, summary, with_traceback
+from neurofm.imports import is_users_error
 
 _NAMES = """demo simulate prepare inspect pretrain finetune benchmark forecast avalanches report
 predict embed export stream"""
@@ -22,6 +24,9 @@ COMMANDS: dict[str, Callable[..., Any]] = {name: getattr(neurofm, name) for name
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Bad input gives one message and status 2."""
+    for stream in (sys.stdout, sys.stderr):  # a terminal may lack the letters of a user's names
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         with _messages():
             _run(sys.argv[1:] if argv is None else argv)
@@ -30,12 +35,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as after `| head`
         sys.stdout = sys.stderr
         return 141
-    except OSError as error:
-        where = f"{error.filename}: " if error.filename else ""
-        return _fail(f"error: {where}{error.strerror or error}.", 2)
+    except Exception as error:
+        return _fail(f"error: {_cause(error)}", 2)
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
     return 0
+
+
+def _cause(error: Exception) -> str:
+    """What to say of an error that is no `InputError`. A bug in neurofm keeps its traceback."""
+    if is_out_of_memory(error):
+        return (
+            f"Out of memory ({summary(error)}). Use a smaller model, batch or window, or fewer "
+            "subjects or jobs."
+        )
+    if is_users_error(error):
+        return f"Your own code failed with {with_traceback(error)}"
+    if isinstance(error, OSError):
+        return f"{error.filename}: " * bool(error.filename) + f"{error.strerror or error}."
+    raise error
 
 
 def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any], bool]:

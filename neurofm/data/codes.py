@@ -19,6 +19,11 @@ def code_bits(trials: Trials) -> Array | None:
     """
     task = trials.task
     if task.paradigm != "cvep" or trials.table["unit"].duplicated().any():
+        if task.frame_settings:
+            raise InputError(
+                f"The trials of task {task.name} are single frames, so {task.frame_settings[0]} "
+                "does not apply. Set --task.window."
+            )
         return None
     bits = np.full((len(trials.classes), math.ceil(trials.window[1] * task.frame_rate)), np.nan)
     for item in trials.items:

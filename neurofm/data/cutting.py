@@ -3,19 +3,21 @@
 import logging
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy.signal import detrend
 
 from neurofm.data.preprocess import filtered
 from neurofm.data.recording import Recording, RecordingInfo
+from neurofm.data.tasks import Task
 from neurofm.data.trials import Trials, extent
 from neurofm.errors import InputError, joined
 from neurofm.parallel import progress
 from neurofm.signal import Array
-from neurofm.signal.positions import standard_positions
+from neurofm.signal.positions import Position, standard_positions
 from neurofm.signal.recipe import Recipe
+from neurofm.signal.spatial import is_estimation
 from neurofm.signal.temporal import resampling_ratio
 
 log = logging.getLogger(__name__)
@@ -33,6 +35,43 @@ def complete_recipe(recipe: Recipe, infos: Sequence[RecordingInfo]) -> Recipe:
         if len(rates) > 1:
             log.warning("Resampling to %g Hz: the data mixes %s Hz.", recipe.sfreq, joined(rates))
     return recipe
+
+
+def within_task_band(recipe: Recipe, task: Task, infos: Sequence[RecordingInfo]) -> Recipe:
+    """A band that a task states limits what any model sees."""
+    if task.band is None:
+        return recipe
+    if any(info.modality == "fmri" for info in infos):
+        raise InputError(f"Task {task.name} has a band, and fMRI is never filtered. Remove it.")
+    if (limited := recipe.limited_to(task.band)) is None:
+        raise InputError(
+            f"The model's bands, {joined(map(list, recipe.bands))}, lie outside task {task.name}'s "
+            f"band of {list(task.band)}. Change one of them."
+        )
+    if dropped := len(recipe.bands) - len(limited.bands):
+        log.warning("Task %s's band leaves out %d of the model's bands.", task.name, dropped)
+    return limited
+
+
+def trial_positions(
+    channels: Sequence[str], infos: Sequence[RecordingInfo]
+) -> tuple[Position | None, ...]:
+    """Each channel's mean place in the recordings. One that none has is estimated by its name."""
+    placed, recorded = [info.placed() for info in infos], {n for i in infos for n in i.channels}
+    positions: list[Position | None] = []
+    for name in channels:
+        if places := sorted({each[name] for each in placed if name in each}):
+            x, y, z = np.mean(places, axis=0).tolist()
+            positions.append((x, y, z))
+        else:
+            positions.append(None if name in recorded else standard_positions().get(name))
+    return tuple(positions)
+
+
+def estimated_channels(recipe: Recipe, infos: Iterable[RecordingInfo]) -> tuple[str, ...]:
+    """The recipe's channels that some of these recordings did not measure."""
+    measured = set.intersection(*map(_good, infos))
+    return tuple(name for name in recipe.channels or () if name not in measured)
 
 
 def _common_channels(infos: Sequence[RecordingInfo]) -> tuple[str, ...]:
@@ -56,7 +95,8 @@ def _common_channels(infos: Sequence[RecordingInfo]) -> tuple[str, ...]:
 def _usable(infos: Sequence[RecordingInfo]) -> set[str]:
     """The channels that are good everywhere, or nearly so if the rest can be estimated."""
     counts = Counter(name for info in infos for name in _good(info))
-    placed = standard_positions() if all(info.positions is None for info in infos) else {}
+    named = all(standard_positions().keys() >= set(info.positions or ()) for info in infos)
+    placed = standard_positions() if named and all(info.placed() for info in infos) else {}
     return {
         name for name, n in counts.items() if n >= len(infos) * (_MOSTLY if name in placed else 1)
     }
@@ -115,8 +155,16 @@ class TrialCutter(Cutter):
 def check_recipe(trials: Trials, recipe: Recipe) -> None:
     """Refuse a recipe that some recording cannot take, and say what it does to the others."""
     cutters = (TrialCutter(trials, recipe, position) for position in range(len(trials.items)))
-    for note, count in Counter(note for each in cutters for note in each.notes).most_common(5):
+    notes = Counter(note for each in cutters for note in each.notes)
+    for note, count in [each for each in notes.most_common() if not is_estimation(each[0])][:5]:
         log.info("In %d of the recordings: %s.", count, note)
+    warn_of_estimates(notes)
+
+
+def warn_of_estimates(notes: Counter[str]) -> None:
+    """`notes` counts the recordings that have each note."""
+    for note, count in [each for each in notes.most_common() if is_estimation(each[0])][:5]:
+        log.warning("In %d of the recordings: %s.", count, note)
 
 
 def cut_trials(trials: Trials, recipe: Recipe, rows: Array | None = None) -> Array:

@@ -24,6 +24,14 @@ class Mixture:
         self._turns = np.array([turn[1:] for turn in sorted(turns)])
 
     def __getitem__(self, k: int) -> tuple[Array, int]:
+        windows, number = self._locate(k)
+        return windows[number]
+
+    def path(self, k: int) -> str:
+        windows, number = self._locate(k)
+        return windows.path(number)
+
+    def _locate(self, k: int) -> tuple[Windows, int]:
         period, position = divmod(k, len(self._turns))
         corpus, rank = self._turns[position].tolist()
-        return self.corpora[corpus][period * self._counts[corpus] + rank]
+        return self.corpora[corpus], period * self._counts[corpus] + rank

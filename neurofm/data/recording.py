@@ -59,7 +59,7 @@ class RecordingInfo(Origin):
         channels: The EEG channels, or the regions of an fMRI table.
         bads: Channels that are marked bad, flat or mostly NaN.
         ignored: The file's other channels, which are not stored.
-        positions: Electrode positions, if they do not follow from 10-05 names.
+        positions: Electrode positions, if the file or a manifest gives them. Else 10-05 names do.
         spans: The stretches [start, stop) that are continuous and finite. No filter, window or
             trial reaches from one into the next.
         cut: Whether the spans are trials that came already cut.

@@ -12,6 +12,8 @@ from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 
 PLAUSIBLE_MICROVOLTS = (0.1, 5000.0)  # for a channel's standard deviation
+# No amplifier gives more, in any unit. Such a value marks a gap, and would overflow a filter.
+_LARGEST = 1e15
 _LONG_SILENCE = 10  # seconds
 
 
@@ -31,8 +33,9 @@ class _Survey:
     def add(self, start: int, block: Array) -> None:
         for digest, row in zip(self.hashes, block, strict=False):
             digest.update(np.ascontiguousarray(row).data)
-        for row in np.flatnonzero(~np.isfinite(block).all(axis=1)):
-            self.holes[row] += _runs(~np.isfinite(block[row]), start)
+        usable = (block.min(axis=1) > -_LARGEST) & (block.max(axis=1) < _LARGEST)
+        for row in np.flatnonzero(~usable):
+            self.holes[row] += _runs(~(np.abs(block[row]) < _LARGEST), start)
         with warnings.catch_warnings(action="ignore"):  # of channels with no finite value
             self.spreads.append(np.nanstd(block[:, :: 1 + block.shape[1] // 5000], 1, dtype=float))
         ticks = block[:, : block.shape[1] // self.tick * self.tick].reshape(
@@ -71,7 +74,7 @@ def scan(recording: Recording) -> Recording:
         f"mostly NaN, so marked bad: {joined(names[empty])}": empty.any(),
         "every channel is flat for a few seconds": len(survey.silences) > len(long),
         f"all flat for {_LONG_SILENCE} s or more, which no window or trial will use": long,
-        f"NaN or infinite for {lost:.3g} s, which no window or trial will use": holes,
+        f"huge, NaN or infinite for {lost:.3g} s, which no window or trial will use": holes,
     }
     found = [note for note, applies in notes.items() if applies]
     if info.modality == "eeg":

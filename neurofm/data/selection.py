@@ -2,10 +2,12 @@
 
 import hashlib
 import logging
+import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
+from neurofm.data.people import people_of, warn_of_similar_ids
 from neurofm.data.recording import Origin, Recording, RecordingInfo
 from neurofm.data.store.locations import is_url
 from neurofm.data.store.reader import Store
@@ -13,7 +15,12 @@ from neurofm.errors import InputError, joined, suggestion
 
 log = logging.getLogger(__name__)
 
-TEST_SPLITS = ("eval", "test")
+_TEST = re.compile(
+    r"(test(ing)?|eval(uation)?|h[eo]ld[-_ ]?out)([-_ ]?set|[-_ ]?\d+)?", re.IGNORECASE
+)
+_VALIDATION = re.compile(
+    r"(val|valid|validation|dev|development)([-_ ]?set|[-_ ]?\d+)?", re.IGNORECASE
+)
 T = TypeVar("T")
 
 
@@ -48,8 +55,11 @@ def select(
     folders = [store.name if is_url(store.name) else Path(store.name).resolve() for store in stores]
     if not folders or len(set(folders)) < len(folders):
         raise InputError(f"--data must name each folder once, but names: {joined(folders)}.")
-    query = "SELECT id, corpus, dataset, subject, split, fingerprint FROM recordings ORDER BY id"
-    items = [Item(store, *row) for store in stores for row in store.query(query)]
+    query = """SELECT id, corpus, dataset, subject, split, fingerprint FROM recordings
+               WHERE id <= ? ORDER BY id"""
+    items = [
+        Item(store, *row) for store in stores for row in store.query(query, (store.last_recording,))
+    ]
     return choose(items, lambda item: item, subjects, split)
 
 
@@ -90,6 +100,9 @@ def for_training(
         )
     if len(kept) < len(items):
         log.info("Leaving out the %d recordings of the test split.", len(items) - len(kept))
+    if not split:
+        warn_of_unknown_splits(item.split for item in kept)
+    warn_of_similar_ids((item.corpus, item.subject) for item in items)
     return kept
 
 
@@ -110,7 +123,35 @@ def containing(items: Sequence[Item], text: str) -> Item:
 
 
 def is_test(split: object) -> bool:
-    return str(split).lower() in TEST_SPLITS
+    return bool(_TEST.fullmatch(str(split)))
+
+
+def is_validation(split: object) -> bool:
+    return bool(_VALIDATION.fullmatch(str(split)))
+
+
+def warn_of_unknown_splits(trained_on: Iterable[object]) -> None:
+    names = sorted({name for name in trained_on if isinstance(name, str)})
+    if odd := [n for n in names if not (n.lower().startswith("train") or is_validation(n))]:
+        log.warning(
+            "Training on the split %s. To keep one out, name it test or validation.", joined(odd)
+        )
+
+
+def left_out(items: Sequence[Item], paths: Sequence[str]) -> list[Item]:
+    """The recordings with these paths, which is how an error names a damaged one."""
+    found = []
+    for path in paths:
+        places = {(store, n) for store in {i.store for i in items} for n in store.numbers_of(path)}
+        if not (own := [item for item in items if (item.store, item.number) in places]):
+            raise InputError(
+                f"--leave-out names {path}, which is not among the recordings to train on. "
+                "`inspect --json` lists their paths."
+            )
+        found += own
+    if found:
+        log.info("Leaving out %d recordings: %s.", len(found), joined(paths))
+    return found
 
 
 def without_test_subjects(items: list[Item], stores: Sequence[Store]) -> list[Item]:
@@ -146,10 +187,9 @@ def warn_of_test_subjects(items: list[Item], stores: Sequence[Store]) -> None:
 
 def without_people(items: list[Item], others: Sequence[Item]) -> list[Item]:
     """Leave out whoever is among `others`, by their id or by the content of any recording."""
-    prints = {item.fingerprint for item in others}
-    copies = [item for item in items if item.fingerprint in prints]
-    people = {(item.corpus, item.subject) for item in (*others, *copies)}
-    return [item for item in items if (item.corpus, item.subject) not in people]
+    people = people_of([*items, *others])
+    excluded = set(people[len(items) :])
+    return [item for item, person in zip(items, people, strict=False) if person not in excluded]
 
 
 def content_digest(items: Sequence[Item]) -> str:

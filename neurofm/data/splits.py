@@ -1,5 +1,6 @@
 """Holding some data out of training, to validate on."""
 
+import logging
 import math
 from collections.abc import Collection, Sequence
 
@@ -7,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from neurofm.data.order import key
-from neurofm.data.selection import Item, check_known, without_people
+from neurofm.data.selection import Item, check_known, is_validation, without_people
 from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.context import Origins
+
+log = logging.getLogger(__name__)
 
 _FEWEST_SUBJECTS = 3
 _TIME_BLOCKS = 3
@@ -21,9 +24,16 @@ def split_recordings(
 ) -> tuple[list[Item], list[Item]]:
     """Training and validation recordings, by subject. Too few subjects give no validation ones.
 
-    The split follows from the ids alone, so runs with different seeds can be compared.
+    Unless subjects are `named`, a validation split is used if the data has one. Otherwise the
+    choice follows from the ids alone, so runs with different seeds can be compared.
     """
     people = sorted({(item.corpus, item.subject) for item in items}, key=lambda who: key(*who))
+    marked = [item for item in items if is_validation(item.split)]
+    if 0 < len(marked) < len(items):
+        log.info("Leaving the %d recordings of the validation split out of training.", len(marked))
+        if not named:
+            return [item for item in items if not is_validation(item.split)], marked
+        items = [item for item in items if item.subject in named or not is_validation(item.split)]
     if named:
         check_known("subject", named, (subject for _, subject in people))
         held = {who for who in people if who[1] in named}
@@ -57,11 +67,25 @@ def table_origins(
         "person": table.groupby("person").ngroup().to_numpy(),
         "session": table.groupby(["person", "dataset", "session"]).ngroup().to_numpy(),
         "unit": (units := table.groupby("unit", sort=False).ngroup().to_numpy()),
-        "time": units * _TIME_BLOCKS // (units.max() + 1),
+        "time": _in_time(table, units) * _TIME_BLOCKS // (units.max() + 1),
     }
     group = next((numbers[name] for name in grouping if numbers[name].any()), units)
     held = np.zeros(len(table), bool) if share is None else _held_out(table, share, named, kept)
-    return Origins(numbers["person"], numbers["session"], group, held)
+    paths = table["path"].to_numpy() if "path" in table else np.full(len(table), "")
+    return Origins(numbers["person"], numbers["session"], group, held, paths)
+
+
+def validation_split(table: pd.DataFrame) -> Array:
+    """Which trials are in a validation split, if there are others to train on."""
+    marked = table["split"].map(is_validation).to_numpy(bool)
+    return marked & (not marked.all())
+
+
+def _in_time(table: pd.DataFrame, units: Array) -> Array:
+    """Each trial's unit, numbered as stored, unless that order is by class."""
+    if "turn" not in table or (table["turn"] == table["unit"]).all():
+        return units
+    return table.groupby("turn").ngroup().to_numpy()
 
 
 def _held_out(
@@ -70,7 +94,9 @@ def _held_out(
     """Whole subjects, or with one subject whole units. Each class keeps a part on both sides."""
     if named:
         check_known("subject with trials", named, table["subject"])
-        held = table["subject"].isin(named).to_numpy()
+        held = table["person"].isin(table["person"][table["subject"].isin(named)]).to_numpy()
+    elif "split" in table and validation_split(table).any():
+        held = validation_split(table)
     else:
         free = table[~table["person"].isin(kept)]
         unit = "person" if free["person"].nunique() > 1 else "unit"

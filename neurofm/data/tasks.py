@@ -7,8 +7,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, PositiveFloat, model_validator
 
-from neurofm.settings import Settings, Spec, describe, name_of, resolve
-from neurofm.signal.recipe import Band
+from neurofm.errors import InputError
+from neurofm.settings import LONGEST_SECONDS, Settings, Spec, describe, name_of, resolve
+from neurofm.signal.recipe import Band, Recipe
 
 Paradigm = Literal["motor-imagery", "p300", "ssvep", "cvep", "recording"]
 
@@ -39,7 +40,8 @@ class Task(Settings):
         classes: The event names of each class, or in a `recording` task the labels. With two
             classes, the last is the positive one. By default, each name is a class.
         window: Seconds from the event. By default, the data set's own.
-        band: The pass band of classical pipelines. By default, the paradigm's.
+        band: The pass band that every model is limited to. By default, classical pipelines take the
+            paradigm's, and other models their recipe's.
         only: The values that a recording's `session`, `run` or metadata must have, as in
             `{task: oddball}`.
         frame_rate: The c-VEP stimulus's frames per second.
@@ -68,6 +70,12 @@ class Task(Settings):
         return self
 
     @property
+    def frame_settings(self) -> list[str]:
+        """The keys about c-VEP frames that are not at their defaults."""
+        keys = ("frame_rate", "frame_window")
+        return [key for key in keys if getattr(self, key) != Task.model_fields[key].default]
+
+    @property
     def pass_band(self) -> Band:
         return self.band or _BANDS[self.paradigm]
 
@@ -87,4 +95,20 @@ def load_task(spec: Spec) -> Task:
         changes = {key: spec[key] for key in sorted(spec) if key != "base"}
         text = json.dumps(changes, default=str, ensure_ascii=False)[1:-1].replace('"', "")
         values["name"] = f"{values['name']} ({text})"
-    return Task.build(values, describe("task", spec))
+    task = Task.build(values, where := describe("task", spec))
+    _check_applicable(task, where)
+    return task
+
+
+def _check_applicable(task: Task, where: str) -> None:
+    """Refuse what no trial can have. A saved model's task is exempt, so that it opens."""
+    Recipe.build({"band": task.band}, where).check_practical(where)
+    for key, window in (("window", task.window or (0, 1)), ("frame_window", task.frame_window)):
+        if max(map(abs, window)) > LONGEST_SECONDS:
+            raise InputError(f"{where}: {key} must lie within a week of its event.")
+    if not 1 <= task.frame_rate <= 10_000:
+        raise InputError(f"{where}: frame_rate must be from 1 to 10,000 frames a second.")
+    if task.paradigm == "recording" and (task.window or (0,))[0] < 0:
+        raise InputError(f"{where}: a recording task's window cannot start before the recording.")
+    if task.paradigm != "cvep" and (changed := task.frame_settings):
+        raise InputError(f"{where}: {changed[0]} is for cvep tasks, not for {task.paradigm}.")

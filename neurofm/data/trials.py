@@ -9,11 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammaln
 
+from neurofm.data.people import Person, people_of
 from neurofm.data.recording import BREAK, CODE_PREFIX, RecordingInfo
 from neurofm.data.selection import Item, check_known
 from neurofm.data.tasks import Paradigm, Task, tidy
 from neurofm.errors import InputError, joined
+from neurofm.signal import Array
 
 log = logging.getLogger(__name__)
 
@@ -34,8 +37,9 @@ class Trials:
         task: The task, with its classes and window filled in.
         table: A row per trial: `recording` (a position in `items`), `onset` (a sample of the raw
             signal), `y` (a position in `classes`), `dataset`, `subject`, `session`, `split`,
-            `person` (the corpus and the subject) and `unit`. No split may divide a unit: the
-            windows of a `recording` task's recording, or the frames of a c-VEP trial.
+            `path`, `person` (one for all of someone's ids), `unit` and `turn`. No split may divide
+            a unit: the windows of a `recording` task's recording, or the frames of a c-VEP trial.
+            `turn` orders the units in time, as far as that is known.
         closed: Whether the window includes its end.
     """
 
@@ -52,10 +56,10 @@ class Trials:
         return extent(self.window, self.closed, sfreq)
 
     def in_order(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Some of the table, as it was recorded: by session, and then as it is stored."""
+        """Some of the table, as it was recorded: by session, and then by turn."""
         sessions = session_order(rows["session"].unique().tolist())
         place = rows["session"].map({name: number for number, name in enumerate(sessions)})
-        return rows.iloc[np.argsort(place.to_numpy(), kind="stable")]
+        return rows.iloc[np.lexsort((rows["turn"].to_numpy(), place.to_numpy()))]
 
 
 def is_numbered(sessions: Sequence[str]) -> bool:
@@ -80,9 +84,10 @@ def task_for(task: Task, infos: Sequence[RecordingInfo]) -> tuple[Task, bool]:
     )
 
 
-def find_trials(items: Sequence[Item], task: Task) -> Trials:
-    """Locate the task's trials, from the index alone."""
-    _check_raw(items)
+def find_trials(items: Sequence[Item], task: Task, unread: Collection[Item] = ()) -> Trials:
+    """Locate the task's trials, from the index alone. The shards of `unread` may be damaged."""
+    _check_raw([item for item in items if item not in unread])
+    people = dict(zip(items, people_of(items), strict=True))  # any recording may link two ids
     items, infos = _only(task, items)
     _check_distinct(items, infos)
     task, closed = task_for(task, infos)
@@ -97,6 +102,7 @@ def find_trials(items: Sequence[Item], task: Task) -> Trials:
             "Pooling trials of the tasks %s. Choose with --task.only.task.", joined(sorted(kinds))
         )
 
+    _tell_of_durations(task, infos, labels)
     rows, lost = [], Counter[str]()
     for position, info in enumerate(infos):
         first, length = extent(window, closed, info.sfreq)
@@ -113,28 +119,82 @@ def find_trials(items: Sequence[Item], task: Task) -> Trials:
                 rows.append((position, onset, y))
     table = pd.DataFrame(rows, columns=["recording", "onset", "y"])
     _check_counts(task, list(classes), window, table, lost)
-    table = _with_origins(table, task, infos)
+    table = _with_turns(_with_origins(table, task, infos, [people[item] for item in items]))
     return Trials(task, list(items), infos, table, tuple(classes), window, closed)
 
 
 def _only(task: Task, items: Sequence[Item]) -> tuple[list[Item], list[RecordingInfo]]:
-    pairs = [(item, item.info()) for item in items]
+    infos = [item.info() for item in items]
+    kept = selected_by(task, infos)
+    return [items[n] for n in kept], [infos[n] for n in kept]
+
+
+def selected_by(task: Task, infos: Sequence[RecordingInfo]) -> list[int]:
+    """The positions of the recordings that the task's `only` keeps."""
+    kept = list(range(len(infos)))
     for key, wanted in (task.only or {}).items():
-        facts = [
-            {**info.meta, "session": info.session, "run": info.run}.get(key) for _, info in pairs
-        ]
-        values = [None if each is None else str(each) for each in facts]
+        facts = ({**infos[n].meta, "session": infos[n].session, "run": infos[n].run} for n in kept)
+        values = [None if each.get(key) is None else str(each[key]) for each in facts]
         check_known(key, wanted, values)
-        pairs = [pair for pair, value in zip(pairs, values, strict=True) if value in wanted]
-    return [item for item, _ in pairs], [info for _, info in pairs]
+        kept = [n for n, value in zip(kept, values, strict=True) if value in wanted]
+    return kept
 
 
-def _with_origins(table: pd.DataFrame, task: Task, infos: Sequence[RecordingInfo]) -> pd.DataFrame:
-    columns = ["dataset", "subject", "session", "split"]
+def _tell_of_durations(task: Task, infos: Sequence[RecordingInfo], names: Collection[str]) -> None:
+    """A trial is cut at an event's onset, however long the event lasts."""
+    seconds = [
+        duration / info.sfreq
+        for info in infos
+        for _, duration, name in info.events
+        if duration > 1 and not info.cut and tidy(name) in names
+    ]
+    if not seconds or task.paradigm in ("recording", "cvep"):
+        return
+    (start, end), usual = task.window or (0, 0), float(np.median(seconds))
+    if not np.allclose(seconds, end, rtol=0.1):
+        log.log(
+            logging.WARNING if usual >= 2 * max(end, end - start) else logging.INFO,
+            "The events of task %s have durations, of %.3g s as a rule, which are not used. Each "
+            "gives one trial, from %g to %g s. Change that with --task.window.",
+            task.name,
+            usual,
+            start,
+            end,
+        )
+
+
+def _with_turns(table: pd.DataFrame) -> pd.DataFrame:
+    """A session that is stored sorted by class, as some of MOABB's are, has lost its order in time.
+
+    Its classes then take turns, so that its first trials are the first of each class.
+    """
+    turn = table["unit"].to_numpy().copy()
+    if table["unit"].is_unique:
+        for rows in table.groupby(["dataset", "subject", "session"]).indices.values():
+            y = table["y"].to_numpy()[rows]
+            if _is_sorted(y):
+                share = pd.Series(y).groupby(y).cumcount().to_numpy() / np.bincount(y)[y]
+                turn[rows[np.argsort(share, kind="stable")]] = turn[rows]
+    return table.assign(turn=turn)
+
+
+def _is_sorted(y: Array) -> bool:
+    """Whether each class is one run, which a random order would give less than once in 50."""
+    counts = np.unique(y, return_counts=True)[1]
+    if len(counts) < 2 or np.count_nonzero(np.diff(y)) >= len(counts):
+        return False
+    log_chance = gammaln(len(counts) + 1) + gammaln(counts + 1).sum() - gammaln(len(y) + 1)
+    return bool(log_chance < np.log(0.02))
+
+
+def _with_origins(
+    table: pd.DataFrame, task: Task, infos: Sequence[RecordingInfo], people: Sequence[Person]
+) -> pd.DataFrame:
+    columns = ["dataset", "subject", "session", "split", "path"]
     facts = pd.DataFrame(
         [[getattr(info, name) for name in columns] for info in infos], None, columns
     )
-    facts["person"] = [f"{info.corpus}/{info.subject}" for info in infos]
+    facts["person"] = ["/".join(person) for person in people]
     start = table["onset"].to_numpy() * (task.paradigm != "recording")
     for position, rows in table.groupby("recording").indices.items():
         events = infos[int(str(position))].events
@@ -157,7 +217,7 @@ def _check_raw(items: Sequence[Item]) -> None:
                 f"{store.name} already had a recipe applied, and for a task each model applies "
                 "its own. Prepare the source again with --recipe raw."
             )
-        store.check_sizes()
+        store.check_sizes({item.number for item in items if item.store is store})
 
 
 def _check_distinct(items: Sequence[Item], infos: Sequence[RecordingInfo]) -> None:

@@ -66,6 +66,11 @@ class Windows:
             window = np.pad(window, ((0, 0), (0, self.length - (stop - start))))
         return window, stop - start
 
+    def path(self, k: int) -> str:
+        """The file that sample `k` comes from."""
+        store, number, _, _ = self.locate(k)
+        return store.info(number).path
+
     def locate(self, k: int) -> tuple[Store, int, int, int]:
         """The store, recording, start and stop of sample `k`."""
         epoch, position = divmod(k, self.per_epoch)

@@ -1,16 +1,27 @@
 """Building a classifying network for some trials, or saying why it cannot take them."""
 
-import warnings
+import math
+import os
+import re
 from bisect import bisect_left
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import torch
+from torch import nn
+from torch.nn.parameter import is_lazy
 
 from neurofm.decoders.config import NetworkConfig
-from neurofm.errors import InputError
+from neurofm.errors import InputError, is_out_of_memory, joined, relayed_warnings, with_traceback
+from neurofm.imports import is_users_error
 from neurofm.models.network import Network
 from neurofm.signal.context import Context
 
+Module = TypeVar("Module", bound=nn.Module)
+_MOST_TENSORS = 20_000
 _LONGEST = 2**13  # samples; a network that fails on this many has another fault
 
 
@@ -22,26 +33,78 @@ def build_classifier(config: NetworkConfig, context: Context) -> Network:
     outcome = _attempt(config, context)
     if isinstance(outcome, Network):
         return outcome if strategy.startswith("encoder") else outcome.freeze()
+    if is_out_of_memory(outcome):
+        raise InputError(f"{config.name} does not fit in memory with trials this long.")
+    more = f" {with_traceback(outcome)}" if is_users_error(outcome) else ""
     if fewest := _fewest_samples(config, context):
         raise InputError(
             f"{config.name} needs at least {fewest} samples, or {fewest / context.sfreq:.3g} s, "
-            f"and gets {context.n_times}. Set a longer --task.window."
+            f"and gets {context.n_times}. Set a longer --task.window.{more}"
         )
     raise InputError(
         f"{config.name} cannot take {context.n_chans} channels of {context.n_times} samples at "
-        f"{context.sfreq:g} Hz: {' '.join(str(outcome).split())[:300]}"
+        f"{context.sfreq:g} Hz:{more or ' ' + ' '.join(str(outcome).split())[:300]}"
     )
+
+
+def machine_memory() -> float:
+    """The bytes of RAM, where the system says."""
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+def build_within_memory(config: NetworkConfig, build: Callable[[], Module]) -> Module:
+    """Build a network, but refuse one that cannot fit before it has filled the memory."""
+    sizes = re.findall(r"\b\d{5,}\b", config.network.model_dump_json())
+    if any(int(size) >= 10**5 for size in sizes):  # a trial with no storage costs a second
+        with torch.random.fork_rng([]), torch.device("meta"), _counting_weights(config.name):
+            try:
+                build()
+            except Exception as error:  # not every network can be built so
+                if isinstance(error, InputError):
+                    raise
+    with _counting_weights(config.name):
+        return build()
+
+
+@contextmanager
+def _counting_weights(name: str) -> Iterator[None]:
+    sizes: dict[int, int] = {}
+    total = 0
+
+    def count(_: nn.Module, __: str, weight: nn.Parameter | None) -> None:
+        nonlocal total
+        if weight is not None and not is_lazy(weight) and id(weight) not in sizes:
+            total += sizes.setdefault(id(weight), weight.numel() * weight.element_size())
+        if total > machine_memory() or len(sizes) > _MOST_TENSORS:
+            raise InputError(
+                f"{name} is too large for this machine's memory: its weights take at least "
+                f"{total / 2**30:,.1f} GiB, in {len(sizes):,} tensors. Check its sizes."
+            )
+
+    with nn.modules.module.register_module_parameter_registration_hook(count):
+        yield
 
 
 def _attempt(config: NetworkConfig, context: Context) -> Network | Exception:
     try:
-        with warnings.catch_warnings(action="ignore"), torch.no_grad():
-            network = config.network.classifier(context, config.finetuning.strategy).eval()
+        with relayed_warnings(config.name), torch.no_grad():
+            build = partial(config.network.classifier, context, config.finetuning.strategy)
+            network = build_within_memory(config, build).eval()
             if config.network.front_end(context) or config.network.BY_CHANNEL:
                 return network
             logits = network(torch.randn(2, context.n_chans, context.n_times))
         if logits.shape != (2, len(context.classes)):
             raise ValueError(f"for 2 trials it gives {tuple(logits.shape)}, not a logit a class")
+        if None in context.positions and not logits.isfinite().all():
+            unplaced = (
+                n for n, at in zip(context.channels, context.positions, strict=True) if not at
+            )
+            raise InputError(
+                f"{config.name} needs the position of {joined(unplaced)}. Name the cap's `montage` "
+                "in a manifest."
+            )
     except InputError:
         raise
     except Exception as error:  # other people's networks fail in every way

@@ -1,17 +1,19 @@
 """A model's `config.json`: its settings, its input, its task, and the data that it has seen."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
+from neurofm.data.people import cohort, people_of
 from neurofm.data.selection import Item
 from neurofm.data.tasks import Task
 from neurofm.decoders.config import ModelConfig, config_class
 from neurofm.settings import Settings
 from neurofm.signal.context import Context
+from neurofm.signal.positions import Position, standard_positions
 
-VERSION = 1
+VERSION = 2
 
 
 class Seen(Settings):
@@ -20,7 +22,8 @@ class Seen(Settings):
     Attributes:
         corpora: Those trained on with no record of the subjects, so all of theirs count as seen.
         starts: For the recordings that were only seen from their start, the share that was.
-        unnamed: It was also fitted to trials from memory, which name no subject.
+        unnamed: It also learned from people of whom there is no record: trials from memory, or
+            someone else's weights.
     """
 
     subjects: dict[str, tuple[str, ...]] = Field(default_factory=dict)
@@ -41,17 +44,18 @@ class Seen(Settings):
             starts={name: each for name, each in shares.items() if each < 1},
         )
 
-    def among(self, items: Iterable[Item]) -> set[str]:
-        """The subjects of `items` that were seen, under their own id or any other."""
-        people = {(corpus, id_) for corpus, ids in self.subjects.items() for id_ in ids}
-        prints = set(self.fingerprints)
-        return {
-            item.subject
-            for item in items
-            if (item.corpus, item.subject) in people
+    def among(self, items: Sequence[Item]) -> list[Item]:
+        """The recordings of the people who were seen, under their own id or any other."""
+        ids = {(cohort(corpus), id_) for corpus, own in self.subjects.items() for id_ in own}
+        prints, people = set(self.fingerprints), people_of(items)
+        seen = {
+            person
+            for item, person in zip(items, people, strict=True)
+            if (cohort(item.corpus), item.subject) in ids
             or item.fingerprint in prints
             or item.corpus in self.corpora
         }
+        return [item for item, person in zip(items, people, strict=True) if person in seen]
 
 
 class Head(Settings):
@@ -66,13 +70,23 @@ def _model_config(values: Any) -> Any:
 
 
 class Card(Settings):
-    """`channels` and `sfreq` describe the input, after the recipe. A forecaster has neither."""
+    """All that is saved of a model, apart from its weights.
+
+    Attributes:
+        channels, sfreq: The input, after the recipe. A forecaster has neither.
+        positions: Where each channel sat in the training data. Version 1 goes by 10-05 names.
+        estimated: The channels that some training recording did not measure.
+        step: The training step, for a model from the middle of a run.
+    """
 
     format: Literal["neurofm-model"] = "neurofm-model"
     version: int = VERSION
     model: Annotated[ModelConfig, BeforeValidator(_model_config)]
     channels: tuple[str, ...] = ()
+    positions: tuple[Position | None, ...] = ()
+    estimated: tuple[str, ...] = ()
     sfreq: float = 0
+    step: int | None = None
     head: Head | None = None
     seen: Seen = Seen()
 
@@ -86,4 +100,8 @@ class Card(Settings):
         assert self.head is not None
         task, recipe = self.head.task, self.model.recipe
         facts = self.channels, self.sfreq, self.head.n_times, tuple(task.classes or ())
-        return Context(*facts, task.paradigm, len(recipe.bands), recipe.band, seed, fold_seed)
+        places = self.positions or tuple(
+            standard_positions().get(name, (0.0, 0.0, 0.0)) for name in self.channels
+        )
+        bands = len(recipe.bands), recipe.band
+        return Context(*facts, task.paradigm, *bands, seed, fold_seed, places)

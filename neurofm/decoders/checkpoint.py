@@ -3,7 +3,8 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
@@ -16,15 +17,17 @@ from neurofm.decoders import hub
 from neurofm.decoders.card import VERSION, Card, Seen
 from neurofm.decoders.config import NetworkConfig
 from neurofm.errors import DamagedError, InputError, check_version
-from neurofm.files import atomic, remove
+from neurofm.files import atomic, file_digest
 from neurofm.models.bfm.config import BFMConfig
+from neurofm.outputs import holds, remove_folder
 from neurofm.settings import resolve
 from neurofm.signal import Array
 from neurofm.text import read_text
 
-MODEL_FOLDER = "model"
+MODEL_FOLDER, STATE = "model", "last.ckpt"
 CARD, WEIGHTS, TORCH_WEIGHTS = "config.json", "model.safetensors", "pytorch_model.bin"
 _DIGEST = "weights_sha256"
+is_resume_state = holds(rb"\APK.*\0neurofm.{1,64}\0identity", within=2**24)
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Checkpoint:
         source: Finds it again from any folder.
         maker: Whose names its weights have: ours, those of Neuro-GPT's authors, or a T5's.
         expected: The hash that its weights were saved with, if that is known.
+        loaded: The weights of a resume state, read at once, since its run may replace the file.
     """
 
     source: str
@@ -42,12 +46,15 @@ class Checkpoint:
     card: Card
     maker: Literal["neurofm", "neurogpt", "t5"] = "neurofm"
     expected: str | None = None
+    loaded: dict[str, Array] | None = field(default=None, repr=False, compare=False)
 
     @property
     def folder(self) -> Path:
         return self.file.parent
 
     def arrays(self) -> dict[str, Array]:
+        if self.loaded is not None:
+            return self.loaded
         if self.maker != "neurofm":
             from neurofm.decoders.foreign import converted_weights
 
@@ -63,40 +70,66 @@ class Checkpoint:
     @cached_property
     def digest(self) -> str:
         """A hash of the weights."""
-        return file_digest(self.file)
+        if self.loaded is None:
+            return file_digest(self.file)
+        return self.expected or hashlib.sha256(_serialised(self.loaded)).hexdigest()
 
     def damaged(self, cause: str) -> DamagedError:
         return DamagedError(f"{self.file} is damaged: {cause}. Restore it from a copy.")
 
 
-def file_digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 def save_checkpoint(folder: Path, card: Card, arrays: Mapping[str, Array]) -> None:
     if any(not isinstance(each, np.ndarray) for each in arrays.values()):
         raise InputError("Your own estimator can be scored, but not saved.")
-    weights = save({name: np.asarray(each, order="C") for name, each in arrays.items()})
-    values = {**card.model_dump(mode="json"), _DIGEST: hashlib.sha256(weights).hexdigest()}
+    weights = _serialised(arrays)
+    values = {
+        **card.model_dump(mode="json"),
+        "version": VERSION,
+        _DIGEST: hashlib.sha256(weights).hexdigest(),
+    }
     with atomic(folder) as draft:
         draft.mkdir()
         (draft / WEIGHTS).write_bytes(weights)
         (draft / CARD).write_text(json.dumps(values, indent=2) + "\n", encoding="utf-8")
-        remove(folder)
+        remove_folder(folder, MODEL_FILES)
+
+
+def _serialised(arrays: Mapping[str, Array]) -> bytes:
+    return save({name: np.asarray(each, order="C") for name, each in arrays.items()})
+
+
+def _are_saved_weights(path: Path) -> bool:
+    with suppress(InputError):
+        return path.is_file() and read_config(path.parent).get(_DIGEST) == file_digest(path)
+    return False
+
+
+MODEL_FILES = {CARD: holds(rb'"format": "neurofm-model"'), WEIGHTS: _are_saved_weights}
 
 
 def is_checkpoint(spec: str | Path) -> bool:
     path = Path(spec)
     weights = path.is_file() and path.suffix in (".bin", ".pt", ".pth", ".safetensors", ".ckpt")
-    return hub.is_name(spec) or path.is_dir() or weights
+    return hub.is_name(spec) or path.is_dir() or weights or is_resume_state(path)
 
 
 def load_checkpoint(spec: str | Path) -> Checkpoint:
     """Open a model or run folder, Neuro-GPT's published weights or a T5; here or on the Hub."""
     path, source = hub.fetch(spec), str(spec if hub.is_name(spec) else Path(spec).resolve())
-    if path.name in (WEIGHTS, "last.ckpt") and any(path.parent.glob("config.*")):
+    finished = (path.parent / MODEL_FOLDER / CARD).exists() and path.name == STATE
+    if finished or (path.name == WEIGHTS and (path.parent / CARD).exists()):
         path = path.parent
+    if (
+        (path / STATE).is_file()
+        and not (path / CARD).exists()
+        and not (path / MODEL_FOLDER).exists()
+    ):
+        path /= STATE
+    if path.is_file() and (path.suffix == ".ckpt" or is_resume_state(path)):
+        from neurofm.decoders.resume_state import model_in_file
+
+        card, arrays = model_in_file(path)
+        return Checkpoint(source, path, card, loaded=arrays)
     folder = path if (path / CARD).exists() else path / MODEL_FOLDER
     values = read_config(folder)
     if values.get("format") == "neurofm-model":
@@ -111,11 +144,14 @@ def load_checkpoint(spec: str | Path) -> Checkpoint:
         [path] if path.is_file() else [*path.glob(TORCH_WEIGHTS), *path.glob(f"*/{TORCH_WEIGHTS}")]
     )
     if theirs:
+        from neurofm.decoders.foreign import check_is_authors
+
+        check_is_authors(theirs[0])
         return Checkpoint(source, theirs[0], _authors_card(), "neurogpt")
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the path.")
     if any(path.glob("*.unfinished")):
-        raise InputError(f"The run in {path} is unfinished. Finish it with --resume.")
+        raise InputError(f"The run in {path} is unfinished, and has saved nothing yet.")
     problem = "is not a neurofm model" if values else "holds no model"
     raise InputError(f"{path} {problem}. Give a folder that pretrain or finetune wrote.")
 
@@ -124,7 +160,7 @@ def read_config(folder: Path) -> dict[str, Any]:
     """A folder's `config.json`, or nothing if it has none."""
     try:
         values = json.loads(read_text(folder / CARD)) if (folder / CARD).is_file() else {}
-    except json.JSONDecodeError as error:
+    except (json.JSONDecodeError, RecursionError) as error:
         raise DamagedError(f"{folder / CARD} is damaged: {error}. Restore a copy.") from None
     return values if isinstance(values, dict) else {}
 
@@ -149,4 +185,4 @@ def _t5_card(values: Mapping[str, Any], spec: str | Path) -> Card:
     own = {"name": Path(spec).name, "network": BFMConfig.from_t5(values, spec)}
     own |= {"recipe": values["neurofm_recipe"]} if "neurofm_recipe" in values else {}
     model = NetworkConfig.build(resolve("model", "bfm-tiny") | own, spec)
-    return Card(model=model, seen=Seen.build(values.get("neurofm_seen", {}), spec))
+    return Card(model=model, seen=Seen.build(values.get("neurofm_seen", {"unnamed": True}), spec))

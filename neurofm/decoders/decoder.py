@@ -37,6 +37,7 @@ class Core(Protocol):
     def scores(self, X: Any) -> Array: ...
     def embed(self, X: Any) -> Array: ...
     def arrays(self) -> dict[str, Array]: ...
+    def side_arrays(self) -> dict[str, Array]: ...
     def restore(self, arrays: Mapping[str, Array]) -> None: ...
 
 
@@ -117,10 +118,14 @@ class Decoder:
         return _mapped(X, [self.map], np.zeros(len(X), int)) if self.map else X
 
     def arrays(self) -> dict[str, Array]:
+        return self.core.arrays() | self.side_arrays()
+
+    def side_arrays(self) -> dict[str, Array]:
+        """All but a network's own weights."""
         own = {
             f"alignment.{k}": each for k, each in (self.map._asdict() if self.map else {}).items()
         }
-        return self.core.arrays() | own | ({} if self.bits is None else {"codes": self.bits})
+        return self.core.side_arrays() | own | ({} if self.bits is None else {"codes": self.bits})
 
     def _training_input(self, X: Any, y: Array, origins: Origins) -> tuple[Any, Array, Origins]:
         """Each session gets its own map. Until it adapts, the decoder keeps that of them all."""

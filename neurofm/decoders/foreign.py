@@ -53,6 +53,15 @@ def converted_weights(path: Path, card: Card) -> dict[str, Array]:
     return authors_weights(path, network, len(card.channels))
 
 
+def check_is_authors(path: Path) -> None:
+    """Loose weights do not describe their network, so only the authors' are taken."""
+    if not any(name.startswith("encoder.patch_embedding.") for name in load_tensors(path)):
+        raise InputError(
+            f"{path} holds weights with no settings, and is not Neuro-GPT's checkpoint. Give the "
+            "model's folder, with its config.json."
+        )
+
+
 def t5_weights(path: Path, n_tokens: int) -> dict[str, Array]:
     """A language model's vocabulary is cut to its first `n_tokens`, as transformers resizes it."""
     theirs = load_tensors(path)

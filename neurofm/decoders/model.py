@@ -5,7 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from neurofm.baselines.steps import STEPS
-from neurofm.data.cutting import complete_recipe, trial_channels
+from neurofm.data.cutting import (
+    complete_recipe,
+    estimated_channels,
+    trial_channels,
+    trial_positions,
+    within_task_band,
+)
 from neurofm.data.recording import RecordingInfo
 from neurofm.data.tasks import Task
 from neurofm.data.trials import extent
@@ -28,6 +34,7 @@ from neurofm.signal.context import LOWEST_STIMULUS, frequency
 from neurofm.signal.recipe import Recipe
 
 _N_HARMONIC_BANDS, _HIGHEST = 5, 90
+_LARGEST_BATCH = 2**24
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,14 @@ class Model:
 
     @property
     def seen(self) -> Seen:
-        return self.checkpoint.card.seen if self.checkpoint else Seen()
+        seen = self.checkpoint.card.seen if self.checkpoint else Seen()
+        outside = isinstance(self.config, NetworkConfig) and self.config.network.published_weights()
+        return seen.replace(unnamed=True) if outside else seen
+
+    @property
+    def sources(self) -> list[str]:
+        """Where its weights are read from."""
+        return [self.checkpoint.source] if self.checkpoint else []
 
     @property
     def paradigms(self) -> Sequence[str]:
@@ -63,6 +77,7 @@ class Model:
         if not isinstance(config, NetworkConfig):
             raise InputError(f"{config.name} has no pretraining. Use finetune or benchmark.")
         config.network.window_lengths()
+        recipe.check_practical(f"model {config.name}")
         if recipe.eog or not (config.network.BY_CHANNEL or (recipe.channels and recipe.sfreq)):
             raise InputError(
                 f"{config.name}'s recipe must fix `channels` and `sfreq`, with no EOG."
@@ -87,10 +102,15 @@ class Model:
         recipe = complete_recipe(config.recipe, infos)
         if config.bands and not recipe.band and not recipe.bank:
             recipe = _with_bands(recipe, config.bands, task)
+        recipe = within_task_band(recipe, task, infos)
+        recipe.check_practical(f"model {config.name}")
+        channels = trial_channels(infos[0], recipe)
         _, n_times = extent(task.window or (0, 0), closed, recipe.sfreq or 0)
         return Card(
             model=config.replace(recipe=recipe),
-            channels=trial_channels(infos[0], recipe),
+            channels=channels,
+            positions=trial_positions(channels, infos),
+            estimated=estimated_channels(recipe, infos),
             sfreq=recipe.sfreq or 0,
             head=Head(task=task, n_times=n_times),
         )
@@ -127,11 +147,22 @@ def load_model(
         defaults = checkpoint.card.model.model_dump(mode="json")
     values = merge(defaults, values)
     model = Model(config_class(values).build(values, where), checkpoint)
+    if isinstance(model.config, NetworkConfig) and given:
+        _check_batches(model.config, where)
     if checkpoint:
         _check_weights_fit(model.config, checkpoint)
         if not trust_code:
             refuse_code(import_paths(values) - import_paths(given), checkpoint.source)
     return model
+
+
+def _check_batches(config: NetworkConfig, where: str) -> None:
+    for name, schedule in (("pretraining", config.pretraining), ("finetuning", config.finetuning)):
+        if schedule.batch_size > _LARGEST_BATCH:
+            raise InputError(
+                f"{where}: {name}.batch_size is {schedule.batch_size:,}, and the limit is "
+                f"{_LARGEST_BATCH:,}."
+            )
 
 
 def _check_weights_fit(config: ModelConfig, checkpoint: Checkpoint) -> None:

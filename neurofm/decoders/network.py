@@ -91,12 +91,14 @@ class NetworkCore:
         return tokens.mT
 
     def arrays(self) -> dict[str, Array]:
+        return get_weights(self.network) | self.side_arrays()
+
+    def side_arrays(self) -> dict[str, Array]:
+        """All but the network's own weights."""
         steps = {
             f"{name}.{k}": each for name, part in self._parts() for k, each in part.arrays().items()
         }
-        return (
-            get_weights(self.network) | steps | ({"whitener": self.whitener} if self.before else {})
-        )
+        return steps | ({"whitener": self.whitener} if self.before else {})
 
     def restore(self, arrays: Mapping[str, Array]) -> None:
         set_weights(self.network, arrays)

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from neurofm.decoders.checkpoint import MODEL_FOLDER
+from neurofm.decoders.checkpoint import MODEL_FOLDER, STATE
 from neurofm.decoders.config import NetworkConfig
 from neurofm.decoders.model import Model, load_model
 from neurofm.errors import InputError, suggestion
@@ -43,7 +43,9 @@ def load_models(
         for part in (part for part in ("recipe", "pipeline") if changes.get(part)):
             log.info("The flags change the %s of %s.", part, plain.config.name)
         if plain.seen.unnamed:
-            log.warning("%s does not record whom it was fitted on. Score it on others.", spec)
+            log.warning(
+                "%s does not record whom it was fitted on. Score it on others.", plain.config.name
+            )
         used |= _keys(changes)
         models.append(load_model(spec, changes, trust_code=trust_code) if changes else plain)
     for unused in sorted(_keys(sections) - used):
@@ -125,6 +127,8 @@ def _can_pretrain(model: Model) -> bool:
 def folder_name(model: Model) -> str:
     if model.checkpoint is None:
         return model.config.name
+    if (file := model.checkpoint.file).suffix == ".ckpt" and file.name != STATE:
+        return file.stem
     folder = model.checkpoint.folder.resolve()
     return folder.parent.name if folder.name == MODEL_FOLDER else folder.name
 

@@ -13,38 +13,64 @@ from filelock import FileLock
 from neurofm.decoders.checkpoint import MODEL_FOLDER
 from neurofm.decoders.model import Model
 from neurofm.errors import InputError, joined
-from neurofm.files import Outputs, atomic, write_text
-from neurofm.reporting.page import REPORT, write_report
+from neurofm.files import TEMPORARY, atomic, file_digest
+from neurofm.outputs import Outputs
+from neurofm.reporting.page import FORMATS, REPORT, write_report
 from neurofm.reporting.sections import sections
 from neurofm.results.curves import read_curves
-from neurofm.results.tables import FILES, ROW, Tables, changed_models, read_table, write_tables
-from neurofm.settings import to_yaml
+from neurofm.results.tables import (
+    FILES,
+    LAYOUT,
+    ROW,
+    Tables,
+    changed_models,
+    read_table,
+    write_tables,
+)
+from neurofm.run_config import CONFIG, is_run_config, write_config
 from neurofm.training.tracking import Tracker
 
 log = logging.getLogger(__name__)
 
 OUTPUTS = Outputs(
     "scoring",
-    ("config.yaml", REPORT, *FILES),
-    foreign=("model", "pretrain.unfinished", "finetune.unfinished"),
+    {CONFIG: is_run_config, REPORT: FORMATS[".html"], **LAYOUT},
+    rivals=("pretrain.unfinished", "finetune.unfinished", "model/model.safetensors"),
 )
 _MOST_STEPS = 2000
 
 
-def check_nothing_is_lost(
-    folder: Path, planned: set[tuple[Any, ...]], curves: Collection[object]
-) -> None:
-    """Finished results may be extended or updated.
+class ResultsFolder:
+    """The folder that a command will write its results to, as it was when the command began.
 
-    `planned` holds the new rows' names, and `curves` the (limit, size) of their learning curves.
+    `overwrite` covers the results that were there then, and not another command's since.
     """
-    if (folder / FILES[-1]).exists():
+
+    def __init__(self, path: str | Path, *, overwrite: bool) -> None:
+        self.path, self.overwrite = Path(path), overwrite
+        OUTPUTS.check(self.path, overwrite=True)
+        self._found = self._digest()
+
+    def check_nothing_is_lost(self, rows: set[tuple[Any, ...]], curves: Collection[object]) -> None:
+        """Finished results may be extended or updated.
+
+        `rows` holds the new rows' names, and `curves` the (limit, size) of their learning curves.
+        """
+        folder, changed = self.path, self._digest() != self._found
+        if self.overwrite and not changed:
+            return
+        if not (folder / FILES[-1]).exists():
+            if not OUTPUTS.marker(folder).exists():
+                OUTPUTS.check(folder, overwrite=False)
+            return
         old = read_table(folder / FILES[-1])
-        if lost := [row for row in old[ROW].itertuples(index=False) if tuple(row) not in planned]:
+        if lost := [row for row in old[ROW].itertuples(index=False) if tuple(row) not in rows]:
+            holds = "has meanwhile been given" if changed else "already holds"
+            reuse = f" With --merge {folder}, no fit is repeated." * changed
             raise InputError(
-                f"{folder} already holds results that this run would not give, such as "
+                f"{folder} {holds} results that this run would not give, such as "
                 f"{lost[0].model} under {lost[0].protocol} on subject {lost[0].subject}. "
-                "Choose another --out, or pass --overwrite."
+                f"Choose another --out, or pass --overwrite.{reuse}"
             )
         if (learning := folder / "learning.csv").exists():
             for limit, size in read_table(learning)[["limit", "size"]].itertuples(index=False):
@@ -53,22 +79,28 @@ def check_nothing_is_lost(
                         f"{folder} holds a learning curve at {size} {limit}, which this run would "
                         "not give. Ask for it again, choose another --out, or pass --overwrite."
                     )
-    elif not OUTPUTS.marker(folder).exists():
-        OUTPUTS.check(folder, overwrite=False)
 
+    def write(self, tables: Tables, arguments: Mapping[str, Any]) -> None:
+        """The last jobs of an array may end together, so each waits its turn."""
+        folder = self.path
+        folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(folder / f"{TEMPORARY}results.lock"):
+            OUTPUTS.check(folder, overwrite=True)
+            points = tables.get("learning", pd.DataFrame(columns=["limit", "size"]))
+            self.check_nothing_is_lost(
+                set(tables["results"][ROW].itertuples(index=False, name=None)),
+                set(zip(points["limit"], points["size"], strict=True)),
+            )
+            if self._digest() and not (self.overwrite and self._digest() == self._found):
+                _keep_if_changed(folder, tables["results"])
+            with OUTPUTS.claim(folder, overwrite=True):
+                write_config(folder, arguments)
+                write_report(tables, folder / REPORT)
+                write_tables(tables, folder)
 
-def write_folder(
-    folder: Path, tables: Tables, arguments: Mapping[str, Any], *, overwrite: bool
-) -> None:
-    """The last jobs of an array may end together, so each waits its turn."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder / ".results.lock"):
-        if not overwrite and (folder / FILES[-1]).exists():
-            _keep_if_changed(folder, tables["results"])
-        with OUTPUTS.claim(folder, overwrite=True):
-            write_text(folder / "config.yaml", to_yaml(arguments))
-            write_report(tables, folder / REPORT)
-            write_tables(tables, folder)
+    def _digest(self) -> str | None:
+        results = self.path / FILES[-1]
+        return file_digest(results) if results.is_file() else None
 
 
 def _keep_if_changed(folder: Path, results: pd.DataFrame) -> None:

@@ -40,8 +40,10 @@ def make_folds(
     folds = [
         Fold(_rows(table, train), _rows(table, test)) for train, test in protocol.split(request)
     ]
+    if protocol.causal and (request.tested["turn"] != request.tested["unit"]).any():
+        raise InputError("its trials are stored sorted by class, so there is no order to replay")
     if protocol.in_time:
-        folds = [fold._replace(train=_ended_before(trials, fold)) for fold in folds]
+        folds = [fold._replace(train=_clear_of_test(trials, fold)) for fold in folds]
     if protocol.in_time or protocol.name == "first-sessions":
         _tell_order(request.tested)
     if protocol.name == "predefined":
@@ -54,7 +56,7 @@ def calibrated(fold: Fold, trials: Trials, count: int | None) -> Fold:
 
     By default, that is their first session, or its first quarter if they have only one.
     """
-    parts = []
+    parts, lacking = [], set()
     _tell_order(trials.table.iloc[fold.test])
     for subject, rows in trials.table.iloc[fold.test].groupby("subject"):
         units = trials.in_order(rows).drop_duplicates("unit")
@@ -66,6 +68,10 @@ def calibrated(fold: Fold, trials: Trials, count: int | None) -> Fold:
                 f"{size or 'some'} and to score the rest. Change --calibration"
             )
         parts.append(units[:size])
+        if units["y"][:size].nunique() < units["y"].nunique():
+            lacking.add(subject)
+    if lacking:
+        log.warning("The calibration trials of %s lack a class.", joined(sorted(lacking, key=str)))
     calibration, same = _rows(trials.table, pd.concat(parts)), _identities(trials)
     test = fold.test[~np.isin(same[fold.test], same[calibration])]
     subjects = trials.table["subject"].to_numpy()
@@ -118,6 +124,12 @@ def _check_both_classes(test: pd.DataFrame) -> None:
 
 
 def _tell_order(rows: pd.DataFrame) -> None:
+    if len(resorted := rows["subject"][rows["turn"] != rows["unit"]].unique()):
+        log.warning(
+            "The trials of subject %s are stored sorted by class, so their order in time is not "
+            "known. Their first trials are taken as the first of each class.",
+            joined(resorted),
+        )
     orders = {tuple(own.unique()) for _, own in rows.groupby("subject")["session"]}
     if unsure := sorted(order for order in orders if not is_numbered(order)):
         log.warning(
@@ -128,8 +140,8 @@ def _tell_order(rows: pd.DataFrame) -> None:
 
 
 def _tell_overlap(table: pd.DataFrame, fold: Fold) -> None:
-    train, test = (set(table["subject"].to_numpy()[rows]) for rows in (fold.train, fold.test))
-    if both := sorted(train & test):
+    test = table.iloc[fold.test]
+    if both := sorted(set(test["subject"][test["person"].isin(table["person"].iloc[fold.train])])):
         log.warning("Both splits have %s, so those scores are not on new people.", joined(both))
 
 
@@ -137,14 +149,16 @@ def _rows(table: pd.DataFrame, units: pd.DataFrame) -> Array:
     return np.flatnonzero(table["unit"].isin(units["unit"]))
 
 
-def _ended_before(trials: Trials, fold: Fold) -> Array:
-    """Leaves out the training trials whose window reaches into the first test trial's."""
-    train, first = trials.table.iloc[fold.train], trials.table.iloc[fold.test[0]]
-    _, length = trials.extent(trials.infos[first["recording"]].sfreq)
-    overlaps = (train["recording"] == first["recording"]) & (
-        train["onset"] + length > first["onset"]
-    )
-    return fold.train[~overlaps.to_numpy()]
+def _clear_of_test(trials: Trials, fold: Fold) -> Array:
+    """Leaves out the training trials whose window reaches into a test trial's."""
+    recordings, onsets = (trials.table[name].to_numpy() for name in ("recording", "onset"))
+    overlaps = np.zeros(len(fold.train), bool)
+    for position in np.intersect1d(recordings[fold.train], recordings[fold.test]):
+        _, length = trials.extent(trials.infos[position].sfreq)
+        tested = onsets[fold.test[recordings[fold.test] == position]]
+        low, high = (np.searchsorted(tested, onsets[fold.train] + n) for n in (1 - length, length))
+        overlaps |= (recordings[fold.train] == position) & (low < high)
+    return fold.train[~overlaps]
 
 
 def _identities(trials: Trials) -> Array:

@@ -85,6 +85,10 @@ def forecast_tables(
         quantiles = forecaster.predict(own.contexts, horizon, seed)
         seconds = (time.perf_counter() - began) / len(quantiles)
         results = pd.DataFrame(_session_rows(own, quantiles, _wholly_seen(forecaster, items)))
+        if forecaster.kind == "pretrained" and (
+            not forecaster.model or forecaster.model.seen.unnamed
+        ):
+            results["subject_seen"] = [seen or None for seen in results["subject_seen"]]
         by_step = [forecast_scores(quantiles[:, k], own.truth[:, k]) for k in range(horizon)]
         tables = {
             "results": results.assign(predict_seconds=seconds, kind=forecaster.kind),
@@ -127,8 +131,7 @@ def _wholly_seen(forecaster: Forecaster, items: Sequence[Item]) -> set[tuple[str
         return set()
     seen = forecaster.model.seen
     whole = [item for item in items if item.fingerprint not in seen.starts]
-    datasets = {item.dataset for item in whole}
-    return {(d, who) for d in datasets for who in seen.among(i for i in whole if i.dataset == d)}
+    return {(item.dataset, item.subject) for item in seen.among(whole)}
 
 
 def _session_rows(

@@ -11,16 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import xxhash
 
-from neurofm.data.selection import Item, is_test, without_people
+from neurofm.data.selection import Item, is_test, is_validation, without_people
 from neurofm.decoders import hub
 from neurofm.decoders.card import Card
-from neurofm.decoders.checkpoint import Checkpoint, file_digest, weights_file
+from neurofm.decoders.checkpoint import Checkpoint, weights_file
 from neurofm.decoders.config import ClassicalConfig, NetworkConfig
 from neurofm.decoders.model import Model
 from neurofm.errors import InputError
 from neurofm.evaluation.design import Condition
 from neurofm.evaluation.folds import Fold
 from neurofm.evaluation.plan import Plan
+from neurofm.files import file_digest
 from neurofm.imports import source_digest
 from neurofm.settings import import_paths
 from neurofm.signal.recipe import Recipe
@@ -38,6 +39,7 @@ class Job:
         finetune: It takes the calibration trials after the others.
         swap: It is trained under its own recipe, and then decodes under the causal form.
         pretraining: The recordings to pretrain on first, and the recipe for them.
+        code: A hash of neurofm's methods, and of the code and weights that the model names.
     """
 
     key: str
@@ -51,6 +53,7 @@ class Job:
     finetune: bool = False
     swap: bool = False
     pretraining: tuple[list[Item], Recipe] | None = None
+    code: str = ""
 
 
 class Slot(NamedTuple):
@@ -69,6 +72,7 @@ def slots(plan: Plan, n_seeds: int, fold_seed: int, energy: str | None) -> Itera
     code = [source_digest(f"neurofm.{name}", whole=False) for name in _METHODS]
     for name, card in plan.cards.items():
         outside = _outside(plan.contenders[name].model) if isinstance(card, Card) else []
+        version = xxhash.xxh3_128_hexdigest(f"{code}{outside}".encode())
         for condition in plan.conditions:
             for (number, fold), seed in product(enumerate(condition.folds), range(n_seeds)):
                 if isinstance(card, str):
@@ -77,8 +81,8 @@ def slots(plan: Plan, n_seeds: int, fold_seed: int, energy: str | None) -> Itera
                 job = _job(plan, name, card, condition, fold, (seed, fold_seed))
                 data = [xxhash.xxh3_128_hexdigest(digests[rows].tobytes()) for rows in fold]
                 data += map(recordings, job.pretraining[0] if job.pretraining else ())
-                key = xxhash.xxh3_128_hexdigest(f"{job.key}{code}{outside}{data}{energy}".encode())
-                yield Slot(name, condition, number, seed, replace(job, key=key))
+                key = xxhash.xxh3_128_hexdigest(f"{job.key}{version}{data}{energy}".encode())
+                yield Slot(name, condition, number, seed, replace(job, key=key, code=version))
 
 
 def row_names(plans: Sequence[Plan], n_seeds: int) -> set[tuple[Any, ...]]:
@@ -107,7 +111,9 @@ def _job(
         condition.finetune and bool(config.schedule),
         condition.protocol.causal == "test" and card.causal() != card,
     )
-    settings = card.model_dump_json(exclude={"model": {"name"}, "head": {"task": {"name"}}})
+    settings = card.model_dump_json(
+        exclude={"model": {"name"}, "estimated": True, "head": {"task": {"name"}}}
+    )
     key = json.dumps([settings, how, uses])
     pretraining = (_unscored(plan, fold), model.config.recipe) if pretrain else None
     return Job(key, card, model.checkpoint, fold, *how, *uses, pretraining)
@@ -126,10 +132,12 @@ def _outside(model: Model) -> list[str]:
 
 
 def _unscored(plan: Plan, fold: Fold) -> list[Item]:
-    """The recordings of everyone whom the fold does not score, apart from any test split."""
+    """The recordings of everyone whom the fold does not score, if they are for training."""
     positions = plan.trials.table["recording"].iloc[fold.test].unique()
     others = without_people(plan.items, [plan.trials.items[n] for n in positions])
-    if not (items := [item for item in others if not is_test(item.split)]):
+    if not (
+        items := [item for item in others if not (is_test(item.split) or is_validation(item.split))]
+    ):
         raise InputError(
             "--pretrain needs subjects whom a fold does not score, and there are none."
         )

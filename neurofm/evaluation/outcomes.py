@@ -34,7 +34,7 @@ class Outcomes:
         self.folder = results_folder / FITS
 
     def save(self, key: str, outcome: Outcome | str) -> None:
-        """Text is why the job failed. A rerun tries it again."""
+        """Text is a line on why the job failed, and perhaps a traceback. A rerun tries again."""
         if isinstance(outcome, str):
             write_text(self._path(key, "failed"), outcome)
             return
@@ -52,10 +52,16 @@ class Outcomes:
                 )
         except FileNotFoundError:
             failed = self._path(key, "failed")
-            return failed.read_text("utf-8") if failed.exists() else None
+            return failed.read_text("utf-8").partition("\n")[0] if failed.exists() else None
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
             log.warning("%s is damaged, so that fold is fitted again.", self._path(key))
             return None
+
+    def tracebacks(self, keys: Iterable[str]) -> dict[str, Path]:
+        """By the line on why it failed, the file of a job that also has a traceback."""
+        paths = (path for key in keys if (path := self._path(key, "failed")).exists())
+        parts = {path: path.read_text("utf-8").partition("\n") for path in paths}
+        return {line: path for path, (line, _, rest) in parts.items() if rest}
 
     def gather(self, keys: Iterable[str], others: Sequence[Path]) -> None:
         """Copy in what other benchmarks' folders have finished."""

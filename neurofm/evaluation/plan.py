@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from neurofm.data.codes import code_bits
 from neurofm.data.cutting import check_recipe, complete_recipe
+from neurofm.data.people import people_of, warn_of_similar_ids
 from neurofm.data.selection import Item, check_known
 from neurofm.data.tasks import Task
 from neurofm.data.trials import Trials, find_trials
@@ -54,6 +55,9 @@ def make_plans(
     ]
     if "cross-dataset" in design.protocols:
         groups.append((items, ["cross-dataset"]))
+    known = (each.model.seen.subjects.items() for each in contenders.values())
+    seen_ids = [(corpus, id_) for own in known for corpus, ids in own for id_ in ids]
+    warn_of_similar_ids([*seen_ids, *((item.corpus, item.subject) for item in items)])
     found = [_trials(members, task, named=len(datasets) > 1) for members, _ in groups]
     everyone = {subject for trials in found for subject in trials.table["subject"]}
     check_known("subject with trials", test_subjects or (), everyone)
@@ -127,9 +131,8 @@ def _tested(trials: Trials, conditions: Sequence[Condition]) -> set[str]:
 
 
 def _seen(contender: Contender, items: Sequence[Item]) -> set[str]:
-    corpora = {item.corpus for item in items}
-    among = contender.model.seen.among
-    return {f"{c}/{who}" for c in corpora for who in among(i for i in items if i.corpus == c)}
+    people = dict(zip(items, people_of(items), strict=True))
+    return {"/".join(people[item]) for item in contender.model.seen.among(items)}
 
 
 def _cards(

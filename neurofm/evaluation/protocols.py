@@ -3,6 +3,7 @@
 Each splits units, which are trials, or the windows of one recording or of one c-VEP trial.
 """
 
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
@@ -16,9 +17,12 @@ from sklearn.model_selection import (
     StratifiedShuffleSplit,
 )
 
-from neurofm.data.selection import is_test
+from neurofm.data.selection import is_test, warn_of_unknown_splits
+from neurofm.data.splits import validation_split
 from neurofm.data.trials import Trials
 from neurofm.errors import InputError, suggestion
+
+log = logging.getLogger(__name__)
 
 Splits = Iterator[tuple[pd.DataFrame, pd.DataFrame]]
 
@@ -112,11 +116,18 @@ def _cross_subject(request: Request) -> Splits:
         splits = splitter.split(tested, tested["y"], pd.factorize(tested["subject"])[0])
         parts = [tested.iloc[test] for _, test in splits if len(test)]
     for test in parts:
-        yield units[~units["subject"].isin(test["subject"])], test
+        scored = units["subject"].isin(test["subject"]) | units["person"].isin(test["person"])
+        if scored.all():
+            raise InputError("its subjects share recordings, and so are all one person")
+        yield units[~scored], test
 
 
 def _predefined(request: Request) -> Splits:
     train = request.units[~request.units["split"].map(is_test)]
+    if (marked := validation_split(train)).any():
+        log.info("predefined leaves the %d trials of the validation split out.", marked.sum())
+        train = train[~marked]
+    warn_of_unknown_splits(train["split"])
     test = request.tested[request.tested["split"].map(is_test)]
     if train.empty or test.empty:
         raise InputError(

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import traceback
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
@@ -18,7 +19,7 @@ from neurofm.data.trials import Trials
 from neurofm.decoders.checkpoint import MODEL_FOLDER, Checkpoint, load_checkpoint
 from neurofm.decoders.config import ClassicalConfig
 from neurofm.decoders.model import Model
-from neurofm.errors import DamagedError, InputError
+from neurofm.errors import DamagedError, InputError, summary
 from neurofm.evaluation.energy import measuring
 from neurofm.evaluation.fitting import fit_and_predict
 from neurofm.evaluation.jobs import Job, Slot
@@ -88,8 +89,9 @@ def _attempt(job: Job, batch: Batch, folder: Path, energy: str | None) -> Outcom
     except DamagedError:
         raise
     except Exception as error:  # a user's own model may fail in any way
-        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-        return kind + " ".join(str(error).split())[:500]
+        if isinstance(error, InputError):
+            return " ".join(str(error).split())[:500]
+        return f"{summary(error)}\n\n{traceback.format_exc()}"
 
 
 def _recordings(trials: Trials, job: Job) -> Array:
@@ -116,7 +118,7 @@ def _pretrained(job: Job, folder: Path) -> Checkpoint | None:
     if job.pretraining is None:
         return None
     from neurofm.training.hardware import Hardware
-    from neurofm.training.pretraining import Pretraining, gather_corpora
+    from neurofm.training.pretraining import Pretraining, gather_corpora, pretrained_card
     from neurofm.training.run import Run
     from neurofm.training.tracking import Tracker
 
@@ -126,16 +128,18 @@ def _pretrained(job: Job, folder: Path) -> Checkpoint | None:
     settings = config.model_dump(mode="json", include={"network", "recipe", "pretraining"})
     start = job.checkpoint and job.checkpoint.digest
     identity = {"model": settings, "init": start, "data": content_digest(items), "seed": job.seed}
+    identity["code"] = job.code
     out = folder / f"pretrain-{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]}"
-    run = Run(out, "pretrain", identity, hardware, Tracker(), resume=True)
+    card = pretrained_card(config, model.seen, items)
+    run = Run(out, "pretrain", identity, card, hardware, Tracker(), resume=True)
     folder.mkdir(parents=True, exist_ok=True)
     with FileLock(out.with_suffix(".lock")):
-        if run.check(None):
+        if run.check():
             stores = list(dict.fromkeys(item.store for item in items))
             corpora = gather_corpora(
                 stores, None, items, [], recipe, hardware.cache(None), hardware
             )
             training = Pretraining(config, corpora, job.seed, job.checkpoint)
             with run.open(identity):
-                run.save(training.card(model.seen, items), training.fit(run), as_artifact=False)
+                run.save(training.fit(run))
     return load_checkpoint(out / MODEL_FOLDER)

@@ -5,6 +5,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ import pandas as pd
 import xxhash
 from scipy.special import softmax
 
+from neurofm.data.cutting import estimated_channels
 from neurofm.data.trials import Trials
+from neurofm.decoders.card import Card
 from neurofm.errors import InputError
 from neurofm.evaluation.design import Condition
 from neurofm.evaluation.jobs import Job, Slot
@@ -30,8 +33,11 @@ _NEED_EVERY_CLASS = ("balanced_accuracy", "kappa", "itr")
 
 
 def benchmark_tables(
-    slots: Mapping[Plan, Sequence[Slot]], outcomes: Mapping[str, Outcome | str]
+    slots: Mapping[Plan, Sequence[Slot]],
+    outcomes: Mapping[str, Outcome | str],
+    tracebacks: Mapping[str, Path],
 ) -> Tables:
+    """`tracebacks` has the file that tells more of each error that is not neurofm's own."""
     parts = []
     for plan, own in slots.items():
         parts.append(_fold_tables(plan))
@@ -41,6 +47,8 @@ def benchmark_tables(
                 parts.append(_model_tables(plan, [fit for fit in fits if fit[0].seed == seed]))
     tables = joined_tables(parts)
     errors = tables["results"].query("error != ''").drop_duplicates("model")
+    more = {error: f"{error}. The traceback is in {path}." for error, path in tracebacks.items()}
+    errors = errors.replace({"error": more})
     if tables["results"]["score"].isna().all():
         raise InputError(
             " ".join(f"{row.model} failed: {row.error}" for row in errors.itertuples())
@@ -95,6 +103,7 @@ def _session_rows(plan: Plan, fits: Fits) -> Iterator[dict[str, Any]]:
     )
     metric = "accuracy" if one_sided else main_metric(len(trials.classes))
     guessing = _majority_share(trials, np.concatenate(list(rows.values()))) if one_sided else None
+    unknown = plan.contenders[slot.model].model.seen.unnamed
     for who, parts in sessions.items():
         first = table.iloc[rows[who][0]]
         scores = _scores(trials, slot.condition, [(*fits[n], at) for n, at in parts], metric)
@@ -108,11 +117,22 @@ def _session_rows(plan: Plan, fits: Fits) -> Iterator[dict[str, Any]]:
             ),
             "chance": guessing or chance(y[np.unique(rows[who])], metric),
             "kind": plan.contenders[slot.model].kind,
-            "n_channels": 0 if isinstance(card, str) else len(card.channels),
-            "subject_seen": first["person"] in plan.seen[slot.model],
+            **_channel_counts(card, trials, rows[who]),
+            "subject_seen": first["person"] in plan.seen[slot.model]
+            or (None if unknown else False),
             "simulated": trials.infos[first["recording"]].simulated,
             "folds": _digest(trials, [folds[n] for n, _ in parts]),
         }
+
+
+def _channel_counts(card: Card | str, trials: Trials, rows: Array) -> dict[str, int]:
+    """How many channels a model takes, and how many of those these trials did not measure."""
+    if isinstance(card, str):
+        return {"n_channels": 0}
+    positions = np.unique(trials.table["recording"].to_numpy()[rows])
+    estimated = len(estimated_channels(card.model.recipe, (trials.infos[n] for n in positions)))
+    count = len(card.channels)
+    return {"n_channels": count, "n_measured": count - estimated, "n_estimated": estimated}
 
 
 def _majority_share(trials: Trials, rows: Array) -> float:

@@ -10,11 +10,16 @@ import pandas as pd
 from neurofm.errors import InputError
 from neurofm.files import atomic
 from neurofm.inference.windows import Windows
+from neurofm.outputs import holds
 from neurofm.reporting.details import tsne_figure
 from neurofm.reporting.style import save_figure
 from neurofm.results.tables import write_csv
 
 _NAMES = ["path", "subject", "session", "onset", "label"]
+FORMATS = {
+    ".csv": holds(rb"\Apath,subject,session,onset,label,e0\b"),
+    ".npz": holds(rb"embeddings\.npy.*path\.npy.*onset\.npy", at_end=True),
+}
 
 
 def embedding_table(found: Iterable[Windows]) -> pd.DataFrame:

@@ -18,10 +18,19 @@ from neurofm.decoders.forecasters import load_bfm
 from neurofm.decoders.model import Model
 from neurofm.decoders.network import NetworkCore
 from neurofm.errors import InputError
-from neurofm.files import atomic, remove
+from neurofm.files import atomic
 from neurofm.imports import optional
+from neurofm.outputs import holds, remove_folder
 
 TOLERANCE = 1e-4  # on a probability
+ONNX = {
+    ".onnx": holds(rb'\A(?=.*recipe.{2,3}\{"channels": )(?=.*unit.{2}"uV")', 2**20, at_end=True)
+}
+_CHRONOS_FILES = {
+    "config.json": holds(rb'"neurofm_recipe"', 2**24),
+    "generation_config.json": holds(rb'"transformers_version"'),
+    "model.safetensors": holds(rb'"shared\.weight"', 2**20),
+}
 
 
 class _Probabilities(nn.Module):
@@ -87,7 +96,7 @@ def write_chronos(checkpoint: Checkpoint, folder: Path) -> None:
     network.t5.config.neurofm_seen = checkpoint.card.seen.model_dump(mode="json")
     with atomic(folder) as draft:
         network.t5.save_pretrained(draft)
-        remove(folder)
+        remove_folder(folder, _CHRONOS_FILES)
 
 
 def _traced(module: nn.Module, example: Tensor) -> Any:

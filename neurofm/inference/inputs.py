@@ -12,7 +12,8 @@ from einops import rearrange
 
 from neurofm.data.entry import Entry
 from neurofm.data.formats.contents import Contents, array_reader, assemble
-from neurofm.data.formats.mne_raw import raw_contents
+from neurofm.data.formats.mixed_rates import has_mixed_rates
+from neurofm.data.formats.mne_raw import file_positions, raw_contents
 from neurofm.data.formats.options import FileOptions
 from neurofm.data.recording import UNLABELLED, Event, Origin, Recording
 from neurofm.data.scan import PLAUSIBLE_MICROVOLTS, scan
@@ -67,11 +68,12 @@ def from_trials(
     The number is the time of a trial's first sample, if that is known.
     """
     if isinstance(X, list) and X and isinstance(X[0], mne.BaseEpochs):  # scikit-learn's split
-        values = np.concatenate([each.get_data(verbose="error") for each in X])
+        values = np.concatenate([_values(each) for each in X])
         X = mne.EpochsArray(values, X[0].info, tmin=X[0].tmin, verbose="error")
     if isinstance(X, mne.BaseEpochs):
-        contents = _contents(1e6 * X.get_data(verbose="error"), X.info["sfreq"], X.ch_names)
+        contents = _contents(1e6 * _values(X), X.info["sfreq"], X.ch_names)
         own = {"types": X.get_channel_types(), "bads": X.info["bads"], "mains": X.info["line_freq"]}
+        own["positions"] = file_positions(X.info)
         return _checked(Contents(**vars(contents) | own), "the Epochs"), float(X.tmin)
     X = _as_array(X)
     if sfreq is None:
@@ -82,6 +84,20 @@ def from_trials(
             f"The trials have {X.shape[1]} channels, and `channels` names {len(labels)}."
         )
     return _checked(_contents(X, sfreq, labels), "the array"), tmin
+
+
+def _values(epochs: mne.BaseEpochs) -> Array:
+    """Epochs that are not loaded yet are cut from their Raw now, and MNE may drop some."""
+    if not epochs.preload and has_mixed_rates(epochs._raw):
+        raise InputError(
+            "These Epochs would be cut from a file of mixed rates, which MNE shifts in time. Read "
+            "the file with preload=True."
+        )
+    n_events = len(epochs.events)
+    values = epochs.get_data(verbose="error")
+    if len(values) < n_events:
+        log.warning("MNE dropped %d of the %d epochs.", n_events - len(values), n_events)
+    return values
 
 
 def _as_array(X: Any) -> Array:

@@ -1,6 +1,7 @@
 """Any of braindecode's networks, by its class's name."""
 
 import warnings
+from itertools import zip_longest
 from typing import Any, Literal
 
 import numpy as np
@@ -11,7 +12,6 @@ from neurofm.models.architecture import Architecture, Strategy
 from neurofm.models.network import Whole
 from neurofm.settings import Options
 from neurofm.signal.context import Context
-from neurofm.signal.positions import standard_positions
 
 
 class BraindecodeConfig(Architecture):
@@ -34,11 +34,13 @@ class BraindecodeConfig(Architecture):
             "sfreq": context.sfreq,
             "chs_info": _channels(context),
         }
-        with warnings.catch_warnings(action="ignore"):  # each fold would repeat them
+        with warnings.catch_warnings():
             # Some networks would shrink their kernels to fit, and so be another network.
             warnings.filterwarnings("error", ".*is smaller than the minimum required")
             model = call(path, **accepted(path, facts) | self.options)
-        return Whole(model, **accepted(f"{path}.forward", {"ch_names": list(context.channels)}))
+        return Whole(
+            model, context, **accepted(f"{path}.forward", {"ch_names": list(context.channels)})
+        )
 
     def published_weights(self) -> str | None:
         return self.weights
@@ -46,8 +48,8 @@ class BraindecodeConfig(Architecture):
 
 def _channels(context: Context) -> list[dict[str, Any]]:
     """As in MNE's `info["chs"]`, for the networks that go by name or by position."""
-    places = standard_positions()
+    rows = zip_longest(context.channels, context.positions)
     return [
-        {"ch_name": name, "kind": 2, "loc": np.pad(places.get(name, (0.0, 0.0, 0.0)), (0, 9))}
-        for name in context.channels * context.n_bands
+        {"ch_name": name, "kind": 2, "loc": np.pad(place or [np.nan] * 3, (0, 9))}
+        for name, place in list(rows) * context.n_bands
     ]

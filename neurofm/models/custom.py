@@ -29,7 +29,7 @@ class CustomConfig(Architecture):
         facts = {"n_chans": context.n_chans, "sfreq": context.sfreq, "n_times": context.n_times}
         given = accepted(self.type, {**facts, "n_outputs": len(context.classes)})
         module = build_module(self.type, **given | self.options)
-        return Whole(module) if "n_outputs" in given else PooledClassifier(module, context)
+        return Whole(module, context) if "n_outputs" in given else PooledClassifier(module, context)
 
     def backbone(self, n_chans: int, sfreq: float) -> nn.Module:
         facts = {"n_chans": n_chans, "sfreq": sfreq, "n_times": self.window_samples}

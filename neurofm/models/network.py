@@ -1,10 +1,17 @@
 """The interface of a network that classifies trials."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
+from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+from torch.nn.utils import parametrize
+
+from neurofm.errors import InputError
+from neurofm.signal.context import Context
 
 
 class Network(nn.Module):
@@ -39,7 +46,8 @@ class Network(nn.Module):
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode and not self.frozen)
-        self.head.train(mode)
+        if self.frozen:
+            self.head.train(mode)
         return self
 
     @torch.no_grad()
@@ -56,19 +64,51 @@ class Network(nn.Module):
 
 
 class Whole(Network):
-    """A module that gives logits by itself. Its last layer counts as the head."""
+    """A module that gives logits by itself. The layer that computes them counts as its head."""
 
-    def __init__(self, model: nn.Module, **arguments: object) -> None:
+    def __init__(self, model: nn.Module, context: Context, **arguments: object) -> None:
         """`arguments` go to its every call."""
         super().__init__()
         self.model, self.arguments = model, arguments
+        named = getattr(model, "final_layer", None)  # braindecode's convention
+        found = isinstance(named, nn.Module) and list(named.parameters())
+        self._head_name = "final_layer" if found else self._find_head(context)
 
     @property
     def head(self) -> nn.Module:  # type: ignore[override]
-        named = getattr(self.model, "final_layer", None)  # braindecode's convention
-        if isinstance(named, nn.Module) and list(named.parameters()):
-            return named
-        return [each for each in self.model.modules() if list(each.parameters(recurse=False))][-1]
+        if self._head_name is None:
+            raise InputError(
+                f"No layer of {type(self.model).__name__} gives its logits, so it has no head to "
+                "train alone or to embed at. Name that layer `final_layer`."
+            )
+        return self.model.get_submodule(self._head_name)
+
+    def body_names(self) -> tuple[str, ...]:
+        return tuple(self.state_dict()) if self._head_name is None else super().body_names()
+
+    @torch.no_grad()
+    def _find_head(self, context: Context) -> str | None:
+        """The last layer to run that has a matrix, gives a value a class, and reaches the logits.
+
+        The order in which layers were registered says nothing of that.
+        """
+        trials, ran = torch.ones(2, context.n_chans, context.n_times), list[str]()
+
+        def note(name: str, _: nn.Module, __: object, output: object) -> None:
+            if isinstance(output, Tensor) and len(context.classes) in output.shape[1:]:
+                ran.append(name)
+
+        with ExitStack() as hooks, torch.random.fork_rng([]):
+            for name, layer in self.model.eval().named_modules():
+                if name and _has_matrix(layer):
+                    hooks.enter_context(layer.register_forward_hook(partial(note, name)))
+            self(trials)
+            for name in ran[::-1]:
+                layer = self.model.get_submodule(name)
+                with layer.register_forward_hook(lambda _, __, output: output * torch.nan):
+                    if self(trials).isnan().any():
+                        return name
+        return None
 
     def forward(self, trials: Tensor, origins: Tensor | None = None) -> Tensor:
         return self.model(trials, **self.arguments)
@@ -91,6 +131,13 @@ def blocks(network: nn.Module) -> list[nn.Module]:
     lists = (module for module in network.modules() if isinstance(module, nn.ModuleList))
     found = (block for each in lists for block in each if not isinstance(block, nn.ModuleList))
     return [block for block in dict.fromkeys(found) if list(block.parameters())]
+
+
+def _has_matrix(layer: nn.Module) -> bool:
+    if isinstance(layer, parametrize.ParametrizationList):
+        return False
+    weights = layer.parameters(recurse=parametrize.is_parametrized(layer))
+    return any(is_lazy(weight) or weight.ndim > 1 for weight in weights)
 
 
 def _is_batch_norm(module: nn.Module) -> bool:

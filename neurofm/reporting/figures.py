@@ -101,7 +101,8 @@ def cost_figure(found: Sequence[Comparison]) -> Figure:
         scores, seconds = each.mean("score"), each.mean("fit_seconds").clip(lower=1e-3)
         colours = [KIND_COLOURS[each.kinds[name]] for name in scores.index]
         by_time.scatter(seconds, scores, c=colours, s=20)
-        by_channels.scatter(each.mean("n_channels"), scores, c=colours, s=20)
+        measured = each.mean("n_measured" if "n_measured" in each.rows else "n_channels")
+        by_channels.scatter(measured, scores, c=colours, s=20)
         quickest_yet = seconds <= seconds.cummin()  # no better model is also quicker
         for name in scores.index[quickest_yet | (len(scores) <= 6)] if len(found) == 1 else ():
             by_time.annotate(
@@ -114,7 +115,7 @@ def cost_figure(found: Sequence[Comparison]) -> Figure:
         10 ** np.floor(np.log10(by_time.get_xlim()[0])),
         10 ** np.ceil(np.log10(2 * by_time.get_xlim()[1])),
     )
-    by_channels.set(xlabel="channels", xlim=(0, 1.1 * by_channels.get_xlim()[1]))
+    by_channels.set(xlabel="measured channels", xlim=(0, 1.1 * by_channels.get_xlim()[1]))
     _kind_legend(figure, {name: kind for each in found for name, kind in each.kinds.items()})
     return figure
 

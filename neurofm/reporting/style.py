@@ -12,13 +12,19 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from neurofm.files import atomic
+from neurofm.outputs import holds
 
 P = ParamSpec("P")
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#777777"
 KIND_COLOURS = {"classical": BLUE, "network": "#2a8c5a", "pretrained": ORANGE}
 WIDTH = 8.5
-IMAGE_SUFFIXES = (".png", ".pdf", ".svg")
+# Version 1 signed no figure. Those are known by their resolution or their width.
+IMAGE_FORMATS = {
+    ".png": holds(rb"Software\0neurofm|Software\0Matplotlib.*pHYs\0\0\x13\xfe"),
+    ".pdf": holds(rb"/Creator \(neurofm|/MediaBox \[ 0 0 (936|612 288) .*Matplotlib", 2**26),
+    ".svg": holds(rb'<dc:title>neurofm|width="(936pt|612pt" height="288pt)".*Matplotlib'),
+}
 
 _STYLE: Any = {
     "text.parse_math": False,  # a user's `$` stays a dollar
@@ -50,7 +56,9 @@ def panels(count: int, columns: int, height: float, **options: Any) -> tuple[Fig
 
 def save_figure(figure: Figure, path: Path) -> None:
     with matplotlib.rc_context(_STYLE), atomic(path) as draft:
-        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=130)
+        kind = path.suffix[1:].lower()
+        maker = {"Software" if kind == "png" else "Creator": "neurofm"}
+        figure.savefig(draft, format=kind, dpi=130, metadata=maker)
 
 
 def data_uri(figure: Figure) -> str:

@@ -22,6 +22,8 @@ _MEASURES = {
     "recording_kappa": "kappa, of recordings",
     "median_error": "error of the median",
     "coverage": "80% coverage",
+    "n_measured": "channels measured",
+    "n_estimated": "estimated",
     "decision_seconds": "decides in (s)",
     "fit_seconds": "fit (s)",
     "predict_seconds": "predict a trial (s)",
@@ -57,7 +59,7 @@ def score_table(comparison: Comparison, *, subjects: bool) -> pd.DataFrame:
         rest = {n: _cells(scores[n]) + seen[n].map({True: "*", False: ""}) for n in scores}
     else:
         rest = {
-            title: _cells(comparison.mean(name))
+            title: _cells(comparison.mean(name), counts=name.startswith("n_"))
             for name, title in _MEASURES.items()
             if name in comparison.rows
         }
@@ -149,6 +151,7 @@ def _rows(table: pd.DataFrame) -> list[list[object]]:
     return [["", *table.columns], *(list(row) for row in table.itertuples())]
 
 
-def _cells(values: "pd.Series[float]") -> "pd.Series[str]":
-    cells = ["" if pd.isna(value) else number(value) for value in values]
+def _cells(values: "pd.Series[float]", *, counts: bool = False) -> "pd.Series[str]":
+    show = "{:.4g}".format if counts else number
+    cells = ["" if pd.isna(value) else show(value) for value in values]
     return pd.Series(cells, values.index, dtype=str)

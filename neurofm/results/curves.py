@@ -8,8 +8,10 @@ from pathlib import Path
 import pandas as pd
 
 from neurofm.files import write_text
+from neurofm.outputs import holds
 
 METRICS = "metrics.csv"
+is_metrics = holds(rb"\Astep(\n\Z|,accuracy\r?\n1,\S+\s*\Z|,[^\n]*,samples_per_second,data_wait\b)")
 Row = Mapping[str, float]
 
 
@@ -22,7 +24,7 @@ class MetricsFile:
 
     def rows(self) -> list[dict[str, float]]:
         """A line that a kill cut short is left out."""
-        text = self.path.read_text().rpartition("\n")[0] if self.path.exists() else ""
+        text = self.path.read_text("utf-8").rpartition("\n")[0] if self.path.exists() else ""
         rows = csv.DictReader(io.StringIO(text))
         return [{name: float(cell) for name, cell in row.items() if cell} for row in rows]
 

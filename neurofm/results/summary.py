@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import kendalltau
 
+from neurofm.errors import joined
 from neurofm.results import statistics
 from neurofm.results.tables import SETTING
 
@@ -90,6 +91,7 @@ class Comparison:
     def caveats(self) -> list[str]:
         """What a reader must know before believing the scores."""
         rows = self.rows
+        unknown = rows["model"][rows["subject_seen"].isna()].unique()
         notes = {
             "The data is simulated. These scores say nothing about real EEG.": rows[
                 "simulated"
@@ -97,6 +99,8 @@ class Comparison:
             "* The model's checkpoint has seen this subject, so the score is not a fair one.": (
                 rows["subject_seen"].any()
             ),
+            f"Nobody knows whom the weights of {joined(unknown)} have seen, so these subjects may "
+            "be among them.": len(unknown),
             "Not every model had the same trials and folds, so their scores may not compare.": (
                 rows.groupby(["subject", "session"])["folds"].nunique().max() > 1
             ),
@@ -115,7 +119,19 @@ class Comparison:
             ),
         }
         failed = [f"{name} failed: {error}" for name, error in self.failures.items()]
-        return [note for note, applies in notes.items() if applies] + failed
+        return [note for note, applies in notes.items() if applies] + self._estimates() + failed
+
+    def _estimates(self) -> list[str]:
+        """For each model that was given estimated channels, its session with the most."""
+        if "n_estimated" not in self.rows:
+            return []
+        rows = self.rows[self.rows["n_estimated"] > 0].sort_values("n_estimated", kind="stable")
+        worst = rows.drop_duplicates("model", keep="last")
+        return [
+            f"For {joined(own['model'])}, as few as {measured:.0f} channels were measured, and "
+            f"{estimated:.0f} estimated from those."
+            for (measured, estimated), own in worst.groupby(["n_measured", "n_estimated"])
+        ]
 
 
 def comparisons(results: pd.DataFrame) -> list[Comparison]:

@@ -10,14 +10,27 @@ import pandas as pd
 
 from neurofm.errors import DamagedError, InputError, check_version
 from neurofm.files import atomic
+from neurofm.outputs import holds
 
-VERSION = 1
+VERSION = 2
 Tables = dict[str, pd.DataFrame]
 
-NAMES = (
-    "trials", "folds", "predictions", "recordings", "search", "learning", "pretraining",
-    "steps", "examples", "forecasts", "results",
-)  # fmt: skip
+_SCORED = rb"dataset,task,model,protocol,target_data,"
+_HEADERS = {
+    "trials": rb"pool,dataset,task,subject,session,trial,",
+    "folds": rb"pool,task,protocol,target_data,fold,",
+    "predictions": _SCORED + rb"subject,session,seed,trial,",
+    "recordings": _SCORED + rb"subject,session,seed,path,",
+    "search": _SCORED + rb"seed,score,fold,",
+    "learning": _SCORED + rb"subject,session,seed,metric,",
+    "pretraining": rb"step,[^\n]*samples_per_second",
+    "steps": _SCORED + rb"seed,crps,",
+    "examples": _SCORED + rb"subject,seed,low,",
+    "forecasts": rb"model,path,channel,time,truth,",
+    "results": _SCORED + rb"[^\n]*,format_version\n",
+}
+LAYOUT = {f"{name}.csv": holds(rb"\A" + header) for name, header in _HEADERS.items()}
+NAMES = tuple(_HEADERS)
 FILES = tuple(f"{name}.csv" for name in NAMES)
 SETTING = ["dataset", "task", "protocol", "target_data"]
 ROW = ["dataset", "task", "model", "protocol", "target_data", "subject", "session", "seed"]
@@ -48,7 +61,10 @@ def joined_tables(parts: Iterable[Tables]) -> Tables:
     tables = {name: pd.concat(each, ignore_index=True) for name, each in found.items()}
     for name in {"results", "learning"} & tables.keys():
         missing = {column: each for column, each in _DEFAULTS.items() if column not in tables[name]}
-        tables[name] = tables[name].assign(**missing).fillna(_DEFAULTS)
+        filled = {column: each for column, each in _DEFAULTS.items() if column != "subject_seen"}
+        table = tables[name].assign(**missing).fillna(filled)
+        known = table["subject_seen"].notna().all()  # it is empty where nobody knows
+        tables[name] = table.astype({"subject_seen": bool if known else "boolean"})
     return {
         name: table[[*(c for c in _FIRST if c in table), *(c for c in table if c not in _FIRST)]]
         for name, table in tables.items()

@@ -21,6 +21,7 @@ class Context:
         paradigm: None if it is not known.
         seed: Decides a model's own randomness.
         fold_seed: Shuffles the folds of a nested search.
+        positions: Where each channel sits, or None where that is not known.
     """
 
     channels: tuple[str, ...]
@@ -32,6 +33,7 @@ class Context:
     band: tuple[float | None, float | None] | None = None
     seed: int = 0
     fold_seed: int = 42
+    positions: tuple[tuple[float, float, float] | None, ...] = ()
 
     @property
     def n_chans(self) -> int:
@@ -46,17 +48,21 @@ class Origins(NamedTuple):
         session: Numbered from 0, through all the subjects.
         group: Trials of one group stay on one side of a nested search's folds.
         held_out: Marks the trials that a network only validates on.
+        path: The trial's file, to name in an error.
     """
 
     subject: Array
     session: Array
     group: Array
     held_out: Array
+    path: Array
 
     @classmethod
     def unknown(cls, n: int) -> Self:
         """One session of independent trials."""
-        return cls(np.zeros(n, int), np.zeros(n, int), np.arange(n), np.zeros(n, bool))
+        return cls(
+            np.zeros(n, int), np.zeros(n, int), np.arange(n), np.zeros(n, bool), np.full(n, "")
+        )
 
     def take(self, rows: Array) -> "Origins":
         return Origins(*(each[rows] for each in self))

@@ -1,9 +1,11 @@
 """A recipe: the preprocessing that a model expects."""
 
+from math import inf
 from typing import Literal, Self
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
+from neurofm.errors import InputError
 from neurofm.settings import Settings, Spec, describe, resolve
 from neurofm.signal.channels import canonical
 
@@ -67,6 +69,33 @@ class Recipe(Settings):
     def is_raw(self) -> bool:
         return self == Recipe()
 
+    def check_practical(self, where: object) -> None:
+        """Refuse a band or a rate whose filter could not be built, or would leave no signal."""
+        if self.sfreq and not 1e-3 <= self.sfreq <= 50_000:
+            raise InputError(f"{where}: sfreq must be from 0.001 to 50,000 Hz, not {self.sfreq:g}.")
+        for low, high in self.bands:
+            if min(low or 1, (high or inf) - (low or 0)) < 1e-3:
+                raise InputError(f"{where}: a band's edges and width must be at least 0.001 Hz.")
+            if low and self.sfreq and low >= self.sfreq / 2:
+                raise InputError(
+                    f"{where}: a rate of {self.sfreq:g} Hz holds nothing above {low:g} Hz, where "
+                    "its band starts."
+                )
+
+    def limited_to(self, limit: Band) -> "Recipe | None":
+        """The recipe with no frequency outside `limit`, or None if that would leave none."""
+        bands = []
+        for band in self.bands:
+            low = max(filter(None, (band[0], limit[0])), default=None)
+            high = min(filter(None, (band[1], limit[1])), default=None)
+            if (low or 0) < (high or inf):
+                bands.append((low, high))
+        if not bands:
+            return None
+        if self.bank:
+            return self.replace(bank=tuple(dict.fromkeys(bands)))
+        return self.replace(band=bands[0]) if any(bands[0]) else self
+
     def difference(self, other: "Recipe") -> str:
         """The steps in which the two differ, as `key: mine, not theirs`."""
         mine, theirs = self.model_dump(mode="json"), other.model_dump(mode="json")
@@ -75,4 +104,6 @@ class Recipe(Settings):
 
 def load_recipe(spec: Spec) -> Recipe:
     """A recipe from a preset's name, a YAML file or a mapping."""
-    return Recipe.build(resolve("recipe", spec), describe("recipe", spec))
+    recipe = Recipe.build(resolve("recipe", spec), where := describe("recipe", spec))
+    recipe.check_practical(where)
+    return recipe

@@ -8,7 +8,7 @@ import numpy as np
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 from neurofm.signal.montage import montage_map, neighbour_map
-from neurofm.signal.positions import Position, standard_positions
+from neurofm.signal.positions import Position, registered, standard_positions
 from neurofm.signal.recipe import Recipe
 
 _FEWEST_ELECTRODES = 3
@@ -55,6 +55,11 @@ def spatial_filter(
     return SpatialFilter(wanted, inputs, weights[:, used], tuple(notes))
 
 
+def is_estimation(note: str) -> bool:
+    """Whether a recording's note says that some of its channels were not measured."""
+    return "estimated " in note
+
+
 def _numbered_notes(wanted: Sequence[str], channels: Sequence[str]) -> list[str]:
     """On a cap that runs from A1 to D32, C3 is only the third wire of the third bundle."""
     known, taken = standard_positions().keys(), [name for name in wanted if name in channels]
@@ -67,6 +72,7 @@ def _fill(
     recipe: Recipe, missing: list[str], good: list[str], positions: Mapping[str, Position]
 ) -> tuple[Array, list[str]]:
     """Weights (missing, good), and notes on how they came about."""
+    positions = registered(positions)
     places = {**standard_positions(), **positions}
     placed = [column for column, name in enumerate(good) if name in positions]
     if unknown := [name for name in missing if name not in places]:

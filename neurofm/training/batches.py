@@ -25,21 +25,36 @@ class Samples(Protocol):
 
     def __getitem__(self, k: int, /) -> tuple[Array, int | Array]: ...
 
+    def path(self, k: int, /) -> str: ...
+
+
+def paths_by_size(samples: Samples, numbers: Sequence[int]) -> list[str]:
+    """The files that these samples come from, those with the largest values first."""
+    peaks = {k: np.nan_to_num(np.abs(samples[k][0]).max(), nan=np.inf) for k in numbers}
+    paths = (samples.path(k) for k in sorted(peaks, key=lambda k: -peaks[k]))
+    return [path for path in dict.fromkeys(paths) if path]
+
 
 class ShuffledTrials:
     """Some rows of trials and their labels, in a new order in each epoch."""
 
-    def __init__(self, X: Any, y: Array, rows: Array, seed: int) -> None:
-        self.X, self.y, self.rows, self.seed = X, y, rows, seed
+    def __init__(self, X: Any, y: Array, rows: Array, seed: int, paths: Array) -> None:
+        self.X, self.y, self.rows, self.seed, self.paths = X, y, rows, seed, paths
         self._epoch, self._order = -1, rows
 
     def __getitem__(self, k: int) -> tuple[Array, Array]:
+        trial = self._trial(k)
+        return self.X[trial], self.y[trial]
+
+    def path(self, k: int) -> str:
+        return str(self.paths[self._trial(k)])
+
+    def _trial(self, k: int) -> int:
         epoch, position = divmod(k, len(self.rows))
         if epoch != self._epoch:
             order = permutation(len(self.rows), self.seed, "trials", epoch)
             self._epoch, self._order = epoch, self.rows[order]
-        trial = self._order[position]
-        return self.X[trial], self.y[trial]
+        return int(self._order[position])
 
 
 def collate(samples: Samples, numbers: Sequence[int]) -> Batch:

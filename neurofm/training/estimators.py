@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from neurofm.data.cutting import cut_trials, trial_shape
-from neurofm.data.splits import table_origins
+from neurofm.data.splits import table_origins, validation_split
 from neurofm.data.streaming import StreamedTrials
 from neurofm.data.trials import Trials
 from neurofm.decoders.card import Card
@@ -54,8 +54,16 @@ def training_origins(
     grouping: Sequence[str],
     val_subjects: Sequence[str] | None = None,
     kept: Collection[str] = (),
+    use_split: bool = False,
 ) -> Origins:
-    """A network that stops early, or is given subjects to validate on, has some held out."""
+    """A network that stops early, or is given subjects to validate on, has some held out.
+
+    With `use_split`, those are the trials of the data's validation split, if it has one.
+    """
     schedule = config.schedule
-    share = schedule.val_share if schedule and (schedule.patience or val_subjects) else None
+    marked = "split" in table and validation_split(table).any() and use_split
+    validates = schedule and (schedule.patience or val_subjects or marked)
+    share = schedule.val_share if schedule and validates else None
+    if not use_split:
+        table = table.drop(columns="split", errors="ignore")
     return table_origins(table, grouping, share, val_subjects, kept)

@@ -95,7 +95,8 @@ class TrainableCore(NetworkCore):
 
     def fit(self, X: Any, y: Array, origins: Origins) -> None:
         if self.before and not self._fitted_front:
-            self.before.fit(X, y, origins)
+            rows = np.flatnonzero(~origins.held_out)  # early stopping must not know their labels
+            self.before.fit(X[rows], y[rows], origins.take(rows))
         inputs = self._training_inputs(X, origins)
         if self.after:
             self.after.fit(self.features(inputs), y, origins)
@@ -150,7 +151,7 @@ class TrainableCore(NetworkCore):
         learner.moments = self._moments
         labels = np.stack([y, origins.subject, origins.session], axis=1)
         training, others = (
-            ShuffledTrials(X, labels, np.flatnonzero(side), self.context.seed)
+            ShuffledTrials(X, labels, np.flatnonzero(side), self.context.seed, origins.path)
             for side in (~held_out, held_out)
         )
         monitor = Validation(others, schedule.patience) if held_out.any() else None

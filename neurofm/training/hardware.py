@@ -26,6 +26,8 @@ class Hardware(Settings):
     compile: bool = False
     workers: NonNegativeInt = 0
     checkpoint_every: PositiveInt = 1000
+    keep_every: PositiveInt | None = None
+    keep_best: str | None = None
     checkpoint_minutes: PositiveFloat = 30
     timeout_minutes: PositiveFloat = 30
     cache_gb: PositiveFloat = 50

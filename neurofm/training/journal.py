@@ -10,9 +10,10 @@ from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from neurofm.data.order import key
-from neurofm.errors import InputError
+from neurofm.errors import InputError, joined
 from neurofm.parallel import progress
 from neurofm.results.curves import MetricsFile
+from neurofm.training.batches import Samples, paths_by_size
 from neurofm.training.modules import Learner, rate_factor
 from neurofm.training.run import Run
 
@@ -47,8 +48,11 @@ class Journal(Callback):
     The metrics stay on the device and are read in bulk.
     """
 
-    def __init__(self, run: Run | None, monitor: Monitor | None, start: int) -> None:
-        self.run, self.monitor, self.start = run, monitor, start
+    def __init__(
+        self, run: Run | None, monitor: Monitor | None, start: int, samples: Samples
+    ) -> None:
+        self.run, self.monitor, self.start, self.samples = run, monitor, start, samples
+        self.measured: dict[str, float] = {}  # the latest validation, with its step
         self._pending: list[dict[str, Tensor]] = []
         self._file: MetricsFile | None = None
         self._waited = 0.0
@@ -101,7 +105,8 @@ class Journal(Callback):
         diverged = next((row for row in rows if not math.isfinite(row["loss"])), None)
         if validate and self.monitor and not diverged:
             with learner.evaluating():
-                rows[-1] |= self.monitor.measure(learner)
+                self.measured = {"step": rows[-1]["step"]} | self.monitor.measure(learner)
+            rows[-1] |= self.measured
         self._bar.set_postfix(loss=rows[-1]["loss"], refresh=False)
         if self.run and self._file:
             self._file.append(rows)
@@ -111,15 +116,14 @@ class Journal(Callback):
         self._since, self._waited = time.perf_counter(), 0.0
 
     def divergence(self, what: str, step: int, learner: Learner) -> InputError:
-        kept = (
-            f" {self.run.state} is from before that."
-            if self.run and self.run.state.exists()
-            else ""
-        )
-        return InputError(
-            f"The {what} not finite at step {step}.{kept} "
-            f"Try a learning rate below {learner.schedule.lr:g}."
-        )
+        size, resumable = learner.schedule.batch_size, self.run and self.run.state.exists()
+        paths = paths_by_size(self.samples, range((step - 1) * size, step * size))
+        source = f" Its batch came from {joined(paths, 64)}, largest values first." * bool(paths)
+        fix = f"a learning rate below {learner.schedule.lr:g}"
+        if self.run and resumable:
+            fix = f"--resume with {fix}, or with --leave-out and a recording"
+            source += f" {self.run.state} is from before that."
+        return InputError(f"The {what} not finite at step {step}.{source} Try {fix}.")
 
     def _read(self, learner: Learner) -> list[dict[str, float]]:
         trainer, schedule, names = learner.trainer, learner.schedule, list(self._pending[0])

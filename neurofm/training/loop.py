@@ -17,13 +17,19 @@ from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 
-from neurofm.errors import InputError
+from neurofm.decoders.resume_state import read_state
+from neurofm.errors import InputError, is_out_of_memory
 from neurofm.training.batches import BatchFeed, Samples
 from neurofm.training.hardware import Hardware, slurm_tasks
 from neurofm.training.journal import Journal, Monitor, SeedEachBatch
 from neurofm.training.modules import Learner
 from neurofm.training.run import Run
 from neurofm.training.saver import Saver, StopRequestedError
+
+_TIPS = (
+    ".*(many workers|in eval mode|resuming from a checkpoint that ended|`srun` command is available"
+    "|available but not used|Be aware that when using `ckpt_path`|persistent_workers)"
+)
 
 
 def train(
@@ -33,9 +39,9 @@ def train(
 
     With no `run`, nothing is written. With one, only its first process gets the state.
     """
-    start, done = run.position() if run else (0, False)
+    start, done = run.position if run else (0, False)
     if not done:
-        journal = Journal(run, monitor, start)
+        journal = Journal(run, monitor, start, samples)
         callbacks = [SeedEachBatch(seed), journal, monitor, run and Saver(run, journal, start)]
         with _quiet_lightning(), _plain_errors():
             _trainer(learner, [each for each in callbacks if each]).fit(
@@ -47,7 +53,7 @@ def train(
     if run and not run.writes:
         return {}
     # The resume state holds the weights whole and on the CPU, however they were spread.
-    saved = run.load_state() if run else {"state_dict": learner.state_dict()}
+    saved = read_state(run.state) if run else {"state_dict": learner.state_dict()}
     kept = monitor and (saved["callbacks"].get(monitor.state_key) if run else monitor.state_dict())
     state = (kept or {}).get("weights") or saved["state_dict"]
     return {name.removeprefix("objective."): tensor for name, tensor in state.items()}
@@ -121,7 +127,9 @@ def _plain_errors() -> Iterator[None]:
         raise SystemExit(128 + signal.SIGTERM) from None
     except SystemExit:  # Lightning's answer to Ctrl-C
         raise KeyboardInterrupt from None
-    except torch.OutOfMemoryError:
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
         raise InputError(
             "A step does not fit in the device's memory. Raise --trainer.accumulate, or set "
             "--trainer.activation_checkpointing true or --trainer.parallel fsdp."
@@ -136,7 +144,9 @@ def _quiet_lightning() -> Iterator[None]:
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning")
+        warnings.filterwarnings("ignore", _TIPS, module="lightning")
+        for category in (DeprecationWarning, FutureWarning):
+            warnings.filterwarnings("ignore", category=category, module="lightning")
         for logger in loggers:
             logger.setLevel(logging.ERROR)
         try:

@@ -39,6 +39,7 @@ class Learner(LightningModule):
 
     Attributes:
         moments: The optimiser's state for each weight. Given to another learner, it goes on there.
+        rename: How the names of the model's weights start in this module, and in a saved model.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class Learner(LightningModule):
         self.objective, self.schedule, self.hardware = objective, schedule, hardware or Hardware()
         self.slow, self.slow_factor = slow, slow_factor
         self.moments: dict[Tensor, Any] = {}
+        self.rename = ("objective.network.", "")
 
     def forward(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
         output = self.objective(*batch)
@@ -118,10 +120,18 @@ class Learner(LightningModule):
             # Under float16 a fused step takes gradients that are still scaled, too late to clip.
             fused=self.hardware.lightning_precision() != "16-mixed",
         )
+        self._peak_rates = [group["lr"] for group in optimizer.param_groups]
         optimizer.state.update(self.moments)
         self.moments = optimizer.state
         rate = torch.optim.lr_scheduler.LambdaLR(optimizer, partial(rate_factor, schedule))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": rate, "interval": "step"}}
+
+    def on_train_start(self) -> None:
+        """A resumed run follows today's schedule, which may be longer or lower than its state's."""
+        scheduler: Any = self.lr_schedulers()
+        scheduler.base_lrs = self._peak_rates
+        for group, peak in zip(scheduler.optimizer.param_groups, self._peak_rates, strict=True):
+            group["lr"] = peak * rate_factor(self.schedule, self.global_step)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Key the optimiser's state by name: FSDP would take its numbers for other weights'."""

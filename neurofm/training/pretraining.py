@@ -1,12 +1,14 @@
 """Pretraining a backbone on windows of stored recordings."""
 
 import logging
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
+from neurofm.data.cutting import warn_of_estimates
 from neurofm.data.mixture import Mixture
 from neurofm.data.order import key
 from neurofm.data.selection import Item
@@ -14,10 +16,12 @@ from neurofm.data.store.derive import with_recipe
 from neurofm.data.store.locations import Cache
 from neurofm.data.store.reader import Store
 from neurofm.data.windows import Series, Windows
+from neurofm.decoders.building import build_within_memory, machine_memory
 from neurofm.decoders.card import Card, Seen
 from neurofm.decoders.checkpoint import Checkpoint
 from neurofm.decoders.config import NetworkConfig
-from neurofm.decoders.weights import get_weights, start_from
+from neurofm.decoders.resume_state import model_in, read_state
+from neurofm.decoders.weights import start_from
 from neurofm.errors import InputError, joined
 from neurofm.models.architecture import OBJECTIVES
 from neurofm.models.custom import build_module
@@ -52,18 +56,21 @@ def gather_corpora(
     recipe: Recipe,
     cache: Cache,
     hardware: Hardware,
+    left_out: Sequence[Item] = (),
 ) -> list[Corpus]:
     corpora, held = [], {item[2:] for item in validation}  # all but where an item lies
     for position, store in enumerate(stores):
         mine = [item for item in (*training, *validation) if item.store is store]
-        ready = with_recipe(mine, recipe, cache.folder, max(1, hardware.workers))
+        mine = [item for item in mine if item not in left_out]
+        ready = with_recipe(mine, recipe, cache.folder, max(1, hardware.workers), left_out)
+        warn_of_estimates(Counter(note for item in ready for note in item.info().notes))
         sides = [[item for item in ready if (item[2:] in held) == side] for side in (False, True)]
         corpora.append(
             Corpus(store.name, sides[0], sides[1], weights[position] if weights else None)
         )
     if not any(corpus.training for corpus in corpora):
         raise InputError("The model's recipe fits none of the chosen recordings.")
-    if people := sorted({item.subject for item in validation}):
+    if people := sorted({f"{item.subject} of {item.corpus}" for item in validation}):
         log.info("Holding out %s to validate on.", joined(people))
     return corpora
 
@@ -96,27 +103,26 @@ class Pretraining:
         """Train, and give the backbone's weights; none, except in the run's first process."""
         schedule, hardware = self.config.pretraining, run.hardware
         size = schedule.batch_size // (hardware.n_ranks * hardware.accumulate)
+        if size * self.samples[0][0].nbytes > machine_memory():
+            raise InputError(
+                f"A device's {size:,} samples of a step do not fit in memory. Lower "
+                "--pretraining.batch_size, or raise --trainer.accumulate."
+            )
         health = Health(
             self.backbone, self._watched, schedule.val_windows, size, self._prefix, self._probe
         )
         learner = Learner(self.objective, schedule, hardware)
+        learner.rename = self._rename()
         state = train(learner, self.samples, self.seed, run, health)
-        return self._backbone_weights(state) if state else {}
+        return model_in(read_state(run.state), run.state)[1] if state else {}
 
-    def card(self, before: Seen, items: Sequence[Item]) -> Card:
-        """`items` are all that it trained or validated on."""
-        recipe = self.config.recipe
-        seen = before.including(items, self.config.pretraining.time_split)
-        return Card(
-            model=self.config, channels=recipe.channels or (), sfreq=recipe.sfreq or 0, seen=seen
+    def _rename(self) -> tuple[str, str]:
+        """How the backbone's weights start in the training module, and in a saved model."""
+        inside, saved = (
+            next(name for name, module in whole.named_modules() if module is self.backbone)
+            for whole in (self.objective, self.config.network.as_saved(self.backbone))
         )
-
-    def _backbone_weights(self, state: dict[str, Tensor]) -> dict[str, Array]:
-        modules = self.objective.named_modules()
-        place = next(name for name, module in modules if module is self.backbone)
-        whole = _backbone(self.config)  # the trained one may be spread over devices
-        whole.load_state_dict({name: state[f"{place}.{name}"] for name in whole.state_dict()})
-        return get_weights(self.config.network.as_saved(whole))
+        return f"objective.{inside}.", f"{saved}." if saved else ""
 
     def _samples(self, corpora: Sequence[Corpus]) -> Samples:
         if corpora[0].weight is None:
@@ -133,8 +139,15 @@ class Pretraining:
         return kind(items, *network.window_lengths(), seed, self.config.pretraining.time_split or 1)
 
 
+def pretrained_card(config: NetworkConfig, before: Seen, items: Sequence[Item]) -> Card:
+    """The card of a pretrained backbone. `items` are all that it trains or validates on."""
+    recipe, seen = config.recipe, before.including(items, config.pretraining.time_split)
+    return Card(model=config, channels=recipe.channels or (), sfreq=recipe.sfreq or 0, seen=seen)
+
+
 def _backbone(config: NetworkConfig) -> nn.Module:
-    return config.network.backbone(len(config.recipe.channels or ()), config.recipe.sfreq or 0)
+    shape = len(config.recipe.channels or ()), config.recipe.sfreq or 0
+    return build_within_memory(config, lambda: config.network.backbone(*shape))
 
 
 def _objective(config: NetworkConfig, backbone: nn.Module) -> nn.Module:

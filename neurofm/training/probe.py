@@ -11,9 +11,9 @@ from sklearn.preprocessing import StandardScaler
 from torch import nn
 
 from neurofm.baselines.linear import per_class
-from neurofm.data.cutting import complete_recipe
+from neurofm.data.cutting import check_recipe, complete_recipe, within_task_band
 from neurofm.data.order import permutation
-from neurofm.data.selection import select
+from neurofm.data.selection import for_training, is_test, select, without_people
 from neurofm.data.store.reader import Store
 from neurofm.data.streaming import StreamedTrials
 from neurofm.data.tasks import load_task
@@ -31,9 +31,10 @@ class Probe:
 
     def __init__(self, trials: Trials, recipe: Recipe) -> None:
         self.task = trials.task.model_dump(mode="json")
+        self.items = trials.items
         rows = np.sort(permutation(len(trials.table), "probe")[:_MOST_TRIALS])
         table = trials.table.iloc[rows]
-        self.y, subjects = table["y"].to_numpy(), table["subject"].to_numpy()
+        self.y, subjects = table["y"].to_numpy(), table["person"].to_numpy()
         n_folds = min(_N_FOLDS, len(set(subjects)))
         if n_folds > 1:
             self.folds = list(StratifiedGroupKFold(n_folds).split(rows, self.y, subjects))
@@ -43,7 +44,8 @@ class Probe:
             self.folds = []
         if {len(set(self.y[train])) for train, _ in self.folds} != {len(trials.classes)}:
             raise InputError("The probe's data has too few trials of a class. Add more subjects.")
-        recipe = complete_recipe(recipe, trials.infos)
+        recipe = within_task_band(complete_recipe(recipe, trials.infos), trials.task, trials.infos)
+        check_recipe(trials, recipe)
         self.X = torch.from_numpy(np.asarray(StreamedTrials(trials, recipe)[rows]))
 
     def __call__(self, backbone: nn.Module, device: torch.device) -> float:
@@ -57,5 +59,11 @@ class Probe:
         return main_score(self.y, per_class(decisions))
 
 
-def load_probe(stores: Sequence[Store], task: Spec, recipe: Recipe) -> Probe:
-    return Probe(find_trials(select(stores), load_task(task)), recipe)
+def load_probe(
+    stores: Sequence[Store], task: Spec, recipe: Recipe, excluded: Sequence[Store]
+) -> Probe:
+    """A run may be chosen by its probe, which therefore reads no test subject's labels."""
+    items = for_training(stores, None, None)
+    held = [item for store in excluded for item in select([store]) if is_test(item.split)]
+    items = without_people(items, held)
+    return Probe(find_trials(items, load_task(task)), recipe)

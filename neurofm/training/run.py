@@ -1,47 +1,82 @@
-"""A run's folder: its settings, its resume state, and who may write there."""
+"""A run's folder: its settings, its resume state, its models, and who may write there."""
 
 import json
 import logging
-import pickle
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from neurofm.data.selection import Item
+from neurofm.data.store.reader import Store
 from neurofm.decoders.card import Card
-from neurofm.decoders.checkpoint import MODEL_FOLDER, Checkpoint, save_checkpoint
-from neurofm.errors import DamagedError, InputError, check_version
-from neurofm.files import Outputs, write_text
+from neurofm.decoders.checkpoint import (
+    MODEL_FILES,
+    MODEL_FOLDER,
+    STATE,
+    is_resume_state,
+    save_checkpoint,
+)
+from neurofm.decoders.resume_state import VERSION, describe_model, model_in, read_state
+from neurofm.errors import InputError
+from neurofm.outputs import Outputs, holds, remove_folder, under
 from neurofm.reporting.details import loss_figure
-from neurofm.results.curves import METRICS, read_curves
-from neurofm.settings import to_yaml
+from neurofm.results.curves import METRICS, is_metrics, read_curves
+from neurofm.results.tables import write_csv
+from neurofm.run_config import CONFIG, is_run_config, write_config
 from neurofm.signal import Array
 from neurofm.training.hardware import Hardware
-from neurofm.training.tracking import RUN_ID, Tracker
+from neurofm.training.resuming import Change, allowed_changes
+from neurofm.training.tracking import RUN_ID, Tracker, is_run_id
 
 log = logging.getLogger(__name__)
 
-VERSION = 1
-CONFIG, STATE = "config.yaml", "last.ckpt"
-_FOREIGN = ("results.csv", *(f"{c}.unfinished" for c in ("benchmark", "pretrain", "finetune")))
+CHANGES, KEPT = "changes.csv", "kept"
 
 
-@dataclass(frozen=True)
+def run_outputs(command: str) -> Outputs:
+    """What `pretrain` or `finetune` writes."""
+    layout = {
+        RUN_ID: is_run_id,
+        CONFIG: is_run_config,
+        METRICS: is_metrics,
+        CHANGES: holds(rb"\Astep,setting,before,after\n"),
+        **under(f"{KEPT}/best", MODEL_FILES),
+        **under(f"{KEPT}/step-*", MODEL_FILES),
+        STATE: is_resume_state,
+        **under(MODEL_FOLDER, MODEL_FILES),
+    }
+    markers = (f"{each}.unfinished" for each in ("scoring", "pretrain", "finetune"))
+    return Outputs(command, layout, STATE, rivals=("results.csv", *markers))
+
+
+@dataclass
 class Run:
     """Where and how a network trains.
 
     Attributes:
         identity: All that decides the result. A resumed run must have the same.
+        card: That of the model which it will give.
+        stores: All that it reads, so that it can resume on them as they are now.
+        probed: The recordings whose labels give `probe_score`.
+        side_arrays: Gives what the model needs beside its network's weights.
     """
 
     folder: Path
     command: str
     identity: Mapping[str, Any]
+    card: Card
     hardware: Hardware
     tracker: Tracker
     resume: bool = False
     overwrite: bool = False
+    stores: Sequence[Store] = ()
+    probed: Sequence[Item] = ()
+    side_arrays: Callable[[], Mapping[str, Array]] = dict
 
     @property
     def writes(self) -> bool:
@@ -53,30 +88,36 @@ class Run:
 
     @property
     def outputs(self) -> Outputs:
-        names = (RUN_ID, CONFIG, METRICS, STATE, MODEL_FOLDER)
-        return Outputs(self.command, names, STATE, _FOREIGN)
+        return run_outputs(self.command)
 
-    def check(self, start: Checkpoint | None) -> bool:
+    def check(self, inputs: Sequence[str | Path] = ()) -> bool:
         """Refuse a folder that this run may not write to. False if there is nothing left to do."""
-        if start and start.folder.resolve() == (self.folder / MODEL_FOLDER).resolve():
-            raise InputError(f"{self.folder} holds the model to start from. Choose another --out.")
         if self.resume and self.overwrite:
             raise InputError("--resume and --overwrite exclude each other. Pass one of them.")
         unfinished = self.outputs.marker(self.folder).exists()
         finished = (self.folder / MODEL_FOLDER).exists() and not unfinished
-        if self.resume and self.state.exists():
-            self.position()
-            if finished:
-                log.info("The run in %s is finished already.", self.folder)
-            return not finished
-        if self.writes and self.state.exists() and not finished and not self.overwrite:
-            raise InputError(
-                f"{self.folder} holds an unfinished run. Pass --resume to go on with it, "
-                "or --overwrite to start again."
-            )
-        if self.writes:
+        if self.position[1] and finished:
+            log.info("The run in %s is finished already.", self.folder)
+            return False
+        if not self.writes:
+            return True
+        self.outputs.check(self.folder, overwrite=True, inputs=inputs)
+        if self._previous is None:
+            if self.state.exists() and not finished and not self.overwrite:
+                raise InputError(
+                    f"{self.folder} holds an unfinished run. Pass --resume to go on with it, "
+                    "or --overwrite to start again."
+                )
             self.outputs.check(self.folder, overwrite=self.overwrite)
         return True
+
+    @cached_property
+    def position(self) -> tuple[int, bool]:
+        """How many steps were done before this command, and whether those are all."""
+        if self._previous is None:
+            return 0, False
+        step, stamp = self._previous
+        return step, not self._new_changes and stamp["done"]
 
     @contextmanager
     def open(self, arguments: Mapping[str, Any]) -> Iterator[None]:
@@ -84,57 +125,66 @@ class Run:
         if not self.writes:
             yield
             return
-        resuming = self.resume and self.state.exists()
+        resuming = self._previous is not None
         with self.outputs.claim(self.folder, overwrite=self.overwrite, resume=resuming):
-            write_text(self.folder / CONFIG, to_yaml(arguments))
+            write_config(self.folder, arguments)
+            if self._new_changes:
+                self._record_changes()
             with self.tracker.session(self.folder, self.command, arguments):
                 yield
 
-    def save(self, card: Card, arrays: Mapping[str, Array], as_artifact: bool) -> None:
+    def save(self, arrays: Mapping[str, Array], as_artifact: bool = False) -> None:
         """Write the model, which marks the run as finished."""
-        save_checkpoint(self.folder / MODEL_FOLDER, card, arrays)
+        save_checkpoint(self.folder / MODEL_FOLDER, self.card, arrays)
         if self.tracker.project and (curves := read_curves(self.folder)) is not None:
             self.tracker.log_figure("loss_curve", loss_figure(curves))
         if as_artifact:
             self.tracker.log_model(self.folder / MODEL_FOLDER)
 
-    def stamp(self, *, done: bool) -> dict[str, Any]:
-        """What the resume state says of its run."""
-        return {"version": VERSION, "identity": json.dumps(self.identity), "done": done}
+    def keep(self, state: Path, name: str) -> None:
+        """Save the model in a resume state as `kept/NAME`."""
+        card, arrays = model_in(read_state(state), state, latest=True)
+        if name == "best" and self.hardware.keep_best == "probe_score":  # their labels chose it
+            card = card.replace(seen=card.seen.including(self.probed))
+        save_checkpoint(self.folder / KEPT / name, card, arrays)
 
-    def load_state(self) -> dict[str, Any]:
-        import torch
+    def stamp(self, rename: tuple[str, str], *, done: bool) -> dict[str, Any]:
+        """What the resume state says of its run. `rename` finds the model's weights in it."""
+        return {
+            "version": VERSION,
+            "identity": json.dumps(self.identity),
+            "done": done,
+            "shards": [store.n_shards for store in self.stores],
+            "changes": [list(change) for change in self._changes],
+            "model": describe_model(self.card, rename, self.side_arrays()),
+        }
 
-        try:
-            state = torch.load(self.state, map_location="cpu", weights_only=True, mmap=True)
-            check_version(self.state, state["neurofm"]["version"], VERSION)
-        except (RuntimeError, OSError, pickle.UnpicklingError, KeyError, TypeError):
-            raise DamagedError(
-                f"{self.state} is damaged, or is no resume state. Pass --overwrite to start again."
-            ) from None
-        return state
-
-    def position(self) -> tuple[int, bool]:
-        """How many steps are done already, and whether those are all."""
+    @cached_property
+    def _previous(self) -> tuple[int, dict[str, Any]] | None:
+        """The step and the stamp of the state that this command resumes from."""
         if not self.resume or not self.state.exists():
-            return 0, False
-        state = self.load_state()
-        before = json.loads(state["neurofm"]["identity"])
-        now = json.loads(json.dumps(self.identity))
-        if differences := "; ".join(_differences(before, now)):
-            raise InputError(
-                f"The run in {self.folder} began with {differences}. "
-                f"Resume it with --config {self.folder / CONFIG}, or choose another --out."
-            )
-        return state["global_step"], state["neurofm"]["done"]
+            return None
+        state = read_state(self.state)
+        stamp = {name: each for name, each in state["neurofm"].items() if name != "model"}
+        return state["global_step"], stamp
 
+    @cached_property
+    def _new_changes(self) -> list[Change]:
+        if self._previous is None:
+            return []
+        return allowed_changes(self.folder, *self._previous, self.identity)
 
-def _differences(before: Any, now: Any, key: str = "") -> Iterator[str]:
-    """Only the keys that `before` has, so that a later release may add settings."""
-    if isinstance(before, dict) and isinstance(now, dict) and not key.endswith("options"):
-        for name, value in before.items():
-            yield from _differences(value, now.get(name), f"{key}.{name}".lstrip("."))
-    elif before != now and key in ("data", "init"):
-        yield "other data" if key == "data" else "other starting weights"
-    elif before != now:
-        yield f"{key}: {before}, not {now}"
+    @property
+    def _changes(self) -> list[Change]:
+        earlier = self._previous[1].get("changes", []) if self._previous else []
+        return [*(Change(*each) for each in earlier), *self._new_changes]
+
+    def _record_changes(self) -> None:
+        write_csv(pd.DataFrame(self._changes), self.folder / CHANGES)
+        for change in self._new_changes:
+            log.info("After step %d, %s goes from %s to %s.", *change)
+        if (model := self.folder / MODEL_FOLDER).exists():  # a finished run is being extended
+            kept = self.folder / KEPT / f"step-{self.position[0]}"
+            remove_folder(kept, MODEL_FILES)
+            kept.parent.mkdir(exist_ok=True)
+            log.info("The model so far is kept in %s.", model.rename(kept))

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -101,7 +102,16 @@ class Tracker:
             self._logger = None
 
 
+def is_run_id(path: Path) -> bool:
+    """Whether this file holds an id of ours, or one that W&B has a run for beside it."""
+    text = path.read_text("latin-1") if path.is_file() and path.stat().st_size < 256 else ""
+    runs = (each.name.rpartition("-")[2] for each in path.parent.glob("wandb/*run-*"))
+    return bool(re.fullmatch("[0-9a-f]{8}", text)) or text.rpartition("-")[2] in runs
+
+
 def _run_id(path: Path) -> str:
     if not path.exists():
         write_text(path, os.environ.get("WANDB_RUN_ID") or secrets.token_hex(4))  # a sweep sets it
-    return path.read_text()
+    if not re.fullmatch(r"[\w.-]+", text := path.read_text("latin-1")):
+        raise ValueError(f"{path} holds no run's id")
+    return text

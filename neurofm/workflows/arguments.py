@@ -1,13 +1,16 @@
 """Argument types that the workflows share. One item may stand for a list of one."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from inspect import signature
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PositiveInt
 
 from neurofm.errors import InputError, suggestion
-from neurofm.settings import Spec
+from neurofm.run_config import CONFIG, is_run_config, read_run_config
+from neurofm.settings import P, R, Spec, import_paths, merge, refuse_code
 
 
 def _as_list(value: Any) -> Any:
@@ -50,3 +53,46 @@ def choices(flag: str, chosen: Sequence[str], known: Sequence[str]) -> list[str]
         if name not in known:
             raise InputError(f"Unknown {flag} '{name}'. {suggestion(name, known)}")
     return names
+
+
+def resumable(function: Callable[P, R]) -> Callable[P, R]:
+    """With `resume`, a run's own config.yaml stands in for its model, data and task."""
+    needed = [name for name in ("model", "data", "task") if name in signature(function).parameters]
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        values: dict[str, Any] = {key: each for key, each in kwargs.items() if each is not None}
+        missing = [name for name in needed if not _is_whole(values.get(name))]
+        if missing and values.get("resume") and "out" in values:
+            values = _with_stored(values, Path(values["out"], CONFIG), function.__name__)
+        elif absent := [name for name in missing if name not in values]:
+            raise InputError(f"--{absent[0]} is required, unless --config or --resume gives it.")
+        return function(*args, **values)
+
+    return call
+
+
+def _is_whole(value: Any) -> bool:
+    """Dotted flags alone give a mapping that only changes some keys."""
+    kinds = {"base", "checkpoint", "network", "pipeline", "paradigm"}
+    return bool(kinds & value.keys()) if isinstance(value, Mapping) else value is not None
+
+
+def _with_stored(values: dict[str, Any], file: Path, command: str) -> dict[str, Any]:
+    if not is_run_config(file):
+        raise InputError(
+            f"{file.parent} holds no run to resume. Check --out, or give all that a new run needs."
+        )
+    stored = {key: each for key, each in read_run_config(file).items() if each is not None}
+    if "model" not in stored or ("task" in stored) != (command == "finetune"):
+        raise InputError(f"{file.parent} was not written by {command}. Resume it with its own.")
+    if "model" not in values and not values.get("trust_code"):
+        refuse_code(import_paths(stored), file)
+    stored.pop("trust_code", None)
+    if "leave_out" in values:
+        paths = locations(stored.get("leave_out", ())) + locations(values["leave_out"])
+        values = values | {"leave_out": list(dict.fromkeys(paths))}
+    parts = [n for n in ("task", "trainer") if isinstance(values.get(n), Mapping) and n in stored]
+    return (
+        stored | values | {n: merge(stored[n], values[n]) for n in parts if "base" not in values[n]}
+    )

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from neurofm.errors import InputError
-from neurofm.files import Outputs
+from neurofm.outputs import Outputs, holds
 from neurofm.settings import Spec, checked
 from neurofm.workflows.arguments import Names, Overrides, Seed
 from neurofm.workflows.benchmark import benchmark
@@ -15,7 +15,15 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_OUTPUTS = Outputs("avalanches", ("edges.csv", "nodes.csv", "subjects.csv", "avalanches.html"))
+_OUTPUTS = Outputs(
+    "avalanches",
+    {
+        "edges.csv": holds(rb"\Afrom,to,difference,significant_in,"),
+        "nodes.csv": holds(rb"\Achannel,significant_in,"),
+        "subjects.csv": holds(rb"\Asubject,atm-svm,csp-svm,q,"),
+        "avalanches.html": holds(rb"<title>neurofm report</title>"),
+    },
+)
 
 
 @checked
@@ -75,7 +83,7 @@ def avalanches(
     from neurofm.results.tables import read_table, write_csv
 
     folder = Path(out)
-    _OUTPUTS.check(folder, overwrite=overwrite)
+    _OUTPUTS.check(folder, overwrite=overwrite, inputs=[performance] if performance else [])
     trials = find_trials(select([Store(data)], subjects), load_task(task))
     if len(trials.classes) != 2 or trials.table["dataset"].nunique() > 1:
         raise InputError(

@@ -126,7 +126,7 @@ def benchmark(
         )
     if energy:
         check_country(energy)
-    results_folder.OUTPUTS.check(folder, overwrite=True)
+    destination = results_folder.ResultsFolder(folder, overwrite=overwrite)
     listed, goal = load_models(models, overrides or {}, trust_code), load_task(task)
     rows = contenders(listed, strategy, scratch, pretrain)
     items = select([Store(each) for each in locations(data)], subjects, split)
@@ -134,9 +134,8 @@ def benchmark(
     if not allow_seen:
         refuse_seen(plans)
     refuse_hopeless(plans)
-    if not overwrite:
-        curves = {each.curve for plan in plans for each in plan.conditions}
-        results_folder.check_nothing_is_lost(folder, row_names(plans, seeds), curves)
+    curves = {each.curve for plan in plans for each in plan.conditions}
+    destination.check_nothing_is_lost(row_names(plans, seeds), curves)
 
     places = {plan: list(slots(plan, seeds, fold_seed, energy)) for plan in plans}
     work, outcomes = batches(places), Outcomes(folder)
@@ -174,9 +173,9 @@ def benchmark(
         "seeds": seeds,
         "fold_seed": fold_seed,
     }
-    tables = benchmark_tables(places, found)
+    tables = benchmark_tables(places, found, outcomes.tracebacks(keys))
     tables |= results_folder.pretraining_curves({name: each.model for name, each in rows.items()})
-    results_folder.write_folder(folder, tables, arguments, overwrite=overwrite)
+    destination.write(tables, arguments)
     if wandb:
         results_folder.track(wandb, folder, "benchmark", tables, arguments)
     return tables["results"]

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from neurofm.data.cutting import Cutter
 from neurofm.data.recording import Recording, RecordingInfo
-from neurofm.data.tasks import Task
+from neurofm.data.tasks import load_task
 from neurofm.data.trials import extent
 from neurofm.decoders.card import Card
 from neurofm.decoders.checkpoint import save_checkpoint
@@ -24,7 +24,7 @@ from neurofm.errors import InputError, joined
 from neurofm.inference.inputs import from_trials
 from neurofm.inference.loading import saved_model
 from neurofm.parallel import one_blas_thread
-from neurofm.settings import Spec
+from neurofm.settings import Spec, nest
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
 from neurofm.training.estimators import make_decoder, training_origins
@@ -95,7 +95,14 @@ class Classifier(ClassifierMixin, BaseEstimator):
         recording, first = from_trials(X, self.sfreq, self.channels, self.tmin)
         classes, labels = np.unique(y, return_inverse=True)
         info = recording.info
-        model = load_model(self.model, self.overrides, trust_code=self.trust_code)
+        overrides = nest(self.overrides or {})
+        asked = overrides.pop("task", {})
+        if unknown := sorted(asked.keys() - {"window", "band"}):
+            raise InputError(
+                f"A Classifier takes task.window and task.band, not task.{unknown[0]}."
+            )
+        wanted = asked.get("window", self.window)
+        model = load_model(self.model, overrides, trust_code=self.trust_code)
         if len(labels) != len(info.spans) or len(classes) < 2:
             raise InputError(
                 f"y must label each of the {len(info.spans)} trials, with two classes or more."
@@ -105,17 +112,16 @@ class Classifier(ClassifierMixin, BaseEstimator):
             raise InputError(
                 "Decoding c-VEP codes needs them. Use neurofm.finetune, and then Classifier.load."
             )
-        if self.window and first is None:
+        if wanted and first is None:
             raise InputError(
                 "With a `window`, an array needs `tmin`, the time of its first sample."
             )
-        window = self.window or (first or 0, (first or 0) + info.spans[0][1] / info.sfreq)
+        window = wanted or (first or 0, (first or 0) + info.spans[0][1] / info.sfreq)
         names = {name: name for name in _class_names(X, classes, labels)}
-        task = Task.build(
-            {"name": "trials", "paradigm": paradigm, "classes": names, "window": window},
-            "Classifier",
+        task = load_task(
+            {"name": "trials", "paradigm": paradigm, "classes": names, **asked, "window": window}
         )
-        card = model.card(task, [info], closed=bool(self.window)).replace(
+        card = model.card(task, [info], closed=bool(wanted)).replace(
             seen=model.seen.replace(unnamed=True)
         )
         self._decoder = make_decoder(card, model.checkpoint, seed=self.seed)

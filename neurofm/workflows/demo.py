@@ -1,12 +1,11 @@
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pydantic import NonNegativeInt, PositiveInt
 
-from neurofm.errors import InputError
-from neurofm.files import Outputs
+from neurofm.outputs import Layout, Outputs, holds, under
 from neurofm.settings import Spec, checked
 from neurofm.workflows.arguments import Names, Overrides
 from neurofm.workflows.benchmark import benchmark
@@ -21,7 +20,6 @@ log = logging.getLogger(__name__)
 
 _MODEL, _BASELINES = "neurogpt-tiny", ("ts-lr", "csp-lda")
 _MOST_SUBJECTS = 6
-_OWN = ("simulated", "shards", "cache", "pretrain", "fits", "wandb-id.txt")
 
 
 @checked
@@ -59,13 +57,11 @@ def demo(
     from neurofm.decoders.model import load_model
     from neurofm.evaluation.folder import OUTPUTS
 
-    folder, own = Path(out), (*_OWN, OUTPUTS.marker(Path()).name, *OUTPUTS.names)
-    outputs = Outputs("demo", own, foreign=OUTPUTS.foreign)
-    outputs.check(folder, overwrite=overwrite)
+    folder, outputs = Path(out), Outputs("demo", _layout(), rivals=OUTPUTS.rivals)
+    outputs.check(folder, overwrite=overwrite, inputs=[data] if data else [])
     # It has too few subjects to hold any out.
     model = load_model(_MODEL, {"pretraining.val_share": 0, **(overrides or {})})
     if data is not None:
-        _check_outside(Path(data), folder, own)
         subjects = subjects or _first_subjects(data)
     with outputs.claim(folder, overwrite=overwrite):
         if data is None:
@@ -95,9 +91,26 @@ def demo(
         )
 
 
-def _check_outside(source: Path, folder: Path, names: Sequence[str]) -> None:
-    if any(source.resolve().is_relative_to((folder / name).resolve()) for name in names):
-        raise InputError(f"The demo would replace its own data, {source}. Choose another --out.")
+def _layout() -> Layout:
+    """What the demo's commands write, together."""
+    from neurofm.data.store.build import STORE_FILES
+    from neurofm.evaluation.folder import OUTPUTS
+    from neurofm.training.run import run_outputs
+    from neurofm.training.tracking import RUN_ID, is_run_id
+
+    return {
+        "simulated/sim*.edf": holds(rb"X simulated ", within=256),
+        "simulated/manifest.csv": holds(rb"\Apath,subject,session,mains,corpus,simulated\r?\n"),
+        **under("shards", STORE_FILES),
+        **under("cache/*", STORE_FILES),
+        "cache/*.lock": holds(rb"\A\Z"),
+        **under("pretrain", run_outputs("pretrain").with_marker),
+        **dict.fromkeys(("pretrain/wandb/*run*", "pretrain/wandb/debug*.log"), lambda _: True),
+        "fits/*.npz": holds(rb"\APK.*scores\.npy", within=64),
+        "fits/" + "[0-9a-f]" * 32 + ".failed": holds(b""),
+        RUN_ID: is_run_id,
+        **OUTPUTS.with_marker,
+    }
 
 
 def _first_subjects(source: str | Path) -> list[str] | None:

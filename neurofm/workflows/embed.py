@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, Literal
 from pydantic import PositiveFloat
 
 from neurofm.errors import InputError
-from neurofm.files import check_output
-from neurofm.settings import Spec, checked
+from neurofm.outputs import check_output
+from neurofm.settings import Seconds, Spec, checked
 from neurofm.workflows.arguments import Names
 
 if TYPE_CHECKING:
@@ -24,8 +24,8 @@ def embed(
     *,
     out: str | Path | None = None,
     task: Spec | None = None,
-    window: PositiveFloat | None = None,
-    step: PositiveFloat | None = None,
+    window: Seconds | None = None,
+    step: Seconds | None = None,
     events: Names | None = None,
     subjects: Names | None = None,
     split: str | None = None,
@@ -55,16 +55,22 @@ def embed(
     Returns:
         A row for each window: its path, subject, session, onset and label, then e0, e1 and so on.
     """
-    from neurofm.data.tasks import load_task
+    from neurofm.data.tasks import Task, load_task
+    from neurofm.data.trials import selected_by
     from neurofm.decoders.decoder import load_decoder
-    from neurofm.inference.embeddings import draw_embeddings, embedding_table, write_embeddings
+    from neurofm.inference.embeddings import (
+        FORMATS,
+        draw_embeddings,
+        embedding_table,
+        write_embeddings,
+    )
     from neurofm.inference.inputs import open_recordings
     from neurofm.inference.loading import backbone_decoder, saved_model
     from neurofm.inference.windows import each_windows
-    from neurofm.reporting.style import IMAGE_SUFFIXES
+    from neurofm.reporting.style import IMAGE_FORMATS
 
-    path = out and check_output(out, (".csv", ".npz"), overwrite=overwrite)
-    picture = plot and check_output(plot, IMAGE_SUFFIXES, overwrite=overwrite)
+    path = out and check_output(out, FORMATS, overwrite=overwrite)
+    picture = plot and check_output(plot, IMAGE_FORMATS, overwrite=overwrite)
     checkpoint = saved_model(model, trust_code)
     if checkpoint.card.head and (task or window):
         raise InputError(
@@ -75,6 +81,8 @@ def embed(
     else:
         listed = list(open_recordings(source, subjects, split))
         goal = load_task(task) if task else window or _SECONDS
+        if isinstance(goal, Task):
+            listed = [listed[n] for n in selected_by(goal, [each.info for each in listed])]
         decoder = backbone_decoder(checkpoint, goal, [each.info for each in listed])
         recordings = iter(listed)
     table = embedding_table(each_windows(recordings, decoder, step, events, calibrate))

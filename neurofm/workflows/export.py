@@ -2,7 +2,7 @@ import logging
 from pathlib import Path
 
 from neurofm.errors import InputError
-from neurofm.files import check_output
+from neurofm.outputs import check_output
 from neurofm.settings import checked
 
 log = logging.getLogger(__name__)
@@ -28,13 +28,13 @@ def export(
     """
     from neurofm.decoders.checkpoint import read_config
     from neurofm.decoders.decoder import load_decoder
-    from neurofm.inference.export import write_chronos, write_onnx
+    from neurofm.inference.export import ONNX, write_chronos, write_onnx
     from neurofm.inference.loading import saved_model
 
     checkpoint, path = saved_model(model, trust_code), Path(out)
     if checkpoint.card.head or checkpoint.card.channels or path.suffix.lower() == ".onnx":
         decoder = load_decoder(checkpoint)
-        difference = write_onnx(decoder, check_output(path, (".onnx",), overwrite=overwrite))
+        difference = write_onnx(decoder, check_output(path, ONNX, overwrite=overwrite))
         log.info("Wrote %s. Its probabilities are within %.1g of PyTorch's.", path, difference)
         return path
     if path.is_file() or any(path.glob("*")):

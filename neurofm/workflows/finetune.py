@@ -13,28 +13,33 @@ from neurofm.workflows.arguments import (
     absolute,
     given,
     locations,
+    resumable,
 )
 
 log = logging.getLogger(__name__)
 
 
+@resumable
 @checked
 def finetune(
     *,
-    model: Spec,
-    data: Folders,
-    task: Spec,
+    model: Spec | None = None,
+    data: Folders | None = None,
+    task: Spec | None = None,
     out: str | Path,
     strategy: str | None = None,
     steps: PositiveInt | None = None,
     seed: NonNegativeInt = 0,
     subjects: Names | None = None,
     split: str | None = None,
+    leave_out: Folders = (),
     val_subjects: Names | None = None,
     devices: PositiveInt | None = None,
     nodes: PositiveInt | None = None,
     workers: NonNegativeInt | None = None,
     checkpoint_every: PositiveInt | None = None,
+    keep_every: PositiveInt | None = None,
+    keep_best: str | None = None,
     trainer: Spec | None = None,
     cache: str | Path | None = None,
     wandb: str | None = None,
@@ -60,79 +65,114 @@ def finetune(
         seed: Decides the new weights, the order of the trials and the dropout.
         subjects: Only these subjects.
         split: Only this split. By default, all but eval and test.
+        leave_out: Paths of recordings not to read, such as damaged ones. --resume may add some.
         val_subjects: Hold these out to validate on, and with --finetuning.patience to stop early.
         devices: GPUs, or with none CPU processes, on each node. By default, 1.
         nodes: Machines. By default, 1.
         workers: Processes that load data, for each device. By default, none.
         checkpoint_every: Steps between saves of the resume state. By default, 1000.
+        keep_every: Also keep the model every so many steps, as kept/step-N.
+        keep_best: Also keep the best model by this measure, such as val_loss, as kept/best.
         trainer: A YAML file of how to use the machines. Its keys are also flags, such as
             --trainer.precision, .accumulate, .parallel, .compile and .activation_checkpointing.
         cache: Where to keep copies of shards. By default $NEUROFM_CACHE, or else ~/.cache/neurofm.
         wandb: Track the run in this Weights & Biases project; offline, if there is no login.
         wandb_model: Also give W&B the model, as an artifact.
         trust_code: Follow import paths in a checkpoint or a run's config.yaml.
-        resume: Go on from the run's last resume state, if it has one.
+        resume: Go on from the run's last resume state, if it has one. It then needs only --out, and
+            takes more --steps or a lower learning rate.
         overwrite: Replace the run in the folder.
         overrides: Changes to the model's keys, such as `{"finetuning.lr": 3e-4}`.
 
     Returns:
         The model's folder.
     """
-    import numpy as np
 
     from neurofm.data.codes import code_bits
     from neurofm.data.cutting import check_recipe
-    from neurofm.data.selection import content_digest, for_training
+    from neurofm.data.selection import content_digest, for_training, left_out
+    from neurofm.data.splits import validation_split
     from neurofm.data.store.reader import Store
     from neurofm.data.tasks import load_task
     from neurofm.data.trials import find_trials
     from neurofm.decoders.checkpoint import MODEL_FOLDER
     from neurofm.decoders.config import ClassicalConfig
-    from neurofm.decoders.model import load_model
     from neurofm.parallel import one_blas_thread
     from neurofm.results.curves import MetricsFile
     from neurofm.results.metrics import accuracy
     from neurofm.training.estimators import make_decoder, model_input, training_origins
     from neurofm.training.hardware import load_hardware
+    from neurofm.training.resuming import rewind_stores, starting_model
     from neurofm.training.run import Run
     from neurofm.training.tracking import Tracker
 
+    assert model is not None
+    assert data is not None
+    assert task is not None
+    folder, resumed = Path(out), Path(out) if resume else None
     if (strategy or steps) and isinstance(
-        load_model(model, trust_code=trust_code).config, ClassicalConfig
+        starting_model(model, {}, resumed, trust_code).config, ClassicalConfig
     ):
         raise InputError("--strategy and --steps are for networks, not for classical models.")
     flags = given(finetuning__strategy=strategy, finetuning__steps=steps)
     changes = {**({"finetuning.epochs": None} if steps else {}), **(overrides or {}), **flags}
-    start, folder = load_model(model, changes, trust_code=trust_code), Path(out)
+    start = starting_model(model, changes, resumed, trust_code)
     schedule = start.config.schedule
     if isinstance(start.config, ClassicalConfig) and "estimator" in start.config.pipeline:
         raise InputError("Your own estimator can be scored by benchmark, but not saved.")
     if not schedule and (val_subjects or (devices or 1) * (nodes or 1) > 1):
         raise InputError(f"{start.config.name} takes neither --val-subjects nor several devices.")
     flags = given(devices=devices, nodes=nodes, workers=workers, checkpoint_every=checkpoint_every)
+    flags |= given(keep_every=keep_every, keep_best=keep_best)
     hardware = load_hardware(trainer, flags, schedule.batch_size if schedule else 1)
     stores = [Store(location, hardware.cache(cache)) for location in locations(data)]
-    trials = find_trials(for_training(stores, subjects, split), load_task(task))
+    goal = load_task(task)
+    rewind_stores(
+        resumed, stores, lambda: find_trials(for_training(stores, subjects, split), goal).items
+    )
+    items = for_training(stores, subjects, split)
+    unread = left_out(items, locations(leave_out))
+    trials = find_trials(items, goal, unread)
     card = start.card(trials.task, trials.infos, trials.closed)
     check_recipe(trials, card.model.recipe)
-    start, y = replace(start, config=card.model), trials.table["y"].to_numpy()
-    rows, grouping = np.arange(len(y)), ("person", "session")
-    origins = training_origins(card.model, trials.table, grouping, val_subjects)
-
+    # config.yaml keeps the model's own band, which the task's limits again when it is rerun.
+    own = start.config.recipe
+    bands = {"band": own.band, "bank": own.bank} if goal.band else {}
+    recorded = start.with_config(recipe=card.model.recipe.replace(**bands))
+    start, table = replace(start, config=card.model), trials.table
+    table = table[~table["recording"].map(lambda position: trials.items[position] in unread)]
+    if (marked := validation_split(table)).any():
+        log.info("Leaving the %d trials of the validation split out of training.", marked.sum())
+        if val_subjects or not schedule:
+            table = table[~marked | table["subject"].isin(val_subjects or ())]
+    rows, y = table.index.to_numpy(), table["y"].to_numpy()
+    if len(set(y)) < len(trials.classes):
+        raise InputError("No trial of some class is left to train on.")
+    origins = training_origins(
+        card.model, table, ("person", "session"), val_subjects, use_split=True
+    )
+    if (hardware.keep_every or hardware.keep_best) and not schedule:
+        raise InputError("--keep-every and --keep-best are for networks that train by steps.")
+    if hardware.keep_best and not origins.held_out.any():
+        raise InputError("--keep-best needs subjects to hold out. Name --val-subjects.")
     settings = {
         "task": trials.task.model_dump(mode="json"),
         "seed": seed,
         "val_subjects": val_subjects,
+        "leave_out": locations(leave_out),
     }
     identity = {**start.identity(), "data": content_digest(trials.items), **settings}
-    run = Run(folder, "finetune", identity, hardware, Tracker(wandb), resume, overwrite)
-    if not run.check(start.checkpoint):
+    saved = card.replace(seen=start.seen.including(trials.items))
+    run = Run(
+        folder, "finetune", identity, saved, hardware, Tracker(wandb), resume, overwrite, stores
+    )
+    if not run.check([*start.sources, *locations(data)]):
         return folder / MODEL_FOLDER
-
     decoder = make_decoder(card, start.checkpoint, code_bits(trials), seed, run=run)
+    run.side_arrays = decoder.side_arrays
     X = model_input(trials, card.model.recipe, rows)
     arguments = {
-        "model": start.spec(),
+        "model": recorded.spec(),
         "data": absolute(data),
         "out": str(folder.resolve()),
         **settings,
@@ -149,9 +189,7 @@ def finetune(
             MetricsFile(folder).append(metrics)
             run.tracker.log_rows(metrics)
         if run.writes:
-            run.save(
-                card.replace(seen=start.seen.including(trials.items)), decoder.arrays(), wandb_model
-            )
+            run.save(decoder.arrays(), wandb_model)
             if chosen := decoder.core.chosen:
                 log.info("Chose %s.", ", ".join(f"{key}={value}" for key, value in chosen.items()))
             log.info("Fitted %s to %d trials, into %s.", start.config.name, len(y), folder)

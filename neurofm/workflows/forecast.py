@@ -63,6 +63,7 @@ def forecast(
 
     folder, lengths = Path(out), (context, horizon)
     results_folder.OUTPUTS.check(folder, overwrite=overwrite)
+    destination = results_folder.ResultsFolder(folder, overwrite=overwrite)
     if at is not None and recording is None:
         raise InputError("--at needs --recording.")
     listed = [load_forecaster(spec, overrides or {}) for spec in models]
@@ -95,7 +96,7 @@ def forecast(
         "recording": recording,
         "at": at,
     }
-    results_folder.write_folder(folder, tables, arguments, overwrite=overwrite)
+    destination.write(tables, arguments)
     if wandb:
         results_folder.track(wandb, folder, "forecast", tables, arguments)
     return tables["results"]

@@ -1,15 +1,18 @@
+import logging
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from neurofm.errors import InputError, suggestion
-from neurofm.files import check_output
+from neurofm.errors import InputError, joined, suggestion
+from neurofm.outputs import check_output
 from neurofm.settings import checked, presets
 from neurofm.workflows.arguments import Names
 
 if TYPE_CHECKING:
     from neurofm.data.recording import RecordingInfo
     from neurofm.data.selection import Item
+
+log = logging.getLogger(__name__)
 
 
 @checked
@@ -39,11 +42,16 @@ def inspect(
         For shards, their `recordings`, the `skipped` files and the `recipe`. For a model, every
         setting, and for a trained one its input and the subjects that it has seen.
     """
+    from neurofm.data.formats.mixed_rates import may_be_shifted
     from neurofm.data.selection import containing, select
     from neurofm.data.store.reader import Store
 
     if Path(path).name == "config.yaml" and Path(path).with_name("model").is_dir():
         path = Path(path).parent
+    if (verify or plot or subjects or split) and (path in presets("task") or _is_model(path)):
+        log.warning("--verify, --plot, --subjects and --split are for shards, and are not used.")
+    if recording and not plot:
+        log.warning("--recording chooses what --plot draws, and is not used without it.")
     if path in presets("task") and not Path(path).exists():
         from neurofm.data.tasks import load_task
 
@@ -65,12 +73,21 @@ def inspect(
     if verify:
         store.verify()
     items = select([store], subjects, split)
+    infos = [item.info() for item in items]
+    shifted = [info.path for info in infos if verify and may_be_shifted(info, store.recipe)]
+    if shifted:
+        log.warning(
+            "An earlier neurofm may have stored channels shifted in time, in these long files of "
+            "mixed rates: %s. Run prepare with --overwrite.",
+            joined(shifted),
+        )
     if plot:
         _draw(containing(items, recording or ""), Path(plot), overwrite)
     return {
-        "recordings": [_describe(item.info()) for item in items],
+        "recordings": [_describe(info) for info in infos],
         "skipped": store.skipped(),
         "verified": verify,
+        **({"may_be_shifted": shifted} if verify else {}),
         "recipe": store.recipe.model_dump(mode="json", exclude_defaults=True),
     }
 
@@ -78,16 +95,20 @@ def inspect(
 def _is_model(path: str | Path) -> bool:
     if (Path(path) / "index.sqlite").exists():
         return False
-    runs = any((Path(path) / name).exists() for name in ("config.json", "model", "metrics.csv"))
+    runs = any(
+        (Path(path) / name).exists()
+        for name in ("config.json", "model", "metrics.csv", "last.ckpt")
+    )
     named = path in presets("model") or str(path).startswith("hf:")
-    return runs or named or Path(path).suffix in (".yaml", ".yml", ".bin", ".safetensors")
+    endings = (".yaml", ".yml", ".bin", ".pt", ".pth", ".safetensors", ".ckpt")
+    return runs or named or Path(path).suffix in endings
 
 
 def _draw(item: "Item", file: Path, overwrite: bool) -> None:
     from neurofm.reporting.recording import recording_figure
-    from neurofm.reporting.style import IMAGE_SUFFIXES, save_figure
+    from neurofm.reporting.style import IMAGE_FORMATS, save_figure
 
-    check_output(file, IMAGE_SUFFIXES, overwrite=overwrite)
+    check_output(file, IMAGE_FORMATS, overwrite=overwrite)
     recording = item.recording()
     info, (_, signal) = recording.info, next(recording.blocks())
     unit = "s.d." if item.store.recipe.zscore else "µV" if info.modality == "eeg" else "units"

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import PositiveFloat
 
-from neurofm.files import check_output
-from neurofm.settings import checked
+from neurofm.outputs import check_output, holds
+from neurofm.settings import Seconds, checked
 from neurofm.workflows.arguments import Names
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ def predict(
     recording: Any,
     *,
     out: str | Path | None = None,
-    step: PositiveFloat | None = None,
+    step: Seconds | None = None,
     events: Names | None = None,
     calibrate: PositiveFloat | Literal["all"] | None = None,
     causal: bool = False,
@@ -54,7 +54,9 @@ def predict(
     from neurofm.inference.windows import each_windows
     from neurofm.results.tables import write_csv
 
-    path = out and check_output(out, (".csv",), overwrite=overwrite)
+    path = out and check_output(
+        out, {".csv": holds(rb"\Aonset,prediction,\"?p_")}, overwrite=overwrite
+    )
     decoder = load_decoder(saved_model(model, trust_code, causal=causal))
     found = each_windows(open_recordings(recording), decoder, step, events, calibrate)
     table = pd.concat(

@@ -6,7 +6,7 @@ from typing import Literal
 
 from pydantic import PositiveFloat, PositiveInt
 
-from neurofm.errors import InputError
+from neurofm.errors import InputError, joined
 from neurofm.settings import Spec, checked
 from neurofm.workflows.arguments import Names
 
@@ -29,6 +29,7 @@ def prepare(
     shard_mb: PositiveFloat = 256,
     workers: PositiveInt = 1,
     strict: bool = False,
+    repair: bool = False,
     overwrite: bool = False,
 ) -> Path:
     """Turn recordings into shards.
@@ -48,14 +49,17 @@ def prepare(
         shard_mb: The size at which a shard is closed.
         workers: Processes that read and preprocess files.
         strict: Stop at a file that cannot be used, rather than skip it.
+        repair: Add nothing, but check every shard, and rebuild those that are missing or damaged.
         overwrite: Replace the store in the folder, rather than add to it.
 
     Returns:
         The folder of shards.
     """
+    from neurofm.data.people import warn_of_similar_ids
     from neurofm.data.selection import choose
     from neurofm.data.sources import find_entries
     from neurofm.data.store.build import Packing, build_store
+    from neurofm.data.store.repair import repair_store
     from neurofm.signal.recipe import load_recipe
 
     packing = Packing(load_recipe(recipe), dtype, shard_mb, workers, strict)
@@ -67,6 +71,12 @@ def prepare(
     entries = choose(entries, lambda entry: entry.origin, subjects, split)[:limit]
     if name:
         entries = [replace(each, origin=each.origin.replace(dataset=name)) for each in entries]
+    if repair:
+        if overwrite:
+            raise InputError("--repair and --overwrite exclude each other. Pass one of them.")
+        log.info("Repaired: %s.", joined(repair_store(Path(out), entries)) or "nothing is damaged")
+        return Path(out)
+    warn_of_similar_ids((entry.origin.corpus, entry.origin.subject) for entry in entries)
     outcome = build_store(entries, Path(out), packing, overwrite=overwrite)
 
     _warn([f"Skipped {path}: {reason}." for path, reason in outcome.skipped.items()])

@@ -2,7 +2,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import BeforeValidator, NonNegativeInt, PositiveFloat, PositiveInt
 
@@ -15,17 +15,19 @@ from neurofm.workflows.arguments import (
     absolute,
     given,
     locations,
+    resumable,
     split_commas,
 )
 
 log = logging.getLogger(__name__)
 
 
+@resumable
 @checked
 def pretrain(
     *,
-    model: Spec,
-    data: Folders,
+    model: Spec | None = None,
+    data: Folders | None = None,
     out: str | Path,
     init: str | Path | None = None,
     steps: PositiveInt | None = None,
@@ -34,6 +36,7 @@ def pretrain(
     split: str | None = None,
     exclude: Folders = (),
     weights: Annotated[Sequence[PositiveFloat], BeforeValidator(split_commas)] | None = None,
+    leave_out: Folders = (),
     val_subjects: Names | None = None,
     probe_data: Folders = (),
     probe_task: Spec | None = None,
@@ -41,6 +44,8 @@ def pretrain(
     nodes: PositiveInt | None = None,
     workers: NonNegativeInt | None = None,
     checkpoint_every: PositiveInt | None = None,
+    keep_every: PositiveInt | None = None,
+    keep_best: str | None = None,
     trainer: Spec | None = None,
     cache: str | Path | None = None,
     wandb: str | None = None,
@@ -65,6 +70,7 @@ def pretrain(
         exclude: Folders of shards whose test subjects to leave out: those of the eval or test
             split, or all of them if there is no such split.
         weights: Each folder's share of the samples. By default, as its size.
+        leave_out: Paths of recordings not to read, such as damaged ones. --resume may add some.
         val_subjects: Hold these out to validate on. By default, --pretraining.val_share of them.
         probe_data: Raw shards of a labelled task, to score a linear probe on at each validation.
         probe_task: That task.
@@ -72,13 +78,16 @@ def pretrain(
         nodes: Machines. By default, 1.
         workers: Processes that load data, for each device. By default, none.
         checkpoint_every: Steps between saves of the resume state. By default, 1000.
+        keep_every: Also keep the model every so many steps, as kept/step-N.
+        keep_best: Also keep the best model by this measure, such as probe_score, as kept/best.
         trainer: A YAML file of how to use the machines. Its keys are also flags, such as
             --trainer.precision, .accumulate, .parallel, .compile and .activation_checkpointing.
         cache: Where to keep copies of shards. By default $NEUROFM_CACHE, or else ~/.cache/neurofm.
         wandb: Track the run in this Weights & Biases project; offline, if there is no login.
         wandb_model: Also give W&B the model, as an artifact.
         trust_code: Follow import paths in a checkpoint or a run's config.yaml.
-        resume: Go on from the run's last resume state, if it has one.
+        resume: Go on from the run's last resume state, if it has one. It then needs only --out, and
+            takes more --steps or a lower learning rate.
         overwrite: Replace the run in the folder.
         overrides: Changes to the model's keys, such as `{"network.gpt_layers": 4}`.
 
@@ -86,23 +95,31 @@ def pretrain(
         The model's folder.
     """
     from neurofm.data.selection import (
+        Item,
         content_digest,
         for_training,
+        left_out,
         warn_of_test_subjects,
         without_test_subjects,
     )
     from neurofm.data.splits import split_recordings
     from neurofm.data.store.reader import Store
     from neurofm.decoders.checkpoint import MODEL_FOLDER
-    from neurofm.decoders.model import load_model
     from neurofm.training.hardware import load_hardware
+    from neurofm.training.pretraining import Pretraining, gather_corpora, pretrained_card
+    from neurofm.training.probe import load_probe
+    from neurofm.training.resuming import rewind_stores, starting_model
     from neurofm.training.run import Run
     from neurofm.training.tracking import Tracker
 
+    assert model is not None
+    assert data is not None
+    folder, resumed = Path(out), Path(out) if resume else None
     changes = {**(overrides or {}), **given(pretraining__steps=steps, checkpoint=init)}
-    start, folder = load_model(model, changes, trust_code=trust_code), Path(out)
+    start = starting_model(model, changes, resumed, trust_code)
     config = start.pretrainable()
     flags = given(devices=devices, nodes=nodes, workers=workers, checkpoint_every=checkpoint_every)
+    flags |= given(keep_every=keep_every, keep_best=keep_best)
     hardware = load_hardware(trainer, flags, config.pretraining.batch_size)
     copies = hardware.cache(cache)
     stores, excluded, probed = (
@@ -113,7 +130,12 @@ def pretrain(
         raise InputError(f"--weights needs a number for each of the {len(stores)} in --data.")
     if bool(probed) != bool(probe_task):
         raise InputError("--probe-data and --probe-task need each other.")
-    chosen = without_test_subjects(for_training(stores, subjects, split), excluded)
+
+    def choose() -> "list[Item]":
+        return without_test_subjects(for_training(stores, subjects, split), excluded)
+
+    rewind_stores(resumed, everything := [*stores, *excluded, *probed], choose)
+    chosen = choose()
     warn_of_test_subjects(chosen, stores)
     alone = len({(item.corpus, item.subject) for item in chosen}) == 1
     if alone and config.network.BY_CHANNEL and not config.pretraining.time_split:
@@ -122,17 +144,26 @@ def pretrain(
         start = replace(start, config=config)
     training, validation = split_recordings(chosen, config.pretraining.val_share, val_subjects)
 
-    settings = {"seed": seed, "weights": weights and list(weights), "val_subjects": val_subjects}
+    settings: dict[str, Any] = {
+        "seed": seed,
+        "weights": weights and list(weights),
+        "val_subjects": val_subjects,
+    }
+    settings["leave_out"] = locations(leave_out)
+    unread = left_out(chosen, locations(leave_out))
     identity = {**start.identity(), "data": content_digest(chosen), **settings}
-    run = Run(folder, "pretrain", identity, hardware, Tracker(wandb), resume, overwrite)
-    if not run.check(start.checkpoint):
+    card = pretrained_card(config, start.seen, [*training, *validation])
+    run = Run(folder, "pretrain", identity, card, hardware, Tracker(wandb), resume, overwrite)
+    run.stores = everything
+    if not run.check([*start.sources, *(store.name for store in everything)]):
         return folder / MODEL_FOLDER
+    _check_measured(hardware.keep_best, bool(validation), bool(probe_task))
 
-    from neurofm.training.pretraining import Pretraining, gather_corpora
-    from neurofm.training.probe import load_probe
-
-    probe = load_probe(probed, probe_task, config.recipe) if probe_task else None
-    corpora = gather_corpora(stores, weights, training, validation, config.recipe, copies, hardware)
+    probe = load_probe(probed, probe_task, config.recipe, excluded) if probe_task else None
+    run.probed = probe.items if probe else ()
+    corpora = gather_corpora(
+        stores, weights, training, validation, config.recipe, copies, hardware, unread
+    )
     job = Pretraining(config, corpora, seed, start.checkpoint, probe)
     arguments = {
         "model": start.spec(),
@@ -151,6 +182,13 @@ def pretrain(
     with run.open(arguments):
         arrays = job.fit(run)
         if run.writes:
-            run.save(job.card(start.seen, [*training, *validation]), arrays, wandb_model)
+            run.save(arrays, wandb_model)
             log.info("Pretrained %s on %d recordings, into %s.", config.name, len(training), folder)
     return folder / MODEL_FOLDER
+
+
+def _check_measured(measure: str | None, validates: bool, probes: bool) -> None:
+    if measure == "probe_score" and not probes:
+        raise InputError("--keep-best probe_score needs --probe-data and --probe-task.")
+    if measure and measure.startswith("val_") and not validates:
+        raise InputError(f"--keep-best {measure} needs subjects to hold out. Name --val-subjects.")

@@ -1,7 +1,7 @@
 import logging
 from pathlib import Path
 
-from neurofm.files import check_output
+from neurofm.outputs import check_output
 from neurofm.settings import checked
 from neurofm.workflows.arguments import Folders, locations
 
@@ -20,10 +20,10 @@ def report(folders: Folders, *, out: str | Path, overwrite: bool = False) -> Pat
     Returns:
         The file.
     """
-    from neurofm.reporting.page import EXPORTS, write_report
+    from neurofm.reporting.page import FORMATS, write_report
     from neurofm.results.tables import read_tables
 
-    path = check_output(out, (".html", *EXPORTS), overwrite=overwrite)
+    path = check_output(out, FORMATS, overwrite=overwrite)
     write_report(read_tables([Path(each) for each in locations(folders)]), path)
     log.info("Wrote %s.", path)
     return path

@@ -3,7 +3,7 @@ from pathlib import Path
 
 from pydantic import NonNegativeFloat, PositiveFloat
 
-from neurofm.settings import checked
+from neurofm.settings import Seconds, checked
 from neurofm.workflows.arguments import Names
 
 log = logging.getLogger(__name__)
@@ -15,7 +15,7 @@ def stream(
     *,
     source: str,
     name: str = "neurofm",
-    step: PositiveFloat = 0.25,
+    step: Seconds = 0.25,
     calibrate: NonNegativeFloat = 30,
     channels: Names | None = None,
     bads: Names | None = None,

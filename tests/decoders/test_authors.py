@@ -110,7 +110,7 @@ def test_every_tensor_arrives_in_its_place(theirs, file):
 def test_it_fine_tunes_and_all_of_tuh_counts_as_seen(file, simulated, tmp_path):
     tuned = neurofm.finetune(model=file, data=simulated, task="left-right", steps=1, out=tmp_path)
     patient = Item(None, 1, "tuh", "tuab", "aaaaaxyz", "eval", "")
-    assert load_checkpoint(tuned).card.seen.among([patient]) == {"aaaaaxyz"}
+    assert load_checkpoint(tuned).card.seen.among([patient]) == [patient]
 
 
 @pytest.mark.parametrize(

@@ -87,7 +87,7 @@ def test_a_damaged_newer_or_pickled_checkpoint_is_refused(pretrained, simulated,
     assert not (tmp_path / "ran").exists()
 
     card = run / "model/config.json"
-    card.write_text(json.dumps({**json.loads(card.read_text()), "version": 2}))
-    assert "format version 2" in refused(*words)
+    card.write_text(json.dumps({**json.loads(card.read_text()), "version": 99}))
+    assert "format version 99" in refused(*words)
     card.write_text("{")
     assert "config.json is damaged" in refused(*words)

@@ -119,7 +119,7 @@ def test_a_seen_subject_is_known_in_disguise(pretrained, simulated_files, tmp_pa
                 source / f"sim02_session{session}.edf", source / f"sim01_session{session}.edf"
             )
     shards = neurofm.prepare(source, out=tmp_path / "shards", name="fresh")
-    with pytest.raises(InputError, match=r"has seen (sim01|p1) of fresh"):
+    with pytest.raises(InputError, match=r"has seen (sim01|p1|sim01, sim02) of fresh"):
         neurofm.benchmark(models=[pretrained], data=shards, task="left-right", out=tmp_path / "b")
 
 

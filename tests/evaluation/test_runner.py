@@ -6,6 +6,7 @@ import pytest
 import neurofm
 from neurofm.errors import InputError
 from neurofm.results.tables import read_table, read_tables
+from tests.own_model import MODEL
 from tests.support import finish, noise, recording, start, store_of, wait_for
 
 FOREST = {"name": "forest", "pipeline": {"estimator": {"type": "tests.own_model:forest"}}}
@@ -164,3 +165,15 @@ def test_learning_curves_survive_a_rerun_and_a_merge(tmp_path, run):
     tables = read_tables([tmp_path / name for name in ("plain", "one", "both")])
     assert tables["learning"]["size"].value_counts().to_dict() == {1: 6, 2: 6}
     assert len(tables["results"]) == 6
+
+
+def test_editing_an_objective_pretrains_again(tmp_path, run, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    schedule = {"objective": "my_objective:BandPower", "steps": 1}
+    model = MODEL | {"pretraining": schedule, "finetuning": {"steps": 1}}
+    for number in (1, 2):
+        (tmp_path / "my_objective.py").write_text(
+            f"from tests.own_model import BandPower  # {number}"
+        )
+        run([model], pretrain=True, test_subjects="sim01")
+        assert len(list(tmp_path.glob("b/fits/pretrain-*/model"))) == number

@@ -38,8 +38,8 @@ def test_text_stays_text_in_a_spreadsheet_and_reads_back(tmp_path):
 
 
 def test_newer_or_damaged_results_are_refused(tmp_path):
-    results_of({}).assign(format_version=2).to_csv(tmp_path / "results.csv")
-    with pytest.raises(InputError, match="format version 2"):
+    results_of({}).assign(format_version=99).to_csv(tmp_path / "results.csv")
+    with pytest.raises(InputError, match="format version 99"):
         read_tables([tmp_path])
     (tmp_path / "results.csv").write_text("a,b\n1,2")
     with pytest.raises(InputError, match="is not as neurofm wrote it"):

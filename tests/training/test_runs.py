@@ -99,7 +99,7 @@ def test_a_stopped_run_looks_unfinished_and_resumes_exactly(
     assert "Traceback" not in output
     assert ("Stopped by a signal" in output) == (how == signal.SIGTERM)
     assert not (out / "model").exists()
-    assert "is unfinished" in refused("inspect", out)
+    assert neurofm.inspect(out)["step"] < 150
     assert "Pass --resume" in refused(*words, "--out", out)
     assert "began with seed: 0, not 3" in refused(*words, "--out", out, "--resume", "--seed=3")
     assert "other data" in refused(*words, "--out", out, "--resume", "--subjects=sim02")

@@ -171,13 +171,13 @@ def _without_copies(names: dict[int, str], contents: Contents) -> dict[int, str]
 def _positions(
     eeg: dict[int, str], standard: bool, contents: Contents, options: FileOptions
 ) -> dict[str, Position] | None:
-    """None where the 10-05 names say it all. Else the montage's positions, or the file's."""
+    """The montage's positions, or else the file's. None where only the 10-05 names tell."""
     if options.montage:
         known = {k.lower(): v for k, v in montage_positions(options.montage).items()}
         places = {name: known.get(bare(contents.labels[row]).lower()) for row, name in eeg.items()}
         if not any(places.values()):
             raise InputError(f"none of its channels is in the montage {options.montage}")
-    elif standard:
+    elif standard and not any(contents.labels[row] in contents.positions for row in eeg):
         return None
     else:
         places = {name: contents.positions.get(contents.labels[row]) for row, name in eeg.items()}

@@ -10,10 +10,11 @@ import numpy as np
 
 from neurofm.data.formats.contents import Contents, choose_channels
 from neurofm.data.formats.edf_header import EdfHeader, read_edf_header
+from neurofm.data.formats.mixed_rates import mixed_rates_note
 from neurofm.data.formats.mne_raw import raw_contents, reading
 from neurofm.data.formats.options import FileOptions, microvolts_in
 from neurofm.data.recording import Event, Origin
-from neurofm.errors import InputError, joined
+from neurofm.errors import InputError
 from neurofm.signal import Array
 
 _ANNOTATIONS = ("EDF Annotations", "BDF Annotations")
@@ -28,15 +29,14 @@ def read_edf(path: Path, origin: Origin, options: FileOptions) -> Contents:
     wanted = {labels[row] for row in (*chosen.eeg, *chosen.eog)}
     signals = [n for n, label in enumerate(header.labels) if label in wanted]
     opened = sorted({*signals, *_triggers(header)})
-    with reading():
+    with reading() as warned:
         raw = _open(path, header, [header.labels[n] for n in opened])
     scales, notes = _scales(raw, [header.units[n] for n in opened], options)
     rates = {header.samples[n] / header.record_seconds for n in opened}
     if len(rates) > 1:
-        notes.append(
-            f"its channels mix {joined(f'{r:g}' for r in sorted(rates))} Hz, so the "
-            "slower ones were upsampled"
-        )
+        notes.append(mixed_rates_note(rates))
+    if header.discontinuous:  # MNE misplaces its annotations, which are read again below
+        warned = [note for note in warned if "annotation" not in note]
     contents = replace(
         raw_contents(raw, scales, typed=False),
         labels=[header.labels[n] for n in opened],  # MNE numbers a repeated label
@@ -45,7 +45,7 @@ def read_edf(path: Path, origin: Origin, options: FileOptions) -> Contents:
             for n, label in enumerate(header.labels)
             if n not in opened and label not in _ANNOTATIONS
         ],
-        notes=notes,
+        notes=[*notes, *warned],
     )
     return _with_gaps(contents, path, header) if header.discontinuous else contents
 

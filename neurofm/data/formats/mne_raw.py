@@ -1,5 +1,8 @@
 """The contents of anything that MNE reads."""
 
+import logging
+import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -7,19 +10,52 @@ import mne
 import numpy as np
 
 from neurofm.data.formats.contents import Contents, check_size, marked_breaks
+from neurofm.data.formats.mixed_rates import Tiles, has_mixed_rates
 from neurofm.data.recording import BLOCK_VALUES, Event
-from neurofm.errors import InputError
+from neurofm.errors import InputError, warn_once
 from neurofm.signal import Array
 from neurofm.signal.positions import Position
 
+# MNE's warnings that say nothing of the samples or the events, or that neurofm checks itself.
+_HARMLESS = re.compile(
+    r"naming conventions|Channel names are not unique|different (high|low)pass|cutoff frequency"
+    r"|measurement date|patient information|Number of records from the header|expanding outside"
+    r"|'boundary' events|Fiducial point|No coordinate information|Online software filter"
+    r"|Not setting positions? of|participants\.tsv|Did not find any|Unable to map the following"
+    r"|The unit for channel|Data will be preloaded|could not be parsed as a number|head radius",
+    re.IGNORECASE,
+)
+
 
 @contextmanager
-def reading() -> Iterator[None]:
-    """Keep MNE quiet, and turn whatever it raises on a bad file into a reason."""
+def mne_warnings() -> Iterator[list[str]]:
+    """Keep MNE quiet. As the block ends, the list gets its warnings as a recording's notes."""
+    notes: list[str] = []
+    logger, drop = logging.getLogger("mne"), lambda _: False
+    logger.addFilter(drop)
     try:
-        with mne.use_log_level("error"):
-            yield
-    except InputError:
+        with (
+            warnings.catch_warnings(record=True, action="always") as caught,
+            mne.use_log_level("warning"),
+        ):
+            yield notes
+    finally:
+        logger.removeFilter(drop)
+    texts = (
+        " ".join(str(each.message).split()) for each in caught if each.category is RuntimeWarning
+    )
+    notes += [
+        f"MNE warns: {t[:200].rstrip('.')}" for t in dict.fromkeys(texts) if not _HARMLESS.search(t)
+    ]
+
+
+@contextmanager
+def reading() -> Iterator[list[str]]:
+    """As `mne_warnings`, and turn whatever MNE raises on a bad file into a reason."""
+    try:
+        with mne_warnings() as notes:
+            yield notes
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # its readers raise every type there is
         cause = " ".join(str(error).split())[:300] or type(error).__name__
@@ -35,15 +71,18 @@ def raw_contents(raw: mne.io.BaseRaw, scales: Array | None = None, *, typed: boo
     """
     check_size(len(raw.ch_names), raw.info["sfreq"], int(raw.n_times))
     gains = np.full(len(raw.ch_names), 1e6) if scales is None else scales
+    source = Tiles(raw) if has_mixed_rates(raw) else raw
 
     def read(rows: list[int], start: int, stop: int) -> Array:
-        with reading():
-            values = raw.get_data(picks=rows, start=start, stop=stop)
+        with reading() as notes:
+            values = source.get_data(rows, start, stop)
+        for note in notes:
+            warn_once(note)
         output = np.empty(values.shape, np.float32)
         return np.multiply(values, gains[rows, None], out=output, casting="same_kind")
 
     with reading():
-        events = [*annotation_events(raw), *_trigger_events(raw)]
+        events = [*annotation_events(raw), *_trigger_events(raw, source)]
     return Contents(
         labels=raw.ch_names,
         sfreq=float(raw.info["sfreq"]),
@@ -53,7 +92,7 @@ def raw_contents(raw: mne.io.BaseRaw, scales: Array | None = None, *, typed: boo
         events=events,
         breaks=marked_breaks(events),  # they hold even if other events replace these
         bads=raw.info["bads"],
-        positions=_positions(raw),
+        positions=file_positions(raw.info),
         first_sample=int(raw.first_samp),
         mains=raw.info["line_freq"] or None,
     )
@@ -75,14 +114,14 @@ def steps(codes: Array, before: float = 0) -> list[tuple[int, int]]:
     return list(zip(changes.tolist(), codes[changes].astype(int).tolist(), strict=True))
 
 
-def _trigger_events(raw: mne.io.BaseRaw) -> Iterator[Event]:
+def _trigger_events(raw: mne.io.BaseRaw, source: "mne.io.BaseRaw | Tiles") -> Iterator[Event]:
     rows = [row for row, kind in enumerate(raw.get_channel_types()) if kind == "stim"]
     summed = [row for row in rows if raw.ch_names[row] in ("STI 014", "STI101")]
     block = BLOCK_VALUES // len(raw.ch_names)
     for row in (rows := summed[:1] or rows):
         last, prefix = 0, f"{raw.ch_names[row]}/" if len(rows) > 1 else ""
         for start in range(0, raw.n_times, block):
-            codes = raw.get_data([row], start, min(start + block, raw.n_times))[0]
+            codes = source.get_data([row], start, min(start + block, raw.n_times))[0]
             codes = np.nan_to_num(codes).round().astype(np.int64)
             if raw.ch_names[row].lower() == "status":
                 codes &= 0xFFFF  # BioSemi's upper bits report the hardware's state
@@ -90,9 +129,9 @@ def _trigger_events(raw: mne.io.BaseRaw) -> Iterator[Event]:
             last = codes[-1]
 
 
-def _positions(raw: mne.io.BaseRaw) -> dict[str, Position]:
+def file_positions(info: mne.Info) -> dict[str, Position]:
     """The file's electrode positions, where they can be a head's, in metres."""
-    places = {channel["ch_name"]: channel["loc"][:3] for channel in raw.info["chs"]}
+    places = {channel["ch_name"]: channel["loc"][:3] for channel in info["chs"]}
     return {
         name: (float(at[0]), float(at[1]), float(at[2]))
         for name, at in places.items()

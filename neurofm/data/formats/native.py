@@ -2,7 +2,6 @@
 
 import re
 import struct
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from neurofm.data.formats.contents import MOST_CHANNELS, Contents
 from neurofm.data.formats.edf_header import read_edf_header
+from neurofm.data.formats.mixed_rates import has_mixed_rates
 from neurofm.data.formats.mne_raw import raw_contents, reading
 from neurofm.data.formats.options import FileOptions
 from neurofm.data.recording import Origin
@@ -21,14 +21,17 @@ from neurofm.signal import Array
 def read_native(path: Path, origin: Origin, options: FileOptions) -> Contents:
     suffix = path.suffix.lower()
     check_header(path)
-    with reading():
-        raw = _open_fif(path) if suffix in (".fif", ".gz") else mne.io.read_raw(path)
+    with reading() as notes:
+        raw = mne.io.read_raw_fif(path) if suffix in (".fif", ".gz") else mne.io.read_raw(path)
+    if any("Invalid tag" in note for note in notes):  # MNE would give the part before the end
+        raise _truncated()
     _check_complete(raw)
     scales = options.scale / _volts_per_number(raw, suffix) if options.scale else None
     contents = raw_contents(raw, scales, typed=suffix in (".fif", ".gz"))
     if suffix == ".vhdr" and not contents.events and not path.with_suffix(".vmrk").exists():
-        return replace(contents, notes=["its .vmrk file is missing, so it has no markers"])
-    return contents
+        notes = [note for note in notes if "marker" not in note.lower()]
+        notes.append("its .vmrk file is missing, so it has no markers")
+    return replace(contents, notes=notes)
 
 
 def check_header(path: Path) -> None:
@@ -42,9 +45,10 @@ def check_header(path: Path) -> None:
 
 
 def _check_complete(raw: mne.io.BaseRaw) -> None:
+    last_record = int(raw._raw_extras[0]["max_samp"]) if has_mixed_rates(raw) else 1
     try:
         with reading():
-            raw.get_data(picks=[0], start=max(0, raw.n_times - 1))
+            raw.get_data(picks=[0], start=max(0, raw.n_times - last_record))
     except InputError:
         raise _truncated() from None
 
@@ -73,16 +77,6 @@ def _check_gdf(path: Path) -> None:
     n_records, n_channels = struct.unpack("<q8xH2x", fixed[236:])
     if n_channels * (256 + max(n_records, 0)) > path.stat().st_size:  # at a byte a record
         raise _truncated()
-
-
-def _open_fif(path: Path) -> mne.io.BaseRaw:
-    """Where a file ends early, MNE only warns, and gives the part before."""
-    with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
-        warnings.simplefilter("always")
-        raw = mne.io.read_raw_fif(path)
-    if any("Invalid tag" in str(warning.message) for warning in caught):
-        raise _truncated()
-    return raw
 
 
 def _volts_per_number(raw: mne.io.BaseRaw, suffix: str) -> Array:

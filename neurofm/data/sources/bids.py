@@ -85,7 +85,7 @@ def _open(file: Path, root: Path, origin: Origin) -> list[Recording]:
     except OSError as error:
         raise InputError(f"it cannot be opened: {error.strerror or error}") from None
     events = _sidecar(file, "events")
-    with tempfile.TemporaryDirectory() as scratch, reading():
+    with tempfile.TemporaryDirectory() as scratch, reading() as warned:
         link = _mirror(file, root, Path(scratch), leave_out=events)
         sidecars = raw_contents(
             read_raw_bids(get_bids_path_from_fname(link, check=False)), typed=True
@@ -102,6 +102,7 @@ def _open(file: Path, root: Path, origin: Origin) -> list[Recording]:
         bads=sidecars.bads,
         positions=sidecars.positions,
         mains=sidecars.mains,
+        notes=list(dict.fromkeys([*signal.notes, *warned])),
     )
     return [assemble(contents, origin, options)]
 

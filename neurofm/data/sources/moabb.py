@@ -4,7 +4,6 @@ Arguments of its class follow the name as YAML: `moabb:PhysionetMI{executed: tru
 """
 
 import os
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -16,8 +15,9 @@ import yaml
 
 from neurofm.data.entry import Entry
 from neurofm.data.formats.contents import assemble
-from neurofm.data.formats.mne_raw import annotation_events, raw_contents, steps
+from neurofm.data.formats.mne_raw import annotation_events, mne_warnings, raw_contents, steps
 from neurofm.data.formats.options import FileOptions
+from neurofm.data.people import cohort
 from neurofm.data.recording import CODE_PREFIX, Event, Origin, Recording
 from neurofm.data.sources import physionet
 from neurofm.errors import InputError, suggestion
@@ -69,23 +69,31 @@ def _dataset(spec: str) -> Any:
 def _open(spec: str, number: int, origin: Origin) -> Iterator[Recording]:
     dataset = _dataset(spec)
     try:
-        with mne.use_log_level("error"), warnings.catch_warnings(action="ignore"):
+        with mne_warnings() as notes:
             sessions = dataset.get_data([number])[number]
     except Exception as error:  # downloads and its many loaders fail in every way
         cause = " ".join(str(error).split())[:300]
         raise InputError(f"MOABB cannot load it ({type(error).__name__}: {cause})") from error
     for session, runs in sessions.items():
         for run, raw in runs.items():
-            yield _recording(dataset, raw, origin.replace(session=session, run=run))
+            yield _recording(
+                dataset,
+                raw,
+                notes,
+                origin.replace(corpus=cohort(origin.corpus), session=session, run=run),
+            )
 
 
-def _recording(dataset: Any, raw: mne.io.BaseRaw, origin: Origin) -> Recording:
+def _recording(dataset: Any, raw: mne.io.BaseRaw, notes: list[str], origin: Origin) -> Recording:
     scales = np.full(len(raw.ch_names), float(dataset.unit_factor))
     events = _events(dataset, raw)
     trials, codes = _codes(raw, events) if "stim_trial" in raw.ch_names else ([], None)
     bad = [event for event in annotation_events(raw) if event.name.upper().startswith("BAD")]
     contents = replace(
-        raw_contents(raw, scales, typed=True), events=events + trials + bad, codes=codes
+        raw_contents(raw, scales, typed=True),
+        events=events + trials + bad,
+        codes=codes,
+        notes=notes,
     )
     return assemble(contents, origin, FileOptions())
 

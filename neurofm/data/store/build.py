@@ -14,20 +14,27 @@ import xxhash
 
 from neurofm.data.entry import Entry
 from neurofm.data.preprocess import preprocess
-from neurofm.data.recording import Recording
+from neurofm.data.recording import Origin, Recording
 from neurofm.data.scan import scan
 from neurofm.data.store.index import DRAFT, INDEX
 from neurofm.data.store.locations import Folder
 from neurofm.data.store.segments import write_segments
 from neurofm.data.store.writer import Packed, StoreWriter, open_writer
 from neurofm.errors import DamagedError, FetchError, InputError
-from neurofm.files import exclusive, remove
+from neurofm.files import TEMPORARY, exclusive, remove
+from neurofm.outputs import holds, refuse_foreign, remove_outputs
 from neurofm.parallel import one_blas_thread, parallel_map
 from neurofm.signal.recipe import Recipe
 
 SHARD_MB = 256
-_SCRATCH = ".scratch-"
-_REPLACEMENT = ".replacement"
+_SCRATCH, _REPLACEMENT = f"{TEMPORARY}scratch-", f"{TEMPORARY}replacement"
+_is_index = holds(rb"\ASQLite format 3.*CREATE TABLE store \(version INTEGER, recipe TEXT")
+STORE_FILES = {
+    "shard-*.tar": holds(rb'\A[0-9a-f]{20}_\d+_\d+\.json\0|\{"format_version": \d+, "start"', 1024),
+    f"{DRAFT}-journal": holds(rb"\A(\xd9\xd5\x05\xf9|\0{8}|\Z)"),  # SQLite's
+    DRAFT: _is_index,
+    INDEX: _is_index,
+}
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,7 @@ def build_store(
     if not entries:
         raise InputError("The source holds no recording.")
     with exclusive(folder, "prepare"):
+        refuse_foreign(folder, STORE_FILES)
         if not overwrite:
             if not _is_started(folder) and any(folder.glob("shard-*.tar")):
                 raise InputError(
@@ -66,7 +74,7 @@ def build_store(
                 )
             return _extend(entries, folder, packing)
         if not (folder / INDEX).exists():
-            _clear(folder)
+            remove_outputs(folder, STORE_FILES)
             return _extend(entries, folder, packing)
         return _replace(entries, folder, packing)
 
@@ -81,7 +89,7 @@ def _replace(entries: Sequence[Entry], folder: Path, packing: Packing) -> Outcom
     except BaseException:
         remove(new)
         raise
-    _clear(folder)
+    remove_outputs(folder, STORE_FILES)
     for path in [*new.glob("shard-*.tar"), new / INDEX]:
         path.rename(folder / path.name)
     remove(new)
@@ -90,11 +98,6 @@ def _replace(entries: Sequence[Entry], folder: Path, packing: Packing) -> Outcom
 
 def _is_started(folder: Path) -> bool:
     return (folder / INDEX).exists() or (folder / DRAFT).exists()
-
-
-def _clear(folder: Path) -> None:
-    for path in [folder / INDEX, folder / DRAFT, *folder.glob("shard-*.tar")]:
-        remove(path)
 
 
 def _extend(entries: Sequence[Entry], folder: Path, packing: Packing) -> Outcome:
@@ -138,7 +141,7 @@ def _not_yet_stored(entries: Sequence[Entry], writer: StoreWriter) -> list[Entry
     for entry in entries:
         mine = entry.origin.path
         namesakes = stored.get((entry.origin.dataset, PurePosixPath(mine).name), [])
-        same = {path: stamp for path, stamp in namesakes if _same_tail(path, mine)}
+        same = {path: stamp for path, stamp in namesakes if same_tail(path, mine)}
         if same and entry.stamp() in same.values():
             continue
         if mine in same:
@@ -150,18 +153,18 @@ def _not_yet_stored(entries: Sequence[Entry], writer: StoreWriter) -> list[Entry
     return new
 
 
-def _same_tail(a: str, b: str) -> bool:
+def same_tail(a: str, b: str) -> bool:
     return f"/{a}".endswith(f"/{b}") or f"/{b}".endswith(f"/{a}")
 
 
 def _pack(entry: Entry, packing: Packing, scratch: Path) -> tuple[str, list[Packed]] | str:
     """The entry's stamp and recordings, or the reason why it cannot be used."""
     origin, packed = entry.origin, []
-    key = xxhash.xxh3_128_hexdigest(f"{origin.dataset}\0{origin.path}".encode())[:20]
+    key = entry_key(origin)
     try:
         with one_blas_thread():
             for number, recording in enumerate(entry.open(origin)):
-                recording = preprocess(_scanned(recording.cached()), packing.recipe)
+                recording = as_stored(recording, packing.recipe)
                 segments = write_segments(
                     recording, f"{key}_{number:03d}", packing.recipe, packing.dtype, scratch
                 )
@@ -176,5 +179,12 @@ def _pack(entry: Entry, packing: Packing, scratch: Path) -> tuple[str, list[Pack
     return (entry.stamp(), packed) if packed else "it holds no recording"
 
 
-def _scanned(recording: Recording) -> Recording:
-    return recording if recording.info.fingerprint else scan(recording)
+def entry_key(origin: Origin) -> str:
+    """Starts the names of an entry's members in the tars."""
+    return xxhash.xxh3_128_hexdigest(f"{origin.dataset}\0{origin.path}".encode())[:20]
+
+
+def as_stored(recording: Recording, recipe: Recipe) -> Recording:
+    """A recording after the scan, unless it comes from another store, and after the recipe."""
+    recording = recording.cached()
+    return preprocess(recording if recording.info.fingerprint else scan(recording), recipe)

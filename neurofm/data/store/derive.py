@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -12,18 +12,41 @@ from neurofm.data.entry import Entry
 from neurofm.data.recording import Origin, Recording
 from neurofm.data.selection import Item, select
 from neurofm.data.store.build import Packing, build_store
-from neurofm.data.store.index import INDEX
+from neurofm.data.store.index import DRAFT, INDEX
 from neurofm.data.store.reader import Store
-from neurofm.errors import InputError
+from neurofm.data.store.repair import rebuild_shard
+from neurofm.errors import DamagedError, InputError
 from neurofm.signal.recipe import Recipe
+from neurofm.signal.spatial import is_estimation
 
 log = logging.getLogger(__name__)
 
-_REVISION = 1  # raise it when a recipe's output changes, so that no stale cache is used
+_REVISION = 2  # raise it when a recipe's output changes, so that no stale cache is used
 
 
-def with_recipe(items: Sequence[Item], recipe: Recipe, cache: Path, workers: int) -> list[Item]:
-    """The same recordings, from stores that have this recipe applied."""
+class DerivedStore(Store):
+    """A cached store with a recipe applied. A shard that is lost or damaged is made again."""
+
+    def __init__(self, folder: Path, entries: Sequence[Entry]) -> None:
+        super().__init__(folder)
+        self._entries = entries
+
+    def check_sizes(self, numbers: Collection[int] | None = None) -> None:
+        for name, size, sha256 in list(self.query("SELECT name, bytes, sha256 FROM shards")):
+            if not (path := Path(self.name, name)).exists() or path.stat().st_size != size:
+                self.restore(path.name, sha256)
+
+    def restore(self, shard: str, sha256: str) -> bool:
+        with FileLock(Path(self.name).with_suffix(".lock")):
+            if rebuild_shard(self, shard, sha256, self._entries):
+                log.info("Rebuilt the cached %s/%s.", self.name, shard)
+        return True
+
+
+def with_recipe(
+    items: Sequence[Item], recipe: Recipe, cache: Path, workers: int, left_out: Sequence[Item] = ()
+) -> list[Item]:
+    """The same recordings, from stores that have this recipe applied. `left_out` is never read."""
     stores = list(dict.fromkeys(item.store for item in items))
     for store in stores:
         if store.recipe != recipe and not store.recipe.is_raw:
@@ -31,39 +54,56 @@ def with_recipe(items: Sequence[Item], recipe: Recipe, cache: Path, workers: int
                 f"{store.name} was made with another recipe than the model's "
                 f"({store.recipe.difference(recipe)}). Prepare the source again with --recipe raw."
             )
-        store.check_sizes()
+        store.check_sizes({item.number for item in items if item.store is store})
     found = []
     for store in stores:
-        chosen = {item[2:] for item in items if item.store is store}  # all but where it lies
-        ready = store if store.recipe == recipe else _derive(store, recipe, cache, workers)
-        found += [item for item in select([ready]) if item[2:] in chosen]
+        mine = sorted((item for item in items if item.store is store), key=lambda i: i.number)
+        if store.recipe != recipe:
+            unread = {item.number for item in left_out if item.store is store}
+            ready = _derive(store, recipe, cache, workers, unread)
+            chosen = {item[2:] for item in mine}  # all but where it lies
+            mine = [item for item in select([ready]) if item[2:] in chosen]
+        found += mine
     return found
 
 
-def _derive(store: Store, recipe: Recipe, cache: Path, workers: int) -> Store:
+def _derive(store: Store, recipe: Recipe, cache: Path, workers: int, unread: set[int]) -> Store:
     """The whole store is derived, so that one copy serves any choice of subjects."""
-    key = f"{_REVISION}{store.digest()}{recipe.model_dump_json()}"
-    folder = cache / hashlib.sha256(key.encode()).hexdigest()[:16]
+    key = f"{_REVISION}{store.digest()}{recipe.model_dump_json()}{sorted(unread) or ''}"
+    folder, entries = cache / hashlib.sha256(key.encode()).hexdigest()[:16], _entries(store, unread)
     cache.mkdir(parents=True, exist_ok=True)
     with FileLock(folder.with_suffix(".lock")):  # one rank builds it while the others wait
         if not (folder / INDEX).exists():
             log.info("Applying the model's recipe to %s, cached in %s.", store.name, folder)
-            outcome = build_store(_entries(store), folder, Packing(recipe, workers=workers))
+            packing = Packing(recipe, workers=workers)
+            try:
+                outcome = build_store(entries, folder, packing, overwrite=_is_stray(folder))
+            except DamagedError as error:
+                if not str(error).startswith(str(folder)):
+                    raise
+                outcome = build_store(entries, folder, packing, overwrite=True)  # a part is lost
             for note, count in outcome.notes.most_common():
-                log.info("In %d of the recordings: %s.", count, note)
-    derived = Store(folder)
+                if not is_estimation(note):  # those are told at the start of each run
+                    log.info("In %d of the recordings: %s.", count, note)
+    derived = DerivedStore(folder, entries)
     for skipped in derived.skipped():
         log.warning("Left out %(path)s: %(reason)s.", skipped)
     derived.check_sizes()
     return derived
 
 
-def _entries(store: Store) -> list[Entry]:
+def _is_stray(folder: Path) -> bool:
+    """Whether the cache was cleaned of the index, and perhaps not of the shards."""
+    return not (folder / DRAFT).exists()
+
+
+def _entries(store: Store, unread: set[int]) -> list[Entry]:
     """An entry for each of the store's inputs, which may have given several recordings."""
     numbers: dict[tuple[str, str, str, str], list[int]] = {}
     query = "SELECT id, json_extract(info, '$.path'), corpus, dataset, subject FROM recordings"
     for number, path, corpus, dataset, subject in store.query(query):
-        numbers.setdefault((path, corpus, dataset, subject), []).append(number)
+        if number <= store.last_recording and number not in unread:
+            numbers.setdefault((path, corpus, dataset, subject), []).append(number)
     return [
         Entry(
             Origin(path=path, corpus=corpus, dataset=dataset, subject=subject),

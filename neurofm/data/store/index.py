@@ -62,6 +62,5 @@ def read_header(connection: sqlite3.Connection, path: Path) -> tuple[str, str]:
 
 
 def damaged(path: Path | str, cause: str) -> DamagedError:
-    return DamagedError(
-        f"{path} is damaged: {cause}. Restore it from a copy, or run prepare with --overwrite."
-    )
+    fix = "add --repair to its prepare" if str(path).endswith(".tar") else "prepare a new store"
+    return DamagedError(f"{path} is damaged: {cause}. Restore it from a copy, or {fix}.")

@@ -71,6 +71,10 @@ class Folder:
         except FileNotFoundError:
             raise damaged(self.path / shard, "it is missing") from None
 
+    def forget(self, sha256: str) -> bool:
+        """Nothing is cached, so there is nothing to fetch again."""
+        return False
+
 
 class Remote:
     """Any URL that fsspec reads. A shard is fetched whole, and checked, when it is first needed."""
@@ -110,10 +114,17 @@ class Remote:
                         raise damaged(f"{self.name}/{shard}", "its checksum has changed")
             return copy.open("rb")
 
+    def forget(self, sha256: str) -> bool:
+        """Drop the copy of a shard, so that it is fetched again."""
+        (self._local / f"{Path(sha256).name}.tar").unlink(missing_ok=True)
+        return True
+
     def _make_room(self, size: int) -> None:
         for stale in self._local.glob(".*.tar.partial"):
             stale.unlink()
-        copies = sorted(self._local.glob("*.tar"), key=lambda path: path.stat().st_mtime_ns)
+        copies = sorted(
+            self._local.glob("[0-9a-f]" * 64 + ".tar"), key=lambda path: path.stat().st_mtime_ns
+        )
         used = sum(path.stat().st_size for path in copies)
         while copies and used + size > self.cache.limit:
             used -= copies[0].stat().st_size

@@ -2,8 +2,9 @@
 
 import hashlib
 import os
+import shlex
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from neurofm.data.recording import Recording, RecordingInfo
 from neurofm.data.store import index
 from neurofm.data.store.index import BLOCK_BYTES, CHECKSUM_BYTES, INDEX
 from neurofm.data.store.locations import Cache, Folder, Remote, is_url
-from neurofm.errors import InputError
+from neurofm.errors import DamagedError, InputError
 from neurofm.parallel import progress
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
@@ -38,6 +39,12 @@ class Store:
         self._connections: dict[int, sqlite3.Connection] = {}
         recipe, self.dtype = index.read_header(self._connection(), self._index)
         self.recipe = Recipe.model_validate_json(recipe)
+        self.keep_first(next(self.query("SELECT count(*) FROM shards"))[0])
+
+    def keep_first(self, n_shards: int) -> None:
+        """See the store as it was with this many shards. Adding files only appends new ones."""
+        query = "SELECT max(recording) FROM arrays WHERE shard < ?"
+        self.n_shards, self.last_recording = n_shards, next(self.query(query, (n_shards,)))[0] or 0
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_connections": {}}
@@ -67,7 +74,9 @@ class Store:
         """Samples [start, stop) of one of a recording's arrays, as float32 (channel, time)."""
         start, stop = int(start), int(stop)  # SQLite would take NumPy's integers for bytes
         wanted = {"id": number, "name": name, "start": start, "stop": stop}
-        parts = [self._read_part(start, stop, *row) for row in self.query(_PARTS, wanted)]
+        parts = [
+            self._read_or_restore(number, start, stop, row) for row in self.query(_PARTS, wanted)
+        ]
         if start < 0 or sum(len(part) for part in parts) != stop - start:
             raise IndexError(f"Recording {number} of {self.name} has no samples {start}:{stop}.")
         values = parts[0] if len(parts) == 1 else np.concatenate(parts)
@@ -79,13 +88,29 @@ class Store:
 
     def digest(self) -> str:
         """A hash of the store's whole content."""
-        sums = "".join(sha for (sha,) in self.query("SELECT sha256 FROM shards ORDER BY id"))
+        query = "SELECT sha256 FROM shards WHERE id < ? ORDER BY id"
+        sums = "".join(sha for (sha,) in self.query(query, (self.n_shards,)))
         return hashlib.sha256(sums.encode()).hexdigest()
 
-    def check_sizes(self) -> None:
-        """Name a missing or truncated shard now, rather than hours into a run."""
-        for name, size in self.query("SELECT name, bytes FROM shards"):
+    def check_sizes(self, numbers: Collection[int] | None = None) -> None:
+        """Name a missing or truncated shard of these recordings now, not hours into a run."""
+        query = (
+            "SELECT DISTINCT recording, shards.name, bytes FROM arrays JOIN shards ON id = shard"
+        )
+        shards = {
+            (n, size) for at, n, size in self.query(query) if numbers is None or at in numbers
+        }
+        for name, size in sorted(shards):
             self.files.check(Path(name).name, size)
+
+    def numbers_of(self, path: str) -> list[int]:
+        """The recordings that came from this file."""
+        query = "SELECT id FROM recordings WHERE json_extract(info, '$.path') = ?"
+        return [number for (number,) in self.query(query, (path,))]
+
+    def restore(self, shard: str, sha256: str) -> bool:
+        """Replace a damaged shard, if it is only a copy. False if it is the original."""
+        return self.files.forget(sha256)
 
     def check_fits_cache(self) -> None:
         """For work that reads all over the store, and would fetch a shard for each window."""
@@ -107,6 +132,17 @@ class Store:
 
     def _read_with_eog(self, number: int, start: int, stop: int) -> Array:
         return np.vstack([self.read(number, start, stop, name) for name in ("signal", "eog")])
+
+    def _read_or_restore(self, number: int, start: int, stop: int, row: Any) -> Array:
+        try:
+            return self._read_part(start, stop, *row)
+        except DamagedError as error:
+            if self.restore(shard=Path(row[-3]).name, sha256=row[-1]):
+                return self._read_part(start, stop, *row)
+            path = self.info(number).path
+            raise DamagedError(
+                f"{error} To train without that recording, add --leave-out {shlex.quote(path)}."
+            ) from None
 
     def _read_part(self, start: int, stop: int, *row: Any) -> Array:
         """The (time, column) values that one segment holds of [start, stop)."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from neurofm.data.recording import Recording, RecordingInfo
 from neurofm.data.store.index import VERSION, checksums
+from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
 
@@ -43,7 +44,7 @@ def write_segments(
     """Write each block of a recording to its own file in `folder`."""
     info, segments = recording.info, []
     for number, (start, block) in enumerate(recording.blocks()):
-        block = block.astype(dtype, copy=False)
+        block = _finite(block, start, info, dtype)
         arrays = {"signal": block[: len(info.channels)], "eog": block[len(info.channels) :]}
         if recording.codes is not None and start == 0:
             arrays["codes"] = recording.codes.astype(np.float32)
@@ -59,6 +60,25 @@ def write_segments(
             ]
         segments.append(Segment(folder / name, stored))
     return segments
+
+
+def _finite(block: Array, start: int, info: RecordingInfo, dtype: str) -> Array:
+    """The block in its stored type. Within the spans, a bad channel's gaps become zeros."""
+    with np.errstate(over="ignore"):
+        block = block.astype(dtype, copy=False)
+    if np.isfinite(block).all():
+        return block
+    inside = np.zeros(block.shape[1], bool)
+    for first, stop in info.spans:
+        inside[max(0, first - start) : max(0, stop - start)] = True
+    holes = ~np.isfinite(block) & inside
+    for name, row in zip((*info.channels, *info.eog), holes, strict=True):
+        if row.any() and name not in info.bads:
+            raise InputError(
+                f"{name} is not finite as {dtype} at {(start + row.argmax()) / info.sfreq:g} s; "
+                "look for a huge value in the file near that time"
+            )
+    return np.where(holes, block.dtype.type(0), block)
 
 
 def _describe(info: RecordingInfo, recipe: Recipe, start: int, stop: int) -> bytes:

@@ -1,0 +1,125 @@
+"""Going on with a run: finding its data and weights as they were, and what may change."""
+
+import json
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from neurofm.data.selection import Item, content_digest
+from neurofm.data.store.reader import Store
+from neurofm.decoders.checkpoint import STATE, Checkpoint
+from neurofm.decoders.model import Model, load_model
+from neurofm.decoders.resume_state import model_in, read_state
+from neurofm.errors import InputError
+from neurofm.run_config import CONFIG, is_run_config, read_run_config
+from neurofm.settings import Spec
+
+log = logging.getLogger(__name__)
+
+
+class Change(NamedTuple):
+    """A setting that was changed in the middle of a run: a row of changes.csv."""
+
+    step: int
+    setting: str
+    before: str
+    after: str
+
+
+def starting_model(
+    spec: Spec, overrides: Mapping[str, Any], resumed: Path | None, trust_code: bool
+) -> Model:
+    """The model that a run starts from.
+
+    Resumed by its own config.yaml, a run takes what it needs of its starting weights from its
+    resume state. Those weights may since have been moved, or have trained on.
+    """
+    source = isinstance(spec, Mapping) and "checkpoint" not in overrides and spec.get("checkpoint")
+    if resumed and source and (resumed / STATE).exists() and is_run_config(resumed / CONFIG):
+        state = read_state(resumed / STATE)
+        began = read_run_config(resumed / CONFIG)["model"].get("checkpoint")
+        if "model" in state["neurofm"] and source == began and isinstance(spec, Mapping):
+            card, arrays = model_in(state, resumed / STATE)
+            digest = json.loads(state["neurofm"]["identity"])["init"]
+            own = Checkpoint(str(source), resumed / STATE, card, expected=digest, loaded=arrays)
+            settings = {key: value for key, value in spec.items() if key != "checkpoint"}
+            return Model(load_model(settings, overrides).config, own)
+    return load_model(spec, overrides, trust_code=trust_code)
+
+
+def rewind_stores(
+    resumed: Path | None, stores: Sequence[Store], choose: Callable[[], Sequence[Item]]
+) -> None:
+    """Hide what was added to the stores since a run began. `choose` gives its recordings."""
+    if not resumed or not (resumed / STATE).exists():
+        return
+    stamp, now = read_state(resumed / STATE)["neurofm"], [store.n_shards for store in stores]
+    for store, n_shards in zip(stores, stamp.get("shards", ()), strict=False):
+        store.keep_first(min(n_shards, store.n_shards))
+    if "shards" not in stamp:
+        _search_back(stores, choose(), json.loads(stamp["identity"])["data"])
+    for store in (store for store, n in zip(stores, now, strict=True) if store.n_shards < n):
+        log.warning("%s has grown. The run goes on with the recordings it began with.", store.name)
+
+
+def _search_back(stores: Sequence[Store], items: Sequence[Item], digest: str) -> None:
+    """Version 1 did not count the shards, so each store is rewound until the digest fits."""
+    for store in stores:
+        for n_shards in range(whole := store.n_shards, 0, -1):
+            store.keep_first(n_shards)
+            if content_digest([i for i in items if i.number <= i.store.last_recording]) == digest:
+                return
+        store.keep_first(whole)
+
+
+def allowed_changes(
+    folder: Path, step: int, stamp: Mapping[str, Any], identity: Mapping[str, Any]
+) -> list[Change]:
+    """A resumed run may be longer, have a lower rate, or leave recordings out. Refuse the rest."""
+    before = {"leave_out": [], **json.loads(stamp["identity"])}
+    now = {"leave_out": [], **json.loads(json.dumps(identity))}
+    name = "finetuning" if "task" in now else "pretraining"
+    old, new = before["model"].get(name, {}), now["model"].get(name, {})
+    allowed = {"leave_out"}
+    if longer := _is_longer(old, new, step):
+        allowed |= {f"model.{name}.steps", f"model.{name}.epochs"}
+    if new.get("lr", 0) < old.get("lr", 0):
+        allowed.add(f"model.{name}.lr")
+    if stamp["version"] == 1 and now.get("task", {}).get("band"):  # it was not applied to networks
+        allowed.add("model.recipe.band")
+    differences = list(_differences(before, now))
+    if refused := [_in_words(*each) for each in differences if each[0] not in allowed]:
+        raise InputError(
+            f"The run in {folder} began with {'; '.join(refused)}. Resume it with no other flag "
+            "than --out and --resume, or choose another --out."
+        )
+    if differences and stamp["done"] and not longer:
+        raise InputError(
+            f"The run in {folder} is finished, and began with {_in_words(*differences[0])}. To "
+            "train it further, also give it more --steps."
+        )
+    return [Change(step, k.removeprefix("model."), str(a), str(b)) for k, a, b in differences]
+
+
+def _is_longer(old: Mapping[str, Any], new: Mapping[str, Any], step: int) -> bool:
+    """A run ends at its `steps` or its `epochs`, whichever comes first."""
+    if old.get("epochs") and not new.get("epochs"):
+        return bool(new["steps"] > step)
+    lengths = [(old.get(key) or 0, new.get(key) or 0) for key in ("steps", "epochs")]
+    same_kind = bool(old.get("epochs")) == bool(new.get("epochs"))
+    return same_kind and all(a <= b for a, b in lengths) and any(a < b for a, b in lengths)
+
+
+def _differences(before: Any, now: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
+    """Only the keys that `before` has, so that a later release may add settings."""
+    if isinstance(before, dict) and isinstance(now, dict) and not key.endswith("options"):
+        for name, value in before.items():
+            yield from _differences(value, now.get(name), f"{key}.{name}".lstrip("."))
+    elif before != now:
+        yield key, before, now
+
+
+def _in_words(key: str, before: Any, now: Any) -> str:
+    hashed = {"data": "other data", "init": "other starting weights"}
+    return hashed.get(key, f"{key}: {before}, not {now}")

@@ -1,0 +1,147 @@
+"""Nobody who is scored, or kept for testing, shapes a model unnoticed."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+import neurofm
+from neurofm.errors import InputError
+from tests.support import SMALL, SMALL_CONV, noise, recording, store_of, weights
+
+TASK = {"paradigm": "motor-imagery", "classes": {"a": "a", "b": "b"}, "window": [0, 1]}
+EVENTS = [(100 + 200 * n, 0, "ab"[n % 2]) for n in range(10)]
+SWAPPED = [(at, 0, "ba"["ab".index(name)]) for at, _, name in EVENTS]
+
+
+def session(subject, seed, **fields):
+    fields = {"events": EVENTS, "session": str(seed), "mains": 50} | fields
+    return recording(noise(19, 2200, seed), subject=subject, path=f"{subject}-{seed}", **fields)
+
+
+def trained_on(folder):
+    """The files in each fold's training trials."""
+    paths = pd.read_csv(folder / "trials.csv")["path"]
+    folds = [
+        [run.split("..") for run in each.split()]
+        for each in pd.read_csv(folder / "folds.csv")["train"]
+    ]
+    return [
+        {path for low, high in fold for path in paths[int(low) : int(high) + 1]} for fold in folds
+    ]
+
+
+def test_a_person_under_two_ids_is_one_person(tmp_path):
+    twice = [session("a", 1), session("a", 2), session("b", 2), session("b", 3)]
+    store_of(shards := tmp_path / "s", *twice, session("c", 4))
+    common = {"data": shards, "task": TASK, "test_subjects": "a"}
+    neurofm.benchmark(models="mdm", **common, out=tmp_path / "b")
+    assert trained_on(tmp_path / "b") == [{"c-4"}]
+    store_of(tmp_path / "other", twice[3])
+    model = neurofm.pretrain(model=SMALL, data=tmp_path / "other", steps=1, out=tmp_path / "pre")
+    with pytest.raises(InputError, match="has seen a"):
+        neurofm.benchmark(models=model, **common, out=tmp_path / "c")
+
+
+def test_lee2019s_paradigms_are_the_same_people(tmp_path):
+    for name, seeds in (("MI", (1, 2)), ("SSVEP", (3, 4))):
+        own = {"corpus": f"Lee2019_{name}", "dataset": f"Lee2019_{name}"}
+        store_of(tmp_path / name, *(session(str(n), seed, **own) for n, seed in enumerate(seeds)))
+    model = neurofm.pretrain(model=SMALL, data=tmp_path / "SSVEP", steps=1, out=tmp_path / "pre")
+    with pytest.raises(InputError, match="has seen 0, 1"):
+        neurofm.benchmark(models=model, data=tmp_path / "MI", task=TASK, out=tmp_path / "b")
+
+
+def test_ids_that_a_spreadsheet_changed_get_a_warning(tmp_path, caplog):
+    store_of(tmp_path / "s", *(session(name, n) for n, name in enumerate(("01", "1", "1.0", "10"))))
+    neurofm.benchmark(models="mdm", data=tmp_path / "s", task=TASK, out=tmp_path / "b")
+    assert "subjects 01 and 1 and 1.0 count as different people." in caplog.text
+
+
+@pytest.mark.parametrize(("val", "test"), [("val", "testing"), ("Validation", "test_set")])
+def test_validation_and_test_splits_are_not_trained_on(tmp_path, caplog, val, test):
+    for name, events in (("plain", EVENTS), ("swapped", SWAPPED)):
+        held = [
+            session("v", 3, split=val, events=events),
+            session("t", 4, split=test, events=events),
+        ]
+        store_of(
+            tmp_path / name, session("a", 1, split="train"), session("b", 2, split="fold2"), *held
+        )
+        for model in ("mdm", "conv"):
+            spec = (
+                {**SMALL_CONV, "alignment": {"method": None, "zscore": False}}
+                if model == "conv"
+                else model
+            )
+            neurofm.finetune(
+                model=spec, data=tmp_path / name, task=TASK, out=tmp_path / f"{name}-{model}"
+            )
+    for model in ("mdm", "conv"):
+        np.testing.assert_equal(*(weights(tmp_path / f"{n}-{model}") for n in ("plain", "swapped")))
+    assert "val_loss" in pd.read_csv(tmp_path / "plain-conv/metrics.csv")
+    assert "Training on the split fold2" in caplog.text
+    common = {"data": tmp_path / "plain", "out": tmp_path / "b"}
+    neurofm.benchmark(models="mdm", task=TASK, protocol="predefined", **common)
+    assert trained_on(tmp_path / "b") == [{"a-1", "b-2"}]
+    caplog.set_level("INFO")
+    neurofm.pretrain(model=SMALL, data=tmp_path / "plain", steps=1, out=tmp_path / "pre")
+    assert "Holding out v of lab to validate on" in caplog.text
+
+
+def test_the_probe_reads_no_label_of_the_test_split(tmp_path):
+    scores = []
+    for name, events in (("plain", EVENTS), ("swapped", SWAPPED)):
+        people = [session(str(n), n, split="train") for n in range(3)]
+        store_of(shards := tmp_path / name, *people, session("t", 9, split="eval", events=events))
+        out = tmp_path / f"{name}-run"
+        neurofm.pretrain(
+            model=SMALL, data=shards, probe_data=shards, probe_task=TASK, steps=1, out=out
+        )
+        scores.append(pd.read_csv(out / "metrics.csv")["probe_score"].iloc[-1])
+    assert scores[0] == scores[1]
+
+
+def test_no_sweep_chooses_on_the_data_of_a_papers_table():
+    for file in (Path(__file__).parents[2] / "configs/sweeps").glob("*.yaml"):
+        assert "bnci" not in " ".join(yaml.safe_load(file.read_text())["command"]).lower()
+
+
+def test_xdawn_is_not_fitted_on_the_trials_that_stop_training(tmp_path):
+    model = {"base": "spdnet", "finetuning": {"steps": 1, "patience": 1}}
+    for name, events in (("plain", EVENTS), ("swapped", SWAPPED)):
+        store_of(tmp_path / name, session("a", 1), session("v", 2, events=events))
+        task = TASK | {"paradigm": "p300"}
+        neurofm.finetune(
+            model=model,
+            data=tmp_path / name,
+            task=task,
+            val_subjects="v",
+            out=tmp_path / f"{name}-run",
+        )
+    np.testing.assert_array_equal(
+        *(weights(tmp_path / f"{n}-run")["before.xdawn.filters"] for n in ("plain", "swapped"))
+    )
+
+
+def test_whom_outside_weights_have_seen_is_unknown(simulated, tmp_path):
+    from braindecode.models import EEGNet
+    from safetensors.torch import save_file
+
+    (folder := tmp_path / "theirs").mkdir()
+    save_file(
+        EEGNet(n_chans=28, n_outputs=2, n_times=513).state_dict(), folder / "model.safetensors"
+    )
+    model = {"base": "eegnet", "network": {"weights": str(folder)}, "finetuning": {"steps": 1}}
+    common = {"data": simulated, "task": "left-right"}
+    tuned = neurofm.finetune(model=model, **common, subjects="sim01", out=tmp_path / "tuned")
+    assert neurofm.inspect(tuned)["seen"]["unnamed"]
+    neurofm.benchmark(
+        models=[model], scratch=True, test_subjects="sim03", **common, out=tmp_path / "b"
+    )
+    seen = pd.read_csv(tmp_path / "b/results.csv", dtype=str, keep_default_na=False)
+    assert seen.groupby("model")["subject_seen"].first().tolist() == ["", "False"]
+    neurofm.report(tmp_path / "b", out=tmp_path / "again.md")
+    assert "Nobody knows whom" in (tmp_path / "again.md").read_text()
