@@ -32,7 +32,7 @@ def main():
     rows = slice(288)
 
     def ours():
-        found["ours"] = fitting.fit(rows, grouping=()).core
+        found["ours"] = fitting.fit(rows, grouping=())
 
     def theirs():
         with one_blas_thread(), warnings.catch_warnings(action="ignore"):

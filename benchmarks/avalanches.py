@@ -15,7 +15,7 @@ from tests.support import Fitting, trials_of
 def main():
     with physionet() as shards:
         fitting = Fitting("atm-svm", trials_of(shards, "left-right", "S001"))
-    X, thresholds = fitting.X, fitting.card.model.pipeline["avalanches"]["threshold"]
+    X, thresholds = fitting.X, fitting.metadata.model.pipeline["avalanches"]["threshold"]
 
     def ours():
         return [transition_matrices(X, threshold, 2) for threshold in thresholds]

@@ -15,9 +15,9 @@ import torch
 from chronos import ChronosPipeline
 from harness import DATA, in_turn, report
 
-from neurofm.decoders.forecasters import load_bfm
-from neurofm.decoders.model import load_model
-from neurofm.models.bfm.sampler import Sampler
+from neurofm.checkpoints.spec import load_model
+from neurofm.studies.forecasting.forecasters import load_bfm
+from neurofm.studies.forecasting.sampler import Sampler
 
 
 def ours(folder, top_k=50):

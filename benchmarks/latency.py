@@ -18,8 +18,8 @@ import torch
 from harness import DATA, in_turn, physionet, report
 
 import neurofm
-from neurofm.decoders.checkpoint import load_checkpoint
-from neurofm.decoders.decoder import load_decoder
+from neurofm.checkpoints.checkpoint import load_checkpoint
+from neurofm.estimators.factory import load_estimator
 from tests.player import Player
 from tests.reference import braindecode_twin
 from tests.support import Fitting, trials_of
@@ -75,10 +75,10 @@ def main():
         session = onnxruntime.InferenceSession(
             neurofm.export(run, out=Path(scratch, "m.onnx")), options
         )
-        decoder = load_decoder(load_checkpoint(run))
+        estimator = load_estimator(load_checkpoint(run))
         with warnings.catch_warnings(action="ignore"):
-            port = braindecode_twin(decoder.core.network, decoder.card.model.network).eval()
-        aligned = torch.tensor(decoder.aligned(trial))
+            port = braindecode_twin(estimator.network, estimator.metadata.model.network).eval()
+        aligned = torch.tensor(estimator.aligned(trial))
         with torch.inference_mode():
             np.testing.assert_allclose(
                 session.run(None, {"trials": trial})[0], port(aligned).softmax(1), atol=1e-5

@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 from harness import in_turn, report
 
-from neurofm.data.entry import Entry
+from neurofm.data.io.entry import Entry
 from neurofm.data.recording import Origin, Recording, RecordingInfo
 from neurofm.data.selection import select
 from neurofm.data.store.build import Packing, build_store

@@ -20,12 +20,11 @@ from scipy.signal import detrend
 from scipy.stats import zscore
 
 import neurofm
+from neurofm.data.io.sources import find_entries
 from neurofm.data.selection import select
-from neurofm.data.sources import find_entries
 from neurofm.data.store.reader import Store
 from neurofm.parallel import one_blas_thread, parallel_map
-from neurofm.signal.channels import canonical
-from neurofm.signal.positions import standard_positions
+from neurofm.signal.electrodes import canonical, standard_positions
 from neurofm.signal.recipe import load_recipe
 from tests.support import TUH_REF, whole, write_edf
 

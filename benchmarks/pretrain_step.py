@@ -10,10 +10,10 @@ import torch
 from harness import in_turn, report
 from torch.utils.flop_counter import FlopCounterMode
 
-from neurofm.decoders.model import load_model
-from neurofm.models.neurogpt.networks import NeuroGPT
-from neurofm.models.neurogpt.objectives import NextToken
-from neurofm.training.modules import Learner
+from neurofm.checkpoints.spec import load_model
+from neurofm.models.neurogpt import NeuroGPT
+from neurofm.objectives.next_token import NextToken
+from neurofm.training.modules import TrainingModule
 from tests.literal import literal_forward, literal_loss
 
 
@@ -48,19 +48,19 @@ def main():
 
     config = load_model(args.model).config
     network = NeuroGPT(config.network, 22)
-    learner = Learner(NextToken(network), config.pretraining)
-    optimizer = learner.configure_optimizers()["optimizer"]
+    module = TrainingModule(NextToken(network), config.pretraining)
+    optimizer = module.configure_optimizers()["optimizer"]
     length = config.network.window_samples(config.network.n_chunks)
     batch = torch.randn(args.batch, 22, length), torch.full((args.batch,), length)
     losses = {
-        "ours": lambda: learner.training_step(batch, 0)["loss"],
+        "ours": lambda: module.training_step(batch, 0)["loss"],
         "literal": lambda: literal_loss(literal_forward(network, *batch)),
     }
 
     def step(loss_of):
         optimizer.zero_grad()
         loss_of().backward()
-        learner.configure_gradient_clipping(optimizer)
+        module.configure_gradient_clipping(optimizer)
         optimizer.step()
 
     with torch.no_grad():

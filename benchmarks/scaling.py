@@ -15,7 +15,7 @@ import pandas as pd
 from harness import report
 
 import neurofm
-from neurofm.data.simulator.imagery import simulate_imagery
+from neurofm.data.io.simulator.imagery import simulate_imagery
 
 BATCH, WARM_UP = 16, 40
 

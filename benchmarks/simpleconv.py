@@ -37,14 +37,14 @@ def main():
     with physionet() as shards:
         trials = trials_of(shards, "left-right-all", "S001", "S002", "S003", "S004")
         fitting = Fitting("simpleconv", trials, {"finetuning.epochs": args.epochs})
-        decoder = Fitting("simpleconv", trials, {"finetuning.steps": 2}).fit()
-    config = fitting.card.model
-    X = torch.tensor(decoder.aligned(fitting.X))
+        estimator = Fitting("simpleconv", trials, {"finetuning.steps": 2}).fit()
+    config = fitting.metadata.model
+    X = torch.tensor(estimator.aligned(fitting.X))
     y = torch.tensor(fitting.y)
     with warnings.catch_warnings(action="ignore"):
-        port = braindecode_twin(decoder.core.network, config.network)
+        port = braindecode_twin(estimator.network, config.network)
     torch.testing.assert_close(
-        port.eval()(X[:8]), decoder.core.network.eval()(X[:8]), rtol=1e-4, atol=1e-5
+        port.eval()(X[:8]), estimator.network.eval()(X[:8]), rtol=1e-4, atol=1e-5
     )
     size = config.finetuning.batch_size
     steps = -(-args.epochs * len(y) // size)

@@ -23,14 +23,14 @@ from neurofm.workflows.simulate import simulate
 from neurofm.workflows.stream import stream
 
 if TYPE_CHECKING:
-    from neurofm.workflows.classifier import Classifier
+    from neurofm.inference.classifier import Classifier
 else:
 
     def __getattr__(name: str) -> type:
         """`Classifier` needs scikit-learn, which `--help` is not to wait for."""
         if name != "Classifier":
             raise AttributeError(f"module 'neurofm' has no attribute '{name}'")
-        from neurofm.workflows.classifier import Classifier
+        from neurofm.inference.classifier import Classifier
 
         return Classifier
 

@@ -8,7 +8,7 @@ from hypothesis import settings
 import neurofm
 import tests.guard
 from neurofm.cli.main import main
-from neurofm.data.simulator.imagery import simulate_imagery
+from neurofm.data.io.simulator.imagery import simulate_imagery
 from tests.support import EIGHT, SMALL, download
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

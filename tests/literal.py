@@ -9,7 +9,7 @@ import math
 import torch
 from torch.nn import functional
 
-from neurofm.models.neurogpt.objectives import Prediction
+from neurofm.objectives.next_token import Prediction
 
 
 def literal_block(block, x):

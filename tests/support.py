@@ -15,21 +15,21 @@ import pytest
 import torch
 from safetensors.numpy import load_file
 
+from neurofm.checkpoints.spec import load_model
 from neurofm.data.codes import code_bits
 from neurofm.data.cutting import cut_trials
-from neurofm.data.entry import Entry
+from neurofm.data.io.entry import Entry
 from neurofm.data.recording import Origin, Recording, RecordingInfo
 from neurofm.data.selection import select
 from neurofm.data.store.build import Packing, build_store
 from neurofm.data.store.reader import Store
 from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials
-from neurofm.decoders.model import load_model
+from neurofm.estimators.factory import make_estimator, training_origins
 from neurofm.files import publish
 from neurofm.parallel import one_blas_thread
 from neurofm.results.tables import ROW, joined_tables
 from neurofm.signal.recipe import Recipe
-from neurofm.training.estimators import make_decoder, training_origins
 
 SMALL = {
     "base": "neurogpt-tiny",
@@ -132,17 +132,20 @@ class Fitting:
 
     def __init__(self, spec, trials, overrides=None):
         self.model, self.trials = load_model(spec, overrides), trials
-        self.card = self.model.card(trials.task, trials.infos, trials.closed)
-        self.X, self.y = cut_trials(trials, self.card.model.recipe), trials.table["y"].to_numpy()
+        self.metadata = self.model.metadata(trials.task, trials.infos, trials.closed)
+        self.X, self.y = (
+            cut_trials(trials, self.metadata.model.recipe),
+            trials.table["y"].to_numpy(),
+        )
 
     def fit(self, rows=slice(None), X=None, y=None, grouping=("person", "session")):
         X, y = self.X if X is None else X, self.y if y is None else y
-        decoder = make_decoder(self.card, self.model.checkpoint, code_bits(self.trials))
+        estimator = make_estimator(self.metadata, self.model.checkpoint, code_bits(self.trials))
         with one_blas_thread():
-            return decoder.fit(X[rows], y[rows], self.origins(rows, grouping))
+            return estimator.fit(X[rows], y[rows], self.origins(rows, grouping))
 
     def origins(self, rows, grouping=()):
-        return training_origins(self.card.model, self.trials.table.iloc[rows], grouping)
+        return training_origins(self.metadata.model, self.trials.table.iloc[rows], grouping)
 
 
 def write_edf(path, labels=TEN_TWENTY, seconds=10, sfreq=100, seed=0, events=(), unit="uV"):
@@ -188,7 +191,7 @@ def start(*words):
 def download(name):
     """Fetch one of the named models, in a process outside the socket guard."""
     assert name in ("google-t5/t5-small", "amazon/chronos-bolt-tiny")
-    code = f"from neurofm.decoders.hub import fetch; fetch('hf:{name}')"
+    code = f"from neurofm.checkpoints.hub import fetch; fetch('hf:{name}')"
     env = os.environ | {"PYTHONPATH": ""}
     return subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
 
@@ -232,7 +235,7 @@ def stopped_at(step):
             raise KeyboardInterrupt
 
     with (
-        mock.patch("neurofm.training.saver.publish", publish_and_stop),
+        mock.patch("neurofm.training.callbacks.publish", publish_and_stop),
         pytest.raises(KeyboardInterrupt),
     ):
         yield

@@ -15,8 +15,8 @@ import yaml
 from nbclient import NotebookClient
 
 import neurofm
-from neurofm import settings
 from neurofm.cli.main import COMMANDS, parse
+from neurofm.config import settings
 from neurofm.data.tasks import load_task
 from tests.support import SMALL
 

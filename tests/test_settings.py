@@ -1,9 +1,9 @@
 import pytest
 
+from neurofm.checkpoints.spec import load_model
+from neurofm.config.settings import presets
 from neurofm.data.tasks import load_task
-from neurofm.decoders.model import load_model
 from neurofm.errors import InputError
-from neurofm.settings import presets
 from neurofm.signal.recipe import Recipe, load_recipe
 
 LOADERS = {"model": load_model, "task": load_task, "recipe": load_recipe}

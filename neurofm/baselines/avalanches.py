@@ -1,15 +1,13 @@
 """Avalanche transition matrices (Corsi et al. 2024)."""
 
-from typing import Any
-
 import numpy as np
 from pydantic import Field, PositiveFloat
 
 from neurofm.baselines.sharing import shared
 from neurofm.baselines.step import State, Step
 from neurofm.signal import Array
-from neurofm.signal.context import Context
 from neurofm.signal.covariance import blocks
+from neurofm.signal.trial_info import Signals, TrialInfo
 
 
 class Avalanches(Step):
@@ -26,11 +24,11 @@ class Avalanches(Step):
     threshold: PositiveFloat = 2.0
     duration: int = Field(2, ge=2)
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         return transition_matrices(X, self.threshold, self.duration).reshape(len(X), -1)
 
 
-def transition_matrices(X: Any, threshold: float, duration: int) -> Array:
+def transition_matrices(X: Signals, threshold: float, duration: int) -> Array:
     """(trial, i, j): the probability that j is active a sample after i, averaged over avalanches.
 
     Within an avalanche, it is counted over the samples that have a next one. A row is zero if its
@@ -43,7 +41,7 @@ def transition_matrices(X: Any, threshold: float, duration: int) -> Array:
 
 
 @shared
-def _active(X: Any, threshold: float) -> Array:
+def _active(X: Signals, threshold: float) -> Array:
     """(trial, time, channel)."""
     active = np.empty((len(X), X.shape[2], X.shape[1]), bool)
     x, ones = np.empty(active.shape[1:]), np.ones(X.shape[2])  # one trial stays in the cache

@@ -8,14 +8,14 @@ from sklearn.feature_selection import f_classif, mutual_info_classif
 
 from neurofm.baselines.step import State, Step
 from neurofm.signal import Array
-from neurofm.signal.context import Context
 from neurofm.signal.covariance import blocks
+from neurofm.signal.trial_info import TrialInfo
 
 
 class LogVariance(Step):
     TAKES, GIVES, LEARNS = ("signals",), "vectors", False
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         variances = np.concatenate([block.var(axis=2) for block in blocks(X)])
         return np.log(np.maximum(variances, 1e-12 * variances.max(axis=1, keepdims=True) + 1e-100))
 
@@ -23,17 +23,17 @@ class LogVariance(Step):
 class Flatten(Step):
     TAKES, GIVES, LEARNS = ("signals", "covariances"), "vectors", False
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         return np.asarray(X, dtype=float).reshape(len(X), -1)
 
 
 class Standardise(Step):
     TAKES, GIVES = ("vectors",), "vectors"
 
-    def fit(self, X: Array, y: Array, context: Context) -> State:
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
         return {"mean": X.mean(axis=0), "scale": np.where(np.ptp(X, axis=0), X.std(axis=0), 1)}
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         return (X - state["mean"]) / state["scale"]
 
 
@@ -49,13 +49,13 @@ class Select(Step):
     method: Literal["mutual-information", "mrmr"] = "mutual-information"
     n_features: PositiveInt = 10
 
-    def fit(self, X: Array, y: Array, context: Context) -> State:
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
         if self.method == "mrmr":
             return {"columns": _mrmr(X, y, min(self.n_features, X.shape[1]))}
-        information = mutual_info_classif(X, y, random_state=context.fold_seed)
+        information = mutual_info_classif(X, y, random_state=info.fold_seed)
         return {"columns": np.sort(np.argsort(information, kind="stable")[-self.n_features :])}
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         return X[:, state["columns"]]
 
 

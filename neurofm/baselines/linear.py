@@ -1,18 +1,21 @@
-"""Linear classifiers. scikit-learn fits them, and their state is the weights and the bias."""
+"""Linear classifiers, and a user's own scikit-learn classifier, as a pipeline's last step."""
 
 import warnings
 
 import numpy as np
 from pydantic import Field, PositiveFloat
+from sklearn.base import BaseEstimator, clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
 from neurofm.baselines.step import State, Step
-from neurofm.errors import warn_once
+from neurofm.config.imports import IMPORT_PATH, accepted, call, find
+from neurofm.config.settings import Options
+from neurofm.errors import InputError, warn_once
 from neurofm.signal import Array
-from neurofm.signal.context import Context
 from neurofm.signal.covariance import ledoit_wolf_share
+from neurofm.signal.trial_info import TrialInfo
 
 
 def per_class(decisions: Array) -> Array:
@@ -24,7 +27,7 @@ def per_class(decisions: Array) -> Array:
 class _Linear(Step):
     TAKES, GIVES = ("vectors",), "scores"
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         return per_class(X @ state["weights"].T + state["bias"])
 
 
@@ -33,7 +36,7 @@ class LDA(_Linear):
 
     shrinkage: bool = False
 
-    def fit(self, X: Array, y: Array, context: Context) -> State:
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
         if self.shrinkage:
             return dict(zip(("weights", "bias"), shrinkage_lda(X, y), strict=True))
         fitted = LinearDiscriminantAnalysis().fit(X, y)
@@ -46,13 +49,13 @@ class Logistic(_Linear):
     C: PositiveFloat = 1.0
     l1_ratio: float = Field(0.0, ge=0, le=1)
 
-    def fit(self, X: Array, y: Array, context: Context) -> State:
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
         model = LogisticRegression(
             C=self.C,
             l1_ratio=self.l1_ratio,
             solver="saga" if self.l1_ratio else "lbfgs",
             max_iter=1000,
-            random_state=context.fold_seed,
+            random_state=info.fold_seed,
         )
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             model.fit(X, y)
@@ -89,3 +92,35 @@ def shrinkage_lda(X: Array, y: Array) -> tuple[Array, Array]:
         weights = np.linalg.solve(rows.T @ rows + np.diag(ridge), centres.T).T
     priors = np.array([len(part) for part in parts]) / len(X)
     return weights, np.log(priors) - np.sum(weights * centres, axis=1) / 2
+
+
+class OwnEstimator(Step):
+    """`type` names an estimator, or a class or function that makes one from the `options`."""
+
+    TAKES, GIVES = ("signals", "covariances", "vectors"), "scores"
+
+    type: str = Field(pattern=IMPORT_PATH)
+    options: Options
+
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
+        if isinstance(found := find(self.type), BaseEstimator):
+            estimator = clone(found).set_params(**self.options)
+        else:
+            facts = {"sfreq": info.sfreq, "channels": info.channels}
+            estimator = call(self.type, **accepted(self.type, facts) | self.options)
+        if not hasattr(estimator, "fit") or not hasattr(estimator, "predict"):
+            raise InputError(f"{self.type} must give a scikit-learn classifier.")
+        settings = estimator.get_params() if isinstance(estimator, BaseEstimator) else {}
+        for name, value in settings.items():
+            if name.rpartition("__")[2] == "random_state" and value is None:
+                estimator.set_params(**{name: info.seed})
+        estimator.fit(np.array(X, dtype=float), y)  # a copy, since other models share X
+        return {"estimator": estimator}
+
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
+        estimator, X = state["estimator"], np.array(X, dtype=float)
+        if hasattr(estimator, "decision_function"):
+            return per_class(estimator.decision_function(X))
+        if hasattr(estimator, "predict_proba"):
+            return np.log(np.maximum(estimator.predict_proba(X), 1e-300))
+        return np.eye(len(info.classes))[estimator.predict(X)]

@@ -12,8 +12,8 @@ from neurofm.baselines.riemann import trial_covariances
 from neurofm.baselines.sharing import shared
 from neurofm.baselines.step import State, Step
 from neurofm.signal import Array
-from neurofm.signal.context import Context
-from neurofm.signal.covariance import Estimator
+from neurofm.signal.covariance import CovarianceEstimator
+from neurofm.signal.trial_info import TrialInfo
 
 _FALSE_GROWTH = 2  # of a neighbour's distance (Hegger and Kantz 1999)
 _FEW_FALSE = 0.05
@@ -25,11 +25,11 @@ class MDOP(Step):
 
     TAKES, GIVES = ("signals",), "covariances"
 
-    estimator: Estimator = "oas"
+    estimator: CovarianceEstimator = "oas"
     most_order: PositiveInt = 10
     most_lag: PositiveInt = 10
 
-    def fit(self, X: Array, y: Array, context: Context) -> State:
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
         most_lag = max(1, min(self.most_lag, X.shape[2] // (2 * self.most_order)))
         rows = range(0, len(X), 1 + len(X) // _MOST_TRIALS)
         found = [delays(np.asarray(X[row]), most_lag, self.most_order) for row in rows]
@@ -37,7 +37,7 @@ class MDOP(Step):
         lag = np.mean([each.mean() for each in found])
         return {"order": np.array([round(order)]), "lag": np.array([round(lag)])}
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         order, lag = self.findings(state).values()
         return trial_covariances(X, self.estimator, order, lag, None)
 

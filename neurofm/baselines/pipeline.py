@@ -1,22 +1,105 @@
-"""A chain of steps, with a nested search over any of their settings.
+"""A classical pipeline: a chain of named steps, with a nested search over their settings.
 
-The search walks the tree of choices, so a step runs once for all the choices that follow it.
+A list of values asks for a search. It walks the tree of choices, so a step runs once for all the
+choices that follow it.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
-from typing import Any, Self
+from typing import Annotated, Any, Self, cast
 
 import numpy as np
+from pydantic import BeforeValidator, ValidationError
 
-from neurofm.baselines.folds import inner_splits
+from neurofm.baselines import (
+    avalanches,
+    features,
+    fucone,
+    linear,
+    mdop,
+    riemann,
+    spatial,
+    ssvep,
+    svm,
+)
+from neurofm.baselines import linear as own
 from neurofm.baselines.sharing import sharing
-from neurofm.baselines.step import Split, State, Step
-from neurofm.baselines.steps import STEPS, candidates
-from neurofm.errors import InputError
+from neurofm.baselines.step import Kind, Split, State, Step, inner_splits
+from neurofm.config.settings import explain
+from neurofm.errors import InputError, suggestion
 from neurofm.results.metrics import main_score
 from neurofm.signal import Array
-from neurofm.signal.context import Context, Origins
+from neurofm.signal.trial_info import Signals, TrialInfo, TrialOrigins
+
+STEPS: dict[str, type[Step]] = {
+    "logvar": features.LogVariance,
+    "flatten": features.Flatten,
+    "standardise": features.Standardise,
+    "select": features.Select,
+    "covariance": riemann.Covariance,
+    "mdop": mdop.MDOP,
+    "connectivity": fucone.Connectivity,
+    "avalanches": avalanches.Avalanches,
+    "csp": spatial.CSP,
+    "xdawn": spatial.Xdawn,
+    "templates": spatial.Templates,
+    "tangent": riemann.Tangent,
+    "lda": linear.LDA,
+    "logistic": linear.Logistic,
+    "svm": svm.SVM,
+    "mdm": riemann.MDM,
+    "fgmdm": riemann.FgMDM,
+    "stack": fucone.Stack,
+    "cca": ssvep.CCA,
+    "msetcca": ssvep.MsetCCA,
+    "trca": ssvep.TRCA,
+    "estimator": own.OwnEstimator,
+}
+
+
+def step_choices(name: str, settings: Mapping[str, Any]) -> list[Step]:
+    """A step for each choice from the lists, in the order of scikit-learn's `ParameterGrid`."""
+    lists = {k: v if isinstance(v, list | tuple) else [v] for k, v in sorted(settings.items())}
+    choices = (dict(zip(lists, values, strict=True)) for values in product(*lists.values()))
+    return [STEPS[name].model_validate(choice) for choice in choices]
+
+
+def _checked(steps: Any) -> Any:
+    """The steps with every key, typed."""
+    if not isinstance(steps, Mapping):
+        raise ValueError("it must list its steps as `name: {key: value}`, one on each line.")
+    kinds: set[Kind] = {"signals"}
+    whole = {}
+    for name, settings in steps.items():
+        if name not in STEPS:
+            raise ValueError(f"unknown step '{name}'. {suggestion(str(name), STEPS)}")
+        for kind in sorted(kinds - {*STEPS[name].TAKES}):
+            raise ValueError(f"{name} takes {' or '.join(STEPS[name].TAKES)}, but gets {kind}.")
+        whole[name] = _complete(name, settings or {})
+        kinds = {each.gives for each in step_choices(name, whole[name])}
+    for kind in sorted(kinds - {"scores"}):
+        raise ValueError(f"its last step must be a classifier, but gives {kind}.")
+    return whole
+
+
+def _complete(name: str, settings: Any) -> dict[str, Any]:
+    try:
+        found = [each.model_dump() for each in step_choices(name, settings)]
+    except ValidationError as error:
+        raise ValueError(f"{name}: {explain(error)}") from None
+    except AttributeError:
+        raise ValueError(f"{name} must hold `key: value`, but is {settings!r}.") from None
+    if not found:
+        raise ValueError(f"{name} has an empty list.")
+    searched = (key for key, value in settings.items() if isinstance(value, list | tuple))
+    return found[0] | {key: _distinct([each[key] for each in found]) for key in searched}
+
+
+def _distinct(values: list[Any]) -> list[Any]:
+    return [value for at, value in enumerate(values) if value not in values[:at]]
+
+
+Steps = Annotated[dict[str, dict[str, Any]], BeforeValidator(_checked)]
 
 
 class Pipeline:
@@ -26,36 +109,31 @@ class Pipeline:
         search: After `fit`, each choice of settings with its mean score over the inner folds.
     """
 
-    def __init__(self, steps: Mapping[str, Mapping[str, Any]], context: Context) -> None:
-        self.context = context
-        self._stages = {name: _stage(name, settings, context) for name, settings in steps.items()}
+    def __init__(self, steps: Mapping[str, Mapping[str, Any]], info: TrialInfo) -> None:
+        self.info = info
+        self._stages = {name: _stage(name, settings, info) for name, settings in steps.items()}
         self._choice = [0] * len(steps)
         self._states: list[State] = []
         self.search: list[tuple[dict[str, Any], float]] = []
 
-    def fit(self, X: Any, y: Array, origins: Origins) -> Self:
+    def fit(self, trials: Signals, y: Array, origins: TrialOrigins) -> Self:
+        X = cast(Array, trials)  # a step that takes signals reads them a block at a time
         with sharing():
             self._choose(X, y, origins.group)
             *steps, last = self._steps()
             self._states = []
             for step in steps:
-                state, X = step.fit_apply(X, y, self.context)
+                state, X = step.fit_apply(X, y, self.info)
                 self._states.append(state)
-            self._states.append(last.fit_last(X, y, origins.group, self.context))
+            self._states.append(last.fit_last(X, y, origins.group, self.info))
         return self
 
-    def scores(self, X: Any) -> Array:
+    def scores(self, X: Signals) -> Array:
         return self._through(X, len(self._states))
 
-    def embed(self, X: Any) -> Array:
+    def embed(self, X: Signals) -> Array:
         """What the classifier at the end sees, as vectors."""
         return np.asarray(self._through(X, len(self._states) - 1)).reshape(len(X), -1)
-
-    def tune(self, X: Any, y: Array, origins: Origins) -> None:
-        raise NotImplementedError("A pipeline is fitted to its calibration trials with the rest.")
-
-    def adapt(self, X: Any) -> None:
-        """A pipeline takes nothing from a session. Alignment comes before it."""
 
     @property
     def chosen(self) -> dict[str, Any]:
@@ -69,9 +147,6 @@ class Pipeline:
         named = {f"{name}.{key}": value for name, state in states for key, value in state.items()}
         return {"choice": np.array(self._choice), **named}
 
-    def side_arrays(self) -> dict[str, Array]:
-        return self.arrays()
-
     def restore(self, arrays: Mapping[str, Array]) -> None:
         self._choice = arrays["choice"].tolist()
         self._states = [within(arrays, name) for name in self._stages]
@@ -79,17 +154,18 @@ class Pipeline:
     def _steps(self) -> list[Step]:
         return [stage[at] for stage, at in zip(self._stages.values(), self._choice, strict=True)]
 
-    def _through(self, X: Any, n_steps: int) -> Array:
+    def _through(self, trials: Signals, n_steps: int) -> Array:
+        X = cast(Array, trials)
         for step, state in zip(self._steps()[:n_steps], self._states, strict=False):
-            X = step.apply(state, X, self.context)
+            X = step.apply(state, X, self.info)
         return X
 
-    def _choose(self, X: Any, y: Array, groups: Array) -> None:
+    def _choose(self, X: Array, y: Array, groups: Array) -> None:
         stages = list(self._stages.values())
         choices = list(product(*(range(len(stage)) for stage in stages)))
         if len(choices) > 1:
-            splits = inner_splits(y, groups, self.context.fold_seed)
-            scores = list(_scores(stages, [X] * len(splits), y, splits, self.context))
+            splits = inner_splits(y, groups, self.info.fold_seed)
+            scores = list(_scores(stages, [X] * len(splits), y, splits, self.info))
             self.search = list(zip(map(self._varying, choices), scores, strict=True))
             self._choice = list(choices[int(np.argmax(scores))])
 
@@ -108,12 +184,12 @@ def within(arrays: Mapping[str, Array], name: str) -> dict[str, Array]:
     return {key.removeprefix(start): each for key, each in arrays.items() if key.startswith(start)}
 
 
-def _stage(name: str, settings: Mapping[str, Any], context: Context) -> list[Step]:
-    if (suited := STEPS[name].PARADIGMS) and context.paradigm not in (None, *suited):
-        raise InputError(f"{name} is for {' or '.join(suited)} tasks, not for {context.paradigm}.")
+def _stage(name: str, settings: Mapping[str, Any], info: TrialInfo) -> list[Step]:
+    if (suited := STEPS[name].PARADIGMS) and info.paradigm not in (None, *suited):
+        raise InputError(f"{name} is for {' or '.join(suited)} tasks, not for {info.paradigm}.")
     stage: list[Step] = []
-    for step in candidates(name, settings):
-        if (plain := step.effective(context)) and plain not in stage:
+    for step in step_choices(name, settings):
+        if (plain := step.effective(info)) and plain not in stage:
             stage.append(plain)
     if not stage:
         raise InputError(f"The trials are too short for {name}. Set a longer --task.window.")
@@ -125,18 +201,18 @@ def _scores(
     inputs: Sequence[Array],
     y: Array,
     splits: Sequence[Split],
-    context: Context,
+    info: TrialInfo,
 ) -> Iterator[float]:
     """The mean score of each choice of steps, with the last stage's changing fastest."""
     stage, *rest = stages
     if rest:
         for step in stage:
-            yield from _scores(rest, step.on_folds(inputs, y, splits, context), y, splits, context)
+            yield from _scores(rest, step.on_folds(inputs, y, splits, info), y, splits, info)
         return
     by_fold = [
         [
             main_score(y[split[1]], each)
-            for each in stage[0].held_out_scores(stage, X, y, split, context)
+            for each in stage[0].held_out_scores(stage, X, y, split, info)
         ]
         for X, split in zip(inputs, splits, strict=True)
     ]

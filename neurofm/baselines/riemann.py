@@ -1,7 +1,7 @@
 """Covariances, their tangent space, and the classifiers that work by Riemannian distance."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from einops import rearrange
@@ -13,15 +13,15 @@ from neurofm.baselines.linear import shrinkage_lda
 from neurofm.baselines.sharing import shared
 from neurofm.baselines.step import Kind, Split, State, Step
 from neurofm.signal import Array
-from neurofm.signal.context import Context
-from neurofm.signal.covariance import Estimator, blocks, covariances, delay_embedding
+from neurofm.signal.covariance import CovarianceEstimator, blocks, covariances, delay_embedding
 from neurofm.signal.geometry import chart_at, chart_at_mean, rough_mean, squared_distances
+from neurofm.signal.trial_info import Signals, TrialInfo
 
 _SEARCH_TOLERANCE = 1e-2  # for the means of a search's inner folds
 
 
 class Covariance(Step):
-    """With an `order` above 1, the augmented covariance (Carrara and Papadopoulo 2024).
+    """Each trial's covariance; above `order` 1, the augmented one (Carrara and Papadopoulo 2024).
 
     Attributes:
         per_band: A covariance for each band of a bank, rather than one across them.
@@ -31,7 +31,7 @@ class Covariance(Step):
 
     TAKES, GIVES, LEARNS = ("signals",), "covariances", False
 
-    estimator: Estimator = "oas"
+    estimator: CovarianceEstimator = "oas"
     order: PositiveInt = 1
     lag: PositiveInt = 1
     per_band: bool = False
@@ -41,21 +41,21 @@ class Covariance(Step):
     def gives(self) -> Kind:
         return "stacks" if self.per_band else "covariances"
 
-    def effective(self, context: Context) -> Self | None:
-        most = 3 if context.n_chans > 100 else 5 if context.n_chans > 60 else np.inf
+    def effective(self, info: TrialInfo) -> Self | None:
+        most = 3 if info.n_chans > 100 else 5 if info.n_chans > 60 else np.inf
         if self.order == 1:
             return self.replace(lag=1)
         too_large = self.limit and max(self.order, self.lag) > most
-        return None if too_large or self.order * self.lag > context.n_times - 2 else self
+        return None if too_large or self.order * self.lag > info.n_times - 2 else self
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
-        n_bands = context.n_bands if self.per_band else None
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
+        n_bands = info.n_bands if self.per_band else None
         return trial_covariances(X, self.estimator, self.order, self.lag, n_bands)
 
 
 @shared
 def trial_covariances(
-    X: Any, estimator: Estimator, order: int, lag: int, n_bands: int | None
+    X: Signals, estimator: CovarianceEstimator, order: int, lag: int, n_bands: int | None
 ) -> Array:
     size = order * X.shape[1] // (n_bands or 1)
     out, at = np.empty((len(X), *([n_bands] if n_bands else []), size, size)), 0
@@ -71,21 +71,21 @@ class Tangent(Step):
 
     TAKES, GIVES = ("covariances",), "vectors"
 
-    def fit(self, X: Array, y: Array, context: Context) -> State:
-        return self.fit_apply(X, y, context)[0]
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
+        return self.fit_apply(X, y, info)[0]
 
-    def fit_apply(self, X: Array, y: Array, context: Context) -> tuple[State, Array]:
+    def fit_apply(self, X: Array, y: Array, info: TrialInfo) -> tuple[State, Array]:
         reference, vectors = _mean_and_vectors(X)
         return {"reference": reference}, vectors
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         return _vectors(state["reference"], X)
 
     def on_folds(
-        self, inputs: Sequence[Array], y: Array, splits: Sequence[Split], context: Context
+        self, inputs: Sequence[Array], y: Array, splits: Sequence[Split], info: TrialInfo
     ) -> list[Array]:
         if inputs[0] is not inputs[-1]:
-            return super().on_folds(inputs, y, splits, context)
+            return super().on_folds(inputs, y, splits, info)
         return list(_fold_vectors(inputs[0], *(train for train, _ in splits)))
 
 
@@ -114,10 +114,10 @@ class MDM(Step):
 
     TAKES, GIVES = ("covariances",), "scores"
 
-    def fit(self, X: Array, y: Array, context: Context) -> State:
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
         return {"means": np.stack([chart_at_mean(X[y == label]).point for label in np.unique(y)])}
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         return -np.stack([squared_distances(mean, X) for mean in state["means"]], axis=1)
 
 
@@ -129,7 +129,7 @@ class FgMDM(Step):
 
     TAKES, GIVES = ("vectors",), "scores"
 
-    def fit(self, X: Array, y: Array, context: Context) -> State:
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
         weights, _ = shrinkage_lda(X, y)
         basis = np.linalg.svd(weights, full_matrices=False)[2][: len(weights) - 1]
         if len(basis) == 1:
@@ -137,12 +137,12 @@ class FgMDM(Step):
                 "basis": basis,
                 "means": np.stack([X[y == k].mean(0) @ basis.T for k in (0, 1)]),
             }
-        return {"basis": basis, **MDM().fit(_filtered(X, basis), y, context)}
+        return {"basis": basis, **MDM().fit(_filtered(X, basis), y, info)}
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         if len(basis := state["basis"]) == 1:
             return -((X @ basis.T - state["means"].T) ** 2)
-        return MDM().apply(state, _filtered(X, basis), context)
+        return MDM().apply(state, _filtered(X, basis), info)
 
 
 def _filtered(vectors: Array, basis: Array) -> Array:

@@ -11,8 +11,8 @@ from scipy.linalg import eigh
 from neurofm.baselines.sharing import shared
 from neurofm.baselines.step import State, Step
 from neurofm.signal import Array
-from neurofm.signal.context import Context
 from neurofm.signal.covariance import blocks, covariances
+from neurofm.signal.trial_info import TrialInfo
 
 
 class CSP(Step):
@@ -28,11 +28,11 @@ class CSP(Step):
     n_filters: PositiveInt = 6
     tikhonov: NonNegativeFloat = 0.0
 
-    def fit(self, X: Array, y: Array, context: Context) -> State:
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
         bands = X.reshape(len(X), -1, *X.shape[-2:]).swapaxes(0, 1)
         return {"filters": np.stack([self._filters(band, y) for band in bands])}
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         filters = state["filters"]
         projected = filters @ X.reshape(len(X), -1, *X.shape[-2:])
         return np.log(np.sum(projected * filters, axis=-1)).reshape(len(X), -1)
@@ -68,14 +68,14 @@ class Xdawn(Step):
     templates: bool = False
     last_class: bool = False
 
-    def fit(self, X: Array, y: Array, context: Context) -> State:
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
         X = np.asarray(X, dtype=float)
         baseline = covariances(np.hstack(list(X)), "sample")  # pyRiemann's own can be singular
         classes = np.unique(y)[-1:] if self.last_class else None
         fitted = spatialfilters.Xdawn(self.n_filters, classes, baseline_cov=baseline).fit(X, y)
         return {"filters": fitted.filters_} | ({"means": fitted.evokeds_} if self.templates else {})
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         filtered = np.concatenate([state["filters"] @ block for block in blocks(X)])
         return _under(state["means"], filtered) if self.templates else filtered
 
@@ -88,10 +88,10 @@ class Templates(Step):
 
     svd: PositiveInt | None = None
 
-    def fit(self, X: Array, y: Array, context: Context) -> State:
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
         return {"means": ERPCovariances(svd=self.svd).fit(np.asarray(X, dtype=float), y).P_}
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         return _under(state["means"], np.asarray(X))
 
 

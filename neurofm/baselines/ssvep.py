@@ -10,8 +10,8 @@ from scipy.linalg import eigh
 from neurofm.baselines.step import State, Step
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
-from neurofm.signal.context import LOWEST_STIMULUS, Context, frequency
 from neurofm.signal.covariance import covariances
+from neurofm.signal.trial_info import LOWEST_STIMULUS, TrialInfo, frequency
 
 _SHARPNESS = 10  # correlations differ by tenths, and their softmax is to look like a choice
 
@@ -29,29 +29,29 @@ class CCA(_Correlator):
 
     n_harmonics: PositiveInt = 3
 
-    def effective(self, context: Context) -> Self:
-        hertz = [each for name in context.classes if (each := frequency(name))]
-        if len(hertz) < len(context.classes) - 1 or min(hertz) <= LOWEST_STIMULUS:
+    def effective(self, info: TrialInfo) -> Self:
+        hertz = [each for name in info.classes if (each := frequency(name))]
+        if len(hertz) < len(info.classes) - 1 or min(hertz) <= LOWEST_STIMULUS:
             raise InputError(
                 "cca needs classes that are named by their frequency in Hz, and gets "
-                f"{joined(context.classes)}. Set --task.classes, as in '{{13: 1, 17: 2}}'."
+                f"{joined(info.classes)}. Set --task.classes, as in '{{13: 1, 17: 2}}'."
             )
         return self
 
-    def fit(self, X: Array, y: Array, context: Context) -> State:
-        idle = [label for label, name in enumerate(context.classes) if not frequency(name)]
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
+        idle = [label for label, name in enumerate(info.classes) if not frequency(name)]
         if not idle:
             return {"threshold": np.zeros(1)}
-        found = self.apply({"threshold": np.zeros(1)}, X, context) / _SHARPNESS
+        found = self.apply({"threshold": np.zeros(1)}, X, info) / _SHARPNESS
         order = np.argsort(best := found.max(axis=1))
         gains = (y == idle[0]).astype(int) - (found.argmax(axis=1) == y)
         edges = np.concatenate([[0], (best[order][1:] + best[order][:-1]) / 2, [1]])
         return {"threshold": edges[[np.cumsum([0, *gains[order]]).argmax()]]}
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         bases, columns = _basis(np.asarray(X, dtype=float)), []
-        time = np.arange(context.n_times) / context.sfreq
-        for hertz in map(frequency, context.classes):
+        time = np.arange(info.n_times) / info.sfreq
+        for hertz in map(frequency, info.classes):
             if hertz is None:
                 columns.append(np.full(len(X), state["threshold"][0]))
                 continue
@@ -63,14 +63,14 @@ class CCA(_Correlator):
 class MsetCCA(_Correlator):
     """Canonical correlation with what a class's training trials share (Zhang et al. 2014)."""
 
-    def fit(self, X: Array, y: Array, context: Context) -> State:
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
         bases = _basis(np.asarray(X, dtype=float))
         # Over orthonormal bases, the sum of correlations peaks at the first singular vector.
         stacks = (np.vstack(list(bases[y == label])) for label in np.unique(y))
-        last = [context.n_times - 1] * 2
+        last = [info.n_times - 1] * 2
         return {"shared": np.stack([eigh(b.T @ b, subset_by_index=last)[1].T for b in stacks])}
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         bases = _basis(np.asarray(X, dtype=float))
         return _SHARPNESS * np.stack(
             [_correlation(bases, each) for each in state["shared"]], axis=1
@@ -80,18 +80,18 @@ class MsetCCA(_Correlator):
 class TRCA(_Correlator):
     """Ensemble task-related component analysis, over a bank's bands (Nakanishi et al. 2018)."""
 
-    def fit(self, X: Array, y: Array, context: Context) -> State:
-        bands = _centred_bands(X, context)
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
+        bands = _centred_bands(X, info)
         classes = [bands[y == label] for label in np.unique(y)]
-        filters = [[_reproducible(own[:, b]) for own in classes] for b in range(context.n_bands)]
+        filters = [[_reproducible(own[:, b]) for own in classes] for b in range(info.n_bands)]
         return {"filters": np.array(filters), "means": np.stack([own.mean(0) for own in classes])}
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         trials, means = (
             _unit(rearrange(state["filters"] @ each, "n b f t -> n b (f t)"))
-            for each in (_centred_bands(X, context), state["means"])
+            for each in (_centred_bands(X, info), state["means"])
         )
-        weights = np.arange(1, context.n_bands + 1) ** -1.25 + 0.25
+        weights = np.arange(1, info.n_bands + 1) ** -1.25 + 0.25
         weights *= _SHARPNESS / weights.sum()
         return einsum(trials, means, weights, "n b v, k b v, b -> n k")
 
@@ -104,8 +104,8 @@ def _reproducible(trials: Array) -> Array:
     return best / np.linalg.norm(best)
 
 
-def _centred_bands(X: Array, context: Context) -> Array:
-    bands = rearrange(np.asarray(X, dtype=float), "n (b c) t -> n b c t", b=context.n_bands)
+def _centred_bands(X: Array, info: TrialInfo) -> Array:
+    bands = rearrange(np.asarray(X, dtype=float), "n (b c) t -> n b c t", b=info.n_bands)
     return bands - bands.mean(axis=-1, keepdims=True)
 
 

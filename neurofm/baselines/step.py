@@ -1,11 +1,15 @@
-"""One step of a pipeline."""
+"""One step of a classical pipeline, and the inner folds that a search tries it on."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, Self
 
-from neurofm.settings import Settings
+import numpy as np
+from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
+
+from neurofm.config.settings import Settings
+from neurofm.errors import InputError
 from neurofm.signal import Array
-from neurofm.signal.context import Context
+from neurofm.signal.trial_info import TrialInfo
 
 State = dict[str, Any]
 Split = tuple[Array, Array]
@@ -13,7 +17,7 @@ Kind = Literal["signals", "covariances", "stacks", "vectors", "scores"]
 
 
 class Step(Settings):
-    """Settings alone: `fit` gives named arrays, and `apply` takes them back.
+    """A pipeline's step. It holds only settings: `fit` gives named arrays, which `apply` takes.
 
     Signals are (trial, channel, time), covariances (trial, channel, channel), stacks of them
     (trial, band, channel, channel), vectors (trial, feature) and scores (trial, class). No step
@@ -29,21 +33,21 @@ class Step(Settings):
     def gives(self) -> Kind:
         return self.GIVES
 
-    def fit(self, X: Array, y: Array, context: Context) -> State:
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
         return {}
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         raise NotImplementedError
 
-    def fit_apply(self, X: Array, y: Array, context: Context) -> tuple[State, Array]:
-        state = self.fit(X, y, context)
-        return state, self.apply(state, X, context)
+    def fit_apply(self, X: Array, y: Array, info: TrialInfo) -> tuple[State, Array]:
+        state = self.fit(X, y, info)
+        return state, self.apply(state, X, info)
 
-    def fit_last(self, X: Array, y: Array, groups: Array, context: Context) -> State:
+    def fit_last(self, X: Array, y: Array, groups: Array, info: TrialInfo) -> State:
         """As a pipeline's classifier. One that makes folds of its own keeps the `groups` whole."""
-        return self.fit(X, y, context)
+        return self.fit(X, y, info)
 
-    def effective(self, context: Context) -> Self | None:
+    def effective(self, info: TrialInfo) -> Self | None:
         """The plainest step that does the same to these trials, or None if it cannot take them."""
         return self
 
@@ -52,23 +56,37 @@ class Step(Settings):
         return {}
 
     def on_folds(
-        self, inputs: Sequence[Array], y: Array, splits: Sequence[Split], context: Context
+        self, inputs: Sequence[Array], y: Array, splits: Sequence[Split], info: TrialInfo
     ) -> list[Array]:
         """For each fold of a search, all the trials, through the step fitted to its training ones.
 
         Until a step has learned something, the folds' `inputs` are one and the same array.
         """
         if not self.LEARNS and inputs[0] is inputs[-1]:
-            return [self.apply({}, inputs[0], context)] * len(splits)
+            return [self.apply({}, inputs[0], info)] * len(splits)
         return [
-            self.apply(self.fit(X[train], y[train], context), X, context)
+            self.apply(self.fit(X[train], y[train], info), X, info)
             for X, (train, _) in zip(inputs, splits, strict=True)
         ]
 
     @classmethod
     def held_out_scores(
-        cls, candidates: Sequence[Self], X: Array, y: Array, split: Split, context: Context
+        cls, candidates: Sequence[Self], X: Array, y: Array, split: Split, info: TrialInfo
     ) -> list[Array]:
         """Each candidate classifier's scores for a fold's test trials."""
         train, test, labels = X[split[0]], X[split[1]], y[split[0]]
-        return [each.apply(each.fit(train, labels, context), test, context) for each in candidates]
+        return [each.apply(each.fit(train, labels, info), test, info) for each in candidates]
+
+
+def inner_splits(y: Array, groups: Array, seed: int, most: int = 3) -> list[Split]:
+    """Stratified folds that keep each group whole: `most` of them, if there are enough groups."""
+    n_folds = min(most, *(len(set(groups[y == label])) for label in np.unique(y)))
+    if n_folds >= 2 and len(set(groups)) == len(y):
+        return list(StratifiedKFold(n_folds, shuffle=True, random_state=seed).split(y, y))
+    splits = list(StratifiedGroupKFold(n_folds).split(y, y, groups)) if n_folds >= 2 else []
+    if {len(set(y[side])) for split in splits for side in split} != {len(set(y))}:
+        raise InputError(
+            "A search or a stack needs every class in each inner fold, and the training trials "
+            "have too few of some class. Use a plain pipeline, with one value for each setting."
+        )
+    return splits

@@ -12,20 +12,20 @@ from sklearn.svm import SVC
 from neurofm.baselines.linear import per_class
 from neurofm.baselines.step import Split, State, Step
 from neurofm.signal import Array
-from neurofm.signal.context import Context
+from neurofm.signal.trial_info import TrialInfo
 
 _MOST_TRIALS = 10_000  # whose kernel is held in memory
 
 
 class SVM(Step):
-    """As scikit-learn's `SVC`. With more than two classes, the scores are its votes."""
+    """A support vector machine, as `SVC`. With more than two classes, the scores are its votes."""
 
     TAKES, GIVES = ("vectors",), "scores"
 
     C: PositiveFloat = 1.0
     kernel: Literal["rbf", "linear"] = "rbf"
 
-    def fit(self, X: Array, y: Array, context: Context) -> State:
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
         gamma = _gamma(X)
         if len(X) > _MOST_TRIALS:
             support, weights, bias = _solve(SVC(C=self.C, kernel=self.kernel, gamma=gamma), X, y)
@@ -36,18 +36,18 @@ class SVM(Step):
             return {"weights": weights @ X[support], "bias": bias}
         return {"weights": weights, "bias": bias, "support": X[support], "gamma": np.array([gamma])}
 
-    def apply(self, state: State, X: Array, context: Context) -> Array:
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         if "support" in state:
             X = _kernel(X, state["support"], state["gamma"][0])
         return _votes(X @ state["weights"].T + state["bias"])
 
     @classmethod
     def held_out_scores(
-        cls, candidates: Sequence[Self], X: Array, y: Array, split: Split, context: Context
+        cls, candidates: Sequence[Self], X: Array, y: Array, split: Split, info: TrialInfo
     ) -> list[Array]:
         train, test = split
         if len(train) > _MOST_TRIALS:
-            return super().held_out_scores(candidates, X, y, split, context)
+            return super().held_out_scores(candidates, X, y, split, info)
         products = X @ X.T
         norms = np.diag(products)
         kernels = {"linear": products}

@@ -11,11 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import neurofm
-from neurofm.cli.arguments import gather, split_keys
+from neurofm.cli.arguments import flag, gather, make_parser, split_keys
 from neurofm.cli.output import inspection
-from neurofm.cli.parser import flag, make_parser
+from neurofm.config.imports import is_users_error
 from neurofm.errors import InputError, is_out_of_memory, suggestion, summary, with_traceback
-from neurofm.imports import is_users_error
 
 _NAMES = """demo simulate prepare inspect pretrain finetune benchmark forecast avalanches report
 predict embed export stream"""

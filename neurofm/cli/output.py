@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
+from neurofm.config.settings import to_yaml
 from neurofm.errors import joined
-from neurofm.settings import to_yaml
 
 _MOST_LINES = 20
 

@@ -1,9 +1,10 @@
-"""Trials to arrays, under a model's recipe."""
+"""Trials as arrays, under a model's recipe: cut at once, or each when it is needed."""
 
 import logging
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy.signal import detrend
@@ -15,10 +16,11 @@ from neurofm.data.trials import Trials, extent
 from neurofm.errors import InputError, joined
 from neurofm.parallel import progress
 from neurofm.signal import Array
-from neurofm.signal.positions import Position, standard_positions
+from neurofm.signal.electrodes import Position, standard_positions
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.spatial import is_estimation
 from neurofm.signal.temporal import resampling_ratio
+from neurofm.signal.trial_info import LazyTrials, Signals
 
 log = logging.getLogger(__name__)
 
@@ -141,7 +143,7 @@ class Cutter:
 
 
 class TrialCutter(Cutter):
-    """For one of the recordings that a task's trials lie in."""
+    """The cutter of one of the recordings that a task's trials lie in."""
 
     def __init__(self, trials: Trials, recipe: Recipe, position: int) -> None:
         n_rows, self._length = trial_shape(trials, recipe)
@@ -211,3 +213,31 @@ def standardised(trial: Array, recipe: Recipe) -> Array:
         spread = trial.std(axis=1, keepdims=True)
         trial = (trial - trial.mean(axis=1, keepdims=True)) / np.where(spread > 0, spread, 1)
     return trial
+
+
+_cutter = lru_cache(maxsize=4096)(TrialCutter)
+
+
+_MOST_BYTES = 2**30
+
+
+def model_input(trials: Trials, recipe: Recipe, rows: Array) -> Signals:
+    """The trials of ascending `rows`. A large `recording` task stays in its shards until read."""
+    n_bytes = 4 * len(rows) * int(np.prod(trial_shape(trials, recipe)))
+    if trials.task.paradigm == "recording" and n_bytes > _MOST_BYTES:
+        return lazy_trials(trials, recipe)[rows]
+    return cut_trials(trials, recipe, rows)
+
+
+def lazy_trials(trials: Trials, recipe: Recipe) -> LazyTrials:
+    """All the trials, each cut from its shard when it is read."""
+    for store in {item.store for item in trials.items}:
+        store.check_fits_cache()
+    places = trials.table[["recording", "onset"]].to_numpy()
+    read = partial(_cut_one, trials, recipe, places)
+    return LazyTrials(read, np.arange(len(places)), trial_shape(trials, recipe))
+
+
+def _cut_one(trials: Trials, recipe: Recipe, places: Array, row: int) -> Array:
+    position, onset = places[row].tolist()
+    return next(_cutter(trials, recipe, position).at(np.array([onset])))

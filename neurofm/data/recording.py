@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple
 
 from pydantic import Field, PositiveFloat
 
-from neurofm.settings import Settings
+from neurofm.config.settings import Settings
 from neurofm.signal import Array
-from neurofm.signal.positions import Position, standard_positions
+from neurofm.signal.electrodes import Position, standard_positions
 
 BLOCK_VALUES = 2**24
 """The most values held at once (64 MiB). It bounds memory, and the size of a stored segment."""
@@ -27,7 +27,7 @@ Span = tuple[int, int]
 
 
 class Event(NamedTuple):
-    """Onset and duration count samples."""
+    """A marker or an annotation. Onset and duration count samples."""
 
     onset: int
     duration: int
@@ -89,7 +89,7 @@ class RecordingInfo(Origin):
 
 @dataclass(frozen=True)
 class Recording:
-    """`read(start, stop)` gives float32 microvolts, as (`channels` then `eog`, time)."""
+    """A signal and its description. `read` gives microvolts as (`channels` then `eog`, time)."""
 
     info: RecordingInfo
     read: Callable[[int, int], Array]

@@ -24,7 +24,7 @@ _VALIDATION = re.compile(
 T = TypeVar("T")
 
 
-class Item(NamedTuple):
+class StoredRecording(NamedTuple):
     """A stored recording, with what it takes to choose it."""
 
     store: Store
@@ -50,7 +50,7 @@ class Item(NamedTuple):
 
 def select(
     stores: Sequence[Store], subjects: Sequence[str] | None = None, split: str | None = None
-) -> list[Item]:
+) -> list[StoredRecording]:
     """The stored recordings of these subjects and this split. None means all."""
     folders = [store.name if is_url(store.name) else Path(store.name).resolve() for store in stores]
     if not folders or len(set(folders)) < len(folders):
@@ -58,14 +58,16 @@ def select(
     query = """SELECT id, corpus, dataset, subject, split, fingerprint FROM recordings
                WHERE id <= ? ORDER BY id"""
     items = [
-        Item(store, *row) for store in stores for row in store.query(query, (store.last_recording,))
+        StoredRecording(store, *row)
+        for store in stores
+        for row in store.query(query, (store.last_recording,))
     ]
     return choose(items, lambda item: item, subjects, split)
 
 
 def choose(
     things: list[T],
-    who: Callable[[T], Item | Origin],
+    who: Callable[[T], StoredRecording | Origin],
     subjects: Sequence[str] | None,
     split: str | None,
 ) -> list[T]:
@@ -90,7 +92,7 @@ def check_known(kind: str, names: Iterable[str], known: Iterable[str | None]) ->
 
 def for_training(
     stores: Sequence[Store], subjects: Sequence[str] | None, split: str | None
-) -> list[Item]:
+) -> list[StoredRecording]:
     """As `select`, but a test split is left out unless `split` names it."""
     items = select(stores, subjects, split)
     kept = [item for item in items if split or not is_test(item.split)]
@@ -108,14 +110,14 @@ def for_training(
 
 def for_testing(
     stores: Sequence[Store], subjects: Sequence[str] | None, split: str | None
-) -> list[Item]:
+) -> list[StoredRecording]:
     """As `select`, but a data set that has a test split gives only that, unless more is named."""
     items = select(stores, subjects, split)
     have = set() if split or subjects else {item.dataset for item in items if is_test(item.split)}
     return [item for item in items if is_test(item.split) or item.dataset not in have]
 
 
-def containing(items: Sequence[Item], text: str) -> Item:
+def containing(items: Sequence[StoredRecording], text: str) -> StoredRecording:
     """The first recording whose path holds `text`."""
     if (item := next((item for item in items if text in item.info().path), None)) is None:
         raise InputError(f"No recording's path holds '{text}'. `inspect --json` lists the paths.")
@@ -138,7 +140,7 @@ def warn_of_unknown_splits(trained_on: Iterable[object]) -> None:
         )
 
 
-def left_out(items: Sequence[Item], paths: Sequence[str]) -> list[Item]:
+def left_out(items: Sequence[StoredRecording], paths: Sequence[str]) -> list[StoredRecording]:
     """The recordings with these paths, which is how an error names a damaged one."""
     found = []
     for path in paths:
@@ -154,12 +156,14 @@ def left_out(items: Sequence[Item], paths: Sequence[str]) -> list[Item]:
     return found
 
 
-def without_test_subjects(items: list[Item], stores: Sequence[Store]) -> list[Item]:
+def without_test_subjects(
+    items: list[StoredRecording], stores: Sequence[Store]
+) -> list[StoredRecording]:
     """Leave out the people that `stores` hold for testing.
 
     They are those of a store's test split, or everyone in a store that has no such split.
     """
-    held: list[Item] = []
+    held: list[StoredRecording] = []
     for store in stores:
         everyone = select([store])
         held += [item for item in everyone if is_test(item.split)] or everyone
@@ -171,7 +175,7 @@ def without_test_subjects(items: list[Item], stores: Sequence[Store]) -> list[It
     return kept
 
 
-def warn_of_test_subjects(items: list[Item], stores: Sequence[Store]) -> None:
+def warn_of_test_subjects(items: list[StoredRecording], stores: Sequence[Store]) -> None:
     """One store may train on people whom another tests, as TUEG does on TUAB's."""
     for store in stores:
         held = [item for item in select([store]) if is_test(item.split)]
@@ -185,14 +189,16 @@ def warn_of_test_subjects(items: list[Item], stores: Sequence[Store]) -> None:
             )
 
 
-def without_people(items: list[Item], others: Sequence[Item]) -> list[Item]:
+def without_people(
+    items: list[StoredRecording], others: Sequence[StoredRecording]
+) -> list[StoredRecording]:
     """Leave out whoever is among `others`, by their id or by the content of any recording."""
     people = people_of([*items, *others])
     excluded = set(people[len(items) :])
     return [item for item, person in zip(items, people, strict=False) if person not in excluded]
 
 
-def content_digest(items: Sequence[Item]) -> str:
+def content_digest(items: Sequence[StoredRecording]) -> str:
     """A hash of the chosen recordings and how they are stored, wherever their stores lie."""
     stores = {store: store.digest() for store in {item.store for item in items}}
     names = (f"{stores[item.store]}/{item.number}" for item in items)

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from neurofm.data.order import key
-from neurofm.data.selection import Item, check_known, is_validation, without_people
+from neurofm.data.selection import StoredRecording, check_known, is_validation, without_people
 from neurofm.errors import InputError
 from neurofm.signal import Array
-from neurofm.signal.context import Origins
+from neurofm.signal.trial_info import TrialOrigins
 
 log = logging.getLogger(__name__)
 
@@ -20,8 +20,8 @@ _TIME_BLOCKS = 3
 
 
 def split_recordings(
-    items: list[Item], share: float, named: Sequence[str] | None
-) -> tuple[list[Item], list[Item]]:
+    items: list[StoredRecording], share: float, named: Sequence[str] | None
+) -> tuple[list[StoredRecording], list[StoredRecording]]:
     """Training and validation recordings, by subject. Too few subjects give no validation ones.
 
     Unless subjects are `named`, a validation split is used if the data has one. Otherwise the
@@ -54,7 +54,7 @@ def table_origins(
     share: float | None = None,
     named: Sequence[str] | None = None,
     kept: Collection[str] = (),
-) -> Origins:
+) -> TrialOrigins:
     """For some rows of a table of trials.
 
     Args:
@@ -72,7 +72,7 @@ def table_origins(
     group = next((numbers[name] for name in grouping if numbers[name].any()), units)
     held = np.zeros(len(table), bool) if share is None else _held_out(table, share, named, kept)
     paths = table["path"].to_numpy() if "path" in table else np.full(len(table), "")
-    return Origins(numbers["person"], numbers["session"], group, held, paths)
+    return TrialOrigins(numbers["person"], numbers["session"], group, held, paths)
 
 
 def validation_split(table: pd.DataFrame) -> Array:

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, PositiveFloat, model_validator
 
+from neurofm.config.settings import LONGEST_SECONDS, Settings, Spec, describe, name_of, resolve
 from neurofm.errors import InputError
-from neurofm.settings import LONGEST_SECONDS, Settings, Spec, describe, name_of, resolve
 from neurofm.signal.recipe import Band, Recipe
 
 Paradigm = Literal["motor-imagery", "p300", "ssvep", "cvep", "recording"]

@@ -13,7 +13,7 @@ from scipy.special import gammaln
 
 from neurofm.data.people import Person, people_of
 from neurofm.data.recording import BREAK, CODE_PREFIX, RecordingInfo
-from neurofm.data.selection import Item, check_known
+from neurofm.data.selection import StoredRecording, check_known
 from neurofm.data.tasks import Paradigm, Task, tidy
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
@@ -44,7 +44,7 @@ class Trials:
     """
 
     task: Task
-    items: list[Item]
+    items: list[StoredRecording]
     infos: list[RecordingInfo]
     table: pd.DataFrame
     classes: tuple[str, ...]
@@ -84,7 +84,9 @@ def task_for(task: Task, infos: Sequence[RecordingInfo]) -> tuple[Task, bool]:
     )
 
 
-def find_trials(items: Sequence[Item], task: Task, unread: Collection[Item] = ()) -> Trials:
+def find_trials(
+    items: Sequence[StoredRecording], task: Task, unread: Collection[StoredRecording] = ()
+) -> Trials:
     """Locate the task's trials, from the index alone. The shards of `unread` may be damaged."""
     _check_raw([item for item in items if item not in unread])
     people = dict(zip(items, people_of(items), strict=True))  # any recording may link two ids
@@ -123,7 +125,9 @@ def find_trials(items: Sequence[Item], task: Task, unread: Collection[Item] = ()
     return Trials(task, list(items), infos, table, tuple(classes), window, closed)
 
 
-def _only(task: Task, items: Sequence[Item]) -> tuple[list[Item], list[RecordingInfo]]:
+def _only(
+    task: Task, items: Sequence[StoredRecording]
+) -> tuple[list[StoredRecording], list[RecordingInfo]]:
     infos = [item.info() for item in items]
     kept = selected_by(task, infos)
     return [items[n] for n in kept], [infos[n] for n in kept]
@@ -210,7 +214,7 @@ def extent(window: tuple[float, float], closed: bool, sfreq: float) -> tuple[int
     return first, last - first + closed
 
 
-def _check_raw(items: Sequence[Item]) -> None:
+def _check_raw(items: Sequence[StoredRecording]) -> None:
     for store in {item.store for item in items}:
         if not store.recipe.is_raw:
             raise InputError(
@@ -220,9 +224,9 @@ def _check_raw(items: Sequence[Item]) -> None:
         store.check_sizes({item.number for item in items if item.store is store})
 
 
-def _check_distinct(items: Sequence[Item], infos: Sequence[RecordingInfo]) -> None:
+def _check_distinct(items: Sequence[StoredRecording], infos: Sequence[RecordingInfo]) -> None:
     """Two labs' folders may both be called `data`, and their subjects both `01`."""
-    homes: dict[tuple[str, str, str], Item] = {}
+    homes: dict[tuple[str, str, str], StoredRecording] = {}
     for item, info in zip(items, infos, strict=True):
         first = homes.setdefault((info.dataset, info.subject, info.session), item)
         if first.store is not item.store:

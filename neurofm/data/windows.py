@@ -11,7 +11,7 @@ from itertools import groupby
 import numpy as np
 
 from neurofm.data.order import draws, key, permutation
-from neurofm.data.selection import Item
+from neurofm.data.selection import StoredRecording
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
 from neurofm.signal import Array
@@ -19,13 +19,13 @@ from neurofm.signal import Array
 log = logging.getLogger(__name__)
 
 SHARDS_AT_A_TIME = 8
-
 # A piece is a range of starts [low, high) that lie in one shard. Its windows end by `limit`.
 _PIECE = np.dtype([(name, "i8") for name in ("store", "shard", "number", "low", "high", "limit")])
 _SEGMENTS = """
 SELECT recording, shard, start, start + n_samples, spans
 FROM arrays JOIN recordings ON id = recording WHERE name = 'signal' ORDER BY recording, start
 """
+_PERIOD = 10_000
 
 
 class Windows:
@@ -41,7 +41,12 @@ class Windows:
     """
 
     def __init__(
-        self, items: Sequence[Item], length: int, shortest: int, seed: int, share: float = 1
+        self,
+        items: Sequence[StoredRecording],
+        length: int,
+        shortest: int,
+        seed: int,
+        share: float = 1,
     ) -> None:
         self.length, self.shortest, self.seed = length, shortest, seed
         self._stores = list(dict.fromkeys(item.store for item in items))
@@ -130,7 +135,12 @@ class Series(Windows):
 
 
 def _pieces(
-    store: Store, position: int, items: Sequence[Item], length: int, shortest: int, share: float
+    store: Store,
+    position: int,
+    items: Sequence[StoredRecording],
+    length: int,
+    shortest: int,
+    share: float,
 ) -> Array:
     chosen = {item.number for item in items if item.store is store}
     flat = array("q")
@@ -155,7 +165,7 @@ def _starts(
                 yield shard, low, high, stop
 
 
-def _check_lengths(items: Sequence[Item], pieces: Array, shortest: int) -> None:
+def _check_lengths(items: Sequence[StoredRecording], pieces: Array, shortest: int) -> None:
     used = set(zip(pieces["store"].tolist(), pieces["number"].tolist(), strict=True))
     stores = list(dict.fromkeys(item.store for item in items))
     short = [item for item in items if (stores.index(item.store), item.number) not in used]
@@ -173,3 +183,30 @@ def _check_lengths(items: Sequence[Item], pieces: Array, shortest: int) -> None:
             "needs less."
         )
     log.warning("Left out %d of the recordings as too short: %s.", len(short), cause)
+
+
+class Mixture:
+    """Interleaves windows evenly, so that every stretch of samples has the given proportions."""
+
+    def __init__(self, corpora: Sequence[Windows], weights: Sequence[float]) -> None:
+        self.corpora = corpora
+        self._counts = [max(1, round(_PERIOD * weight / sum(weights))) for weight in weights]
+        turns = [
+            ((rank + 0.5) / count, corpus, rank)
+            for corpus, count in enumerate(self._counts)
+            for rank in range(count)
+        ]
+        self._turns = np.array([turn[1:] for turn in sorted(turns)])
+
+    def __getitem__(self, k: int) -> tuple[Array, int]:
+        windows, number = self._locate(k)
+        return windows[number]
+
+    def path(self, k: int) -> str:
+        windows, number = self._locate(k)
+        return windows.path(number)
+
+    def _locate(self, k: int) -> tuple[Windows, int]:
+        period, position = divmod(k, len(self._turns))
+        corpus, rank = self._turns[position].tolist()
+        return self.corpora[corpus], period * self._counts[corpus] + rank

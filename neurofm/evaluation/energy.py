@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+from neurofm.config.imports import optional
 from neurofm.errors import InputError
-from neurofm.imports import optional
 
 
 def check_country(code: str) -> None:

@@ -10,8 +10,9 @@ from typing import Any
 import pandas as pd
 from filelock import FileLock
 
-from neurofm.decoders.checkpoint import MODEL_FOLDER
-from neurofm.decoders.model import Model
+from neurofm.checkpoints.checkpoint import MODEL_FOLDER
+from neurofm.checkpoints.spec import ModelSpec
+from neurofm.config.run_file import CONFIG, is_run_config, write_config
 from neurofm.errors import InputError, joined
 from neurofm.files import TEMPORARY, atomic, file_digest
 from neurofm.outputs import Outputs
@@ -27,7 +28,6 @@ from neurofm.results.tables import (
     read_table,
     write_tables,
 )
-from neurofm.run_config import CONFIG, is_run_config, write_config
 from neurofm.training.tracking import Tracker
 
 log = logging.getLogger(__name__)
@@ -116,11 +116,11 @@ def _keep_if_changed(folder: Path, results: pd.DataFrame) -> None:
         )
 
 
-def pretraining_curves(models: Mapping[str, Model]) -> Tables:
+def pretraining_curves(models: Mapping[str, ModelSpec]) -> Tables:
     """The metrics of each pretrained model that still lies in its run folder."""
     parts = {}
     for name, checkpoint in ((n, each.checkpoint) for n, each in models.items() if each.checkpoint):
-        in_run = checkpoint.folder.name == MODEL_FOLDER and not checkpoint.card.head
+        in_run = checkpoint.folder.name == MODEL_FOLDER and not checkpoint.metadata.head
         if in_run and (curves := read_curves(checkpoint.folder.parent)) is not None:
             blocks = curves.groupby(curves.index // (1 + len(curves) // _MOST_STEPS))
             short = name.partition(":pretrained")[0]

@@ -1,53 +1,191 @@
-"""All that a benchmark can check before any model trains."""
+"""A benchmark's plan: the folds of each experiment, and each model as it takes their trials.
+
+All that can be checked before any model trains is checked here.
+"""
 
 import logging
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import groupby, product
+from typing import Any
 
+import numpy as np
+
+from neurofm.checkpoints.metadata import ModelMetadata
 from neurofm.data.codes import code_bits
 from neurofm.data.cutting import check_recipe, complete_recipe
 from neurofm.data.people import people_of, warn_of_similar_ids
-from neurofm.data.selection import Item, check_known
+from neurofm.data.selection import (
+    StoredRecording,
+    check_known,
+    is_test,
+    is_validation,
+    without_people,
+)
 from neurofm.data.tasks import Task
 from neurofm.data.trials import Trials, find_trials
-from neurofm.decoders.card import Card
-from neurofm.decoders.decoder import Decoder, untrained_network
 from neurofm.errors import InputError, joined
-from neurofm.evaluation.contenders import Contender
-from neurofm.evaluation.design import Condition, Design
+from neurofm.estimators.factory import make_estimator
+from neurofm.evaluation.candidates import Candidate
+from neurofm.evaluation.protocols import (
+    Fold,
+    Protocol,
+    calibrated,
+    check_classes,
+    find_protocol,
+    make_folds,
+    with_fewer,
+)
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
 
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class Design:
+    """The arguments of `benchmark` that decide its folds and its fits."""
+
+    protocols: Sequence[str]
+    target_data: Sequence[str] = ("none",)
+    calibration: int | None = None
+    transfer: Sequence[str] = ("together",)
+    trials_per_class: Sequence[int] = ()
+    train_subjects: Sequence[int] = ()
+    fold_seed: int = 42
+    test_subjects: Sequence[str] | None = None
+    seeds: int = 1
+    energy: str | None = None
+
+    def __post_init__(self) -> None:
+        across = any(each.new_subjects for each in [*map(find_protocol, self.protocols)])
+        calibrates = across and {"labelled", "both"} & {*self.target_data}
+        if (self.calibration or "finetune" in self.transfer) and not calibrates:
+            raise InputError(
+                "--calibration and --transfer need --target-data labelled or both, and the "
+                "protocol cross-subject or cross-dataset."
+            )
+        if self.train_subjects and not across:
+            raise InputError("--train-subjects needs the protocol cross-subject or cross-dataset.")
+
+
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """One data set's trials and folds, or for cross-dataset those of them all.
+class Experiment:
+    """One data set's trials under one protocol, with the folds that every model gets.
 
     Attributes:
-        items: Its recordings, including those with no trial.
-        cards: Each model as it takes these trials, or why it cannot.
-        seen: The scored people whom each model's checkpoint has seen.
+        items: The data set's recordings, including those with no trial.
+        codes: The c-VEP codes as (class, frame), if the classes are those.
+        name: The protocol as results call it.
+        finetune: Networks take the calibration trials after the others, not with them.
+        curve: For a point of a learning curve, what is limited and to how many.
     """
 
-    items: list[Item]
+    items: list[StoredRecording]
     trials: Trials
-    bits: Array | None
-    conditions: list[Condition]
-    contenders: Mapping[str, Contender]
-    cards: dict[str, Card | str]
-    seen: dict[str, set[str]]
+    codes: Array | None
+    name: str
+    protocol: Protocol
+    target_data: str
+    folds: list[Fold]
+    finetune: bool = False
+    curve: tuple[str, int] | None = None
+
+    @cached_property
+    def sessions(self) -> dict[Any, list[tuple[int, Array]]]:
+        """For each scored (dataset, subject, session): its folds, and its places in their tests."""
+        found: dict[Any, list[tuple[int, Array]]] = {}
+        for number, fold in enumerate(self.folds):
+            groups = self.trials.table.iloc[fold.test].groupby(["dataset", "subject", "session"])
+            for who, places in groups.indices.items():
+                found.setdefault(who, []).append((number, np.asarray(places)))
+        return found
+
+    def seen_by(self, candidate: Candidate) -> set[str]:
+        """The data set's people whom a model's checkpoint has seen."""
+        people = dict(zip(self.items, people_of(self.items), strict=True))
+        return {"/".join(people[item]) for item in candidate.model.seen.among(self.items)}
 
 
-def make_plans(
-    items: list[Item],
-    task: Task,
-    contenders: Mapping[str, Contender],
-    design: Design,
-    test_subjects: Sequence[str] | None,
-) -> list[Plan]:
-    """A plan for each data set that has a subject to score."""
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One model, fitted to one fold with one seed.
+
+    Attributes:
+        metadata: The model as it takes these trials. None if it cannot, and `error` says why.
+        key: A hash of all that decides the result. Fits that would compute the same share it.
+        code: A hash of neurofm's methods, and of the code and weights that the model names.
+    """
+
+    experiment: Experiment
+    name: str
+    candidate: Candidate
+    metadata: ModelMetadata | None
+    error: str
+    fold_number: int
+    seed: int
+    fold_seed: int
+    key: str = ""
+    code: str = ""
+
+    @property
+    def fold(self) -> Fold:
+        return self.experiment.folds[self.fold_number]
+
+    @property
+    def adapts_to_test(self) -> bool:
+        """Whether the model takes statistics from the test trials, without their labels."""
+        allowed = self.experiment.target_data in ("unlabelled", "both")
+        return allowed and self.candidate.model.config.alignment.adapts
+
+    @property
+    def tunes(self) -> bool:
+        """Whether the model takes the calibration trials after the others."""
+        return self.experiment.finetune and bool(self.candidate.model.config.schedule)
+
+    @property
+    def swaps(self) -> bool:
+        """Whether it is trained under its own recipe, and then decodes under the causal form."""
+        causal = self.candidate.model.config.recipe.filter == "causal"
+        return self.experiment.protocol.causal == "test" and not causal
+
+    def unscored(self) -> list[StoredRecording]:
+        """The recordings to pretrain on: those of everyone whom the fold does not score."""
+        trials = self.experiment.trials
+        scored = [trials.items[n] for n in trials.table["recording"].iloc[self.fold.test].unique()]
+        others = without_people(self.experiment.items, scored)
+        if not (items := [i for i in others if not (is_test(i.split) or is_validation(i.split))]):
+            raise InputError(
+                "--pretrain needs subjects whom a fold does not score, and there are none."
+            )
+        return items
+
+
+def plan_fits(
+    items: list[StoredRecording], task: Task, candidates: Mapping[str, Candidate], design: Design
+) -> list[Fit]:
+    """Every fit of a benchmark: by experiment, then model, then seed, then fold."""
+    known = (each.model.seen.subjects.items() for each in candidates.values())
+    seen_ids = [(corpus, id_) for own in known for corpus, ids in own for id_ in ids]
+    warn_of_similar_ids([*seen_ids, *((item.corpus, item.subject) for item in items)])
+    fits = []
+    for trials, alike in groupby(plan_experiments(items, task, design), lambda each: each.trials):
+        experiments = list(alike)
+        models, errors = _models_for(candidates, trials, experiments[0].codes)
+        _tell_unaligned(candidates, experiments)
+        for (name, candidate), experiment in product(candidates.items(), experiments):
+            metadata = models.get(name)
+            if metadata and experiment.protocol.causal == "all":
+                metadata = metadata.causal()
+            model = experiment, name, candidate, metadata, errors.get(name, "")
+            for seed, number in product(range(design.seeds), range(len(experiment.folds))):
+                fits.append(Fit(*model, fold_number=number, seed=seed, fold_seed=design.fold_seed))
+    return fits
+
+
+def plan_experiments(items: list[StoredRecording], task: Task, design: Design) -> list[Experiment]:
+    """Those of each data set that has a subject to score, and for cross-dataset of them all."""
     apart = [name for name in design.protocols if name != "cross-dataset"]
     datasets = dict.fromkeys(item.dataset for item in items)
     groups = [
@@ -55,57 +193,119 @@ def make_plans(
     ]
     if "cross-dataset" in design.protocols:
         groups.append((items, ["cross-dataset"]))
-    known = (each.model.seen.subjects.items() for each in contenders.values())
-    seen_ids = [(corpus, id_) for own in known for corpus, ids in own for id_ in ids]
-    warn_of_similar_ids([*seen_ids, *((item.corpus, item.subject) for item in items)])
     found = [_trials(members, task, named=len(datasets) > 1) for members, _ in groups]
     everyone = {subject for trials in found for subject in trials.table["subject"]}
-    check_known("subject with trials", test_subjects or (), everyone)
-    plans = []
+    check_known("subject with trials", design.test_subjects or (), everyone)
+    experiments = []
     for (members, protocols), trials in zip(groups, found, strict=True):
-        if scored := sorted(set(trials.table["subject"]) & set(test_subjects or everyone)):
-            conditions, bits = design.conditions(protocols, trials, scored), code_bits(trials)
-            tested = _tested(trials, conditions)
-            seen = {name: _seen(each, members) & tested for name, each in contenders.items()}
-            cards = _cards(contenders, trials, bits)
-            _tell_unaligned(contenders, conditions)
-            plans.append(Plan(members, trials, bits, conditions, contenders, cards, seen))
-    return plans
+        if scored := sorted(set(trials.table["subject"]) & set(design.test_subjects or everyone)):
+            codes = code_bits(trials)
+            for name in dict.fromkeys(protocols):
+                try:
+                    protocol = find_protocol(name)
+                    folds = make_folds(protocol, trials, scored, design.fold_seed)
+                    plain = Experiment(members, trials, codes, name, protocol, "none", folds)
+                    for each in _with_target_data(plain, design):
+                        experiments += [each, *_with_less_data(each, design)]
+                        check_classes(trials, each.folds, protocol.in_time)
+                except InputError as error:
+                    names = joined(trials.table["dataset"].unique())
+                    raise InputError(f"Cannot run {name} on {names}: {error}.") from None
+    return experiments
 
 
-def refuse_seen(plans: Sequence[Plan]) -> None:
+def refuse_seen(fits: Sequence[Fit]) -> None:
     """A score on a subject whom a checkpoint has seen is not a score on a new person."""
-    for plan in plans:
-        for name, seen in plan.seen.items():
-            if seen and (checkpoint := plan.contenders[name].model.checkpoint):
-                table = plan.trials.table
-                taken = set().union(*(_seen(each, plan.items) for each in plan.contenders.values()))
-                others = sorted(set(table["subject"][~table["person"].isin(taken)]))
-                fix = (
-                    f"--test-subjects {','.join(others)}"
-                    if 0 < len(others) <= 20
-                    else "other subjects"
-                )
-                rows = table[table["person"].isin(seen)]
-                raise InputError(
-                    f"{checkpoint.source} has seen {joined(sorted(set(rows['subject'])))} of "
-                    f"{joined(rows['dataset'].unique())}, so scoring it on them is not fair. Score "
-                    f"it on {fix}, or pass --allow-seen to have those scores marked."
-                )
+    rows = {(fit.experiment, fit.name): fit.candidate for fit in fits}
+    for (experiment, _), candidate in rows.items():
+        table, checkpoint = experiment.trials.table, candidate.model.checkpoint
+        scored = table.iloc[np.concatenate([fold.test for fold in experiment.folds])]
+        if checkpoint and len(seen := scored[scored["person"].isin(experiment.seen_by(candidate))]):
+            rivals = (each for (other, _), each in rows.items() if other is experiment)
+            taken = set().union(*map(experiment.seen_by, rivals))
+            others = sorted(set(table["subject"][~table["person"].isin(taken)]))
+            fix = (
+                f"--test-subjects {','.join(others)}" if 0 < len(others) <= 20 else "other subjects"
+            )
+            raise InputError(
+                f"{checkpoint.source} has seen {joined(sorted(set(seen['subject'])))} of "
+                f"{joined(seen['dataset'].unique())}, so scoring it on them is not fair. Score "
+                f"it on {fix}, or pass --allow-seen to have those scores marked."
+            )
 
 
-def refuse_hopeless(plans: Sequence[Plan]) -> None:
+def refuse_hopeless(fits: Sequence[Fit]) -> None:
     """A model that cannot take the trials is recorded as failed, unless none can."""
-    faults = [
-        (name, card) for plan in plans for name, card in plan.cards.items() if isinstance(card, str)
+    if all(fit.error for fit in fits):
+        raise InputError(" ".join(dict.fromkeys(fit.error for fit in fits)))
+    for name, error in dict.fromkeys((fit.name, fit.error) for fit in fits if fit.error):
+        log.warning("%s cannot run: %s", name, error)
+
+
+def row_names(fits: Sequence[Fit]) -> set[tuple[Any, ...]]:
+    """What names each row of the results that the fits will give."""
+    return {
+        (dataset, each.trials.task.name, name, each.name, each.target_data, *session, seed)
+        for each, name, seed in {(fit.experiment, fit.name, fit.seed) for fit in fits}
+        for dataset, *session in each.sessions
+    }
+
+
+def _with_target_data(plain: Experiment, design: Design) -> Iterator[Experiment]:
+    name, protocol, targets = plain.name, plain.protocol, list(dict.fromkeys(design.target_data))
+    if protocol.causal and targets != ["none"]:
+        log.info("%s decodes from the past alone, so its target data is none.", name)
+        targets = ["none"]
+    if {"labelled", "both"} & {*targets} and not protocol.new_subjects:
+        log.info("Under %s, labelled target data adds no trial to what it trains on.", name)
+    for target in targets:
+        if target in ("none", "unlabelled") or not protocol.new_subjects:
+            yield replace(plain, target_data=target)
+            continue
+        folds = [calibrated(fold, plain.trials, design.calibration) for fold in plain.folds]
+        label = name + (f"+first-{design.calibration}" if design.calibration else "")
+        for finetune in dict.fromkeys(each == "finetune" for each in design.transfer):
+            own = f"{label}+finetune" if finetune else label
+            yield replace(plain, name=own, target_data=target, folds=folds, finetune=finetune)
+
+
+def _with_less_data(whole: Experiment, design: Design) -> Iterator[Experiment]:
+    """The points of its learning curves."""
+    subjects = design.train_subjects if whole.protocol.new_subjects else ()
+    points = [
+        *product(["trials per class"], design.trials_per_class),
+        *product(["subjects"], subjects),
     ]
-    if len(faults) == sum(len(plan.cards) for plan in plans):
-        raise InputError(" ".join(dict.fromkeys(reason for _, reason in faults)))
-    for name, reason in dict.fromkeys(faults):
-        log.warning("%s cannot run: %s", name, reason)
+    for point in dict.fromkeys(points):
+        folds = [with_fewer(fold, whole.trials, *point, design.fold_seed) for fold in whole.folds]
+        check_classes(whole.trials, folds, whole.protocol.in_time)
+        yield replace(whole, folds=folds, curve=point)
 
 
-def _trials(items: Sequence[Item], task: Task, *, named: bool) -> Trials:
+def _models_for(
+    candidates: Mapping[str, Candidate], trials: Trials, codes: Array | None
+) -> tuple[dict[str, ModelMetadata], dict[str, str]]:
+    """Each model as it takes these trials, and why the others cannot."""
+    models, errors = {}, {}
+    shared, checked = None, set[Recipe]()  # so that what a recipe does is said once
+    for name, (model, _) in candidates.items():
+        try:
+            if (recipe := model.config.recipe).channels is None:
+                shared = shared or complete_recipe(Recipe(), trials.infos)
+                given = {"channels": shared.channels, "sfreq": recipe.sfreq or shared.sfreq}
+                model = model.with_config(recipe=recipe.replace(**given))
+            metadata = model.metadata(trials.task, trials.infos, trials.closed)
+            if metadata.model.recipe not in checked:
+                check_recipe(trials, metadata.model.recipe)
+                checked.add(metadata.model.recipe)
+            make_estimator(metadata, codes=codes)
+            models[name] = metadata
+        except InputError as error:
+            errors[name] = str(error)
+    return models, errors
+
+
+def _trials(items: Sequence[StoredRecording], task: Task, *, named: bool) -> Trials:
     try:
         return find_trials(items, task)
     except InputError as error:
@@ -113,46 +313,11 @@ def _trials(items: Sequence[Item], task: Task, *, named: bool) -> Trials:
         raise type(error)(f"{where}{error}") from None
 
 
-def _tell_unaligned(contenders: Mapping[str, Contender], conditions: Sequence[Condition]) -> None:
-    alignments = {name: each.model.config.alignment for name, each in contenders.items()}
+def _tell_unaligned(candidates: Mapping[str, Candidate], experiments: Sequence[Experiment]) -> None:
+    alignments = {name: each.model.config.alignment for name, each in candidates.items()}
     names = [name for name, each in alignments.items() if each.method or each.covariances]
-    if names and any(c.protocol.new_subjects and c.target_data == "none" for c in conditions):
+    if names and any(c.protocol.new_subjects and c.target_data == "none" for c in experiments):
         log.info(
             "With no target data, %s cannot align a new subject. --target-data unlabelled lets it.",
             joined(names),
         )
-
-
-def _tested(trials: Trials, conditions: Sequence[Condition]) -> set[str]:
-    people = trials.table["person"].to_numpy()
-    return {
-        person for each in conditions for fold in each.folds for person in set(people[fold.test])
-    }
-
-
-def _seen(contender: Contender, items: Sequence[Item]) -> set[str]:
-    people = dict(zip(items, people_of(items), strict=True))
-    return {"/".join(people[item]) for item in contender.model.seen.among(items)}
-
-
-def _cards(
-    contenders: Mapping[str, Contender], trials: Trials, bits: Array | None
-) -> dict[str, Card | str]:
-    """Each recipe is completed and checked once, so that what it does is said once."""
-    cards: dict[str, Card | str] = {}
-    shared, checked = None, set[Recipe]()
-    for name, (model, _) in contenders.items():
-        try:
-            if (recipe := model.config.recipe).channels is None:
-                shared = shared or complete_recipe(Recipe(), trials.infos)
-                given = {"channels": shared.channels, "sfreq": recipe.sfreq or shared.sfreq}
-                model = model.with_config(recipe=recipe.replace(**given))
-            card = model.card(trials.task, trials.infos, trials.closed)
-            if card.model.recipe not in checked:
-                check_recipe(trials, card.model.recipe)
-                checked.add(card.model.recipe)
-            Decoder(card, card.context(), bits, untrained_network)
-            cards[name] = card
-        except InputError as error:
-            cards[name] = str(error)
-    return cards

@@ -1,110 +1,164 @@
-"""Runs the jobs that have no outcome yet, in parallel. One that fails does not stop the others."""
+"""Runs a benchmark's fits in parallel, each with only the data that it may see.
+
+A fit that fails does not stop the others.
+"""
 
 import hashlib
 import json
 import logging
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from filelock import FileLock
 
-from neurofm.baselines.sharing import sharing
+from neurofm.baselines.sharing import clock, next_pipeline, sharing
+from neurofm.checkpoints.checkpoint import MODEL_FOLDER, Checkpoint, load_checkpoint
+from neurofm.data.cutting import model_input
 from neurofm.data.selection import content_digest
-from neurofm.data.trials import Trials
-from neurofm.decoders.checkpoint import MODEL_FOLDER, Checkpoint, load_checkpoint
-from neurofm.decoders.config import ClassicalConfig
-from neurofm.decoders.model import Model
+from neurofm.data.splits import table_origins
 from neurofm.errors import DamagedError, InputError, summary
+from neurofm.estimators.factory import make_estimator, training_origins
+from neurofm.evaluation.cache import FitCache, FitResult
 from neurofm.evaluation.energy import measuring
-from neurofm.evaluation.fitting import fit_and_predict
-from neurofm.evaluation.jobs import Job, Slot
-from neurofm.evaluation.outcomes import Outcome, Outcomes
-from neurofm.evaluation.plan import Plan
+from neurofm.evaluation.plan import Fit
 from neurofm.parallel import one_blas_thread, parallel_map
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
-from neurofm.training.estimators import model_input
+from neurofm.signal.trial_info import Signals
 
 log = logging.getLogger(__name__)
 
-_last_cut: dict[tuple[Any, ...], Any] = {}  # the next fold mostly needs the same
+Cut = Callable[[Recipe, Array], Signals]
+"""Gives some rows of the table of trials, under a recipe."""
+
+_last_cut: dict[tuple[Any, ...], dict[Recipe, Signals]] = {}  # the next fold mostly needs the same
 
 
-class Batch(NamedTuple):
-    """A network's job, or all the classical ones of a fold and a recipe, which share their work."""
+def group_fits(fits: Sequence[Fit]) -> list[list[Fit]]:
+    """Each distinct fit: a network's alone, and classical ones that share work together.
 
-    trials: Trials
-    bits: Array | None
-    jobs: list[Job]
-
-
-def batches(slots: Mapping[Plan, Sequence[Slot]]) -> list[Batch]:
-    """Each job once, ordered so that those which need the same cut trials follow one another."""
-    found: dict[tuple[Any, ...], Batch] = {}
-    keys, recipes = set[str](), dict[Any, int]()
-    for number, (plan, own) in enumerate(slots.items()):
-        for job in (slot.job for slot in own if isinstance(slot.job, Job)):
-            if job.key not in keys:
-                keys.add(job.key)
-                recipe = recipes.setdefault(job.card.model.recipe, len(recipes))
-                alone = "" if isinstance(job.card.model, ClassicalConfig) else job.key
-                rows = _recordings(plan.trials, job).tolist(), job.fold.labelled.tobytes()
-                place = number, recipe, job.swap, tuple(rows[0]), rows[1], alone
-                found.setdefault(place, Batch(plan.trials, plan.bits, [])).jobs.append(job)
-    return [found[place] for place in sorted(found)]
+    Groups that need the same cut trials follow one another.
+    """
+    groups: dict[tuple[Any, ...], list[Fit]] = {}
+    numbers: dict[object, int] = {}
+    for fit in {fit.key: fit for fit in reversed(fits) if fit.metadata}.values():
+        assert fit.metadata is not None
+        config, trials = fit.metadata.model, fit.experiment.trials
+        data = [numbers.setdefault(each, len(numbers)) for each in (trials, config.recipe)]
+        alone = "" if config.KIND == "classical" else fit.key
+        place = *data, fit.swaps, tuple(_recordings(fit)), fit.fold.labelled.tobytes(), alone
+        groups.setdefault(place, []).insert(0, fit)
+    return [groups[place] for place in sorted(groups)]
 
 
-def run(work: Sequence[Batch], outcomes: Outcomes, n_workers: int, energy: str | None) -> None:
-    def missing(batch: Batch) -> list[Job]:
-        return [job for job in batch.jobs if not isinstance(outcomes.load(job.key), Outcome)]
-
-    left = [batch._replace(jobs=jobs) for batch in work if (jobs := missing(batch))]
-    n_all, n_left = (sum(len(batch.jobs) for batch in each) for each in (work, left))
+def run(groups: Sequence[list[Fit]], cache: FitCache, n_workers: int, energy: str | None) -> None:
+    """Do the fits that the cache lacks, and put their results there."""
+    missing = ([f for f in each if not isinstance(cache.load(f.key), FitResult)] for each in groups)
+    left = [fits for fits in missing if fits]
+    n_all, n_left = (sum(map(len, each)) for each in (groups, left))
     if n_left < n_all:
         log.info("%d of %d fits are done already.", n_all - n_left, n_all)
     try:
-        for _ in parallel_map(partial(_run_batch, outcomes, energy), left, n_workers, "Fitting"):
+        for _ in parallel_map(partial(_run_group, cache, energy), left, n_workers, "Fitting"):
             pass
     finally:
         _last_cut.clear()
 
 
-def _run_batch(outcomes: Outcomes, energy: str | None, batch: Batch) -> None:
+def fit_and_predict(fit: Fit, cut: Cut, checkpoint: Checkpoint | None) -> FitResult:
+    """Fit a model to its fold's training trials, and decode the test trials a session at a time."""
+    experiment, fold, metadata = fit.experiment, fit.fold, fit.metadata
+    assert metadata is not None
+    table, train = experiment.trials.table, fold.train if fit.tunes else fold.labelled
+    y, people, sessions = table["y"].to_numpy(), table["person"].to_numpy(), list(_sessions(fit))
+    take = partial(cut, metadata.model.recipe)
+    take_live = partial(cut, metadata.causal().model.recipe) if fit.swaps else take
+    grouping, calibrating = experiment.protocol.grouping, set(people[fold.calibration])
+    origins = training_origins(metadata.model, table.iloc[train], grouping, kept=calibrating)
+    # With nothing known of a scored subject, sessions cannot be aligned, so training's are not.
+    if blind := not all(len(known) for _, known in sessions):
+        alignment = metadata.model.alignment.replace(method=None, covariances=False)
+        metadata = metadata.replace(model=metadata.model.replace(alignment=alignment))
+        origins = origins._replace(session=0 * origins.session)
+    estimator = make_estimator(metadata, checkpoint, experiment.codes, fit.seed, fit.fold_seed)
+    next_pipeline()
+    began = clock()
+    estimator.fit(take(train), y[train], origins)
+    fitting, predicting = clock() - began, 0.0
+    scores, seconds = (
+        np.empty((len(fold.test), len(experiment.trials.classes))),
+        np.empty(len(fold.test)),
+    )
+    own, person = estimator, None
+    for rows, known in sessions:
+        began = clock()
+        if fit.tunes and person != people[rows[0]]:
+            person = people[rows[0]]
+            theirs = fold.calibration[people[fold.calibration] == person]
+            facts = table_origins(table.iloc[theirs], ())
+            own = estimator.tuned(take(theirs), y[theirs], facts)
+        if metadata.model.alignment.adapts and not blind:
+            own.adapt(take_live(known))
+        fitting, began = fitting + clock() - began, clock()
+        places = np.searchsorted(fold.test, rows)
+        scores[places], seconds[places] = own.decide(take_live(rows))
+        predicting += clock() - began
+    costs = {"fit_seconds": fitting, "predict_seconds": predicting / len(fold.test)}
+    return FitResult(scores, seconds, costs, estimator.chosen, estimator.search)
+
+
+def _sessions(fit: Fit) -> Iterator[tuple[Array, Array]]:
+    """Each scored session's test trials, and the trials that a model may adapt to for them.
+
+    Those are the session's labelled ones, with its test ones if that is allowed, or else the
+    labelled ones of the subject's latest other session.
+    """
+    trials = fit.experiment.trials
+    labelled = trials.table.iloc[fit.fold.labelled]
+    for (person, session), rows in trials.table.iloc[fit.fold.test].groupby(["person", "session"]):
+        theirs = labelled[labelled["person"] == person]
+        if not fit.adapts_to_test and len(theirs) and session not in set(theirs["session"]):
+            session = trials.in_order(theirs)["session"].iloc[-1]
+        known, test = theirs.index[theirs["session"] == session].to_numpy(), rows.index.to_numpy()
+        yield test, np.union1d(known, test) if fit.adapts_to_test else known
+
+
+def _run_group(cache: FitCache, energy: str | None, fits: list[Fit]) -> None:
     with one_blas_thread(), nullcontext() if energy else sharing():  # energy cannot be shared out
-        for job in batch.jobs:
-            outcomes.save(job.key, _attempt(job, batch, outcomes.folder, energy))
+        for fit in fits:
+            try:
+                start = _pretrained(fit, cache.folder) if fit.candidate.pretrain else None
+                cut = _cut(fit)
+                with measuring(energy) as used:
+                    result = fit_and_predict(fit, cut, start or fit.candidate.model.checkpoint)
+            except DamagedError:
+                raise
+            except InputError as error:
+                cache.save(fit.key, " ".join(str(error).split())[:500])
+            except Exception as error:  # a user's own model may fail in any way
+                cache.save(fit.key, f"{summary(error)}\n\n{traceback.format_exc()}")
+            else:
+                cache.save(fit.key, result._replace(costs=result.costs | used))
 
 
-def _attempt(job: Job, batch: Batch, folder: Path, energy: str | None) -> Outcome | str:
-    try:
-        start, cut = _pretrained(job, folder) or job.checkpoint, _cut(batch.trials, job)
-        with measuring(energy) as used:
-            outcome = fit_and_predict(job, batch.trials, batch.bits, cut, start)
-        return outcome._replace(costs=outcome.costs | used)
-    except DamagedError:
-        raise
-    except Exception as error:  # a user's own model may fail in any way
-        if isinstance(error, InputError):
-            return " ".join(str(error).split())[:500]
-        return f"{summary(error)}\n\n{traceback.format_exc()}"
+def _recordings(fit: Fit) -> Array:
+    return np.unique(fit.experiment.trials.table["recording"].to_numpy()[np.concatenate(fit.fold)])
 
 
-def _recordings(trials: Trials, job: Job) -> Array:
-    return np.unique(trials.table["recording"].to_numpy()[np.concatenate(job.fold)])
-
-
-def _cut(trials: Trials, job: Job) -> Callable[[Recipe, Array], Any]:
+def _cut(fit: Fit) -> Cut:
     """Only the fold's own recordings are cut, so a within-session run holds one session."""
-    positions = _recordings(trials, job)
+    assert fit.metadata is not None
+    trials, positions = fit.experiment.trials, _recordings(fit)
     rows = np.flatnonzero(trials.table["recording"].isin(positions))
     stored = "".join(trials.items[n].digest() for n in positions)
     onsets = trials.table["onset"].to_numpy()[rows].tobytes()
-    recipes = tuple(card.model.recipe for card in [job.card, *[job.card.causal()] * job.swap])
+    forms = [fit.metadata, fit.metadata.causal()] if fit.swaps else [fit.metadata]
+    recipes = tuple(each.model.recipe for each in forms)
     key = recipes, trials.window, trials.closed, hashlib.sha256(stored.encode() + onsets).digest()
     if key not in _last_cut:
         _last_cut.clear()
@@ -113,33 +167,31 @@ def _cut(trials: Trials, job: Job) -> Callable[[Recipe, Array], Any]:
     return lambda recipe, wanted: X[recipe][np.searchsorted(rows, wanted)]
 
 
-def _pretrained(job: Job, folder: Path) -> Checkpoint | None:
+def _pretrained(fit: Fit, folder: Path) -> Checkpoint:
     """Folds that leave out the same people share a run, which resumes like any other."""
-    if job.pretraining is None:
-        return None
-    from neurofm.training.hardware import Hardware
-    from neurofm.training.pretraining import Pretraining, gather_corpora, pretrained_card
+    from neurofm.training.config import TrainerConfig
+    from neurofm.training.pretraining import PretrainingJob, gather_corpora, pretrained_metadata
     from neurofm.training.run import Run
     from neurofm.training.tracking import Tracker
 
-    items, recipe = job.pretraining
-    model = Model(job.card.model.replace(recipe=recipe), job.checkpoint)
-    config, hardware = model.pretrainable(), Hardware()
+    items, model = fit.unscored(), fit.candidate.model
+    recipe = model.config.recipe
+    config, trainer_config = model.pretrainable(), TrainerConfig()
     settings = config.model_dump(mode="json", include={"network", "recipe", "pretraining"})
-    start = job.checkpoint and job.checkpoint.digest
-    identity = {"model": settings, "init": start, "data": content_digest(items), "seed": job.seed}
-    identity["code"] = job.code
+    start = model.checkpoint and model.checkpoint.digest
+    identity = {"model": settings, "init": start, "data": content_digest(items), "seed": fit.seed}
+    identity["code"] = fit.code
     out = folder / f"pretrain-{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]}"
-    card = pretrained_card(config, model.seen, items)
-    run = Run(out, "pretrain", identity, card, hardware, Tracker(), resume=True)
+    metadata = pretrained_metadata(config, model.seen, items)
+    run = Run(out, "pretrain", identity, metadata, trainer_config, Tracker(), resume=True)
     folder.mkdir(parents=True, exist_ok=True)
     with FileLock(out.with_suffix(".lock")):
         if run.check():
             stores = list(dict.fromkeys(item.store for item in items))
             corpora = gather_corpora(
-                stores, None, items, [], recipe, hardware.cache(None), hardware
+                stores, None, items, [], recipe, trainer_config.cache(None), trainer_config
             )
-            training = Pretraining(config, corpora, job.seed, job.checkpoint)
+            training = PretrainingJob(config, corpora, fit.seed, model.checkpoint)
             with run.open(identity):
                 run.save(training.fit(run))
     return load_checkpoint(out / MODEL_FOLDER)

@@ -1,4 +1,4 @@
-"""From the jobs' outcomes to a benchmark's tables."""
+"""From the results of the fits to a benchmark's tables."""
 
 import json
 import logging
@@ -13,38 +13,33 @@ import pandas as pd
 import xxhash
 from scipy.special import softmax
 
+from neurofm.checkpoints.metadata import ModelMetadata
 from neurofm.data.cutting import estimated_channels
 from neurofm.data.trials import Trials
-from neurofm.decoders.card import Card
 from neurofm.errors import InputError
-from neurofm.evaluation.design import Condition
-from neurofm.evaluation.jobs import Job, Slot
-from neurofm.evaluation.outcomes import Outcome
-from neurofm.evaluation.plan import Plan
+from neurofm.evaluation.cache import FitResult
+from neurofm.evaluation.plan import Experiment, Fit
 from neurofm.results.metrics import all_scores, chance, main_metric, transfer_rate
 from neurofm.results.tables import Tables, joined_tables
 from neurofm.signal import Array
 
 log = logging.getLogger(__name__)
 
-Fits = Sequence[tuple[Slot, Outcome | str]]
+Results = Mapping[str, FitResult | str]
+"""Each fit's result by its key, or why it failed."""
+
 _SESSION = ["dataset", "subject", "session"]
 _NEED_EVERY_CLASS = ("balanced_accuracy", "kappa", "itr")
 
 
 def benchmark_tables(
-    slots: Mapping[Plan, Sequence[Slot]],
-    outcomes: Mapping[str, Outcome | str],
-    tracebacks: Mapping[str, Path],
+    fits: Sequence[Fit], results: Results, tracebacks: Mapping[str, Path]
 ) -> Tables:
     """`tracebacks` has the file that tells more of each error that is not neurofm's own."""
-    parts = []
-    for plan, own in slots.items():
-        parts.append(_fold_tables(plan))
-        for _, alike in groupby(own, lambda slot: (slot.model, slot.condition)):
-            fits = [(s, outcomes[s.job.key] if isinstance(s.job, Job) else s.job) for s in alike]
-            for seed in sorted({slot.seed for slot, _ in fits}):
-                parts.append(_model_tables(plan, [fit for fit in fits if fit[0].seed == seed]))
+    experiments = dict.fromkeys(fit.experiment for fit in fits)
+    parts = [_fold_tables([*alike]) for _, alike in groupby(experiments, lambda each: each.trials)]
+    for _, alike in groupby(fits, lambda fit: (fit.experiment, fit.name, fit.seed)):
+        parts.append(_model_tables(list(alike), results))
     tables = joined_tables(parts)
     errors = tables["results"].query("error != ''").drop_duplicates("model")
     more = {error: f"{error}. The traceback is in {path}." for error, path in tracebacks.items()}
@@ -53,7 +48,7 @@ def benchmark_tables(
         raise InputError(
             " ".join(f"{row.model} failed: {row.error}" for row in errors.itertuples())
         )
-    refused = {name for plan in slots for name, c in plan.cards.items() if isinstance(c, str)}
+    refused = {fit.name for fit in fits if fit.error}
     for row in errors[~errors["model"].isin(refused)].itertuples():  # the others were told at once
         log.warning("%s failed: %s", row.model, row.error)
     if "learning" in tables:
@@ -63,37 +58,37 @@ def benchmark_tables(
     return tables
 
 
-def _model_tables(plan: Plan, fits: Fits) -> Tables:
-    """Those of one model, condition and seed, whose `fits` are in the order of the folds."""
-    slot, condition = fits[0][0], fits[0][0].condition
-    names: dict[str, Any] = _names(plan, condition) | {"model": slot.model, "seed": slot.seed}
-    results = pd.DataFrame(_session_rows(plan, fits)).assign(**names)
-    if condition.curve:
-        return {"learning": results.assign(limit=condition.curve[0], size=condition.curve[1])}
-    done = [(slot, outcome) for slot, outcome in fits if isinstance(outcome, Outcome)]
+def _model_tables(fits: Sequence[Fit], found: Results) -> Tables:
+    """The tables of one model, experiment and seed, whose `fits` are in the order of the folds."""
+    experiment, trials = fits[0].experiment, fits[0].experiment.trials
+    names: dict[str, Any] = _names(experiment) | {"model": fits[0].name, "seed": fits[0].seed}
+    outcomes = [fit.error or found[fit.key] for fit in fits]
+    results = pd.DataFrame(_session_rows(fits[0], outcomes)).assign(**names)
+    if experiment.curve:
+        return {"learning": results.assign(limit=experiment.curve[0], size=experiment.curve[1])}
+    done = [
+        (f, each) for f, each in zip(fits, outcomes, strict=True) if isinstance(each, FitResult)
+    ]
     tables = {"results": results}
     if done:
-        predictions = pd.concat([_predictions(plan.trials, *fit) for fit in done]).assign(**names)
-        tables |= {"predictions": predictions, "search": _search(plan.trials, done).assign(**names)}
-        if plan.trials.task.paradigm == "recording":
-            tables["recordings"], pooled = _by_recording(predictions, plan.trials.classes)
+        predictions = pd.concat([_predictions(*each) for each in done]).assign(**names)
+        tables |= {"predictions": predictions, "search": _search(done).assign(**names)}
+        if trials.task.paradigm == "recording":
+            tables["recordings"], pooled = _by_recording(predictions, trials.classes)
             tables["results"] = results.join(pooled, on="dataset")
     return tables
 
 
-def _names(plan: Plan, condition: Condition) -> dict[str, Any]:
-    return {
-        "task": plan.trials.task.name,
-        "protocol": condition.name,
-        "target_data": condition.target_data,
-    }
+def _names(experiment: Experiment) -> dict[str, Any]:
+    task = experiment.trials.task.name
+    return {"task": task, "protocol": experiment.name, "target_data": experiment.target_data}
 
 
-def _session_rows(plan: Plan, fits: Fits) -> Iterator[dict[str, Any]]:
+def _session_rows(fit: Fit, outcomes: Sequence[FitResult | str]) -> Iterator[dict[str, Any]]:
     """A session gets the mean of its folds, as in MOABB, unless they follow in time."""
-    trials, slot = plan.trials, fits[0][0]
-    table, folds, card = trials.table, slot.condition.folds, plan.cards[slot.model]
-    y, sessions = table["y"].to_numpy(), slot.condition.sessions
+    experiment, candidate = fit.experiment, fit.candidate
+    trials, folds, sessions = experiment.trials, experiment.folds, experiment.sessions
+    y, seen = trials.table["y"].to_numpy(), experiment.seen_by(candidate)
     rows = {
         who: np.concatenate([folds[n].test[at] for n, at in each]) for who, each in sessions.items()
     }
@@ -103,35 +98,32 @@ def _session_rows(plan: Plan, fits: Fits) -> Iterator[dict[str, Any]]:
     )
     metric = "accuracy" if one_sided else main_metric(len(trials.classes))
     guessing = _majority_share(trials, np.concatenate(list(rows.values()))) if one_sided else None
-    unknown = plan.contenders[slot.model].model.seen.unnamed
+    unseen = None if candidate.model.seen.unnamed else False
     for who, parts in sessions.items():
-        first = table.iloc[rows[who][0]]
-        scores = _scores(trials, slot.condition, [(*fits[n], at) for n, at in parts], metric)
+        first = trials.table.iloc[rows[who][0]]
+        scores = _scores(experiment, [(n, outcomes[n], at) for n, at in parts], metric)
         yield {
             **dict(zip(_SESSION, who, strict=True)),
             **{k: v for k, v in scores.items() if not (one_sided and k in _NEED_EVERY_CLASS)},
             "metric": metric,
             "n_train": round(np.mean([len(folds[n].labelled) for n, _ in parts])),
-            "n_test": round(
-                len(rows[who]) / (1 if slot.condition.protocol.in_time else len(parts))
-            ),
+            "n_test": round(len(rows[who]) / (1 if experiment.protocol.in_time else len(parts))),
             "chance": guessing or chance(y[np.unique(rows[who])], metric),
-            "kind": plan.contenders[slot.model].kind,
-            **_channel_counts(card, trials, rows[who]),
-            "subject_seen": first["person"] in plan.seen[slot.model]
-            or (None if unknown else False),
+            "kind": candidate.kind,
+            **_channel_counts(fit.metadata, trials, rows[who]),
+            "subject_seen": first["person"] in seen or unseen,
             "simulated": trials.infos[first["recording"]].simulated,
             "folds": _digest(trials, [folds[n] for n, _ in parts]),
         }
 
 
-def _channel_counts(card: Card | str, trials: Trials, rows: Array) -> dict[str, int]:
+def _channel_counts(metadata: ModelMetadata | None, trials: Trials, rows: Array) -> dict[str, int]:
     """How many channels a model takes, and how many of those these trials did not measure."""
-    if isinstance(card, str):
+    if metadata is None:
         return {"n_channels": 0}
     positions = np.unique(trials.table["recording"].to_numpy()[rows])
-    estimated = len(estimated_channels(card.model.recipe, (trials.infos[n] for n in positions)))
-    count = len(card.channels)
+    estimated = len(estimated_channels(metadata.model.recipe, (trials.infos[n] for n in positions)))
+    count = len(metadata.channels)
     return {"n_channels": count, "n_measured": count - estimated, "n_estimated": estimated}
 
 
@@ -143,20 +135,19 @@ def _majority_share(trials: Trials, rows: Array) -> float:
 
 
 def _scores(
-    trials: Trials,
-    condition: Condition,
-    parts: Sequence[tuple[Slot, Outcome | str, Array]],
-    metric: str,
+    experiment: Experiment, parts: Sequence[tuple[int, FitResult | str, Array]], metric: str
 ) -> dict[str, Any]:
-    done = [(slot, each, at) for slot, each, at in parts if isinstance(each, Outcome)]
+    """One session's scores. `parts` has each fold's number, its result and the session's places."""
+    trials = experiment.trials
+    done = [(number, each, at) for number, each, at in parts if isinstance(each, FitResult)]
     if len(done) < len(parts):
         return {
             "score": np.nan,
             "error": next(each for _, each, _ in parts if isinstance(each, str)),
         }
     y = trials.table["y"].to_numpy()
-    pairs = [(y[condition.folds[slot.number].test[at]], each.scores[at]) for slot, each, at in done]
-    if condition.protocol.in_time:
+    pairs = [(y[experiment.folds[number].test[at]], each.scores[at]) for number, each, at in done]
+    if experiment.protocol.in_time:
         pairs = [(np.concatenate([p[0] for p in pairs]), np.concatenate([p[1] for p in pairs]))]
     means = _mean([all_scores(*pair) for pair in pairs]) | _mean(
         [each.costs for _, each, _ in done]
@@ -195,24 +186,25 @@ def _trial_table(trials: Trials, rows: Array) -> pd.DataFrame:
     )
 
 
-def _predictions(trials: Trials, slot: Slot, outcome: Outcome) -> pd.DataFrame:
+def _predictions(fit: Fit, outcome: FitResult) -> pd.DataFrame:
+    trials = fit.experiment.trials
     chances = softmax(outcome.scores, axis=1).T
-    return _trial_table(trials, slot.condition.folds[slot.number].test).assign(
-        fold=slot.number,
+    return _trial_table(trials, fit.fold.test).assign(
+        fold=fit.fold_number,
         prediction=np.array(trials.classes, object)[outcome.scores.argmax(axis=1)],
         **{f"p_{name}": column for name, column in zip(trials.classes, chances, strict=True)},
     )
 
 
-def _search(trials: Trials, done: Sequence[tuple[Slot, Outcome]]) -> pd.DataFrame:
+def _search(done: Sequence[tuple[Fit, FitResult]]) -> pd.DataFrame:
     """Every choice that a nested search tried. One that a step made by itself has no score."""
     rows = []
-    for slot, outcome in done:
-        dataset = trials.table["dataset"].iloc[slot.condition.folds[slot.number].test[0]]
+    for fit, outcome in done:
+        dataset = fit.experiment.trials.table["dataset"].iloc[fit.fold.test[0]]
         for settings, score in outcome.search or [({}, np.nan)] * bool(outcome.chosen):
             chosen = settings.items() <= outcome.chosen.items()
             rows.append(
-                (dataset, slot.number, json.dumps(outcome.chosen | settings), score, chosen)
+                (dataset, fit.fold_number, json.dumps(outcome.chosen | settings), score, chosen)
             )
     return pd.DataFrame(rows, columns=["dataset", "fold", "settings", "score", "best"])
 
@@ -239,16 +231,16 @@ def _by_recording(
     return recordings, pd.DataFrame.from_dict(pooled, orient="index")
 
 
-def _fold_tables(plan: Plan) -> Tables:
+def _fold_tables(experiments: Sequence[Experiment]) -> Tables:
     """`folds` lists trials by their numbers in `trials`, within the same `pool` of data sets."""
-    trials = plan.trials
+    trials = experiments[0].trials
     pool = "+".join(trials.table["dataset"].unique())
     folds = [
-        {"pool": pool, **_names(plan, condition), "fold": number}
+        {"pool": pool, **_names(experiment), "fold": number}
         | {name: _ranges(rows) for name, rows in fold._asdict().items()}
-        for condition in plan.conditions
-        if not condition.curve
-        for number, fold in enumerate(condition.folds)
+        for experiment in experiments
+        if not experiment.curve
+        for number, fold in enumerate(experiment.folds)
     ]
     listed = _trial_table(trials, np.arange(len(trials.table))).assign(
         pool=pool, task=trials.task.name

@@ -1,4 +1,4 @@
-"""A model in other programs' formats: ONNX for a classifier, and Chronos's for a forecaster."""
+"""A classifying network as an ONNX graph."""
 
 import json
 import logging
@@ -12,34 +12,27 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from neurofm.decoders.checkpoint import Checkpoint
-from neurofm.decoders.decoder import Decoder
-from neurofm.decoders.forecasters import load_bfm
-from neurofm.decoders.model import Model
-from neurofm.decoders.network import NetworkCore
+from neurofm.config.imports import optional
 from neurofm.errors import InputError
+from neurofm.estimators.base import Estimator
+from neurofm.estimators.cvep import CodeEstimator
+from neurofm.estimators.neural import NeuralEstimator
 from neurofm.files import atomic
-from neurofm.imports import optional
-from neurofm.outputs import holds, remove_folder
+from neurofm.outputs import holds
 
 TOLERANCE = 1e-4  # on a probability
 ONNX = {
     ".onnx": holds(rb'\A(?=.*recipe.{2,3}\{"channels": )(?=.*unit.{2}"uV")', 2**20, at_end=True)
-}
-_CHRONOS_FILES = {
-    "config.json": holds(rb'"neurofm_recipe"', 2**24),
-    "generation_config.json": holds(rb'"transformers_version"'),
-    "model.safetensors": holds(rb'"shared\.weight"', 2**20),
 }
 
 
 class _Probabilities(nn.Module):
     """The saved alignment, the network and a softmax."""
 
-    def __init__(self, decoder: Decoder, network: nn.Module) -> None:
+    def __init__(self, estimator: Estimator, network: nn.Module) -> None:
         super().__init__()
         self.network = network
-        self.affine = [torch.tensor(each, dtype=torch.float32) for each in decoder.map or ()]
+        self.affine = [torch.tensor(each, dtype=torch.float32) for each in estimator.map or ()]
 
     def forward(self, trials: Tensor) -> Tensor:
         if self.affine:
@@ -47,10 +40,10 @@ class _Probabilities(nn.Module):
         return self.network(trials).softmax(1)
 
 
-def write_onnx(decoder: Decoder, path: Path) -> float:
+def write_onnx(estimator: Estimator, path: Path) -> float:
     """Give the largest difference from PyTorch's probabilities, which is checked first."""
-    core, name = decoder.core, decoder.card.model.name
-    if not isinstance(core, NetworkCore) or core.before or core.after:
+    neural, name = getattr(estimator, "inner", estimator), estimator.metadata.model.name
+    if not isinstance(neural, NeuralEstimator) or neural.before or neural.after:
         raise InputError(
             f"{name} cannot be exported: ONNX holds networks alone, with no classical step and no "
             "eigendecomposition. Use it through neurofm.Classifier.load."
@@ -58,15 +51,15 @@ def write_onnx(decoder: Decoder, path: Path) -> float:
     onnx, runtime, _ = (
         optional(each, "onnx", "export") for each in ("onnx", "onnxruntime", "onnxscript")
     )
-    module, context = _Probabilities(decoder, core.network.cpu()).eval(), core.context
+    module, trial_info = _Probabilities(estimator, neural.network.cpu()).eval(), neural.info
     random = torch.Generator().manual_seed(0)
-    trials = torch.randn(5, context.n_chans, context.n_times, generator=random)
-    if decoder.map:  # so that they are of a usual size once they are aligned
+    trials = torch.randn(5, trial_info.n_chans, trial_info.n_times, generator=random)
+    if estimator.map:  # so that they are of a usual size once they are aligned
         trials = torch.linalg.pinv(module.affine[0]) @ trials
     with atomic(path) as draft:
         try:
             graph = _traced(module, trials[:2])
-            onnx.helper.set_model_props(graph, _metadata(decoder, core))
+            onnx.helper.set_model_props(graph, _metadata(estimator, neural))
             # The basic level folds constants and batch norm, and keeps to the standard operators.
             options = runtime.SessionOptions()
             options.graph_optimization_level = runtime.GraphOptimizationLevel.ORT_ENABLE_BASIC
@@ -88,17 +81,6 @@ def write_onnx(decoder: Decoder, path: Path) -> float:
     return difference
 
 
-def write_chronos(checkpoint: Checkpoint, folder: Path) -> None:
-    """A folder that `ChronosPipeline.from_pretrained` loads."""
-    network = load_bfm(Model(checkpoint.card.model, checkpoint))
-    network.t5.config.chronos_config = network.config.chronos()
-    network.t5.config.neurofm_recipe = checkpoint.card.model.recipe.model_dump(mode="json")
-    network.t5.config.neurofm_seen = checkpoint.card.seen.model_dump(mode="json")
-    with atomic(folder) as draft:
-        network.t5.save_pretrained(draft)
-        remove_folder(folder, _CHRONOS_FILES)
-
-
 def _traced(module: nn.Module, example: Tensor) -> Any:
     with _quiet(), torch.no_grad():
         program = torch.onnx.export(
@@ -116,20 +98,22 @@ def _traced(module: nn.Module, example: Tensor) -> Any:
     return program.model_proto
 
 
-def _metadata(decoder: Decoder, core: NetworkCore) -> dict[str, str]:
+def _metadata(estimator: Estimator, neural: NeuralEstimator) -> dict[str, str]:
     """For c-VEP the input is a frame's window, and the classes are its two bits."""
-    card, context = decoder.card, core.context
-    assert card.head is not None
+    metadata, trial_info = estimator.metadata, neural.info
+    assert metadata.head is not None
     facts = {
-        "channels": context.channels,
-        "sfreq": context.sfreq,
-        "n_times": context.n_times,
-        "classes": context.classes,
-        "recipe": card.model.recipe.model_dump(mode="json"),
-        "task": card.head.task.model_dump(mode="json"),
+        "channels": trial_info.channels,
+        "sfreq": trial_info.sfreq,
+        "n_times": trial_info.n_times,
+        "classes": trial_info.classes,
+        "recipe": metadata.model.recipe.model_dump(mode="json"),
+        "task": metadata.head.task.model_dump(mode="json"),
         "unit": "uV",
     }
-    codes = {"codes": decoder.frames.bits.tolist()} if decoder.frames else {}
+    codes = (
+        {"codes": estimator.frames.bits.tolist()} if isinstance(estimator, CodeEstimator) else {}
+    )
     return {name: json.dumps(value) for name, value in (facts | codes).items()}
 
 

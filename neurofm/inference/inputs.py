@@ -10,15 +10,13 @@ import mne
 import numpy as np
 from einops import rearrange
 
-from neurofm.data.entry import Entry
-from neurofm.data.formats.contents import Contents, array_reader, assemble
-from neurofm.data.formats.mixed_rates import has_mixed_rates
-from neurofm.data.formats.mne_raw import file_positions, raw_contents
-from neurofm.data.formats.options import FileOptions
+from neurofm.data.io.entry import Entry
+from neurofm.data.io.formats.contents import Contents, FileOptions, array_reader, assemble
+from neurofm.data.io.formats.mne_raw import file_positions, has_mixed_rates, raw_contents
+from neurofm.data.io.sources import find_entries, physionet
 from neurofm.data.recording import UNLABELLED, Event, Origin, Recording
 from neurofm.data.scan import PLAUSIBLE_MICROVOLTS, scan
 from neurofm.data.selection import choose, select
-from neurofm.data.sources import find_entries, physionet
 from neurofm.data.store.index import INDEX
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError

@@ -9,8 +9,8 @@ from scipy.special import softmax
 from neurofm.data.cutting import Cutter, standardised
 from neurofm.data.recording import Recording, RecordingInfo
 from neurofm.data.scan import PLAUSIBLE_MICROVOLTS
-from neurofm.decoders.decoder import Decoder
 from neurofm.errors import InputError, joined
+from neurofm.estimators.base import Estimator
 from neurofm.inference.windows import hop
 from neurofm.signal import Array
 from neurofm.signal.spatial import spatial_filter
@@ -22,30 +22,30 @@ _FLAT_SECONDS = 1
 
 
 class LiveDecoder:
-    """It gives what `predict` gives with `causal`, for the windows after the calibration.
+    """A decoder of a live signal. After its calibration it gives what `predict --causal` does.
 
     Args:
         decoder: One whose recipe is causal.
         calibrate: The seconds of signal that a decoder which aligns sessions adapts to first.
     """
 
-    def __init__(self, decoder: Decoder, step: float, calibrate: float) -> None:
-        context = decoder.context
-        self.decoder, self._hop = decoder, hop(step, context.sfreq)
-        needed = (int(calibrate * context.sfreq + 1e-6) - context.n_times) // self._hop + 1
-        self._needed = needed if calibrate and decoder.card.model.alignment.adapts else None
+    def __init__(self, estimator: Estimator, step: float, calibrate: float) -> None:
+        trial_info = estimator.info
+        self.estimator, self._hop = estimator, hop(step, trial_info.sfreq)
+        needed = (int(calibrate * trial_info.sfreq + 1e-6) - trial_info.n_times) // self._hop + 1
+        self._needed = needed if calibrate and estimator.metadata.model.alignment.adapts else None
         if self._needed is not None and self._needed < 2:
             raise InputError(
-                f"--calibrate must cover two windows of {context.n_times / context.sfreq:.3g} s, "
-                "or be 0."
+                "--calibrate must cover two windows of "
+                f"{trial_info.n_times / trial_info.sfreq:.3g} s, or be 0."
             )
         self._calibration: list[Array] = []
 
     def connect(self, info: RecordingInfo) -> None:
         """Start on a source with these channels and this rate. A calibration is kept."""
-        recipe = self.decoder.card.model.recipe.replace(fill="head-model")
+        recipe = self.estimator.metadata.model.recipe.replace(fill="head-model")
         for note in Cutter(
-            Recording(info, lambda *_: np.empty(0)), recipe, self.decoder.context.n_chans
+            Recording(info, lambda *_: np.empty(0)), recipe, self.estimator.info.n_chans
         ).notes:
             log.warning("%s: %s.", info.path, note)
         self._spatial = spatial_filter(recipe, info.channels, info.bads, info.placed())
@@ -60,8 +60,8 @@ class LiveDecoder:
     def restart(self) -> None:
         """After a gap. No filter or window reaches across one."""
         self._filters = [CausalFilter(plan) for plan in self._plans]
-        self._recent = np.empty((self.decoder.context.n_chans, 0), np.float32)
-        self._n_in, self._n_out, self._next_end = 0, 0, self.decoder.context.n_times
+        self._recent = np.empty((self.estimator.info.n_chans, 0), np.float32)
+        self._n_in, self._n_out, self._next_end = 0, 0, self.estimator.info.n_times
         self._last, self._changed = np.zeros((2, len(self._names), 1))
 
     def is_finite(self, chunk: Array) -> Array:
@@ -74,7 +74,7 @@ class LiveDecoder:
         """
         still = self._still_seconds(chunk[self._spatial.inputs])
         mixed = np.vstack([self._spatial(chunk), chunk[self._eog]])
-        n_times = self.decoder.context.n_times
+        n_times = self.estimator.info.n_times
         new = np.vstack([each(mixed) for each in self._filters])
         signal, before = np.hstack([self._recent, new]), self._n_in
         self._recent = signal[:, -n_times:]
@@ -82,7 +82,9 @@ class LiveDecoder:
         while self._next_end <= self._n_out:
             end, self._next_end = self._next_end, self._next_end + self._hop
             stop = signal.shape[1] - (self._n_out - end)
-            window = standardised(signal[:, stop - n_times : stop], self.decoder.card.model.recipe)
+            window = standardised(
+                signal[:, stop - n_times : stop], self.estimator.metadata.model.recipe
+            )
             place = int((end - 1) / self._plans[0].ratio) - before
             if self._is_dead(still[:, place] >= _FLAT_SECONDS):
                 continue
@@ -91,7 +93,7 @@ class LiveDecoder:
             if self._needed:
                 self._calibrate(window.copy())
             else:
-                yield place, softmax(self.decoder.decide(window[None]).scores[0])
+                yield place, softmax(self.estimator.decide(window[None]).scores[0])
 
     def _still_seconds(self, chunk: Array) -> Array:
         """At each sample of (channel, time), how long that channel has kept its value."""
@@ -118,6 +120,6 @@ class LiveDecoder:
     def _calibrate(self, window: Array) -> None:
         self._calibration.append(window)
         if len(self._calibration) == self._needed:
-            self.decoder.adapt(np.stack(self._calibration))
+            self.estimator.adapt(np.stack(self._calibration))
             self._calibration, self._needed = [], None
             log.info("Calibrated.")

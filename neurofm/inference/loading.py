@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from neurofm.checkpoints.checkpoint import Checkpoint, is_checkpoint
+from neurofm.checkpoints.spec import ModelSpec, load_model
 from neurofm.data.recording import RecordingInfo
 from neurofm.data.tasks import Task
 from neurofm.data.trials import task_for
-from neurofm.decoders.checkpoint import Checkpoint, is_checkpoint
-from neurofm.decoders.config import NetworkConfig
-from neurofm.decoders.decoder import Decoder, untrained_network
-from neurofm.decoders.model import Model, load_model
 from neurofm.errors import InputError
+from neurofm.estimators.base import Estimator
 
 log = logging.getLogger(__name__)
 
@@ -26,9 +25,9 @@ def saved_model(spec: str | Path, trust_code: bool, *, causal: bool = False) -> 
         raise InputError(
             f"{spec} is no trained model. Give a folder that finetune or pretrain wrote."
         )
-    if not causal or checkpoint.card.causal() == checkpoint.card:
+    if not causal or checkpoint.metadata.causal() == checkpoint.metadata:
         return checkpoint
-    if (head := checkpoint.card.head) and head.task.paradigm in EVOKED:
+    if (head := checkpoint.metadata.head) and head.task.paradigm in EVOKED:
         raise InputError(
             f"{spec} decodes a waveform that causal filters would shift, and was trained without "
             "them. Run finetune again with --recipe.filter causal."
@@ -38,31 +37,28 @@ def saved_model(spec: str | Path, trust_code: bool, *, causal: bool = False) -> 
         "measures the cost, and finetune's --recipe.filter causal avoids the mismatch.",
         spec,
     )
-    return replace(checkpoint, card=checkpoint.card.causal())
+    return replace(checkpoint, metadata=checkpoint.metadata.causal())
 
 
-def backbone_decoder(
+def backbone_estimator(
     checkpoint: Checkpoint, task: Task | float, infos: Sequence[RecordingInfo]
-) -> Decoder:
+) -> Estimator:
     """A network that is only pretrained, as a decoder that can embed a task's windows.
 
     A number stands for windows of so many seconds, one after another.
     """
-    from neurofm.decoders.network import NetworkCore
-    from neurofm.decoders.weights import start_from
+    from neurofm.checkpoints.networks import start_from
+    from neurofm.estimators.neural import NeuralEstimator
 
-    config = checkpoint.card.model
-    assert isinstance(config, NetworkConfig)
-    model = Model(config.replace(finetuning=config.finetuning.replace(strategy="linear")))
+    config = checkpoint.metadata.model.as_network()
+    model = ModelSpec(config.replace(finetuning=config.finetuning.replace(strategy="linear")))
     if isinstance(task, Task):
         task, closed = task_for(task, infos)
     else:
         classes = {"first": ("first",), "second": ("second",)}  # for a head that is never used
         task = Task(name="windows", paradigm="recording", classes=classes, window=(0, task))
         closed = False
-    decoder = Decoder(
-        card := model.card(task, infos, closed), card.context(), None, untrained_network
-    )
-    assert isinstance(decoder.core, NetworkCore)
-    start_from(decoder.core.network, checkpoint, decoder.core.network.body_names())
-    return decoder
+    metadata = model.metadata(task, infos, closed)
+    estimator = NeuralEstimator(metadata, metadata.trial_info())
+    start_from(estimator.network, checkpoint, estimator.network.body_names())
+    return estimator

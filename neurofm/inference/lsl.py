@@ -9,11 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from neurofm.data.formats.contents import Contents, assemble, choose_channels
-from neurofm.data.formats.options import FileOptions, microvolts_in
+from neurofm.config.imports import optional
+from neurofm.data.io.formats.contents import (
+    Contents,
+    FileOptions,
+    assemble,
+    choose_channels,
+    microvolts_in,
+)
 from neurofm.data.recording import Origin, RecordingInfo
 from neurofm.errors import InputError
-from neurofm.imports import optional
 from neurofm.inference.live import LiveDecoder
 from neurofm.signal import Array
 
@@ -35,11 +40,11 @@ class Source:
 
 
 class Relay:
-    """It publishes a sample of probabilities for each window, stamped with the window's end."""
+    """A loop that reads one stream, and publishes each window's probabilities as another."""
 
     def __init__(self, live: LiveDecoder, source: Source, name: str) -> None:
         self.lsl, self.live, self.source = optional("mne_lsl.lsl", "live", "stream"), live, source
-        classes = live.decoder.context.classes
+        classes = live.estimator.info.classes
         described = self.lsl.StreamInfo(
             name, "Probabilities", len(classes), 0, "float32", f"neurofm-{name}"
         )

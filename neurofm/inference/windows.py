@@ -1,9 +1,10 @@
-"""A recording's windows, through a model's recipe and its decoder."""
+"""A recording's windows through a model: as predictions, or as embeddings."""
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
-from typing import Literal
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,15 +15,25 @@ from neurofm.data.cutting import Cutter
 from neurofm.data.recording import UNLABELLED, Recording
 from neurofm.data.tasks import Task, tidy
 from neurofm.data.trials import is_bad
-from neurofm.decoders.decoder import Decoder
 from neurofm.errors import InputError, joined
+from neurofm.estimators.base import Estimator
+from neurofm.files import atomic
+from neurofm.outputs import holds
 from neurofm.parallel import progress
+from neurofm.reporting.details import tsne_figure
+from neurofm.reporting.style import save_figure
+from neurofm.results.tables import write_csv
 from neurofm.signal import Array
 from neurofm.signal.temporal import resampling_ratio
 
 log = logging.getLogger(__name__)
 
 _AT_ONCE, _MOST_TO_ADAPT_TO = 128, 1024
+_NAMES = ["path", "subject", "session", "onset", "label"]
+FORMATS = {
+    ".csv": holds(rb"\Apath,subject,session,onset,label,e0\b"),
+    ".npz": holds(rb"embeddings\.npy.*path\.npy.*onset\.npy", at_end=True),
+}
 
 
 class NoWindowsError(InputError):
@@ -31,15 +42,15 @@ class NoWindowsError(InputError):
 
 def each_windows(
     recordings: Iterable[Recording],
-    decoder: Decoder,
+    estimator: Estimator,
     step: float | None,
     events: Sequence[str] | None,
     calibrate: float | Literal["all"] | None,
-) -> Iterator["Windows"]:
+) -> Iterator["RecordingWindows"]:
     """Those of each recording that has any, with the decoder adapted to it if that is asked for."""
     if step and events:
         raise InputError("Give --step or --events, not both.")
-    name, adapts = decoder.card.model.name, decoder.card.model.alignment.adapts
+    name, adapts = estimator.metadata.model.name, estimator.metadata.model.alignment.adapts
     if adapts and not calibrate:
         log.info(
             "%s keeps its training data's statistics. --calibrate takes each recording's own.", name
@@ -49,7 +60,7 @@ def each_windows(
     said, empty, n_recordings = set[str](), list[NoWindowsError](), 0
     for n_recordings, recording in enumerate(recordings, start=1):  # noqa: B007
         try:
-            windows = Windows(recording, decoder, step, events)
+            windows = RecordingWindows(recording, estimator, step, events)
         except NoWindowsError as error:
             empty.append(error)
             continue
@@ -74,7 +85,7 @@ def task_events(task: Task) -> dict[str, str]:
     return {tidy(event): name for name, events in (task.classes or {}).items() for event in events}
 
 
-class Windows:
+class RecordingWindows:
     """Where a recording is cut, and what the decoder makes of each cut.
 
     Attributes:
@@ -84,18 +95,22 @@ class Windows:
     def __init__(
         self,
         recording: Recording,
-        decoder: Decoder,
+        estimator: Estimator,
         step: float | None,
         events: Sequence[str] | None = None,
     ) -> None:
         """Every `step` seconds; or else at `events`, which by default are the task's."""
-        assert decoder.card.head is not None
-        self.decoder, self.info, self.task = decoder, recording.info, decoder.card.head.task
-        context = decoder.context
-        self._cutter = Cutter(recording, decoder.card.model.recipe, context.n_chans)
-        self.notes, self._seconds = self._cutter.notes, context.n_times / context.sfreq
-        if decoder.bits is not None and recording.codes is not None:
-            check_codes(self.task, recording, decoder.bits)
+        assert estimator.metadata.head is not None
+        self.estimator, self.info, self.task = (
+            estimator,
+            recording.info,
+            estimator.metadata.head.task,
+        )
+        trial_info = estimator.info
+        self._cutter = Cutter(recording, estimator.metadata.model.recipe, trial_info.n_chans)
+        self.notes, self._seconds = self._cutter.notes, trial_info.n_times / trial_info.sfreq
+        if estimator.codes is not None and recording.codes is not None:
+            check_codes(self.task, recording, estimator.codes)
         if step is None and self.task.paradigm == "recording" and not events:
             step = self._seconds
         self.table = self._sliding(step) if step else self._at_events(events)
@@ -110,11 +125,11 @@ class Windows:
                 "--calibrate."
             )
         chosen = early[:: 1 + len(early) // _MOST_TO_ADAPT_TO]
-        self.decoder.adapt(np.stack(list(self._cutter.cut(chosen, self.decoder.context.n_times))))
+        self.estimator.adapt(np.stack(list(self._cutter.cut(chosen, self.estimator.info.n_times))))
 
     def predictions(self) -> pd.DataFrame:
-        chances = softmax(self.through(lambda X: self.decoder.decide(X).scores), axis=1)
-        classes = self.decoder.context.classes
+        chances = softmax(self.through(lambda X: self.estimator.decide(X).scores), axis=1)
+        classes = self.estimator.info.classes
         table = self.table[["onset"]].assign(prediction=np.array(classes)[chances.argmax(axis=1)])
         columns = pd.DataFrame(chances, columns=[f"p_{name}" for name in classes])
         return pd.concat([table, columns, self.table.drop(columns="onset")], axis=1)
@@ -124,14 +139,16 @@ class Windows:
         return np.concatenate([function(X) for X in self._batches()])
 
     def _batches(self) -> Iterator[Array]:
-        windows = self._cutter.cut(self._starts, self.decoder.context.n_times)
+        windows = self._cutter.cut(self._starts, self.estimator.info.n_times)
         for _ in progress(range(0, len(self._starts), _AT_ONCE), desc="Decoding"):
             yield np.stack(list(islice(windows, _AT_ONCE)))
 
     def _sliding(self, step: float) -> pd.DataFrame:
-        context, spans = self.decoder.context, self._cutter.filtered.info.spans
-        ranges = (range(a, b - context.n_times + 1, hop(step, context.sfreq)) for a, b in spans)
-        ratio = float(resampling_ratio(self.info.sfreq, context.sfreq))
+        trial_info, spans = self.estimator.info, self._cutter.filtered.info.spans
+        ranges = (
+            range(a, b - trial_info.n_times + 1, hop(step, trial_info.sfreq)) for a, b in spans
+        )
+        ratio = float(resampling_ratio(self.info.sfreq, trial_info.sfreq))
         starts = np.array([at for each in ranges for at in each]) / ratio
         if not len(starts):
             raise NoWindowsError(
@@ -153,9 +170,7 @@ class Windows:
                 "Name --events, or give --step to slide a window over it."
             )
         first = round((self.task.window or (0,))[0] * info.sfreq)
-        length = (
-            int((self.decoder.context.n_times - 1) / self.decoder.context.sfreq * info.sfreq) + 1
-        )
+        length = int((self.estimator.info.n_times - 1) / self.estimator.info.sfreq * info.sfreq) + 1
         inside = [at for at in found if any(a <= at + first <= b - length for a, b in info.spans)]
         if not inside:
             raise NoWindowsError(
@@ -180,3 +195,30 @@ class Windows:
                 "label": [found[at] for at in inside],
             }
         )
+
+
+def embedding_table(found: Iterable[RecordingWindows]) -> pd.DataFrame:
+    """A window that is at no event has its recording's label, if there is one."""
+    parts = []
+    for windows in found:
+        info, vectors = windows.info, windows.through(windows.estimator.embed).astype(np.float32)
+        facts = {"path": info.path, "subject": info.subject, "session": info.session}
+        names = windows.table.assign(**facts, label=windows.table.get("label", info.label or ""))
+        parts.append(pd.concat([names[_NAMES], pd.DataFrame(vectors).add_prefix("e")], axis=1))
+    return pd.concat(parts, ignore_index=True)
+
+
+def write_embeddings(table: pd.DataFrame, path: Path) -> None:
+    if path.suffix.lower() == ".csv":
+        write_csv(table, path)
+        return
+    arrays: dict[str, Any] = {name: np.array(table[name].tolist()) for name in _NAMES}
+    with atomic(path) as draft, draft.open("wb") as file:
+        np.savez(file, embeddings=table.drop(columns=_NAMES).to_numpy(), **arrays)
+
+
+def draw_embeddings(table: pd.DataFrame, path: Path) -> None:
+    if len(table) < 5:
+        raise InputError(f"--plot needs at least 5 windows, and there are {len(table)}.")
+    labels = {"class": table["label"].tolist(), "subject": table["subject"].tolist()}
+    save_figure(tsne_figure(table.drop(columns=_NAMES).to_numpy(), labels), path)

@@ -1,4 +1,4 @@
-"""What every kind of network's settings can build. Reading them imports no torch."""
+"""The settings that every kind of network has, and the registry of those kinds."""
 
 import pkgutil
 from collections.abc import Mapping
@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, SerializeAsAny
 
+from neurofm.config.settings import Settings
 from neurofm.errors import InputError, suggestion
-from neurofm.settings import Settings
-from neurofm.signal.context import Context
+from neurofm.signal.trial_info import TrialInfo
 
 if TYPE_CHECKING:
     from torch import nn
@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 Strategy = Literal["encoder", "encoder-gpt", "linear", "frozen-lr", "frozen-svm", "frozen-ts"]
 
 _KINDS = {
-    "neurogpt": "neurofm.models.neurogpt.config:NeuroGPTConfig",
-    "bfm": "neurofm.models.bfm.config:BFMConfig",
+    "neurogpt": "neurofm.models.neurogpt:NeuroGPTConfig",
+    "bfm": "neurofm.models.bfm:BFMConfig",
     "simpleconv": "neurofm.models.simpleconv:SimpleConvConfig",
     "spdnet": "neurofm.models.spdnet:SPDNetConfig",
     "cvep-cnn": "neurofm.models.cvep_cnn:CVEPCNNConfig",
@@ -27,9 +27,9 @@ _KINDS = {
 }
 _OWN = "neurofm.models.custom:CustomConfig"
 OBJECTIVES = {
-    "next-token": "neurofm.models.neurogpt.objectives:NextToken",
-    "next-token-ema": "neurofm.models.neurogpt.objectives:NextTokenEMA",
-    "forecast": "neurofm.models.bfm.networks:Forecast",
+    "next-token": "neurofm.objectives.next_token:NextToken",
+    "next-token-ema": "neurofm.objectives.next_token:NextTokenEMA",
+    "forecast": "neurofm.objectives.forecast:Forecast",
 }
 
 
@@ -43,10 +43,10 @@ class Architecture(Settings):
     OBJECTIVES: ClassVar[tuple[str, ...]] = ()  # those of ours that can pretrain it
     BY_CHANNEL: ClassVar[bool] = False  # it takes any montage and rate, a channel at a time
 
-    def classifier(self, context: Context, strategy: Strategy) -> "Network":
+    def classifier(self, info: TrialInfo, strategy: Strategy) -> "Network":
         raise NotImplementedError
 
-    def front_end(self, context: Context) -> dict[str, dict[str, Any]]:
+    def front_end(self, info: TrialInfo) -> dict[str, dict[str, Any]]:
         """Steps of a classical pipeline, which make the classifier's input from the trials."""
         return {}
 
@@ -55,7 +55,7 @@ class Architecture(Settings):
         return None
 
     def backbone(self, n_chans: int, sfreq: float) -> "nn.Module":
-        """For pretraining: it maps (batch, channel, time) to tokens (batch, token, width)."""
+        """The module to pretrain. It maps signals to tokens (batch, token, width)."""
         raise NotImplementedError
 
     def window_lengths(self) -> tuple[int, int]:

@@ -6,12 +6,12 @@ import torch
 from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
+from neurofm.config.imports import IMPORT_PATH, accepted, call
+from neurofm.config.settings import Options
 from neurofm.errors import InputError
-from neurofm.imports import IMPORT_PATH, accepted, call
 from neurofm.models.architecture import Architecture, Strategy
-from neurofm.models.network import Network, Whole
-from neurofm.settings import Options
-from neurofm.signal.context import Context
+from neurofm.models.network import Network, WrappedClassifier
+from neurofm.signal.trial_info import TrialInfo
 
 
 class CustomConfig(Architecture):
@@ -25,11 +25,15 @@ class CustomConfig(Architecture):
 
     ADJUSTABLE = frozenset({"window_samples"})
 
-    def classifier(self, context: Context, strategy: Strategy) -> Network:
-        facts = {"n_chans": context.n_chans, "sfreq": context.sfreq, "n_times": context.n_times}
-        given = accepted(self.type, {**facts, "n_outputs": len(context.classes)})
+    def classifier(self, info: TrialInfo, strategy: Strategy) -> Network:
+        facts = {"n_chans": info.n_chans, "sfreq": info.sfreq, "n_times": info.n_times}
+        given = accepted(self.type, {**facts, "n_outputs": len(info.classes)})
         module = build_module(self.type, **given | self.options)
-        return Whole(module, context) if "n_outputs" in given else PooledClassifier(module, context)
+        return (
+            WrappedClassifier(module, info)
+            if "n_outputs" in given
+            else PooledClassifier(module, info)
+        )
 
     def backbone(self, n_chans: int, sfreq: float) -> nn.Module:
         facts = {"n_chans": n_chans, "sfreq": sfreq, "n_times": self.window_samples}
@@ -51,17 +55,17 @@ def build_module(path: str, *args: Any, **kwargs: Any) -> nn.Module:
 class PooledClassifier(Network):
     """A linear head on the mean of a backbone's tokens."""
 
-    def __init__(self, backbone: nn.Module, context: Context) -> None:
+    def __init__(self, backbone: nn.Module, info: TrialInfo) -> None:
         super().__init__()
         with torch.no_grad():
-            tokens = backbone.eval()(torch.zeros(2, context.n_chans, context.n_times))
+            tokens = backbone.eval()(torch.zeros(2, info.n_chans, info.n_times))
         if not isinstance(tokens, Tensor) or tokens.ndim != 3:
             raise InputError(
                 f"{type(backbone).__name__} must give tokens as (batch, token, width), or else "
                 "take `n_outputs` and give logits."
             )
         self.encoder = backbone
-        self.head = nn.Linear(tokens.shape[2], len(context.classes))
+        self.head = nn.Linear(tokens.shape[2], len(info.classes))
 
     def tokens(self, trials: Tensor) -> Tensor:
         return self.encoder(trials)

@@ -6,10 +6,10 @@ from einops.layers.torch import Rearrange
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
+from neurofm.config.settings import Share
 from neurofm.models.architecture import Architecture, Strategy
 from neurofm.models.network import Network
-from neurofm.settings import Share
-from neurofm.signal.context import Context
+from neurofm.signal.trial_info import TrialInfo
 
 
 class CVEPCNNConfig(Architecture):
@@ -19,29 +19,29 @@ class CVEPCNNConfig(Architecture):
     hidden: PositiveInt = 256
     dropout: Share = 0.25
 
-    def classifier(self, context: Context, strategy: Strategy) -> "CVEPCNN":
-        return CVEPCNN(self, context)
+    def classifier(self, info: TrialInfo, strategy: Strategy) -> "CVEPCNN":
+        return CVEPCNN(self, info)
 
 
 class CVEPCNN(Network):
     """Spatial filters, temporal filters on each, a convolution across both, and a dense layer."""
 
-    def __init__(self, config: CVEPCNNConfig, context: Context) -> None:
+    def __init__(self, config: CVEPCNNConfig, info: TrialInfo) -> None:
         super().__init__()
         spatial, temporal = config.n_spatial, config.n_temporal
-        reach = max(1, round(0.06 * context.sfreq / 2))  # so that a kernel spans about 0.12 s
+        reach = max(1, round(0.06 * info.sfreq / 2))  # so that a kernel spans about 0.12 s
         self.layers = nn.Sequential(
-            nn.Conv1d(context.n_chans, spatial, 1, bias=False),
+            nn.Conv1d(info.n_chans, spatial, 1, bias=False),
             nn.BatchNorm1d(spatial),
             nn.AvgPool1d(2),
             Rearrange("b s t -> b 1 s t"),
             *_stage(nn.Conv2d(1, temporal, (1, 2 * reach + 1), padding=(0, reach)), config),
             *_stage(nn.Conv2d(temporal, 4, 5, padding=2), config),
             Rearrange("b f s t -> b 1 (f s t)"),
-            nn.Linear(4 * spatial * (context.n_times // 8), config.hidden),
+            nn.Linear(4 * spatial * (info.n_times // 8), config.hidden),
             nn.LeakyReLU(0.3),
         )
-        self.head = nn.Linear(config.hidden, len(context.classes))
+        self.head = nn.Linear(config.hidden, len(info.classes))
 
     def tokens(self, trials: Tensor) -> Tensor:
         return self.layers(trials)

@@ -11,7 +11,7 @@ from torch.nn.parameter import is_lazy
 from torch.nn.utils import parametrize
 
 from neurofm.errors import InputError
-from neurofm.signal.context import Context
+from neurofm.signal.trial_info import TrialInfo
 
 
 class Network(nn.Module):
@@ -63,16 +63,16 @@ class Network(nn.Module):
             norm.eval().momentum = momentum
 
 
-class Whole(Network):
+class WrappedClassifier(Network):
     """A module that gives logits by itself. The layer that computes them counts as its head."""
 
-    def __init__(self, model: nn.Module, context: Context, **arguments: object) -> None:
+    def __init__(self, model: nn.Module, info: TrialInfo, **arguments: object) -> None:
         """`arguments` go to its every call."""
         super().__init__()
         self.model, self.arguments = model, arguments
         named = getattr(model, "final_layer", None)  # braindecode's convention
         found = isinstance(named, nn.Module) and list(named.parameters())
-        self._head_name = "final_layer" if found else self._find_head(context)
+        self._head_name = "final_layer" if found else self._find_head(info)
 
     @property
     def head(self) -> nn.Module:  # type: ignore[override]
@@ -87,15 +87,15 @@ class Whole(Network):
         return tuple(self.state_dict()) if self._head_name is None else super().body_names()
 
     @torch.no_grad()
-    def _find_head(self, context: Context) -> str | None:
+    def _find_head(self, info: TrialInfo) -> str | None:
         """The last layer to run that has a matrix, gives a value a class, and reaches the logits.
 
         The order in which layers were registered says nothing of that.
         """
-        trials, ran = torch.ones(2, context.n_chans, context.n_times), list[str]()
+        trials, ran = torch.ones(2, info.n_chans, info.n_times), list[str]()
 
         def note(name: str, _: nn.Module, __: object, output: object) -> None:
-            if isinstance(output, Tensor) and len(context.classes) in output.shape[1:]:
+            if isinstance(output, Tensor) and len(info.classes) in output.shape[1:]:
                 ran.append(name)
 
         with ExitStack() as hooks, torch.random.fork_rng([]):

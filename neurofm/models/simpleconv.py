@@ -7,19 +7,19 @@ from torch import Tensor, nn
 
 from neurofm.models.architecture import Architecture, Strategy
 from neurofm.models.network import Network
-from neurofm.signal.context import Context
+from neurofm.signal.trial_info import TrialInfo
 
 
 class SimpleConvConfig(Architecture):
-    """The paper's resampling is the recipe's `sfreq`, so it is done once and not at each step."""
+    """EEG-SimpleConv's sizes. The paper's resampling is left to the recipe, to be done once."""
 
     type: Literal["simpleconv"]
     width: PositiveInt = 64
     n_blocks: PositiveInt = 2
     kernel_samples: PositiveInt = 8
 
-    def classifier(self, context: Context, strategy: Strategy) -> "SimpleConv":
-        return SimpleConv(self, context.n_chans, len(context.classes))
+    def classifier(self, info: TrialInfo, strategy: Strategy) -> "SimpleConv":
+        return SimpleConv(self, info.n_chans, len(info.classes))
 
 
 class SimpleConv(Network):

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from neurofm.models.architecture import Architecture, Strategy
 from neurofm.models.network import Network
-from neurofm.signal.context import Context
+from neurofm.signal.trial_info import TrialInfo
 
 _FLOOR = 1e-4  # of an eigenvalue. The input is whitened, so its mean one is 1
 _PRIOR = 2  # how many trials the whole batch's mean counts for, in one session's
@@ -38,24 +38,24 @@ class SPDNetConfig(Architecture):
     widths: tuple[PositiveInt, ...] = Field((32, 24, 16), min_length=1)
     batch_norm: Literal["shared", "subject", "session"] | None = None
 
-    def front_end(self, context: Context) -> dict[str, dict[str, Any]]:
+    def front_end(self, info: TrialInfo) -> dict[str, dict[str, Any]]:
         plain = {"estimator": "ledoit-wolf"}
         if self.covariance == "augmented":
             return {"covariance": {**plain, "order": self.order, "lag": self.lag}}
-        evoked = self.covariance == "auto" and context.paradigm in ("p300", "cvep")
+        evoked = self.covariance == "auto" and info.paradigm in ("p300", "cvep")
         if self.covariance == "xdawn" or evoked:
             xdawn = {"n_filters": self.n_filters, "templates": True, "last_class": True}
             return {"xdawn": xdawn, "covariance": plain}
         return {"covariance": plain}
 
-    def classifier(self, context: Context, strategy: Strategy) -> "SPDNet":
-        steps = self.front_end(context)
-        n_rows = 2 * min(self.n_filters, context.n_chans) if "xdawn" in steps else context.n_chans
-        return SPDNet(self, n_rows * steps["covariance"].get("order", 1), len(context.classes))
+    def classifier(self, info: TrialInfo, strategy: Strategy) -> "SPDNet":
+        steps = self.front_end(info)
+        n_rows = 2 * min(self.n_filters, info.n_chans) if "xdawn" in steps else info.n_chans
+        return SPDNet(self, n_rows * steps["covariance"].get("order", 1), len(info.classes))
 
 
 class SPDNet(Network):
-    """It takes covariances (batch, size, size)."""
+    """The network. It maps covariances (batch, size, size) to logits."""
 
     def __init__(self, config: SPDNetConfig, size: int, n_outputs: int) -> None:
         super().__init__()
@@ -88,7 +88,7 @@ class Layer(nn.Module):
 
 
 class BatchNorm(SPDBatchNormMean):
-    """In training, it can centre each subject or session on its own log-Euclidean mean.
+    """SPD batch norm that can centre each subject or session on its own log-Euclidean mean.
 
     The running mean is always the whole batch's, until the network adapts to a session.
     """

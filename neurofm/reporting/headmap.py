@@ -9,8 +9,8 @@ from matplotlib.patches import Circle, FancyArrowPatch
 
 from neurofm.reporting.style import BLUE, GREY, ORANGE, panels, styled
 from neurofm.signal import Array
+from neurofm.signal.electrodes import Position
 from neurofm.signal.headmodel import directions
-from neurofm.signal.positions import Position
 
 _MOST_EDGES = 40
 

@@ -7,7 +7,7 @@ from functools import partial
 import pandas as pd
 from matplotlib.figure import Figure
 
-from neurofm.reporting import details, figures, forecasts
+from neurofm.reporting import details, figures
 from neurofm.reporting.tables import published_table, score_table, tests_table
 from neurofm.results.summary import Comparison, across_datasets, comparisons, rank_agreement, ranks
 from neurofm.results.tables import SETTING, Tables
@@ -114,12 +114,12 @@ def _details(each: Comparison, own: Tables) -> Iterator[Item]:
     ):
         yield Item(f"Order and lag of {model}", partial(details.embedding_maps, rows))
     if "steps" in own:
-        yield Item("By step ahead", partial(forecasts.steps_figure, own["steps"]))
+        yield Item("By step ahead", partial(details.steps_figure, own["steps"]))
     if "examples" in own:
         note = (
             "The end of the context and the truth are black. The median and the 80% band are blue."
         )
-        yield Item("Examples", partial(forecasts.examples_figure, own["examples"]), note)
+        yield Item("Examples", partial(details.examples_figure, own["examples"]), note)
 
 
 def _over_datasets(group: Sequence[Comparison], pairs: pd.DataFrame) -> Iterator[Item]:

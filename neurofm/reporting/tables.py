@@ -6,9 +6,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from neurofm.results.published import published
 from neurofm.results.statistics import margin
-from neurofm.results.summary import Comparison, across_datasets, comparisons
+from neurofm.results.summary import Comparison, across_datasets, comparisons, published
 from neurofm.results.verdict import joint_verdict, number, verdict
 
 _MEASURES = {

@@ -16,7 +16,7 @@ Row = Mapping[str, float]
 
 
 class MetricsFile:
-    """Appends rows, after dropping those past `n_steps`, which a resumed run is about to repeat."""
+    """A run's metrics.csv. Rows past `n_steps`, which a resumed run will repeat, are dropped."""
 
     def __init__(self, folder: Path, n_steps: int = 0) -> None:
         self.path, self._columns = folder / METRICS, ["step"]

@@ -1,20 +1,22 @@
-"""Results, reduced to a score per subject, and the paired tests between models."""
+"""Results as a score per subject, the paired tests between models, and published scores."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import combinations, permutations
 
 import numpy as np
 import pandas as pd
 from scipy.stats import kendalltau
 
+from neurofm.config.settings import PRESETS
 from neurofm.errors import joined
 from neurofm.results import statistics
 from neurofm.results.tables import SETTING
 
 _METRIC_NAMES = {"roc_auc": "ROC-AUC", "crps": "CRPS"}
 _PAIR = ["model", "other"]
+_OTHER_NAMES = {"eegmmidb": "PhysionetMI"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,3 +172,26 @@ def rank_agreement(ranked: pd.DataFrame) -> pd.DataFrame:
 
 def _corrected(pairs: pd.DataFrame) -> pd.DataFrame:
     return pairs.assign(corrected=statistics.holm(np.array(pairs["p"], float))).set_index(_PAIR)
+
+
+def published(comparison: Comparison) -> pd.DataFrame:
+    """`model`, `score` and `paper`, where the data set, task, protocol and metric are the same."""
+    wanted = {
+        "dataset": _OTHER_NAMES.get(comparison.dataset, comparison.dataset),
+        "task": comparison.task,
+        "protocol": comparison.protocol,
+        "target_data": comparison.target_data,
+        "metric": comparison.rows["metric"].iloc[0],
+    }
+    table = _table()
+    same = (table[list(wanted)] == pd.Series(wanted)).all(axis=1)
+    return table[same & (not comparison.rows["simulated"].any())][["model", "score", "paper"]]
+
+
+@cache
+def _table() -> pd.DataFrame:
+    """The file has a line for each paper and setting, with its scores as `model=score`."""
+    table = pd.read_csv(PRESETS / "published.csv", comment="#")
+    table = table.assign(scores=table["scores"].str.split()).explode("scores", ignore_index=True)
+    parts = table.pop("scores").str.partition("=")
+    return table.assign(model=parts[0], score=parts[2].astype(float))

@@ -1,15 +1,16 @@
 """Bringing sessions to a common mean covariance and scale, from their unlabelled trials."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from einops import rearrange
 from scipy.linalg import block_diag
 
-from neurofm.settings import Settings
+from neurofm.config.settings import Settings
 from neurofm.signal import Array
-from neurofm.signal.covariance import Estimator, blocks, covariances
+from neurofm.signal.covariance import CovarianceEstimator, blocks, covariances
 from neurofm.signal.geometry import chart_at_mean
+from neurofm.signal.trial_info import Signals
 
 _EMPTY = 1e-9  # of the largest variance. An average reference leaves such a direction
 
@@ -48,7 +49,7 @@ class Alignment(Settings):
     def adapts(self) -> bool:
         return self != Alignment()
 
-    def estimate(self, X: Any, n_bands: int = 1) -> Affine:
+    def estimate(self, X: Signals, n_bands: int = 1) -> Affine:
         """The map for trials (trial, channel, time). Each band of a bank is whitened alone."""
         matrix = np.eye(X.shape[1])
         if self.method:
@@ -63,11 +64,13 @@ class Alignment(Settings):
         gain = _inverse_root(square - mean**2)
         return Affine(gain[:, None] * matrix, -gain * mean)
 
-    def _means(self, X: Any, n_bands: int) -> list[Array]:
+    def _means(self, X: Signals, n_bands: int) -> list[Array]:
         # Shrinkage would leave a part of a session's own mixing in. A geometric mean of singular
         # covariances needs it, though.
         singular = n_bands > 1 or X.shape[2] < 2 * X.shape[1]
-        estimator: Estimator = "oas" if self.method == "riemann" and singular else "sample"
+        estimator: CovarianceEstimator = (
+            "oas" if self.method == "riemann" and singular else "sample"
+        )
         parts = (rearrange(block, "n (b c) t -> b n c t", b=n_bands) for block in blocks(X))
         bands = np.concatenate([covariances(part, estimator) for part in parts], axis=1)
         if self.method == "riemann":

@@ -1,25 +1,26 @@
 """Covariances of many trials at once. scikit-learn's estimators take one at a time."""
 
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from neurofm.signal import Array
+from neurofm.signal.trial_info import Signals
 
-Estimator = Literal["oas", "ledoit-wolf", "sample"]
+CovarianceEstimator = Literal["oas", "ledoit-wolf", "sample"]
 
 _RIDGE = 1e-10  # the least shrinkage, which keeps a singular covariance positive definite
 _BLOCK_VALUES = 2**19
 
 
-def blocks(X: Any, dtype: type | None = float) -> Iterator[Array]:
+def blocks(X: Signals, dtype: type | None = float) -> Iterator[Array]:
     """Trials, a few at a time, so that work on them stays in the cache."""
     size = max(1, _BLOCK_VALUES // int(np.prod(X.shape[1:])))
     return (np.asarray(X[at : at + size], dtype) for at in range(0, len(X), size))
 
 
-def covariances(X: Array, estimator: Estimator = "oas") -> Array:
+def covariances(X: Array, estimator: CovarianceEstimator = "oas") -> Array:
     """Map (..., channel, time) to positive definite (..., channel, channel)."""
     X = X - X.mean(axis=-1, keepdims=True)
     n_chans, n_times = X.shape[-2:]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from neurofm.signal.channels import bare, canonical, derivation, electrode
+from neurofm.signal.electrodes import bare, canonical, derivation, electrode
 
 _EOG = re.compile(r"EOG|^([HV]EO[LRU]?|[RL]OC|[LIS]O[12]|EYE)(?![A-Z])", re.IGNORECASE)
 _OTHER = re.compile(
@@ -21,7 +21,7 @@ _FEWEST_NAMED = 10
 
 @dataclass(frozen=True)
 class Layout:
-    """Names by the file's row numbers. A row in neither mapping is left out."""
+    """A file's EEG and EOG channels, as names by row. A row in neither is left out."""
 
     eeg: dict[int, str]
     eog: dict[int, str]

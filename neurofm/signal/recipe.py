@@ -5,15 +5,15 @@ from typing import Literal, Self
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
+from neurofm.config.settings import Settings, Spec, describe, resolve
 from neurofm.errors import InputError
-from neurofm.settings import Settings, Spec, describe, resolve
-from neurofm.signal.channels import canonical
+from neurofm.signal.electrodes import canonical
 
 Band = tuple[PositiveFloat | None, PositiveFloat | None]
 
 
 class Recipe(Settings):
-    """The steps, in the order in which they run. The defaults change nothing.
+    """Preprocessing steps, in the order in which they run. The defaults change nothing.
 
     Attributes:
         channels: The channels to give, in order. By default, all the good ones.

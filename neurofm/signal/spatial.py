@@ -7,8 +7,8 @@ import numpy as np
 
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
-from neurofm.signal.montage import montage_map, neighbour_map
-from neurofm.signal.positions import Position, registered, standard_positions
+from neurofm.signal.electrodes import Position, registered, standard_positions
+from neurofm.signal.headmodel import montage_map, neighbour_map
 from neurofm.signal.recipe import Recipe
 
 _FEWEST_ELECTRODES = 3

@@ -12,10 +12,11 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from neurofm.checkpoints.config import Schedule
 from neurofm.data.order import permutation
-from neurofm.decoders.config import Schedule
 from neurofm.signal import Array
-from neurofm.training.hardware import Hardware
+from neurofm.signal.trial_info import Signals
+from neurofm.training.config import TrainerConfig
 
 Batch = tuple[Tensor, Tensor]
 
@@ -38,7 +39,7 @@ def paths_by_size(samples: Samples, numbers: Sequence[int]) -> list[str]:
 class ShuffledTrials:
     """Some rows of trials and their labels, in a new order in each epoch."""
 
-    def __init__(self, X: Any, y: Array, rows: Array, seed: int, paths: Array) -> None:
+    def __init__(self, X: Signals, y: Array, rows: Array, seed: int, paths: Array) -> None:
         self.X, self.y, self.rows, self.seed, self.paths = X, y, rows, seed, paths
         self._epoch, self._order = -1, rows
 
@@ -101,24 +102,29 @@ class _Numbers:
         return iter(range(self.start, self.stop))
 
 
-class BatchFeed(LightningDataModule):
+class EEGDataModule(LightningDataModule):
     """Under gradient accumulation, a step's batch comes in several parts."""
 
     def __init__(
-        self, samples: Samples, schedule: Schedule, hardware: Hardware, start: int
+        self, samples: Samples, schedule: Schedule, trainer_config: TrainerConfig, start: int
     ) -> None:
         super().__init__()
-        self.samples, self.schedule, self.hardware, self.start = samples, schedule, hardware, start
+        self.samples, self.schedule, self.trainer_config, self.start = (
+            samples,
+            schedule,
+            trainer_config,
+            start,
+        )
 
     def train_dataloader(self) -> DataLoader[Any]:
-        trainer, parts = self.trainer, self.hardware.accumulate
+        trainer, parts = self.trainer, self.trainer_config.accumulate
         assert trainer is not None
         size = self.schedule.batch_size // parts
         return DataLoader(
             Batches(self.samples, size, trainer.global_rank, trainer.world_size),
             batch_size=None,
             sampler=_Numbers(self.start * parts, self.schedule.steps * parts),
-            num_workers=self.hardware.workers,
+            num_workers=self.trainer_config.workers,
             pin_memory=trainer.strategy.root_device.type == "cuda",
             worker_init_fn=_heed_only_parent,
         )

@@ -17,14 +17,19 @@ from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 
-from neurofm.decoders.resume_state import read_state
+from neurofm.checkpoints.resume_state import read_state
 from neurofm.errors import InputError, is_out_of_memory
-from neurofm.training.batches import BatchFeed, Samples
-from neurofm.training.hardware import Hardware, slurm_tasks
-from neurofm.training.journal import Journal, Monitor, SeedEachBatch
-from neurofm.training.modules import Learner
+from neurofm.training.batches import EEGDataModule, Samples
+from neurofm.training.callbacks import (
+    MetricsLogger,
+    Monitor,
+    SeedEachBatch,
+    StateSaver,
+    StopRequestedError,
+)
+from neurofm.training.config import TrainerConfig, slurm_tasks
+from neurofm.training.modules import TrainingModule
 from neurofm.training.run import Run
-from neurofm.training.saver import Saver, StopRequestedError
 
 _TIPS = (
     ".*(many workers|in eval mode|resuming from a checkpoint that ended|`srun` command is available"
@@ -33,7 +38,7 @@ _TIPS = (
 
 
 def train(
-    learner: Learner, samples: Samples, seed: int, run: Run | None, monitor: Monitor | None
+    module: TrainingModule, samples: Samples, seed: int, run: Run | None, monitor: Monitor | None
 ) -> dict[str, Tensor]:
     """Train, and give the objective's whole state: the best, if the monitor kept one.
 
@@ -41,35 +46,40 @@ def train(
     """
     start, done = run.position if run else (0, False)
     if not done:
-        journal = Journal(run, monitor, start, samples)
-        callbacks = [SeedEachBatch(seed), journal, monitor, run and Saver(run, journal, start)]
+        metrics_logger = MetricsLogger(run, monitor, start, samples)
+        callbacks = [
+            SeedEachBatch(seed),
+            metrics_logger,
+            monitor,
+            run and StateSaver(run, metrics_logger, start),
+        ]
         with _quiet_lightning(), _plain_errors():
-            _trainer(learner, [each for each in callbacks if each]).fit(
-                learner.train(),
-                datamodule=BatchFeed(samples, learner.schedule, learner.hardware, start),
+            _trainer(module, [each for each in callbacks if each]).fit(
+                module.train(),
+                datamodule=EEGDataModule(samples, module.schedule, module.trainer_config, start),
                 ckpt_path=run.state if run and start else None,
                 weights_only=True,
             )
     if run and not run.writes:
         return {}
     # The resume state holds the weights whole and on the CPU, however they were spread.
-    saved = read_state(run.state) if run else {"state_dict": learner.state_dict()}
+    saved = read_state(run.state) if run else {"state_dict": module.state_dict()}
     kept = monitor and (saved["callbacks"].get(monitor.state_key) if run else monitor.state_dict())
     state = (kept or {}).get("weights") or saved["state_dict"]
     return {name.removeprefix("objective."): tensor for name, tensor in state.items()}
 
 
-def _trainer(learner: Learner, callbacks: list[Callback]) -> Trainer:
-    hardware = learner.hardware
+def _trainer(module: TrainingModule, callbacks: list[Callback]) -> Trainer:
+    config = module.trainer_config
     trainer = Trainer(
         accelerator="cuda" if torch.cuda.is_available() else "cpu",
-        devices=hardware.devices,
-        num_nodes=hardware.nodes,
-        strategy=_strategy(learner),
-        plugins=[_environment(hardware), _DirectIO()],
-        precision=hardware.lightning_precision(),
-        accumulate_grad_batches=hardware.accumulate,
-        max_steps=learner.schedule.steps,
+        devices=config.devices,
+        num_nodes=config.nodes,
+        strategy=_strategy(module),
+        plugins=[_environment(config), _DirectIO()],
+        precision=config.lightning_precision(),
+        accumulate_grad_batches=config.accumulate,
+        max_steps=module.schedule.steps,
         callbacks=callbacks,
         logger=False,
         enable_checkpointing=False,
@@ -77,34 +87,37 @@ def _trainer(learner: Learner, callbacks: list[Callback]) -> Trainer:
         enable_model_summary=False,
         use_distributed_sampler=False,
     )
-    # Lightning's own poll for SIGTERM waits for the device at each step. The `Saver` polls instead.
+    # Lightning's own poll for SIGTERM waits for the device at each step. The `StateSaver` polls instead.
     loop: Any = trainer.fit_loop.epoch_loop
     loop._broadcast_sigterm_tensor = lambda: None
     return trainer
 
 
-def _strategy(learner: Learner) -> Any:
-    hardware = learner.hardware
-    if hardware.n_ranks == 1:
+def _strategy(module: TrainingModule) -> Any:
+    config = module.trainer_config
+    if config.n_ranks == 1:
         return "auto"
-    if hardware.sharded:
+    if config.sharded:
         # One whole file, so that a run can resume on any number of devices.
         return ModelParallelStrategy(
-            hardware.n_ranks, 1, save_distributed_checkpoint=False, timeout=hardware.timeout
+            config.n_ranks,
+            1,
+            save_distributed_checkpoint=False,
+            timeout=config.timeout,
         )
     # Our own networks freeze what they do not use. Another's may not.
     ours = all(
         type(module).__module__.startswith(("neurofm.", "torch.", "transformers."))
-        for module in learner.modules()
+        for module in module.modules()
     )
-    return DDPStrategy(timeout=hardware.timeout, find_unused_parameters=not ours)
+    return DDPStrategy(timeout=config.timeout, find_unused_parameters=not ours)
 
 
-def _environment(hardware: Hardware) -> Any:
+def _environment(config: TrainerConfig) -> Any:
     """Who started the processes. A single one stays single, even inside a SLURM job."""
-    if hardware.n_ranks > 1 and TorchElasticEnvironment.detect():
+    if config.n_ranks > 1 and TorchElasticEnvironment.detect():
         return TorchElasticEnvironment()
-    if hardware.n_ranks > 1 and slurm_tasks() > 1:
+    if config.n_ranks > 1 and slurm_tasks() > 1:
         return SLURMEnvironment(auto_requeue=False)  # the launcher requeues, once all is saved
     return LightningEnvironment()
 

@@ -14,10 +14,10 @@ from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule, fully_shard
 from torch.utils.checkpoint import checkpoint
 
-from neurofm.decoders.config import Schedule
+from neurofm.checkpoints.config import Schedule
 from neurofm.errors import InputError
 from neurofm.models.network import blocks
-from neurofm.training.hardware import Hardware
+from neurofm.training.config import TrainerConfig
 
 
 def rate_factor(schedule: Schedule, step: int) -> float:
@@ -30,7 +30,7 @@ def rate_factor(schedule: Schedule, step: int) -> float:
     return 0.1 if schedule.decay == "step" and step >= 0.8 * schedule.steps else 1.0
 
 
-class Learner(LightningModule):
+class TrainingModule(LightningModule):
     """An objective and its optimiser.
 
     Args:
@@ -46,12 +46,16 @@ class Learner(LightningModule):
         self,
         objective: nn.Module,
         schedule: Schedule,
-        hardware: Hardware | None = None,
+        trainer_config: TrainerConfig | None = None,
         slow: tuple[str, ...] = (),
         slow_factor: float = 1.0,
     ) -> None:
         super().__init__()
-        self.objective, self.schedule, self.hardware = objective, schedule, hardware or Hardware()
+        self.objective, self.schedule, self.trainer_config = (
+            objective,
+            schedule,
+            trainer_config or TrainerConfig(),
+        )
         self.slow, self.slow_factor = slow, slow_factor
         self.moments: dict[Tensor, Any] = {}
         self.rename = ("objective.network.", "")
@@ -94,13 +98,13 @@ class Learner(LightningModule):
 
     def configure_model(self) -> None:
         layers = blocks(self.objective)
-        for block in layers if self.hardware.activation_checkpointing else ():
+        for block in layers if self.trainer_config.activation_checkpointing else ():
             block.forward = partial(checkpoint, block.forward, use_reentrant=False)
-        if self.hardware.sharded:
+        if self.trainer_config.sharded:
             mesh = self.device_mesh["data_parallel"]  # type: ignore[index]
             for module in [*reversed(layers), self.objective]:
                 fully_shard(module, mesh=mesh)
-        if self.hardware.compile:
+        if self.trainer_config.compile:
             self.objective.compile()  # in place, so the weights keep their names
 
     def configure_optimizers(self) -> Any:
@@ -118,7 +122,7 @@ class Learner(LightningModule):
                 for (slow, decays), weights in groups.items()
             ],
             # Under float16 a fused step takes gradients that are still scaled, too late to clip.
-            fused=self.hardware.lightning_precision() != "16-mixed",
+            fused=self.trainer_config.lightning_precision() != "16-mixed",
         )
         self._peak_rates = [group["lr"] for group in optimizer.param_groups]
         optimizer.state.update(self.moments)
@@ -135,7 +139,7 @@ class Learner(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Key the optimiser's state by name: FSDP would take its numbers for other weights'."""
-        if self.hardware.sharded:
+        if self.trainer_config.sharded:
             return
         names = {weight: name for name, weight in self.named_parameters()}
         groups = self.trainer.optimizers[0].param_groups

@@ -8,31 +8,28 @@ from dataclasses import dataclass
 import torch
 from torch import nn
 
+from neurofm.checkpoints.checkpoint import Checkpoint
+from neurofm.checkpoints.config import NetworkConfig
+from neurofm.checkpoints.metadata import ModelMetadata, SeenData
+from neurofm.checkpoints.networks import build_within_memory, machine_memory, start_from
+from neurofm.checkpoints.resume_state import model_in, read_state
 from neurofm.data.cutting import warn_of_estimates
-from neurofm.data.mixture import Mixture
 from neurofm.data.order import key
-from neurofm.data.selection import Item
+from neurofm.data.selection import StoredRecording
 from neurofm.data.store.derive import with_recipe
 from neurofm.data.store.locations import Cache
 from neurofm.data.store.reader import Store
-from neurofm.data.windows import Series, Windows
-from neurofm.decoders.building import build_within_memory, machine_memory
-from neurofm.decoders.card import Card, Seen
-from neurofm.decoders.checkpoint import Checkpoint
-from neurofm.decoders.config import NetworkConfig
-from neurofm.decoders.resume_state import model_in, read_state
-from neurofm.decoders.weights import start_from
+from neurofm.data.windows import Mixture, Series, Windows
 from neurofm.errors import InputError, joined
 from neurofm.models.architecture import OBJECTIVES
 from neurofm.models.custom import build_module
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
 from neurofm.training.batches import Samples
-from neurofm.training.hardware import Hardware
-from neurofm.training.health import Health
+from neurofm.training.config import TrainerConfig
+from neurofm.training.health import Health, Probe
 from neurofm.training.loop import train
-from neurofm.training.modules import Learner
-from neurofm.training.probe import Probe
+from neurofm.training.modules import TrainingModule
 from neurofm.training.run import Run
 
 log = logging.getLogger(__name__)
@@ -43,26 +40,26 @@ class Corpus:
     """One store's recordings, with the model's recipe applied."""
 
     name: str
-    training: list[Item]
-    validation: list[Item]
+    training: list[StoredRecording]
+    validation: list[StoredRecording]
     weight: float | None = None
 
 
 def gather_corpora(
     stores: Sequence[Store],
     weights: Sequence[float] | None,
-    training: list[Item],
-    validation: list[Item],
+    training: list[StoredRecording],
+    validation: list[StoredRecording],
     recipe: Recipe,
     cache: Cache,
-    hardware: Hardware,
-    left_out: Sequence[Item] = (),
+    trainer_config: TrainerConfig,
+    left_out: Sequence[StoredRecording] = (),
 ) -> list[Corpus]:
     corpora, held = [], {item[2:] for item in validation}  # all but where an item lies
     for position, store in enumerate(stores):
         mine = [item for item in (*training, *validation) if item.store is store]
         mine = [item for item in mine if item not in left_out]
-        ready = with_recipe(mine, recipe, cache.folder, max(1, hardware.workers), left_out)
+        ready = with_recipe(mine, recipe, cache.folder, max(1, trainer_config.workers), left_out)
         warn_of_estimates(Counter(note for item in ready for note in item.info().notes))
         sides = [[item for item in ready if (item[2:] in held) == side] for side in (False, True)]
         corpora.append(
@@ -75,7 +72,7 @@ def gather_corpora(
     return corpora
 
 
-class Pretraining:
+class PretrainingJob:
     """Everything is built and checked here, before the run's folder is touched."""
 
     def __init__(
@@ -101,8 +98,8 @@ class Pretraining:
 
     def fit(self, run: Run) -> dict[str, Array]:
         """Train, and give the backbone's weights; none, except in the run's first process."""
-        schedule, hardware = self.config.pretraining, run.hardware
-        size = schedule.batch_size // (hardware.n_ranks * hardware.accumulate)
+        schedule, trainer_config = self.config.pretraining, run.trainer_config
+        size = schedule.batch_size // (trainer_config.n_ranks * trainer_config.accumulate)
         if size * self.samples[0][0].nbytes > machine_memory():
             raise InputError(
                 f"A device's {size:,} samples of a step do not fit in memory. Lower "
@@ -111,9 +108,9 @@ class Pretraining:
         health = Health(
             self.backbone, self._watched, schedule.val_windows, size, self._prefix, self._probe
         )
-        learner = Learner(self.objective, schedule, hardware)
-        learner.rename = self._rename()
-        state = train(learner, self.samples, self.seed, run, health)
+        module = TrainingModule(self.objective, schedule, trainer_config)
+        module.rename = self._rename()
+        state = train(module, self.samples, self.seed, run, health)
         return model_in(read_state(run.state), run.state)[1] if state else {}
 
     def _rename(self) -> tuple[str, str]:
@@ -134,15 +131,19 @@ class Pretraining:
         windows = [self._windows(corpus.training, self.seed) for corpus in corpora]
         return Mixture(windows, [corpus.weight or 0 for corpus in corpora])
 
-    def _windows(self, items: Sequence[Item], seed: int) -> Windows:
+    def _windows(self, items: Sequence[StoredRecording], seed: int) -> Windows:
         network, kind = self.config.network, Series if self.config.network.BY_CHANNEL else Windows
         return kind(items, *network.window_lengths(), seed, self.config.pretraining.time_split or 1)
 
 
-def pretrained_card(config: NetworkConfig, before: Seen, items: Sequence[Item]) -> Card:
+def pretrained_metadata(
+    config: NetworkConfig, before: SeenData, items: Sequence[StoredRecording]
+) -> ModelMetadata:
     """The card of a pretrained backbone. `items` are all that it trains or validates on."""
     recipe, seen = config.recipe, before.including(items, config.pretraining.time_split)
-    return Card(model=config, channels=recipe.channels or (), sfreq=recipe.sfreq or 0, seen=seen)
+    return ModelMetadata(
+        model=config, channels=recipe.channels or (), sfreq=recipe.sfreq or 0, seen=seen
+    )
 
 
 def _backbone(config: NetworkConfig) -> nn.Module:

@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from neurofm.data.selection import Item, content_digest
+from neurofm.checkpoints.checkpoint import STATE, Checkpoint
+from neurofm.checkpoints.resume_state import model_in, read_state
+from neurofm.checkpoints.spec import ModelSpec, load_model
+from neurofm.config.run_file import CONFIG, is_run_config, read_run_config
+from neurofm.config.settings import Spec
+from neurofm.data.selection import StoredRecording, content_digest
 from neurofm.data.store.reader import Store
-from neurofm.decoders.checkpoint import STATE, Checkpoint
-from neurofm.decoders.model import Model, load_model
-from neurofm.decoders.resume_state import model_in, read_state
 from neurofm.errors import InputError
-from neurofm.run_config import CONFIG, is_run_config, read_run_config
-from neurofm.settings import Spec
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ class Change(NamedTuple):
 
 def starting_model(
     spec: Spec, overrides: Mapping[str, Any], resumed: Path | None, trust_code: bool
-) -> Model:
+) -> ModelSpec:
     """The model that a run starts from.
 
     Resumed by its own config.yaml, a run takes what it needs of its starting weights from its
@@ -40,16 +40,16 @@ def starting_model(
         state = read_state(resumed / STATE)
         began = read_run_config(resumed / CONFIG)["model"].get("checkpoint")
         if "model" in state["neurofm"] and source == began and isinstance(spec, Mapping):
-            card, arrays = model_in(state, resumed / STATE)
+            metadata, arrays = model_in(state, resumed / STATE)
             digest = json.loads(state["neurofm"]["identity"])["init"]
-            own = Checkpoint(str(source), resumed / STATE, card, expected=digest, loaded=arrays)
+            own = Checkpoint(str(source), resumed / STATE, metadata, expected=digest, loaded=arrays)
             settings = {key: value for key, value in spec.items() if key != "checkpoint"}
-            return Model(load_model(settings, overrides).config, own)
+            return ModelSpec(load_model(settings, overrides).config, own)
     return load_model(spec, overrides, trust_code=trust_code)
 
 
 def rewind_stores(
-    resumed: Path | None, stores: Sequence[Store], choose: Callable[[], Sequence[Item]]
+    resumed: Path | None, stores: Sequence[Store], choose: Callable[[], Sequence[StoredRecording]]
 ) -> None:
     """Hide what was added to the stores since a run began. `choose` gives its recordings."""
     if not resumed or not (resumed / STATE).exists():
@@ -63,7 +63,7 @@ def rewind_stores(
         log.warning("%s has grown. The run goes on with the recordings it began with.", store.name)
 
 
-def _search_back(stores: Sequence[Store], items: Sequence[Item], digest: str) -> None:
+def _search_back(stores: Sequence[Store], items: Sequence[StoredRecording], digest: str) -> None:
     """Version 1 did not count the shards, so each store is rewound until the digest fits."""
     for store in stores:
         for n_shards in range(whole := store.n_shards, 0, -1):

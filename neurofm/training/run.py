@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,25 +11,25 @@ from typing import Any
 
 import pandas as pd
 
-from neurofm.data.selection import Item
-from neurofm.data.store.reader import Store
-from neurofm.decoders.card import Card
-from neurofm.decoders.checkpoint import (
+from neurofm.checkpoints.checkpoint import (
     MODEL_FILES,
     MODEL_FOLDER,
     STATE,
     is_resume_state,
     save_checkpoint,
 )
-from neurofm.decoders.resume_state import VERSION, describe_model, model_in, read_state
+from neurofm.checkpoints.metadata import ModelMetadata
+from neurofm.checkpoints.resume_state import VERSION, describe_model, model_in, read_state
+from neurofm.config.run_file import CONFIG, is_run_config, write_config
+from neurofm.data.selection import StoredRecording
+from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
 from neurofm.outputs import Outputs, holds, remove_folder, under
 from neurofm.reporting.details import loss_figure
 from neurofm.results.curves import METRICS, is_metrics, read_curves
 from neurofm.results.tables import write_csv
-from neurofm.run_config import CONFIG, is_run_config, write_config
 from neurofm.signal import Array
-from neurofm.training.hardware import Hardware
+from neurofm.training.config import TrainerConfig
 from neurofm.training.resuming import Change, allowed_changes
 from neurofm.training.tracking import RUN_ID, Tracker, is_run_id
 
@@ -63,24 +63,24 @@ class Run:
         card: That of the model which it will give.
         stores: All that it reads, so that it can resume on them as they are now.
         probed: The recordings whose labels give `probe_score`.
-        side_arrays: Gives what the model needs beside its network's weights.
+        arrays: Gives the model's arrays, of which a resume state takes all but the weights.
     """
 
     folder: Path
     command: str
     identity: Mapping[str, Any]
-    card: Card
-    hardware: Hardware
+    metadata: ModelMetadata
+    trainer_config: TrainerConfig
     tracker: Tracker
     resume: bool = False
     overwrite: bool = False
     stores: Sequence[Store] = ()
-    probed: Sequence[Item] = ()
-    side_arrays: Callable[[], Mapping[str, Array]] = dict
+    probed: Sequence[StoredRecording] = ()
+    arrays: Callable[[], Mapping[str, Array]] = dict
 
     @property
     def writes(self) -> bool:
-        return self.hardware.is_first()
+        return self.trainer_config.is_first()
 
     @property
     def state(self) -> Path:
@@ -135,7 +135,7 @@ class Run:
 
     def save(self, arrays: Mapping[str, Array], as_artifact: bool = False) -> None:
         """Write the model, which marks the run as finished."""
-        save_checkpoint(self.folder / MODEL_FOLDER, self.card, arrays)
+        save_checkpoint(self.folder / MODEL_FOLDER, self.metadata, arrays)
         if self.tracker.project and (curves := read_curves(self.folder)) is not None:
             self.tracker.log_figure("loss_curve", loss_figure(curves))
         if as_artifact:
@@ -143,12 +143,16 @@ class Run:
 
     def keep(self, state: Path, name: str) -> None:
         """Save the model in a resume state as `kept/NAME`."""
-        card, arrays = model_in(read_state(state), state, latest=True)
-        if name == "best" and self.hardware.keep_best == "probe_score":  # their labels chose it
-            card = card.replace(seen=card.seen.including(self.probed))
-        save_checkpoint(self.folder / KEPT / name, card, arrays)
+        metadata, arrays = model_in(read_state(state), state, latest=True)
+        if (
+            name == "best" and self.trainer_config.keep_best == "probe_score"
+        ):  # their labels chose it
+            metadata = metadata.replace(seen=metadata.seen.including(self.probed))
+        save_checkpoint(self.folder / KEPT / name, metadata, arrays)
 
-    def stamp(self, rename: tuple[str, str], *, done: bool) -> dict[str, Any]:
+    def stamp(
+        self, rename: tuple[str, str], weights: Container[str], *, done: bool
+    ) -> dict[str, Any]:
         """What the resume state says of its run. `rename` finds the model's weights in it."""
         return {
             "version": VERSION,
@@ -156,7 +160,11 @@ class Run:
             "done": done,
             "shards": [store.n_shards for store in self.stores],
             "changes": [list(change) for change in self._changes],
-            "model": describe_model(self.card, rename, self.side_arrays()),
+            "model": describe_model(
+                self.metadata,
+                rename,
+                {n: each for n, each in self.arrays().items() if rename[0] + n not in weights},
+            ),
         }
 
     @cached_property

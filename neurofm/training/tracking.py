@@ -22,7 +22,7 @@ _STEP = "trainer/global_step"
 
 
 class Tracker:
-    """Does nothing with no project, outside a session, or once W&B has failed."""
+    """A run in W&B. It does nothing with no project, outside a session, or once W&B has failed."""
 
     def __init__(self, project: str | None = None) -> None:
         self.project = project

@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PositiveInt
 
+from neurofm.config.run_file import CONFIG, is_run_config, read_run_config
+from neurofm.config.settings import P, R, Spec, import_paths, merge, refuse_code
 from neurofm.errors import InputError, suggestion
-from neurofm.run_config import CONFIG, is_run_config, read_run_config
-from neurofm.settings import P, R, Spec, import_paths, merge, refuse_code
 
 
 def _as_list(value: Any) -> Any:

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field, PositiveFloat, PositiveInt
 
+from neurofm.config.settings import Spec, checked
 from neurofm.errors import InputError
 from neurofm.outputs import Outputs, holds
-from neurofm.settings import Spec, checked
 from neurofm.workflows.arguments import Names, Overrides, Seed
 from neurofm.workflows.benchmark import benchmark
 
@@ -71,16 +71,16 @@ def avalanches(
     from neurofm.data.store.reader import Store
     from neurofm.data.tasks import load_task
     from neurofm.data.trials import find_trials
-    from neurofm.evaluation.avalanches import (
+    from neurofm.evaluation.candidates import load_models
+    from neurofm.reporting.page import write_page
+    from neurofm.results.tables import read_table, write_csv
+    from neurofm.studies.avalanches.edges import (
         MODELS,
         edge_sections,
         edge_tables,
         find_edges,
         read_performance,
     )
-    from neurofm.evaluation.contenders import load_models
-    from neurofm.reporting.page import write_page
-    from neurofm.results.tables import read_table, write_csv
 
     folder = Path(out)
     _OUTPUTS.check(folder, overwrite=overwrite, inputs=[performance] if performance else [])
@@ -91,7 +91,7 @@ def avalanches(
         )
     skills = read_performance(Path(performance), trials) if performance else None
     models = load_models(MODELS, overrides or {}, trust_code=False)
-    card = models[0].card(trials.task, trials.infos, trials.closed)
+    metadata = models[0].metadata(trials.task, trials.infos, trials.closed)
     same_band = models[1].with_config(recipe=models[0].config.recipe)
     results = benchmark(
         models=[models[0].spec(), same_band.spec()],
@@ -107,12 +107,12 @@ def avalanches(
     if errors := results["error"][results["error"] != ""].tolist():
         raise InputError(errors[0])
     edges = find_edges(
-        trials, card, Avalanches(threshold=threshold, duration=duration), permutations, seed
+        trials, metadata, Avalanches(threshold=threshold, duration=duration), permutations, seed
     )
-    tables = edge_tables(edges, card.channels, read_table(folder / "predictions.csv"), skills)
+    tables = edge_tables(edges, metadata.channels, read_table(folder / "predictions.csv"), skills)
     with _OUTPUTS.claim(folder, overwrite=overwrite):
         for name, table in tables.items():
             write_csv(table, folder / f"{name}.csv")
-        write_page(edge_sections(tables, trials, card.channels), folder / _OUTPUTS.names[-1])
+        write_page(edge_sections(tables, trials, metadata.channels), folder / _OUTPUTS.names[-1])
     log.info("Wrote %s, and the benchmark's report.html beside it.", folder / _OUTPUTS.names[-1])
     return tables["edges"]

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 from pydantic import NonNegativeInt, PositiveInt
 
+from neurofm.config.settings import Spec, checked
 from neurofm.errors import InputError
-from neurofm.settings import Spec, checked
 from neurofm.workflows.arguments import (
     Counts,
     Folders,
@@ -105,20 +105,27 @@ def benchmark(
     from neurofm.data.store.reader import Store
     from neurofm.data.tasks import load_task
     from neurofm.evaluation import folder as results_folder
-    from neurofm.evaluation.contenders import contenders, load_models
-    from neurofm.evaluation.design import Design
+    from neurofm.evaluation.cache import FitCache, with_keys
+    from neurofm.evaluation.candidates import candidates, load_models
     from neurofm.evaluation.energy import check_country
-    from neurofm.evaluation.jobs import row_names, slots
-    from neurofm.evaluation.outcomes import Outcomes
-    from neurofm.evaluation.plan import make_plans, refuse_hopeless, refuse_seen
-    from neurofm.evaluation.runner import batches, run
+    from neurofm.evaluation.plan import Design, plan_fits, refuse_hopeless, refuse_seen, row_names
+    from neurofm.evaluation.runner import group_fits, run
     from neurofm.evaluation.scoring import benchmark_tables
 
     folder, protocols = Path(out), split_commas(protocol)
     targets = choices("--target-data", target_data, ("none", "unlabelled", "labelled", "both"))
     transfers = choices("--transfer", transfer, ("together", "finetune"))
     design = Design(
-        protocols, targets, calibration, transfers, trials_per_class, train_subjects, fold_seed
+        protocols,
+        targets,
+        calibration,
+        transfers,
+        trials_per_class,
+        train_subjects,
+        fold_seed,
+        test_subjects,
+        seeds,
+        energy,
     )
     if job_index >= job_count:
         raise InputError(
@@ -128,21 +135,20 @@ def benchmark(
         check_country(energy)
     destination = results_folder.ResultsFolder(folder, overwrite=overwrite)
     listed, goal = load_models(models, overrides or {}, trust_code), load_task(task)
-    rows = contenders(listed, strategy, scratch, pretrain)
+    rows = candidates(listed, strategy, scratch, pretrain)
     items = select([Store(each) for each in locations(data)], subjects, split)
-    plans = make_plans(items, goal, rows, design, test_subjects)
+    fits = plan_fits(items, goal, rows, design)
     if not allow_seen:
-        refuse_seen(plans)
-    refuse_hopeless(plans)
-    curves = {each.curve for plan in plans for each in plan.conditions}
-    destination.check_nothing_is_lost(row_names(plans, seeds), curves)
+        refuse_seen(fits)
+    refuse_hopeless(fits)
+    destination.check_nothing_is_lost(row_names(fits), {fit.experiment.curve for fit in fits})
 
-    places = {plan: list(slots(plan, seeds, fold_seed, energy)) for plan in plans}
-    work, outcomes = batches(places), Outcomes(folder)
-    keys = [job.key for batch in work for job in batch.jobs]
-    outcomes.gather(keys, [Path(each) for each in locations(merge)])
-    run(work[job_index::job_count], outcomes, jobs, energy)
-    found = {key: outcome for key in keys if (outcome := outcomes.load(key)) is not None}
+    fits = with_keys(fits, energy)
+    work, cache = group_fits(fits), FitCache(folder)
+    keys = [fit.key for group in work for fit in group]
+    cache.gather(keys, [Path(each) for each in locations(merge)])
+    run(work[job_index::job_count], cache, jobs, energy)
+    found = {key: result for key in keys if (result := cache.load(key)) is not None}
     if len(found) < len(keys):
         log.info(
             "This share is done. %d of all %d fits are still missing.",
@@ -173,7 +179,7 @@ def benchmark(
         "seeds": seeds,
         "fold_seed": fold_seed,
     }
-    tables = benchmark_tables(places, found, outcomes.tracebacks(keys))
+    tables = benchmark_tables(fits, found, cache.tracebacks(keys))
     tables |= results_folder.pretraining_curves({name: each.model for name, each in rows.items()})
     destination.write(tables, arguments)
     if wandb:

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 from pydantic import NonNegativeInt, PositiveInt
 
+from neurofm.config.settings import Spec, checked
 from neurofm.outputs import Layout, Outputs, holds, under
-from neurofm.settings import Spec, checked
 from neurofm.workflows.arguments import Names, Overrides
 from neurofm.workflows.benchmark import benchmark
 from neurofm.workflows.prepare import prepare
@@ -54,7 +54,7 @@ def demo(
     Returns:
         The rows of results.csv.
     """
-    from neurofm.decoders.model import load_model
+    from neurofm.checkpoints.spec import load_model
     from neurofm.evaluation.folder import OUTPUTS
 
     folder, outputs = Path(out), Outputs("demo", _layout(), rivals=OUTPUTS.rivals)
@@ -114,7 +114,7 @@ def _layout() -> Layout:
 
 
 def _first_subjects(source: str | Path) -> list[str] | None:
-    from neurofm.data.sources import find_entries
+    from neurofm.data.io.sources import find_entries
 
     everyone = list(dict.fromkeys(entry.origin.subject for entry in find_entries(source)))
     if len(everyone) <= _MOST_SUBJECTS:
@@ -129,7 +129,7 @@ def _design(shards: Path, task: Spec | None) -> tuple[Spec, list[str], list[str]
     from neurofm.data.store.reader import Store
     from neurofm.data.tasks import load_task
     from neurofm.data.trials import find_trials
-    from neurofm.evaluation.design import Design
+    from neurofm.evaluation.plan import Design, plan_experiments
 
     items = select([Store(shards)])
     executed = any(e.name == "left_hand_executed" for item in items for e in item.info().events)
@@ -139,5 +139,5 @@ def _design(shards: Path, task: Spec | None) -> tuple[Spec, list[str], list[str]
     trials = find_trials(items, load_task(task or usual))
     everyone = sorted(trials.table["subject"].unique())
     seen, unseen = everyone[: len(everyone) // 2], everyone[len(everyone) // 2 :]
-    Design(["cross-subject"]).conditions(["cross-subject"], trials, unseen)
+    plan_experiments(items, trials.task, Design(["cross-subject"], test_subjects=unseen))
     return trials.task.model_dump(mode="json"), seen, unseen

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import PositiveFloat
 
+from neurofm.config.settings import Seconds, Spec, checked
 from neurofm.errors import InputError
 from neurofm.outputs import check_output
-from neurofm.settings import Seconds, Spec, checked
 from neurofm.workflows.arguments import Names
 
 if TYPE_CHECKING:
@@ -57,35 +57,35 @@ def embed(
     """
     from neurofm.data.tasks import Task, load_task
     from neurofm.data.trials import selected_by
-    from neurofm.decoders.decoder import load_decoder
-    from neurofm.inference.embeddings import (
+    from neurofm.estimators.factory import load_estimator
+    from neurofm.inference.inputs import open_recordings
+    from neurofm.inference.loading import backbone_estimator, saved_model
+    from neurofm.inference.windows import (
         FORMATS,
         draw_embeddings,
+        each_windows,
         embedding_table,
         write_embeddings,
     )
-    from neurofm.inference.inputs import open_recordings
-    from neurofm.inference.loading import backbone_decoder, saved_model
-    from neurofm.inference.windows import each_windows
     from neurofm.reporting.style import IMAGE_FORMATS
 
     path = out and check_output(out, FORMATS, overwrite=overwrite)
     picture = plot and check_output(plot, IMAGE_FORMATS, overwrite=overwrite)
     checkpoint = saved_model(model, trust_code)
-    if checkpoint.card.head and (task or window):
+    if checkpoint.metadata.head and (task or window):
         raise InputError(
             f"{model} has its own task and window. Choose where it cuts with --events or --step."
         )
-    if checkpoint.card.head:
-        decoder, recordings = load_decoder(checkpoint), open_recordings(source, subjects, split)
+    if checkpoint.metadata.head:
+        estimator, recordings = load_estimator(checkpoint), open_recordings(source, subjects, split)
     else:
         listed = list(open_recordings(source, subjects, split))
         goal = load_task(task) if task else window or _SECONDS
         if isinstance(goal, Task):
             listed = [listed[n] for n in selected_by(goal, [each.info for each in listed])]
-        decoder = backbone_decoder(checkpoint, goal, [each.info for each in listed])
+        estimator = backbone_estimator(checkpoint, goal, [each.info for each in listed])
         recordings = iter(listed)
-    table = embedding_table(each_windows(recordings, decoder, step, events, calibrate))
+    table = embedding_table(each_windows(recordings, estimator, step, events, calibrate))
     if picture:
         draw_embeddings(table, picture)
     if path:

@@ -1,9 +1,9 @@
 import logging
 from pathlib import Path
 
+from neurofm.config.settings import checked
 from neurofm.errors import InputError
 from neurofm.outputs import check_output
-from neurofm.settings import checked
 
 log = logging.getLogger(__name__)
 
@@ -26,15 +26,16 @@ def export(
     Returns:
         What was written.
     """
-    from neurofm.decoders.checkpoint import read_config
-    from neurofm.decoders.decoder import load_decoder
-    from neurofm.inference.export import ONNX, write_chronos, write_onnx
+    from neurofm.checkpoints.checkpoint import read_config
+    from neurofm.estimators.factory import load_estimator
+    from neurofm.inference.export import ONNX, write_onnx
     from neurofm.inference.loading import saved_model
+    from neurofm.studies.forecasting.forecasters import write_chronos
 
     checkpoint, path = saved_model(model, trust_code), Path(out)
-    if checkpoint.card.head or checkpoint.card.channels or path.suffix.lower() == ".onnx":
-        decoder = load_decoder(checkpoint)
-        difference = write_onnx(decoder, check_output(path, ONNX, overwrite=overwrite))
+    if checkpoint.metadata.head or checkpoint.metadata.channels or path.suffix.lower() == ".onnx":
+        estimator = load_estimator(checkpoint)
+        difference = write_onnx(estimator, check_output(path, ONNX, overwrite=overwrite))
         log.info("Wrote %s. Its probabilities are within %.1g of PyTorch's.", path, difference)
         return path
     if path.is_file() or any(path.glob("*")):

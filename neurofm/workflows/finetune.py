@@ -4,8 +4,8 @@ from pathlib import Path
 
 from pydantic import NonNegativeInt, PositiveInt
 
+from neurofm.config.settings import Spec, checked
 from neurofm.errors import InputError
-from neurofm.settings import Spec, checked
 from neurofm.workflows.arguments import (
     Folders,
     Names,
@@ -88,20 +88,19 @@ def finetune(
         The model's folder.
     """
 
+    from neurofm.checkpoints.checkpoint import MODEL_FOLDER
     from neurofm.data.codes import code_bits
-    from neurofm.data.cutting import check_recipe
+    from neurofm.data.cutting import check_recipe, model_input
     from neurofm.data.selection import content_digest, for_training, left_out
     from neurofm.data.splits import validation_split
     from neurofm.data.store.reader import Store
     from neurofm.data.tasks import load_task
     from neurofm.data.trials import find_trials
-    from neurofm.decoders.checkpoint import MODEL_FOLDER
-    from neurofm.decoders.config import ClassicalConfig
+    from neurofm.estimators.factory import make_estimator, training_origins
     from neurofm.parallel import one_blas_thread
     from neurofm.results.curves import MetricsFile
     from neurofm.results.metrics import accuracy
-    from neurofm.training.estimators import make_decoder, model_input, training_origins
-    from neurofm.training.hardware import load_hardware
+    from neurofm.training.config import load_trainer_config
     from neurofm.training.resuming import rewind_stores, starting_model
     from neurofm.training.run import Run
     from neurofm.training.tracking import Tracker
@@ -110,22 +109,22 @@ def finetune(
     assert data is not None
     assert task is not None
     folder, resumed = Path(out), Path(out) if resume else None
-    if (strategy or steps) and isinstance(
-        starting_model(model, {}, resumed, trust_code).config, ClassicalConfig
-    ):
+    if (strategy or steps) and starting_model(
+        model, {}, resumed, trust_code
+    ).config.KIND == "classical":
         raise InputError("--strategy and --steps are for networks, not for classical models.")
     flags = given(finetuning__strategy=strategy, finetuning__steps=steps)
     changes = {**({"finetuning.epochs": None} if steps else {}), **(overrides or {}), **flags}
     start = starting_model(model, changes, resumed, trust_code)
     schedule = start.config.schedule
-    if isinstance(start.config, ClassicalConfig) and "estimator" in start.config.pipeline:
+    if "estimator" in getattr(start.config, "pipeline", ()):
         raise InputError("Your own estimator can be scored by benchmark, but not saved.")
     if not schedule and (val_subjects or (devices or 1) * (nodes or 1) > 1):
         raise InputError(f"{start.config.name} takes neither --val-subjects nor several devices.")
     flags = given(devices=devices, nodes=nodes, workers=workers, checkpoint_every=checkpoint_every)
     flags |= given(keep_every=keep_every, keep_best=keep_best)
-    hardware = load_hardware(trainer, flags, schedule.batch_size if schedule else 1)
-    stores = [Store(location, hardware.cache(cache)) for location in locations(data)]
+    trainer_config = load_trainer_config(trainer, flags, schedule.batch_size if schedule else 1)
+    stores = [Store(location, trainer_config.cache(cache)) for location in locations(data)]
     goal = load_task(task)
     rewind_stores(
         resumed, stores, lambda: find_trials(for_training(stores, subjects, split), goal).items
@@ -133,13 +132,13 @@ def finetune(
     items = for_training(stores, subjects, split)
     unread = left_out(items, locations(leave_out))
     trials = find_trials(items, goal, unread)
-    card = start.card(trials.task, trials.infos, trials.closed)
-    check_recipe(trials, card.model.recipe)
+    metadata = start.metadata(trials.task, trials.infos, trials.closed)
+    check_recipe(trials, metadata.model.recipe)
     # config.yaml keeps the model's own band, which the task's limits again when it is rerun.
     own = start.config.recipe
     bands = {"band": own.band, "bank": own.bank} if goal.band else {}
-    recorded = start.with_config(recipe=card.model.recipe.replace(**bands))
-    start, table = replace(start, config=card.model), trials.table
+    recorded = start.with_config(recipe=metadata.model.recipe.replace(**bands))
+    start, table = replace(start, config=metadata.model), trials.table
     table = table[~table["recording"].map(lambda position: trials.items[position] in unread)]
     if (marked := validation_split(table)).any():
         log.info("Leaving the %d trials of the validation split out of training.", marked.sum())
@@ -149,11 +148,11 @@ def finetune(
     if len(set(y)) < len(trials.classes):
         raise InputError("No trial of some class is left to train on.")
     origins = training_origins(
-        card.model, table, ("person", "session"), val_subjects, use_split=True
+        metadata.model, table, ("person", "session"), val_subjects, use_split=True
     )
-    if (hardware.keep_every or hardware.keep_best) and not schedule:
+    if (trainer_config.keep_every or trainer_config.keep_best) and not schedule:
         raise InputError("--keep-every and --keep-best are for networks that train by steps.")
-    if hardware.keep_best and not origins.held_out.any():
+    if trainer_config.keep_best and not origins.held_out.any():
         raise InputError("--keep-best needs subjects to hold out. Name --val-subjects.")
     settings = {
         "task": trials.task.model_dump(mode="json"),
@@ -162,15 +161,23 @@ def finetune(
         "leave_out": locations(leave_out),
     }
     identity = {**start.identity(), "data": content_digest(trials.items), **settings}
-    saved = card.replace(seen=start.seen.including(trials.items))
+    saved = metadata.replace(seen=start.seen.including(trials.items))
     run = Run(
-        folder, "finetune", identity, saved, hardware, Tracker(wandb), resume, overwrite, stores
+        folder,
+        "finetune",
+        identity,
+        saved,
+        trainer_config,
+        Tracker(wandb),
+        resume,
+        overwrite,
+        stores,
     )
     if not run.check([*start.sources, *locations(data)]):
         return folder / MODEL_FOLDER
-    decoder = make_decoder(card, start.checkpoint, code_bits(trials), seed, run=run)
-    run.side_arrays = decoder.side_arrays
-    X = model_input(trials, card.model.recipe, rows)
+    estimator = make_estimator(metadata, start.checkpoint, code_bits(trials), seed, run=run)
+    run.arrays = estimator.arrays
+    X = model_input(trials, metadata.model.recipe, rows)
     arguments = {
         "model": recorded.spec(),
         "data": absolute(data),
@@ -178,19 +185,19 @@ def finetune(
         **settings,
         "subjects": subjects,
         "split": split,
-        "trainer": hardware.model_dump(),
+        "trainer": trainer_config.model_dump(),
         "wandb": wandb,
         "wandb_model": wandb_model,
     }
     with run.open(arguments), one_blas_thread():
-        decoder.fit(X, y, origins)
+        estimator.fit(X, y, origins)
         if not schedule:
-            metrics = [{"step": 1, "accuracy": accuracy(y, decoder.decide(X).scores)}]
+            metrics = [{"step": 1, "accuracy": accuracy(y, estimator.decide(X).scores)}]
             MetricsFile(folder).append(metrics)
             run.tracker.log_rows(metrics)
         if run.writes:
-            run.save(decoder.arrays(), wandb_model)
-            if chosen := decoder.core.chosen:
+            run.save(estimator.arrays(), wandb_model)
+            if chosen := estimator.chosen:
                 log.info("Chose %s.", ", ".join(f"{key}={value}" for key, value in chosen.items()))
             log.info("Fitted %s to %d trials, into %s.", start.config.name, len(y), folder)
     return folder / MODEL_FOLDER

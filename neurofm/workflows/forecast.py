@@ -3,8 +3,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
+from neurofm.config.settings import checked
 from neurofm.errors import InputError
-from neurofm.settings import checked
 from neurofm.workflows.arguments import Folders, Names, Overrides, Specs, absolute, locations
 
 if TYPE_CHECKING:
@@ -55,11 +55,11 @@ def forecast(
         The rows of results.csv.
     """
     from neurofm.data.selection import containing, for_testing
-    from neurofm.data.series import cases_at, draw_cases
     from neurofm.data.store.reader import Store
-    from neurofm.decoders.forecasters import load_forecaster
     from neurofm.evaluation import folder as results_folder
-    from neurofm.evaluation import forecasting
+    from neurofm.studies.forecasting import scoring as forecasting
+    from neurofm.studies.forecasting.cases import cases_at, draw_cases
+    from neurofm.studies.forecasting.forecasters import load_forecaster
 
     folder, lengths = Path(out), (context, horizon)
     results_folder.OUTPUTS.check(folder, overwrite=overwrite)

@@ -3,14 +3,14 @@ from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from neurofm.config.settings import checked, presets
 from neurofm.errors import InputError, joined, suggestion
 from neurofm.outputs import check_output
-from neurofm.settings import checked, presets
 from neurofm.workflows.arguments import Names
 
 if TYPE_CHECKING:
     from neurofm.data.recording import RecordingInfo
-    from neurofm.data.selection import Item
+    from neurofm.data.selection import StoredRecording
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ def inspect(
         For shards, their `recordings`, the `skipped` files and the `recipe`. For a model, every
         setting, and for a trained one its input and the subjects that it has seen.
     """
-    from neurofm.data.formats.mixed_rates import may_be_shifted
+    from neurofm.data.io.formats.mne_raw import may_be_shifted
     from neurofm.data.selection import containing, select
     from neurofm.data.store.reader import Store
 
@@ -57,11 +57,13 @@ def inspect(
 
         return {"task": load_task(path).model_dump(mode="json")}
     if _is_model(path):
-        from neurofm.decoders.model import load_model
+        from neurofm.checkpoints.spec import load_model
 
         model = load_model(path, trust_code=True)  # nothing is built, so no code runs
         if model.checkpoint:
-            return model.checkpoint.card.model_dump(mode="json", exclude={"seen": {"fingerprints"}})
+            return model.checkpoint.metadata.model_dump(
+                mode="json", exclude={"seen": {"fingerprints"}}
+            )
         return {"model": model.spec()}
     if "://" not in str(path) and not any(Path(path).glob("index.*")):
         problem = "holds neither shards nor a model" if Path(path).exists() else "does not exist"
@@ -104,7 +106,7 @@ def _is_model(path: str | Path) -> bool:
     return runs or named or Path(path).suffix in endings
 
 
-def _draw(item: "Item", file: Path, overwrite: bool) -> None:
+def _draw(item: "StoredRecording", file: Path, overwrite: bool) -> None:
     from neurofm.reporting.recording import recording_figure
     from neurofm.reporting.style import IMAGE_FORMATS, save_figure
 

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import PositiveFloat
 
+from neurofm.config.settings import Seconds, checked
 from neurofm.outputs import check_output, holds
-from neurofm.settings import Seconds, checked
 from neurofm.workflows.arguments import Names
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def predict(
     """
     import pandas as pd
 
-    from neurofm.decoders.decoder import load_decoder
+    from neurofm.estimators.factory import load_estimator
     from neurofm.inference.inputs import open_recordings
     from neurofm.inference.loading import saved_model
     from neurofm.inference.windows import each_windows
@@ -57,8 +57,8 @@ def predict(
     path = out and check_output(
         out, {".csv": holds(rb"\Aonset,prediction,\"?p_")}, overwrite=overwrite
     )
-    decoder = load_decoder(saved_model(model, trust_code, causal=causal))
-    found = each_windows(open_recordings(recording), decoder, step, events, calibrate)
+    estimator = load_estimator(saved_model(model, trust_code, causal=causal))
+    found = each_windows(open_recordings(recording), estimator, step, events, calibrate)
     table = pd.concat(
         [each.predictions().assign(path=each.info.path) for each in found], ignore_index=True
     )

@@ -6,8 +6,8 @@ from typing import Literal
 
 from pydantic import PositiveFloat, PositiveInt
 
+from neurofm.config.settings import Spec, checked
 from neurofm.errors import InputError, joined
-from neurofm.settings import Spec, checked
 from neurofm.workflows.arguments import Names
 
 log = logging.getLogger(__name__)
@@ -55,9 +55,9 @@ def prepare(
     Returns:
         The folder of shards.
     """
+    from neurofm.data.io.sources import find_entries
     from neurofm.data.people import warn_of_similar_ids
     from neurofm.data.selection import choose
-    from neurofm.data.sources import find_entries
     from neurofm.data.store.build import Packing, build_store
     from neurofm.data.store.repair import repair_store
     from neurofm.signal.recipe import load_recipe

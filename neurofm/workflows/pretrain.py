@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, NonNegativeInt, PositiveFloat, PositiveInt
 
+from neurofm.config.settings import Spec, checked
 from neurofm.errors import InputError
-from neurofm.settings import Spec, checked
 from neurofm.workflows.arguments import (
     Folders,
     Names,
@@ -94,8 +94,9 @@ def pretrain(
     Returns:
         The model's folder.
     """
+    from neurofm.checkpoints.checkpoint import MODEL_FOLDER
     from neurofm.data.selection import (
-        Item,
+        StoredRecording,
         content_digest,
         for_training,
         left_out,
@@ -104,10 +105,9 @@ def pretrain(
     )
     from neurofm.data.splits import split_recordings
     from neurofm.data.store.reader import Store
-    from neurofm.decoders.checkpoint import MODEL_FOLDER
-    from neurofm.training.hardware import load_hardware
-    from neurofm.training.pretraining import Pretraining, gather_corpora, pretrained_card
-    from neurofm.training.probe import load_probe
+    from neurofm.training.config import load_trainer_config
+    from neurofm.training.health import load_probe
+    from neurofm.training.pretraining import PretrainingJob, gather_corpora, pretrained_metadata
     from neurofm.training.resuming import rewind_stores, starting_model
     from neurofm.training.run import Run
     from neurofm.training.tracking import Tracker
@@ -120,8 +120,8 @@ def pretrain(
     config = start.pretrainable()
     flags = given(devices=devices, nodes=nodes, workers=workers, checkpoint_every=checkpoint_every)
     flags |= given(keep_every=keep_every, keep_best=keep_best)
-    hardware = load_hardware(trainer, flags, config.pretraining.batch_size)
-    copies = hardware.cache(cache)
+    trainer_config = load_trainer_config(trainer, flags, config.pretraining.batch_size)
+    copies = trainer_config.cache(cache)
     stores, excluded, probed = (
         [Store(location, copies) for location in locations(each)]
         for each in (data, exclude, probe_data)
@@ -131,7 +131,7 @@ def pretrain(
     if bool(probed) != bool(probe_task):
         raise InputError("--probe-data and --probe-task need each other.")
 
-    def choose() -> "list[Item]":
+    def choose() -> "list[StoredRecording]":
         return without_test_subjects(for_training(stores, subjects, split), excluded)
 
     rewind_stores(resumed, everything := [*stores, *excluded, *probed], choose)
@@ -152,19 +152,21 @@ def pretrain(
     settings["leave_out"] = locations(leave_out)
     unread = left_out(chosen, locations(leave_out))
     identity = {**start.identity(), "data": content_digest(chosen), **settings}
-    card = pretrained_card(config, start.seen, [*training, *validation])
-    run = Run(folder, "pretrain", identity, card, hardware, Tracker(wandb), resume, overwrite)
+    metadata = pretrained_metadata(config, start.seen, [*training, *validation])
+    run = Run(
+        folder, "pretrain", identity, metadata, trainer_config, Tracker(wandb), resume, overwrite
+    )
     run.stores = everything
     if not run.check([*start.sources, *(store.name for store in everything)]):
         return folder / MODEL_FOLDER
-    _check_measured(hardware.keep_best, bool(validation), bool(probe_task))
+    _check_measured(trainer_config.keep_best, bool(validation), bool(probe_task))
 
     probe = load_probe(probed, probe_task, config.recipe, excluded) if probe_task else None
     run.probed = probe.items if probe else ()
     corpora = gather_corpora(
-        stores, weights, training, validation, config.recipe, copies, hardware, unread
+        stores, weights, training, validation, config.recipe, copies, trainer_config, unread
     )
-    job = Pretraining(config, corpora, seed, start.checkpoint, probe)
+    job = PretrainingJob(config, corpora, seed, start.checkpoint, probe)
     arguments = {
         "model": start.spec(),
         "data": absolute(data),
@@ -175,7 +177,7 @@ def pretrain(
         "exclude": absolute(exclude),
         "probe_data": absolute(probe_data),
         "probe_task": probe and probe.task,
-        "trainer": hardware.model_dump(),
+        "trainer": trainer_config.model_dump(),
         "wandb": wandb,
         "wandb_model": wandb_model,
     }

@@ -1,8 +1,8 @@
 import logging
 from pathlib import Path
 
+from neurofm.config.settings import checked
 from neurofm.outputs import check_output
-from neurofm.settings import checked
 from neurofm.workflows.arguments import Folders, locations
 
 log = logging.getLogger(__name__)

@@ -4,8 +4,8 @@ from typing import Literal
 
 from pydantic import NonNegativeInt, PositiveInt
 
+from neurofm.config.settings import checked
 from neurofm.errors import InputError
-from neurofm.settings import checked
 
 log = logging.getLogger(__name__)
 
@@ -33,8 +33,8 @@ def simulate(
     Returns:
         The folder, as a source for prepare.
     """
-    from neurofm.data.simulator.cvep import simulate_cvep
-    from neurofm.data.simulator.imagery import simulate_imagery
+    from neurofm.data.io.simulator.cvep import simulate_cvep
+    from neurofm.data.io.simulator.imagery import simulate_imagery
 
     folder = Path(out).resolve()
     if folder.is_file() or any(folder.glob("*")):

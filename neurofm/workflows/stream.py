@@ -3,7 +3,7 @@ from pathlib import Path
 
 from pydantic import NonNegativeFloat, PositiveFloat
 
-from neurofm.settings import Seconds, checked
+from neurofm.config.settings import Seconds, checked
 from neurofm.workflows.arguments import Names
 
 log = logging.getLogger(__name__)
@@ -45,15 +45,15 @@ def stream(
     Returns:
         How many predictions it published.
     """
-    from neurofm.decoders.decoder import load_decoder
+    from neurofm.estimators.factory import load_estimator
     from neurofm.inference.live import LiveDecoder
     from neurofm.inference.loading import EVOKED, saved_model
     from neurofm.inference.lsl import Relay, Source
     from neurofm.parallel import one_blas_thread
 
-    live = LiveDecoder(load_decoder(saved_model(model, trust_code, causal=True)), step, calibrate)
+    live = LiveDecoder(load_estimator(saved_model(model, trust_code, causal=True)), step, calibrate)
     relay = Relay(live, Source(source, channels, unit, mains, timeout, bads or ()), name)
-    if live.decoder.context.paradigm in EVOKED:
+    if live.estimator.info.paradigm in EVOKED:
         log.warning("No markers are read. Take the output whose stamp ends a stimulus's window.")
     log.info("Publishing as %s, and waiting for %s.", name, source)
     with one_blas_thread():

@@ -7,7 +7,12 @@ from scipy import stats
 
 import neurofm
 from neurofm.baselines.avalanches import transition_matrices
-from neurofm.results.edges import edge_test, rank_correlation, recurrence, resampled_t
+from neurofm.studies.avalanches.statistics import (
+    edge_test,
+    rank_correlation,
+    recurrence,
+    resampled_t,
+)
 from tests.reference import plain_transitions
 from tests.support import EIGHT, Fitting, trials_of
 

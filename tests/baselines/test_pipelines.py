@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import neurofm
-from neurofm.baselines.folds import inner_splits
 from neurofm.baselines.mdop import delays
 from neurofm.baselines.sharing import clock, next_pipeline, shared, sharing
-from neurofm.decoders.model import load_model
+from neurofm.baselines.step import inner_splits
+from neurofm.checkpoints.spec import load_model
+from neurofm.config.settings import presets, resolve
 from neurofm.errors import InputError
-from neurofm.settings import presets, resolve
 from tests.support import EIGHT, TEN_TWENTY
 
 CLASSICAL = [name for name in presets("model") if "pipeline" in resolve("model", name)]
@@ -209,4 +209,4 @@ def test_the_options_of_ones_own_estimator_can_be_searched():
     own = {"type": "sklearn.linear_model:LogisticRegression", "options": [{"C": 1e-9}, {"C": 1}]}
     X, y = signals()
     model = neurofm.Classifier({"pipeline": {"logvar": None, "estimator": own}}, sfreq=128)
-    assert len(model.fit(X, y)._decoder.core.search) == 2
+    assert len(model.fit(X, y)._estimator.search) == 2

@@ -39,8 +39,8 @@ THREE = {
 def assert_same_predictions(fitting, theirs, X=None, atol=2e-3):
     X = fitting.X.astype(float) if X is None else X
     train = np.arange(len(X)) % 3 > 0
-    decoder = fitting.fit(train, grouping=())
-    ours = decoder.decide(fitting.X[~train]).scores
+    estimator = fitting.fit(train, grouping=())
+    ours = estimator.decide(fitting.X[~train]).scores
     with one_blas_thread():
         theirs.fit(X[train], fitting.y[train])
         np.testing.assert_array_equal(ours.argmax(axis=1), theirs.predict(X[~train]))
@@ -49,7 +49,7 @@ def assert_same_predictions(fitting, theirs, X=None, atol=2e-3):
             np.testing.assert_allclose(
                 ours[:, 1] - ours[:, 0], expected, atol=atol * expected.std()
             )
-    return decoder
+    return estimator
 
 
 @pytest.mark.parametrize("name", IMAGERY.split())
@@ -71,7 +71,7 @@ def test_the_acm_search_scores_every_setting_as_gridsearchcv_does(physionet, nam
     theirs = reference.searched(name, **grid)
     core = assert_same_predictions(
         Fitting(name, trials_of(physionet, "left-right", "S002"), changes), theirs
-    ).core
+    )
     found = zip(theirs.cv_results_["params"], theirs.cv_results_["mean_test_score"], strict=True)
     distinct = [
         s

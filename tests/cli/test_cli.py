@@ -63,8 +63,11 @@ def test_keys_of_a_task_and_of_a_recipe_are_flags(simulated_files, simulated, tm
         *("finetune", "--model=csp-lda", "--data", simulated, "--task=left-right"),
         *("--task.window=[1,2]", "--pipeline.csp.n_filters=2", "--out", tmp_path / "run"),
     )
-    card = json.loads(cli("inspect", tmp_path / "run", "--json"))
-    assert (card["head"]["n_times"], card["model"]["pipeline"]["csp"]["n_filters"]) == (201, 2)
+    metadata = json.loads(cli("inspect", tmp_path / "run", "--json"))
+    assert (metadata["head"]["n_times"], metadata["model"]["pipeline"]["csp"]["n_filters"]) == (
+        201,
+        2,
+    )
 
 
 def test_inspect_gives_the_contracts_fields_and_a_summary(simulated, cli):

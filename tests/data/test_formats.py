@@ -12,11 +12,11 @@ import mne
 import numpy as np
 import pytest
 
-from neurofm.data.formats.files import READERS, read_file
-from neurofm.data.formats.options import FileOptions
+from neurofm.data.io.formats.contents import FileOptions
+from neurofm.data.io.formats.files import READERS, read_file
 from neurofm.data.recording import Origin
 from neurofm.errors import InputError
-from neurofm.signal.channels import canonical
+from neurofm.signal.electrodes import canonical
 from tests.support import noise, patch_bytes, whole, write_edf
 
 ORIGIN = Origin(path="a", corpus="lab", dataset="lab", subject="1")
@@ -71,7 +71,7 @@ def test_a_trigger_channel_gives_mnes_events(real_data, monkeypatch):
     events = mne.find_events(
         mne.io.read_raw(file, verbose="error"), shortest_event=1, verbose="error"
     )
-    monkeypatch.setattr("neurofm.data.formats.mne_raw.BLOCK_VALUES", 4 * 243)
+    monkeypatch.setattr("neurofm.data.io.formats.mne_raw.BLOCK_VALUES", 4 * 243)
     assert [(at, int(name)) for at, _, name in read(file).info.events] == [
         (a, c) for a, _, c in events
     ]

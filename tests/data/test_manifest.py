@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from neurofm.data.sources import find_entries
-from neurofm.data.tables import read_table, to_number
+from neurofm.data.io.sources import find_entries
+from neurofm.data.io.tables import read_table, to_number
 from neurofm.errors import InputError
 
 CLEAN = "path,subject,sfreq,site\na/x.edf,01,0.5,Zürich\na/y.edf,010,256,\n"

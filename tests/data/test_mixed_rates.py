@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import neurofm
 from neurofm.data import recording as recordings
-from neurofm.data.sources import find_entries
+from neurofm.data.io.sources import find_entries
 from neurofm.errors import InputError
 from neurofm.inference.inputs import open_recordings
 from tests.support import noise, recording, store_of, whole

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from neurofm.data.formats.files import read_file
-from neurofm.data.formats.options import FileOptions
+from neurofm.data.io.formats.contents import FileOptions
+from neurofm.data.io.formats.files import read_file
 from neurofm.data.recording import Origin
 from neurofm.errors import InputError
 from tests.support import whole

@@ -2,7 +2,7 @@ import mne
 import numpy as np
 from scipy.signal import welch
 
-from neurofm.data.simulator.imagery import simulate_imagery
+from neurofm.data.io.simulator.imagery import simulate_imagery
 
 
 def read(path):

@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import neurofm
+from neurofm.data.io.sources import find_entries, tuh
 from neurofm.data.selection import select
-from neurofm.data.sources import find_entries, tuh
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
-from neurofm.signal.channels import canonical
+from neurofm.signal.electrodes import canonical
 from tests.support import TEN_TWENTY, TUH_REF, patch_bytes, trials_of, whole, write_edf
 
 TUH_LAYOUTS = {

@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 
 import neurofm
-from neurofm.decoders.model import load_model
+from neurofm.checkpoints.spec import load_model
+from neurofm.config.settings import resolve
 from neurofm.errors import InputError
-from neurofm.evaluation.contenders import contenders, load_models
+from neurofm.evaluation.candidates import candidates, load_models
 from neurofm.results.metrics import roc_auc
 from neurofm.results.tables import read_table
-from neurofm.settings import resolve
 from tests.support import SMALL, SMALL_CONV, Fitting, noise, recording, store_of, trials_of
 
 CONTRACT = (
@@ -353,7 +353,7 @@ def test_two_data_sets_of_one_name_are_not_merged(tmp_path):
 def test_published_weights_count_as_pretraining():
     network = {"type": "braindecode", "name": "Labram", "weights": "hf:some/where"}
     listed = load_models([{"name": "m", "network": network}], {}, False)
-    rows = contenders(listed, ["linear", "encoder"], scratch=True)
+    rows = candidates(listed, ["linear", "encoder"], scratch=True)
     assert {name: each.model.config.network.weights for name, each in rows.items()} == {
         "m:pretrained:linear": "hf:some/where",
         "m:scratch:linear": None,
@@ -381,5 +381,5 @@ def test_a_point_of_a_curve_that_fails_is_reported(simulated, tmp_path, caplog):
 
 
 def test_a_supervised_network_is_never_scored_only_as_frozen_random_weights(pretrained):
-    rows = contenders(load_models([pretrained, "simpleconv"], {}, False), ["linear"], False)
+    rows = candidates(load_models([pretrained, "simpleconv"], {}, False), ["linear"], False)
     assert list(rows) == ["neurogpt-tiny:pretrained:linear", "simpleconv"]

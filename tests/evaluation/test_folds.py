@@ -6,8 +6,7 @@ from neurofm.data.store.reader import Store
 from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials, session_order
 from neurofm.errors import InputError
-from neurofm.evaluation.folds import calibrated, make_folds, with_fewer
-from neurofm.evaluation.protocols import find_protocol
+from neurofm.evaluation.protocols import calibrated, find_protocol, make_folds, with_fewer
 from tests.support import noise, recording, store_of, trials_of
 
 

@@ -5,13 +5,12 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import neurofm
-from neurofm.baselines.forecasters import SIMPLE, burg
-from neurofm.data.series import cases_at, draw_cases
 from neurofm.data.windows import Series
 from neurofm.errors import InputError
-from neurofm.results.quantiles import LEVELS, deciles, forecast_scores
 from neurofm.results.tables import read_table
 from neurofm.signal.recipe import load_recipe
+from neurofm.studies.forecasting.baselines import LEVELS, SIMPLE, burg, deciles, forecast_scores
+from neurofm.studies.forecasting.cases import cases_at, draw_cases
 from tests.support import SMALL_BFM, assert_same_run, noise, recording, store_of
 
 BFM = load_recipe("bfm")

@@ -10,13 +10,11 @@ from neurofm.data.cutting import cut_trials
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
 from neurofm.data.tasks import load_task
-from neurofm.decoders.decoder import Decoder
-from neurofm.evaluation.contenders import contenders, load_models
-from neurofm.evaluation.design import Design
-from neurofm.evaluation.fitting import fit_and_predict
-from neurofm.evaluation.jobs import slots
-from neurofm.evaluation.plan import make_plans
+from neurofm.estimators.base import Estimator
+from neurofm.evaluation.candidates import candidates, load_models
+from neurofm.evaluation.plan import Design, plan_fits
 from neurofm.evaluation.protocols import PROTOCOLS
+from neurofm.evaluation.runner import fit_and_predict
 from neurofm.parallel import one_blas_thread
 from neurofm.results.metrics import roc_auc
 from neurofm.results.tables import read_table
@@ -47,22 +45,20 @@ class Case:
 
     def __init__(self, shards, model, protocol, target="none", task="left-right", **design):
         shards = shards if protocol == "cross-dataset" else shards[:1]
-        rows = contenders(load_models([model], {}, False), None, False)
+        rows = candidates(load_models([model], {}, False), None, False)
         design = Design([protocol], [target], **design)
-        (self.plan,) = make_plans(
-            select([*map(Store, shards)]), load_task(task), rows, design, None
-        )
-        self.jobs = [slot.job for slot in slots(self.plan, 1, 42, None)]
-        self.X = cut_trials(self.plan.trials, self.jobs[0].card.model.recipe)
-        self.y = self.plan.trials.table["y"].to_numpy()
+        self.jobs = plan_fits(select([*map(Store, shards)]), load_task(task), rows, design)
+        self.trials = self.jobs[0].experiment.trials
+        self.X = cut_trials(self.trials, self.jobs[0].metadata.model.recipe)
+        self.y = self.trials.table["y"].to_numpy()
 
-    def scores(self, job, X=None, y=None):
-        trials = self.plan.trials
-        trials = replace(trials, table=trials.table.assign(y=self.y if y is None else y))
+    def scores(self, job, X=None, y=None, fold=None):
+        table = self.trials.table.assign(y=self.y if y is None else y)
+        changes = {"trials": replace(self.trials, table=table), "folds": [fold or job.fold]}
+        job = replace(job, experiment=replace(job.experiment, **changes), fold_number=0)
         X = self.X if X is None else X
         with one_blas_thread():
-            found = fit_and_predict(job, trials, self.plan.bits, lambda _, n: X[n], job.checkpoint)
-        return found.scores
+            return fit_and_predict(job, lambda _, n: X[n], job.candidate.model.checkpoint).scores
 
     def check(self, sees_test_trials):
         job = self.jobs[-1]
@@ -135,8 +131,8 @@ def test_only_a_replay_is_blind_to_the_samples_after_a_trial(tmp_path):
 
 def test_calibration_trials_are_never_held_out_for_early_stopping(two_labs, monkeypatch):
     case, held = Case(two_labs, MODELS["early stopping"], "cross-subject", "labelled"), []
-    fit = Decoder.fit
-    monkeypatch.setattr(Decoder, "fit", lambda *a: held.append(a[3].held_out) or fit(*a))
+    fit = Estimator.fit
+    monkeypatch.setattr(Estimator, "fit", lambda *a: held.append(a[3].held_out) or fit(*a))
     for job in case.jobs:
         case.scores(job)
         assert held[-1].any()
@@ -145,17 +141,17 @@ def test_calibration_trials_are_never_held_out_for_early_stopping(two_labs, monk
 
 @pytest.mark.parametrize("kind", ["searched", "own", "network"])
 def test_shuffled_labels_score_at_chance_where_a_leak_would_show(two_labs, kind):
-    learner = {**SMALL_CONV, "network": {"width": 16}, "finetuning": {"steps": 60, "mixup": False}}
-    learner["finetuning"]["lr"] = 0.01
-    case = Case(two_labs, MODELS.get(kind, learner), "cross-subject", "unlabelled")
+    module = {**SMALL_CONV, "network": {"width": 16}, "finetuning": {"steps": 60, "mixup": False}}
+    module["finetuning"]["lr"] = 0.01
+    case = Case(two_labs, MODELS.get(kind, module), "cross-subject", "unlabelled")
 
-    def auc(seed, job):
+    def auc(seed, job, fold=None):
         y = np.random.default_rng(seed).permutation(case.y)
-        return roc_auc(y[job.fold.test], case.scores(job, y=y))
+        return roc_auc(y[job.fold.test], case.scores(job, y=y, fold=fold))
 
     fair = np.mean([auc(seed, job) for seed in range(5) for job in case.jobs])
     everything = np.arange(len(case.y))
-    leaky = np.mean([auc(0, replace(j, fold=j.fold._replace(train=everything))) for j in case.jobs])
+    leaky = np.mean([auc(0, j, j.fold._replace(train=everything)) for j in case.jobs])
     print(fair, leaky)
     assert abs(fair - 0.5) < 0.1  # 15 folds of 24 trials give chance an s.d. of 0.03
     assert leaky > 0.7

@@ -5,9 +5,10 @@ import pytest
 import yaml
 
 import neurofm
-from neurofm.decoders.model import load_model
+from neurofm.checkpoints.spec import load_model
+from neurofm.config.settings import PRESETS, presets, resolve
+from neurofm.evaluation import plan
 from neurofm.results.tables import read_table
-from neurofm.settings import PRESETS, presets, resolve
 from tests.support import SMALL_BFM
 
 EVENTS = {
@@ -38,10 +39,9 @@ def stand_in(folder, events, n_each=6):
 @pytest.mark.parametrize("name", [name for name in presets("benchmark") if name not in FORECASTS])
 def test_a_benchmark_file_runs(name, pretrained, bursts, tmp_path, cli, monkeypatch):
     """Only the first fold of each protocol is fitted, and the page is not drawn."""
-    from neurofm.evaluation import design
 
-    make_folds, settings = design.make_folds, resolve("benchmark", name)
-    monkeypatch.setattr(design, "make_folds", lambda *arguments: make_folds(*arguments)[:1])
+    make_folds, settings = plan.make_folds, resolve("benchmark", name)
+    monkeypatch.setattr(plan, "make_folds", lambda *arguments: make_folds(*arguments)[:1])
     monkeypatch.setattr("neurofm.evaluation.folder.write_report", lambda *_: None)
     shards = (
         bursts

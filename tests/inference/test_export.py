@@ -8,8 +8,8 @@ import torch
 from scipy.special import softmax
 
 import neurofm
-from neurofm.decoders.checkpoint import load_checkpoint
-from neurofm.decoders.decoder import load_decoder
+from neurofm.checkpoints.checkpoint import load_checkpoint
+from neurofm.estimators.factory import load_estimator
 from neurofm.inference import export
 from tests.support import Fitting, trials_of
 
@@ -27,25 +27,25 @@ def test_onnx_gives_the_models_probabilities_with_no_batch_norm(
     else:
         run = fitted(kind)
     assert "of PyTorch's" in cli("export", run, "--out", tmp_path / "m.onnx")
-    graph, card = onnx.load(tmp_path / "m.onnx"), load_checkpoint(run).card
+    graph, metadata = onnx.load(tmp_path / "m.onnx"), load_checkpoint(run).metadata
     onnx.checker.check_model(graph)
     assert "BatchNormalization" not in {node.op_type for node in graph.graph.node}
     assert {node.domain for node in graph.graph.node} == {""}
     assert graph.graph.input[0].type.tensor_type.shape.dim[0].dim_param == "batch"
     assert b"site-packages" not in graph.SerializeToString()
     facts = {each.key: json.loads(each.value) for each in graph.metadata_props}
-    assert (facts["channels"], facts["sfreq"]) == (list(card.channels), card.sfreq)
+    assert (facts["channels"], facts["sfreq"]) == (list(metadata.channels), metadata.sfreq)
     assert (facts["classes"], facts["recipe"]) == (
         ["left_hand", "right_hand"],
-        card.model.recipe.model_dump(mode="json"),
+        metadata.model.recipe.model_dump(mode="json"),
     )
 
-    X = Fitting(card.model.model_dump(mode="json"), trials_of(physionet, "left-right", "S003")).X[
-        :7
-    ]
+    X = Fitting(
+        metadata.model.model_dump(mode="json"), trials_of(physionet, "left-right", "S003")
+    ).X[:7]
     (found,) = onnxruntime.InferenceSession(tmp_path / "m.onnx").run(None, {"trials": X})
     np.testing.assert_allclose(
-        found, softmax(load_decoder(load_checkpoint(run)).decide(X).scores, axis=1), atol=1e-4
+        found, softmax(load_estimator(load_checkpoint(run)).decide(X).scores, axis=1), atol=1e-4
     )
 
 

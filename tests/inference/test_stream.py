@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import neurofm
-from neurofm.decoders.decoder import load_decoder
 from neurofm.errors import InputError
+from neurofm.estimators.factory import load_estimator
 from neurofm.inference.inputs import open_recordings
 from neurofm.inference.live import LiveDecoder
 from neurofm.inference.loading import saved_model
@@ -17,7 +17,7 @@ CHANCES = ["p_left_hand", "p_right_hand"]
 
 
 def live_decoder(model, raw, step=0.5, calibrate=10):
-    live = LiveDecoder(load_decoder(saved_model(model, False, causal=True)), step, calibrate)
+    live = LiveDecoder(load_estimator(saved_model(model, False, causal=True)), step, calibrate)
     (recording,) = open_recordings(raw)
     live.connect(recording.info)
     return live, recording.read(0, recording.info.n_samples)
@@ -35,7 +35,7 @@ def test_any_chunks_give_the_causal_prediction(fitted, kind, raw):
         found = [
             chances for chunk in np.split(samples, cuts, axis=1) for _, chances in live.push(chunk)
         ]
-        assert len(found) == (21 if live.decoder.card.model.alignment.adapts else 35)
+        assert len(found) == (21 if live.estimator.metadata.model.alignment.adapts else 35)
         np.testing.assert_allclose(found, expected[CHANCES][-len(found) :], atol=1e-4)
 
 

@@ -8,15 +8,15 @@ from safetensors.numpy import load_file
 from transformers import T5Config, T5ForConditionalGeneration
 
 import neurofm
+from neurofm.checkpoints import hub as the_hub
+from neurofm.checkpoints.spec import load_model
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
-from neurofm.decoders import hub as the_hub
-from neurofm.decoders.forecasters import load_bfm
-from neurofm.decoders.model import load_model
 from neurofm.errors import InputError
-from neurofm.models.bfm.networks import BFM, Forecast
-from neurofm.models.bfm.sampler import Sampler
-from neurofm.models.bfm.tokenizer import Tokenizer
+from neurofm.models.bfm import BFM, Tokenizer
+from neurofm.objectives.forecast import Forecast
+from neurofm.studies.forecasting.forecasters import load_bfm
+from neurofm.studies.forecasting.sampler import Sampler
 from tests.support import SMALL_BFM, weights
 
 CHRONOS = {

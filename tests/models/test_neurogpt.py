@@ -4,16 +4,15 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from neurofm.decoders.building import build_classifier
-from neurofm.decoders.config import Finetuning, Schedule
-from neurofm.decoders.model import load_model
+from neurofm.checkpoints.config import Finetuning, Schedule
+from neurofm.checkpoints.networks import build_classifier
+from neurofm.checkpoints.spec import load_model
 from neurofm.errors import InputError
-from neurofm.models.neurogpt.config import NeuroGPTConfig
-from neurofm.models.neurogpt.networks import NeuroGPT, NeuroGPTClassifier, chunk
-from neurofm.models.neurogpt.objectives import NextToken, NextTokenEMA
-from neurofm.signal.context import Context
-from neurofm.training.finetuning import Classification
-from neurofm.training.modules import Learner
+from neurofm.models.neurogpt import NeuroGPT, NeuroGPTClassifier, NeuroGPTConfig, chunk
+from neurofm.objectives.next_token import NextToken, NextTokenEMA
+from neurofm.objectives.supervised import Classification
+from neurofm.signal.trial_info import TrialInfo
+from neurofm.training.modules import TrainingModule
 from tests.literal import literal_encoder, literal_forward, literal_loss
 
 PAPER = load_model("neurogpt").config.network
@@ -148,10 +147,10 @@ def test_a_step_reads_no_value_and_has_no_loop_over_the_batch(strategy):
     def objective():
         if strategy in STRATEGIES:
             network = NeuroGPTClassifier(config, strategy, 22, 2750, 4)
-            return Learner(
+            return TrainingModule(
                 Classification(network, torch.ones(4), Finetuning(steps=1, mixup=True)), schedule
             )
-        return Learner(strategy(NeuroGPT(config, 22)), schedule)
+        return TrainingModule(strategy(NeuroGPT(config, 22)), schedule)
 
     few, many = (
         operators_of_a_step(objective, (22, 2750), size, [3] * (strategy in STRATEGIES))
@@ -189,7 +188,7 @@ def test_the_head_follows_the_chunk_count(strategy, n_times, n_features):
 )
 def test_what_each_strategy_trains(strategy, trained):
     config = load_model("neurogpt", {"finetuning.strategy": strategy}).config
-    context = Context(tuple("abcde"), 250, 1001, ("left", "right"))
+    context = TrialInfo(tuple("abcde"), 250, 1001, ("left", "right"))
     network = build_classifier(config.replace(network=small()), context).train()
     network(torch.randn(4, 5, 1001)).sum().backward()
     weights = dict(network.named_parameters())

@@ -6,7 +6,7 @@ import pytest
 
 import neurofm
 from neurofm.errors import InputError
-from neurofm.signal.positions import montage_positions, standard_positions
+from neurofm.signal.electrodes import montage_positions, standard_positions
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.spatial import spatial_filter
 from tests.support import TEN_TWENTY, noise, weights, write_edf

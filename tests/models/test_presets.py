@@ -8,10 +8,10 @@ import torch
 from safetensors.torch import save_file
 
 import neurofm
-from neurofm.decoders.model import load_model
+from neurofm.checkpoints.spec import load_model
+from neurofm.config.settings import presets, resolve
 from neurofm.errors import InputError
-from neurofm.settings import presets, resolve
-from neurofm.signal.context import Context
+from neurofm.signal.trial_info import TrialInfo
 from tests.support import EIGHT, TEN_TWENTY
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -79,7 +79,7 @@ def test_it_fits_predicts_saves_and_loads(name, channels, sfreq, tmp_path):
 def test_a_large_one_is_built(name, channels, sfreq):
     with torch.device("meta"):
         network = load_model(name).config.network.classifier(
-            Context(channels, sfreq, 4 * sfreq, ("a", "b")), "encoder"
+            TrialInfo(channels, sfreq, 4 * sfreq, ("a", "b")), "encoder"
         )
     assert (2,) in [each.shape for each in network.head.parameters()]
 
@@ -113,7 +113,7 @@ def test_any_braindecode_model_joins_with_published_weights(name, options, tmp_p
         "finetuning": {"strategy": "linear", "steps": 1},
     }
     source = load_model(settings).config.network.classifier(
-        Context(EIGHT, 200, 400, ("a", "b", "c")), "encoder"
+        TrialInfo(EIGHT, 200, 400, ("a", "b", "c")), "encoder"
     )
     source.eval()(torch.zeros(1, 8, 400))
     save_file(

@@ -4,11 +4,11 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from neurofm.decoders.config import Finetuning
-from neurofm.decoders.model import load_model
+from neurofm.checkpoints.config import Finetuning
+from neurofm.checkpoints.spec import load_model
 from neurofm.models.simpleconv import SimpleConv
+from neurofm.objectives.supervised import Classification
 from neurofm.results.metrics import roc_auc
-from neurofm.training.finetuning import Classification
 from neurofm.training.modules import rate_factor
 from tests.reference import braindecode_twin
 from tests.support import SMALL_CONV, Fitting, trials_of
@@ -84,12 +84,12 @@ def test_adapting_takes_batch_norms_statistics_from_the_session_alone():
 def test_it_learns_across_subjects_and_tuning_keeps_the_optimisers_state(simulated):
     changes = {"network.width": 16, "finetuning": {"steps": 150, "tune_epochs": 3}}
     fitting = Fitting(SMALL_CONV, trials_of(simulated, "left-right"), changes)
-    X, y, decoder = fitting.X[48:], fitting.y[48:], fitting.fit(slice(48))
-    assert roc_auc(y, decoder.adapt(X).decide(X).scores) > 0.7
-    before = decoder.decide(X).scores
-    tuned = decoder.tuned(X, y, fitting.origins(slice(48, None)))
+    X, y, estimator = fitting.X[48:], fitting.y[48:], fitting.fit(slice(48))
+    assert roc_auc(y, estimator.adapt(X).decide(X).scores) > 0.7
+    before = estimator.decide(X).scores
+    tuned = estimator.tuned(X, y, fitting.origins(slice(48, None)))
     steps = [
-        {float(state["step"]) for state in each.core._moments.values()} for each in (decoder, tuned)
+        {float(state["step"]) for state in each._moments.values()} for each in (estimator, tuned)
     ]
     assert steps == [{75}, {78}]  # 50 epochs of 48 trials in batches of 32, then 3 of one batch
-    np.testing.assert_array_equal(decoder.decide(X).scores, before)
+    np.testing.assert_array_equal(estimator.decide(X).scores, before)

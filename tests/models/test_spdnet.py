@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import neurofm
+from neurofm.checkpoints.config import Stopping
 from neurofm.data.codes import code_bits
-from neurofm.decoders.config import Stopping
 from neurofm.errors import InputError
 from neurofm.models.spdnet import BatchNorm, SPDNet, SPDNetConfig
 from neurofm.results.metrics import accuracy
@@ -83,9 +83,9 @@ def test_it_takes_plain_or_augmented_covariances_and_learns(simulated, covarianc
         "finetuning": {"steps": 60, "lr": 0.02},
     }
     fitting = Fitting("spdnet", trials_of(simulated, "left-right", "sim01"), changes)
-    decoder = fitting.fit()
-    assert decoder.arrays()["whitener"].shape == (size, size)
-    assert accuracy(fitting.y, decoder.decide(fitting.X).scores) > 0.9
+    estimator = fitting.fit()
+    assert estimator.arrays()["whitener"].shape == (size, size)
+    assert accuracy(fitting.y, estimator.decide(fitting.X).scores) > 0.9
 
 
 def test_frames_are_balanced_in_training_alone_and_none_leaves_its_trial(bursts):

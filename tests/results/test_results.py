@@ -12,8 +12,7 @@ from sklearn import metrics
 from neurofm.errors import InputError
 from neurofm.results import statistics
 from neurofm.results.metrics import all_scores, chance, transfer_rate
-from neurofm.results.published import published
-from neurofm.results.summary import across_datasets, comparisons, rank_agreement, ranks
+from neurofm.results.summary import across_datasets, comparisons, published, rank_agreement, ranks
 from neurofm.results.tables import read_tables, write_csv, write_tables
 from neurofm.results.verdict import verdict
 from tests.support import AWKWARD_NAMES, results_of

@@ -2,9 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from neurofm.signal.channels import canonical, electrode
+from neurofm.signal.electrodes import canonical, electrode, standard_positions
 from neurofm.signal.layout import layout
-from neurofm.signal.positions import standard_positions
 from tests.support import TUH_REF
 
 OLD = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
-from neurofm.signal.montage import montage_map
-from neurofm.signal.positions import standard_positions
+from neurofm.signal.electrodes import standard_positions
+from neurofm.signal.headmodel import montage_map
 from neurofm.signal.recipe import Recipe, load_recipe
 from neurofm.signal.spatial import spatial_filter
 from tests.support import TEN_TWENTY

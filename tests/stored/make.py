@@ -80,7 +80,7 @@ def main(folder, scratch):
     expected["bfm"] = neurofm.embed(bfm, shards, window=1, step=10)["e0"].tolist()
     with (
         suppress(KeyboardInterrupt),
-        mock.patch("neurofm.training.saver.publish", publish_and_stop),
+        mock.patch("neurofm.training.callbacks.publish", publish_and_stop),
     ):
         neurofm.pretrain(model=GPT, data=shards, checkpoint_every=2, out=folder / "unfinished")
     (folder / "unfinished/pretrain.unfinished/.keep").touch()

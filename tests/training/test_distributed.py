@@ -12,9 +12,9 @@ import pytest
 import torch
 
 import neurofm
-from neurofm.decoders.config import Schedule
+from neurofm.checkpoints.config import Schedule
 from neurofm.training.loop import _trainer
-from neurofm.training.modules import Learner
+from neurofm.training.modules import TrainingModule
 from tests.support import (
     SMALL,
     assert_same_run,
@@ -238,7 +238,9 @@ def test_a_slurm_job_of_one_task_starts_the_other_devices_itself(
 def test_lightning_does_not_poll_the_devices_for_a_signal(monkeypatch):
     sent = []
     monkeypatch.setattr(torch.distributed, "broadcast", lambda tensor, src: sent.append(tensor))
-    loop = _trainer(Learner(torch.nn.Linear(1, 1), Schedule(steps=1)), []).fit_loop.epoch_loop
+    loop = _trainer(
+        TrainingModule(torch.nn.Linear(1, 1), Schedule(steps=1)), []
+    ).fit_loop.epoch_loop
     loop._broadcast_sigterm_tensor()
     assert not sent
     type(loop)._broadcast_sigterm_tensor(loop)  # fails if Lightning renames what we turn off

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import neurofm
-from neurofm.models.neurogpt.objectives import Prediction
+from neurofm.objectives.next_token import Prediction
 from neurofm.training.health import diversity, faults, skill
 from tests.support import SMALL, curves, recording, store_of
 

@@ -44,8 +44,8 @@ def test_an_unfinished_run_and_a_copy_of_its_state_are_models(simulated, tmp_pat
         for each in (tmp_path / "run", copy)
     ]
     pd.testing.assert_frame_equal(*found)
-    card = neurofm.inspect(copy)
-    assert (card["step"], card["seen"]["subjects"]) == (4, {"simulator-0": ["sim01"]})
+    metadata = neurofm.inspect(copy)
+    assert (metadata["step"], metadata["seen"]["subjects"]) == (4, {"simulator-0": ["sim01"]})
     with pytest.raises(InputError, match="has seen sim01"):
         neurofm.benchmark(models=copy, data=simulated, out=tmp_path / "b", **TRIALS)
     neurofm.finetune(model=copy, data=simulated, out=tmp_path / "tuned", **TRIALS)

@@ -6,19 +6,17 @@ import torch
 from scipy.special import softmax
 
 import neurofm
-from neurofm.data.cutting import cut_trials
-from neurofm.data.mixture import Mixture
+from neurofm.checkpoints.checkpoint import load_checkpoint
+from neurofm.checkpoints.spec import load_model
+from neurofm.data.cutting import cut_trials, lazy_trials
 from neurofm.data.selection import select
 from neurofm.data.splits import split_recordings, table_origins
 from neurofm.data.store.reader import Store
-from neurofm.data.streaming import StreamedTrials
 from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials
-from neurofm.data.windows import Windows
-from neurofm.decoders.checkpoint import load_checkpoint
-from neurofm.decoders.decoder import load_decoder
-from neurofm.decoders.model import load_model
+from neurofm.data.windows import Mixture, Windows
 from neurofm.errors import InputError
+from neurofm.estimators.factory import load_estimator
 from tests.own_model import MODEL
 from tests.support import (
     EIGHT,
@@ -133,8 +131,8 @@ def test_early_stopping_keeps_the_best_weights(simulated, tmp_path):
     assert losses.argmin() == len(losses) - 4 < 70
 
     trials = find_trials(select([Store(simulated)], ["sim03"]), load_task("left-right"))
-    X = cut_trials(trials, checkpoint.card.model.recipe)
-    chances = softmax(load_decoder(checkpoint).decide(X).scores, axis=1)
+    X = cut_trials(trials, checkpoint.metadata.model.recipe)
+    chances = softmax(load_estimator(checkpoint).decide(X).scores, axis=1)
     assert -np.log(chances[range(24), trials.table["y"]]).mean() == pytest.approx(
         losses.min(), abs=1e-5
     )
@@ -180,8 +178,8 @@ def test_class_weights_undo_an_imbalance(weighted, expected):
     }
     model = {**MODEL, "recipe": "raw", "finetuning": settings}
     X = np.zeros((40, 2, 100), np.float32)
-    decoder = neurofm.Classifier(model, sfreq=100).fit(X, np.arange(40) < 4)
-    assert decoder.predict_proba(X[:1])[0, 1] == pytest.approx(expected, abs=0.03)
+    estimator = neurofm.Classifier(model, sfreq=100).fit(X, np.arange(40) < 4)
+    assert estimator.predict_proba(X[:1])[0, 1] == pytest.approx(expected, abs=0.03)
 
 
 def test_a_recording_task_is_streamed_and_equals_the_cut_one(
@@ -191,16 +189,14 @@ def test_a_recording_task_is_streamed_and_equals_the_cut_one(
     task = real_data.parent / "tasks/eegmat-state.yaml"
     trials = find_trials(select([Store(shards)], ["00"]), load_task(task))
     recipe = load_model(pretrained).config.recipe
-    np.testing.assert_allclose(
-        StreamedTrials(trials, recipe), cut_trials(trials, recipe), atol=2e-3
-    )
+    np.testing.assert_allclose(lazy_trials(trials, recipe), cut_trials(trials, recipe), atol=2e-3)
 
     common = {"data": shards, "task": task, "overrides": {"alignment.method": "euclidean"}}
     whole = neurofm.benchmark(
         models="ts-lr", target_data="unlabelled", out=tmp_path / "cut", **common
     )
-    monkeypatch.delattr("neurofm.training.estimators.cut_trials")
-    monkeypatch.setattr("neurofm.training.estimators._MOST_BYTES", 0)
+    monkeypatch.delattr("neurofm.data.cutting.cut_trials")
+    monkeypatch.setattr("neurofm.data.cutting._MOST_BYTES", 0)
     streamed = neurofm.benchmark(
         models="ts-lr", target_data="unlabelled", out=tmp_path / "streamed", **common
     )

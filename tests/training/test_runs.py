@@ -9,7 +9,7 @@ import torch
 from safetensors.numpy import load_file
 
 import neurofm
-from neurofm.decoders.config import Schedule
+from neurofm.checkpoints.config import Schedule
 from neurofm.errors import InputError
 from neurofm.training.modules import rate_factor
 from tests.support import (
@@ -25,7 +25,7 @@ from tests.support import (
 )
 
 
-def card(run):
+def metadata(run):
     return json.loads((run / "model" / "config.json").read_text())
 
 
@@ -43,7 +43,7 @@ def test_a_run_folder_holds_what_it_promises(pretrained):
     assert list(metrics)[:4] == ["step", "loss", "mean_token_loss", "lr"]
     assert metrics["step"].tolist() == [1, 2, 3, 4, 5, 6]
     assert torch.load(pretrained / "last.ckpt", weights_only=True)["global_step"] == 6
-    saved = card(pretrained)
+    saved = metadata(pretrained)
     assert saved["seen"]["subjects"] == {"simulator-0": ["sim01"]}
     assert (len(saved["channels"]), saved["sfreq"]) == (22, 250)
     assert saved["model"]["recipe"]["band"] == [0.5, 100]
@@ -135,7 +135,7 @@ def test_init_starts_from_the_weights_and_keeps_their_subjects(pretrained, simul
     )
     before, after = (load_file(run / "model/model.safetensors") for run in (pretrained, tmp_path))
     np.testing.assert_allclose(after["gpt.unembed.weight"], before["gpt.unembed.weight"], atol=1e-8)
-    assert card(tmp_path)["seen"]["subjects"] == {"simulator-0": ["sim01", "sim03"]}
+    assert metadata(tmp_path)["seen"]["subjects"] == {"simulator-0": ["sim01", "sim03"]}
     with pytest.raises(InputError, match=r"was trained with network\.encoder_width: 8, not 16"):
         neurofm.pretrain(model="neurogpt-tiny", init=pretrained, data=simulated, out=tmp_path / "x")
 
@@ -154,7 +154,7 @@ def test_exclude_leaves_out_test_subjects_by_id_and_by_content(tmp_path):
     neurofm.pretrain(
         model=SMALL, data=tmp_path / "all", exclude=tmp_path / "held", out=tmp_path / "run"
     )
-    assert card(tmp_path / "run")["seen"]["subjects"] == {"lab": ["a"]}
+    assert metadata(tmp_path / "run")["seen"]["subjects"] == {"lab": ["a"]}
 
 
 def test_a_diverged_run_stops_and_saves_no_model(simulated, tmp_path):

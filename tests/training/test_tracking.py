@@ -14,9 +14,9 @@ from lightning.pytorch.loggers import WandbLogger
 from wandb.proto.wandb_internal_pb2 import Record
 
 import neurofm
-from neurofm.decoders.model import load_model
+from neurofm.checkpoints.spec import load_model
+from neurofm.config.settings import PRESETS
 from neurofm.errors import InputError
-from neurofm.settings import PRESETS
 from tests.own_model import MODEL
 from tests.support import SMALL, curves, finish, start
 

@@ -12,14 +12,13 @@ from pathlib import Path, PurePosixPath
 
 import xxhash
 
-from neurofm.data.entry import Entry
+from neurofm.data.io.entry import Entry
 from neurofm.data.preprocess import preprocess
 from neurofm.data.recording import Origin, Recording
 from neurofm.data.scan import scan
 from neurofm.data.store.index import DRAFT, INDEX
 from neurofm.data.store.locations import Folder
-from neurofm.data.store.segments import write_segments
-from neurofm.data.store.writer import Packed, StoreWriter, open_writer
+from neurofm.data.store.writer import Packed, StoreWriter, open_writer, write_segments
 from neurofm.errors import DamagedError, FetchError, InputError
 from neurofm.files import TEMPORARY, exclusive, remove
 from neurofm.outputs import holds, refuse_foreign, remove_outputs
@@ -49,7 +48,7 @@ class Packing:
 
 
 @dataclass
-class Outcome:
+class BuildSummary:
     """What one call added."""
 
     added: int = 0
@@ -61,7 +60,7 @@ class Outcome:
 
 def build_store(
     entries: Sequence[Entry], folder: Path, packing: Packing, *, overwrite: bool = False
-) -> Outcome:
+) -> BuildSummary:
     """Add to the store in `folder` the entries that it lacks, or replace it by one of `entries`."""
     if not entries:
         raise InputError("The source holds no recording.")
@@ -79,7 +78,7 @@ def build_store(
         return _replace(entries, folder, packing)
 
 
-def _replace(entries: Sequence[Entry], folder: Path, packing: Packing) -> Outcome:
+def _replace(entries: Sequence[Entry], folder: Path, packing: Packing) -> BuildSummary:
     """The old store stays whole until the new one is."""
     new = folder / _REPLACEMENT
     remove(new)
@@ -100,7 +99,7 @@ def _is_started(folder: Path) -> bool:
     return (folder / INDEX).exists() or (folder / DRAFT).exists()
 
 
-def _extend(entries: Sequence[Entry], folder: Path, packing: Packing) -> Outcome:
+def _extend(entries: Sequence[Entry], folder: Path, packing: Packing) -> BuildSummary:
     for stale in folder.glob(f"{_SCRATCH}*"):
         remove(stale)
     limit = int(packing.shard_mb * 2**20)
@@ -111,7 +110,7 @@ def _extend(entries: Sequence[Entry], folder: Path, packing: Packing) -> Outcome
         for name, size in writer.shards():
             Folder(folder).check(name, size)
         new = _not_yet_stored(entries, writer)
-        outcome = Outcome(already_stored=len(entries) - len(new))
+        outcome = BuildSummary(already_stored=len(entries) - len(new))
         pack = partial(_pack, packing=packing, scratch=Path(scratch))
         results = parallel_map(pack, new, packing.workers, "Sharding")
         for entry, result in zip(new, results, strict=True):

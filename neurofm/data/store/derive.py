@@ -8,9 +8,9 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from neurofm.data.entry import Entry
+from neurofm.data.io.entry import Entry
 from neurofm.data.recording import Origin, Recording
-from neurofm.data.selection import Item, select
+from neurofm.data.selection import StoredRecording, select
 from neurofm.data.store.build import Packing, build_store
 from neurofm.data.store.index import DRAFT, INDEX
 from neurofm.data.store.reader import Store
@@ -44,8 +44,12 @@ class DerivedStore(Store):
 
 
 def with_recipe(
-    items: Sequence[Item], recipe: Recipe, cache: Path, workers: int, left_out: Sequence[Item] = ()
-) -> list[Item]:
+    items: Sequence[StoredRecording],
+    recipe: Recipe,
+    cache: Path,
+    workers: int,
+    left_out: Sequence[StoredRecording] = (),
+) -> list[StoredRecording]:
     """The same recordings, from stores that have this recipe applied. `left_out` is never read."""
     stores = list(dict.fromkeys(item.store for item in items))
     for store in stores:

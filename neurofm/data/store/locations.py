@@ -31,7 +31,7 @@ def default_cache() -> Path:
 
 @dataclass(frozen=True)
 class Cache:
-    """`limit` bounds the bytes of remote shards. Those that were used longest ago go first."""
+    """A folder for copies of remote shards. Past `limit` bytes, the least recently used go."""
 
     folder: Path = field(default_factory=default_cache)
     limit: float = 50 * 2**30

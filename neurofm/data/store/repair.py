@@ -12,10 +12,10 @@ from dataclasses import replace
 from itertools import groupby, islice
 from pathlib import Path
 
-from neurofm.data.entry import Entry
+from neurofm.data.io.entry import Entry
 from neurofm.data.store.build import STORE_FILES, as_stored, entry_key, same_tail
 from neurofm.data.store.reader import Store
-from neurofm.data.store.segments import Segment, write_segments
+from neurofm.data.store.writer import Segment, write_segments
 from neurofm.errors import InputError
 from neurofm.files import TEMPORARY, atomic, exclusive, file_digest
 from neurofm.outputs import refuse_foreign

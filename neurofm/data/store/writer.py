@@ -1,32 +1,137 @@
 """Appends recordings to a store, so that a kill at any moment loses only the open shard.
 
-A draft of the index is committed after each finished shard, and becomes the index at the end.
-Resuming and adding to a finished store are so the same thing: go on from what the draft holds.
+A recording is written as segments, each one a WebDataset sample. A draft of the index is committed
+after each finished shard, and becomes the index at the end. Resuming and adding to a finished
+store are so the same thing: go on from what the draft holds.
 """
 
 import hashlib
+import io
 import json
 import shutil
 import sqlite3
 import tarfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
-from neurofm.data.recording import Origin, RecordingInfo
+import numpy as np
+
+from neurofm.data.recording import Origin, Recording, RecordingInfo
 from neurofm.data.store.index import (
     DRAFT,
     INDEX,
     SCHEMA,
     VERSION,
+    checksums,
     connect,
     read_header,
     text_checksum,
 )
-from neurofm.data.store.segments import Segment
 from neurofm.errors import InputError
 from neurofm.files import atomic, publish, remove
+from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
+
+_SUFFIXES = {"signal": "npy", "eog": "eog.npy", "codes": "codes.npy"}
+
+
+class StoredArray(NamedTuple):
+    """Where a time-major array lies in its segment."""
+
+    name: str
+    start: int
+    n_samples: int
+    n_columns: int
+    dtype: str
+    offset: int
+    checksums: bytes
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Tar members in a temporary file, ready to be appended to a shard."""
+
+    file: Path
+    arrays: list[StoredArray]
+
+
+def write_segments(
+    recording: Recording, key: str, recipe: Recipe, dtype: str, folder: Path
+) -> list[Segment]:
+    """Write each block of a recording to its own file in `folder`."""
+    info, segments = recording.info, []
+    for number, (start, block) in enumerate(recording.blocks()):
+        block = _finite(block, start, info, dtype)
+        arrays = {"signal": block[: len(info.channels)], "eog": block[len(info.channels) :]}
+        if recording.codes is not None and start == 0:
+            arrays["codes"] = recording.codes.astype(np.float32)
+        name = f"{key}_{number:05d}"
+        with (folder / name).open("wb") as file:
+            _write_member(
+                file, f"{name}.json", _describe(info, recipe, start, start + block.shape[1])
+            )
+            stored = [
+                _write_array(file, name, kind, start, array)
+                for kind, array in arrays.items()
+                if len(array)
+            ]
+        segments.append(Segment(folder / name, stored))
+    return segments
+
+
+def _finite(block: Array, start: int, info: RecordingInfo, dtype: str) -> Array:
+    """The block in its stored type. Within the spans, a bad channel's gaps become zeros."""
+    with np.errstate(over="ignore"):
+        block = block.astype(dtype, copy=False)
+    if np.isfinite(block).all():
+        return block
+    inside = np.zeros(block.shape[1], bool)
+    for first, stop in info.spans:
+        inside[max(0, first - start) : max(0, stop - start)] = True
+    holes = ~np.isfinite(block) & inside
+    for name, row in zip((*info.channels, *info.eog), holes, strict=True):
+        if row.any() and name not in info.bads:
+            raise InputError(
+                f"{name} is not finite as {dtype} at {(start + row.argmax()) / info.sfreq:g} s; "
+                "look for a huge value in the file near that time"
+            )
+    return np.where(holes, block.dtype.type(0), block)
+
+
+def _describe(info: RecordingInfo, recipe: Recipe, start: int, stop: int) -> bytes:
+    """All that a reader with no index needs: the recording's info, with this segment's events."""
+    events = tuple(event for event in info.events if start <= event.onset < stop)
+    facts = {
+        "format_version": VERSION,
+        "start": start,
+        "unit": "z" if recipe.zscore else "uV" if info.modality == "eeg" else "none",
+        "recipe": recipe.model_dump(mode="json", exclude_defaults=True),
+    }
+    return json.dumps(facts | info.replace(events=events).model_dump(mode="json")).encode()
+
+
+def _write_array(file: BinaryIO, key: str, name: str, start: int, array: Array) -> StoredArray:
+    values = np.ascontiguousarray(array.T, dtype=array.dtype.newbyteorder("<"))
+    header, content = io.BytesIO(), values.data.cast("B")
+    np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(values))
+    offset = file.tell() + tarfile.BLOCKSIZE + header.tell()
+    _write_member(file, f"{key}.{_SUFFIXES[name]}", header.getvalue(), content)
+    n_samples, n_columns = values.shape
+    return StoredArray(
+        name, start, n_samples, n_columns, values.dtype.str, offset, checksums(content)
+    )
+
+
+def _write_member(file: BinaryIO, name: str, *parts: bytes | memoryview) -> None:
+    member = tarfile.TarInfo(name)  # no time and no owner, so equal input gives equal bytes
+    member.size = sum(len(part) for part in parts)
+    file.write(member.tobuf(tarfile.USTAR_FORMAT))
+    file.writelines(parts)
+    file.write(bytes(-member.size % tarfile.BLOCKSIZE))
+
 
 Packed = tuple[RecordingInfo, list[Segment]]
 
@@ -45,7 +150,7 @@ class _OpenShard:
 
 
 class StoreWriter:
-    """Use through `open_writer`."""
+    """Appends recordings to shards and to the index. `open_writer` makes one."""
 
     def __init__(self, folder: Path, index: sqlite3.Connection, scratch: Path, limit: int) -> None:
         self._folder, self._index, self._scratch, self._limit = folder, index, scratch, limit
@@ -97,8 +202,8 @@ class StoreWriter:
         if self._shard.size >= self._limit:
             self._finish_shard()
         shard = self._shard
-        for *shape, offset, checksums in segment.arrays:
-            self._insert("arrays", recording, *shape, shard.number, shard.size + offset, checksums)
+        for *shape, offset, sums in segment.arrays:
+            self._insert("arrays", recording, *shape, shard.number, shard.size + offset, sums)
         with segment.file.open("rb") as file:
             while content := file.read(2**22):
                 shard.append(content)

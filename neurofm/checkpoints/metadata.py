@@ -1,0 +1,107 @@
+"""A model's `config.json`: its settings, its input, its task, and the data that it has seen."""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from neurofm.checkpoints.config import ModelConfig, config_class
+from neurofm.config.settings import Settings
+from neurofm.data.people import cohort, people_of
+from neurofm.data.selection import StoredRecording
+from neurofm.data.tasks import Task
+from neurofm.signal.electrodes import Position, standard_positions
+from neurofm.signal.trial_info import TrialInfo
+
+VERSION = 2
+
+
+class SeenData(Settings):
+    """The data that shaped a model's weights: subjects by corpus, and recordings by content.
+
+    Attributes:
+        corpora: Those trained on with no record of the subjects, so all of theirs count as seen.
+        starts: For the recordings that were only seen from their start, the share that was.
+        unnamed: It also learned from people of whom there is no record: trials from memory, or
+            someone else's weights.
+    """
+
+    subjects: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    fingerprints: tuple[str, ...] = ()
+    corpora: tuple[str, ...] = ()
+    starts: dict[str, float] = Field(default_factory=dict)
+    unnamed: bool = False
+
+    def including(self, items: Sequence[StoredRecording], share: float | None = None) -> "SeenData":
+        subjects = {corpus: set(ids) for corpus, ids in self.subjects.items()}
+        shares = dict.fromkeys(self.fingerprints, 1.0) | self.starts
+        for item in items:
+            subjects.setdefault(item.corpus, set()).add(item.subject)
+            shares[item.fingerprint] = max(shares.get(item.fingerprint, 0), share or 1)
+        return self.replace(
+            subjects={corpus: tuple(sorted(ids)) for corpus, ids in sorted(subjects.items())},
+            fingerprints=tuple(sorted(shares)),
+            starts={name: each for name, each in shares.items() if each < 1},
+        )
+
+    def among(self, items: Sequence[StoredRecording]) -> list[StoredRecording]:
+        """The recordings of the people who were seen, under their own id or any other."""
+        ids = {(cohort(corpus), id_) for corpus, own in self.subjects.items() for id_ in own}
+        prints, people = set(self.fingerprints), people_of(items)
+        seen = {
+            person
+            for item, person in zip(items, people, strict=True)
+            if (cohort(item.corpus), item.subject) in ids
+            or item.fingerprint in prints
+            or item.corpus in self.corpora
+        }
+        return [item for item, person in zip(items, people, strict=True) if person in seen]
+
+
+class TaskMetadata(Settings):
+    """What a fitted model classifies. Its outputs follow the order of `task.classes`."""
+
+    task: Task
+    n_times: int
+
+
+def _model_config(values: Any) -> Any:
+    return config_class(values).model_validate(values) if isinstance(values, Mapping) else values
+
+
+class ModelMetadata(Settings):
+    """All that is saved of a model, apart from its weights.
+
+    Attributes:
+        channels, sfreq: The input, after the recipe. A forecaster has neither.
+        positions: Where each channel sat in the training data. Version 1 goes by 10-05 names.
+        estimated: The channels that some training recording did not measure.
+        step: The training step, for a model from the middle of a run.
+    """
+
+    format: Literal["neurofm-model"] = "neurofm-model"
+    version: int = VERSION
+    model: Annotated[ModelConfig, BeforeValidator(_model_config)]
+    channels: tuple[str, ...] = ()
+    positions: tuple[Position | None, ...] = ()
+    estimated: tuple[str, ...] = ()
+    sfreq: float = 0
+    step: int | None = None
+    head: TaskMetadata | None = None
+    seen: SeenData = SeenData()
+
+    def causal(self) -> "ModelMetadata":
+        """With its recipe's causal form, in which no sample depends on a later one."""
+        return self.replace(
+            model=self.model.replace(recipe=self.model.recipe.replace(filter="causal"))
+        )
+
+    def trial_info(self, seed: int = 0, fold_seed: int = 42) -> TrialInfo:
+        assert self.head is not None
+        task, recipe = self.head.task, self.model.recipe
+        facts = self.channels, self.sfreq, self.head.n_times, tuple(task.classes or ())
+        places = self.positions or tuple(
+            standard_positions().get(name, (0.0, 0.0, 0.0)) for name in self.channels
+        )
+        bands = len(recipe.bands), recipe.band
+        return TrialInfo(*facts, task.paradigm, *bands, seed, fold_seed, places)

@@ -1,0 +1,1 @@
+"""Typed settings, presets, import paths, and the file that reruns a command."""

@@ -1,0 +1,1 @@
+"""Reading recordings: file formats, the layouts of corpora, and a simulator."""

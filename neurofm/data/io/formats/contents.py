@@ -1,0 +1,235 @@
+"""From a file's contents, in any format, and what a source says of it, to a `Recording`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from pydantic import Field, PositiveFloat, field_validator
+
+from neurofm.config.settings import Settings
+from neurofm.data.recording import BREAK, Event, Origin, Recording, RecordingInfo
+from neurofm.errors import InputError, joined
+from neurofm.signal import Array
+from neurofm.signal.electrodes import (
+    Position,
+    bare,
+    canonical,
+    montage_positions,
+    standard_positions,
+)
+from neurofm.signal.layout import Layout, layout
+
+_MICROVOLTS = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3, "none": 1.0}
+_SPELLINGS = {"milli": "m", "micro": "u", "nano": "n", "volts": "v", "volt": "v", "\u03bc": "u"}
+MOST_CHANNELS = 4096
+HIGHEST_RATE = 50_000  # Hz
+MOST_VALUES = 2**38  # 1 TiB as float32; 24 hours of 256 channels at 2,048 Hz are a sixth of that
+MOST_LOADED_BYTES = 2**33  # for formats that cannot be read a part at a time
+
+
+def microvolts_in(unit: str) -> float | None:
+    """How many microvolts one `unit` is, or None if it is no unit of voltage."""
+    name = unit.strip().casefold()  # this also makes the micro sign a Greek mu
+    for long, short in _SPELLINGS.items():
+        name = name.replace(long, short)
+    return _MICROVOLTS.get(name)
+
+
+class FileOptions(Settings):
+    """A manifest's columns about one file. docs/data.md describes them."""
+
+    sfreq: PositiveFloat | None = None
+    unit: str | None = None
+    channels: tuple[str, ...] | None = None
+    bads: tuple[str, ...] = ()
+    reference: str | None = None
+    montage: str | None = None
+    events: Path | None = Field(None, exclude=True)  # where it lies does not change what it says
+    types: dict[str, str] = Field(default_factory=dict)  # MNE's, by label
+    event_names: dict[str, str] = Field(default_factory=dict)  # from the file's name to ours
+
+    @field_validator("unit")
+    @classmethod
+    def _known_unit(cls, unit: str | None) -> str | None:
+        if unit is not None and microvolts_in(unit) is None:
+            raise ValueError(f"'{unit}' is not one of V, mV, uV, nV and none.")
+        return unit
+
+    @field_validator("montage")
+    @classmethod
+    def _known_montage(cls, montage: str | None) -> str | None:
+        if montage is not None:
+            montage_positions(montage)
+        return montage
+
+    @property
+    def scale(self) -> float | None:
+        """Microvolts per stored number, if the unit is given."""
+        return microvolts_in(self.unit) if self.unit else None
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a reader found. `read(rows, start, stop)` gives float32 microvolts as (row, time)."""
+
+    labels: Sequence[str]
+    sfreq: float
+    n_samples: int
+    read: Callable[[list[int], int, int], Array]
+    types: Sequence[str | None] | None = None  # MNE's, where the format declares them
+    events: Sequence[Event] = ()
+    breaks: Sequence[int] = ()  # samples that do not follow the one before in time
+    bads: Sequence[str] = ()
+    positions: Mapping[str, Position] = field(default_factory=dict)
+    unread: Sequence[str] = ()  # labels that the reader already left out
+    mains: float | None = None
+    first_sample: int = 0  # MNE's number for it, from which MNE's event files count
+    to_sample: Callable[[float], int] | None = None  # from seconds, where time is uneven
+    cut: bool = False
+    codes: Array | None = None
+    notes: Sequence[str] = ()
+
+
+def array_reader(samples: Array, scales: Array | float) -> Callable[[list[int], int, int], Array]:
+    """`Contents.read` for (row, time) in memory. `scales` gives microvolts per unit of each row."""
+    gains = np.broadcast_to(scales, len(samples))[:, None]
+    return lambda rows, start, stop: (samples[rows, start:stop] * gains[rows]).astype(np.float32)
+
+
+def check_fits_in_memory(n_bytes: int) -> None:
+    if n_bytes > MOST_LOADED_BYTES:
+        raise InputError(
+            f"reading it whole would take more than the limit of {MOST_LOADED_BYTES // 2**30} GiB; "
+            "split it, or save it as EDF or FIF"
+        )
+
+
+def check_size(n_channels: int, sfreq: float, n_samples: int) -> None:
+    """Refuse what is past the stated limits, before any of it is read."""
+    if not n_samples or not n_channels:
+        raise InputError("it holds no samples")
+    if n_channels > MOST_CHANNELS:
+        raise InputError(f"it has {n_channels} channels, and the limit is {MOST_CHANNELS}")
+    if not 0 < sfreq <= HIGHEST_RATE:
+        raise InputError(f"its rate is {sfreq:g} Hz, not within the limit of {HIGHEST_RATE} Hz")
+    if n_channels * n_samples > MOST_VALUES:
+        raise InputError(f"it has more than the limit of {MOST_VALUES:,} values; split it")
+
+
+def choose_channels(
+    labels: Sequence[str], types: Sequence[str | None] | None, origin: Origin, options: FileOptions
+) -> Layout:
+    """The channels to store: those that the options name, or else those that look like EEG."""
+    if origin.modality == "fmri":
+        found = Layout(dict(enumerate(labels)), {}, standard=False)
+    else:
+        declared = zip(labels, types or [None] * len(labels), strict=True)
+        found = layout(labels, [options.types.get(label, kind) for label, kind in declared])
+    if options.channels:
+        rows = [row for name in options.channels for row in _rows_named(name, labels)]
+        name = canonical if found.standard else bare
+        eeg = {row: found.eeg.get(row) or name(labels[row]) for row in rows}
+        eog = {row: label for row, label in found.eog.items() if row not in eeg}
+        found = Layout(eeg, eog, found.standard, found.reference)
+    if not found.eeg:
+        raise InputError(
+            f"none of its channels ({joined(labels, 6)}) is EEG; "
+            "if some are, name them as `channels` in a manifest"
+        )
+    return found
+
+
+def marked_breaks(events: Sequence[Event]) -> list[int]:
+    """The samples at which events mark a jump in time."""
+    edges = [event for event in events if BREAK.fullmatch(event.name)]
+    skips = [at + n for at, n, name in edges if name.upper() == "BAD_ACQ_SKIP"]
+    return [*(event.onset for event in edges), *skips]
+
+
+def assemble(contents: Contents, origin: Origin, options: FileOptions) -> Recording:
+    """Pick and name the channels, and join the file's facts with the source's."""
+    labels, n = contents.labels, contents.n_samples
+    check_size(len(labels), contents.sfreq, n)
+    if options.sfreq and abs(options.sfreq / contents.sfreq - 1) > 1e-3:
+        raise InputError(
+            f"its header gives {contents.sfreq:g} Hz and the manifest {options.sfreq:g}; "
+            "correct or empty the manifest's `sfreq`"
+        )
+    chosen = choose_channels(labels, contents.types, origin, options)
+    names = _without_copies({**chosen.eeg, **chosen.eog}, contents)
+    eeg = {row: name for row, name in names.items() if row in chosen.eeg}
+    bad_rows = [row for name in options.bads for row in _rows_named(name, labels, contents.unread)]
+    events = [Event(at, span, options.event_names.get(e, e)) for at, span, e in contents.events]
+    inside = sorted(event for event in events if 0 <= event.onset < n)
+    notes = list(contents.notes)
+    if len(inside) < len(events):
+        notes.append("left out events that lie outside the signal")
+    breaks = (*contents.breaks, *marked_breaks(contents.events))
+    edges = sorted({0, n, *(at for at in breaks if 0 < at < n)})
+    if len(edges) > 2 and not contents.cut:
+        notes.append("it has pauses or joins, which no filter, window or trial will cross")
+    whole_trial = (0, contents.events[0].duration / contents.sfreq) if contents.cut else None
+    filled = origin.replace(
+        mains=origin.mains or contents.mains, trial_window=origin.trial_window or whole_trial
+    )
+    info = RecordingInfo(
+        **dict(filled),
+        sfreq=contents.sfreq,
+        n_samples=n,
+        channels=tuple(eeg.values()),
+        eog=tuple(name for row, name in names.items() if row not in eeg),
+        bads=tuple(
+            v for row, v in names.items() if row in bad_rows or labels[row] in contents.bads
+        ),
+        ignored=(*(v for row, v in enumerate(labels) if row not in names), *contents.unread),
+        positions=_positions(eeg, chosen.standard, contents, options),
+        reference=options.reference or chosen.reference,
+        events=tuple(dict.fromkeys(inside)),
+        spans=tuple(pairwise(edges)),
+        cut=contents.cut,
+        notes=tuple(notes),
+    )
+    return Recording(info, partial(contents.read, list(names)), contents.codes)
+
+
+def _rows_named(name: str, labels: Sequence[str], unread: Sequence[str] = ()) -> list[int]:
+    for spell in (str, lambda label: canonical(label).lower()):
+        if rows := [row for row, label in enumerate(labels) if spell(label) == spell(name)]:
+            return rows
+    if canonical(name).lower() in (canonical(label).lower() for label in unread):
+        return []
+    raise InputError(f"the manifest names a channel '{name}', but it has {joined(labels, 30)}")
+
+
+def _without_copies(names: dict[int, str], contents: Contents) -> dict[int, str]:
+    """Drop a channel that repeats another's name and samples. Refuse one that repeats the name."""
+    first: dict[str, int] = {}
+    for row, name in names.items():
+        if first.setdefault(name, row) != row:
+            pair = contents.read([first[name], row], 0, min(contents.n_samples, 100_000))
+            if not np.array_equal(pair[0], pair[1], equal_nan=True):
+                raise InputError(
+                    f"two different channels are both named {name}; rename one, or leave both "
+                    "out by listing the others as `channels` in a manifest"
+                )
+    return {row: name for name, row in first.items()}
+
+
+def _positions(
+    eeg: dict[int, str], standard: bool, contents: Contents, options: FileOptions
+) -> dict[str, Position] | None:
+    """The montage's positions, or else the file's. None where only the 10-05 names tell."""
+    if options.montage:
+        known = {k.lower(): v for k, v in montage_positions(options.montage).items()}
+        places = {name: known.get(bare(contents.labels[row]).lower()) for row, name in eeg.items()}
+        if not any(places.values()):
+            raise InputError(f"none of its channels is in the montage {options.montage}")
+    elif standard and not any(contents.labels[row] in contents.positions for row in eeg):
+        return None
+    else:
+        places = {name: contents.positions.get(contents.labels[row]) for row, name in eeg.items()}
+    usual = standard_positions() if standard else {}
+    return {name: at for name, place in places.items() if (at := place or usual.get(name))}

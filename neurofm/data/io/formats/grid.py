@@ -1,0 +1,137 @@
+"""A large table of numbers under a header, as people and spreadsheets save it."""
+
+import io
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from neurofm.data.io.formats.contents import check_fits_in_memory, microvolts_in
+from neurofm.data.io.tables import DELIMITERS, MOST_TITLE_ROWS, split_rows, to_number
+from neurofm.errors import InputError
+from neurofm.signal import Array
+from neurofm.text import read_text
+
+_MISSING = ["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "null", "NULL"]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table's `cells`, indexed by line and by column number, and its header's `names`, if any."""
+
+    names: list[str] | None
+    cells: pd.DataFrame
+
+    def numbers(self, column: int) -> Array:
+        """A column as floats, with NaN where it is empty."""
+        cells = self.cells[column]
+        if pd.api.types.is_numeric_dtype(cells):
+            return cells.to_numpy(float)
+        texts = cells.dropna().astype(str).str.strip()
+        texts = texts[texts != ""]
+        values = texts.map(to_number).astype(float)
+        wrong = texts[values.isna() & ~texts.isin(_MISSING)]
+        grouped = texts[texts.str.fullmatch(r"[+-]?\d{1,3},\d{3}")]
+        if wrong.empty and len(grouped) and texts.str.fullmatch(r"[^,]*\.\d*").any():
+            wrong = grouped  # beside decimal points, this comma may mark thousands
+        if len(wrong):
+            name = self.names[column] if self.names else column + 1
+            raise InputError(
+                f"line {wrong.index[0]} has '{wrong.iloc[0]}' in column {name}, which is no plain "
+                "number; correct it, or list the EEG columns as `channels` in a manifest"
+            )
+        return values.reindex(cells.index).to_numpy()
+
+
+def read_grid(path: Path) -> Grid:
+    check_fits_in_memory(4 * path.stat().st_size)  # the bytes, the text and the parser's copies
+    text = read_text(path)
+    delimiter, names, line, first = _find_start(text, path)
+    if names and _width(first) > len(names):
+        raise InputError(f"line {line} has more cells than the header")
+    width = max(len(names or ()), len(first))
+    commas = delimiter != "," and not any("." in cell for cell in first)
+    try:
+        cells = pd.read_csv(
+            io.StringIO(text),
+            sep=delimiter,
+            decimal="," if commas else ".",
+            header=None,
+            names=range(width + 1),  # one more, to notice a row that is too long
+            skiprows=line - 1,
+            skip_blank_lines=False,  # so that the index counts lines
+            skipinitialspace=True,
+            keep_default_na=False,
+            na_values=_MISSING,
+            low_memory=False,
+        )
+    except ValueError as error:
+        raise InputError(f"its rows do not line up ({str(error).strip()})") from None
+    cells.index += line
+    if len(extra := cells[width].dropna()):
+        raise InputError(f"line {extra.index[0]} has more cells than the header")
+    return Grid(
+        names and names + [""] * (width - len(names)), _without_blanks(cells.iloc[:, :width], text)
+    )
+
+
+class _Start(NamedTuple):
+    """The first row of numbers, and the header above it, as one delimiter splits them."""
+
+    delimiter: str
+    names: list[str] | None
+    line: int
+    cells: list[str]
+
+    def merit(self) -> tuple[bool, bool, bool]:
+        """A decimal comma can pass for a delimiter, but then the header does not split alike."""
+        fits = self.names is not None and _width(self.names) >= _width(self.cells)
+        return fits, len(self.cells) > 1, self.delimiter != ","
+
+
+def _find_start(text: str, path: Path) -> _Start:
+    starts = []
+    for delimiter in DELIMITERS:
+        above: list[list[str]] = []
+        for line, cells in islice(split_rows(text[: 2**22], delimiter, path), MOST_TITLE_ROWS):
+            if _is_numbers(cells):
+                starts.append(_Start(delimiter, _header(above, cells), line, cells))
+                break
+            above.append(cells)
+    if not starts:
+        raise InputError("it holds no rows of numbers, so it is no signal table")
+    return max(starts, key=_Start.merit)
+
+
+def _is_numbers(cells: list[str]) -> bool:
+    """Half of the cells are, and it is no title such as `Rate,256`."""
+    numeric = [to_number(cell) is not None for cell in cells if cell]
+    return 2 * sum(numeric) >= len(numeric) and numeric != [False, True]
+
+
+def _width(cells: list[str]) -> int:
+    return max(position for position, cell in enumerate(cells, start=1) if cell)
+
+
+def _header(above: list[list[str]], first: list[str]) -> list[str] | None:
+    """The last row of names. A row of units under it joins it, as in `C3 (uV)`."""
+    above = [row for row in above if not row[0].startswith("#") or len(row) >= len(first) > 1]
+    units = [cell.strip("[]()-") for cell in above[-1]] if len(above) > 1 else []
+    if any(map(microvolts_in, units)) or (units and not any(units)):
+        units += [""] * len(above[-2])
+        return [f"{n} ({unit})" if unit else n for n, unit in zip(above[-2], units, strict=False)]
+    return [cell.lstrip("#% ") for cell in above[-1]] if above else None
+
+
+def _without_blanks(cells: pd.DataFrame, text: str) -> pd.DataFrame:
+    """Drop blank lines. A row of empty cells between others stays: it is a missing sample."""
+    empty = cells.isna().all(axis=1)
+    if not empty.any():
+        return cells
+    lines = text.split("\n")
+    blank = [line for line in cells.index[empty] if not "".join(lines[line - 1 : line]).strip(" ")]
+    last = cells.index[np.flatnonzero(~empty)[-1]]
+    return cells.drop(index=blank).loc[:last]

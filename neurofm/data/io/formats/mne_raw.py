@@ -1,0 +1,203 @@
+"""The contents of anything that MNE reads, a block at a time."""
+
+import logging
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+
+import mne
+import numpy as np
+
+from neurofm.data.io.formats.contents import Contents, check_size, marked_breaks
+from neurofm.data.recording import BLOCK_VALUES, Event, RecordingInfo
+from neurofm.errors import InputError, joined, warn_once
+from neurofm.signal import Array
+from neurofm.signal.electrodes import Position
+from neurofm.signal.recipe import Recipe
+
+# MNE's warnings that say nothing of the samples or the events, or that neurofm checks itself.
+_HARMLESS = re.compile(
+    r"naming conventions|Channel names are not unique|different (high|low)pass|cutoff frequency"
+    r"|measurement date|patient information|Number of records from the header|expanding outside"
+    r"|'boundary' events|Fiducial point|No coordinate information|Online software filter"
+    r"|Not setting positions? of|participants\.tsv|Did not find any|Unable to map the following"
+    r"|The unit for channel|Data will be preloaded|could not be parsed as a number|head radius",
+    re.IGNORECASE,
+)
+_MARGIN = 2048  # samples of the slowest channel
+
+
+@contextmanager
+def mne_warnings() -> Iterator[list[str]]:
+    """Keep MNE quiet. As the block ends, the list gets its warnings as a recording's notes."""
+    notes: list[str] = []
+    logger, drop = logging.getLogger("mne"), lambda _: False
+    logger.addFilter(drop)
+    try:
+        with (
+            warnings.catch_warnings(record=True, action="always") as caught,
+            mne.use_log_level("warning"),
+        ):
+            yield notes
+    finally:
+        logger.removeFilter(drop)
+    texts = (
+        " ".join(str(each.message).split()) for each in caught if each.category is RuntimeWarning
+    )
+    notes += [
+        f"MNE warns: {t[:200].rstrip('.')}" for t in dict.fromkeys(texts) if not _HARMLESS.search(t)
+    ]
+
+
+@contextmanager
+def reading() -> Iterator[list[str]]:
+    """As `mne_warnings`, and turn whatever MNE raises on a bad file into a reason."""
+    try:
+        with mne_warnings() as notes:
+            yield notes
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # its readers raise every type there is
+        cause = " ".join(str(error).split())[:300] or type(error).__name__
+        raise InputError(f"MNE cannot read it ({cause}); copy or export it again") from error
+
+
+def raw_contents(raw: mne.io.BaseRaw, scales: Array | None = None, *, typed: bool) -> Contents:
+    """Describe `raw` without loading it.
+
+    Args:
+        scales: Microvolts per unit of each channel, as MNE gives it. By default, per volt.
+        typed: Whether the format declares which channels are EEG. If not, MNE only assumes so.
+    """
+    check_size(len(raw.ch_names), raw.info["sfreq"], int(raw.n_times))
+    gains = np.full(len(raw.ch_names), 1e6) if scales is None else scales
+    source = Tiles(raw) if has_mixed_rates(raw) else raw
+
+    def read(rows: list[int], start: int, stop: int) -> Array:
+        with reading() as notes:
+            values = source.get_data(rows, start, stop)
+        for note in notes:
+            warn_once(note)
+        output = np.empty(values.shape, np.float32)
+        return np.multiply(values, gains[rows, None], out=output, casting="same_kind")
+
+    with reading():
+        events = [*annotation_events(raw), *_trigger_events(raw, source)]
+    return Contents(
+        labels=raw.ch_names,
+        sfreq=float(raw.info["sfreq"]),
+        n_samples=int(raw.n_times),
+        read=read,
+        types=[kind if typed or kind != "eeg" else None for kind in raw.get_channel_types()],
+        events=events,
+        breaks=marked_breaks(events),  # they hold even if other events replace these
+        bads=raw.info["bads"],
+        positions=file_positions(raw.info),
+        first_sample=int(raw.first_samp),
+        mains=raw.info["line_freq"] or None,
+    )
+
+
+def annotation_events(raw: mne.io.BaseRaw) -> list[Event]:
+    notes, sfreq = raw.annotations, raw.info["sfreq"]
+    return [
+        Event(round((onset - raw.first_time) * sfreq), round(duration * sfreq), str(name))
+        for onset, duration, name in zip(
+            notes.onset, notes.duration, notes.description, strict=True
+        )
+    ]
+
+
+def steps(codes: Array, before: float = 0) -> list[tuple[int, int]]:
+    """The (sample, code) wherever a trigger channel changes to a code other than 0."""
+    changes = np.flatnonzero((np.diff(codes, prepend=before) != 0) & (codes != 0))
+    return list(zip(changes.tolist(), codes[changes].astype(int).tolist(), strict=True))
+
+
+def _trigger_events(raw: mne.io.BaseRaw, source: "mne.io.BaseRaw | Tiles") -> Iterator[Event]:
+    rows = [row for row, kind in enumerate(raw.get_channel_types()) if kind == "stim"]
+    summed = [row for row in rows if raw.ch_names[row] in ("STI 014", "STI101")]
+    block = BLOCK_VALUES // len(raw.ch_names)
+    for row in (rows := summed[:1] or rows):
+        last, prefix = 0, f"{raw.ch_names[row]}/" if len(rows) > 1 else ""
+        for start in range(0, raw.n_times, block):
+            codes = source.get_data([row], start, min(start + block, raw.n_times))[0]
+            codes = np.nan_to_num(codes).round().astype(np.int64)
+            if raw.ch_names[row].lower() == "status":
+                codes &= 0xFFFF  # BioSemi's upper bits report the hardware's state
+            yield from (Event(start + at, 0, f"{prefix}{code}") for at, code in steps(codes, last))
+            last = codes[-1]
+
+
+def file_positions(info: mne.Info) -> dict[str, Position]:
+    """The file's electrode positions, where they can be a head's, in metres."""
+    places = {channel["ch_name"]: channel["loc"][:3] for channel in info["chs"]}
+    return {
+        name: (float(at[0]), float(at[1]), float(at[2]))
+        for name, at in places.items()
+        if 0.03 < np.linalg.norm(at) < 0.25
+    }
+
+
+def has_mixed_rates(raw: mne.io.BaseRaw) -> bool:
+    """Whether a Raw that is not loaded yet has channels that MNE would upsample."""
+    return not raw.preload and any(
+        "max_samp" in each and (each["n_samps"][each["sel"]] != each["max_samp"]).any()
+        for each in raw._raw_extras
+    )
+
+
+def mixed_rates_note(rates: set[float]) -> str:
+    return (
+        f"its channels mix {joined(f'{r:g}' for r in sorted(rates))} Hz; the slower are upsampled"
+    )
+
+
+def may_be_shifted(info: RecordingInfo, recipe: Recipe) -> bool:
+    """Whether an earlier reader, which worded its note otherwise, may have read this in blocks.
+
+    A recipe hides the file's own size, so under one any recording of five minutes counts.
+    """
+    n_values = info.n_samples * (len(info.channels) + len(info.eog) + len(info.ignored))
+    long = n_values > BLOCK_VALUES if recipe.is_raw else info.n_samples > 300 * info.sfreq
+    noted = any(note.endswith("the slower ones were upsampled") for note in info.notes)
+    return long and noted
+
+
+class Tiles:
+    """Reads a Raw of mixed rates, so that any range equals the same range of the whole.
+
+    MNE upsamples the slower channels over whatever range it is asked for, and shifts them in time
+    unless that holds whole records. So the file is always read in the same tiles of whole records,
+    each with a margin that is thrown away.
+    """
+
+    def __init__(self, raw: mne.io.BaseRaw) -> None:
+        header = raw._raw_extras[0]
+        if len(raw._raw_extras) > 1 or raw.n_times != header["nsamples"]:
+            raise InputError(
+                "A file of mixed rates is shifted in time if MNE crops or joins it before loading "
+                "it. Read it with preload=True."
+            )
+        record, slowest = int(header["max_samp"]), int(header["n_samps"][header["sel"]].min())
+        block = BLOCK_VALUES // len(raw.ch_names)
+        self._raw, self._margin = raw, record * -(-_MARGIN // slowest)
+        self._size = raw.n_times if raw.n_times <= 2 * block else record * -(-block // 2 // record)
+        self._tile = lru_cache(maxsize=2)(self._read_tile)
+
+    def get_data(self, picks: list[int], start: int, stop: int) -> Array:
+        """As `Raw.get_data`."""
+        parts = [
+            self._tile(tuple(picks), first)[:, max(0, start - first) : stop - first]
+            for first in range(start - start % self._size, stop, self._size)
+        ]
+        return np.hstack(parts) if parts else np.empty((len(picks), 0))
+
+    def _read_tile(self, picks: tuple[int, ...], first: int) -> Array:
+        low = max(0, first - self._margin)
+        high = min(self._raw.n_times, first + self._size + self._margin)
+        # MNE warns of artefacts at the edges, which lie in the margins.
+        values = self._raw.get_data(list(picks), low, high, verbose="error")
+        return values[:, first - low : first - low + self._size]

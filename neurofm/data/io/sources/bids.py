@@ -1,0 +1,120 @@
+"""A BIDS data set's EEG, through MNE-BIDS."""
+
+import re
+import tempfile
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from mne_bids import get_bids_path_from_fname, read_raw_bids
+
+from neurofm.data.io.entry import Entry
+from neurofm.data.io.formats.contents import FileOptions, assemble
+from neurofm.data.io.formats.events import read_events
+from neurofm.data.io.formats.files import file_entry, read_contents
+from neurofm.data.io.formats.mne_raw import raw_contents, reading
+from neurofm.data.io.formats.native import check_header
+from neurofm.data.io.sources.listing import Listing, sex_of
+from neurofm.data.io.tables import Row, read_table, to_number
+from neurofm.data.recording import Origin, Recording
+from neurofm.errors import InputError
+
+_NAME = re.compile(r"sub-.+_eeg\.(edf|bdf|vhdr|set|fif)", re.IGNORECASE)
+
+
+def entries(listing: Listing) -> list[Entry]:
+    root = find_root(listing.root)
+    if root is None:
+        return []
+    table = root / "participants.tsv"
+    people = read_table(table, ["participant_id"]) if table.is_file() else []
+    by_id = {row.text("participant_id").removeprefix("sub-"): row for row in people}
+    return [
+        _entry(file, root, by_id)
+        for file in listing.files
+        if _NAME.fullmatch(file.name) and file.relative_to(root).parts[0].startswith("sub-")
+    ]
+
+
+def find_root(folder: Path) -> Path | None:
+    """The data set that a folder is, or is a part of, down to `sub-01/ses-1/eeg`."""
+    candidates = [folder, *folder.parents][:4]
+    return next(
+        (each for each in candidates if (each / "dataset_description.json").is_file()), None
+    )
+
+
+def _entry(file: Path, root: Path, people: dict[str, Row]) -> Entry:
+    parts = dict(re.findall(r"([a-z]+)-([^_]+)_", file.name))
+    subject = parts.get("sub", file.stem)
+    facts = dict(people[subject].cells) if subject in people else {}
+    facts.pop("participant_id", None)
+    label, split, age = facts.pop("label", None), facts.pop("split", None), facts.get("age", "")
+    known = {"age": to_number(age) if age else None, "sex": sex_of(facts.get("sex"))}
+    origin = Origin(
+        path=file.relative_to(root).as_posix(),
+        corpus=root.name,
+        dataset=root.name,
+        subject=subject,
+        session=parts.get("ses", "1"),
+        run=parts.get("run"),
+        label=label,
+        split=split,
+        meta={
+            **facts,
+            **{k: v for k, v in known.items() if v is not None},
+            "task": parts.get("task"),
+        },
+    )
+    sidecars = (_sidecar(file, "events"), _sidecar(file, "channels"))
+    files = (*file_entry(file, origin, FileOptions()).files, *sidecars, file.with_suffix(".json"))
+    return Entry(origin, partial(_open, file, root), files)
+
+
+def _sidecar(file: Path, kind: str) -> Path:
+    return file.with_name(f"{file.stem[: -len('eeg')]}{kind}.tsv")
+
+
+def _open(file: Path, root: Path, origin: Origin) -> list[Recording]:
+    """The signal is read as any file's is, and MNE-BIDS adds what the sidecars say."""
+    if not file.is_file():
+        raise InputError("it is a link to nothing; fetch its content, as with `datalad get`")
+    try:
+        check_header(file)
+    except OSError as error:
+        raise InputError(f"it cannot be opened: {error.strerror or error}") from None
+    events = _sidecar(file, "events")
+    with tempfile.TemporaryDirectory() as scratch, reading() as warned:
+        link = _mirror(file, root, Path(scratch), leave_out=events)
+        sidecars = raw_contents(
+            read_raw_bids(get_bids_path_from_fname(link, check=False)), typed=True
+        )
+    options = FileOptions(
+        types=dict(zip(sidecars.labels, map(str, sidecars.types or ()), strict=True))
+    )
+    signal = read_contents(file, options, origin)
+    # As BIDS says, an events.tsv replaces the events in the signal's own file.
+    inherited = signal.events if signal.to_sample else sidecars.events
+    contents = replace(
+        signal,
+        events=read_events(events, signal) if events.is_file() else inherited,
+        bads=sidecars.bads,
+        positions=sidecars.positions,
+        mains=sidecars.mains,
+        notes=list(dict.fromkeys([*signal.notes, *warned])),
+    )
+    return [assemble(contents, origin, options)]
+
+
+def _mirror(file: Path, root: Path, scratch: Path, leave_out: Path) -> Path:
+    """Link the file and its sidecars into `scratch`: MNE-BIDS writes locks beside what it reads.
+
+    The events are left to `read_events`, which also takes a table that a spreadsheet saved.
+    """
+    inside = file.relative_to(root)
+    for folder in reversed(inside.parents):
+        (scratch / folder).mkdir(exist_ok=True)
+        for path in (root / folder).iterdir():
+            if path.is_file() and path != leave_out and path.name != "participants.tsv":
+                (scratch / folder / path.name).symlink_to(path)
+    return scratch / inside

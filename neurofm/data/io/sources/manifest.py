@@ -1,0 +1,105 @@
+"""A manifest: a table with a row per file."""
+
+import logging
+import os
+import re
+import unicodedata
+from difflib import get_close_matches
+from itertools import pairwise
+from pathlib import Path
+
+from neurofm.data.io.entry import Entry
+from neurofm.data.io.formats.contents import FileOptions
+from neurofm.data.io.formats.files import file_entry
+from neurofm.data.io.sources.listing import Listing
+from neurofm.data.io.tables import Row, read_table
+from neurofm.data.recording import Origin
+from neurofm.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_ORIGIN_TEXT = ("corpus", "session", "run", "label", "split", "simulated")
+_OPTIONS_TEXT = ("unit", "reference", "montage")
+_COLUMNS = (
+    *("path", "subject", "modality", "mains", "sfreq", "channels", "bads", "events"),
+    *_ORIGIN_TEXT,
+    *_OPTIONS_TEXT,
+)
+
+
+def entries(listing: Listing) -> list[Entry]:
+    if (path := _find(listing)) is None:
+        return []
+    rows = read_table(path, required=("path", "subject"))
+    if not rows:
+        raise InputError(f"{path} lists no file. Add a row for each recording.")
+    _warn_of_typos(path, rows)
+    found: dict[str, Entry] = {}
+    for row in rows:
+        entry = _entry(row, listing.root)
+        if found.setdefault(entry.origin.path, entry) is not entry:
+            raise InputError(
+                f"{row.where} lists {entry.origin.path} again. Remove one of the rows."
+            )
+    return list(found.values())
+
+
+def _find(listing: Listing) -> Path | None:
+    if listing.path.is_dir():
+        return listing.named("manifest.csv") or listing.named("manifest.tsv")
+    path = listing.path
+    if path.suffix.lower() not in (".csv", ".tsv", ".txt"):
+        return None
+    with path.open("rb") as file:  # a signal table has the same endings, and may be huge
+        start = file.read(4096).replace(b"\0", b"").lower()
+    names_files = re.search(rb"\bpath\b|\.(edf|bdf|gdf|vhdr|fif|npz)\b", start)
+    return (
+        path if "manifest" in path.name.lower() or (names_files and b"subject" in start) else None
+    )
+
+
+def _warn_of_typos(path: Path, rows: list[Row]) -> None:
+    for column in ("subject", "label", "split"):
+        values = sorted({row.cells[column] for row in rows if column in row.cells}, key=str.lower)
+        if alike := [f"{a} and {b}" for a, b in pairwise(values) if a.lower() == b.lower()]:
+            log.warning(
+                "%s: the %s %s differ only in case, and stay apart.", path, column, alike[0]
+            )
+    for column in sorted({column for row in rows for column in row.cells} - set(_COLUMNS)):
+        if close := get_close_matches(column, _COLUMNS, n=1, cutoff=0.8):
+            log.warning("%s: '%s' is kept as metadata. Did you mean '%s'?", path, column, close[0])
+
+
+def _entry(row: Row, root: Path) -> Entry:
+    path = _path(row.text("path"))
+    cells = {column: unicodedata.normalize("NFC", cell) for column, cell in row.cells.items()}
+    origin = {
+        "path": path,
+        "corpus": root.name,
+        "dataset": root.name,
+        "subject": unicodedata.normalize("NFC", row.text("subject")),
+        "modality": cells.get("modality", "eeg").lower(),
+        "mains": row.number("mains"),
+        "meta": {column: cell for column, cell in cells.items() if column not in _COLUMNS},
+        **{column: cells[column] for column in _ORIGIN_TEXT if column in cells},
+    }
+    options = {
+        "sfreq": row.number("sfreq", large=True),
+        "channels": _names(cells.get("channels", "")) or None,
+        "bads": _names(cells.get("bads", "")),
+        "events": root / _path(row.cells["events"]) if "events" in cells else None,
+        **{column: cells[column] for column in _OPTIONS_TEXT if column in cells},
+    }
+    return file_entry(
+        root / path, Origin.build(origin, row.where), FileOptions.build(options, row.where)
+    )
+
+
+def _path(cell: str) -> str:
+    return Path(os.path.normpath(cell.replace("\\", "/"))).as_posix()
+
+
+def _names(cell: str) -> list[str]:
+    """Names are separated by commas or semicolons, or with neither, by spaces."""
+    parts = re.split("[,;]", cell) if re.search("[,;]", cell) else cell.split()
+    return [name for part in parts if (name := part.strip())]

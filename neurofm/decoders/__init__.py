@@ -1,1 +1,0 @@
-"""Models with their recipes: the classifier interface, saving and loading."""

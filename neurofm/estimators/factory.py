@@ -1,0 +1,81 @@
+"""The estimator for a model's settings, new or as it was saved."""
+
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from neurofm.checkpoints.checkpoint import Checkpoint
+from neurofm.checkpoints.config import ModelConfig
+from neurofm.checkpoints.metadata import ModelMetadata
+from neurofm.data.splits import table_origins, validation_split
+from neurofm.errors import InputError
+from neurofm.estimators.base import ClassicalEstimator, Estimator
+from neurofm.estimators.cvep import CodeEstimator, Frames
+from neurofm.signal import Array
+from neurofm.signal.trial_info import TrialOrigins
+
+if TYPE_CHECKING:
+    from neurofm.training.run import Run
+
+
+def make_estimator(
+    metadata: ModelMetadata,
+    checkpoint: Checkpoint | None = None,
+    codes: Array | None = None,
+    seed: int = 0,
+    fold_seed: int = 42,
+    run: "Run | None" = None,
+) -> Estimator:
+    """An estimator that is not fitted yet.
+
+    Args:
+        checkpoint: Weights for a network to start from.
+        codes: The c-VEP codes as (class, frame), if the classes are those.
+        run: The folder in which a network's training is recorded, and can resume.
+    """
+    assert metadata.head is not None
+    info = metadata.trial_info(seed, fold_seed)
+    frames = None if codes is None else Frames(metadata.head.task, info, codes)
+    inner: Estimator
+    if metadata.model.KIND == "classical":
+        inner = ClassicalEstimator(metadata, frames.info if frames else info)
+    else:
+        from neurofm.estimators.neural import NeuralEstimator  # a classical model needs no torch
+
+        inner = NeuralEstimator(metadata, frames.info if frames else info, checkpoint, run)
+    return CodeEstimator(metadata, info, frames, inner) if frames else inner
+
+
+def load_estimator(checkpoint: Checkpoint) -> Estimator:
+    """A fitted estimator."""
+    arrays = checkpoint.arrays()
+    if checkpoint.metadata.head is None:
+        raise InputError(f"{checkpoint.source} is only pretrained. Run finetune on it first.")
+    estimator = make_estimator(checkpoint.metadata, codes=arrays.get("codes"))
+    try:
+        estimator.restore(arrays)
+    except (KeyError, TypeError) as error:
+        raise checkpoint.damaged(f"it does not fit its config.json ({error})") from None
+    return estimator
+
+
+def training_origins(
+    config: ModelConfig,
+    table: pd.DataFrame,
+    grouping: Sequence[str],
+    val_subjects: Sequence[str] | None = None,
+    kept: Collection[str] = (),
+    use_split: bool = False,
+) -> TrialOrigins:
+    """A network that stops early, or is given subjects to validate on, has some held out.
+
+    With `use_split`, those are the trials of the data's validation split, if it has one.
+    """
+    schedule = config.schedule
+    marked = "split" in table and validation_split(table).any() and use_split
+    validates = schedule and (schedule.patience or val_subjects or marked)
+    share = schedule.val_share if schedule and validates else None
+    if not use_split:
+        table = table.drop(columns="split", errors="ignore")
+    return table_origins(table, grouping, share, val_subjects, kept)

@@ -1,0 +1,146 @@
+"""Finished fits, each under a hash of all that decides it. Many machines can share one folder."""
+
+import json
+import logging
+import shutil
+import zipfile
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xxhash
+
+from neurofm.checkpoints import hub
+from neurofm.checkpoints.checkpoint import weights_file
+from neurofm.checkpoints.metadata import ModelMetadata
+from neurofm.checkpoints.spec import ModelSpec
+from neurofm.config.imports import source_digest
+from neurofm.config.settings import import_paths
+from neurofm.data.selection import StoredRecording
+from neurofm.data.trials import Trials
+from neurofm.errors import InputError
+from neurofm.evaluation.plan import Fit
+from neurofm.files import atomic, file_digest, write_text
+from neurofm.signal import Array
+
+log = logging.getLogger(__name__)
+
+FITS = "fits"
+# A fit is stale once the code in any of these packages changes.
+_METHODS = "baselines checkpoints data estimators evaluation models objectives signal training"
+
+
+class FitResult(NamedTuple):
+    """For each test trial, its classes' scores and the seconds of signal that they took."""
+
+    scores: Array
+    seconds: Array
+    costs: dict[str, float]
+    chosen: dict[str, Any]
+    search: list[tuple[dict[str, Any], float]]
+
+
+class FitCache:
+    """The `fits` folder of a benchmark."""
+
+    def __init__(self, results_folder: Path) -> None:
+        self.folder = results_folder / FITS
+
+    def save(self, key: str, result: FitResult | str) -> None:
+        """Text is a line on why the fit failed, and perhaps a traceback. A rerun tries again."""
+        if isinstance(result, str):
+            write_text(self._path(key, "failed"), result)
+            return
+        with atomic(self._path(key)) as draft, draft.open("wb") as file:
+            rest = np.frombuffer(json.dumps(result[2:]).encode(), np.uint8)
+            np.savez(file, scores=result.scores, seconds=result.seconds, rest=rest)
+        self._path(key, "failed").unlink(missing_ok=True)
+
+    def load(self, key: str) -> FitResult | str | None:
+        """None if the fit has not run, or its file is damaged."""
+        try:
+            with np.load(self._path(key), allow_pickle=False) as saved:
+                return FitResult(
+                    saved["scores"], saved["seconds"], *json.loads(saved["rest"].tobytes())
+                )
+        except FileNotFoundError:
+            failed = self._path(key, "failed")
+            return failed.read_text("utf-8").partition("\n")[0] if failed.exists() else None
+        except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            log.warning("%s is damaged, so that fold is fitted again.", self._path(key))
+            return None
+
+    def tracebacks(self, keys: Iterable[str]) -> dict[str, Path]:
+        """By the line on why it failed, the file of a fit that also has a traceback."""
+        paths = (path for key in keys if (path := self._path(key, "failed")).exists())
+        parts = {path: path.read_text("utf-8").partition("\n") for path in paths}
+        return {line: path for path, (line, _, rest) in parts.items() if rest}
+
+    def gather(self, keys: Iterable[str], others: Sequence[Path]) -> None:
+        """Copy in what other benchmarks' folders have finished."""
+        for other in others:
+            if not (other / FITS).is_dir():
+                raise InputError(f"{other} holds no benchmark's fitted folds to merge.")
+        for key in keys if others else ():
+            found = (path for other in others if (path := FitCache(other)._path(key)).exists())
+            if not self._path(key).exists() and (source := next(found, None)):
+                with atomic(self._path(key)) as draft:
+                    shutil.copyfile(source, draft)
+
+    def _path(self, key: str, suffix: str = "npz") -> Path:
+        return self.folder / f"{key}.{suffix}"
+
+
+def with_keys(fits: Sequence[Fit], energy: str | None) -> list[Fit]:
+    """The fits, each with its key. A classical model's seeds share one."""
+    methods = [source_digest(f"neurofm.{name}", whole=False) for name in _METHODS.split()]
+    models = {fit.name: fit.candidate.model for fit in fits if fit.metadata}
+    code = {name: _hash(methods, _outside(model)) for name, model in models.items()}
+    trial_digests, recording_digest = cache(_trial_digests), cache(StoredRecording.digest)
+
+    def key(fit: Fit, metadata: ModelMetadata) -> str:
+        experiment = fit.experiment
+        unnamed: Any = {"model": {"name"}, "estimated": True, "head": {"task": {"name"}}}
+        seeded = metadata.model.draws_at_random or experiment.codes is not None
+        digests = trial_digests(experiment.trials)
+        return _hash(
+            code[fit.name],
+            metadata.model_dump_json(exclude=unnamed),
+            (fit.seed if seeded else 0, fit.fold_seed, experiment.protocol.grouping, energy),
+            (fit.adapts_to_test, fit.tunes, fit.swaps),
+            None if experiment.codes is None else experiment.codes.tobytes(),
+            [xxhash.xxh3_128_hexdigest(digests[rows].tobytes()) for rows in fit.fold],
+            [*map(recording_digest, fit.unscored())] if fit.candidate.pretrain else None,
+        )
+
+    return [
+        replace(fit, key=key(fit, fit.metadata), code=code[fit.name]) if fit.metadata else fit
+        for fit in fits
+    ]
+
+
+def _hash(*parts: object) -> str:
+    return xxhash.xxh3_128_hexdigest(repr(parts).encode())
+
+
+def _outside(model: ModelSpec) -> list[str]:
+    """Hashes of the code and the weights that a model's settings only name."""
+    config = model.config
+    found = [source_digest(path) for path in sorted(import_paths(config.model_dump(mode="json")))]
+    if model.checkpoint:
+        found.append(model.checkpoint.digest)
+    elif source := config.published_weights:
+        with suppress(InputError):  # the fit will fail, and say why
+            found.append(file_digest(weights_file(hub.fetch(source))))
+    return found
+
+
+def _trial_digests(trials: Trials) -> Array:
+    """(trial, 3): a hash of its recording with all that is known of it, its onset and its class."""
+    hashes = np.array([int(each.digest()[:15], 16) for each in trials.items])
+    table = trials.table
+    return np.stack([hashes[table["recording"]], table["onset"], table["y"]], axis=1)

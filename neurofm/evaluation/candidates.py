@@ -1,0 +1,145 @@
+"""The named rows of a benchmark, from the models that a user lists."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from neurofm.checkpoints.checkpoint import MODEL_FOLDER, STATE
+from neurofm.checkpoints.spec import ModelSpec, load_model
+from neurofm.config.settings import Spec, nest
+from neurofm.errors import InputError, suggestion
+
+log = logging.getLogger(__name__)
+
+_KINDS = {"network", "pipeline"}
+
+
+class Candidate(NamedTuple):
+    """A model in a benchmark. `pretrain` pretrains it in each fold, on whom that does not score."""
+
+    model: ModelSpec
+    pretrain: bool = False
+
+    @property
+    def kind(self) -> str:
+        pretrained = self.model.config.KIND == "network" and (
+            self.pretrain or _has_weights(self.model)
+        )
+        return "pretrained" if pretrained else self.model.config.KIND
+
+
+def load_models(
+    specs: Sequence[Spec], overrides: Mapping[str, Any], trust_code: bool
+) -> list[ModelSpec]:
+    """Each of the `overrides` goes to the models that have its section, and its step or key.
+
+    A recipe that comes with a network or a pipeline goes only to the models of that kind.
+    """
+    sections, used, models = nest(overrides), set[str](), []
+    for spec in specs:
+        plain = load_model(spec, trust_code=trust_code)
+        changes = _own_changes(plain.config.model_dump(), sections)
+        for part in (part for part in ("recipe", "pipeline") if changes.get(part)):
+            log.info("The flags change the %s of %s.", part, plain.config.name)
+        if plain.seen.unnamed:
+            log.warning(
+                "%s does not record whom it was fitted on. Score it on others.", plain.config.name
+            )
+        used |= _keys(changes)
+        models.append(load_model(spec, changes, trust_code=trust_code) if changes else plain)
+    for unused in sorted(_keys(sections) - used):
+        known = {key for model in models for key in _keys(model.config.model_dump())}
+        raise InputError(f"None of the models has the key '{unused}'. {suggestion(unused, known)}")
+    return models
+
+
+def _own_changes(own: Mapping[str, Any], sections: Mapping[str, Any]) -> dict[str, Any]:
+    changes = {name: value for name, value in sections.items() if name in own}
+    kinds = sections.keys() & _KINDS
+    for kind in kinds & own.keys():
+        if isinstance(given := changes[kind], Mapping):
+            changes[kind] = {key: value for key, value in given.items() if key in own[kind]}
+    if kinds and not kinds & own.keys():
+        changes.pop("recipe", None)
+    return changes
+
+
+def _keys(sections: Mapping[str, Any]) -> set[str]:
+    parts = ((name, sections[name]) for name in sections.keys() & _KINDS)
+    return {*sections} | {
+        f"{n}.{key}" for n, part in parts if isinstance(part, Mapping) for key in part
+    }
+
+
+def candidates(
+    models: Sequence[ModelSpec],
+    strategies: Sequence[str] | None,
+    scratch: bool,
+    pretrain: bool = False,
+) -> dict[str, Candidate]:
+    """A row for each network and strategy, and with `scratch` an untrained twin of each pretrained.
+
+    Names read `neurogpt-tiny:pretrained:encoder`, and leave out a part that does not vary.
+    """
+    networks = [model for model in models if model.config.KIND == "network"]
+    if strategies and not networks:
+        raise InputError("--strategy is for networks, and --models names none.")
+    if pretrain and not any(model.config.can_pretrain for model in networks):
+        raise InputError(
+            "--pretrain is for networks that have pretraining, and --models names none."
+        )
+    if scratch and not pretrain and not any(map(_has_weights, networks)):
+        log.warning("--scratch adds nothing, as --models names no pretrained network.")
+    names = Counter(model.config.name for model in models if model.checkpoint)
+    rows: dict[str, Candidate] = {}
+    for model in models:
+        name = folder_name(model) if names[model.config.name] > 1 else model.config.name
+        entry = Candidate(model, pretrain and model.config.can_pretrain)
+        for label, variant in _variants(entry, name, strategies, scratch):
+            if rows.setdefault(label, variant) is not variant:
+                raise InputError(
+                    f"Two models are named {label}. List each once, or give one another `name` "
+                    "in a YAML file."
+                )
+    return rows
+
+
+def _has_weights(model: ModelSpec) -> bool:
+    return bool(model.checkpoint or model.config.published_weights)
+
+
+def _untrained(model: ModelSpec) -> ModelSpec:
+    config = model.config.as_network()
+    if config.published_weights:
+        config = config.replace(network=config.network.replace(weights=None))
+    return ModelSpec(config)
+
+
+def folder_name(model: ModelSpec) -> str:
+    if model.checkpoint is None:
+        return model.config.name
+    if (file := model.checkpoint.file).suffix == ".ckpt" and file.name != STATE:
+        return file.stem
+    folder = model.checkpoint.folder.resolve()
+    return folder.parent.name if folder.name == MODEL_FOLDER else folder.name
+
+
+def _variants(
+    entry: Candidate, name: str, strategies: Sequence[str] | None, scratch: bool
+) -> Iterator[tuple[str, Candidate]]:
+    model, pretrain = entry
+    if model.config.KIND == "classical":
+        yield name, entry
+        return
+    started, own = entry.kind == "pretrained", strategies or [""]
+    if model.config.as_network().network.type != "neurogpt":
+        own = [each for each in own if each != "encoder-gpt"] or [""]
+    if not started and not model.config.can_pretrain:
+        own = [""]  # a supervised network has no weights that are worth freezing
+    for strategy in own:
+        tail = f":{strategy}" if strategy else ""
+        variant = load_model(model.spec(), {"finetuning.strategy": strategy}) if strategy else model
+        yield f"{name}{':pretrained' * started}{tail}", Candidate(variant, pretrain)
+        if started and scratch:
+            yield f"{name}:scratch{tail}", Candidate(_untrained(variant))

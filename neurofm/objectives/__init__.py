@@ -1,0 +1,1 @@
+"""Pretraining objectives: modules that hold a backbone, and map a batch to a loss."""

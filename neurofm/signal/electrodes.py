@@ -1,0 +1,86 @@
+"""Electrodes: one vocabulary for their names, and where they sit.
+
+Positions are in metres, in MNE's head frame: x to the right, y to the front and z up.
+"""
+
+import re
+import warnings
+from collections.abc import Mapping
+from functools import cache
+
+import mne
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from neurofm.errors import InputError, suggestion
+
+Position = tuple[float, float, float]
+_OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
+_PREFIX = re.compile(r"^(EEG|POL)[\s_:.-]+", re.IGNORECASE)
+_REFERENCE = re.compile(r"[\s_:-]+(REF\d?|LE|AR|AVG?|CAR|A1A2|M1M2)$", re.IGNORECASE)
+
+
+@cache
+def montage_positions(name: str) -> dict[str, Position]:
+    """The electrodes of one of MNE's built-in montages."""
+    known = mne.channels.get_builtin_montages()
+    name = name.replace("standard_", "colin27_")  # MNE renamed these
+    if name not in known:
+        raise InputError(f"Unknown montage '{name}'. {suggestion(name, known)}")
+    montage = mne.channels.make_standard_montage(name)
+    montage.apply_trans(mne.channels.compute_native_head_t(montage, verbose="error"))
+    places = montage.get_positions()["ch_pos"]
+    return {label: (float(x), float(y), float(z)) for label, (x, y, z) in places.items()}
+
+
+@cache
+def standard_positions() -> dict[str, Position]:
+    """The 10-05 system. T1 and T2 are in no montage, so they borrow FT9's and FT10's places."""
+    places = montage_positions("colin27_1005")
+    return {**places, "T1": places["FT9"], "T2": places["FT10"]}
+
+
+def registered(positions: Mapping[str, Position]) -> Mapping[str, Position]:
+    """Measured positions, turned, scaled and shifted onto the template head by their 10-05 names.
+
+    Files differ in their origin and axes. A cap with names of its own is left as it is.
+    """
+    template = standard_positions()
+    if len(positions) < 3 or not template.keys() >= positions.keys():
+        return positions
+    own, usual = (np.array([each[name] for name in positions]) for each in (positions, template))
+    if np.allclose(own, usual, atol=1e-6):
+        return positions
+    own, centre = own - own.mean(axis=0), usual.mean(axis=0)
+    with warnings.catch_warnings(action="ignore"):  # electrodes in a line fit any turn about it
+        turn = Rotation.align_vectors(usual - centre, own)[0]
+    scale = np.linalg.norm(usual - centre) / (np.linalg.norm(own) or 1)
+    moved = (centre + scale * turn.apply(own)).tolist()
+    return {name: (x, y, z) for name, (x, y, z) in zip(positions, moved, strict=True)}
+
+
+@cache
+def _vocabulary() -> dict[str, str]:
+    return {name.upper(): _OLD_NAMES.get(name, name) for name in standard_positions()}
+
+
+def bare(label: str) -> str:
+    """A label without its padding, its `EEG` prefix and the name of a common reference."""
+    return _REFERENCE.sub("", _PREFIX.sub("", label.strip(" .\t"))).strip(" .") or label
+
+
+def electrode(label: str) -> str | None:
+    """The 10-05 name of a label: `EEG FP1-REF` and `Fp1.` are `Fp1`, and `T3` is `T7`."""
+    return _vocabulary().get(bare(label).upper())
+
+
+def derivation(label: str) -> tuple[str, str] | None:
+    """The two electrodes of a bipolar label such as `EEG FP1-F7`."""
+    first, _, second = bare(label).partition("-")
+    pair = electrode(first), electrode(second or "?")
+    return (pair[0], pair[1]) if pair[0] and pair[1] else None
+
+
+def canonical(label: str) -> str:
+    """The name that a channel goes by: its electrode's, its two electrodes', or else its own."""
+    return electrode(label) or "-".join(derivation(label) or ()) or bare(label)

@@ -1,0 +1,1 @@
+"""Side analyses, each from one paper."""

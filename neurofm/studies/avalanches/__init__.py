@@ -1,0 +1,1 @@
+"""Neuronal avalanches that tell two classes apart, as in Corsi et al. 2024."""

@@ -1,0 +1,1 @@
+"""Forecasting brain signals, as in Darvishi Bayazi et al. 2024."""
