@@ -54,9 +54,14 @@ class WholeRecordings:
     def __init__(self, windows, folder):
         self.windows, self.folder = windows, folder
 
-    def __getitem__(self, k):
-        _, number, start, stop = self.windows.locate(k)
-        return np.load(self.folder / f"{number}.npy")[:, start:stop].copy(), stop - start
+    def __getitem__(self, step):
+        import torch
+
+        places = [self.windows.locate(k) for k in range(step * BATCH, (step + 1) * BATCH)]
+        crops = [
+            np.load(self.folder / f"{n}.npy")[:, low:high].copy() for _, n, low, high in places
+        ]
+        return torch.from_numpy(np.stack(crops))
 
 
 def private_mb(folder):
@@ -73,14 +78,18 @@ def main():
     parser.add_argument("--windows", type=int, default=200)
     args = parser.parse_args()
 
-    from neurofm.training.batches import Batches  # here, so that `private_mb` runs without torch
+    from neurofm.data.datasets import WindowDataset
+    from neurofm.training.data import Batches, EEGDataModule
 
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
         windows = open_windows(make_store(root / "small", args.recordings))
         for number in range(args.recordings):
             np.save(root / f"{number + 1}.npy", noise(number))
-        ours, whole = Batches(windows, BATCH), Batches(WholeRecordings(windows, root), BATCH)
+        items = select([Store(root / "small")])
+        dataset = WindowDataset.from_recordings([items], items[0].store.recipe, (WINDOW, WINDOW))
+        ours = Batches(EEGDataModule(dataset).samples, BATCH, range(BATCH))
+        whole = WholeRecordings(windows, root)
         steps = range(args.windows // BATCH)
 
         def draw(batches):
@@ -88,7 +97,7 @@ def main():
                 batches[step]
 
         for step in steps:
-            np.testing.assert_array_equal(ours[step][0], whole[step][0])
+            np.testing.assert_array_equal(ours[step].signal, whole[step])
         seconds = in_turn(5, ours=partial(draw, ours), whole=partial(draw, whole))
 
         stores = root / "small", make_store(root / "large", 10 * args.recordings)

@@ -10,10 +10,7 @@ import torch
 from harness import in_turn, report
 from torch.utils.flop_counter import FlopCounterMode
 
-from neurofm.checkpoints.spec import load_model
-from neurofm.models.neurogpt import NeuroGPT
-from neurofm.objectives.next_token import NextToken
-from neurofm.training.modules import TrainingModule
+import neurofm
 from tests.literal import literal_forward, literal_loss
 
 
@@ -46,15 +43,15 @@ def main():
     parser.add_argument("--profile", action="store_true", help="also list our slowest operators")
     args = parser.parse_args()
 
-    config = load_model(args.model).config
-    network = NeuroGPT(config.network, 22)
-    module = TrainingModule(NextToken(network), config.pretraining)
+    backbone = neurofm.create_model(args.model)
+    config, network = backbone.metadata.model, backbone.module
+    module = neurofm.PretrainModule("next-token", backbone)
     optimizer = module.configure_optimizers()["optimizer"]
     length = config.network.window_samples(config.network.n_chunks)
-    batch = torch.randn(args.batch, 22, length), torch.full((args.batch,), length)
+    batch = neurofm.EEGBatch.of(torch.randn(args.batch, 22, length))
     losses = {
         "ours": lambda: module.training_step(batch, 0)["loss"],
-        "literal": lambda: literal_loss(literal_forward(network, *batch)),
+        "literal": lambda: literal_loss(literal_forward(network, batch.signal, batch.lengths)),
     }
 
     def step(loss_of):

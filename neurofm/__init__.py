@@ -1,8 +1,10 @@
 """EEG foundation models: from raw files to an honest comparison with the simple methods.
 
-The names here are the whole public API. Each function is also a command.
+The names here are the whole public API. There is a function for each command, and the parts
+that those are built from: data sets, a batch type, backbones and Lightning modules.
 """
 
+from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING
 
@@ -15,6 +17,7 @@ from neurofm.workflows.export import export
 from neurofm.workflows.finetune import finetune
 from neurofm.workflows.forecast import forecast
 from neurofm.workflows.inspect import inspect
+from neurofm.workflows.list_presets import list_presets
 from neurofm.workflows.predict import predict
 from neurofm.workflows.prepare import prepare
 from neurofm.workflows.pretrain import pretrain
@@ -23,29 +26,57 @@ from neurofm.workflows.simulate import simulate
 from neurofm.workflows.stream import stream
 
 if TYPE_CHECKING:
+    from neurofm.checkpoints.backbones import create_model, list_models, load_backbone
+    from neurofm.data.batch import EEGBatch, collate
+    from neurofm.data.datasets import TrialDataset, WindowDataset
     from neurofm.inference.classifier import Classifier
+    from neurofm.training.data import EEGDataModule
+    from neurofm.training.finetuning import FinetuneModule
+    from neurofm.training.pretraining import PretrainModule
 else:
+    # These need torch or scikit-learn, which `--help` is not to wait for.
+    _LATE = {
+        "checkpoints.backbones": ("create_model", "list_models", "load_backbone"),
+        "data.batch": ("EEGBatch", "collate"),
+        "data.datasets": ("TrialDataset", "WindowDataset"),
+        "inference.classifier": ("Classifier",),
+        "training.data": ("EEGDataModule",),
+        "training.finetuning": ("FinetuneModule",),
+        "training.pretraining": ("PretrainModule",),
+    }
 
-    def __getattr__(name: str) -> type:
-        """`Classifier` needs scikit-learn, which `--help` is not to wait for."""
-        if name != "Classifier":
-            raise AttributeError(f"module 'neurofm' has no attribute '{name}'")
-        from neurofm.inference.classifier import Classifier
+    def __getattr__(name: str) -> object:
+        for module, names in _LATE.items():
+            if name in names:
+                return getattr(import_module(f"neurofm.{module}"), name)
+        raise AttributeError(f"module 'neurofm' has no attribute '{name}'")
 
-        return Classifier
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
 
 
 __all__ = [
     "Classifier",
+    "EEGBatch",
+    "EEGDataModule",
+    "FinetuneModule",
     "InputError",
+    "PretrainModule",
+    "TrialDataset",
+    "WindowDataset",
     "avalanches",
     "benchmark",
+    "collate",
+    "create_model",
     "demo",
     "embed",
     "export",
     "finetune",
     "forecast",
     "inspect",
+    "list_models",
+    "list_presets",
+    "load_backbone",
     "predict",
     "prepare",
     "pretrain",

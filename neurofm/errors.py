@@ -12,7 +12,14 @@ from functools import cache
 
 
 class InputError(ValueError):
-    """Bad input. The message names the file or setting, the cause and the fix."""
+    """Bad input. The message names the file or setting, the cause and the fix.
+
+    Example:
+        >>> try:
+        ...     neurofm.inspect("no/such/folder")
+        ... except neurofm.InputError as error:
+        ...     message = str(error)
+    """
 
 
 class DamagedError(InputError):

@@ -64,11 +64,11 @@ def step_choices(name: str, settings: Mapping[str, Any]) -> list[Step]:
     return [STEPS[name].model_validate(choice) for choice in choices]
 
 
-def _checked(steps: Any) -> Any:
-    """The steps with every key, typed."""
+def checked_steps(steps: Any, inputs: Sequence[Kind] = ("signals",)) -> Any:
+    """The steps with every key, typed. The first takes the first of the `inputs` that it can."""
     if not isinstance(steps, Mapping):
         raise ValueError("it must list its steps as `name: {key: value}`, one on each line.")
-    kinds: set[Kind] = {"signals"}
+    kinds = {first_input(steps, inputs)}
     whole = {}
     for name, settings in steps.items():
         if name not in STEPS:
@@ -80,6 +80,11 @@ def _checked(steps: Any) -> Any:
     for kind in sorted(kinds - {"scores"}):
         raise ValueError(f"its last step must be a classifier, but gives {kind}.")
     return whole
+
+
+def first_input(steps: Mapping[str, Any], inputs: Sequence[Kind]) -> Kind:
+    first = STEPS.get(next(iter(steps), ""))
+    return next((kind for kind in inputs if first and kind in first.TAKES), inputs[0])
 
 
 def _complete(name: str, settings: Any) -> dict[str, Any]:
@@ -99,7 +104,7 @@ def _distinct(values: list[Any]) -> list[Any]:
     return [value for at, value in enumerate(values) if value not in values[:at]]
 
 
-Steps = Annotated[dict[str, dict[str, Any]], BeforeValidator(_checked)]
+Steps = Annotated[dict[str, dict[str, Any]], BeforeValidator(lambda steps: checked_steps(steps))]
 
 
 class Pipeline:

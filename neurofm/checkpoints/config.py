@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
     BeforeValidator,
@@ -14,12 +14,13 @@ from pydantic import (
     model_validator,
 )
 
-from neurofm.baselines.pipeline import STEPS, Steps
+from neurofm.baselines.pipeline import STEPS, Steps, checked_steps
 from neurofm.config.imports import IMPORT_PATH
 from neurofm.config.settings import Options, Settings, Share, merge, resolve
+from neurofm.config.strategies import STRATEGIES, Pooling, Strategy
 from neurofm.data.tasks import Paradigm
 from neurofm.errors import InputError, suggestion
-from neurofm.models.architecture import OBJECTIVES, AnyArchitecture, Strategy
+from neurofm.models.architecture import OBJECTIVES, SUPERVISED, AnyArchitecture
 from neurofm.signal.alignment import Alignment
 from neurofm.signal.recipe import Recipe
 
@@ -35,13 +36,17 @@ class Schedule(Settings):
     """How an optimiser runs: AdamW, with a linear warm-up.
 
     Attributes:
+        steps: Optimiser steps.
+        lr: The peak learning rate.
         batch_size: Samples in a step, over all devices.
         weight_decay: For matrices and kernels. Biases and norms have none.
         warmup: The share of the steps that the warm-up takes.
-        decay: The rate falls to zero in a line, or by a `step` to a tenth at 80% of the run.
+        decay: The rate falls to zero in a `linear` or a `cosine` way, or by a `step` to a tenth at
+            80% of the run.
         clip: The largest norm of the gradient.
         freeze_batch_norm: Keep batch norm's statistics as they are.
         val_every: Steps between validations.
+        transforms: Augmentations of each training batch, by name or with a `type` and settings.
     """
 
     steps: PositiveInt
@@ -49,18 +54,30 @@ class Schedule(Settings):
     lr: PositiveFloat = 1e-4
     weight_decay: NonNegativeFloat = 0.1
     warmup: float = Field(0.01, ge=0, le=1)
-    decay: Literal["linear", "step"] | None = "linear"
+    decay: Literal["linear", "cosine", "step"] | None = "linear"
     clip: PositiveFloat | None = 1.0
     freeze_batch_norm: bool = False
     val_every: PositiveInt = 500
+    transforms: tuple[dict[str, Any], ...] = ()
+
+    @field_validator("transforms", mode="before")
+    @classmethod
+    def _known_transforms(cls, specs: Any) -> Any:
+        if not specs:
+            return ()
+        from neurofm.data.transforms import load_transform  # it needs torch
+
+        listed = specs if isinstance(specs, list | tuple) else [specs]
+        return [load_transform(each).model_dump(mode="json") for each in listed]
 
 
 class Pretraining(Schedule):
     """A pretraining schedule, its objective, and what the run's health is measured on.
 
     Attributes:
-        objective: `next-token`, `next-token-ema`, `forecast`, or an import path, which gets the
-            `options`.
+        objective: `next-token`, `next-token-ema`, `forecast`, `supervised`, or an import path.
+        options: The objective's arguments.
+        label_weight: With labelled tasks beside an unlabelled objective, the weight of their loss.
         time_split: Train on only this first share of each recording, to forecast the rest.
         val_share: The share of the subjects that are held out, if there are at least three.
         val_windows: How many of their windows are measured.
@@ -68,6 +85,7 @@ class Pretraining(Schedule):
 
     objective: str = "next-token"
     options: Options
+    label_weight: PositiveFloat = 1.0
     time_split: float | None = Field(None, gt=0, lt=1)
     val_share: Share = 0.05
     val_windows: int = Field(128, ge=2)
@@ -75,8 +93,9 @@ class Pretraining(Schedule):
     @field_validator("objective")
     @classmethod
     def _known_objective(cls, name: str) -> str:
-        if name not in OBJECTIVES and not re.match(IMPORT_PATH, name):
-            raise ValueError(f"'{name}' is no `module:Class`. {suggestion(name, OBJECTIVES)}")
+        known = [*OBJECTIVES, SUPERVISED]
+        if name not in known and not re.match(IMPORT_PATH, name):
+            raise ValueError(f"'{name}' is no `module:Class`. {suggestion(name, known)}")
         return name
 
 
@@ -84,6 +103,14 @@ class Finetuning(Schedule):
     """A fine-tuning schedule, its strategy, and what helps on little or unbalanced data.
 
     Attributes:
+        strategy: What trains, and under which head. docs/training.md lists them.
+        pooling: Put one linear layer on the tokens' `mean`, on all of them (`flatten`), or on a
+            learned weighting (`attention`). By default, the network keeps its own head.
+        head: For the strategy `frozen`, a classical pipeline's steps or its preset's name.
+        lora_rank: For the strategy `lora`, the rank of each adapter.
+        saved_strategy: For `zero-shot`, the one that the checkpoint's head was trained by.
+        layer_decay: Each block's learning rate, as a share of that of the block after it.
+        label_smoothing: The share of each label that is spread over all the classes.
         epochs: Train for this many passes, within `steps`, and validate after each.
         backbone_lr_factor: The backbone's learning rate, as a share of the head's.
         class_weights: Weight each class by the inverse of its count.
@@ -95,7 +122,13 @@ class Finetuning(Schedule):
         tune_epochs, tune_lr_factor: For going on with a new subject's calibration trials.
     """
 
-    strategy: Strategy = "encoder"
+    strategy: str = "encoder"
+    pooling: Pooling | None = None
+    head: dict[str, dict[str, Any]] | None = None
+    lora_rank: PositiveInt = 8
+    saved_strategy: str | None = None
+    layer_decay: float = Field(1.0, gt=0, le=1)
+    label_smoothing: Share = 0.0
     epochs: PositiveInt | None = None
     backbone_lr_factor: PositiveFloat = 1.0
     class_weights: bool = False
@@ -105,6 +138,45 @@ class Finetuning(Schedule):
     val_share: Share = 0.2
     tune_epochs: PositiveInt = 60
     tune_lr_factor: PositiveFloat = 0.1
+
+    @field_validator("strategy", "saved_strategy")
+    @classmethod
+    def _known_strategy(cls, name: str | None) -> str | None:
+        if name is not None and name not in STRATEGIES:
+            raise ValueError(f"unknown strategy '{name}'. {suggestion(name, STRATEGIES)}")
+        return name
+
+    @field_validator("head", mode="before")
+    @classmethod
+    def _pipeline(cls, steps: Any) -> Any:
+        if isinstance(steps, str):
+            steps = resolve("model", steps).get("pipeline", "")
+        return None if steps is None else checked_steps(steps, ("vectors", "signals"))
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.plan.head == "pipeline" and not self.head_steps:
+            raise ValueError("the strategy frozen needs a `head`, such as ts-lr.")
+        if self.plan.with_gpt and self.pooling:
+            raise ValueError("encoder-gpt pools through its CLS token, so it takes no `pooling`.")
+        return self
+
+    @property
+    def plan(self) -> Strategy:
+        """The strategy's row of the table."""
+        return STRATEGIES[self.strategy]
+
+    @property
+    def layout(self) -> Strategy:
+        """The strategy that decides the network's shape."""
+        return (
+            STRATEGIES[self.saved_strategy or "encoder"] if self.plan.head == "saved" else self.plan
+        )
+
+    @property
+    def head_steps(self) -> Mapping[str, Any] | None:
+        """The classical pipeline that takes the place of the network's head, if any."""
+        return (self.layout.pipeline or self.head) if self.layout.head == "pipeline" else None
 
 
 class Stopping(Settings):
@@ -124,6 +196,10 @@ class _ModelConfig(Settings):
     """What networks and classical pipelines have in common.
 
     Attributes:
+        name: What results call the model.
+        recipe: Its preprocessing.
+        alignment: What it takes from each session.
+        stopping: When it decides a c-VEP trial.
         bands: Where a recipe with no band takes its own from. `task` is the task's band.
             `frequencies` is 1 Hz around each SSVEP stimulus, and `harmonics` a band from each
             multiple of the lowest. `paradigm` is `frequencies` for SSVEP, and otherwise `task`.
@@ -159,6 +235,15 @@ class _ModelConfig(Settings):
         return False
 
     @property
+    def takes_positions(self) -> bool:
+        """Whether it takes each recording's own channels, rather than one montage."""
+        return False
+
+    @property
+    def is_zero_shot(self) -> bool:
+        return False
+
+    @property
     def draws_at_random(self) -> bool:
         """Whether its fit depends on the seed."""
         return True
@@ -169,7 +254,12 @@ class _ModelConfig(Settings):
 
 
 class NetworkConfig(_ModelConfig):
-    """A neural network, with its pretraining and its fine-tuning."""
+    """A neural network, with its pretraining and its fine-tuning.
+
+    Attributes:
+        network: Its architecture.
+        pretraining, finetuning: How it trains in each.
+    """
 
     KIND = "network"
 
@@ -179,7 +269,7 @@ class NetworkConfig(_ModelConfig):
 
     @property
     def schedule(self) -> Finetuning | None:
-        return None if self.finetuning.strategy.startswith("frozen") else self.finetuning
+        return self.finetuning if self.finetuning.plan.stages else None
 
     @property
     def published_weights(self) -> str | None:
@@ -188,7 +278,16 @@ class NetworkConfig(_ModelConfig):
     @property
     def can_pretrain(self) -> bool:
         objective = self.pretraining.objective
-        return objective in self.network.OBJECTIVES or ":" in objective
+        supervised = objective == SUPERVISED and self.network.has_backbone
+        return supervised or objective in self.network.OBJECTIVES or ":" in objective
+
+    @property
+    def takes_positions(self) -> bool:
+        return self.network.takes == "any"
+
+    @property
+    def is_zero_shot(self) -> bool:
+        return self.finetuning.plan.head == "saved"
 
     def as_network(self, lacking: str = "network") -> "NetworkConfig":
         return self
@@ -201,7 +300,11 @@ class NetworkConfig(_ModelConfig):
 
 
 class ClassicalConfig(_ModelConfig):
-    """A classical pipeline."""
+    """A classical pipeline.
+
+    Attributes:
+        pipeline: Its steps, in order. A list of values asks for a nested search.
+    """
 
     KIND = "classical"
 

@@ -20,6 +20,8 @@ class SeenData(Settings):
     """The data that shaped a model's weights: subjects by corpus, and recordings by content.
 
     Attributes:
+        subjects: Their ids, by corpus.
+        fingerprints: Hashes of their recordings.
         corpora: Those trained on with no record of the subjects, so all of theirs count as seen.
         starts: For the recordings that were only seen from their start, the share that was.
         unnamed: It also learned from people of whom there is no record: trials from memory, or
@@ -59,7 +61,12 @@ class SeenData(Settings):
 
 
 class TaskMetadata(Settings):
-    """What a fitted model classifies. Its outputs follow the order of `task.classes`."""
+    """What a fitted model classifies. Its outputs follow the order of `task.classes`.
+
+    Attributes:
+        task: The task that it was fitted to.
+        n_times: The samples in a trial, after the recipe.
+    """
 
     task: Task
     n_times: int
@@ -73,9 +80,14 @@ class ModelMetadata(Settings):
     """All that is saved of a model, apart from its weights.
 
     Attributes:
+        format, version: Of this file.
+        model: Its settings.
+        seen: The data that shaped its weights.
         channels, sfreq: The input, after the recipe. A forecaster has neither.
         positions: Where each channel sat in the training data. Version 1 goes by 10-05 names.
         estimated: The channels that some training recording did not measure.
+        head: For a classifier, its task.
+        tasks: For a backbone that was pretrained with labels, the task of each of its heads.
         step: The training step, for a model from the middle of a run.
     """
 
@@ -88,6 +100,7 @@ class ModelMetadata(Settings):
     sfreq: float = 0
     step: int | None = None
     head: TaskMetadata | None = None
+    tasks: tuple[Task, ...] = ()
     seen: SeenData = SeenData()
 
     def causal(self) -> "ModelMetadata":
@@ -95,6 +108,14 @@ class ModelMetadata(Settings):
         return self.replace(
             model=self.model.replace(recipe=self.model.recipe.replace(filter="causal"))
         )
+
+    def as_trained(self) -> "ModelMetadata":
+        """The metadata to save. A zero-shot model keeps the strategy that its head came from."""
+        if not self.model.is_zero_shot:
+            return self
+        schedule = self.model.as_network().finetuning
+        schedule = schedule.replace(strategy=schedule.saved_strategy, saved_strategy=None)
+        return self.replace(model=self.model.replace(finetuning=schedule))
 
     def trial_info(self, seed: int = 0, fold_seed: int = 42) -> TrialInfo:
         assert self.head is not None

@@ -20,7 +20,7 @@ from neurofm.checkpoints.config import NetworkConfig
 from neurofm.checkpoints.foreign import load_tensors
 from neurofm.config.imports import is_users_error
 from neurofm.errors import InputError, is_out_of_memory, joined, relayed_warnings, with_traceback
-from neurofm.models.network import Network
+from neurofm.models.network import Network, example_batch
 from neurofm.signal import Array
 from neurofm.signal.trial_info import TrialInfo
 
@@ -30,13 +30,16 @@ _LONGEST = 2**13  # samples; a network that fails on this many has another fault
 
 
 def build_classifier(config: NetworkConfig, info: TrialInfo) -> Network:
-    """With random weights, of which a frozen strategy trains only the head's."""
-    strategy = config.finetuning.strategy
-    if strategy == "encoder-gpt" and config.network.type != "neurogpt":
+    """A classifier with random weights. What its strategy never trains is frozen."""
+    if config.finetuning.layout.with_gpt and config.network.type != "neurogpt":
         raise InputError(f"{config.name} has no GPT. Use the strategy encoder or linear.")
     outcome = _attempt(config, info)
     if isinstance(outcome, Network):
-        return outcome if strategy.startswith("encoder") else outcome.freeze()
+        return (
+            outcome
+            if config.finetuning.plan.trains_body or not config.schedule
+            else outcome.freeze()
+        )
     if is_out_of_memory(outcome):
         raise InputError(f"{config.name} does not fit in memory with trials this long.")
     more = f" {with_traceback(outcome)}" if is_users_error(outcome) else ""
@@ -49,6 +52,18 @@ def build_classifier(config: NetworkConfig, info: TrialInfo) -> Network:
         f"{config.name} cannot take {info.n_chans} channels of {info.n_times} samples at "
         f"{info.sfreq:g} Hz:{more or ' ' + ' '.join(str(outcome).split())[:300]}"
     )
+
+
+def fit_out(network: Network, config: NetworkConfig, info: TrialInfo) -> Network:
+    """Tell a new classifier of its trials, and give it the head that its settings ask for."""
+    network.info, network.takes_positions = info, config.takes_positions
+    pooling = config.finetuning.pooling
+    if config.network.front_end(info):
+        if pooling:
+            raise InputError(f"{config.name} gives one token, so it takes no `pooling`.")
+    elif pooling or config.finetuning.layout.head == "linear":
+        network.use_linear_head(pooling, example_batch(info), len(info.classes))
+    return network
 
 
 def machine_memory() -> float:
@@ -94,11 +109,11 @@ def _counting_weights(name: str) -> Iterator[None]:
 def _attempt(config: NetworkConfig, info: TrialInfo) -> Network | Exception:
     try:
         with relayed_warnings(config.name), torch.no_grad():
-            build = partial(config.network.classifier, info, config.finetuning.strategy)
-            network = build_within_memory(config, build).eval()
-            if config.network.front_end(info) or config.network.BY_CHANNEL:
+            build = partial(config.network.classifier, info, config.finetuning.layout)
+            network = fit_out(build_within_memory(config, build), config, info).eval()
+            if config.network.front_end(info) or config.network.type == "bfm":  # which takes all
                 return network
-            logits = network(torch.randn(2, info.n_chans, info.n_times))
+            logits = network(example_batch(info))
         if logits.shape != (2, len(info.classes)):
             raise ValueError(f"for 2 trials it gives {tuple(logits.shape)}, not a logit a class")
         if None in info.positions and not logits.isfinite().all():
@@ -138,9 +153,13 @@ def set_weights(network: nn.Module, arrays: Mapping[str, Array], names: Iterable
     network.load_state_dict(state | {name: torch.tensor(arrays[name]) for name in wanted})
 
 
-def start_from(network: nn.Module, checkpoint: Checkpoint, names: Iterable[str] = ()) -> None:
+def start_from(
+    network: nn.Module, checkpoint: Checkpoint, names: Iterable[str] = (), prefix: str = ""
+) -> None:
+    """Load a checkpoint's weights. `prefix` comes before the names of the network's there."""
+    arrays = {name.removeprefix(prefix): each for name, each in checkpoint.arrays().items()}
     try:
-        set_weights(network, checkpoint.arrays(), names)
+        set_weights(network, arrays, names)
     except KeyError as error:
         raise InputError(
             f"{checkpoint.source} does not fit this network and these trials: {error.args[0]}."

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from neurofm.checkpoints.config import NetworkConfig
 from neurofm.checkpoints.metadata import ModelMetadata, SeenData, TaskMetadata
@@ -22,6 +23,7 @@ from neurofm.errors import DamagedError, check_version
 from neurofm.signal import Array
 
 VERSION = 2
+_ADAPTER = ".lora_A.default.weight"
 
 
 def read_state(path: Path) -> dict[str, Any]:
@@ -38,7 +40,7 @@ def read_state(path: Path) -> dict[str, Any]:
 
 
 def describe_model(
-    metadata: ModelMetadata, rename: tuple[str, str], arrays: Mapping[str, Array]
+    metadata: ModelMetadata, rename: Mapping[str, str], arrays: Mapping[str, Array]
 ) -> Any:
     """The entry that makes a resume state a model.
 
@@ -47,23 +49,44 @@ def describe_model(
         arrays: What the model needs beside those weights, such as its alignment.
     """
     tensors = {name: torch.tensor(each) for name, each in arrays.items()}
-    return {"card": metadata.model_dump_json(), "rename": list(rename), "arrays": tensors}
+    return {"metadata": metadata.model_dump_json(), "rename": dict(rename), "arrays": tensors}
 
 
 def model_in(
     state: Mapping[str, Any], where: Path, *, latest: bool = False
 ) -> tuple[ModelMetadata, dict[str, Array]]:
-    """The card and the weights. Once a run that stops early is done, those are its best."""
-    stamp = state["neurofm"]
-    model = stamp.get("model") or _from_version_1(state, where)
-    best = (each.get("weights") for each in state["callbacks"].values() if stamp["done"])
-    weights = next(filter(None, () if latest else best), state["state_dict"])
-    old, new = model["rename"]
-    tensors = {new + n.removeprefix(old): each for n, each in weights.items() if n.startswith(old)}
-    metadata = ModelMetadata.build(json.loads(model["card"]), where).replace(
-        step=state["global_step"]
-    )
-    return metadata, {n: each.numpy().copy() for n, each in (tensors | model["arrays"]).items()}
+    """A resume state's model: its metadata, and all of its arrays."""
+    model = state["neurofm"].get("model") or _from_version_1(state, where)
+    metadata = ModelMetadata.build(json.loads(model["metadata"]), where)
+    arrays = saved_weights(model["arrays"], {"": ""}) | weights_in(state, model["rename"], latest)
+    return metadata.replace(step=state["global_step"]), arrays
+
+
+def weights_in(
+    state: Mapping[str, Any], rename: Mapping[str, str], latest: bool = False
+) -> dict[str, Array]:
+    """The model's weights. Once a run that stops early is done, those are its best."""
+    best = state.get("callbacks", {}).get("Validation", {}).get("weights")
+    done = state["neurofm"]["done"] and not latest
+    return saved_weights(best if best and done else state["state_dict"], rename)
+
+
+def saved_weights(state: Mapping[str, Tensor], rename: Mapping[str, str]) -> dict[str, Array]:
+    """A training module's weights under a saved model's names, with any LoRA adapters merged in.
+
+    peft merges only a network that is built, and reading a checkpoint must build nothing.
+    """
+    tensors = {
+        new + name.removeprefix(old).replace(".base_layer.", "."): each.detach().cpu()
+        for old, new in rename.items()
+        for name, each in state.items()
+        if name.startswith(old)
+    }
+    for layer in [name.removesuffix(_ADAPTER) for name in tensors if name.endswith(_ADAPTER)]:
+        down, up = (tensors.pop(f"{layer}.lora_{side}.default.weight").flatten(1) for side in "AB")
+        name = f"{layer}.weight" if f"{layer}.weight" in tensors else f"{layer}.in_proj_weight"
+        tensors[name] = tensors[name] + (up @ down).view_as(tensors[name])
+    return {name: each.numpy().copy() for name, each in tensors.items()}
 
 
 def model_in_file(path: Path) -> tuple[ModelMetadata, dict[str, Array]]:
@@ -83,7 +106,7 @@ def _from_version_1(state: Mapping[str, Any], where: Path) -> Any:
     config = NetworkConfig.build({"name": where.resolve().parent.name, **identity["model"]}, where)
     recipe, head = config.recipe, None
     if "task" in identity:
-        task, rename = Task.build(identity["task"], where), ("objective.network.", "")
+        task, rename = Task.build(identity["task"], where), {"objective.network.": ""}
         by_itself = not (config.alignment.maps_signals or recipe.eog or task.paradigm == "cvep")
         if by_itself and config.network.type != "spdnet":
             closed = task.paradigm != "recording"
@@ -96,7 +119,7 @@ def _from_version_1(state: Mapping[str, Any], where: Path) -> Any:
         for name, moments in state["optimizer_states"][0]["state"].items():
             sizes[name.split(".")[1]] += moments["exp_avg"].numel()
         part = "backbone" if "backbone" in sizes else sizes.most_common(1)[0][0]
-        rename = (f"objective.{part}.", "encoder." if ":" in config.network.type else "")
+        rename = {f"objective.{part}.": config.network.PREFIX}
     inputs: Any = {"channels": recipe.channels or (), "sfreq": recipe.sfreq or 0}
     metadata = ModelMetadata(model=config, **inputs, head=head, seen=SeenData(unnamed=True))
     return describe_model(metadata, rename, {})

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from neurofm.checkpoints.checkpoint import Checkpoint, is_checkpoint, load_checkpoint
 from neurofm.checkpoints.config import ModelConfig, NetworkConfig, config_class
 from neurofm.checkpoints.metadata import ModelMetadata, SeenData, TaskMetadata
+from neurofm.config.imports import with_import_paths
 from neurofm.config.settings import (
     Spec,
     describe,
@@ -19,16 +21,16 @@ from neurofm.config.settings import (
     resolve,
 )
 from neurofm.data.cutting import (
+    check_positions,
+    commonest_montage,
     complete_recipe,
     estimated_channels,
-    trial_channels,
-    trial_positions,
     within_task_band,
 )
 from neurofm.data.recording import RecordingInfo
 from neurofm.data.tasks import Task
 from neurofm.data.trials import extent
-from neurofm.errors import InputError, joined
+from neurofm.errors import InputError, joined, warn_once
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.trial_info import LOWEST_STIMULUS, frequency
 
@@ -66,12 +68,15 @@ class ModelSpec:
     def pretrainable(self) -> NetworkConfig:
         """Its settings, once it is sure that they can be pretrained."""
         config, recipe = self.config.as_network("pretraining"), self.config.recipe
-        config.network.window_lengths()
+        if not config.network.has_backbone:
+            config.network.backbone(0, 0)  # which says so
         recipe.check_practical(f"model {config.name}")
-        if recipe.eog or not (config.network.BY_CHANNEL or (recipe.channels and recipe.sfreq)):
-            raise InputError(
-                f"{config.name}'s recipe must fix `channels` and `sfreq`, with no EOG."
-            )
+        needs = {"fixed": ["channels", "sfreq"], "any": ["sfreq"], "single": []}[
+            config.network.takes
+        ]
+        if recipe.eog or not all(getattr(recipe, name) for name in needs):
+            fixed = " and ".join(f"`{name}`" for name in needs) or "nothing"
+            raise InputError(f"{config.name}'s recipe must fix {fixed}, with no EOG.")
         return config
 
     def with_config(self, **changes: Any) -> "ModelSpec":
@@ -89,17 +94,25 @@ class ModelSpec:
             raise InputError(
                 f"{config.name} is for {' or '.join(suited)} tasks, not for {task.paradigm}."
             )
-        recipe = complete_recipe(config.recipe, infos)
+        recipe = complete_recipe(config.recipe, infos, one_montage=not config.takes_positions)
         if config.bands and not recipe.band and not recipe.bank:
             recipe = _with_bands(recipe, config.bands, task)
         recipe = within_task_band(recipe, task, infos)
         recipe.check_practical(f"model {config.name}")
-        channels = trial_channels(infos[0], recipe)
+        channels, positions = commonest_montage(infos, recipe)
+        if config.takes_positions:
+            check_positions(infos, recipe)
+        if config.is_zero_shot and self.checkpoint and self.checkpoint.metadata.positions:
+            # Its saved alignment is that of the cap which it was trained on.
+            channels, positions = (
+                self.checkpoint.metadata.channels,
+                self.checkpoint.metadata.positions,
+            )
         _, n_times = extent(task.window or (0, 0), closed, recipe.sfreq or 0)
         return ModelMetadata(
             model=config.replace(recipe=recipe),
             channels=channels,
-            positions=trial_positions(channels, infos),
+            positions=positions,
             estimated=estimated_channels(recipe, infos),
             sfreq=recipe.sfreq or 0,
             head=TaskMetadata(task=task, n_times=n_times),
@@ -130,20 +143,44 @@ def load_model(
     where = describe("model", spec)
     if not isinstance(spec, Mapping) and spec not in presets("model") and is_checkpoint(spec):
         spec = {"checkpoint": spec}
-    values = given = merge(resolve("model", spec), nest(overrides or {}))
+    values = given = with_import_paths(merge(resolve("model", spec), nest(overrides or {})))
     checkpoint, defaults = None, {"name": name_of("model", spec)}
     if source := values.pop("checkpoint", None):
-        checkpoint = load_checkpoint(source)
+        checkpoint = source if isinstance(source, Checkpoint) else load_checkpoint(source)
         defaults = checkpoint.metadata.model.model_dump(mode="json")
     values = merge(defaults, values)
-    model = ModelSpec(config_class(values).build(values, where), checkpoint)
+    model = ModelSpec(
+        _settled(config_class(values).build(values, where), checkpoint, where), checkpoint
+    )
     if model.config.KIND == "network" and given:
         _check_batches(model.config.as_network(), where)
     if checkpoint:
         _check_weights_fit(model.config, checkpoint)
-        if not trust_code:
+        if not trust_code and not isinstance(source, Checkpoint):
             refuse_code(import_paths(values) - import_paths(given), checkpoint.source)
     return model
+
+
+def _settled(config: ModelConfig, checkpoint: Checkpoint | None, where: str) -> ModelConfig:
+    """The settings, with what follows from the network's montage and from its checkpoint."""
+    recipe = config.recipe
+    if config.takes_positions:
+        if recipe.eog:
+            raise InputError(f"{where}: EOG has no position, so this network cannot take it.")
+        config = config.replace(recipe=recipe.replace(fill="none") if recipe.channels else recipe)
+    elif recipe.fill == "none":
+        raise InputError(f"{where}: `fill: none` is for a network whose montage is `any`.")
+    if config.KIND == "classical":
+        return config
+    schedule = config.as_network().finetuning
+    if config.is_zero_shot and checkpoint and checkpoint.metadata.head:
+        saved = checkpoint.metadata.model.as_network().finetuning
+        schedule = schedule.replace(saved_strategy=saved.strategy, pooling=saved.pooling)
+    elif config.is_zero_shot:  # the heads of labelled pretraining take the mean token
+        schedule = schedule.replace(saved_strategy="encoder", pooling="mean")
+    elif schedule.head and schedule.head_steps is not schedule.head:
+        warn_once(f"{config.name}: finetuning.head is used only by the strategy frozen.")
+    return config.replace(finetuning=schedule)
 
 
 def _check_batches(config: NetworkConfig, where: str) -> None:
@@ -176,10 +213,21 @@ def _check_weights_fit(wanted: ModelConfig, checkpoint: Checkpoint) -> None:
         if key not in config.network.ADJUSTABLE and value != getattr(config.network, key)
     ]
     recipe = config.recipe.replace(filter=trained.recipe.filter)  # it may take its causal form
-    if not config.network.BY_CHANNEL and (difference := trained.recipe.difference(recipe)):
+    if config.takes_positions:
+        recipe = recipe.replace(channels=trained.recipe.channels, fill=trained.recipe.fill)
+    if config.network.takes != "single" and (difference := trained.recipe.difference(recipe)):
         differences.append(f"recipe.{difference}")
     if differences:
         raise InputError(
             f"{checkpoint.source} was trained with {'; '.join(differences)}. "
             "Keep its settings, or train a new model."
         )
+
+
+def saved_checkpoint(spec: str | Path, trust_code: bool) -> Checkpoint:
+    """A trained model, whose settings name no code unless that is trusted."""
+    if not is_checkpoint(spec) or not (found := load_model(spec, trust_code=trust_code).checkpoint):
+        raise InputError(
+            f"{spec} is no trained model. Give a folder that finetune or pretrain wrote."
+        )
+    return found

@@ -30,6 +30,7 @@ _KEYS = (
     "Any key of a model, task or recipe is also a flag, such as --network.gpt_layers 4 or "
     "--task.window [0,2]. `neurofm inspect PRESET` lists a model's keys."
 )
+PYTHON_ONLY = ("overrides", "callbacks", "module")
 _MODEL_KEYS = (
     "name", "checkpoint", "network", "pipeline", "recipe", "bands", "paradigms",
     "alignment", "stopping", "pretraining", "finetuning",
@@ -70,7 +71,7 @@ def make_parser(commands: Mapping[str, Callable[..., Any]], version: str) -> Par
             argument_default=argparse.SUPPRESS,  # so that --config can fill what is not given
             allow_abbrev=False,
         )
-        if name == "inspect":
+        if name in ("inspect", "list"):
             command.add_argument("--json", action="store_true", help="Print everything, as JSON.")
         else:
             command.add_argument(
@@ -79,7 +80,7 @@ def make_parser(commands: Mapping[str, Callable[..., Any]], version: str) -> Par
                 help="A YAML file or a preset, with any of the settings. Flags win.",
             )
         for each in doc.params:
-            if each.arg_name != "overrides":
+            if each.arg_name not in PYTHON_ONLY:
                 _add_argument(command, parameters[each.arg_name], each.description or "")
     return parser
 
@@ -129,7 +130,10 @@ def gather(
     parameters, flags = inspect.signature(function).parameters, dict(flags)
     config = flags.pop("config", None)
     values = {**_read_config(config, flags.get("trust_code", False)), **flags}
-    known = [*parameters, *(_MODEL_KEYS if "overrides" in parameters else ())]
+    known = [
+        *(parameters.keys() - {"callbacks", "module"}),
+        *(_MODEL_KEYS if "overrides" in parameters else ()),
+    ]
     for key in values.keys() - known:
         raise InputError(f"{config}: unknown key '{key}'. {suggestion(key, known)}")
 

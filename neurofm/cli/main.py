@@ -11,14 +11,15 @@ from pathlib import Path
 from typing import Any
 
 import neurofm
-from neurofm.cli.arguments import flag, gather, make_parser, split_keys
-from neurofm.cli.output import inspection
+from neurofm.cli.arguments import PYTHON_ONLY, flag, gather, make_parser, split_keys
+from neurofm.cli.output import inspection, listing
 from neurofm.config.imports import is_users_error
 from neurofm.errors import InputError, is_out_of_memory, suggestion, summary, with_traceback
 
 _NAMES = """demo simulate prepare inspect pretrain finetune benchmark forecast avalanches report
 predict embed export stream"""
 COMMANDS: dict[str, Callable[..., Any]] = {name: getattr(neurofm, name) for name in _NAMES.split()}
+COMMANDS["list"] = neurofm.list_presets
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -68,7 +69,7 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any], bool]:
         known = [
             flag(each)
             for each in (*inspect.signature(function).parameters, "config")
-            if each != "overrides"
+            if each not in PYTHON_ONLY
         ]
         word = unknown[0].partition("=")[0]
         if has_model and word in ("--steps", "--epochs", "--lr"):
@@ -82,6 +83,8 @@ def _run(argv: Sequence[str]) -> None:
     result = COMMANDS[name](**arguments)
     if name == "inspect":
         print(json.dumps(result, indent=1) if as_json else inspection(result))
+    elif name == "list":
+        print(json.dumps(result, indent=1) if as_json else listing(result))
     elif name in ("predict", "embed") and not arguments.get("out"):
         print(result.to_string(index=False, max_cols=12, float_format="{:.3f}".format))
     elif name in ("benchmark", "demo", "forecast") and len(result):

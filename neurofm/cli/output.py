@@ -1,18 +1,46 @@
-"""What `inspect` found, as text."""
+"""What `inspect` and `list` found, as text."""
 
+import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-from neurofm.config.settings import to_yaml
+import yaml
+
 from neurofm.errors import joined
 
 _MOST_LINES = 20
 
 
+def listing(kinds: dict[str, dict[str, str]]) -> str:
+    width = max((len(name) for each in kinds.values() for name in each), default=0)
+    blocks = (
+        "\n".join([f"{kind}:", *(f"  {name:<{width}}  {text}" for name, text in each.items())])
+        for kind, each in kinds.items()
+        if each
+    )
+    return "\n\n".join(blocks)
+
+
+def _explained(
+    values: dict[str, Any], meanings: dict[str, str], section: str = ""
+) -> Iterator[str]:
+    """YAML, with what each key means as a comment."""
+    for name, value in values.items():
+        key, indent = f"{section}{name}", "  " * section.count(".")
+        comment = f"  # {meanings[key]}" if key in meanings else ""
+        if isinstance(value, dict) and any(each.startswith(f"{key}.") for each in meanings):
+            yield f"{indent}{name}:{comment}"
+            yield from _explained(value, meanings, f"{key}.")
+        else:
+            text = yaml.safe_dump([value], default_flow_style=True, width=math.inf, sort_keys=False)
+            yield f"{indent}{name}: {text.strip()[1:-1]}{comment}"
+
+
 def inspection(found: dict[str, Any]) -> str:
     if "recordings" not in found:
-        return to_yaml(found).rstrip()
+        facts = {key: value for key, value in found.items() if key != "meanings"}
+        return "\n".join(_explained(facts, found["meanings"]))
     lines = [f"recipe: {joined(f'{k} {v}' for k, v in found['recipe'].items()) or 'raw'}"]
     for dataset in dict.fromkeys(each["dataset"] for each in found["recordings"]):
         lines += _dataset(

@@ -20,6 +20,23 @@ IMPORT_PATH = r"^[\w.]+:[\w.]+$"
 
 
 _named_packages: set[str] = set()
+_given_classes: dict[str, type] = {}
+
+
+def import_path(cls: type) -> str:
+    """A class's import path. This process can follow it even to a class inside a function."""
+    path = f"{cls.__module__}:{cls.__qualname__.replace('<locals>.', '')}"
+    _given_classes[path] = cls
+    return path
+
+
+def with_import_paths(value: Any) -> Any:
+    """Settings from Python, with each class in them replaced by its import path."""
+    if isinstance(value, Mapping):
+        return {key: with_import_paths(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [with_import_paths(each) for each in value]
+    return import_path(value) if isinstance(value, type) else value
 
 
 def is_users_error(error: BaseException) -> bool:
@@ -34,6 +51,8 @@ def find(path: str) -> Any:
     """What an import path names. The working folder is searched last."""
     _search_here()
     _named_packages.add(re.split("[.:]", path)[0])
+    if path in _given_classes:
+        return _given_classes[path]
     try:
         return pkgutil.resolve_name(path)
     except (ImportError, AttributeError) as error:

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 import reprlib
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -39,6 +40,7 @@ _PACKAGE = Path(__file__).parents[1]
 PRESETS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
 _MOST_BYTES, _DEEPEST, _MOST_VALUES = 2**22, 32, 10**6  # of a file of settings
+_WHOLE = ("classes", "head")  # each is one value: merging two would invent a third
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = _SHORT.maxother = 80
 
@@ -69,9 +71,30 @@ class Settings(BaseModel):
         except ValidationError as error:
             raise InputError(f"{where}: {explain(error)}") from None
 
+    def meanings(self, section: str = "") -> dict[str, str]:
+        """What each key means, at any depth, as the classes' docstrings say."""
+        texts, found = _documented(type(self)), {}
+        for name, value in self:
+            if name in texts:
+                found[f"{section}{name}"] = texts[name]
+            if isinstance(value, Settings):
+                found |= value.meanings(f"{section}{name}.")
+        return found
+
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
         return self.model_copy(update=changes)
+
+
+@functools.cache
+def _documented(cls: type) -> dict[str, str]:
+    """Each attribute's text, from the lines `name, other: text` of a class and of its bases."""
+    texts: dict[str, str] = {}
+    for each in reversed(cls.__mro__[: cls.__mro__.index(Settings)]):
+        block = inspect.cleandoc(each.__doc__ or "").partition("Attributes:")[2]
+        for names, text in re.findall(r"(?m)^    (\w[\w, ]*): (.*(?:\n {8}.*)*)", block):
+            texts |= dict.fromkeys(names.split(", "), " ".join(text.split()))
+    return texts
 
 
 def checked(function: Callable[P, R]) -> Callable[P, R]:
@@ -156,8 +179,7 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
     merged = dict(base)
     for key, value in changes.items():
         old = merged.get(key)
-        # A task's classes are one value: merging two sets of them would invent a third.
-        if isinstance(value, Mapping) and "base" not in value and old and key != "classes":
+        if isinstance(value, Mapping) and "base" not in value and old and key not in _WHOLE:
             value = merge(old if isinstance(old, Mapping) else {"base": old}, value)
         merged[key] = value
     return merged
@@ -184,9 +206,10 @@ def import_paths(values: Any) -> set[str]:
     if isinstance(values, Mapping):
         named = (str(values.get(key)) for key in ("type", "objective"))
         dotted = (str(v) for key, v in values.items() if str(key).endswith((".type", ".objective")))
-        return {name for name in (*named, *dotted) if ":" in name} | import_paths(
-            [*values.values()]
-        )
+        lists = (each for key, each in values.items() if str(key).endswith("transforms"))
+        bare = (n for each in lists for n in (each if isinstance(each, list) else [each]))
+        names = (*named, *dotted, *(name for name in bare if isinstance(name, str)))
+        return {name for name in names if ":" in name} | import_paths([*values.values()])
     return set().union(*map(import_paths, values)) if isinstance(values, list) else set()
 
 

@@ -3,7 +3,8 @@
 import logging
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -16,9 +17,9 @@ from neurofm.data.trials import Trials, extent
 from neurofm.errors import InputError, joined
 from neurofm.parallel import progress
 from neurofm.signal import Array
-from neurofm.signal.electrodes import Position, standard_positions
+from neurofm.signal.electrodes import Montage, Position, standard_positions
 from neurofm.signal.recipe import Recipe
-from neurofm.signal.spatial import is_estimation
+from neurofm.signal.spatial import is_estimation, is_measured
 from neurofm.signal.temporal import resampling_ratio
 from neurofm.signal.trial_info import LazyTrials, Signals
 
@@ -27,9 +28,11 @@ log = logging.getLogger(__name__)
 _MOSTLY = 0.9
 
 
-def complete_recipe(recipe: Recipe, infos: Sequence[RecordingInfo]) -> Recipe:
-    """Give a recipe the channels and rate that it leaves open, so that all trials are alike."""
-    if recipe.channels is None:
+def complete_recipe(
+    recipe: Recipe, infos: Sequence[RecordingInfo], *, one_montage: bool = True
+) -> Recipe:
+    """Give a recipe the rate that it leaves open, and with `one_montage` the channels."""
+    if recipe.channels is None and one_montage:
         recipe = recipe.replace(channels=_common_channels(infos))
     if recipe.sfreq is None:
         rates = Counter(info.sfreq for info in infos)
@@ -59,10 +62,11 @@ def trial_positions(
     channels: Sequence[str], infos: Sequence[RecordingInfo]
 ) -> tuple[Position | None, ...]:
     """Each channel's mean place in the recordings. One that none has is estimated by its name."""
-    placed, recorded = [info.placed() for info in infos], {n for i in infos for n in i.channels}
+    recorded = {name for info in infos for name in info.channels}
+    placed = [dict(zip(*info.montage(channels), strict=True)) for info in infos]
     positions: list[Position | None] = []
     for name in channels:
-        if places := sorted({each[name] for each in placed if name in each}):
+        if places := sorted({at for each in placed if (at := each[name])}):
             x, y, z = np.mean(places, axis=0).tolist()
             positions.append((x, y, z))
         else:
@@ -72,8 +76,8 @@ def trial_positions(
 
 def estimated_channels(recipe: Recipe, infos: Iterable[RecordingInfo]) -> tuple[str, ...]:
     """The recipe's channels that some of these recordings did not measure."""
-    measured = set.intersection(*map(_good, infos))
-    return tuple(name for name in recipe.channels or () if name not in measured)
+    goods, wanted = [_good(info) for info in infos], () if recipe.keeps_montage else recipe.channels
+    return tuple(name for name in wanted or () if not all(is_measured(name, g) for g in goods))
 
 
 def _common_channels(infos: Sequence[RecordingInfo]) -> tuple[str, ...]:
@@ -109,14 +113,56 @@ def _good(info: RecordingInfo) -> set[str]:
 
 
 def trial_channels(info: RecordingInfo, recipe: Recipe) -> tuple[str, ...]:
-    """The names of a trial's rows, in each band."""
+    """The names of a trial's rows, in each band.
+
+    A recording that keeps its montage gives the good channels that have a position, if any has.
+    """
+    if recipe.keeps_montage:
+        good = _good(info)
+        own = [n for n in recipe.channels or info.channels if is_measured(n, good)]
+        placed = [name for name, at in zip(*info.montage(own), strict=True) if at]
+        return (*(placed or own), *(info.eog if recipe.eog else ()))
     return (*(recipe.channels or ()), *(info.eog if recipe.eog else ()))
 
 
+def montage_notes(info: RecordingInfo, recipe: Recipe) -> list[str]:
+    """What a recording that keeps its montage loses."""
+    kept, good = trial_channels(info, recipe), _good(info)
+    lost = [name for name in recipe.channels or info.channels if name not in kept]
+    unplaced = [name for name in lost if is_measured(name, good)]
+    absent = [name for name in lost if name not in unplaced]
+    causes = {"no position is known": unplaced, "they are missing or bad": absent}
+    return [f"left out {joined(names)}, as {why}" for why, names in causes.items() if names]
+
+
+def commonest_montage(infos: Sequence[RecordingInfo], recipe: Recipe) -> Montage:
+    """The channels that most recordings' trials have, at their mean positions."""
+    channels = Counter(trial_channels(info, recipe) for info in infos).most_common(1)[0][0]
+    return Montage(channels, trial_positions(channels, infos))
+
+
+def check_positions(infos: Iterable[RecordingInfo], recipe: Recipe) -> None:
+    """Refuse a recording that a network which takes positions cannot use."""
+    for info in infos:
+        if None in info.montage(channels := trial_channels(info, recipe)).positions:
+            raise InputError(
+                f"The network takes positions, and none is known for {info.path}, whose channels "
+                f"are {joined(channels, 5)}. Name their `montage` in a manifest."
+            )
+
+
 def trial_shape(trials: Trials, recipe: Recipe) -> tuple[int, int]:
-    info = trials.infos[0]
-    n_rows = len(trial_channels(info, recipe)) * len(recipe.bands)
-    return n_rows, trials.extent(recipe.sfreq or info.sfreq)[1]
+    """The rows and samples of a trial, or of the largest where they differ."""
+    infos = trials.infos if recipe.keeps_montage else trials.infos[:1]
+    n_rows = max(len(trial_channels(info, recipe)) for info in infos) * len(recipe.bands)
+    return n_rows, trials.extent(recipe.sfreq or infos[0].sfreq)[1]
+
+
+def for_trials(info: RecordingInfo, recipe: Recipe) -> Recipe:
+    """The recipe that one recording's trials are filtered with."""
+    if recipe.keeps_montage and (own := trial_channels(info, recipe.replace(eog=False))):
+        return recipe.replace(channels=own, fill="none")
+    return recipe if recipe.keeps_montage else recipe.replace(fill="head-model")
 
 
 class Cutter:
@@ -127,14 +173,17 @@ class Cutter:
     """
 
     def __init__(self, raw: Recording, recipe: Recipe, n_rows: int) -> None:
-        self._raw, self._recipe = raw, recipe
+        """`n_rows` is what each trial must have, unless the recording keeps its montage."""
+        self._raw, self._recipe, info = raw, recipe, raw.info
+        self.montage = info.montage(trial_channels(info, recipe))
+        self.notes = tuple(montage_notes(info, recipe)) if recipe.keeps_montage else ()
         try:
-            self.filtered = filtered(raw, recipe.replace(fill="head-model"))
+            self.filtered = filtered(raw, for_trials(info, recipe))
         except InputError as error:
-            raise InputError(f"Cannot use {raw.info.path}: {error}.") from None
-        if len(self.filtered.info.channels) != n_rows:
-            raise InputError(f"{raw.info.path} has another number of EOG channels than the rest.")
-        self.notes = self.filtered.info.notes[len(raw.info.notes) :]
+            raise InputError(f"Cannot use {info.path}: {error}.") from None
+        if len(self.filtered.info.channels) != n_rows and not recipe.keeps_montage:
+            raise InputError(f"{info.path} has another number of EOG channels than the rest.")
+        self.notes += self.filtered.info.notes[len(info.notes) :]
 
     def cut(self, starts: Array, length: int) -> Iterator[Array]:
         """`starts` ascend and count raw samples. `length` counts the recipe's."""
@@ -146,7 +195,8 @@ class TrialCutter(Cutter):
     """The cutter of one of the recordings that a task's trials lie in."""
 
     def __init__(self, trials: Trials, recipe: Recipe, position: int) -> None:
-        n_rows, self._length = trial_shape(trials, recipe)
+        n_rows = len(trial_channels(trials.infos[0], recipe)) * len(recipe.bands)
+        self._length = trials.extent(recipe.sfreq or trials.infos[0].sfreq)[1]
         super().__init__(trials.items[position].recording(), recipe, n_rows)
         self._first, _ = extent(trials.window, trials.closed, trials.infos[position].sfreq)
 
@@ -158,23 +208,33 @@ def check_recipe(trials: Trials, recipe: Recipe) -> None:
     """Refuse a recipe that some recording cannot take, and say what it does to the others."""
     cutters = (TrialCutter(trials, recipe, position) for position in range(len(trials.items)))
     notes = Counter(note for each in cutters for note in each.notes)
-    for note, count in [each for each in notes.most_common() if not is_estimation(each[0])][:5]:
-        log.info("In %d of the recordings: %s.", count, note)
-    warn_of_estimates(notes)
+    tell_notes(notes)
 
 
-def warn_of_estimates(notes: Counter[str]) -> None:
-    """`notes` counts the recordings that have each note."""
-    for note, count in [each for each in notes.most_common() if is_estimation(each[0])][:5]:
-        log.warning("In %d of the recordings: %s.", count, note)
+def tell_notes(notes: Counter[str], *, only_warnings: bool = False) -> None:
+    """Log the commonest notes, with their counts. Those of estimated or lost channels warn."""
+    levels: dict[int, list[tuple[int, str]]] = {logging.INFO: [], logging.WARNING: []}
+    for note, count in notes.most_common():
+        grave = is_estimation(note) or ", as no position" in note or ", as they are" in note
+        levels[logging.WARNING if grave else logging.INFO].append((count, note))
+    for level in [logging.WARNING] if only_warnings else levels:
+        for count, note in levels[level][:5]:
+            log.log(level, "In %d of the recordings: %s.", count, note)
 
 
 def cut_trials(trials: Trials, recipe: Recipe, rows: Array | None = None) -> Array:
     """The trials of the table's ascending `rows`, or all of them, as (trial, channel, time)."""
-    table = trials.table if rows is None else trials.table.iloc[rows]
-    onsets = table["onset"].to_numpy()
-    cut = np.empty((len(onsets), *trial_shape(trials, recipe)), np.float32)
-    groups = table.groupby("recording").indices
+    rows = np.arange(len(trials.table)) if rows is None else rows
+    cut = np.empty((len(rows), *trial_shape(trials, recipe)), np.float32)
+    for place, trial in _each_trial(trials, recipe, rows):
+        cut[place] = trial
+    return cut
+
+
+def _each_trial(trials: Trials, recipe: Recipe, rows: Array) -> Iterator[tuple[int, Array]]:
+    """Yield each trial with its place in `rows`, a recording at a time."""
+    table = trials.table.iloc[rows]
+    onsets, groups = table["onset"].to_numpy(), table.groupby("recording").indices
     for position, places in progress(groups.items(), desc="Cutting trials"):
         cutter = TrialCutter(trials, recipe, int(str(position)))
         for place, trial in zip(places, cutter.at(onsets[places]), strict=True):
@@ -184,8 +244,7 @@ def cut_trials(trials: Trials, recipe: Recipe, rows: Array | None = None) -> Arr
                     f"The trial at {onsets[place] / info.sfreq:g} s of {info.path} is flat under "
                     "the recipe. Check the recipe's channels, or mark that stretch BAD."
                 )
-            cut[place] = trial
-    return cut
+            yield int(place), trial
 
 
 def _windows(raw: Recording, recording: Recording, starts: Array, length: int) -> Iterator[Array]:
@@ -206,13 +265,13 @@ def _windows(raw: Recording, recording: Recording, starts: Array, length: int) -
 
 
 def standardised(trial: Array, recipe: Recipe) -> Array:
-    """A recipe's steps that take statistics, on one trial (channel, time)."""
+    """A recipe's steps after the filters, on one trial (channel, time)."""
     if recipe.detrend:
         trial = detrend(trial)
     if recipe.zscore:
         spread = trial.std(axis=1, keepdims=True)
         trial = (trial - trial.mean(axis=1, keepdims=True)) / np.where(spread > 0, spread, 1)
-    return trial
+    return recipe.scaled(trial)
 
 
 _cutter = lru_cache(maxsize=4096)(TrialCutter)
@@ -221,12 +280,18 @@ _cutter = lru_cache(maxsize=4096)(TrialCutter)
 _MOST_BYTES = 2**30
 
 
-def model_input(trials: Trials, recipe: Recipe, rows: Array) -> Signals:
-    """The trials of ascending `rows`. A large `recording` task stays in its shards until read."""
+def model_input(trials: Trials, recipe: Recipe, rows: Array, *, thrifty: bool = False) -> Signals:
+    """The trials of ascending `rows`. Past 1 GiB, a `recording` task's stay in their shards.
+
+    So do any task's if the caller is `thrifty`, at the cost of filtering each trial at each read.
+    """
     n_bytes = 4 * len(rows) * int(np.prod(trial_shape(trials, recipe)))
-    if trials.task.paradigm == "recording" and n_bytes > _MOST_BYTES:
+    if (thrifty or trials.task.paradigm == "recording") and n_bytes > _MOST_BYTES:
         return lazy_trials(trials, recipe)[rows]
-    return cut_trials(trials, recipe, rows)
+    if not recipe.keeps_montage:
+        return cut_trials(trials, recipe, rows)
+    cut = {int(rows[at]): each.astype(np.float32) for at, each in _each_trial(trials, recipe, rows)}
+    return _view(trials, recipe, cut.__getitem__)[rows]
 
 
 def lazy_trials(trials: Trials, recipe: Recipe) -> LazyTrials:
@@ -234,8 +299,17 @@ def lazy_trials(trials: Trials, recipe: Recipe) -> LazyTrials:
     for store in {item.store for item in trials.items}:
         store.check_fits_cache()
     places = trials.table[["recording", "onset"]].to_numpy()
-    read = partial(_cut_one, trials, recipe, places)
-    return LazyTrials(read, np.arange(len(places)), trial_shape(trials, recipe))
+    return _view(trials, recipe, partial(_cut_one, trials, recipe, places))
+
+
+def _view(trials: Trials, recipe: Recipe, read: Callable[[int], Array]) -> LazyTrials:
+    view = LazyTrials(read, np.arange(len(trials.table)), trial_shape(trials, recipe))
+    if not recipe.keeps_montage:
+        return view
+    own = [info.montage(trial_channels(info, recipe)) for info in trials.infos]
+    places = {montage: number for number, montage in enumerate(dict.fromkeys(own))}
+    montage_of = np.array([places[each] for each in own])[trials.table["recording"]]
+    return replace(view, montages=list(places), montage_of=montage_of)
 
 
 def _cut_one(trials: Trials, recipe: Recipe, places: Array, row: int) -> Array:

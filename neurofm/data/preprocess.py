@@ -22,8 +22,9 @@ def preprocess(recording: Recording, recipe: Recipe) -> Recording:
         raise InputError("a recipe with a `bank` is only for a task's trials")
     recording = filtered(recording, recipe)
     if recipe.detrend or recipe.zscore:
-        return _standardised(recording.cached(), recipe)
-    return recording
+        recording = _standardised(recording.cached(), recipe)
+    read = recording.read
+    return replace(recording, read=lambda start, stop: recipe.scaled(read(start, stop)))
 
 
 def filtered(recording: Recording, recipe: Recipe) -> Recording:

@@ -1,7 +1,7 @@
 """A recording: what is known about it, and a way to read any part of it."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -9,7 +9,7 @@ from pydantic import Field, PositiveFloat
 
 from neurofm.config.settings import Settings
 from neurofm.signal import Array
-from neurofm.signal.electrodes import Position, standard_positions
+from neurofm.signal.electrodes import Montage, Position, position_of, standard_positions
 
 BLOCK_VALUES = 2**24
 """The most values held at once (64 MiB). It bounds memory, and the size of a stored segment."""
@@ -81,8 +81,13 @@ class RecordingInfo(Origin):
     fingerprint: str = ""
     notes: tuple[str, ...] = ()
 
+    def montage(self, channels: Sequence[str]) -> Montage:
+        """Some channels, as recorded or derived, with their positions."""
+        places = self.placed()
+        return Montage(tuple(channels), tuple(position_of(name, places) for name in channels))
+
     def placed(self) -> dict[str, Position]:
-        """The positions of those channels that have one."""
+        """The positions of its single electrodes, where they are known."""
         known = standard_positions() if self.positions is None else self.positions
         return {name: known[name] for name in self.channels if name in known}
 

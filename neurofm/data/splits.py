@@ -20,12 +20,17 @@ _TIME_BLOCKS = 3
 
 
 def split_recordings(
-    items: list[StoredRecording], share: float, named: Sequence[str] | None
+    items: list[StoredRecording],
+    share: float,
+    named: Sequence[str] | None,
+    *,
+    by_corpus: bool = False,
 ) -> tuple[list[StoredRecording], list[StoredRecording]]:
     """Training and validation recordings, by subject. Too few subjects give no validation ones.
 
     Unless subjects are `named`, a validation split is used if the data has one. Otherwise the
-    choice follows from the ids alone, so runs with different seeds can be compared.
+    choice follows from the ids alone, so runs with different seeds can be compared. With
+    `by_corpus`, each corpus gives its own `share`.
     """
     people = sorted({(item.corpus, item.subject) for item in items}, key=lambda who: key(*who))
     marked = [item for item in items if is_validation(item.split)]
@@ -38,7 +43,10 @@ def split_recordings(
         check_known("subject", named, (subject for _, subject in people))
         held = {who for who in people if who[1] in named}
     else:
-        held = set(people[: math.ceil(share * len(people))] * (len(people) >= _FEWEST_SUBJECTS))
+        corpora = {corpus if by_corpus else None for corpus, _ in people}
+        groups = ([who for who in people if name in (None, who[0])] for name in corpora)
+        large = (group for group in groups if len(group) >= _FEWEST_SUBJECTS)
+        held = {who for group in large for who in group[: math.ceil(share * len(group))]}
     validation = [item for item in items if (item.corpus, item.subject) in held]
     if not (training := without_people(items, validation)):
         raise InputError(

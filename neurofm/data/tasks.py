@@ -37,6 +37,8 @@ class Task(Settings):
     """What to classify.
 
     Attributes:
+        name: What results call it.
+        paradigm: The kind of experiment, which decides the usual window and band.
         classes: The event names of each class, or in a `recording` task the labels. With two
             classes, the last is the positive one. By default, each name is a class.
         window: Seconds from the event. By default, the data set's own.

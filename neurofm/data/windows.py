@@ -25,7 +25,6 @@ _SEGMENTS = """
 SELECT recording, shard, start, start + n_samples, spans
 FROM arrays JOIN recordings ON id = recording WHERE name = 'signal' ORDER BY recording, start
 """
-_PERIOD = 10_000
 
 
 class Windows:
@@ -49,11 +48,11 @@ class Windows:
         share: float = 1,
     ) -> None:
         self.length, self.shortest, self.seed = length, shortest, seed
-        self._stores = list(dict.fromkeys(item.store for item in items))
+        self.stores = list(dict.fromkeys(item.store for item in items))
         pieces = np.concatenate(
             [
                 _pieces(store, position, items, length, shortest, share)
-                for position, store in enumerate(self._stores)
+                for position, store in enumerate(self.stores)
             ]
         )
         _check_lengths(items, pieces, shortest)
@@ -71,18 +70,22 @@ class Windows:
             window = np.pad(window, ((0, 0), (0, self.length - (stop - start))))
         return window, stop - start
 
-    def path(self, k: int) -> str:
-        """The file that sample `k` comes from."""
-        store, number, _, _ = self.locate(k)
-        return store.info(number).path
-
     def locate(self, k: int) -> tuple[Store, int, int, int]:
         """The store, recording, start and stop of sample `k`."""
         epoch, position = divmod(k, self.per_epoch)
         _, bounds = self._epoch(epoch)
         group = bisect_right(bounds, position) - 1
         store, number, start, limit = self._group(epoch, group)[position - bounds[group]].tolist()
-        return self._stores[store], number, start, min(start + self.length, limit)
+        return self.stores[store], number, start, min(start + self.length, limit)
+
+    def recordings(self) -> set[tuple[Store, int]]:
+        """The store and number of each recording that is long enough."""
+        pairs = (each[["store", "number"]].tolist() for each in self._shards)
+        return {(self.stores[store], number) for each in pairs for store, number in each}
+
+    def first_epoch(self) -> Array:
+        """The store, recording, start and limit of each window of one epoch, for random access."""
+        return np.concatenate([self._plan_group(0, n) for n in range(len(self._epoch(0)[0]))])
 
     def __getstate__(self) -> dict[str, object]:
         return {k: v for k, v in vars(self).items() if k not in ("_epoch", "_group")}
@@ -129,9 +132,12 @@ class Series(Windows):
         window, n_real = super().__getitem__(k)
         if n_real < self.length:
             n_real = self.shortest + key(self.seed, "end", k) % (n_real - self.shortest + 1)
-        series = window[None, key(self.seed, "channel", k) % len(window)].copy()
+        series = window[None, self.channel(k, len(window))].copy()
         series[:, n_real:] = 0
         return series, n_real
+
+    def channel(self, k: int, n_channels: int) -> int:
+        return key(self.seed, "channel", k) % n_channels
 
 
 def _pieces(
@@ -183,30 +189,3 @@ def _check_lengths(items: Sequence[StoredRecording], pieces: Array, shortest: in
             "needs less."
         )
     log.warning("Left out %d of the recordings as too short: %s.", len(short), cause)
-
-
-class Mixture:
-    """Interleaves windows evenly, so that every stretch of samples has the given proportions."""
-
-    def __init__(self, corpora: Sequence[Windows], weights: Sequence[float]) -> None:
-        self.corpora = corpora
-        self._counts = [max(1, round(_PERIOD * weight / sum(weights))) for weight in weights]
-        turns = [
-            ((rank + 0.5) / count, corpus, rank)
-            for corpus, count in enumerate(self._counts)
-            for rank in range(count)
-        ]
-        self._turns = np.array([turn[1:] for turn in sorted(turns)])
-
-    def __getitem__(self, k: int) -> tuple[Array, int]:
-        windows, number = self._locate(k)
-        return windows[number]
-
-    def path(self, k: int) -> str:
-        windows, number = self._locate(k)
-        return windows.path(number)
-
-    def _locate(self, k: int) -> tuple[Windows, int]:
-        period, position = divmod(k, len(self._turns))
-        corpus, rank = self._turns[position].tolist()
-        return self.corpora[corpus], period * self._counts[corpus] + rank

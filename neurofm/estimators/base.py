@@ -3,7 +3,6 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -11,12 +10,16 @@ import numpy as np
 from neurofm.baselines.pipeline import Pipeline, within
 from neurofm.checkpoints.config import ClassicalConfig
 from neurofm.checkpoints.metadata import ModelMetadata
+from neurofm.data.cutting import check_positions, trial_channels
+from neurofm.data.recording import RecordingInfo
 from neurofm.errors import InputError
 from neurofm.signal import Array
-from neurofm.signal.alignment import Affine
-from neurofm.signal.trial_info import LazyTrials, Signals, TrialInfo, TrialOrigins
+from neurofm.signal.alignment import Affine, Aligner
+from neurofm.signal.electrodes import Montage
+from neurofm.signal.recipe import Recipe
+from neurofm.signal.trial_info import Signals, TrialInfo, TrialOrigins, with_montage
 
-_MOST_LAZY = 512  # trials that a session's statistics are taken from, if they must be read
+_BESIDE = ("alignment", "before", "whitener", "codes")
 
 
 class Decisions(NamedTuple):
@@ -33,32 +36,37 @@ class Estimator(ABC):
     called, a trial's scores depend on nothing but it and the training trials.
 
     Attributes:
-        map: The alignment of the session to decode.
+        aligner: Holds the alignment of the session to decode.
+        saved: For `zero-shot`, the arrays that it takes in place of being fitted.
         pipeline: The classical steps whose settings a nested search chooses, if it has any.
         codes: For c-VEP, each class's bits as (class, frame).
     """
 
     def __init__(self, metadata: ModelMetadata, info: TrialInfo) -> None:
         self.metadata, self.info = metadata, info
-        self.map: Affine | None = None
+        self.aligner = Aligner(metadata.model.alignment, info)
+        self.saved: Mapping[str, Array] | None = None
         self.pipeline: Pipeline | None = None
         self.codes: Array | None = None
 
     def fit(self, X: Signals, y: Array, origins: TrialOrigins | None = None) -> Self:
         origins = origins or TrialOrigins.unknown(len(y))
-        self._fit(self._aligned_by_session(X, origins), y, origins)
+        if self.saved is not None:
+            self.restore(self.saved)
+        else:
+            self._fit(self.aligner.by_session(X, origins.session), y, origins)
         return self
 
     def tuned(self, X: Signals, y: Array, origins: TrialOrigins) -> Self:
         """A copy of a network that has gone on training on one subject's calibration trials."""
         twin = copy.deepcopy(self)
-        twin._tune(twin._aligned_by_session(X, origins), y, origins)
+        twin._tune(twin.aligner.by_session(X, origins.session), y, origins)
         return twin
 
     def adapt(self, X: Signals) -> Self:
         """Take the statistics of the session to decode from its unlabelled trials."""
         if self.metadata.model.alignment.adapts:
-            self.map = self._estimate(X)
+            self.aligner.adapt(X)
             self._adapt(self.aligned(X))
         return self
 
@@ -75,18 +83,36 @@ class Estimator(ABC):
         return self._embed(self.aligned(X))
 
     def aligned(self, X: Signals) -> Signals:
-        return _mapped(X, [self.map], np.zeros(len(X), int)) if self.map else X
+        return self.aligner(X)
 
     def arrays(self) -> dict[str, Array]:
         """All that was fitted, by name."""
-        maps = self.map._asdict() if self.map else {}
+        found = self.aligner.map_for(self.info.channels)
+        maps = found._asdict() if found else {}
         return self._arrays() | {f"alignment.{name}": each for name, each in maps.items()}
+
+    def side_arrays(self) -> dict[str, Array]:
+        """All that was fitted before a network's training began."""
+        return {n: each for n, each in self.arrays().items() if n.partition(".")[0] in _BESIDE}
+
+    def recipe_for(self, recording: RecordingInfo) -> Recipe:
+        """Its recipe. A network that takes any cap gets all of one that lacks its own channels."""
+        recipe = self.metadata.model.recipe
+        if recipe.keeps_montage and trial_channels(recording, recipe) != recipe.channels:
+            recipe = recipe.replace(channels=None)
+        if recipe.keeps_montage:
+            check_positions([recording], recipe)
+        return recipe
+
+    def on_cap(self, X: Array, montage: Montage) -> Signals:
+        """Trials of one recording, as this estimator takes them."""
+        return with_montage(X, montage) if self.metadata.model.takes_positions else X
 
     def restore(self, arrays: Mapping[str, Array]) -> None:
         """Take back what `arrays` gave."""
         self._restore(arrays)
-        if self.metadata.model.alignment.maps_signals:
-            self.map = Affine(**within(arrays, "alignment"))
+        if self.metadata.model.alignment.maps_signals and (own := within(arrays, "alignment")):
+            self.aligner.maps = {self.info.channels: Affine(**own)}
 
     @property
     def search(self) -> list[tuple[dict[str, Any], float]]:
@@ -116,31 +142,6 @@ class Estimator(ABC):
 
     def _at_the_end(self, scores: Array) -> Decisions:
         return Decisions(scores, np.full(len(scores), self.info.n_times / self.info.sfreq))
-
-    def _aligned_by_session(self, X: Signals, origins: TrialOrigins) -> Signals:
-        """Each session gets its own map. Until it adapts, the estimator keeps that of them all."""
-        if not (pooled := self._estimate(X)):
-            return X
-        self.map, sessions = pooled, range(origins.session.max() + 1)
-        each = (self._estimate(X[origins.session == n]) or pooled for n in sessions)
-        return _mapped(X, list(each) if len(sessions) > 1 else [pooled], origins.session)
-
-    def _estimate(self, X: Signals) -> Affine | None:
-        alignment = self.metadata.model.alignment
-        if not alignment.maps_signals:
-            return None
-        if isinstance(X, LazyTrials):
-            X = np.asarray(X[:: 1 + len(X) // _MOST_LAZY])
-        return alignment.estimate(X, self.info.n_bands)
-
-
-def _mapped(X: Signals, maps: list[Affine], chosen: Array) -> Signals:
-    if isinstance(X, LazyTrials):
-        return replace(X, maps=[each.__call__ for each in maps], chosen=chosen)
-    out = np.empty(X.shape, np.float32)
-    for number, affine in enumerate(maps):
-        out[chosen == number] = affine(X[chosen == number])
-    return out
 
 
 class ClassicalEstimator(Estimator):

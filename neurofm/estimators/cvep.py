@@ -18,7 +18,15 @@ from neurofm.data.tasks import Task
 from neurofm.errors import InputError
 from neurofm.estimators.base import Decisions, Estimator
 from neurofm.signal import Array
-from neurofm.signal.trial_info import Signals, TrialInfo, TrialOrigins
+from neurofm.signal.trial_info import (
+    LazyTrials,
+    Signals,
+    TrialInfo,
+    TrialOrigins,
+    caps_of,
+    montages_of,
+    with_montage,
+)
 
 _MOST_FRAMES = 8192  # that an estimator adapts to
 
@@ -46,13 +54,17 @@ class Frames:
 
     def windows(
         self, X: Signals, trials: Array | None = None, frames: Array | None = None
-    ) -> Array:
+    ) -> Signals:
         """(window, channel, time): of these trials' frames, or of every trial's every frame."""
         if trials is None or frames is None:
             trials, frames = np.divmod(np.arange(len(X) * len(self._starts)), len(self._starts))
-        return sliding_window_view(np.asarray(X), self.info.n_times, axis=2)[
-            trials, :, self._starts[frames]
-        ]
+        montages, places = montages_of(X, self.info.montage)
+        if len(caps_of(X, self.info.montage)) > 1:
+            raise InputError("c-VEP needs one cap. Name the `channels` in the model's recipe.")
+        views = sliding_window_view(np.asarray(X), self.info.n_times, axis=2)
+        cut = views[trials, :, self._starts[frames]]
+        own = isinstance(X, LazyTrials) and X.montages
+        return with_montage(cut, montages[places[0]]) if own else cut
 
     def balanced(self, y: Array, seed: int) -> tuple[Array, Array]:
         """The trial and frame of each window to train on: as many of each bit as the rarer has."""

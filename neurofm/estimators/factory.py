@@ -44,7 +44,9 @@ def make_estimator(
         from neurofm.estimators.neural import NeuralEstimator  # a classical model needs no torch
 
         inner = NeuralEstimator(metadata, frames.info if frames else info, checkpoint, run)
-    return CodeEstimator(metadata, info, frames, inner) if frames else inner
+    estimator = CodeEstimator(metadata, info, frames, inner) if frames else inner
+    estimator.saved = inner.saved
+    return estimator
 
 
 def load_estimator(checkpoint: Checkpoint) -> Estimator:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from pyriemann.geometry.base import invsqrtm
-from torch import Tensor, nn
+from torch import Tensor
 
-from neurofm.baselines.pipeline import Pipeline, within
+from neurofm.baselines.pipeline import Pipeline, first_input, within
 from neurofm.checkpoints.checkpoint import Checkpoint
 from neurofm.checkpoints.config import Finetuning
 from neurofm.checkpoints.metadata import ModelMetadata
@@ -20,24 +20,20 @@ from neurofm.checkpoints.networks import (
     start_from,
     start_from_published,
 )
+from neurofm.data.batch import EEGBatch, collate
+from neurofm.data.datasets import TrialDataset
 from neurofm.data.order import key
-from neurofm.errors import InputError
+from neurofm.errors import InputError, joined
 from neurofm.estimators.base import Decisions, Estimator
-from neurofm.objectives.supervised import Classification
 from neurofm.signal import Array
 from neurofm.signal.geometry import chart_at_mean
-from neurofm.signal.trial_info import Signals, TrialInfo, TrialOrigins
+from neurofm.signal.trial_info import Signals, TrialInfo, TrialOrigins, caps_of
 
 if TYPE_CHECKING:
     from neurofm.training.run import Run
 
-CLASSICAL_HEADS: dict[str, dict[str, dict[str, Any]]] = {
-    "frozen-lr": {"standardise": {}, "logistic": {}},
-    "frozen-svm": {"standardise": {}, "svm": {"C": [0.5, 1, 1.5], "kernel": ["rbf", "linear"]}},
-    "frozen-ts": {"covariance": {}, "tangent": {}, "logistic": {}},
-}
 _MOST_VALUES = 2**22  # of the input, in one batch that batch norm adapts to
-_MOST_MATRICES = 4096
+_MOST_MATRICES, _MOST_VALIDATED = 4096, 2048
 
 
 class NeuralEstimator(Estimator):
@@ -61,15 +57,21 @@ class NeuralEstimator(Estimator):
         self.run, self._checkpoint = run, checkpoint
         self._moments, self._fitted_front = dict[Tensor, Any](), False
         before = config.network.front_end(info)
-        after = CLASSICAL_HEADS.get(config.finetuning.strategy)
+        after = config.finetuning.head_steps
         self.before = Pipeline(before, info) if before else None
         self.after = self.pipeline = Pipeline(after, info) if after else None
         self.whitener = np.eye(0)
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(key(info.seed, "weights"))
             self.network = build_classifier(config, info)
+        if config.is_zero_shot and checkpoint:
+            self.saved = self._with_saved_head(checkpoint)
 
     def _fit(self, X: Signals, y: Array, origins: TrialOrigins) -> None:
+        if self.config.is_zero_shot:
+            raise InputError(
+                f"zero-shot needs a trained model, and {self.config.name} is a preset."
+            )
         if self._checkpoint:
             self._start_from(self._checkpoint)
         elif source := self.config.published_weights:
@@ -98,7 +100,7 @@ class NeuralEstimator(Estimator):
             n_batches = min(
                 -(-len(X) * int(np.prod(X.shape[1:])) // _MOST_VALUES), max(1, len(X) // 2)
             )
-            self.network.adapt([self._tensor(X[at::n_batches]) for at in range(min(n_batches, 16))])
+            self.network.adapt([self._batch(X[at::n_batches]) for at in range(min(n_batches, 16))])
 
     def _decide(self, X: Signals) -> Decisions:
         if self.after:
@@ -114,7 +116,10 @@ class NeuralEstimator(Estimator):
 
     def features(self, inputs: Signals) -> Array:
         """What a classical head takes: embeddings, or the tokens as (trial, width, token)."""
-        if self.config.finetuning.strategy != "frozen-ts":
+        if (
+            first_input(self.config.finetuning.head_steps or {}, ("vectors", "signals"))
+            == "vectors"
+        ):
             return self._run(self.network.embed, inputs)
         if (tokens := self._run(self.network.tokens, inputs)).shape[1] < 2:
             raise InputError(f"{self.config.name} gives one token, which has no covariance.")
@@ -135,14 +140,16 @@ class NeuralEstimator(Estimator):
         self.whitener = arrays["whitener"] if self.before else self.whitener
 
     def _start_from(self, checkpoint: Checkpoint) -> None:
-        metadata, strategy = checkpoint.metadata, self.config.finetuning.strategy
+        metadata, schedule = checkpoint.metadata, self.config.finetuning
         trained = metadata.model.as_network()
         saved = metadata.trial_info() if metadata.head else None
         same_head = (
             saved is not None
-            and (saved.classes, saved.n_times, saved.channels)
-            == (self.info.classes, self.info.n_times, self.info.channels)
-            and (trained.network, trained.finetuning.strategy) == (self.config.network, strategy)
+            and (saved.classes, saved.n_times) == (self.info.classes, self.info.n_times)
+            and (saved.channels == self.info.channels or self.config.takes_positions)
+            and trained.network == self.config.network
+            and trained.finetuning.strategy == schedule.strategy
+            and trained.finetuning.pooling == schedule.pooling
         )
         start_from(self.network, checkpoint, () if same_head else self.network.body_names())
         if self.before and same_head:
@@ -162,75 +169,110 @@ class NeuralEstimator(Estimator):
         return out
 
     def _train(self, X: Signals, y: Array, origins: TrialOrigins, schedule: Finetuning) -> None:
-        from neurofm.training.batches import ShuffledTrials
-        from neurofm.training.callbacks import Validation
-        from neurofm.training.config import TrainerConfig
-        from neurofm.training.loop import train
-        from neurofm.training.modules import TrainingModule
+        from neurofm.training.callbacks import Patience
+        from neurofm.training.data import EEGDataModule
+        from neurofm.training.finetuning import FinetuneModule
+        from neurofm.training.loop import train_module
 
-        trainer_config, held_out = (
-            self.run.trainer_config if self.run else TrainerConfig(),
-            origins.held_out,
+        run, held_out = self.run, origins.held_out
+        parts = run.trainer_config.n_ranks * run.trainer_config.accumulate if run else 1
+        schedule = _sized(schedule, int(np.sum(~held_out)), parts)
+        self.network.metadata = self.metadata.replace(
+            model=self.config.replace(finetuning=schedule)
         )
-        schedule = _sized(
-            schedule, int(np.sum(~held_out)), trainer_config.n_ranks * trainer_config.accumulate
-        )
-        counts = np.bincount(y[~held_out], minlength=len(self.info.classes))
-        weights = counts.mean() / counts if schedule.class_weights else np.ones(len(counts))
-        objective = Classification(
-            self.network, torch.tensor(weights).float(), schedule, self._subject_head(X, origins)
-        )
-        slow = tuple(f"network.{name}" for name in self.network.body_names())
-        module = TrainingModule(
-            objective, schedule, trainer_config, slow, schedule.backbone_lr_factor
-        )
+        module = ((run and run.module_class) or FinetuneModule)(self.network)
         module.moments = self._moments
-        labels = np.stack([y, origins.subject, origins.session], axis=1)
-        training, others = (
-            ShuffledTrials(X, labels, np.flatnonzero(side), self.info.seed, origins.path)
-            for side in (~held_out, held_out)
+        trials = TrialDataset.from_signals(X, y, origins, self.info)
+        data = EEGDataModule(
+            trials.take(np.flatnonzero(~held_out)),
+            trials.take(np.flatnonzero(held_out)) if held_out.any() else None,
+            batch_size=schedule.batch_size,
+            seed=self.info.seed,
+            workers=run.trainer_config.workers if run else 0,
+            val_samples=_MOST_VALIDATED,
+            steps=schedule.steps,
         )
-        monitor = Validation(others, schedule.patience) if held_out.any() else None
-        state = train(module, training, self.info.seed, self.run, monitor)
-        if self.run:  # the trained network may be spread over devices, so it is built anew
-            self.network = build_classifier(self.config, self.info)
+        stops = [Patience(schedule.patience)] if schedule.patience and held_out.any() else []
+        weights = train_module(module, data, run, stops)
+        if run or not schedule.plan.trains_body:  # it may be spread over devices, or have adapters
+            trained, self.network = self.network, build_classifier(self.config, self.info)
+            twins = dict(self.network.named_parameters())
+            kept = ((twins.get(name), weight) for name, weight in trained.named_parameters())
         else:
-            self._moments = {
-                w: module.moments[w] for w in self.network.parameters() if w in module.moments
-            }
-        if state:
-            self.network.load_state_dict(
-                {n: state[f"network.{n}"] for n in self.network.state_dict()}
-            )
+            kept = ((weight, weight) for weight in self.network.parameters())
+        moments = {} if run else module.moments
+        self._moments = {
+            new: moments[old] for new, old in kept if new is not None and old in moments
+        }
+        if weights:
+            set_weights(self.network, weights)
             # The last step may have diverged, after its loss was read.
             if not np.isfinite(self._run(self.network, X[:2])).all():
                 raise InputError(
                     f"{self.config.name}'s output is not finite. Try a lower learning rate."
                 )
 
-    def _subject_head(self, X: Signals, origins: TrialOrigins) -> nn.Module | None:
-        if not self.config.finetuning.subject_weight or not origins.subject.any():
-            return None
-        width = self._run(self.network.embed, X[:2]).shape[1]
-        torch.manual_seed(key(self.info.seed, "subject head"))
-        return nn.Linear(width, int(origins.subject.max()) + 1)
+    def _with_saved_head(self, checkpoint: Checkpoint) -> dict[str, Array]:
+        """The checkpoint's arrays, with the outputs of its head that this task's classes name."""
+        arrays, saved = checkpoint.arrays(), checkpoint.metadata
+        tasks = [saved.head.task] if saved.head else saved.tasks
+        heads = [list(task.classes or ()) for task in tasks]
+        if "codes" in arrays and saved.head and self.metadata.head:
+            if saved.head.task.classes == self.metadata.head.task.classes:
+                return arrays
+        elif fitting := [n for n, each in enumerate(heads) if set(each) >= set(self.info.classes)]:
+            known = heads[fitting[0]]
+            rows = [known.index(name) for name in self.info.classes]
+            if not saved.head:
+                arrays = arrays | {
+                    f"head.{k}": v for k, v in within(arrays, f"heads.{fitting[0]}").items()
+                }
+            if self.after and rows != list(range(len(known))):
+                raise InputError(
+                    f"{checkpoint.source}'s classical head takes only {joined(known)}."
+                )
+            own = self.network.state_dict()
+            head = [name for name in own if name not in self.network.body_names()]
+            outputs = [n for n in head if own[n].shape[:1] == (len(rows),) and n in arrays]
+            arrays = arrays | {n: arrays[n][rows] for n in outputs if len(arrays[n]) == len(known)}
+            if unfit := [n for n in own if n not in arrays or arrays[n].shape != own[n].shape]:
+                raise InputError(
+                    f"{checkpoint.source}'s {unfit[0]} does not fit these trials. Give the task "
+                    "the window that it was trained with."
+                )
+            return arrays
+        has = "; ".join(joined(each) for each in heads) or "no head"
+        raise InputError(
+            f"zero-shot matches classes by name. The task has {joined(self.info.classes)}, and "
+            f"{checkpoint.source} has {has}."
+        )
 
     def _parts(self) -> Iterator[tuple[str, Pipeline]]:
         yield from [("before", self.before)] if self.before else []
         yield from [("after", self.after)] if self.after else []
 
     @torch.no_grad()
-    def _run(self, function: Callable[[Tensor], Tensor], X: Signals) -> Array:
+    def _run(self, function: Callable[[EEGBatch], Tensor], X: Signals) -> Array:
+        """`function` of each trial, a batch of one cap at a time."""
         self.network.eval()
-        size = self.config.finetuning.batch_size
-        outputs = (function(self._tensor(X[at : at + size])) for at in range(0, len(X), size))
-        return np.concatenate([each.cpu().numpy() for each in outputs], dtype=float)
+        size, caps = self.config.finetuning.batch_size, caps_of(X, self.info.montage).values()
+        parts = [rows[at : at + size] for rows in caps for at in range(0, len(rows), size)]
+        outputs = [function(self._batch(X[rows])).cpu().numpy() for rows in parts]
+        if len({each.shape[1:] for each in outputs}) > 1:
+            raise InputError(f"{self.config.name}'s features differ in size from cap to cap.")
+        return np.concatenate(outputs, dtype=float)[np.argsort(np.concatenate(parts))]
 
-    def _tensor(self, X: Signals) -> Tensor:
+    def _batch(self, X: Signals) -> EEGBatch:
         device = "cuda" if torch.cuda.is_available() else "cpu"
         if next(self.network.parameters()).device.type != device:
             self.network.to(device)
-        return torch.tensor(np.asarray(X), dtype=torch.float32, device=device)
+        if not self.config.takes_positions:
+            signal = torch.tensor(np.asarray(X), dtype=torch.float32, device=device)
+            return EEGBatch.of(signal, sfreq=self.info.sfreq)
+        trials = TrialDataset.from_signals(
+            X, np.zeros(len(X), int), TrialOrigins.unknown(len(X)), self.info
+        )
+        return collate([trials[row]._replace(target=None) for row in range(len(X))]).to(device)
 
 
 def whitener(covariances: Array) -> Array:

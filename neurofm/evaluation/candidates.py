@@ -141,5 +141,5 @@ def _variants(
         tail = f":{strategy}" if strategy else ""
         variant = load_model(model.spec(), {"finetuning.strategy": strategy}) if strategy else model
         yield f"{name}{':pretrained' * started}{tail}", Candidate(variant, pretrain)
-        if started and scratch:
+        if started and scratch and not variant.config.is_zero_shot:
             yield f"{name}:scratch{tail}", Candidate(_untrained(variant))

@@ -290,7 +290,9 @@ def _models_for(
     shared, checked = None, set[Recipe]()  # so that what a recipe does is said once
     for name, (model, _) in candidates.items():
         try:
-            if (recipe := model.config.recipe).channels is None:
+            if (
+                recipe := model.config.recipe
+            ).channels is None and not model.config.takes_positions:
                 shared = shared or complete_recipe(Recipe(), trials.infos)
                 given = {"channels": shared.channels, "sfreq": recipe.sfreq or shared.sfreq}
                 model = model.with_config(recipe=recipe.replace(**given))
@@ -298,7 +300,7 @@ def _models_for(
             if metadata.model.recipe not in checked:
                 check_recipe(trials, metadata.model.recipe)
                 checked.add(metadata.model.recipe)
-            make_estimator(metadata, codes=codes)
+            make_estimator(metadata, model.checkpoint, codes)
             models[name] = metadata
         except InputError as error:
             errors[name] = str(error)

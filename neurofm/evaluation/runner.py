@@ -26,6 +26,7 @@ from neurofm.estimators.factory import make_estimator, training_origins
 from neurofm.evaluation.cache import FitCache, FitResult
 from neurofm.evaluation.energy import measuring
 from neurofm.evaluation.plan import Fit
+from neurofm.models.architecture import SUPERVISED
 from neurofm.parallel import one_blas_thread, parallel_map
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
@@ -81,7 +82,8 @@ def fit_and_predict(fit: Fit, cut: Cut, checkpoint: Checkpoint | None) -> FitRes
     grouping, calibrating = experiment.protocol.grouping, set(people[fold.calibration])
     origins = training_origins(metadata.model, table.iloc[train], grouping, kept=calibrating)
     # With nothing known of a scored subject, sessions cannot be aligned, so training's are not.
-    if blind := not all(len(known) for _, known in sessions):
+    blind = not all(len(known) for _, known in sessions)
+    if blind and not metadata.model.is_zero_shot:
         alignment = metadata.model.alignment.replace(method=None, covariances=False)
         metadata = metadata.replace(model=metadata.model.replace(alignment=alignment))
         origins = origins._replace(session=0 * origins.session)
@@ -168,30 +170,25 @@ def _cut(fit: Fit) -> Cut:
 
 
 def _pretrained(fit: Fit, folder: Path) -> Checkpoint:
-    """Folds that leave out the same people share a run, which resumes like any other."""
-    from neurofm.training.config import TrainerConfig
-    from neurofm.training.pretraining import PretrainingJob, gather_corpora, pretrained_metadata
+    """Pretrain for a fold. Folds that leave out the same people share a run, which can resume."""
+    from neurofm.training.pretrain_run import PretrainingData, pretrain_run
     from neurofm.training.run import Run
-    from neurofm.training.tracking import Tracker
 
     items, model = fit.unscored(), fit.candidate.model
-    recipe = model.config.recipe
-    config, trainer_config = model.pretrainable(), TrainerConfig()
-    settings = config.model_dump(mode="json", include={"network", "recipe", "pretraining"})
-    start = model.checkpoint and model.checkpoint.digest
-    identity = {"model": settings, "init": start, "data": content_digest(items), "seed": fit.seed}
-    identity["code"] = fit.code
+    config, stores = model.pretrainable(), list(dict.fromkeys(item.store for item in items))
+    labelled = config.pretraining.objective == SUPERVISED
+    tasks = [fit.experiment.trials.task] * len(stores) if labelled else []
+    identity = {
+        "model": config.model_dump(mode="json", exclude={"name", "finetuning", "stopping"}),
+        "tasks": [task.model_dump(mode="json") for task in tasks],
+        "data": content_digest(items),
+        "seed": fit.seed,
+        "code": fit.code,
+    }
     out = folder / f"pretrain-{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]}"
-    metadata = pretrained_metadata(config, model.seen, items)
-    run = Run(out, "pretrain", identity, metadata, trainer_config, Tracker(), resume=True)
+    run = Run(out, "pretrain", identity, identity, resume=True)
     folder.mkdir(parents=True, exist_ok=True)
     with FileLock(out.with_suffix(".lock")):
         if run.check():
-            stores = list(dict.fromkeys(item.store for item in items))
-            corpora = gather_corpora(
-                stores, None, items, [], recipe, trainer_config.cache(None), trainer_config
-            )
-            training = PretrainingJob(config, corpora, fit.seed, model.checkpoint)
-            with run.open(identity):
-                run.save(training.fit(run))
+            pretrain_run(model, PretrainingData(stores, items, [], tasks=tasks), run, fit.seed)
     return load_checkpoint(out / MODEL_FOLDER)

@@ -14,7 +14,7 @@ import xxhash
 from scipy.special import softmax
 
 from neurofm.checkpoints.metadata import ModelMetadata
-from neurofm.data.cutting import estimated_channels
+from neurofm.data.cutting import estimated_channels, trial_channels
 from neurofm.data.trials import Trials
 from neurofm.errors import InputError
 from neurofm.evaluation.cache import FitResult
@@ -123,7 +123,8 @@ def _channel_counts(metadata: ModelMetadata | None, trials: Trials, rows: Array)
         return {"n_channels": 0}
     positions = np.unique(trials.table["recording"].to_numpy()[rows])
     estimated = len(estimated_channels(metadata.model.recipe, (trials.infos[n] for n in positions)))
-    count = len(metadata.channels)
+    recipe = metadata.model.recipe
+    count = min(len(trial_channels(trials.infos[n], recipe)) for n in positions)
     return {"n_channels": count, "n_measured": count - estimated, "n_estimated": estimated}
 
 

@@ -27,6 +27,7 @@ from neurofm.inference.loading import saved_model
 from neurofm.parallel import one_blas_thread
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
+from neurofm.signal.trial_info import Signals
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +52,11 @@ class Classifier(ClassifierMixin, BaseEstimator):
         seed: Decides a network's weights and batches.
         overrides: Changes to the model's keys, such as `{"finetuning.epochs": 20}`.
         trust_code: Follow import paths in a checkpoint.
+
+    Example:
+        >>> X, y = numpy.random.default_rng(0).normal(0, 20, (20, 3, 400)), [0, 1] * 10
+        >>> model = neurofm.Classifier("ts-lr", sfreq=100).fit(X, y)
+        >>> probabilities = model.predict_proba(X)
     """
 
     classes_: Array
@@ -178,7 +184,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         if Path(folder).is_file() or any(Path(folder).glob("*")):
             raise InputError(f"{folder} is not empty. Choose another folder.")
-        save_checkpoint(Path(folder).resolve(), self._estimator.metadata, self._estimator.arrays())
+        saved = self._estimator.metadata.as_trained()
+        save_checkpoint(Path(folder).resolve(), saved, self._estimator.arrays())
         return Path(folder)
 
     def _scores(self, X: Any) -> Array:
@@ -186,13 +193,13 @@ class Classifier(ClassifierMixin, BaseEstimator):
         with one_blas_thread():
             return self._estimator.decide(trials).scores[:, self._columns]
 
-    def _trials(self, X: Any) -> Array:
+    def _trials(self, X: Any) -> Signals:
         check_is_fitted(self)
         return self._cut(*from_trials(X, self.sfreq, self.channels, self.tmin))
 
-    def _cut(self, recording: Recording, first: float | None) -> Array:
+    def _cut(self, recording: Recording, first: float | None) -> Signals:
         metadata, trial_info, info = self._estimator.metadata, self._estimator.info, recording.info
-        recipe = metadata.model.recipe
+        recipe = self._estimator.recipe_for(info)
         if self.filtered:
             recipe = recipe.replace(band=None, notch=False)
         before, after = _margins(metadata, info, first)
@@ -201,7 +208,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
         for note in cutter.notes:
             log.warning("In %s: %s.", info.path, note)
         starts = np.array(info.spans)[:, 0] + max(0, round(before * info.sfreq))
-        return np.stack(list(cutter.cut(starts, trial_info.n_times)))
+        trials = np.stack(list(cutter.cut(starts, trial_info.n_times)))
+        return self._estimator.on_cap(trials, cutter.montage)
 
 
 def _margins(

@@ -5,6 +5,7 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,18 @@ import torch
 from torch import Tensor, nn
 
 from neurofm.config.imports import optional
+from neurofm.data.batch import EEGBatch
 from neurofm.errors import InputError
 from neurofm.estimators.base import Estimator
 from neurofm.estimators.cvep import CodeEstimator
 from neurofm.estimators.neural import NeuralEstimator
 from neurofm.files import atomic
 from neurofm.outputs import holds
+from neurofm.signal.alignment import Affine
+from neurofm.signal.electrodes import Montage
+from neurofm.signal.trial_info import TrialInfo
+
+log = logging.getLogger(__name__)
 
 TOLERANCE = 1e-4  # on a probability
 ONNX = {
@@ -29,19 +36,24 @@ ONNX = {
 class _Probabilities(nn.Module):
     """The saved alignment, the network and a softmax."""
 
-    def __init__(self, estimator: Estimator, network: nn.Module) -> None:
+    def __init__(self, network: nn.Module, info: TrialInfo, alignment: Affine | None) -> None:
         super().__init__()
-        self.network = network
-        self.affine = [torch.tensor(each, dtype=torch.float32) for each in estimator.map or ()]
+        self.network, self.sfreq = network, info.sfreq
+        self.positions = torch.tensor(info.montage.array(info.n_bands))
+        self.affine = [torch.tensor(each, dtype=torch.float32) for each in alignment or ()]
 
     def forward(self, trials: Tensor) -> Tensor:
         if self.affine:
             trials = self.affine[0] @ trials + self.affine[1][:, None]
-        return self.network(trials).softmax(1)
+        return self.network(EEGBatch.of(trials, self.positions, self.sfreq)).softmax(1)
 
 
-def write_onnx(estimator: Estimator, path: Path) -> float:
-    """Give the largest difference from PyTorch's probabilities, which is checked first."""
+def write_onnx(estimator: Estimator, path: Path, cap: Montage | None = None) -> float:
+    """Write the graph, and give its largest difference from PyTorch's probabilities.
+
+    Args:
+        cap: For a network that takes any, the one to build it for. By default, its own.
+    """
     neural, name = getattr(estimator, "inner", estimator), estimator.metadata.model.name
     if not isinstance(neural, NeuralEstimator) or neural.before or neural.after:
         raise InputError(
@@ -51,15 +63,21 @@ def write_onnx(estimator: Estimator, path: Path) -> float:
     onnx, runtime, _ = (
         optional(each, "onnx", "export") for each in ("onnx", "onnxruntime", "onnxscript")
     )
-    module, trial_info = _Probabilities(estimator, neural.network.cpu()).eval(), neural.info
+    if cap and not estimator.metadata.model.takes_positions:
+        raise InputError(f"{name} has a fixed montage, so it takes no --channels.")
+    trial_info = replace(neural.info, **cap._asdict()) if cap else neural.info
+    alignment = estimator.aligner.map_for(trial_info.channels)
+    if estimator.aligner.settings.maps_signals and not alignment:
+        log.warning("%s has no alignment for this cap, so the graph takes aligned trials.", name)
+    module = _Probabilities(neural.network.cpu(), trial_info, alignment).eval()
     random = torch.Generator().manual_seed(0)
     trials = torch.randn(5, trial_info.n_chans, trial_info.n_times, generator=random)
-    if estimator.map:  # so that they are of a usual size once they are aligned
+    if alignment:  # so that they are of a usual size once they are aligned
         trials = torch.linalg.pinv(module.affine[0]) @ trials
     with atomic(path) as draft:
         try:
             graph = _traced(module, trials[:2])
-            onnx.helper.set_model_props(graph, _metadata(estimator, neural))
+            onnx.helper.set_model_props(graph, _metadata(estimator, trial_info))
             # The basic level folds constants and batch norm, and keeps to the standard operators.
             options = runtime.SessionOptions()
             options.graph_optimization_level = runtime.GraphOptimizationLevel.ORT_ENABLE_BASIC
@@ -98,16 +116,19 @@ def _traced(module: nn.Module, example: Tensor) -> Any:
     return program.model_proto
 
 
-def _metadata(estimator: Estimator, neural: NeuralEstimator) -> dict[str, str]:
+def _metadata(estimator: Estimator, trial_info: TrialInfo) -> dict[str, str]:
     """For c-VEP the input is a frame's window, and the classes are its two bits."""
-    metadata, trial_info = estimator.metadata, neural.info
+    metadata = estimator.metadata
+    recipe = metadata.model.recipe
+    if recipe.keeps_montage:
+        recipe = recipe.replace(channels=trial_info.channels)
     assert metadata.head is not None
     facts = {
         "channels": trial_info.channels,
         "sfreq": trial_info.sfreq,
         "n_times": trial_info.n_times,
         "classes": trial_info.classes,
-        "recipe": metadata.model.recipe.model_dump(mode="json"),
+        "recipe": recipe.model_dump(mode="json"),
         "task": metadata.head.task.model_dump(mode="json"),
         "unit": "uV",
     }

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import softmax
 
-from neurofm.data.cutting import Cutter, standardised
+from neurofm.data.cutting import Cutter, for_trials, standardised
 from neurofm.data.recording import Recording, RecordingInfo
 from neurofm.data.scan import PLAUSIBLE_MICROVOLTS
 from neurofm.errors import InputError, joined
@@ -43,11 +43,11 @@ class LiveDecoder:
 
     def connect(self, info: RecordingInfo) -> None:
         """Start on a source with these channels and this rate. A calibration is kept."""
-        recipe = self.estimator.metadata.model.recipe.replace(fill="head-model")
-        for note in Cutter(
-            Recording(info, lambda *_: np.empty(0)), recipe, self.estimator.info.n_chans
-        ).notes:
+        recipe, empty = self.estimator.recipe_for(info), Recording(info, lambda *_: np.empty(0))
+        cutter = Cutter(empty, recipe, self.estimator.info.n_chans)
+        for note in cutter.notes:
             log.warning("%s: %s.", info.path, note)
+        recipe, self._montage = for_trials(info, recipe), cutter.montage
         self._spatial = spatial_filter(recipe, info.channels, info.bads, info.placed())
         self._names, self._sfreq = np.array(info.channels)[self._spatial.inputs], info.sfreq
         self._flat: list[str] = []
@@ -60,7 +60,7 @@ class LiveDecoder:
     def restart(self) -> None:
         """After a gap. No filter or window reaches across one."""
         self._filters = [CausalFilter(plan) for plan in self._plans]
-        self._recent = np.empty((self.estimator.info.n_chans, 0), np.float32)
+        self._recent = np.empty((len(self._montage.channels) * len(self._plans), 0), np.float32)
         self._n_in, self._n_out, self._next_end = 0, 0, self.estimator.info.n_times
         self._last, self._changed = np.zeros((2, len(self._names), 1))
 
@@ -93,7 +93,8 @@ class LiveDecoder:
             if self._needed:
                 self._calibrate(window.copy())
             else:
-                yield place, softmax(self.estimator.decide(window[None]).scores[0])
+                trial = self.estimator.on_cap(window[None], self._montage)
+                yield place, softmax(self.estimator.decide(trial).scores[0])
 
     def _still_seconds(self, chunk: Array) -> Array:
         """At each sample of (channel, time), how long that channel has kept its value."""
@@ -120,6 +121,6 @@ class LiveDecoder:
     def _calibrate(self, window: Array) -> None:
         self._calibration.append(window)
         if len(self._calibration) == self._needed:
-            self.estimator.adapt(np.stack(self._calibration))
+            self.estimator.adapt(self.estimator.on_cap(np.stack(self._calibration), self._montage))
             self._calibration, self._needed = [], None
             log.info("Calibrated.")

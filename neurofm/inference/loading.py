@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from neurofm.checkpoints.checkpoint import Checkpoint, is_checkpoint
-from neurofm.checkpoints.spec import ModelSpec, load_model
+from neurofm.checkpoints.checkpoint import Checkpoint
+from neurofm.checkpoints.spec import ModelSpec, saved_checkpoint
 from neurofm.data.recording import RecordingInfo
 from neurofm.data.tasks import Task
 from neurofm.data.trials import task_for
@@ -19,12 +19,8 @@ EVOKED = ("p300", "cvep")
 
 
 def saved_model(spec: str | Path, trust_code: bool, *, causal: bool = False) -> Checkpoint:
-    if not is_checkpoint(spec) or not (
-        checkpoint := load_model(spec, trust_code=trust_code).checkpoint
-    ):
-        raise InputError(
-            f"{spec} is no trained model. Give a folder that finetune or pretrain wrote."
-        )
+    """A trained model, with its recipe's causal form if that is asked for."""
+    checkpoint = saved_checkpoint(spec, trust_code)
     if not causal or checkpoint.metadata.causal() == checkpoint.metadata:
         return checkpoint
     if (head := checkpoint.metadata.head) and head.task.paradigm in EVOKED:
@@ -51,7 +47,9 @@ def backbone_estimator(
     from neurofm.estimators.neural import NeuralEstimator
 
     config = checkpoint.metadata.model.as_network()
-    model = ModelSpec(config.replace(finetuning=config.finetuning.replace(strategy="linear")))
+    model = ModelSpec(
+        config.replace(finetuning=config.finetuning.replace(strategy="linear", saved_strategy=None))
+    )
     if isinstance(task, Task):
         task, closed = task_for(task, infos)
     else:

@@ -25,6 +25,7 @@ from neurofm.reporting.style import save_figure
 from neurofm.results.tables import write_csv
 from neurofm.signal import Array
 from neurofm.signal.temporal import resampling_ratio
+from neurofm.signal.trial_info import Signals
 
 log = logging.getLogger(__name__)
 
@@ -107,7 +108,7 @@ class RecordingWindows:
             estimator.metadata.head.task,
         )
         trial_info = estimator.info
-        self._cutter = Cutter(recording, estimator.metadata.model.recipe, trial_info.n_chans)
+        self._cutter = Cutter(recording, estimator.recipe_for(self.info), trial_info.n_chans)
         self.notes, self._seconds = self._cutter.notes, trial_info.n_times / trial_info.sfreq
         if estimator.codes is not None and recording.codes is not None:
             check_codes(self.task, recording, estimator.codes)
@@ -125,7 +126,8 @@ class RecordingWindows:
                 "--calibrate."
             )
         chosen = early[:: 1 + len(early) // _MOST_TO_ADAPT_TO]
-        self.estimator.adapt(np.stack(list(self._cutter.cut(chosen, self.estimator.info.n_times))))
+        windows = np.stack(list(self._cutter.cut(chosen, self.estimator.info.n_times)))
+        self.estimator.adapt(self.estimator.on_cap(windows, self._cutter.montage))
 
     def predictions(self) -> pd.DataFrame:
         chances = softmax(self.through(lambda X: self.estimator.decide(X).scores), axis=1)
@@ -134,9 +136,12 @@ class RecordingWindows:
         columns = pd.DataFrame(chances, columns=[f"p_{name}" for name in classes])
         return pd.concat([table, columns, self.table.drop(columns="onset")], axis=1)
 
-    def through(self, function: Callable[[Array], Array]) -> Array:
+    def through(self, function: Callable[[Signals], Array]) -> Array:
         """`function` of the windows, a few at a time."""
-        return np.concatenate([function(X) for X in self._batches()])
+        montage = self._cutter.montage
+        return np.concatenate(
+            [function(self.estimator.on_cap(X, montage)) for X in self._batches()]
+        )
 
     def _batches(self) -> Iterator[Array]:
         windows = self._cutter.cut(self._starts, self.estimator.info.n_times)

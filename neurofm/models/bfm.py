@@ -10,9 +10,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from neurofm.config.settings import Share
+from neurofm.config.strategies import Strategy
+from neurofm.data.batch import EEGBatch
 from neurofm.errors import InputError
-from neurofm.models.architecture import Architecture, Strategy
-from neurofm.models.network import Network
+from neurofm.models.architecture import Architecture
+from neurofm.models.network import Network, signal_of
 from neurofm.signal.trial_info import TrialInfo
 
 PAD, EOS, FIRST_BIN = 0, 1, 3
@@ -50,6 +52,10 @@ class BFMConfig(Architecture):
     """BFM's sizes, by default Chronos-T5 tiny's. Lengths count samples at a recording's own rate.
 
     Attributes:
+        width, ff_width, heads, head_width, dropout: Of T5.
+        layers, decoder_layers: In T5's encoder, and in its decoder.
+        context, horizon: The samples that it is given, and those that it predicts.
+        n_tokens: The size of the vocabulary, nearly all of it bins of values.
         limit: The bins span this many of a context's mean absolute values, each way.
         head_start: With random weights, tell T5 that its bins and its positions are ordered. A
             short run cannot learn that, and then never finds a context's last sample.
@@ -76,7 +82,8 @@ class BFMConfig(Architecture):
     temperature: PositiveFloat = 1
 
     OBJECTIVES = ("forecast",)
-    BY_CHANNEL = True
+    MONTAGE = "single"
+    PREFIX = ""
     ADJUSTABLE = frozenset(
         {"dropout", "context", "horizon", "head_start", "n_paths", "top_k", "temperature"}
     )
@@ -87,7 +94,7 @@ class BFMConfig(Architecture):
     def backbone(self, n_chans: int, sfreq: float) -> "BFM":
         return BFM(self)
 
-    def window_lengths(self) -> tuple[int, int]:
+    def window_lengths(self, sfreq: float) -> tuple[int, int]:
         return self.context + self.horizon, FEWEST_SAMPLES + self.horizon
 
     def t5(self) -> dict[str, Any]:
@@ -165,8 +172,9 @@ class BFM(nn.Module):
         self.t5 = T5ForConditionalGeneration(T5Config(**config.t5()))
         _start(self.t5, self.tokenizer, config)
 
-    def forward(self, signal: Tensor) -> Tensor:
-        """Map (batch, channel, time) to a token for each channel."""
+    def forward(self, trials: EEGBatch | Tensor) -> Tensor:
+        """Map signals to a token for each channel."""
+        signal = signal_of(trials)
         return _channel_tokens(self.t5.encoder, self.tokenizer, signal, self.config.context)
 
     def logits(self, ids: Tensor, targets: Tensor) -> Tensor:
@@ -187,11 +195,11 @@ class BFMClassifier(Network):
         _start(self.t5, self.tokenizer, config)
         self.head = nn.Linear(n_chans * config.width, n_outputs)
 
-    def tokens(self, trials: Tensor) -> Tensor:
-        return _channel_tokens(self.t5.encoder, self.tokenizer, trials, self.config.context)
+    def tokens(self, batch: EEGBatch) -> Tensor:
+        return _channel_tokens(self.t5.encoder, self.tokenizer, batch.signal, self.config.context)
 
-    def embed(self, trials: Tensor, origins: Tensor | None = None) -> Tensor:
-        return self.tokens(trials).flatten(1)
+    def own_embedding(self, batch: EEGBatch) -> Tensor:
+        return self.tokens(batch).flatten(1)
 
 
 def _channel_tokens(encoder: nn.Module, tokenizer: Tokenizer, signal: Tensor, most: int) -> Tensor:

@@ -1,21 +1,31 @@
 """Any of braindecode's networks, by its class's name."""
 
 import warnings
+from functools import partial
 from itertools import zip_longest
 from typing import Any, Literal
 
 import numpy as np
+from torch import Tensor, nn
 
 from neurofm.config.imports import accepted, call, optional
 from neurofm.config.settings import Options
+from neurofm.config.strategies import Strategy
+from neurofm.data.batch import EEGBatch
 from neurofm.errors import InputError, suggestion
-from neurofm.models.architecture import Architecture, Strategy
+from neurofm.models.architecture import Architecture
 from neurofm.models.network import WrappedClassifier
 from neurofm.signal.trial_info import TrialInfo
 
 
 class BraindecodeConfig(Architecture):
-    """A braindecode class and its `options`. `weights` is a folder or a Hub name to start from."""
+    """One of braindecode's networks.
+
+    Attributes:
+        name: Its class.
+        options: Its arguments.
+        weights: A folder or a Hub name, with weights for the class under these options.
+    """
 
     type: Literal["braindecode"]
     name: str
@@ -38,12 +48,15 @@ class BraindecodeConfig(Architecture):
             # Some networks would shrink their kernels to fit, and so be another network.
             warnings.filterwarnings("error", ".*is smaller than the minimum required")
             model = call(path, **accepted(path, facts) | self.options)
-        return WrappedClassifier(
-            model, info, **accepted(f"{path}.forward", {"ch_names": list(info.channels)})
-        )
+        arguments = accepted(f"{path}.forward", {"ch_names": list(info.channels)})
+        return WrappedClassifier(model, info, partial(_call, arguments))
 
     def published_weights(self) -> str | None:
         return self.weights
+
+
+def _call(arguments: dict[str, Any], model: nn.Module, batch: EEGBatch) -> Tensor:
+    return model(batch.signal, **arguments)
 
 
 def _channels(info: TrialInfo) -> list[dict[str, Any]]:

@@ -1,49 +1,74 @@
-"""A researcher's own backbone, classifier or objective, by import path. See docs/extending.md."""
+"""A researcher's own backbone or classifier, by import path. See docs/extending.md."""
 
+import inspect
+from dataclasses import replace
 from typing import Any
 
 import torch
 from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
-from neurofm.config.imports import IMPORT_PATH, accepted, call
+from neurofm.config.imports import IMPORT_PATH, accepted, call, import_path
 from neurofm.config.settings import Options
+from neurofm.config.strategies import Strategy
+from neurofm.data.batch import EEGBatch
 from neurofm.errors import InputError
-from neurofm.models.architecture import Architecture, Strategy
+from neurofm.models.architecture import Architecture, MontageKind
 from neurofm.models.network import Network, WrappedClassifier
 from neurofm.signal.trial_info import TrialInfo
 
 
 class CustomConfig(Architecture):
-    """`type` gets the `options`, and those that it names of `n_chans`, `sfreq`, `n_times` and
-    `n_outputs`. If it names the last it gives logits, and otherwise tokens.
+    """A user's class. If it takes `n_outputs` it gives logits, and otherwise tokens.
+
+    Attributes:
+        options: Its arguments. It also gets those that it names of `sfreq`, `n_times`, `n_outputs`
+            and, unless it takes positions, `n_chans`.
+        montage: With `fixed` it gets signals. With `any` it gets an `EEGBatch` of any cap, and
+            with `single` one that has a channel a sample.
+        window_samples: The length of a pretraining window.
     """
 
     type: str = Field(pattern=IMPORT_PATH)
     options: Options
-    window_samples: PositiveInt = 1000  # of a pretraining window
+    montage: MontageKind = "fixed"
+    window_samples: PositiveInt = 1000
 
     ADJUSTABLE = frozenset({"window_samples"})
 
-    def classifier(self, info: TrialInfo, strategy: Strategy) -> Network:
-        facts = {"n_chans": info.n_chans, "sfreq": info.sfreq, "n_times": info.n_times}
-        given = accepted(self.type, {**facts, "n_outputs": len(info.classes)})
-        module = build_module(self.type, **given | self.options)
-        return (
-            WrappedClassifier(module, info)
-            if "n_outputs" in given
-            else PooledClassifier(module, info)
-        )
+    @property
+    def takes(self) -> MontageKind:
+        return self.montage
 
     def backbone(self, n_chans: int, sfreq: float) -> nn.Module:
-        facts = {"n_chans": n_chans, "sfreq": sfreq, "n_times": self.window_samples}
-        return build_module(self.type, **accepted(self.type, facts) | self.options)
+        return self._build(n_chans, sfreq=sfreq, n_times=self.window_samples)
 
-    def window_lengths(self) -> tuple[int, int]:
+    def window_lengths(self, sfreq: float) -> tuple[int, int]:
         return self.window_samples, self.window_samples
 
-    def as_saved(self, backbone: nn.Module) -> nn.Module:
-        return nn.ModuleDict({"encoder": backbone})
+    def encode(self, backbone: nn.Module, batch: EEGBatch) -> Tensor:
+        if self.montage != "single":
+            return backbone(batch if self.montage == "any" else batch.signal)
+        size, n_chans, n_times = batch.signal.shape
+        rows = torch.arange(size, device=batch.signal.device).repeat_interleave(n_chans)
+        series = replace(
+            batch[rows].pick(rows[:1]),
+            signal=batch.signal.reshape(-1, 1, n_times),
+            positions=batch.positions.reshape(-1, 1, 3),
+        )
+        return backbone(series).unflatten(0, (size, n_chans)).flatten(1, 2)
+
+    def classifier(self, info: TrialInfo, strategy: Strategy) -> Network:
+        facts = {"sfreq": info.sfreq, "n_times": info.n_times, "n_outputs": len(info.classes)}
+        module = self._build(info.n_chans, **facts)
+        if "n_outputs" in accepted(self.type, facts):
+            return WrappedClassifier(module, info, self.encode)
+        return self.with_head(module, info)
+
+    def _build(self, n_chans: int, **facts: float) -> nn.Module:
+        if self.montage != "any":
+            facts["n_chans"] = n_chans if self.montage == "fixed" else 1
+        return build_module(self.type, **accepted(self.type, facts) | self.options)
 
 
 def build_module(path: str, *args: Any, **kwargs: Any) -> nn.Module:
@@ -52,20 +77,21 @@ def build_module(path: str, *args: Any, **kwargs: Any) -> nn.Module:
     return module
 
 
-class PooledClassifier(Network):
-    """A linear head on the mean of a backbone's tokens."""
+def own_settings(network: type | nn.Module) -> dict[str, Any]:
+    """The `network` section for a class or an instance from Python.
 
-    def __init__(self, backbone: nn.Module, info: TrialInfo) -> None:
-        super().__init__()
-        with torch.no_grad():
-            tokens = backbone.eval()(torch.zeros(2, info.n_chans, info.n_times))
-        if not isinstance(tokens, Tensor) or tokens.ndim != 3:
-            raise InputError(
-                f"{type(backbone).__name__} must give tokens as (batch, token, width), or else "
-                "take `n_outputs` and give logits."
-            )
-        self.encoder = backbone
-        self.head = nn.Linear(tokens.shape[2], len(info.classes))
-
-    def tokens(self, trials: Tensor) -> Tensor:
-        return self.encoder(trials)
+    Its montage is its attribute `montage`, or else `any` if `forward` takes a batch. An instance's
+    options are its attributes that are named as its arguments are.
+    """
+    cls: Any = network if isinstance(network, type) else type(network)
+    inputs = list(inspect.signature(cls.forward).parameters.values())[1:2]
+    takes_batch = any(each.name == "batch" or "EEGBatch" in str(each.annotation) for each in inputs)
+    names = inspect.signature(cls).parameters.keys() - {"n_chans", "sfreq", "n_times", "n_outputs"}
+    values = {name: vars(network)[name] for name in sorted(names) if name in vars(network)}
+    return {
+        "type": import_path(cls),
+        "montage": getattr(network, "montage", "any" if takes_batch else "fixed"),
+        "options": {
+            k: v for k, v in values.items() if isinstance(v, float | int | str | list | tuple)
+        },
+    }

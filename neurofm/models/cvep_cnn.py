@@ -7,12 +7,22 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 
 from neurofm.config.settings import Share
-from neurofm.models.architecture import Architecture, Strategy
+from neurofm.config.strategies import Strategy
+from neurofm.data.batch import EEGBatch
+from neurofm.models.architecture import Architecture
 from neurofm.models.network import Network
 from neurofm.signal.trial_info import TrialInfo
 
 
 class CVEPCNNConfig(Architecture):
+    """The c-VEP network's sizes.
+
+    Attributes:
+        n_spatial, n_temporal: Filters across the channels, and along time.
+        hidden: The width of the dense layer.
+        dropout: After each convolution.
+    """
+
     type: Literal["cvep-cnn"]
     n_spatial: PositiveInt = 16
     n_temporal: PositiveInt = 8
@@ -43,8 +53,8 @@ class CVEPCNN(Network):
         )
         self.head = nn.Linear(config.hidden, len(info.classes))
 
-    def tokens(self, trials: Tensor) -> Tensor:
-        return self.layers(trials)
+    def tokens(self, batch: EEGBatch) -> Tensor:
+        return self.layers(batch.signal)
 
 
 def _stage(layer: nn.Conv2d, config: CVEPCNNConfig) -> list[nn.Module]:

@@ -13,14 +13,28 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from neurofm.config.settings import Share
+from neurofm.config.strategies import Strategy
+from neurofm.data.batch import EEGBatch
 from neurofm.errors import InputError
-from neurofm.models.architecture import Architecture, Strategy
-from neurofm.models.network import Network
+from neurofm.models.architecture import Architecture
+from neurofm.models.network import Network, signal_of
 from neurofm.signal.trial_info import TrialInfo
 
 
 class NeuroGPTConfig(Architecture):
-    """Neuro-GPT's sizes, by default the paper's. Lengths count samples at the recipe's rate."""
+    """Neuro-GPT's sizes, by default the paper's. Lengths count samples at the recipe's rate.
+
+    Attributes:
+        n_chunks: Chunks in a pretraining window.
+        chunk_samples: The length of a chunk, which becomes one token.
+        overlap: The share of a chunk that the next one repeats.
+        encoder_width, encoder_layers, encoder_heads, encoder_dropout: Of the encoder's transformer.
+        kernel_samples: The length of the encoder's temporal filters.
+        pool_samples, pool_stride: Of the mean over time that follows them.
+        gpt_width, gpt_layers, gpt_heads, gpt_dropout: Of the GPT.
+        gpt_positions: The most chunks that the GPT can take.
+        head_widths, head_dropout: Of the hidden layers of a classifier's head.
+    """
 
     type: Literal["neurogpt"]
     n_chunks: int = Field(32, ge=2)
@@ -44,6 +58,7 @@ class NeuroGPTConfig(Architecture):
     head_widths: tuple[PositiveInt, ...] = (256, 32)
     head_dropout: Share = 0.5
 
+    PREFIX = ""
     OBJECTIVES = ("next-token", "next-token-ema")
     ADJUSTABLE = frozenset(
         {"n_chunks", "overlap", "encoder_dropout", "gpt_dropout", "head_widths", "head_dropout"}
@@ -70,7 +85,7 @@ class NeuroGPTConfig(Architecture):
     def backbone(self, n_chans: int, sfreq: float) -> "NeuroGPT":
         return NeuroGPT(self, n_chans)
 
-    def window_lengths(self) -> tuple[int, int]:
+    def window_lengths(self, sfreq: float) -> tuple[int, int]:
         return self.window_samples(self.n_chunks), self.window_samples(2)
 
     @property
@@ -94,6 +109,11 @@ class NeuroGPTConfig(Architecture):
         """
         return 1 + max(0, math.ceil((n_times - 1 - self.chunk_samples) / hop))
 
+    def whole_chunks(self, signal: Tensor, hop: int) -> Tensor:
+        """Signals, padded with zeros to whole chunks, as (batch, chunk, channel, time)."""
+        length = self.chunk_samples + (self.trial_chunks(signal.shape[2], hop) - 1) * hop
+        return chunk(functional.pad(signal, (0, length - signal.shape[2])), self.chunk_samples, hop)
+
 
 def chunk(signal: Tensor, length: int, hop: int) -> Tensor:
     """View (batch, channel, time) as (batch, chunk, channel, `length`)."""
@@ -112,12 +132,9 @@ class NeuroGPT(nn.Module):
         self.gpt.cls_token.requires_grad_(False)
         self.gpt.pooler.requires_grad_(False)
 
-    def forward(self, signal: Tensor) -> Tensor:
-        """Map (batch, channel, time), padded to whole chunks, to tokens (batch, chunk, width)."""
-        config = self.config
-        length = config.window_samples(config.trial_chunks(signal.shape[2], config.hop))
-        padded = functional.pad(signal, (0, length - signal.shape[2]))
-        return self.encoder(chunk(padded, config.chunk_samples, config.hop))
+    def forward(self, trials: EEGBatch | Tensor) -> Tensor:
+        """Map signals to tokens (batch, chunk, width)."""
+        return self.encoder(self.config.whole_chunks(signal_of(trials), self.config.hop))
 
     def chunks(self, windows: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """The chunks, and which of them (batch, chunk) lie within the first `lengths` samples."""
@@ -128,7 +145,7 @@ class NeuroGPT(nn.Module):
 
 
 class NeuroGPTClassifier(Network):
-    """Maps trials (batch, channel, time) to logits, by one of the paper's three strategies."""
+    """Neuro-GPT's encoder under the paper's head, with or without the GPT between them."""
 
     def __init__(
         self, config: NeuroGPTConfig, strategy: Strategy, n_chans: int, n_times: int, n_outputs: int
@@ -136,10 +153,9 @@ class NeuroGPTClassifier(Network):
         super().__init__()
         self.config = config
         self.encoder = Encoder(config, n_chans)
-        self.gpt = TokenGPT(config) if strategy == "encoder-gpt" else None
+        self.gpt = TokenGPT(config) if strategy.with_gpt else None
         self.hop = config.hop if self.gpt else config.chunk_samples
         n_chunks = config.trial_chunks(n_times, self.hop)
-        self.padding = config.chunk_samples + (n_chunks - 1) * self.hop - n_times
         if self.gpt:
             if n_chunks >= config.gpt_positions:
                 raise InputError(
@@ -151,17 +167,18 @@ class NeuroGPTClassifier(Network):
         n_features = config.gpt_width if self.gpt else n_chunks * config.token_width
         self.head = _head((n_features, *config.head_widths), n_outputs, config.head_dropout)
 
-    def tokens(self, trials: Tensor) -> Tensor:
-        """The encoder's own time steps, rather than whole chunks."""
-        return self._chunk_tokens(trials).flatten(1).unflatten(1, (-1, self.config.encoder_width))
+    def tokens(self, batch: EEGBatch) -> Tensor:
+        """For a pooling, the backbone's tokens. Otherwise the encoder's own time steps in them."""
+        if self.pooling:
+            return self.encoder(self.config.whole_chunks(batch.signal, self.config.hop))
+        return self._chunk_tokens(batch).flatten(1).unflatten(1, (-1, self.config.encoder_width))
 
-    def embed(self, trials: Tensor, origins: Tensor | None = None) -> Tensor:
-        tokens = self._chunk_tokens(trials)
+    def own_embedding(self, batch: EEGBatch) -> Tensor:
+        tokens = self._chunk_tokens(batch)
         return self.gpt.summarise(tokens) if self.gpt else tokens.flatten(1)
 
-    def _chunk_tokens(self, trials: Tensor) -> Tensor:
-        padded = functional.pad(trials, (0, self.padding))
-        return self.encoder(chunk(padded, self.config.chunk_samples, self.hop))
+    def _chunk_tokens(self, batch: EEGBatch) -> Tensor:
+        return self.encoder(self.config.whole_chunks(batch.signal, self.hop))
 
 
 def _head(widths: tuple[int, ...], n_outputs: int, dropout: float) -> nn.Sequential:

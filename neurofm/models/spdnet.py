@@ -3,7 +3,7 @@
 BiMap's weights and batch norm's bias are parametrised, so plain Adam keeps them on their manifolds.
 """
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import torch
 from pydantic import Field, PositiveInt
@@ -11,7 +11,9 @@ from spd_learn.functional import matrix_exp, matrix_log, matrix_sqrt
 from spd_learn.modules import BiMap, LogEig, ReEig, SPDBatchNormMean
 from torch import Tensor, nn
 
-from neurofm.models.architecture import Architecture, Strategy
+from neurofm.config.strategies import Strategy
+from neurofm.data.batch import EEGBatch
+from neurofm.models.architecture import Architecture
 from neurofm.models.network import Network
 from neurofm.signal.trial_info import TrialInfo
 
@@ -23,7 +25,8 @@ class SPDNetConfig(Architecture):
     """Covariances, BiMap and ReEig layers, a logarithm and a linear head.
 
     Attributes:
-        covariance: `auto` is `xdawn` for P300 and c-VEP, and otherwise `plain`.
+        covariance: `auto` is `xdawn` for P300 and c-VEP, and otherwise `plain`. With `built-in`
+            the network takes signals, and does not recentre their covariances.
         n_filters: XDAWN's, for the last class.
         order, lag: Of the `augmented` covariance.
         widths: Of each BiMap. None is wider than its input.
@@ -31,7 +34,7 @@ class SPDNetConfig(Architecture):
     """
 
     type: Literal["spdnet"]
-    covariance: Literal["auto", "plain", "xdawn", "augmented"] = "auto"
+    covariance: Literal["auto", "plain", "xdawn", "augmented", "built-in"] = "auto"
     n_filters: PositiveInt = 4
     order: PositiveInt = 3
     lag: PositiveInt = 2
@@ -39,6 +42,8 @@ class SPDNetConfig(Architecture):
     batch_norm: Literal["shared", "subject", "session"] | None = None
 
     def front_end(self, info: TrialInfo) -> dict[str, dict[str, Any]]:
+        if self.covariance == "built-in":
+            return {}
         plain = {"estimator": "ledoit-wolf"}
         if self.covariance == "augmented":
             return {"covariance": {**plain, "order": self.order, "lag": self.lag}}
@@ -48,10 +53,13 @@ class SPDNetConfig(Architecture):
             return {"xdawn": xdawn, "covariance": plain}
         return {"covariance": plain}
 
+    def standalone(self) -> Self:
+        return self.replace(covariance="built-in")
+
     def classifier(self, info: TrialInfo, strategy: Strategy) -> "SPDNet":
         steps = self.front_end(info)
         n_rows = 2 * min(self.n_filters, info.n_chans) if "xdawn" in steps else info.n_chans
-        return SPDNet(self, n_rows * steps["covariance"].get("order", 1), len(info.classes))
+        return SPDNet(self, n_rows * steps.get("covariance", {}).get("order", 1), len(info.classes))
 
 
 class SPDNet(Network):
@@ -59,18 +67,23 @@ class SPDNet(Network):
 
     def __init__(self, config: SPDNetConfig, size: int, n_outputs: int) -> None:
         super().__init__()
-        self.layers = nn.ModuleList()
+        self.takes_signals, self.layers = config.covariance == "built-in", nn.ModuleList()
         for width in config.widths:
             self.layers.append(Layer(size, size := min(size, width), config.batch_norm))
         self.logarithm = LogEig()
         self.head = nn.Linear(size * (size + 1) // 2, n_outputs)
 
-    def tokens(self, trials: Tensor) -> Tensor:
-        return self.embed(trials)[:, None]
+    def tokens(self, batch: EEGBatch) -> Tensor:
+        return self.own_embedding(batch)[:, None]
 
-    def embed(self, trials: Tensor, origins: Tensor | None = None) -> Tensor:
-        with torch.autocast(trials.device.type, enabled=False):  # `eigh` has no half precision
-            x = trials.to(next(self.head.parameters()).dtype)
+    def own_embedding(self, batch: EEGBatch) -> Tensor:
+        known = [each for each in (batch.subject, batch.session) if each is not None]
+        origins = torch.stack(known, dim=1) if len(known) == 2 else None
+        with torch.autocast(batch.signal.device.type, enabled=False):  # `eigh` needs 32 bits
+            x = batch.signal.to(next(self.head.parameters()).dtype)
+            if self.takes_signals:
+                x = x - x.mean(2, keepdim=True)
+                x = x @ x.mT / (x.square().mean((1, 2), keepdim=True) * x.shape[2] + 1e-30)
             for layer in self.layers:
                 x = layer(x, origins)
             return self.logarithm(x)

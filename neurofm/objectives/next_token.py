@@ -1,14 +1,17 @@
 """Neuro-GPT's pretraining objectives."""
 
 import copy
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from neurofm.data.batch import EEGBatch
 from neurofm.errors import InputError
 from neurofm.models.neurogpt import NeuroGPT
+from neurofm.objectives.health import diversity
 
 
 class Prediction(NamedTuple):
@@ -49,10 +52,17 @@ class NextToken(nn.Module):
         super().__init__()
         self.backbone = backbone
 
-    def forward(self, windows: Tensor, lengths: Tensor) -> dict[str, Tensor]:
-        result = self.predict(windows, lengths)
+    def forward(self, batch: EEGBatch) -> dict[str, Tensor]:
+        result = self.predict(batch.signal, batch.lengths)
         mean = result.average(result.target)
         return {"loss": result.error(result.predicted), "mean_token_loss": result.error(mean)}
+
+    def health(self, batches: Sequence[EEGBatch]) -> dict[str, float]:
+        """Its skill over trivial guesses, and the diversity of its targets."""
+        parts = [self.predict(batch.signal, batch.lengths) for batch in batches]
+        result = Prediction(*(torch.cat(each).cpu() for each in zip(*parts, strict=True)))
+        spread = diversity(result.target[result.valid])
+        return skill(result) | spread if spread else {}
 
     def predict(self, windows: Tensor, lengths: Tensor) -> Prediction:
         """`windows` is (batch, channel, time), of which the first `lengths` samples are real."""
@@ -92,3 +102,12 @@ class NextTokenEMA(NextToken):
             mine.lerp_(theirs, 1 - self.decay)
         for average, current in zip(self.teacher.buffers(), student.buffers(), strict=True):
             average.copy_(current)  # batch norm's statistics are moving averages already
+
+
+def skill(result: Prediction) -> dict[str, float]:
+    """One less the model's error over a trivial guess's: 1 is perfect, and 0 no better."""
+    loss = result.error(result.predicted)
+    guesses = {"mean": result.average(result.target), "previous": result.tokens[:, :-1]}
+    return {"loss": float(loss)} | {
+        f"skill_{name}": float(1 - loss / result.error(guess)) for name, guess in guesses.items()
+    }

@@ -1,59 +1,167 @@
-"""The loss of a classifying network."""
+"""Objectives with labels: a classifier's loss, and heads for several tasks on one backbone."""
 
-from typing import Any
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torchmetrics.functional.classification import multiclass_accuracy
 
-from neurofm.models.network import Network
+from neurofm.data.batch import EEGBatch
+from neurofm.errors import InputError
+from neurofm.models.network import Encode, Network, without_padding
+
+Blend = list[tuple[Tensor, slice | Tensor]]
+"""The weight of each part of a blended batch, and the rows that its labels come from."""
 
 
 class Classification(nn.Module):
-    """Cross-entropy. The class weights average 1 over the training trials, not over each batch."""
+    """A network's cross-entropy on labelled trials.
+
+    Args:
+        mixup: Blend each batch with a shuffled copy of itself, by one uniform weight.
+        subject_weight: The weight of the loss of `subject_head`, if there is one.
+
+    Attributes:
+        class_weights: They average 1 over the training trials, not over each batch.
+        subject_head: A second head, which names each trial's subject.
+    """
 
     class_weights: Tensor
 
     def __init__(
         self,
         network: Network,
-        class_weights: Tensor,
-        schedule: Any,
-        subject_head: nn.Module | None = None,
+        n_classes: int,
+        *,
+        mixup: bool = False,
+        subject_weight: float = 0,
+        label_smoothing: float = 0,
     ) -> None:
         super().__init__()
-        self.network, self.schedule, self.subject_head = network, schedule, subject_head
-        self.register_buffer("class_weights", class_weights)
+        self.network, self.mixup = network, mixup
+        self.subject_weight, self.label_smoothing = subject_weight, label_smoothing
+        self.subject_head: nn.Module | None = None
+        self.register_buffer("class_weights", torch.ones(n_classes))
 
-    def forward(self, trials: Tensor, labels: Tensor) -> dict[str, Tensor]:
-        """`labels` is (batch, 3): each trial's class, subject and session."""
-        blend = [(trials.new_ones(()), labels)]
-        if self.schedule.mixup:
-            share = torch.rand((), device=trials.device)
-            partners = torch.randperm(len(trials), device=trials.device)
-            trials = trials[partners].lerp_(trials, share)
-            blend = [(share, labels), (1 - share, labels[partners])]
-        if self.subject_head is None:
-            logits = self.network(trials, labels[:, 1:])
-            loss = _cross_entropy(logits, blend, 0, self.class_weights)
+    def forward(self, batch: EEGBatch) -> dict[str, Tensor]:
+        if batch.target is None:
+            raise InputError("Fine-tuning needs labelled trials, as from a TrialDataset.")
+        target, signal = batch.target, batch.signal
+        blend: Blend = [(signal.new_ones(()), slice(None))]
+        if self.mixup:
+            share = torch.rand((), device=signal.device)
+            partners = torch.randperm(len(signal), device=signal.device)
+            if self.network.takes_positions and batch.is_padded:
+                partners = torch.arange(len(signal), device=signal.device)  # caps cannot be blended
+            batch = batch.with_signal(signal[partners].lerp_(signal, share))
+            blend = [(share, slice(None)), (1 - share, partners)]
+        if self.subject_head is None or batch.subject is None:
+            logits = self.network(batch)
+            loss = _cross_entropy(logits, target, blend, self.class_weights, self.label_smoothing)
         else:
-            logits = self.network.head(embedded := self.network.embed(trials, labels[:, 1:]))
-            whose = self.schedule.subject_weight * _cross_entropy(
-                self.subject_head(embedded), blend, 1
-            )
-            loss = (_cross_entropy(logits, blend, 0, self.class_weights) + whose) / 2
-        accuracy = multiclass_accuracy(
-            logits.argmax(1), labels[:, 0], logits.shape[1], average="micro", validate_args=False
-        )
-        return {"loss": loss, "accuracy": accuracy}
+            logits = self.network.head(embedded := self.network.embed(batch))
+            whose = _cross_entropy(self.subject_head(embedded), batch.subject, blend)
+            whose = self.subject_weight * whose
+            loss = _cross_entropy(logits, target, blend, self.class_weights, self.label_smoothing)
+            loss = (loss + whose) / 2
+        return {"loss": loss, "accuracy": (logits.argmax(1) == target).float().mean()}
 
 
 def _cross_entropy(
-    logits: Tensor, blend: list[tuple[Tensor, Tensor]], column: int, weights: Tensor | None = None
+    logits: Tensor, labels: Tensor, blend: Blend, weights: Tensor | None = None, smooth: float = 0
 ) -> Tensor:
-    losses = [
-        share * functional.cross_entropy(logits, labels[:, column], weights, reduction="none")
-        for share, labels in blend
-    ]
-    return torch.stack(losses).sum(0).mean()
+    loss = partial(
+        functional.cross_entropy, weight=weights, label_smoothing=smooth, reduction="none"
+    )
+    return torch.stack([share * loss(logits, labels[rows]) for share, rows in blend]).sum(0).mean()
+
+
+class WithLabels(nn.Module):
+    """Pretraining on labelled trials, through a linear head for each task on the mean token.
+
+    Args:
+        heads: For each task, a layer from the tokens' width to its classes.
+        head_of: For each data set of trials, the place of its head.
+        unlabelled: An objective on the same backbone. A step then has a batch of windows too, or
+            if the objective has `takes_trials = True`, it gets the trials.
+        weight: Of the labelled loss, beside that objective's.
+    """
+
+    head_of: Tensor
+
+    def __init__(
+        self,
+        backbone: nn.Module,
+        encode: Encode,
+        heads: Sequence[nn.Module],
+        head_of: Sequence[int],
+        unlabelled: nn.Module | None = None,
+        weight: float = 1,
+    ) -> None:
+        super().__init__()
+        self.backbone, self.encode, self.weight = backbone, encode, weight
+        # As a dict they are no units of sharding, and each saves as `heads.NUMBER.weight`.
+        self.heads = nn.ModuleDict({str(number): each for number, each in enumerate(heads)})
+        self.unlabelled = unlabelled
+        self.register_buffer("head_of", torch.tensor(head_of), persistent=False)
+
+    def forward(self, batch: EEGBatch | Mapping[str, EEGBatch]) -> dict[str, Tensor]:
+        """A step has `trials` and `windows`, or trials alone. Validation gives one at a time."""
+        if isinstance(batch, EEGBatch):
+            batch = {"windows" if batch.target is None else "trials": batch}
+        trials, unlabelled = batch.get("trials"), self.unlabelled
+        windows = trials if getattr(unlabelled, "takes_trials", False) else batch.get("windows")
+        metrics = {} if trials is None else self._labelled(trials)
+        if unlabelled is None:
+            return {"loss": metrics["label_loss"], **metrics}
+        if windows is None:
+            return metrics
+        own = call_objective(unlabelled, windows)
+        if trials is None:
+            return own
+        loss = own["loss"] + self.weight * metrics["label_loss"]
+        return own | metrics | {"loss": loss, "unlabelled_loss": own["loss"]}
+
+    def after_step(self) -> None:
+        getattr(self.unlabelled, "after_step", lambda: None)()
+
+    def _labelled(self, batch: EEGBatch) -> dict[str, Tensor]:
+        """Every head runs, so that the step neither reads a value nor leaves a weight unused."""
+        assert batch.target is not None
+        assert batch.dataset is not None
+        features = without_padding(lambda part: self.encode(self.backbone, part).mean(1), batch)
+        by_head = [head(features).float().T for head in self.heads.values()]
+        padded = nn.utils.rnn.pad_sequence(by_head, batch_first=True, padding_value=-torch.inf)
+        rows = torch.arange(len(batch), device=features.device)
+        logits = padded[self.head_of[batch.dataset], :, rows]
+        accuracy = (logits.argmax(1) == batch.target).float().mean()
+        return {"label_loss": functional.cross_entropy(logits, batch.target), "accuracy": accuracy}
+
+
+def call_objective(
+    objective: nn.Module, batch: EEGBatch | Mapping[str, EEGBatch]
+) -> dict[str, Tensor]:
+    """An objective's loss and other measures. It takes the batch, or its signals and lengths."""
+    if isinstance(batch, EEGBatch) and _n_arguments(type(objective).forward) > 1:
+        output = objective(batch.signal, batch.lengths)
+    else:
+        output = objective(batch)
+    metrics = output if isinstance(output, dict) else {"loss": output}
+    scalars = all(isinstance(each, Tensor) and each.ndim == 0 for each in metrics.values())
+    if not scalars or not ("loss" in metrics or isinstance(objective, WithLabels)):
+        raise InputError(
+            f"{type(objective).__name__} must give a scalar tensor, or a dict of them with the "
+            "key 'loss'."
+        )
+    return metrics
+
+
+@cache
+def _n_arguments(forward: Callable[..., object]) -> int:
+    """How many `forward` takes, with `*args` as two. Those after an `EEGBatch` do not count."""
+    inputs = list(inspect.signature(forward).parameters.values())[1:]
+    if inputs and (inputs[0].name == "batch" or "EEGBatch" in str(inputs[0].annotation)):
+        return 1 if len(inputs) == 1 or inputs[1].default is not inputs[1].empty else 2
+    return sum(2 if each.kind is each.VAR_POSITIONAL else 1 for each in inputs)

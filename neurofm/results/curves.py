@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -53,3 +54,14 @@ def read_curves(folder: Path) -> pd.DataFrame | None:
     except (OSError, ValueError):
         return None
     return curves if {"step", "loss"} <= set(curves) and len(curves) else None
+
+
+def last_scores(folder: Path, step: int | None = None) -> dict[str, float]:
+    """The latest value of each of a run's measures, up to a step, to three digits."""
+    try:
+        curves = pd.read_csv(folder / METRICS, dtype=float)
+        latest = curves[curves["step"] <= (step or math.inf)].ffill().iloc[-1].dropna()
+    except (OSError, ValueError, LookupError):
+        return {}
+    scores = latest.drop(["step", "lr", "samples_per_second", "data_wait"], errors="ignore")
+    return {str(name): float(f"{value:.3g}") for name, value in scores.items()}

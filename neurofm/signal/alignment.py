@@ -1,5 +1,7 @@
 """Bringing sessions to a common mean covariance and scale, from their unlabelled trials."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -7,12 +9,17 @@ from einops import rearrange
 from scipy.linalg import block_diag
 
 from neurofm.config.settings import Settings
+from neurofm.errors import warn_once
 from neurofm.signal import Array
 from neurofm.signal.covariance import CovarianceEstimator, blocks, covariances
 from neurofm.signal.geometry import chart_at_mean
-from neurofm.signal.trial_info import Signals
+from neurofm.signal.trial_info import LazyTrials, Signals, TrialInfo, caps_of
 
+_MOST_LAZY = 512  # trials that a session's statistics are taken from, if they must be read
 _EMPTY = 1e-9  # of the largest variance. An average reference leaves such a direction
+
+
+Map = Callable[[Array], Array]
 
 
 class Affine(NamedTuple):
@@ -76,6 +83,76 @@ class Alignment(Settings):
         if self.method == "riemann":
             return [chart_at_mean(band).point for band in bands]
         return list(bands.mean(axis=1))
+
+
+class Aligner:
+    """Aligns training trials by session, and later trials as the session that it was last given.
+
+    Attributes:
+        maps: The alignment of that session, for each list of channels that it has.
+    """
+
+    def __init__(self, settings: Alignment, info: TrialInfo) -> None:
+        self.settings, self.info = settings, info
+        self.maps: dict[tuple[str, ...], Affine] = {}
+
+    def by_session(self, X: Signals, sessions: Array) -> Signals:
+        """Each session gets its own map. Until it adapts, the aligner keeps that of them all."""
+        if not self.settings.maps_signals:
+            return X
+        maps, chosen = list[Map](), np.zeros(len(X), int)
+        for channels, rows in caps_of(X, self.info.montage).items():
+            own = np.unique(sessions[rows])
+            if channels == self.info.channels or len(own) == 1:
+                pooled = self._estimate(X if len(rows) == len(X) else X[rows])
+                self.maps |= {channels: pooled} if channels == self.info.channels else {}
+            for part in (rows[sessions[rows] == session] for session in own):
+                chosen[part] = len(maps)
+                maps.append((pooled if len(own) == 1 else self._estimate(X[part])).__call__)
+        return _mapped(X, maps, chosen)
+
+    def adapt(self, X: Signals) -> None:
+        if self.settings.maps_signals:
+            caps = caps_of(X, self.info.montage)
+            self.maps = {channels: self._estimate(X[rows]) for channels, rows in caps.items()}
+
+    def __call__(self, X: Signals) -> Signals:
+        if not self.settings.maps_signals:
+            return X
+        maps, chosen = list[Map](), np.zeros(len(X), int)
+        for channels, rows in caps_of(X, self.info.montage).items():
+            chosen[rows] = len(maps)
+            found = self.map_for(channels)
+            maps.append(found.__call__ if found else self._by_itself)
+        return _mapped(X, maps, chosen)
+
+    def map_for(self, channels: tuple[str, ...]) -> Affine | None:
+        """The map of these channels, in whichever order it was estimated."""
+        for known, (matrix, offset) in self.maps.items():
+            if sorted(known) == sorted(channels):
+                rows = np.arange(len(offset)).reshape(-1, len(known))
+                order = rows[:, [known.index(name) for name in channels]].ravel()
+                return Affine(matrix[np.ix_(order, order)], offset[order])
+        return None
+
+    def _by_itself(self, X: Array) -> Array:
+        warn_once("No session on this cap is known, so each trial is aligned by itself.")
+        trials = X.reshape(-1, *X.shape[-2:])
+        return np.stack([self._estimate(each[None])(each) for each in trials]).reshape(X.shape)
+
+    def _estimate(self, X: Signals) -> Affine:
+        if isinstance(X, LazyTrials):
+            X = np.asarray(X[:: 1 + len(X) // _MOST_LAZY])
+        return self.settings.estimate(X, self.info.n_bands)
+
+
+def _mapped(X: Signals, maps: Sequence[Map], chosen: Array) -> Signals:
+    if isinstance(X, LazyTrials):
+        return replace(X, maps=maps, chosen=chosen)
+    out = np.empty(X.shape, np.float32)
+    for number, each in enumerate(maps):
+        out[chosen == number] = each(X[chosen == number])
+    return out
 
 
 def _whitener(covariance: Array) -> Array:

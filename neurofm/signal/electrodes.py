@@ -5,14 +5,16 @@ Positions are in metres, in MNE's head frame: x to the right, y to the front and
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
+from typing import NamedTuple
 
 import mne
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from neurofm.errors import InputError, suggestion
+from neurofm.errors import InputError, joined, suggestion
+from neurofm.signal import Array
 
 Position = tuple[float, float, float]
 _OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
@@ -84,3 +86,35 @@ def derivation(label: str) -> tuple[str, str] | None:
 def canonical(label: str) -> str:
     """The name that a channel goes by: its electrode's, its two electrodes', or else its own."""
     return electrode(label) or "-".join(derivation(label) or ()) or bare(label)
+
+
+def position_of(name: str, places: Mapping[str, Position]) -> Position | None:
+    """Where a channel sits. A bipolar one sits half-way between its two electrodes."""
+    if name in places or not (pair := derivation(name)):
+        return places.get(name)
+    x, y, z = np.mean([places.get(each) or standard_positions()[each] for each in pair], 0).tolist()
+    return x, y, z
+
+
+class Montage(NamedTuple):
+    """A signal's channels, and where each sits, or None where that is not known."""
+
+    channels: tuple[str, ...]
+    positions: tuple[Position | None, ...]
+
+    def array(self, n_bands: int = 1) -> Array:
+        """The positions as float32 (channel, 3), once for each band. NaN stands for not known."""
+        places = [each or (np.nan,) * 3 for each in self.positions]
+        return np.array(places * n_bands, np.float32).reshape(-1, 3)
+
+
+def named_montage(channels: Sequence[str] | None, montage: str | None) -> Montage:
+    """Channels at their 10-05 positions, or at those of one of MNE's montages, by default all."""
+    places = montage_positions(montage) if montage else standard_positions()
+    names = tuple(
+        name if name in places and montage else canonical(name) for name in channels or places
+    )
+    positions = tuple(position_of(name, places) for name in names)
+    if unknown := [name for name, at in zip(names, positions, strict=True) if not at]:
+        raise InputError(f"No position is known for {joined(unknown)}. Name their --montage.")
+    return Montage(names, positions)

@@ -7,6 +7,7 @@ from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from neurofm.config.settings import Settings, Spec, describe, resolve
 from neurofm.errors import InputError
+from neurofm.signal import Array
 from neurofm.signal.electrodes import canonical
 
 Band = tuple[PositiveFloat | None, PositiveFloat | None]
@@ -16,8 +17,9 @@ class Recipe(Settings):
     """Preprocessing steps, in the order in which they run. The defaults change nothing.
 
     Attributes:
-        channels: The channels to give, in order. By default, all the good ones.
-        fill: How a missing or bad one of `channels` is estimated.
+        channels: The channels to give, in order. By default, all the good ones. A bipolar one such
+            as `Fp1-F7` is derived from its two electrodes, unless it was recorded.
+        fill: How a missing or bad one of `channels` is estimated. With `none`, it is left out.
         reference: `average` subtracts the mean over `channels`.
         eog: Append the EOG channels.
         notch: Remove the mains frequency.
@@ -30,10 +32,12 @@ class Recipe(Settings):
         detrend: Subtract each channel's straight line.
         zscore: Give each channel zero mean and unit variance: over the recording for
             pretraining, and over the trial for a task.
+        scale: Multiply by this, such as 0.01 for a network that expects units of 100 microvolts.
+        clip: Limit each value to this size, either way.
     """
 
     channels: tuple[str, ...] | None = Field(None, min_length=1)
-    fill: Literal["neighbours", "head-model"] = "head-model"
+    fill: Literal["neighbours", "head-model", "none"] = "head-model"
     reference: Literal["average"] | None = None
     eog: bool = False
     notch: bool = False
@@ -43,6 +47,8 @@ class Recipe(Settings):
     sfreq: PositiveFloat | None = None
     detrend: bool = False
     zscore: bool = False
+    scale: PositiveFloat = 1.0
+    clip: PositiveFloat | None = None
 
     @field_validator("channels")
     @classmethod
@@ -68,6 +74,16 @@ class Recipe(Settings):
     @property
     def is_raw(self) -> bool:
         return self == Recipe()
+
+    @property
+    def keeps_montage(self) -> bool:
+        """Whether each recording keeps its own channels, rather than all getting the same."""
+        return self.channels is None or self.fill == "none"
+
+    def scaled(self, signal: Array) -> Array:
+        """The last two steps."""
+        signal = signal if self.scale == 1 else signal * self.scale
+        return signal if self.clip is None else signal.clip(-self.clip, self.clip)
 
     def check_practical(self, where: object) -> None:
         """Refuse a band or a rate whose filter could not be built, or would leave no signal."""
@@ -102,8 +118,10 @@ class Recipe(Settings):
         return "; ".join(f"{k}: {v}, not {theirs[k]}" for k, v in mine.items() if v != theirs[k])
 
 
-def load_recipe(spec: Spec) -> Recipe:
+def load_recipe(spec: Spec | Recipe) -> Recipe:
     """A recipe from a preset's name, a YAML file or a mapping."""
+    if isinstance(spec, Recipe):
+        return spec
     recipe = Recipe.build(resolve("recipe", spec), where := describe("recipe", spec))
     recipe.check_practical(where)
     return recipe

@@ -1,13 +1,13 @@
 """A recipe's steps across channels, as one matrix."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
-from neurofm.signal.electrodes import Position, registered, standard_positions
+from neurofm.signal.electrodes import Position, derivation, registered, standard_positions
 from neurofm.signal.headmodel import montage_map, neighbour_map
 from neurofm.signal.recipe import Recipe
 
@@ -35,24 +35,44 @@ def spatial_filter(
     """Plan the spatial steps for a recording. `positions` holds the places that are known."""
     good = [name for name in channels if name not in bads]
     wanted = recipe.channels or tuple(good)
-    weights = np.array([[float(name == other) for other in good] for name in wanted])
-    missing = [row for row, name in enumerate(wanted) if name not in good]
     notes: list[str] = []
-    if missing:
-        weights[missing], notes = _fill(recipe, [wanted[row] for row in missing], good, positions)
-        if 2 * len(missing) > len(wanted) and len(good) < len(missing):
+    if recipe.fill == "none" and (absent := [n for n in wanted if not is_measured(n, good)]):
+        notes.append(f"it lacks {joined(absent)}")
+        if not (wanted := tuple(name for name in wanted if name not in absent)):
+            raise InputError(f"it has none of the channels {joined(absent)}")
+    terms = [_terms(name, good) for name in wanted]
+    sources = list(dict.fromkeys(name for each in terms for name in each))
+    weights = np.array([[float(name == other) for other in good] for name in sources])
+    if missing := [row for row, name in enumerate(sources) if name not in good]:
+        weights[missing], notes = _fill(recipe, [sources[row] for row in missing], good, positions)
+        if 2 * len(missing) > len(sources) and len(good) < len(missing):
             notes.append(
-                f"{len(missing)} of {len(wanted)} channels are estimated from only {len(good)}, so "
-                "a model that was fitted to measured ones is unreliable here"
+                f"{len(missing)} of {len(sources)} channels are estimated from only {len(good)}, "
+                "so a model that was fitted to measured ones is unreliable here"
             )
+    if derived := tuple(sources) != wanted:
+        weights = np.array([[each.get(name, 0) for name in sources] for each in terms]) @ weights
     notes += _numbered_notes(wanted, channels)
     if recipe.reference == "average":
         weights -= weights.mean(axis=0)
-    elif not missing:
+    elif not missing and not derived:
         return SpatialFilter(wanted, [channels.index(name) for name in wanted], None, tuple(notes))
     used = np.flatnonzero(weights.any(axis=0))
     inputs = [channels.index(good[column]) for column in used]
     return SpatialFilter(wanted, inputs, weights[:, used], tuple(notes))
+
+
+def is_measured(name: str, good: Collection[str]) -> bool:
+    """Whether a channel is among the `good` ones, or can be derived from them."""
+    return all(each in good for each in _terms(name, good))
+
+
+def _terms(name: str, good: Collection[str]) -> dict[str, int]:
+    """A channel as a sum of others, with their signs."""
+    if name in good or not (pair := derivation(name)):
+        return {name: 1}
+    backwards = "-".join(reversed(pair))
+    return {backwards: -1} if backwards in good else {pair[0]: 1, pair[1]: -1}
 
 
 def is_estimation(note: str) -> bool:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from neurofm.signal import Array
+from neurofm.signal.electrodes import Montage, Position
 
 LOWEST_STIMULUS = 2  # Hz. Classes named 1 and 2 are labels, not frequencies
 
@@ -18,6 +19,7 @@ class TrialInfo:
 
     Attributes:
         channels: A trial has a row for each, in each of `n_bands` bands, one band after another.
+            Where trials keep their own channels, these are the commonest.
         classes: A label is a position in these.
         paradigm: None if it is not known.
         seed: Decides a model's own randomness.
@@ -34,7 +36,11 @@ class TrialInfo:
     band: tuple[float | None, float | None] | None = None
     seed: int = 0
     fold_seed: int = 42
-    positions: tuple[tuple[float, float, float] | None, ...] = ()
+    positions: tuple[Position | None, ...] = ()
+
+    @property
+    def montage(self) -> Montage:
+        return Montage(self.channels, self.positions or (None,) * len(self.channels))
 
     @property
     def n_chans(self) -> int:
@@ -83,6 +89,8 @@ class LazyTrials:
         read: Gives the trial (channel, time) with a number.
         numbers: The numbers of the trials in this view.
         maps, chosen: Trial k then goes through `maps[chosen[k]]`, as for alignment.
+        montages, montage_of: For trials that keep their own channels: the trial with a number has
+            `montages[montage_of[number]]`, and `trial_shape` is that of the largest.
     """
 
     read: Callable[[int], Array]
@@ -90,6 +98,8 @@ class LazyTrials:
     trial_shape: tuple[int, int]
     maps: Sequence[Callable[[Array], Array]] = ()
     chosen: Array | None = None
+    montages: Sequence[Montage] = ()
+    montage_of: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -111,3 +121,24 @@ class LazyTrials:
 
 Signals = Array | LazyTrials
 """Trials as (trial, channel, time), in memory or still in their shards."""
+
+
+def montages_of(X: Signals, usual: Montage) -> tuple[Sequence[Montage], Array]:
+    """The montages of some trials, and each trial's place among them. `usual` is an array's."""
+    if isinstance(X, LazyTrials) and X.montage_of is not None:
+        return X.montages, X.montage_of[X.numbers]
+    return [usual], np.zeros(len(X), int)
+
+
+def caps_of(X: Signals, usual: Montage) -> dict[tuple[str, ...], Array]:
+    """For each list of channels that some of the trials have, those trials' rows."""
+    montages, places = montages_of(X, usual)
+    caps = list(dict.fromkeys(each.channels for each in montages))
+    numbers = np.array([caps.index(each.channels) for each in montages])[places]
+    return {caps[number]: np.flatnonzero(numbers == number) for number in np.unique(numbers)}
+
+
+def with_montage(X: Array, montage: Montage) -> LazyTrials:
+    """Trials in memory, which say what channels they have."""
+    shape, same = (X.shape[1], X.shape[2]), np.zeros(len(X), int)
+    return LazyTrials(X.__getitem__, np.arange(len(X)), shape, montages=[montage], montage_of=same)

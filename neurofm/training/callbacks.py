@@ -6,29 +6,26 @@ import re
 import signal
 import threading
 import time
-from abc import ABC, abstractmethod
 from typing import Any, cast
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from torch import Tensor, distributed, nn
+from torch import Tensor, distributed
 from torch.distributed.tensor import DTensor
-from torch.nn import functional
-from torchmetrics.functional.classification import multiclass_accuracy, multiclass_auroc
 
 from neurofm.data.order import key
 from neurofm.errors import InputError, joined, suggestion
 from neurofm.files import draft_of, publish
+from neurofm.objectives.health import faults
 from neurofm.parallel import progress
 from neurofm.results.curves import MetricsFile
-from neurofm.training.batches import Batch, Samples, ShuffledTrials, in_batches, paths_by_size
-from neurofm.training.modules import TrainingModule, rate_factor
+from neurofm.training.data import EEGDataModule
+from neurofm.training.modules import TrainingModule
 from neurofm.training.run import Run
 
 log = logging.getLogger(__name__)
 
 _STEPS_PER_READ = 20
-_MOST_TRIALS = 2048
 # Schedulers send SIGTERM to pre-empt a job, and SIGUSR1 on request before its time is up.
 _SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 
@@ -47,28 +44,31 @@ class SeedEachBatch(Callback):
             torch.cuda.manual_seed(seed)
 
 
-class Monitor(Callback, ABC):
-    """Measures a model now and then. Every rank runs the same batches, so none can hang."""
-
-    @abstractmethod
-    def measure(self, module: TrainingModule) -> dict[str, float]:
-        """Called in evaluation mode. It may set `trainer.should_stop`."""
-
-
 class MetricsLogger(Callback):
-    """Collects each step's metrics, shows progress, and stops a run that has diverged.
+    """Collects each step's metrics, starts validations, and stops a run that has diverged.
 
     The metrics stay on the device and are read in bulk.
+
+    Attributes:
+        validating: A validation follows this step, whose row then waits for it.
+        measured: The latest validation's results, with its step.
     """
 
-    def __init__(
-        self, run: Run | None, monitor: Monitor | None, start: int, samples: Samples
-    ) -> None:
-        self.run, self.monitor, self.start, self.samples = run, monitor, start, samples
-        self.measured: dict[str, float] = {}  # the latest validation, with its step
+    def __init__(self, run: Run | None, data: EEGDataModule, start: int) -> None:
+        self.run, self.data, self.start = run, data, start
+        self.validating, self.measured = False, dict[str, float]()
         self._pending: list[dict[str, Tensor]] = []
+        self._rows: list[dict[str, float]] = []
         self._file: MetricsFile | None = None
         self._waited = 0.0
+
+    def on_load_checkpoint(self, trainer: Trainer, _: Any, checkpoint: dict[str, Any]) -> None:
+        """The saved step was validated already, and may no longer be the last."""
+        loops = checkpoint["loops"]["fit_loop"]
+        loops["epoch_loop.batch_progress"]["is_last_batch"] = False
+        counts = loops["epoch_loop.val_loop.batch_progress"]
+        for part in ("total", "current"):
+            counts[part] = dict.fromkeys(counts[part], 0)
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         shown = self.run is not None and trainer.is_global_zero
@@ -77,24 +77,31 @@ class MetricsLogger(Callback):
         if self.run and shown:
             self._file = MetricsFile(self.run.folder, self.start)
             self.run.tracker.log_rows(self._file.rows())
+        self._validate_next(trainer, due=False)
         self._since = self._batch_ended = time.perf_counter()
 
     def on_train_batch_start(self, *_: Any) -> None:
         self._waited += time.perf_counter() - self._batch_ended
 
-    def on_train_batch_end(
-        self, trainer: Trainer, module: LightningModule, outputs: Any, *_: Any
-    ) -> None:
-        module, step = cast(TrainingModule, module), trainer.global_step
-        self._pending.append(outputs["metrics"])
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *_: Any) -> None:
+        step, schedule = trainer.global_step, module.schedule
+        self._pending.append(outputs.get("metrics") or {"loss": outputs["loss"].detach()})
         n_steps, rest = divmod(len(self._pending), trainer.accumulate_grad_batches)
         if not rest:
             self._bar.update()
-            last = step == module.schedule.steps
-            validate = last or step % module.schedule.val_every == 0
-            if validate or n_steps == _STEPS_PER_READ:
-                self.flush(module, validate=validate)
+            due = _is_done(trainer) or step % schedule.val_every == 0
+            self._validate_next(trainer, due=due and bool(self.data.val))
+            if due or n_steps == _STEPS_PER_READ:
+                self.flush(module)
         self.restart_wait()
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        if self.validating:
+            self.measured = {"step": trainer.global_step} | module.measured
+            self._rows[-1] |= self.measured
+            self._validate_next(trainer, due=False)
+            self._write()
+            self.restart_wait()
 
     def on_train_end(self, *_: Any) -> None:
         self._bar.close()
@@ -107,94 +114,70 @@ class MetricsLogger(Callback):
         """From now until the next batch starts counts as waiting for data."""
         self._batch_ended = time.perf_counter()
 
-    def flush(self, module: TrainingModule, *, validate: bool = False) -> None:
-        """Write the rows of all finished steps. Every rank must call this."""
+    def flush(self, module: TrainingModule) -> None:
+        """Read the rows of all finished steps. Every rank must call this."""
         if not self._pending:
             return
-        rows = self._read(module)
+        self._rows = rows = self._read(module)
         seconds = time.perf_counter() - self._since
         n_samples = len(rows) * module.schedule.batch_size
         rows[-1] |= {"samples_per_second": n_samples / seconds, "data_wait": self._waited / seconds}
-        diverged = next((row for row in rows if not math.isfinite(row["loss"])), None)
-        if validate and self.monitor and not diverged:
-            with module.evaluating():
-                self.measured = {"step": rows[-1]["step"]} | self.monitor.measure(module)
-            rows[-1] |= self.measured
         self._bar.set_postfix(loss=rows[-1]["loss"], refresh=False)
-        if self.run and self._file:
-            self._file.append(rows)
-            self.run.tracker.log_rows(rows)
+        diverged = next((row for row in rows if not math.isfinite(row["loss"])), None)
+        if diverged or not self.validating:
+            self._write()
         if diverged:
             raise self.divergence("loss is", int(diverged["step"]), module)
-        self._since, self._waited = time.perf_counter(), 0.0
 
     def divergence(self, what: str, step: int, module: TrainingModule) -> InputError:
-        size, resumable = module.schedule.batch_size, self.run and self.run.state.exists()
-        paths = paths_by_size(self.samples, range((step - 1) * size, step * size))
-        source = f" Its batch came from {joined(paths, 64)}, largest values first." * bool(paths)
-        fix = f"a learning rate below {module.schedule.lr:g}"
-        if self.run and resumable:
+        paths, fix = self.data.paths_at(step), f"a learning rate below {module.schedule.lr:g}"
+        source = f" Its batch came from {joined(paths, 64)}, largest values first." if paths else ""
+        if self.run and self.run.state.exists():
             fix = f"--resume with {fix}, or with --leave-out and a recording"
             source += f" {self.run.state} is from before that."
         return InputError(f"The {what} not finite at step {step}.{source} Try {fix}.")
 
+    def _validate_next(self, trainer: Trainer, *, due: bool) -> None:
+        """Lightning counts batches, which a resume or accumulation puts out of step with ours."""
+        self.validating, trainer.val_check_batch = due, 1 if due else math.inf
+
+    def _write(self) -> None:
+        if self.run and self._file:
+            self._file.append(self._rows)
+            self.run.tracker.log_rows(self._rows)
+        self._since, self._waited = time.perf_counter(), 0.0
+
     def _read(self, module: TrainingModule) -> list[dict[str, float]]:
-        trainer, schedule, names = module.trainer, module.schedule, list(self._pending[0])
+        trainer, names = module.trainer, list(self._pending[0])
         values = torch.stack([each[name] for each in self._pending for name in names])
         by_step = values.view(-1, trainer.accumulate_grad_batches, len(names)).mean(1)
         self._pending.clear()
         means = trainer.strategy.reduce(by_step, reduce_op="mean").tolist()
         return [
             {"step": step, **dict(zip(names, row, strict=True))}
-            | {"lr": schedule.lr * rate_factor(schedule, step - 1)}
+            | {"lr": module.schedule.lr * module.rate_at(step - 1)}
             for step, row in enumerate(means, start=trainer.global_step - len(means) + 1)
         ]
 
 
-class Validation(Monitor):
-    """Scores held-out trials. With `patience`, it keeps the weights with the lowest loss on them,
-    and stops after that many measurements with no lower one.
-    """
+class Patience(Callback):
+    """Keeps the weights with the lowest `val_loss`, and stops after so many with no lower one."""
 
-    def __init__(self, trials: ShuffledTrials, patience: int | None) -> None:
-        self.trials, self.patience = trials, patience
-        self._batches: list[Batch] = []
+    state_key = "Validation"  # as version 1 of the resume state has it
+
+    def __init__(self, patience: int) -> None:
+        self.patience = patience
         self._state: dict[str, Any] = {"lowest": math.inf, "waited": 0, "weights": {}}
 
-    def measure(self, module: TrainingModule) -> dict[str, float]:
-        trainer_config, objective = module.trainer_config, module.objective
-        if not self._batches:
-            size = module.schedule.batch_size // (
-                trainer_config.n_ranks * trainer_config.accumulate
-            )
-            count = min(len(self.trials.rows), _MOST_TRIALS)
-            self._batches = in_batches(self.trials, range(count), size)
-        network, weights = cast(nn.Module, objective.network), cast(Tensor, objective.class_weights)
-        logits = torch.cat([network(x.to(module.device)).float().cpu() for x, _ in self._batches])
-        labels, n_classes = torch.cat([y[:, 0] for _, y in self._batches]), logits.shape[1]
-        loss = functional.cross_entropy(logits, labels, weights.cpu())
-        if self.patience:
-            # Batch norm's statistics differ a little between ranks, and all must decide alike.
-            self._decide(module.trainer.strategy.broadcast(float(loss)), module, self.patience)
-        return {
-            "val_loss": float(loss),
-            "val_accuracy": float(multiclass_accuracy(logits, labels, n_classes, "micro")),
-            "val_balanced_accuracy": float(multiclass_accuracy(logits, labels, n_classes, "macro")),
-            "val_roc_auc": float(multiclass_auroc(logits.softmax(1), labels, n_classes)),
-        }
-
-    def _decide(self, loss: float, module: TrainingModule, patience: int) -> None:
-        if loss < self._state["lowest"]:
-            whole = {
-                name: (each.full_tensor() if isinstance(each, DTensor) else each).to(
-                    "cpu", copy=True
-                )
-                for name, each in module.state_dict().items()
-            }
-            self._state = {"lowest": loss, "waited": 0, "weights": whole}
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        # Batch norm's statistics differ a little between ranks, and all must decide alike.
+        if (loss := trainer.strategy.broadcast(module.measured["val_loss"])) < self._state[
+            "lowest"
+        ]:
+            self._state = {"lowest": loss, "waited": 0, "weights": module.whole_state()}
         else:
             self._state["waited"] += 1
-            module.trainer.should_stop = self._state["waited"] >= patience
+            trainer.should_stop |= self._state["waited"] >= self.patience
 
     def state_dict(self) -> dict[str, Any]:
         return self._state
@@ -203,13 +186,37 @@ class Validation(Monitor):
         self._state = state_dict
 
 
+class HealthWarnings(Callback):
+    """Warns of collapse or of no skill: once from half-way on, and at the end if it lasts."""
+
+    def __init__(self) -> None:
+        self._warned: set[str] = set()
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        step, steps = trainer.global_step, module.schedule.steps
+        if 2 * step < steps or not trainer.is_global_zero:
+            return
+        held_out = any(name.startswith("val_") for name in module.measured)
+        prefix, where = (
+            ("val_", "held-out subjects") if held_out else ("train_", "its own training data")
+        )
+        found = {name.removeprefix(prefix): value for name, value in module.measured.items()}
+        for fault, text in faults(found, where).items():
+            if fault not in self._warned or step == steps:
+                log.warning("At step %d, %s.", step, text)
+            self._warned.add(fault)
+
+
 class StopRequestedError(Exception):
     def __init__(self, number: int) -> None:
         self.status = 128 + number
 
 
 class StateSaver(Callback):
-    """It must follow the journal, so that the rows of a saved step are always written."""
+    """Saves the resume state: by steps, by time, at the end, and when a signal stops the run.
+
+    It must follow the `MetricsLogger`, so that the rows of a saved step are always written.
+    """
 
     def __init__(self, run: Run, metrics_logger: MetricsLogger, start: int) -> None:
         self.run, self.metrics_logger, self._step = run, metrics_logger, start
@@ -230,6 +237,10 @@ class StateSaver(Callback):
             self._handlers = {number: signal.signal(number, self._note) for number in _SIGNALS}
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+        if not self.metrics_logger.validating:
+            self.on_validation_end(trainer, module)
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.global_step == self._step:  # within an accumulated step
             return
         self._step, trainer_config = trainer.global_step, self.run.trainer_config
@@ -255,9 +266,7 @@ class StateSaver(Callback):
         self.metrics_logger.restart_wait()
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint["neurofm"] = self.run.stamp(
-            module.rename, checkpoint["state_dict"], done=_is_done(trainer)
-        )
+        checkpoint["neurofm"] = self.run.stamp(module.weight_names(), done=_is_done(trainer))
 
     def state_dict(self) -> dict[str, Any]:
         return {"best": self._best}

@@ -3,7 +3,7 @@
 import logging
 import signal
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,105 +12,99 @@ from lightning import Callback, Trainer
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.fabric.plugins.environments.slurm import SLURMEnvironment
 from lightning.fabric.plugins.environments.torchelastic import TorchElasticEnvironment
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
-from torch import Tensor
 
-from neurofm.checkpoints.resume_state import read_state
+from neurofm.checkpoints.resume_state import read_state, saved_weights, weights_in
 from neurofm.errors import InputError, is_out_of_memory
-from neurofm.training.batches import EEGDataModule, Samples
-from neurofm.training.callbacks import (
-    MetricsLogger,
-    Monitor,
-    SeedEachBatch,
-    StateSaver,
-    StopRequestedError,
-)
+from neurofm.objectives.supervised import WithLabels
+from neurofm.signal import Array
+from neurofm.training.callbacks import MetricsLogger, SeedEachBatch, StateSaver, StopRequestedError
 from neurofm.training.config import TrainerConfig, slurm_tasks
+from neurofm.training.data import EEGDataModule
 from neurofm.training.modules import TrainingModule
 from neurofm.training.run import Run
 
+_OURS = ("neurofm.", "torch.", "transformers.")
 _TIPS = (
     ".*(many workers|in eval mode|resuming from a checkpoint that ended|`srun` command is available"
-    "|available but not used|Be aware that when using `ckpt_path`|persistent_workers)"
+    "|available but not used|Be aware that when using `ckpt_path`|persistent_workers"
+    "|no `val_dataloader`|Total length of|have no logger configured)"
 )
 
 
-def train(
-    module: TrainingModule, samples: Samples, seed: int, run: Run | None, monitor: Monitor | None
-) -> dict[str, Tensor]:
-    """Train, and give the objective's whole state: the best, if the monitor kept one.
+def train_module(
+    module: TrainingModule, data: EEGDataModule, run: Run | None, callbacks: Sequence[Callback] = ()
+) -> dict[str, Array]:
+    """Train, and give the model's weights: the best, if early stopping kept any.
 
-    With no `run`, nothing is written. With one, only its first process gets the state.
+    With no `run`, nothing is written. With one, only its first process gets the weights.
     """
     start, done = run.position if run else (0, False)
+    module.run_config = run.trainer_config if run else TrainerConfig()
+    module.metadata, theirs = (run.metadata, run.callbacks) if run else (None, ())
+    module.logs_steps = bool(theirs)  # it takes time, and none of ours reads it
     if not done:
-        metrics_logger = MetricsLogger(run, monitor, start, samples)
-        callbacks = [
-            SeedEachBatch(seed),
-            metrics_logger,
-            monitor,
-            run and StateSaver(run, metrics_logger, start),
-        ]
+        metrics = MetricsLogger(run, data, start)
+        ours = [*callbacks, metrics, *([StateSaver(run, metrics, start)] if run else [])]
         with _quiet_lightning(), _plain_errors():
-            _trainer(module, [each for each in callbacks if each]).fit(
+            _trainer(module, module.run_config, [SeedEachBatch(data.seed), *theirs, *ours]).fit(
                 module.train(),
-                datamodule=EEGDataModule(samples, module.schedule, module.trainer_config, start),
+                datamodule=data,
                 ckpt_path=run.state if run and start else None,
                 weights_only=True,
             )
-    if run and not run.writes:
-        return {}
-    # The resume state holds the weights whole and on the CPU, however they were spread.
-    saved = read_state(run.state) if run else {"state_dict": module.state_dict()}
-    kept = monitor and (saved["callbacks"].get(monitor.state_key) if run else monitor.state_dict())
-    state = (kept or {}).get("weights") or saved["state_dict"]
-    return {name.removeprefix("objective."): tensor for name, tensor in state.items()}
+    if run:  # its resume state holds the weights whole and on the CPU, however they were spread
+        return weights_in(read_state(run.state), module.weight_names()) if run.writes else {}
+    best = (each.state_dict().get("weights") for each in callbacks)
+    return saved_weights(next(filter(None, best), module.state_dict()), module.weight_names())
 
 
-def _trainer(module: TrainingModule, callbacks: list[Callback]) -> Trainer:
-    config = module.trainer_config
+def _trainer(module: TrainingModule, config: TrainerConfig, extras: Sequence[Any]) -> Trainer:
+    """`extras` holds callbacks, and perhaps loggers."""
+
+    def has(kind: type) -> bool:
+        return any(isinstance(each, kind) for each in extras)
+
     trainer = Trainer(
         accelerator="cuda" if torch.cuda.is_available() else "cpu",
         devices=config.devices,
         num_nodes=config.nodes,
-        strategy=_strategy(module),
+        strategy=_strategy(module, config),
         plugins=[_environment(config), _DirectIO()],
         precision=config.lightning_precision(),
         accumulate_grad_batches=config.accumulate,
         max_steps=module.schedule.steps,
-        callbacks=callbacks,
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
+        callbacks=[each for each in extras if not isinstance(each, Logger)],
+        logger=[each for each in extras if isinstance(each, Logger)] or False,
+        enable_checkpointing=has(Checkpoint),
+        enable_progress_bar=has(ProgressBar),
         enable_model_summary=False,
+        check_val_every_n_epoch=None,  # the `MetricsLogger` says when
+        val_check_interval=1,
+        num_sanity_val_steps=0,
         use_distributed_sampler=False,
     )
-    # Lightning's own poll for SIGTERM waits for the device at each step. The `StateSaver` polls instead.
+    # Lightning's own poll for SIGTERM waits for the device at each step. Ours does not.
     loop: Any = trainer.fit_loop.epoch_loop
     loop._broadcast_sigterm_tensor = lambda: None
     return trainer
 
 
-def _strategy(module: TrainingModule) -> Any:
-    config = module.trainer_config
+def _strategy(module: TrainingModule, config: TrainerConfig) -> Any:
     if config.n_ranks == 1:
         return "auto"
     if config.sharded:
         # One whole file, so that a run can resume on any number of devices.
-        return ModelParallelStrategy(
-            config.n_ranks,
-            1,
-            save_distributed_checkpoint=False,
-            timeout=config.timeout,
-        )
+        whole: Any = {"save_distributed_checkpoint": False, "timeout": config.timeout}
+        return ModelParallelStrategy(config.n_ranks, 1, **whole)
     # Our own networks freeze what they do not use. Another's may not.
-    ours = all(
-        type(module).__module__.startswith(("neurofm.", "torch.", "transformers."))
-        for module in module.modules()
-    )
-    return DDPStrategy(timeout=config.timeout, find_unused_parameters=not ours)
+    ours = all(type(each).__module__.startswith(_OURS) for each in module.modules())
+    partly_used = isinstance(module.objective, WithLabels)  # as is a GPT with labels alone
+    return DDPStrategy(timeout=config.timeout, find_unused_parameters=not ours or partly_used)
 
 
 def _environment(config: TrainerConfig) -> Any:

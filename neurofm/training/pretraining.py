@@ -1,158 +1,212 @@
-"""Pretraining a backbone on windows of stored recordings."""
+"""The Lightning module that pretrains a backbone, and what it measures of it."""
 
-import logging
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from neurofm.checkpoints.checkpoint import Checkpoint
-from neurofm.checkpoints.config import NetworkConfig
-from neurofm.checkpoints.metadata import ModelMetadata, SeenData
-from neurofm.checkpoints.networks import build_within_memory, machine_memory, start_from
-from neurofm.checkpoints.resume_state import model_in, read_state
-from neurofm.data.cutting import warn_of_estimates
-from neurofm.data.order import key
-from neurofm.data.selection import StoredRecording
-from neurofm.data.store.derive import with_recipe
-from neurofm.data.store.locations import Cache
-from neurofm.data.store.reader import Store
-from neurofm.data.windows import Mixture, Series, Windows
-from neurofm.errors import InputError, joined
-from neurofm.models.architecture import OBJECTIVES
-from neurofm.models.custom import build_module
+from neurofm.baselines.pipeline import within
+from neurofm.checkpoints.backbones import Backbone, build_backbone, classifier_metadata
+from neurofm.checkpoints.config import NetworkConfig, Pretraining
+from neurofm.checkpoints.metadata import ModelMetadata
+from neurofm.checkpoints.spec import load_model
+from neurofm.config.imports import import_path
+from neurofm.data.batch import EEGBatch
+from neurofm.data.cutting import trial_channels
+from neurofm.data.datasets import TrialDataset
+from neurofm.data.transforms import BatchFacts
+from neurofm.errors import InputError
+from neurofm.models.architecture import OBJECTIVES, SUPERVISED
+from neurofm.models.custom import CustomConfig, build_module, own_settings
+from neurofm.models.network import Network, example_batch
+from neurofm.objectives.health import diversity
+from neurofm.objectives.supervised import WithLabels
 from neurofm.signal import Array
-from neurofm.signal.recipe import Recipe
-from neurofm.training.batches import Samples
-from neurofm.training.config import TrainerConfig
-from neurofm.training.health import Health, Probe
-from neurofm.training.loop import train
-from neurofm.training.modules import TrainingModule
-from neurofm.training.run import Run
+from neurofm.training.data import members
+from neurofm.training.modules import TrainingModule, check_same_outputs, recipe_for
 
-log = logging.getLogger(__name__)
+_PLAIN = Pretraining(steps=1, options={})
 
 
-@dataclass(frozen=True)
-class Corpus:
-    """One store's recordings, with the model's recipe applied."""
+class _Observation(NamedTuple):
+    """One validation batch's results. The batch itself is kept for the first few of a corpus."""
 
-    name: str
-    training: list[StoredRecording]
-    validation: list[StoredRecording]
-    weight: float | None = None
+    metrics: dict[str, float]
+    size: int
+    batch: EEGBatch | None
 
 
-def gather_corpora(
-    stores: Sequence[Store],
-    weights: Sequence[float] | None,
-    training: list[StoredRecording],
-    validation: list[StoredRecording],
-    recipe: Recipe,
-    cache: Cache,
-    trainer_config: TrainerConfig,
-    left_out: Sequence[StoredRecording] = (),
-) -> list[Corpus]:
-    corpora, held = [], {item[2:] for item in validation}  # all but where an item lies
-    for position, store in enumerate(stores):
-        mine = [item for item in (*training, *validation) if item.store is store]
-        mine = [item for item in mine if item not in left_out]
-        ready = with_recipe(mine, recipe, cache.folder, max(1, trainer_config.workers), left_out)
-        warn_of_estimates(Counter(note for item in ready for note in item.info().notes))
-        sides = [[item for item in ready if (item[2:] in held) == side] for side in (False, True)]
-        corpora.append(
-            Corpus(store.name, sides[0], sides[1], weights[position] if weights else None)
-        )
-    if not any(corpus.training for corpus in corpora):
-        raise InputError("The model's recipe fits none of the chosen recordings.")
-    if people := sorted({f"{item.subject} of {item.corpus}" for item in validation}):
-        log.info("Holding out %s to validate on.", joined(people))
-    return corpora
+class PretrainModule(TrainingModule):
+    """A backbone in pretraining. It logs `train_loss`, `val_loss`, and the objective's measures.
 
+    With several corpora, each measure is also logged for each, as in `val_loss/eegmat`.
 
-class PretrainingJob:
-    """Everything is built and checked here, before the run's folder is touched."""
+    Args:
+        objective: A module that holds the backbone, and maps an `EEGBatch` to a loss, or to a dict
+            of scalars with `loss`. Or the name of a built-in one, such as `next-token`.
+        backbone: The backbone, unless it is the objective's only submodule or its `backbone`.
+        settings: Keys of `pretraining`, such as `lr`, `decay` and `transforms`. A transform may
+            also be a function from an `EEGBatch` to another.
+
+    Attributes:
+        probe: Gives `probe_score` for a function from a batch to tokens, at each validation.
+        trained_on: The corpora whose validation windows are training data, logged as `train_`.
+
+    Example:
+        >>> backbone = neurofm.create_model("neurogpt-tiny")
+        >>> windows = neurofm.WindowDataset("shards/study", seconds=6, recipe=backbone.recipe)
+        >>> module = neurofm.PretrainModule("next-token", backbone, lr=1e-3)
+        >>> lightning.Trainer(max_steps=2).fit(module, neurofm.EEGDataModule(windows, batch_size=4))
+        >>> folder = module.save("runs/own-loop")
+    """
+
+    schedule: Pretraining
 
     def __init__(
-        self,
-        config: NetworkConfig,
-        corpora: Sequence[Corpus],
-        seed: int,
-        checkpoint: Checkpoint | None = None,
-        probe: Probe | None = None,
+        self, objective: nn.Module | str, backbone: nn.Module | None = None, **settings: Any
     ) -> None:
-        self.config, self.seed = config, seed
-        self.samples = self._samples(corpora)
-        held_out = [item for corpus in corpora for item in corpus.validation]
-        watched = held_out or [item for corpus in corpora for item in corpus.training]
-        self._watched, self._prefix = self._windows(watched, 0), "val_" if held_out else "train_"
-        self._probe = probe
+        super().__init__()
+        self.probe: Callable[[Callable[[EEGBatch], Tensor], torch.device], float] | None = None
+        self.trained_on: set[str] = set()
+        if isinstance(objective, str):
+            if not isinstance(backbone, Backbone):
+                raise InputError(
+                    f"{objective} needs a backbone from create_model or load_backbone."
+                )
+            config = backbone.metadata.model.as_network()
+            named = self._take_settings(config.pretraining, settings | {"objective": objective})
+            objective = build_objective(config.replace(pretraining=named), backbone.module)
+        self.objective = objective
+        self.use(backbone or _backbone_of(objective), settings)
 
-        torch.manual_seed(key(seed, "weights"))
-        self.backbone = _backbone(config)
-        if checkpoint:
-            start_from(config.network.as_saved(self.backbone), checkpoint)
-        self.objective = _objective(config, self.backbone)
+    def use(self, backbone: nn.Module | None, settings: Mapping[str, Any]) -> None:
+        """Say which module is the backbone, and take the schedule from its settings."""
+        if backbone is not None and not isinstance(backbone, Backbone):
+            named = {"name": type(backbone).__name__, "network": own_settings(backbone)}
+            backbone = Backbone(backbone, ModelMetadata(model=load_model(named).config))
+        self._backbone = [backbone] if backbone else []  # in a list, as the objective holds it
+        config = backbone.metadata.model.as_network() if backbone else None
+        self.schedule = self._take_settings(config.pretraining if config else _PLAIN, settings)
+        classes = [list(task.classes or ()) for task in backbone.metadata.tasks] if backbone else []
+        head_of = self.objective.head_of.tolist() if isinstance(self.objective, WithLabels) else []
+        by_dataset = [classes[head] for head in head_of if classes]
+        self._facts = BatchFacts(bool(config and config.takes_positions), by_dataset)
 
-    def fit(self, run: Run) -> dict[str, Array]:
-        """Train, and give the backbone's weights; none, except in the run's first process."""
-        schedule, trainer_config = self.config.pretraining, run.trainer_config
-        size = schedule.batch_size // (trainer_config.n_ranks * trainer_config.accumulate)
-        if size * self.samples[0][0].nbytes > machine_memory():
+    @property
+    def backbone(self) -> Backbone:
+        if not self._backbone:
+            raise InputError("The objective's backbone is not known. Give it to PretrainModule.")
+        return self._backbone[0]
+
+    def validation_step(self, batch: EEGBatch, batch_idx: int, dataloader_idx: int = 0) -> None:
+        with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
+            torch.manual_seed(batch_idx)  # the same masks each time, if it draws any
+            metrics = {name: float(value) for name, value in self(batch).items()}
+        corpus = batch.target is not None, self._corpus(batch)
+        kept = sum(each.size for name, each in self._observed if name == corpus)
+        first = batch.to("cpu") if kept < self.schedule.val_windows else None
+        self._observed.append((corpus, _Observation(metrics, len(batch), first)))
+
+    def weight_names(self) -> dict[str, str]:
+        modules = self.named_modules()
+        place = next((name for name, each in modules if each is self.backbone.module), None)
+        if place is None:
             raise InputError(
-                f"A device's {size:,} samples of a step do not fit in memory. Lower "
-                "--pretraining.batch_size, or raise --trainer.accumulate."
+                "The objective must keep its backbone, as in `self.backbone = backbone`."
             )
-        health = Health(
-            self.backbone, self._watched, schedule.val_windows, size, self._prefix, self._probe
+        whole = isinstance(self.backbone.module, Network)
+        names = {
+            f"{place}.": "" if whole else self.backbone.metadata.model.as_network().network.PREFIX
+        }
+        return names | (
+            {"objective.heads.": "heads."} if isinstance(self.objective, WithLabels) else {}
         )
-        module = TrainingModule(self.objective, schedule, trainer_config)
-        module.rename = self._rename()
-        state = train(module, self.samples, self.seed, run, health)
-        return model_in(read_state(run.state), run.state)[1] if state else {}
 
-    def _rename(self) -> tuple[str, str]:
-        """How the backbone's weights start in the training module, and in a saved model."""
-        inside, saved = (
-            next(name for name, module in whole.named_modules() if module is self.backbone)
-            for whole in (self.objective, self.config.network.as_saved(self.backbone))
+    def _corpus(self, batch: EEGBatch) -> str:
+        """The name of the data set that a whole batch comes from, if one does."""
+        labelled = batch.target is not None
+        alike = [d for d in self.datasets("val") if isinstance(d, TrialDataset) == labelled]
+        names = [getattr(each, "names", []) for each in alike]
+        known = names[0] if len(names) == 1 else ["+".join(each) for each in names]
+        numbers = [] if batch.dataset is None else batch.dataset.unique().tolist()
+        return known[numbers[0]] if len(numbers) == 1 and numbers[0] < len(known) else ""
+
+    def _measure(self) -> dict[str, float]:
+        corpora: dict[tuple[bool, str], list[_Observation]] = {}
+        for corpus, observation in self._observed:
+            corpora.setdefault(corpus, []).append(observation)
+        by_name: dict[str, dict[str, float]] = {}
+        for (labelled, name), observed in corpora.items():
+            health = {} if labelled and hasattr(self.objective, "heads") else self._health(observed)
+            by_name.setdefault(name, {}).update(health | _mean(observed))
+        held = {name: each for name, each in by_name.items() if name not in self.trained_on}
+        prefix, parts = ("val_", held) if held else ("train_", by_name)
+        overall = _mean([_Observation(each, 1, None) for each in parts.values()])
+        measured = {prefix + key: value for key, value in overall.items()}
+        for name, each in by_name.items() if len(by_name) > 1 else ():
+            start = "val_" if name in held else "train_"
+            measured |= {f"{start}{key}/{name}": value for key, value in each.items() if name}
+        if self.probe:
+            measured["probe_score"] = self.probe(self.backbone, self.device)
+        return measured
+
+    def _health(self, observed: Sequence[_Observation]) -> dict[str, float]:
+        """The objective's own measures, and the diversity of the backbone's tokens."""
+        batches = [each.batch.to(self.device) for each in observed if each.batch is not None]
+        own = getattr(getattr(self.objective, "unlabelled", self.objective), "health", None)
+        found = {name: float(value) for name, value in own(batches).items()} if own else {}
+        if self._backbone and "effective_rank" not in found:
+            tokens = [self.backbone(each) for each in batches]
+            if all(isinstance(each, Tensor) for each in tokens):
+                found |= diversity(
+                    torch.cat([each.flatten(0, -2).float().cpu() for each in tokens])
+                )
+        return found
+
+    def _learn_of(self, train: Sequence[Any], val: Sequence[Any]) -> None:
+        wholes = (whole for each in train for whole in members(getattr(each, "dataset", each)))
+        data = next((each for each in wholes if getattr(each, "recordings", None)), None)
+        if data is None or not self._backbone:
+            return
+        start, labelled = self.backbone.metadata, isinstance(data, TrialDataset)
+        config, recipe = start.model.as_network(), data.recipe
+        if config.network.takes != "single":
+            caps = {trial_channels(item.info(), recipe) for item in data.recordings}
+            recipe = recipe_for(config, data, caps)
+        if labelled:
+            self._facts = self._facts._replace(classes=[data.classes])
+        network, path = config.network, import_path(type(self.objective))
+        if isinstance(network, CustomConfig):
+            network = network.replace(window_samples=data.info.n_times if labelled else data.length)
+        names = {each: name for name, each in OBJECTIVES.items()}
+        schedule = self.schedule.replace(objective=names.get(path, path))
+        self.metadata = ModelMetadata(
+            model=config.replace(recipe=recipe, network=network, pretraining=schedule),
+            channels=recipe.channels or (),
+            sfreq=recipe.sfreq or 0,
+            seen=self._seen(start.seen, [*train, *val]),
         )
-        return f"objective.{inside}.", f"{saved}." if saved else ""
+        if not isinstance(self.backbone.module, Network):  # fine-tuning it next must know this too
+            self.backbone.metadata = self.metadata
 
-    def _samples(self, corpora: Sequence[Corpus]) -> Samples:
-        if corpora[0].weight is None:
-            return self._windows(
-                [item for corpus in corpora for item in corpus.training], self.seed
-            )
-        if empty := [corpus.name for corpus in corpora if not corpus.training]:
-            raise InputError(f"{empty[0]} has a weight, but no recording is left to train on.")
-        windows = [self._windows(corpus.training, self.seed) for corpus in corpora]
-        return Mixture(windows, [corpus.weight or 0 for corpus in corpora])
-
-    def _windows(self, items: Sequence[StoredRecording], seed: int) -> Windows:
-        network, kind = self.config.network, Series if self.config.network.BY_CHANNEL else Windows
-        return kind(items, *network.window_lengths(), seed, self.config.pretraining.time_split or 1)
+    def _check_rebuilds(self, metadata: ModelMetadata, arrays: Mapping[str, Array]) -> None:
+        config = metadata.model.as_network()
+        if isinstance(network := config.network, CustomConfig) and not self.run_config:
+            info = classifier_metadata(
+                config, metadata.channels, network.window_samples, 2
+            ).trial_info()
+            own = {f"module.{name}": each for name, each in within(arrays, "encoder").items()}
+            rebuilt = Backbone(build_backbone(config), metadata)
+            check_same_outputs(self.backbone, rebuilt, own, example_batch(info))
 
 
-def pretrained_metadata(
-    config: NetworkConfig, before: SeenData, items: Sequence[StoredRecording]
-) -> ModelMetadata:
-    """The card of a pretrained backbone. `items` are all that it trains or validates on."""
-    recipe, seen = config.recipe, before.including(items, config.pretraining.time_split)
-    return ModelMetadata(
-        model=config, channels=recipe.channels or (), sfreq=recipe.sfreq or 0, seen=seen
-    )
-
-
-def _backbone(config: NetworkConfig) -> nn.Module:
-    shape = len(config.recipe.channels or ()), config.recipe.sfreq or 0
-    return build_within_memory(config, lambda: config.network.backbone(*shape))
-
-
-def _objective(config: NetworkConfig, backbone: nn.Module) -> nn.Module:
+def build_objective(config: NetworkConfig, backbone: nn.Module) -> nn.Module:
+    """The unlabelled objective that a model's settings name."""
     name, suited = config.pretraining.objective, config.network.OBJECTIVES
+    if name == SUPERVISED:
+        raise InputError("The objective supervised needs labels. Give pretrain a --task.")
     if name in OBJECTIVES and name not in suited:
         fix = f"Use {' or '.join(suited)}." if suited else "Name your own --pretraining.objective."
         raise InputError(f"{name} cannot train a {config.network.type}. {fix}")
@@ -160,3 +214,21 @@ def _objective(config: NetworkConfig, backbone: nn.Module) -> nn.Module:
     if backbone not in objective.modules():
         raise InputError(f"{name} must keep its backbone, as in `self.backbone = backbone`.")
     return objective
+
+
+def _backbone_of(objective: nn.Module) -> nn.Module | None:
+    known = (each for each in objective.modules() if isinstance(each, Backbone))
+    # Torch's own layers are taken for the objective's heads.
+    own = [each for each in objective.children() if not type(each).__module__.startswith("torch.")]
+    named = getattr(objective, "backbone", own[0] if len(own) == 1 else None)
+    return next(known, named)
+
+
+def _mean(observed: Sequence[_Observation]) -> dict[str, float]:
+    means = {}
+    for name in dict.fromkeys(name for each in observed for name in each.metrics):
+        values, sizes = zip(
+            *((o.metrics[name], o.size) for o in observed if name in o.metrics), strict=True
+        )
+        means[name] = float(np.average(values, weights=sizes))
+    return means

@@ -36,6 +36,7 @@ def starting_model(
     resume state. Those weights may since have been moved, or have trained on.
     """
     source = isinstance(spec, Mapping) and "checkpoint" not in overrides and spec.get("checkpoint")
+    source = source if isinstance(source, str) else None
     if resumed and source and (resumed / STATE).exists() and is_run_config(resumed / CONFIG):
         state = read_state(resumed / STATE)
         began = read_run_config(resumed / CONFIG)["model"].get("checkpoint")

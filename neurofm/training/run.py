@@ -2,9 +2,9 @@
 
 import json
 import logging
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ from neurofm.checkpoints.metadata import ModelMetadata
 from neurofm.checkpoints.resume_state import VERSION, describe_model, model_in, read_state
 from neurofm.config.run_file import CONFIG, is_run_config, write_config
 from neurofm.data.selection import StoredRecording
+from neurofm.data.store.locations import Cache
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
 from neurofm.outputs import Outputs, holds, remove_folder, under
@@ -60,22 +61,30 @@ class Run:
 
     Attributes:
         identity: All that decides the result. A resumed run must have the same.
-        card: That of the model which it will give.
+        arguments: What config.yaml holds, which reruns it.
+        metadata: That of the model which it will give.
+        as_artifact: Also give W&B the model.
+        callbacks, module_class: A user's own, from Python.
         stores: All that it reads, so that it can resume on them as they are now.
         probed: The recordings whose labels give `probe_score`.
-        arrays: Gives the model's arrays, of which a resume state takes all but the weights.
+        arrays: Gives what the model needs beside its network's weights, such as its alignment.
     """
 
     folder: Path
     command: str
     identity: Mapping[str, Any]
-    metadata: ModelMetadata
-    trainer_config: TrainerConfig
-    tracker: Tracker
+    arguments: Mapping[str, Any]
+    trainer_config: TrainerConfig = field(default_factory=TrainerConfig)
+    cache: Cache = field(default_factory=Cache)
+    tracker: Tracker = field(default_factory=Tracker)
+    as_artifact: bool = False
     resume: bool = False
     overwrite: bool = False
     stores: Sequence[Store] = ()
     probed: Sequence[StoredRecording] = ()
+    callbacks: Sequence[Any] = ()
+    module_class: Any = None
+    metadata: ModelMetadata = field(init=False)
     arrays: Callable[[], Mapping[str, Array]] = dict
 
     @property
@@ -120,25 +129,25 @@ class Run:
         return step, not self._new_changes and stamp["done"]
 
     @contextmanager
-    def open(self, arguments: Mapping[str, Any]) -> Iterator[None]:
+    def open(self) -> Iterator[None]:
         """Hold the folder, record the arguments that rerun the run, and track it."""
         if not self.writes:
             yield
             return
         resuming = self._previous is not None
         with self.outputs.claim(self.folder, overwrite=self.overwrite, resume=resuming):
-            write_config(self.folder, arguments)
+            write_config(self.folder, self.arguments)
             if self._new_changes:
                 self._record_changes()
-            with self.tracker.session(self.folder, self.command, arguments):
+            with self.tracker.session(self.folder, self.command, self.arguments):
                 yield
 
-    def save(self, arrays: Mapping[str, Array], as_artifact: bool = False) -> None:
+    def save(self, arrays: Mapping[str, Array]) -> None:
         """Write the model, which marks the run as finished."""
         save_checkpoint(self.folder / MODEL_FOLDER, self.metadata, arrays)
         if self.tracker.project and (curves := read_curves(self.folder)) is not None:
             self.tracker.log_figure("loss_curve", loss_figure(curves))
-        if as_artifact:
+        if self.as_artifact:
             self.tracker.log_model(self.folder / MODEL_FOLDER)
 
     def keep(self, state: Path, name: str) -> None:
@@ -150,9 +159,7 @@ class Run:
             metadata = metadata.replace(seen=metadata.seen.including(self.probed))
         save_checkpoint(self.folder / KEPT / name, metadata, arrays)
 
-    def stamp(
-        self, rename: tuple[str, str], weights: Container[str], *, done: bool
-    ) -> dict[str, Any]:
+    def stamp(self, rename: Mapping[str, str], *, done: bool) -> dict[str, Any]:
         """What the resume state says of its run. `rename` finds the model's weights in it."""
         return {
             "version": VERSION,
@@ -160,11 +167,7 @@ class Run:
             "done": done,
             "shards": [store.n_shards for store in self.stores],
             "changes": [list(change) for change in self._changes],
-            "model": describe_model(
-                self.metadata,
-                rename,
-                {n: each for n, each in self.arrays().items() if rename[0] + n not in weights},
-            ),
+            "model": describe_model(self.metadata, rename, self.arrays()),
         }
 
     @cached_property

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from inspect import signature
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -57,7 +56,7 @@ def choices(flag: str, chosen: Sequence[str], known: Sequence[str]) -> list[str]
 
 def resumable(function: Callable[P, R]) -> Callable[P, R]:
     """With `resume`, a run's own config.yaml stands in for its model, data and task."""
-    needed = [name for name in ("model", "data", "task") if name in signature(function).parameters]
+    needed = ["model", "data", *(["task"] if function.__name__ == "finetune" else [])]
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -84,7 +83,7 @@ def _with_stored(values: dict[str, Any], file: Path, command: str) -> dict[str, 
             f"{file.parent} holds no run to resume. Check --out, or give all that a new run needs."
         )
     stored = {key: each for key, each in read_run_config(file).items() if each is not None}
-    if "model" not in stored or ("task" in stored) != (command == "finetune"):
+    if "model" not in stored or ("exclude" in stored) != (command == "pretrain"):
         raise InputError(f"{file.parent} was not written by {command}. Resume it with its own.")
     if "model" not in values and not values.get("trust_code"):
         refuse_code(import_paths(stored), file)
@@ -92,7 +91,11 @@ def _with_stored(values: dict[str, Any], file: Path, command: str) -> dict[str, 
     if "leave_out" in values:
         paths = locations(stored.get("leave_out", ())) + locations(values["leave_out"])
         values = values | {"leave_out": list(dict.fromkeys(paths))}
-    parts = [n for n in ("task", "trainer") if isinstance(values.get(n), Mapping) and n in stored]
+    parts = [
+        n
+        for n in ("task", "trainer")
+        if all(isinstance(v.get(n), Mapping) for v in (values, stored))
+    ]
     return (
         stored | values | {n: merge(stored[n], values[n]) for n in parts if "base" not in values[n]}
     )

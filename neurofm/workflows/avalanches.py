@@ -65,6 +65,11 @@ def avalanches(
 
     Returns:
         The rows of edges.csv.
+
+    Example:
+        >>> edges = neurofm.avalanches(
+        ...     data="shards/study", task="left-right", out="runs/edges", splits=2, permutations=100
+        ... )
     """
     from neurofm.baselines.avalanches import Avalanches
     from neurofm.data.selection import select

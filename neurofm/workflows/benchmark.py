@@ -69,8 +69,8 @@ def benchmark(
         protocol: Any of within-session, random-splits, cross-session, first-sessions, first-trials,
             chronological, replay, replay-swap, cross-subject, predefined and cross-dataset. Most
             take a number, as in cross-subject:10 for ten folds of subjects.
-        strategy: Give each network a row for each of these: encoder, encoder-gpt, linear,
-            frozen-lr, frozen-svm, frozen-ts.
+        strategy: Give each network a row for each of these: encoder, encoder-gpt, linear, probe,
+            probe-tune, lora, zero-shot, frozen, frozen-lr, frozen-svm, frozen-ts.
         scratch: Beside each pretrained network, score the same one trained from scratch.
         pretrain: Pretrain in each fold, on the subjects whom it does not score.
         target_data: What a model may use of a scored subject: none of their test trials; those,
@@ -98,6 +98,11 @@ def benchmark(
 
     Returns:
         The rows of results.csv; none, if other shares of the work are still missing.
+
+    Example:
+        >>> results = neurofm.benchmark(
+        ...     models=["ts-lr", "csp-lda"], data="shards/study", task="left-right", out="runs/both"
+        ... )
     """
     import pandas as pd
 

@@ -53,6 +53,9 @@ def demo(
 
     Returns:
         The rows of results.csv.
+
+    Example:
+        >>> results = neurofm.demo(out="runs/demo")  # doctest: +SKIP
     """
     from neurofm.checkpoints.spec import load_model
     from neurofm.evaluation.folder import OUTPUTS

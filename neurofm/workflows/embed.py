@@ -54,6 +54,9 @@ def embed(
 
     Returns:
         A row for each window: its path, subject, session, onset and label, then e0, e1 and so on.
+
+    Example:
+        >>> table = neurofm.embed("runs/pre", "shards/study", task="left-right")
     """
     from neurofm.data.tasks import Task, load_task
     from neurofm.data.trials import selected_by

@@ -1,6 +1,8 @@
 import logging
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from pydantic import NonNegativeInt, PositiveInt
 
@@ -16,6 +18,12 @@ from neurofm.workflows.arguments import (
     resumable,
 )
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from neurofm.checkpoints.spec import ModelSpec
+    from neurofm.data.trials import Trials
+
 log = logging.getLogger(__name__)
 
 
@@ -23,7 +31,7 @@ log = logging.getLogger(__name__)
 @checked
 def finetune(
     *,
-    model: Spec | None = None,
+    model: Any = None,
     data: Folders | None = None,
     task: Spec | None = None,
     out: str | Path,
@@ -47,6 +55,8 @@ def finetune(
     trust_code: bool = False,
     resume: bool = False,
     overwrite: bool = False,
+    callbacks: Sequence[Any] = (),
+    module: type | None = None,
     overrides: Overrides = None,
 ) -> Path:
     """Fit a model to a task's trials, and save it.
@@ -55,12 +65,12 @@ def finetune(
 
     Args:
         model: A model or run folder, or hf:OWNER/NAME, to start from; or a preset or YAML file, to
-            train from scratch.
+            train from scratch. In Python, also a class or a module.
         data: Folders or URLs of raw shards.
         task: A preset or a YAML file.
         out: The run folder.
-        strategy: encoder, encoder-gpt, linear, frozen-lr, frozen-svm or frozen-ts. Short
-            for --finetuning.strategy.
+        strategy: encoder, encoder-gpt, linear, probe, probe-tune, lora, zero-shot, frozen,
+            frozen-lr, frozen-svm or frozen-ts. Short for --finetuning.strategy.
         steps: Optimiser steps, in place of the model's steps and epochs.
         seed: Decides the new weights, the order of the trials and the dropout.
         subjects: Only these subjects.
@@ -82,17 +92,22 @@ def finetune(
         resume: Go on from the run's last resume state, if it has one. It then needs only --out, and
             takes more --steps or a lower learning rate.
         overwrite: Replace the run in the folder.
+        callbacks: In Python, Lightning callbacks or loggers to add.
+        module: In Python, a subclass of FinetuneModule to train with.
         overrides: Changes to the model's keys, such as `{"finetuning.lr": 3e-4}`.
 
     Returns:
         The model's folder.
+
+    Example:
+        >>> neurofm.finetune(model="ts-lr", data="shards/study", task="left-right", out="runs/ts")
+        PosixPath('runs/ts/model')
     """
 
     from neurofm.checkpoints.checkpoint import MODEL_FOLDER
     from neurofm.data.codes import code_bits
     from neurofm.data.cutting import check_recipe, model_input
     from neurofm.data.selection import content_digest, for_training, left_out
-    from neurofm.data.splits import validation_split
     from neurofm.data.store.reader import Store
     from neurofm.data.tasks import load_task
     from neurofm.data.trials import find_trials
@@ -101,103 +116,134 @@ def finetune(
     from neurofm.results.curves import MetricsFile
     from neurofm.results.metrics import accuracy
     from neurofm.training.config import load_trainer_config
-    from neurofm.training.resuming import rewind_stores, starting_model
+    from neurofm.training.resuming import rewind_stores
     from neurofm.training.run import Run
     from neurofm.training.tracking import Tracker
 
-    assert model is not None
     assert data is not None
     assert task is not None
-    folder, resumed = Path(out), Path(out) if resume else None
-    if (strategy or steps) and starting_model(
-        model, {}, resumed, trust_code
-    ).config.KIND == "classical":
-        raise InputError("--strategy and --steps are for networks, not for classical models.")
-    flags = given(finetuning__strategy=strategy, finetuning__steps=steps)
-    changes = {**({"finetuning.epochs": None} if steps else {}), **(overrides or {}), **flags}
-    start = starting_model(model, changes, resumed, trust_code)
+    folder, resumed, goal = Path(out), Path(out) if resume else None, load_task(task)
+    start = _start(model, overrides or {}, strategy, steps, resumed, trust_code)
     schedule = start.config.schedule
-    if "estimator" in getattr(start.config, "pipeline", ()):
-        raise InputError("Your own estimator can be scored by benchmark, but not saved.")
-    if not schedule and (val_subjects or (devices or 1) * (nodes or 1) > 1):
-        raise InputError(f"{start.config.name} takes neither --val-subjects nor several devices.")
     flags = given(devices=devices, nodes=nodes, workers=workers, checkpoint_every=checkpoint_every)
     flags |= given(keep_every=keep_every, keep_best=keep_best)
+    if not schedule and (val_subjects or (devices or 1) * (nodes or 1) > 1):
+        raise InputError(f"{start.config.name} takes neither --val-subjects nor several devices.")
     trainer_config = load_trainer_config(trainer, flags, schedule.batch_size if schedule else 1)
+    if not schedule and (
+        trainer_config.keep_every or trainer_config.keep_best or callbacks or module
+    ):
+        raise InputError(f"{start.config.name} takes no steps to keep models at, or to call back.")
+
     stores = [Store(location, trainer_config.cache(cache)) for location in locations(data)]
-    goal = load_task(task)
     rewind_stores(
         resumed, stores, lambda: find_trials(for_training(stores, subjects, split), goal).items
     )
     items = for_training(stores, subjects, split)
-    unread = left_out(items, locations(leave_out))
-    trials = find_trials(items, goal, unread)
+    trials = find_trials(items, goal, unread := left_out(items, locations(leave_out)))
     metadata = start.metadata(trials.task, trials.infos, trials.closed)
-    check_recipe(trials, metadata.model.recipe)
-    # config.yaml keeps the model's own band, which the task's limits again when it is rerun.
-    own = start.config.recipe
-    bands = {"band": own.band, "bank": own.bank} if goal.band else {}
-    recorded = start.with_config(recipe=metadata.model.recipe.replace(**bands))
-    start, table = replace(start, config=metadata.model), trials.table
-    table = table[~table["recording"].map(lambda position: trials.items[position] in unread)]
-    if (marked := validation_split(table)).any():
-        log.info("Leaving the %d trials of the validation split out of training.", marked.sum())
-        if val_subjects or not schedule:
-            table = table[~marked | table["subject"].isin(val_subjects or ())]
-    rows, y = table.index.to_numpy(), table["y"].to_numpy()
-    if len(set(y)) < len(trials.classes):
-        raise InputError("No trial of some class is left to train on.")
-    origins = training_origins(
-        metadata.model, table, ("person", "session"), val_subjects, use_split=True
-    )
-    if (trainer_config.keep_every or trainer_config.keep_best) and not schedule:
-        raise InputError("--keep-every and --keep-best are for networks that train by steps.")
+    config = metadata.model
+    check_recipe(trials, config.recipe)
+    table = _rows_to_use(trials, unread, val_subjects, validates=bool(schedule))
+    origins = training_origins(config, table, ("person", "session"), val_subjects, use_split=True)
     if trainer_config.keep_best and not origins.held_out.any():
         raise InputError("--keep-best needs subjects to hold out. Name --val-subjects.")
+
+    # config.yaml keeps the model's own band, which the task's limits again when it is rerun.
+    bands = (
+        {"band": start.config.recipe.band, "bank": start.config.recipe.bank} if goal.band else {}
+    )
     settings = {
         "task": trials.task.model_dump(mode="json"),
         "seed": seed,
         "val_subjects": val_subjects,
         "leave_out": locations(leave_out),
     }
-    identity = {**start.identity(), "data": content_digest(trials.items), **settings}
-    saved = metadata.replace(seen=start.seen.including(trials.items))
+    identity = replace(start, config=config).identity()
     run = Run(
         folder,
         "finetune",
-        identity,
-        saved,
-        trainer_config,
-        Tracker(wandb),
-        resume,
-        overwrite,
-        stores,
+        identity={**identity, "data": content_digest(trials.items), **settings},
+        arguments={
+            "model": start.with_config(recipe=config.recipe.replace(**bands)).spec(),
+            "data": absolute(data),
+            "out": str(folder.resolve()),
+            **settings,
+            "subjects": subjects,
+            "split": split,
+            "trainer": trainer_config.model_dump(),
+            "wandb": wandb,
+            "wandb_model": wandb_model,
+        },
+        trainer_config=trainer_config,
+        tracker=Tracker(wandb),
+        as_artifact=wandb_model,
+        resume=resume,
+        overwrite=overwrite,
+        stores=stores,
+        callbacks=callbacks,
+        module_class=module,
     )
     if not run.check([*start.sources, *locations(data)]):
         return folder / MODEL_FOLDER
     estimator = make_estimator(metadata, start.checkpoint, code_bits(trials), seed, run=run)
-    run.arrays = estimator.arrays
-    X = model_input(trials, metadata.model.recipe, rows)
-    arguments = {
-        "model": recorded.spec(),
-        "data": absolute(data),
-        "out": str(folder.resolve()),
-        **settings,
-        "subjects": subjects,
-        "split": split,
-        "trainer": trainer_config.model_dump(),
-        "wandb": wandb,
-        "wandb_model": wandb_model,
-    }
-    with run.open(arguments), one_blas_thread():
+    seen = start.seen if config.is_zero_shot else start.seen.including(trials.items)
+    run.metadata, run.arrays = metadata.as_trained().replace(seen=seen), estimator.side_arrays
+    X, y = model_input(trials, config.recipe, table.index.to_numpy()), table["y"].to_numpy()
+    with run.open(), one_blas_thread():
         estimator.fit(X, y, origins)
         if not schedule:
             metrics = [{"step": 1, "accuracy": accuracy(y, estimator.decide(X).scores)}]
             MetricsFile(folder).append(metrics)
             run.tracker.log_rows(metrics)
         if run.writes:
-            run.save(estimator.arrays(), wandb_model)
+            run.save(estimator.arrays())
             if chosen := estimator.chosen:
                 log.info("Chose %s.", ", ".join(f"{key}={value}" for key, value in chosen.items()))
-            log.info("Fitted %s to %d trials, into %s.", start.config.name, len(y), folder)
+            log.info("Fitted %s to %d trials, into %s.", config.name, len(y), folder)
     return folder / MODEL_FOLDER
+
+
+def _start(
+    model: Any,
+    overrides: Mapping[str, Any],
+    strategy: str | None,
+    steps: int | None,
+    resumed: Path | None,
+    trust_code: bool,
+) -> "ModelSpec":
+    """The model to start from, under the flags that are short for its keys."""
+    from neurofm.training.resuming import starting_model
+
+    if not isinstance(model, str | Path | Mapping):
+        from neurofm.checkpoints.backbones import from_python
+
+        model = from_python(model, overrides)
+    plain = starting_model(model, {}, resumed, trust_code) if strategy or steps else None
+    if plain and plain.config.KIND == "classical":
+        raise InputError("--strategy and --steps are for networks, not for classical models.")
+    flags = given(finetuning__strategy=strategy, finetuning__steps=steps)
+    changes = {**({"finetuning.epochs": None} if steps else {}), **overrides, **flags}
+    start = starting_model(model, changes, resumed, trust_code)
+    config = start.config
+    head = config.as_network().finetuning.head_steps if config.KIND == "network" else None
+    if "estimator" in [*(head or ()), *getattr(config, "pipeline", ())]:
+        raise InputError("Your own estimator can be scored by benchmark, but not saved.")
+    return start
+
+
+def _rows_to_use(
+    trials: "Trials", unread: Container[Any], val_subjects: Sequence[str] | None, *, validates: bool
+) -> "pd.DataFrame":
+    """The trials to train or validate on. A validation split is never trained on."""
+    from neurofm.data.splits import validation_split
+
+    table = trials.table
+    table = table[~table["recording"].map(lambda position: trials.items[position] in unread)]
+    if (marked := validation_split(table)).any():
+        log.info("Leaving the %d trials of the validation split out of training.", marked.sum())
+        if val_subjects or not validates:
+            table = table[~marked | table["subject"].isin(val_subjects or ())]
+    if table["y"].nunique() < len(trials.classes):
+        raise InputError("No trial of some class is left to train on.")
+    return table

@@ -53,6 +53,9 @@ def forecast(
 
     Returns:
         The rows of results.csv.
+
+    Example:
+        >>> results = neurofm.forecast(models="ar", data="shards/study", windows=5, out="runs/ar")
     """
     from neurofm.data.selection import containing, for_testing
     from neurofm.data.store.reader import Store

@@ -9,10 +9,16 @@ from neurofm.outputs import check_output
 from neurofm.workflows.arguments import Names
 
 if TYPE_CHECKING:
+    from neurofm.checkpoints.config import ModelConfig
     from neurofm.data.recording import RecordingInfo
     from neurofm.data.selection import StoredRecording
 
 log = logging.getLogger(__name__)
+
+_MEANINGS = {
+    "size": "Saved numbers; for a preset, its backbone's weights, by default on 22 channels.",
+    "last_scores": "The latest value of each measure in its run's metrics.csv.",
+}
 
 
 @checked
@@ -40,7 +46,12 @@ def inspect(
 
     Returns:
         For shards, their `recordings`, the `skipped` files and the `recipe`. For a model, every
-        setting, and for a trained one its input and the subjects that it has seen.
+        setting, their `meanings` and its `size`; and for a trained one its input, its `last_scores`
+        and the subjects that it has seen.
+
+    Example:
+        >>> neurofm.inspect("simpleconv")["model"]["network"]["width"]
+        64
     """
     from neurofm.data.io.formats.mne_raw import may_be_shifted
     from neurofm.data.selection import containing, select
@@ -55,16 +66,10 @@ def inspect(
     if path in presets("task") and not Path(path).exists():
         from neurofm.data.tasks import load_task
 
-        return {"task": load_task(path).model_dump(mode="json")}
+        task = load_task(path)
+        return {"task": task.model_dump(mode="json"), "meanings": task.meanings("task.")}
     if _is_model(path):
-        from neurofm.checkpoints.spec import load_model
-
-        model = load_model(path, trust_code=True)  # nothing is built, so no code runs
-        if model.checkpoint:
-            return model.checkpoint.metadata.model_dump(
-                mode="json", exclude={"seen": {"fingerprints"}}
-            )
-        return {"model": model.spec()}
+        return _describe_model(path)
     if "://" not in str(path) and not any(Path(path).glob("index.*")):
         problem = "holds neither shards nor a model" if Path(path).exists() else "does not exist"
         hint = "" if "/" in str(path) else f" {suggestion(str(path), presets('model'))}"
@@ -104,6 +109,40 @@ def _is_model(path: str | Path) -> bool:
     named = path in presets("model") or str(path).startswith("hf:")
     endings = (".yaml", ".yml", ".bin", ".pt", ".pth", ".safetensors", ".ckpt")
     return runs or named or Path(path).suffix in endings
+
+
+def _describe_model(path: str | Path) -> dict[str, Any]:
+    from neurofm.checkpoints.spec import load_model
+    from neurofm.results.curves import last_scores
+
+    model = load_model(path, trust_code=True)  # no code of a user's is built, so none runs
+    if not (saved := model.checkpoint):
+        meanings = model.config.meanings("model.") | _MEANINGS
+        return {"model": model.spec(), "size": _preset_size(model.config), "meanings": meanings}
+    found = saved.metadata.model_dump(mode="json", exclude={"seen": {"fingerprints"}})
+    runs = (each for each in saved.file.parents[:3] if (each / "config.yaml").is_file())
+    in_run = saved.file.name == "last.ckpt" or saved.folder.name == "model" or saved.metadata.step
+    run = next(runs, None) if in_run and saved.file.stem in ("last", "model") else None
+    return found | {
+        "size": sum(each.size for each in saved.arrays().values()),
+        "last_scores": last_scores(run, saved.metadata.step) if run else {},
+        "meanings": saved.metadata.meanings() | _MEANINGS,
+    }
+
+
+def _preset_size(config: "ModelConfig") -> int | None:
+    """The weights of a built-in network that has pretraining. The others' depend on their task."""
+    if config.KIND == "classical" or not (network := config.as_network().network).has_backbone:
+        return None
+    if ":" in network.type:
+        return None
+    import torch
+
+    with torch.device("meta"):
+        backbone = network.backbone(
+            len(config.recipe.channels or range(22)), config.recipe.sfreq or 0
+        )
+    return sum(each.numel() for each in backbone.parameters())
 
 
 def _draw(item: "StoredRecording", file: Path, overwrite: bool) -> None:

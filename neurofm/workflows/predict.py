@@ -45,6 +45,9 @@ def predict(
 
     Returns:
         A row for each window: its onset in seconds, the prediction, and each class's probability.
+
+    Example:
+        >>> table = neurofm.predict("runs/tuned", "path/to/new.edf", step=0.5)
     """
     import pandas as pd
 

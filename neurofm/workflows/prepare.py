@@ -54,6 +54,9 @@ def prepare(
 
     Returns:
         The folder of shards.
+
+    Example:
+        >>> shards = neurofm.prepare("path/to/study", out="shards/first", limit=2)
     """
     from neurofm.data.io.sources import find_entries
     from neurofm.data.people import warn_of_similar_ids

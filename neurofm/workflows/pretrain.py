@@ -1,8 +1,7 @@
 import logging
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BeforeValidator, NonNegativeInt, PositiveFloat, PositiveInt
 
@@ -12,12 +11,16 @@ from neurofm.workflows.arguments import (
     Folders,
     Names,
     Overrides,
+    Specs,
     absolute,
     given,
     locations,
     resumable,
     split_commas,
 )
+
+if TYPE_CHECKING:
+    from neurofm.data.tasks import Task
 
 log = logging.getLogger(__name__)
 
@@ -26,9 +29,11 @@ log = logging.getLogger(__name__)
 @checked
 def pretrain(
     *,
-    model: Spec | None = None,
+    model: Any = None,
     data: Folders | None = None,
     out: str | Path,
+    task: Specs | None = None,
+    objective: Any = None,
     init: str | Path | None = None,
     steps: PositiveInt | None = None,
     seed: NonNegativeInt = 0,
@@ -53,14 +58,20 @@ def pretrain(
     trust_code: bool = False,
     resume: bool = False,
     overwrite: bool = False,
+    callbacks: Sequence[Any] = (),
+    module: type | None = None,
     overrides: Overrides = None,
 ) -> Path:
-    """Pretrain a network on shards, with no labels.
+    """Pretrain a network on shards: on unlabelled windows, on labelled trials, or on both.
 
     Args:
-        model: A preset or a YAML file. On the command line, --config can name it instead.
+        model: A preset or a YAML file. On the command line, --config can name it instead. In
+            Python, also a class or a module.
         data: Folders or URLs of shards, raw or made with the model's recipe.
         out: The run folder.
+        task: A labelled task for each folder in --data, or `none`; or one for them all. Each gets a
+            head, whose loss is added to the objective's.
+        objective: Short for --pretraining.objective. With `supervised`, only the labels count.
         init: Weights to start from: a model or run folder, the file of Neuro-GPT's authors, a T5
             or Chronos-T5 folder, or any of those on Hugging Face, as OWNER/NAME.
         steps: Optimiser steps. Short for --pretraining.steps.
@@ -89,11 +100,18 @@ def pretrain(
         resume: Go on from the run's last resume state, if it has one. It then needs only --out, and
             takes more --steps or a lower learning rate.
         overwrite: Replace the run in the folder.
+        callbacks: In Python, Lightning callbacks or loggers to add.
+        module: In Python, a subclass of PretrainModule to train with.
         overrides: Changes to the model's keys, such as `{"network.gpt_layers": 4}`.
 
     Returns:
         The model's folder.
+
+    Example:
+        >>> neurofm.pretrain(model="neurogpt-tiny", data="shards/study", out="runs/two", steps=2)
+        PosixPath('runs/two/model')
     """
+    from neurofm.checkpoints.backbones import from_python
     from neurofm.checkpoints.checkpoint import MODEL_FOLDER
     from neurofm.data.selection import (
         StoredRecording,
@@ -106,17 +124,17 @@ def pretrain(
     from neurofm.data.splits import split_recordings
     from neurofm.data.store.reader import Store
     from neurofm.training.config import load_trainer_config
-    from neurofm.training.health import load_probe
-    from neurofm.training.pretraining import PretrainingJob, gather_corpora, pretrained_metadata
+    from neurofm.training.pretrain_run import PretrainingData, pretrain_run
+    from neurofm.training.probe import load_probe
     from neurofm.training.resuming import rewind_stores, starting_model
     from neurofm.training.run import Run
     from neurofm.training.tracking import Tracker
 
-    assert model is not None
     assert data is not None
     folder, resumed = Path(out), Path(out) if resume else None
-    changes = {**(overrides or {}), **given(pretraining__steps=steps, checkpoint=init)}
-    start = starting_model(model, changes, resumed, trust_code)
+    flags = given(pretraining__steps=steps, pretraining__objective=objective, checkpoint=init)
+    changes = {**(overrides or {}), **flags}
+    start = starting_model(from_python(model, changes), changes, resumed, trust_code)
     config = start.pretrainable()
     flags = given(devices=devices, nodes=nodes, workers=workers, checkpoint_every=checkpoint_every)
     flags |= given(keep_every=keep_every, keep_best=keep_best)
@@ -130,63 +148,82 @@ def pretrain(
         raise InputError(f"--weights needs a number for each of the {len(stores)} in --data.")
     if bool(probed) != bool(probe_task):
         raise InputError("--probe-data and --probe-task need each other.")
+    tasks = _tasks(task or (), len(stores))
 
-    def choose() -> "list[StoredRecording]":
+    def choose() -> list[StoredRecording]:
         return without_test_subjects(for_training(stores, subjects, split), excluded)
 
     rewind_stores(resumed, everything := [*stores, *excluded, *probed], choose)
-    chosen = choose()
-    warn_of_test_subjects(chosen, stores)
+    warn_of_test_subjects(chosen := choose(), stores)
     alone = len({(item.corpus, item.subject) for item in chosen}) == 1
-    if alone and config.network.BY_CHANNEL and not config.pretraining.time_split:
+    if alone and config.pretraining.objective == "forecast" and not config.pretraining.time_split:
         log.info("With one subject, the last 30% of each recording is kept back, to forecast.")
-        config = config.replace(pretraining=config.pretraining.replace(time_split=0.7))
-        start = replace(start, config=config)
-    training, validation = split_recordings(chosen, config.pretraining.val_share, val_subjects)
+        start = start.with_config(pretraining=config.pretraining.replace(time_split=0.7))
+    by_corpus = config.takes_positions or any(tasks)
+    sides = split_recordings(
+        chosen, config.pretraining.val_share, val_subjects, by_corpus=by_corpus
+    )
+    _check_measured(trainer_config.keep_best, bool(sides[1]), bool(probe_task))
+    corpora = PretrainingData(
+        stores, *sides, weights, tasks, left_out(chosen, locations(leave_out))
+    )
+    probe = load_probe(probed, probe_task, config, excluded) if probe_task else None
 
-    settings: dict[str, Any] = {
+    named = [each.model_dump(mode="json") if each else "none" for each in tasks] or None
+    settings = {
         "seed": seed,
         "weights": weights and list(weights),
         "val_subjects": val_subjects,
+        "leave_out": locations(leave_out),
     }
-    settings["leave_out"] = locations(leave_out)
-    unread = left_out(chosen, locations(leave_out))
-    identity = {**start.identity(), "data": content_digest(chosen), **settings}
-    metadata = pretrained_metadata(config, start.seen, [*training, *validation])
     run = Run(
-        folder, "pretrain", identity, metadata, trainer_config, Tracker(wandb), resume, overwrite
+        folder,
+        "pretrain",
+        identity={**start.identity(), "data": content_digest(chosen), "tasks": named, **settings},
+        arguments={
+            "model": start.spec(),
+            "data": absolute(data),
+            "out": str(folder.resolve()),
+            "task": named,
+            **settings,
+            "subjects": subjects,
+            "split": split,
+            "exclude": absolute(exclude),
+            "probe_data": absolute(probe_data),
+            "probe_task": probe and probe.task,
+            "trainer": trainer_config.model_dump(),
+            "wandb": wandb,
+            "wandb_model": wandb_model,
+        },
+        trainer_config=trainer_config,
+        cache=copies,
+        tracker=Tracker(wandb),
+        as_artifact=wandb_model,
+        resume=resume,
+        overwrite=overwrite,
+        stores=everything,
+        probed=probe.items if probe else (),
+        callbacks=callbacks,
+        module_class=module,
     )
-    run.stores = everything
-    if not run.check([*start.sources, *(store.name for store in everything)]):
-        return folder / MODEL_FOLDER
-    _check_measured(trainer_config.keep_best, bool(validation), bool(probe_task))
-
-    probe = load_probe(probed, probe_task, config.recipe, excluded) if probe_task else None
-    run.probed = probe.items if probe else ()
-    corpora = gather_corpora(
-        stores, weights, training, validation, config.recipe, copies, trainer_config, unread
-    )
-    job = PretrainingJob(config, corpora, seed, start.checkpoint, probe)
-    arguments = {
-        "model": start.spec(),
-        "data": absolute(data),
-        "out": str(folder.resolve()),
-        **settings,
-        "subjects": subjects,
-        "split": split,
-        "exclude": absolute(exclude),
-        "probe_data": absolute(probe_data),
-        "probe_task": probe and probe.task,
-        "trainer": trainer_config.model_dump(),
-        "wandb": wandb,
-        "wandb_model": wandb_model,
-    }
-    with run.open(arguments):
-        arrays = job.fit(run)
-        if run.writes:
-            run.save(arrays, wandb_model)
-            log.info("Pretrained %s on %d recordings, into %s.", config.name, len(training), folder)
+    if run.check([*start.sources, *(store.name for store in everything)]):
+        pretrain_run(start, corpora, run, seed, probe)
     return folder / MODEL_FOLDER
+
+
+def _tasks(specs: Sequence[Spec], n_stores: int) -> "list[Task | None]":
+    from neurofm.data.tasks import load_task
+
+    if len(specs) == 1 and isinstance(keys := specs[0], Mapping) and "base" in keys:
+        # Flags such as --task.window change each of the tasks.
+        specs = [
+            each if each == "none" else {**keys, "base": each}
+            for each in split_commas(keys["base"])
+        ]
+    if len(specs) not in (0, 1, n_stores):
+        raise InputError(f"--task needs a task, or `none`, for each of the {n_stores} in --data.")
+    tasks = [None if each == "none" else load_task(each) for each in specs]
+    return tasks * n_stores if len(tasks) == 1 else tasks
 
 
 def _check_measured(measure: str | None, validates: bool, probes: bool) -> None:

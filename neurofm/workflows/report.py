@@ -19,6 +19,9 @@ def report(folders: Folders, *, out: str | Path, overwrite: bool = False) -> Pat
 
     Returns:
         The file.
+
+    Example:
+        >>> file = neurofm.report(["runs/compare"], out="tables.md")
     """
     from neurofm.reporting.page import FORMATS, write_report
     from neurofm.results.tables import read_tables

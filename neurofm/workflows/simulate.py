@@ -32,6 +32,9 @@ def simulate(
 
     Returns:
         The folder, as a source for prepare.
+
+    Example:
+        >>> folder = neurofm.simulate(out="simulated", n_subjects=2, n_trials=4)
     """
     from neurofm.data.io.simulator.cvep import simulate_cvep
     from neurofm.data.io.simulator.imagery import simulate_imagery

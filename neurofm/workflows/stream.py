@@ -44,6 +44,9 @@ def stream(
 
     Returns:
         How many predictions it published.
+
+    Example:
+        >>> neurofm.stream("runs/conv", source="MyAmplifier", seconds=60)  # doctest: +SKIP
     """
     from neurofm.estimators.factory import load_estimator
     from neurofm.inference.live import LiveDecoder

@@ -25,7 +25,10 @@ SMALL_GRIDS = {
 
 
 def paradigm_of(name):
-    return next(iter(load_model(name).paradigms), "ssvep" if "ssvep" in name else "motor-imagery")
+    return next(
+        iter(load_model(name).config.suited_paradigms),
+        "ssvep" if "ssvep" in name else "motor-imagery",
+    )
 
 
 def signals(n_chans=6, n_times=128, n_classes=2, seed=0, sfreq=128):

@@ -6,9 +6,11 @@ import pytest
 import torch
 
 from neurofm.data import order
+from neurofm.data.datasets import WindowDataset
 from neurofm.data.windows import SHARDS_AT_A_TIME, Windows
 from neurofm.errors import InputError
-from neurofm.training.batches import Batches
+from neurofm.signal.recipe import Recipe
+from neurofm.training.data import Batches, EEGDataModule
 from tests.support import recording, store_of
 
 
@@ -42,9 +44,10 @@ def test_the_stream_is_splitmix64(monkeypatch):
 
 @pytest.mark.parametrize("n_ranks", [2, 3, 6])
 def test_the_global_batch_is_the_same_on_any_number_of_ranks(items, n_ranks):
-    windows = Windows(items, 100, 100, seed=0)
-    shares = [Batches(windows, 6, rank, n_ranks)[11][0] for rank in range(n_ranks)]
-    assert torch.equal(torch.cat(shares), Batches(windows, 6)[11][0])
+    samples = EEGDataModule(WindowDataset.from_recordings([items], Recipe(), (100, 100))).samples
+    ranks = np.split(np.arange(6), n_ranks)
+    shares = [Batches(samples, 6, share.tolist())[11].signal for share in ranks]
+    assert torch.equal(torch.cat(shares), Batches(samples, 6, range(6))[11].signal)
 
 
 def test_an_epoch_covers_each_recording_by_its_length_a_few_shards_at_a_time(items):

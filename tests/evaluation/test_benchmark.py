@@ -132,7 +132,7 @@ def test_a_seen_subject_is_known_in_disguise(pretrained, simulated_files, tmp_pa
         ({"test_subjects": "S01"}, "Did you mean 'S001'"),
         ({"models": ["ts-lr", "ts-lr"]}, "Two models are named ts-lr"),
         ({"overrides": {"finetuning.steps": 1}}, "None of the models has the key 'finetuning'"),
-        ({"models": [SMALL], "strategy": "all"}, "'encoder', 'encoder-gpt', 'linear'"),
+        ({"models": [SMALL], "strategy": "all"}, "Choose from: encoder, encoder-gpt"),
         ({"protocol": "first-sessions"}, "S001 has only one session"),
         (
             {"protocol": "within-session:30"},

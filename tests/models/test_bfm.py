@@ -1,5 +1,7 @@
 """BFM against chronos-forecasting."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,7 @@ from transformers import T5Config, T5ForConditionalGeneration
 import neurofm
 from neurofm.checkpoints import hub as the_hub
 from neurofm.checkpoints.spec import load_model
+from neurofm.data.batch import EEGBatch
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
@@ -105,9 +108,8 @@ def test_we_load_theirs_with_the_same_logits_loss_and_greedy_paths(theirs, eeg):
     expected = pipeline.model.model(ids, mask, labels=labels)
     torch.testing.assert_close(ours.logits(ids, labels), expected.logits, atol=1e-4, rtol=0)
     windows = torch.stack([*eeg[[0, 2, 3]], eeg[1].roll(-400).nan_to_num()])[:, None]
-    torch.testing.assert_close(
-        Forecast(ours)(windows, torch.tensor([576, 576, 576, 176])), expected.loss
-    )
+    batch = replace(EEGBatch.of(windows), lengths=torch.tensor([576, 576, 576, 176]))
+    torch.testing.assert_close(Forecast(ours)(batch), expected.loss)
     greedy = pipeline.predict(eeg[:, :512], 64, num_samples=1, top_k=1)
     assert len(greedy.unique()) > 20
     assert torch.equal(Sampler(ours).sample(eeg[:, :512], 64), greedy.expand(-1, 20, -1))

@@ -4,9 +4,11 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from neurofm.checkpoints.config import Finetuning, Schedule
+from neurofm.checkpoints.config import Schedule
 from neurofm.checkpoints.networks import build_classifier
 from neurofm.checkpoints.spec import load_model
+from neurofm.config.strategies import STRATEGIES
+from neurofm.data.batch import EEGBatch
 from neurofm.errors import InputError
 from neurofm.models.neurogpt import NeuroGPT, NeuroGPTClassifier, NeuroGPTConfig, chunk
 from neurofm.objectives.next_token import NextToken, NextTokenEMA
@@ -17,7 +19,6 @@ from tests.literal import literal_encoder, literal_forward, literal_loss
 
 PAPER = load_model("neurogpt").config.network
 EXACT = {"rtol": 0, "atol": 1e-10}
-STRATEGIES = ["encoder", "encoder-gpt", "linear"]
 
 
 def small(**changes):
@@ -129,33 +130,32 @@ class Operators(TorchDispatchMode):
         return operator(*args, **(kwargs or {}))
 
 
-def operators_of_a_step(make_objective, shape, size, columns):
+def operators_of_a_step(make_module, shape, size):
     """On the meta device, whatever would wait for a GPU's values raises."""
     with torch.device("meta"):
-        objective = make_objective()
-        inputs = torch.empty(size, *shape), torch.empty(size, *columns, dtype=torch.long)
+        module, inputs = make_module(), EEGBatch.of(torch.empty(size, *shape))
+        inputs.target = torch.empty(size, dtype=torch.long)
     with Operators() as seen:
-        objective.training_step(inputs, 0)["loss"].backward()
-        torch.nn.utils.clip_grad_norm_(objective.parameters(), 1.0)
+        module.training_step(inputs, 0)["loss"].backward()
+        torch.nn.utils.clip_grad_norm_(module.parameters(), 1.0)
     return seen.names
 
 
-@pytest.mark.parametrize("strategy", [NextToken, NextTokenEMA, *STRATEGIES])
+@pytest.mark.parametrize("strategy", [NextToken, NextTokenEMA, "encoder", "encoder-gpt", "linear"])
 def test_a_step_reads_no_value_and_has_no_loop_over_the_batch(strategy):
     config, schedule = small(encoder_dropout=0.5, gpt_dropout=0.1), Schedule(steps=1)
 
-    def objective():
+    def module():
+        made = TrainingModule()
+        made.schedule = schedule
         if strategy in STRATEGIES:
-            network = NeuroGPTClassifier(config, strategy, 22, 2750, 4)
-            return TrainingModule(
-                Classification(network, torch.ones(4), Finetuning(steps=1, mixup=True)), schedule
-            )
-        return TrainingModule(strategy(NeuroGPT(config, 22)), schedule)
+            network = NeuroGPTClassifier(config, STRATEGIES[strategy], 22, 2750, 4)
+            made.objective = Classification(network, 4, mixup=True)
+        else:
+            made.objective = strategy(NeuroGPT(config, 22))
+        return made
 
-    few, many = (
-        operators_of_a_step(objective, (22, 2750), size, [3] * (strategy in STRATEGIES))
-        for size in (2, 7)
-    )
+    few, many = (operators_of_a_step(module, (22, 2750), size) for size in (2, 7))
     assert few == many
 
 
@@ -172,7 +172,7 @@ def test_a_step_reads_no_value_and_has_no_loop_over_the_batch(strategy):
 )
 def test_the_head_follows_the_chunk_count(strategy, n_times, n_features):
     with torch.device("meta"):
-        network = NeuroGPTClassifier(PAPER, strategy, 22, n_times, 4)
+        network = NeuroGPTClassifier(PAPER, STRATEGIES[strategy], 22, n_times, 4)
         assert network(torch.empty(3, 22, n_times)).shape == (3, 4)
     shapes = [tuple(w.shape) for w in network.head.parameters() if w.ndim == 2]
     assert shapes == [(256, n_features), (32, 256), (4, 32)]
@@ -199,7 +199,7 @@ def test_what_each_strategy_trains(strategy, trained):
 
 def test_encoder_gpt_equals_padding_to_all_chunks_and_masking_them():
     config = small()
-    network = NeuroGPTClassifier(config, "encoder-gpt", 5, 1000, 3).double().eval()
+    network = NeuroGPTClassifier(config, STRATEGIES["encoder-gpt"], 5, 1000, 3).double().eval()
     trials = torch.randn(2, 5, 1000, dtype=torch.float64)
     padded = torch.nn.functional.pad(trials, (0, config.window_samples(6) - 1000))
     chunks = chunk(padded, 500, 450)
@@ -215,7 +215,7 @@ def test_encoder_gpt_equals_padding_to_all_chunks_and_masking_them():
 
 def test_a_trial_longer_than_the_gpts_positions_is_refused():
     with pytest.raises(InputError, match="too many for the GPT's 8 positions"):
-        NeuroGPTClassifier(small(gpt_positions=8), "encoder-gpt", 5, 5000, 2)
+        NeuroGPTClassifier(small(gpt_positions=8), STRATEGIES["encoder-gpt"], 5, 5000, 2)
 
 
 def test_the_moving_average_follows_the_encoder_and_gives_normalised_targets():

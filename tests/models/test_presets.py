@@ -9,7 +9,7 @@ from safetensors.torch import save_file
 
 import neurofm
 from neurofm.checkpoints.spec import load_model
-from neurofm.config.settings import presets, resolve
+from neurofm.config.strategies import STRATEGIES
 from neurofm.errors import InputError
 from neurofm.signal.trial_info import TrialInfo
 from tests.support import EIGHT, TEN_TWENTY
@@ -51,10 +51,7 @@ def trials(channels, sfreq, seconds=3):
 
 
 def test_no_preset_is_missing():
-    assert {name for name in presets("model") if "network" in resolve("model", name)} == {
-        *LARGE,
-        *FITTED,
-    }
+    assert set(neurofm.list_models()) == {*LARGE, *FITTED}
 
 
 @pytest.mark.parametrize(("channels", "sfreq"), MONTAGES)
@@ -79,7 +76,7 @@ def test_it_fits_predicts_saves_and_loads(name, channels, sfreq, tmp_path):
 def test_a_large_one_is_built(name, channels, sfreq):
     with torch.device("meta"):
         network = load_model(name).config.network.classifier(
-            TrialInfo(channels, sfreq, 4 * sfreq, ("a", "b")), "encoder"
+            TrialInfo(channels, sfreq, 4 * sfreq, ("a", "b")), STRATEGIES["encoder"]
         )
     assert (2,) in [each.shape for each in network.head.parameters()]
 
@@ -113,7 +110,7 @@ def test_any_braindecode_model_joins_with_published_weights(name, options, tmp_p
         "finetuning": {"strategy": "linear", "steps": 1},
     }
     source = load_model(settings).config.network.classifier(
-        TrialInfo(EIGHT, 200, 400, ("a", "b", "c")), "encoder"
+        TrialInfo(EIGHT, 200, 400, ("a", "b", "c")), STRATEGIES["encoder"]
     )
     source.eval()(torch.zeros(1, 8, 400))
     save_file(

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -6,6 +8,7 @@ from torch.nn import functional
 
 from neurofm.checkpoints.config import Finetuning
 from neurofm.checkpoints.spec import load_model
+from neurofm.data.batch import EEGBatch
 from neurofm.models.simpleconv import SimpleConv
 from neurofm.objectives.supervised import Classification
 from neurofm.results.metrics import roc_auc
@@ -26,7 +29,7 @@ def test_the_papers_parameter_counts(name, count):
     config = load_model(name).config
     network = SimpleConv(config.network, 22, 4)
     subjects = nn.Linear(network.head.in_features, 9) if config.finetuning.subject_weight else None
-    whole = Classification(network, torch.ones(4), config.finetuning, subjects)
+    whole = nn.ModuleList([network, subjects])
     assert sum(each.numel() for each in whole.parameters()) == count
 
 
@@ -45,11 +48,10 @@ def test_it_equals_braindecodes_port(name):
 def test_the_loss_is_mixups_with_the_subjects_share():
     network, subjects = SimpleConv(load_model(SMALL_CONV).config.network, 2, 2), nn.Linear(6, 3)
     x, labels = torch.randn(6, 2, 40), torch.tensor([[n % 2, n % 3, 0] for n in range(6)])
-    objective = Classification(
-        network, torch.ones(2), load_model("simpleconv").config.finetuning, subjects
-    )
+    objective = Classification(network, 2, mixup=True, subject_weight=0.2)
+    objective.subject_head = subjects
     torch.manual_seed(0)
-    found = objective(x, labels)["loss"]
+    found = objective(replace(EEGBatch.of(x), target=labels[:, 0], subject=labels[:, 1]))["loss"]
     torch.manual_seed(0)
     share, partners = torch.rand(()), torch.randperm(6)
     embedded = network.embed(share * x + (1 - share) * x[partners])

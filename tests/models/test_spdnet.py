@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 import neurofm
 from neurofm.checkpoints.config import Stopping
+from neurofm.data.batch import EEGBatch
 from neurofm.data.codes import code_bits
 from neurofm.errors import InputError
 from neurofm.models.spdnet import BatchNorm, SPDNet, SPDNetConfig
@@ -12,6 +15,10 @@ from tests.support import Fitting, trials_of
 
 NORMS = [None, "shared", "subject", "session"]
 ORIGINS = torch.tensor([[0, 0], [0, 1], [1, 2], [1, 2]])
+
+
+def batch_of(covariances, origins):
+    return replace(EEGBatch.of(covariances), subject=origins[:, 0], session=origins[:, 1])
 
 
 def network(batch_norm, size=4):
@@ -45,7 +52,7 @@ def test_gradients_are_right(batch_norm):
 def test_it_stays_finite(batch_norm, mixed, matrix):
     net = network(batch_norm)
     with torch.autocast("cpu", torch.bfloat16, enabled=mixed):
-        logits = net(matrix.expand(4, 4, 4), ORIGINS)
+        logits = net(batch_of(matrix.expand(4, 4, 4), ORIGINS))
     logits.float().square().sum().backward()
     assert all(
         each.isfinite().all() for each in (logits, *(weight.grad for weight in net.parameters()))
@@ -70,7 +77,7 @@ def test_batch_norm_by_subject_takes_out_a_subjects_own_scale():
     x, origins = torch.randn(30, 4, 20), torch.arange(60)[:, None].expand(-1, 2) // 30
     both = torch.cat([x @ x.mT, 20 * x @ x.mT])
     gaps = [
-        torch.sub(*network(norm).embed(both, origins).chunk(2)).abs().max()
+        torch.sub(*network(norm).embed(batch_of(both, origins)).chunk(2)).abs().max()
         for norm in ("shared", "subject")
     ]
     assert gaps[0] > 2 > 0.01 > gaps[1]

@@ -12,9 +12,8 @@ import pytest
 import torch
 
 import neurofm
-from neurofm.checkpoints.config import Schedule
+from neurofm.training.config import TrainerConfig
 from neurofm.training.loop import _trainer
-from neurofm.training.modules import TrainingModule
 from tests.support import (
     SMALL,
     assert_same_run,
@@ -97,7 +96,8 @@ def test_two_processes_train_as_one_does(alone, tmp_path, flags):
     assert_close_run(tmp_path, alone)
     assert_close_run(tmp_path, alone, "val_loss")
     assert {path.name for path in tmp_path.rglob("*")} == {path.name for path in alone.rglob("*")}
-    assert neurofm.inspect(tmp_path) == neurofm.inspect(alone)
+    two, one = (neurofm.inspect(run) | {"last_scores": None} for run in (tmp_path, alone))
+    assert two == one
 
 
 def test_two_nodes_by_torchrun(alone, tmp_path):
@@ -238,9 +238,8 @@ def test_a_slurm_job_of_one_task_starts_the_other_devices_itself(
 def test_lightning_does_not_poll_the_devices_for_a_signal(monkeypatch):
     sent = []
     monkeypatch.setattr(torch.distributed, "broadcast", lambda tensor, src: sent.append(tensor))
-    loop = _trainer(
-        TrainingModule(torch.nn.Linear(1, 1), Schedule(steps=1)), []
-    ).fit_loop.epoch_loop
+    module = neurofm.PretrainModule(torch.nn.Linear(1, 1))
+    loop = _trainer(module, TrainerConfig(), []).fit_loop.epoch_loop
     loop._broadcast_sigterm_tensor()
     assert not sent
     type(loop)._broadcast_sigterm_tensor(loop)  # fails if Lightning renames what we turn off

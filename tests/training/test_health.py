@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import neurofm
-from neurofm.objectives.next_token import Prediction
-from neurofm.training.health import diversity, faults, skill
+from neurofm.objectives.health import diversity, faults
+from neurofm.objectives.next_token import Prediction, skill
 from tests.support import SMALL, curves, recording, store_of
 
 QUICK = {

@@ -9,12 +9,13 @@ import neurofm
 from neurofm.checkpoints.checkpoint import load_checkpoint
 from neurofm.checkpoints.spec import load_model
 from neurofm.data.cutting import cut_trials, lazy_trials
+from neurofm.data.sampling import Mixture, Part
 from neurofm.data.selection import select
 from neurofm.data.splits import split_recordings, table_origins
 from neurofm.data.store.reader import Store
 from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials
-from neurofm.data.windows import Mixture, Windows
+from neurofm.data.windows import Windows
 from neurofm.errors import InputError
 from neurofm.estimators.factory import load_estimator
 from tests.own_model import MODEL
@@ -96,7 +97,7 @@ def test_corpora_are_mixed_by_their_weights(tmp_path):
         items = store_of(tmp_path / str(value), recording(value + np.eye(1, n, dtype="f4")))
         return Windows(items, 100, 100, seed=0)
 
-    mixture = Mixture([constant(10, 500), constant(20, 50_000)], [3, 1])
+    mixture = Mixture([Part(constant(10, 500), 1, 3), Part(constant(20, 50_000), 1, 1)], 8)
     for first in (0, 9_990, 123_456):
         drawn = [mixture[k][0][0, -1] for k in range(first, first + 40)]
         assert (drawn.count(10), drawn.count(20)) == (30, 10)

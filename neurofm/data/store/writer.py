@@ -264,7 +264,7 @@ def _start_draft(draft: Path, index: Path, recipe: Recipe, dtype: str) -> None:
             return
         with closing(connect(new, write=True)) as connection, connection:
             connection.executescript(f"PRAGMA journal_mode = OFF; {SCHEMA}")
-            header = (VERSION, recipe.model_dump_json(), dtype)
+            header = (VERSION, recipe.model_dump_json(exclude_defaults=True), dtype)
             connection.execute("INSERT INTO store VALUES (?, ?, ?)", header)
 
 

@@ -1,0 +1,151 @@
+"""The batch type that lies between all data and all models."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neurofm.signal import Array
+
+
+class Sample(NamedTuple):
+    """One trial or window, as arrays. `EEGBatch` describes the fields."""
+
+    signal: Array
+    positions: Array
+    length: int
+    sfreq: float
+    target: float | None = None
+    subject: int | None = None
+    session: int | None = None
+    dataset: int | None = None
+
+
+@dataclass
+class EEGBatch:
+    """Signals, with where each electrode is and which parts are real.
+
+    Attributes:
+        signal: (batch, channel, time), after a recipe. Padding is zero.
+        positions: (batch, channel, 3), in metres in the head frame: x right, y front, z up. They
+            are zero for padding, and NaN for a recording whose positions are not known.
+        channel_mask: (batch, channel), true where a channel was recorded.
+        lengths: (batch,), how many of each signal's samples are real.
+        sfreq: The rate in Hz, or NaN if the signals' rates differ.
+        target: (batch,), each trial's class. None for windows.
+        subject, session, dataset: (batch,), numbered from 0 within a data set, where known.
+
+    Example:
+        >>> windows = neurofm.WindowDataset("shards/study", seconds=4, recipe={"sfreq": 100})
+        >>> batch = neurofm.collate([windows[0], windows[1]])
+        >>> power = (batch.signal.square().mean(2) * batch.channel_mask).sum(1)
+    """
+
+    signal: Tensor
+    positions: Tensor
+    channel_mask: Tensor
+    lengths: Tensor
+    sfreq: float
+    target: Tensor | None = None
+    subject: Tensor | None = None
+    session: Tensor | None = None
+    dataset: Tensor | None = None
+
+    @classmethod
+    def of(cls, signal: Tensor, positions: Tensor | None = None, sfreq: float = math.nan) -> Self:
+        """A batch of signals with no padding, which share their `positions` (channel, 3)."""
+        size, n_chans, n_times = signal.shape
+        places = signal.new_full((n_chans, 3), torch.nan) if positions is None else positions
+        mask = signal.new_ones((size, n_chans), dtype=torch.bool)
+        lengths = signal.new_full((size,), n_times, dtype=torch.long)
+        batch = cls(signal, places.to(signal).expand(size, -1, -1), mask, lengths, sfreq)
+        vars(batch)["is_padded"] = False
+        return batch
+
+    def __len__(self) -> int:
+        return self.signal.shape[0]
+
+    def __getitem__(self, rows: slice | Tensor) -> Self:
+        """Some of the samples, as a batch."""
+        return self._map(lambda tensor: tensor[rows])
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """The batch on another device."""
+        moved = self._map(lambda tensor: tensor.to(*args, **kwargs))
+        vars(moved)["is_padded"] = self.is_padded  # to read it later would wait for the device
+        return moved
+
+    def pin_memory(self) -> Self:
+        return self._map(Tensor.pin_memory)
+
+    def with_signal(self, signal: Tensor) -> Self:
+        """The batch with other values, of the same shape."""
+        changed = copy.copy(self)
+        changed.signal = signal
+        return changed
+
+    @cached_property
+    def is_padded(self) -> bool:
+        return not (self.channel_mask.all() and (self.lengths == self.signal.shape[2]).all())
+
+    def unpadded(self) -> Iterator[tuple[Tensor, Self]]:
+        """Split the batch into parts with no padding. Yield each one's rows, and the part."""
+        shapes = torch.cat([self.channel_mask.long(), self.lengths[:, None]], dim=1)
+        kinds, kind_of = shapes.unique(dim=0, return_inverse=True)
+        for number, kind in enumerate(kinds):
+            rows = (kind_of == number).nonzero()[:, 0]
+            part = self[rows].pick(kind[:-1].nonzero()[:, 0])
+            yield rows, replace(part, signal=part.signal[..., : int(kind[-1])])
+
+    def pick(self, channels: Tensor) -> Self:
+        """The batch with only the channels at these places."""
+        names = ("signal", "positions", "channel_mask")
+        return replace(self, **{name: getattr(self, name)[:, channels] for name in names})
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        values = ((each.name, getattr(self, each.name)) for each in fields(self))
+        tensors: Any = {name: function(each) for name, each in values if isinstance(each, Tensor)}
+        return replace(self, **tensors)
+
+
+def collate(samples: Sequence[Sample]) -> EEGBatch:
+    """Stack samples into a batch, padding those with fewer channels or a shorter signal.
+
+    Example:
+        >>> trials = neurofm.TrialDataset("shards/study", "left-right")
+        >>> loader = torch.utils.data.DataLoader(trials, batch_size=8, collate_fn=neurofm.collate)
+    """
+    signal, facts = np.empty((0, 0, 0), np.float32), []
+    # Each signal is copied as soon as it is read, while it is in the processor's cache.
+    for row, sample in enumerate(samples):
+        n_chans, n_times = sample.signal.shape
+        if not row:
+            signal = _room(len(samples), sample.signal)
+        elif signal.shape[1:] != sample.signal.shape:
+            more = np.maximum(np.subtract(sample.signal.shape, signal.shape[1:]), 0).tolist()
+            signal = np.pad(signal, [(0, 0), *((0, n) for n in more)]) if any(more) else signal
+            signal[row] = 0
+        signal[row, :n_chans, :n_times] = sample.signal
+        facts.append(sample[1:])
+    places, lengths, rates, *labels = zip(*facts, strict=True)
+    positions = np.zeros((*signal.shape[:2], 3), np.float32)
+    for row, each in enumerate(places):
+        positions[row, : len(each)] = each
+    mask = np.arange(signal.shape[1]) < np.array([len(each) for each in places])[:, None]
+    tensors = [torch.from_numpy(each) for each in (signal, positions, mask, np.array(lengths))]
+    known = [None if None in each else torch.from_numpy(np.array(each)) for each in labels]
+    sfreq = rates[0] if len(set(rates)) == 1 else math.nan
+    return EEGBatch(tensors[0], tensors[1], tensors[2], tensors[3], sfreq, *known)
+
+
+def _room(count: int, like: Array) -> Array:
+    """Room for a batch, in its signals' own memory order. A stored window is time-major."""
+    if like.flags.f_contiguous and not like.flags.c_contiguous:
+        return np.empty((count, *like.T.shape), np.float32).swapaxes(1, 2)
+    return np.empty((count, *like.shape), np.float32)

@@ -1,0 +1,441 @@
+"""PyTorch data sets over shards: a task's trials, and unlabelled windows."""
+
+import copy
+import io
+import logging
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache, cached_property, partial
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from torch.utils.data import Dataset
+
+from neurofm.config.settings import LONGEST_SECONDS, Spec
+from neurofm.data.batch import Sample
+from neurofm.data.cutting import (
+    check_recipe,
+    commonest_montage,
+    complete_recipe,
+    model_input,
+    montage_notes,
+    tell_notes,
+    trial_channels,
+    within_task_band,
+)
+from neurofm.data.people import people_of
+from neurofm.data.sampling import Part, Shuffled
+from neurofm.data.selection import StoredRecording, for_training, is_validation, select
+from neurofm.data.splits import table_origins
+from neurofm.data.store.derive import with_recipe
+from neurofm.data.store.index import checksums, damaged
+from neurofm.data.store.locations import default_cache
+from neurofm.data.store.reader import Store
+from neurofm.data.tasks import load_task
+from neurofm.data.trials import Trials, find_trials
+from neurofm.data.windows import Series, Windows
+from neurofm.errors import InputError
+from neurofm.signal import Array
+from neurofm.signal.alignment import Aligner, Alignment
+from neurofm.signal.electrodes import Montage
+from neurofm.signal.recipe import Recipe, load_recipe
+from neurofm.signal.trial_info import (
+    LazyTrials,
+    Signals,
+    TrialInfo,
+    TrialOrigins,
+    caps_of,
+    montages_of,
+)
+
+log = logging.getLogger(__name__)
+
+Locations = str | Path | Sequence[str | Path]
+
+
+class TrialDataset(Dataset[Sample]):
+    """A task's labelled trials, under a recipe. Past 1 GiB, they are cut when they are read.
+
+    Args:
+        data: Folders or URLs of raw shards.
+        task: A preset, a YAML file or a mapping.
+        recipe: A preset, a YAML file, a mapping, or a backbone's `recipe`. If it names no
+            channels, each recording keeps its own.
+        subjects: Only these subjects. By default, all who are in no test or validation split.
+        split: Only this split.
+
+    Attributes:
+        classes: The names that a `target` counts in.
+        subjects: The names that a `subject` counts in.
+        targets: Each trial's class.
+        recipe: The recipe, with what it left open filled in.
+
+    Example:
+        >>> trials = neurofm.TrialDataset("shards/study", "left-right", recipe={"sfreq": 100})
+        >>> signal, target = trials[0].signal, trials[0].target
+    """
+
+    trials: Trials | None = None
+    recipe = Recipe()
+
+    def __init__(
+        self,
+        data: Locations,
+        task: Spec,
+        *,
+        recipe: Spec | Recipe = "raw",
+        subjects: str | Sequence[str] | None = None,
+        split: str | None = None,
+    ) -> None:
+        trials = find_trials(_recordings(data, subjects, split), load_task(task))
+        self._cut(trials, load_recipe(recipe))
+
+    @classmethod
+    def from_trials(cls, trials: Trials, recipe: Recipe, alignment: Alignment) -> Self:
+        """Trials that are located already, with each session aligned."""
+        dataset = cls.__new__(cls)
+        dataset._cut(trials, recipe)
+        aligner = Aligner(alignment, dataset.info)
+        dataset.signals = aligner.by_session(dataset.signals, dataset.origins.session)
+        return dataset
+
+    @classmethod
+    def from_signals(cls, X: Signals, y: Array, origins: TrialOrigins, info: TrialInfo) -> Self:
+        """Trials that are cut already."""
+        dataset = cls.__new__(cls)
+        dataset._hold(X, y, origins, info)
+        return dataset
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, index: int) -> Sample:
+        row, origins = self._rows[index], self.origins
+        signal, positions = self.signals[row], self._positions[self._montage_of[row]]
+        who = int(origins.subject[row]), int(origins.session[row]), int(self._dataset_of[row])
+        return Sample(signal, positions, signal.shape[1], self.info.sfreq, self._y[row], *who)
+
+    @property
+    def targets(self) -> Array:
+        return self._y[self._rows]
+
+    @property
+    def recordings(self) -> list[StoredRecording]:
+        """The recordings that its trials lie in."""
+        if self.trials is None:
+            return []
+        positions = np.unique(self.trials.table["recording"].to_numpy()[self._rows])
+        return [self.trials.items[position] for position in positions]
+
+    def path(self, index: int) -> str:
+        """The file that a trial comes from."""
+        return str(self.origins.path[self._rows[index]])
+
+    def take(self, rows: Array) -> Self:
+        """Some of the trials. They keep their subjects' and sessions' numbers."""
+        some = copy.copy(self)
+        some._rows = self._rows[rows]
+        return some
+
+    def parts(self, seed: int, number: int | None = None, *, by_name: bool = False) -> list[Part]:
+        """Its trials by cap, to draw from for ever. `number` replaces each sample's `dataset`."""
+        parts = []
+        names = self._dataset_of[self._rows] * (by_name and number is None)
+        for channels, rows in caps_of(self.signals, self.info.montage).items():
+            for name in np.unique(names):
+                if len(own := np.flatnonzero(np.isin(self._rows, rows) & (names == name))):
+                    shape = channels, self.info.n_times
+                    parts.append(Part(Shuffled(self, own, seed, number), shape, len(own)))
+        return parts
+
+    def _cut(self, trials: Trials, recipe: Recipe) -> None:
+        recipe = complete_recipe(recipe, trials.infos, one_montage=False)
+        self.recipe = recipe = within_task_band(recipe, trials.task, trials.infos)
+        recipe.check_practical("recipe")
+        check_recipe(trials, recipe)
+        table, sfreq = trials.table, recipe.sfreq or 0
+        channels, positions = commonest_montage(trials.infos, recipe)
+        shape = channels, sfreq, trials.extent(sfreq)[1], trials.classes
+        info = TrialInfo(*shape, trials.task.paradigm, len(recipe.bands), positions=positions)
+        signals = model_input(trials, recipe, np.arange(len(table)), thrifty=True)
+        self._hold(signals, table["y"].to_numpy(), table_origins(table, ()), info)
+        self._dataset_of, names = pd.factorize(table["dataset"])
+        self.trials, self.names = trials, list(names)
+        self.subjects = table.groupby("person")["subject"].first().tolist()
+
+    def _hold(self, X: Signals, y: Array, origins: TrialOrigins, info: TrialInfo) -> None:
+        self.signals, self._y, self.origins, self.info = X, y, origins, info
+        self.classes, self.names, self.subjects = info.classes, [""], []
+        self._rows, self._dataset_of = np.arange(len(y)), np.zeros(len(y), int)
+        montages, self._montage_of = montages_of(X, info.montage)
+        # An SPD network's covariances have rows of their own, which are at no position.
+        fits = X.shape[1] == info.n_chans or isinstance(X, LazyTrials)
+        unknown = [np.full((X.shape[1], 3), np.nan, np.float32)]
+        self._positions = [each.array(info.n_bands) for each in montages] if fits else unknown
+
+
+class _Facts(NamedTuple):
+    """What a window's sample says of its recording."""
+
+    rows: list[int] | None  # the channels to keep, unless that is all
+    positions: Array
+    sfreq: float
+    subject: int
+    session: int
+    dataset: int
+
+
+class WindowDataset(Dataset[Sample]):
+    """Unlabelled windows from random starts, about one for each window's length of signal.
+
+    An index always gives the same window. `EEGDataModule` draws new ones in each epoch.
+
+    Args:
+        data: Folders or URLs of shards, raw or made with the recipe.
+        seconds: The length of a window.
+        recipe: A preset, a YAML file, a mapping, or a backbone's `recipe`; by default the shards'
+            own. It is applied once, into the cache. If it names no channels, each recording keeps
+            its own.
+        subjects: Only these subjects. By default, all who are in no test or validation split.
+        split: Only this split.
+        weights: Each folder's share of the samples under `EEGDataModule`. By default, as its size.
+        seed: Decides the starts.
+
+    Attributes:
+        subjects: The names that a `subject` counts in.
+        recipe: The recipe, with what it left open filled in.
+
+    Example:
+        >>> windows = neurofm.WindowDataset("shards/study", seconds=4, recipe={"sfreq": 100})
+        >>> first = next(iter(windows.stream()))
+    """
+
+    def __init__(
+        self,
+        data: Locations,
+        seconds: float = 4,
+        *,
+        recipe: Spec | Recipe | None = None,
+        subjects: str | Sequence[str] | None = None,
+        split: str | None = None,
+        weights: Sequence[float] | None = None,
+        seed: int = 0,
+    ) -> None:
+        items = _recordings(data, subjects, split)
+        stores = list(dict.fromkeys(item.store for item in items))
+        wanted = stores[0].recipe if recipe is None else load_recipe(recipe)
+        infos = [item.info() for item in items]
+        if len({info.sfreq for info in infos}) > 1:
+            wanted = complete_recipe(wanted, infos, one_montage=False)
+        sfreq = wanted.sfreq or infos[0].sfreq
+        if not 1 <= seconds * sfreq <= LONGEST_SECONDS * sfreq:
+            raise InputError(f"A window of {seconds:g} s holds no samples, or is over a week long.")
+        if weights and (len(weights) != len(stores) or min(weights) <= 0):
+            raise InputError(
+                f"`weights` needs a positive number for each of {len(stores)} folders."
+            )
+        by_store = [[item for item in items if item.store is store] for store in stores]
+        ready = [with_recipe(each, wanted, default_cache(), workers=1) for each in by_store]
+        length = round(seconds * sfreq)
+        self._hold(ready, wanted.replace(sfreq=sfreq), (length, length), weights, seed)
+        self.tell_of_channels()
+
+    @classmethod
+    def from_recordings(
+        cls,
+        corpora: Sequence[Sequence[StoredRecording]],
+        recipe: Recipe,
+        lengths: tuple[int, int],
+        weights: Sequence[float] | None = None,
+        *,
+        share: float = 1,
+        by_channel: bool = False,
+    ) -> Self:
+        """Windows of recordings that have the recipe applied already.
+
+        Args:
+            lengths: The samples in a window, and the fewest real ones that are of use.
+            share: Use only this first part of each recording.
+            by_channel: A window has one random channel.
+        """
+        dataset = cls.__new__(cls)
+        dataset._hold(corpora, recipe, lengths, weights, 0, share, by_channel)
+        return dataset
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def __getitem__(self, index: int) -> Sample:
+        store, number, start, limit = self._index[index].tolist()
+        store = self._all.stores[store]
+        window = store.read(number, start, min(start + self.length, limit))
+        return self.sample(store, number, window, window.shape[1])
+
+    def tell_of_channels(self) -> None:
+        """Warn of the channels that were estimated, or left out."""
+        tell_notes(self._notes, only_warnings=True)
+
+    def sample(self, store: Store, number: int, window: Array, length: int) -> Sample:
+        """A window of one of the recordings, with all that is known of it."""
+        rows, positions, sfreq, *who = self._facts[store, number]
+        if self.recipe.keeps_montage and not self.by_channel:
+            window = np.ascontiguousarray(window if rows is None else window[rows])
+        return Sample(window, positions, length, sfreq, None, *who)
+
+    def parts(self, seed: int, number: int | None = None, *, by_name: bool = False) -> list[Part]:
+        """Its windows by their number of channels, to draw from for ever."""
+        everything = [self.recordings] if by_name or not self._weights else self._corpora
+        parts, kind = [], Series if self.by_channel else Windows
+        for position, corpus in enumerate(everything):
+            groups: dict[tuple[int, int], list[StoredRecording]] = {}
+            for item in (each for each in corpus if (each.store, each.number) in self._usable):
+                facts = self._facts[item.store, item.number]
+                size = 1 if self.by_channel else len(facts.positions)
+                groups.setdefault((size, facts.dataset * by_name), []).append(item)
+            found = [
+                (n, kind(items, *self._lengths, seed, self._share))
+                for (n, _), items in groups.items()
+            ]
+            total = sum(each.per_epoch for _, each in found)
+            if not total:
+                raise InputError("A folder has a weight, but no recording is left to train on.")
+            weight = self._weights[position] if self._weights and not by_name else total
+            for size, each in found:
+                parts.append(
+                    Part(
+                        _Endless(self, each, number),
+                        (size, self.length),
+                        weight * (each.per_epoch / total),
+                    )
+                )
+        return parts
+
+    def stream(self, shuffle: int = 1000) -> Iterable[Sample]:
+        """One pass over the tars through `webdataset`, as an iterable data set.
+
+        It reads each shard from end to end, as suits a slow disk or an object store, and gives
+        windows that do not overlap. Shards are shared out among ranks and loader workers.
+
+        Args:
+            shuffle: How many windows to mix at a time. With 0, they come in their stored order.
+        """
+        import webdataset
+
+        query = "SELECT name, bytes, sha256 FROM shards WHERE id < ? ORDER BY id"
+        stores = dict.fromkeys(item.store for item in self.recordings)
+        shards = [
+            (store, *row) for store in stores for row in store.query(query, (store.n_shards,))
+        ]
+        mixing = [webdataset.detshuffle(len(shards), len(shards), self.seed)] if shuffle else []
+        pipeline = webdataset.DataPipeline(
+            partial(iter, shards),
+            webdataset.split_by_node,
+            webdataset.split_by_worker,
+            *mixing,
+            self._windows_in,
+            *([webdataset.shuffle(shuffle, initial=shuffle)] if shuffle else []),
+        )
+        pipeline.streamed = self  # so that a model which trains on it knows its subjects
+        return pipeline
+
+    def _windows_in(self, shards: Iterable[tuple[Store, str, int, str]]) -> Iterator[Sample]:
+        from webdataset.tariterators import group_by_keys, tar_file_expander
+
+        query = """SELECT recording, start, checksums FROM arrays JOIN shards ON id = shard
+                   WHERE shards.name = ? AND arrays.name = 'signal' ORDER BY offset"""
+        for store, name, size, sha256 in shards:
+            with store.files.open(Path(name).name, size, sha256) as file:
+                segments = group_by_keys(tar_file_expander([{"url": name, "stream": file}]))
+                rows = list(store.query(query, (name,)))
+                for segment, (number, start, expected) in zip(segments, rows, strict=True):
+                    if (store, number) not in self._facts:
+                        continue
+                    signal = np.load(io.BytesIO(segment["npy"]), allow_pickle=False)
+                    if checksums(signal.data.cast("B")) != expected:
+                        raise damaged(f"{store.name}/{name}", "a checksum has changed")
+                    for low, high in store.info(number).spans:
+                        last = min(high - start, len(signal)) - self.length
+                        for at in range(max(low - start, 0), last + 1, self.length):
+                            window = signal[at : at + self.length].T.astype(np.float32)
+                            yield self.sample(store, number, window, self.length)
+
+    @cached_property
+    def _index(self) -> Array:
+        return self._all.first_epoch()
+
+    def _hold(
+        self,
+        corpora: Sequence[Sequence[StoredRecording]],
+        recipe: Recipe,
+        lengths: tuple[int, int],
+        weights: Sequence[float] | None,
+        seed: int,
+        share: float = 1,
+        by_channel: bool = False,
+    ) -> None:
+        self._corpora, self._weights, self._lengths, self._share = corpora, weights, lengths, share
+        self.recipe, self.length, self.seed, self.by_channel = recipe, lengths[0], seed, by_channel
+        self.recordings = [item for corpus in corpora for item in corpus]
+        if not self.recordings:
+            raise InputError("The recipe fits none of the chosen recordings.")
+        self._all = Windows(self.recordings, *lengths, seed, share)
+        self._usable = self._all.recordings()
+        self._facts: dict[tuple[Store, int], _Facts] = {}
+        people, sessions, names = dict[Any, int](), dict[Any, int](), dict[str, int]()
+        arrays = cache(Montage.array)  # most recordings share their cap
+        self._notes = notes = Counter[str]()
+        for item, person in zip(self.recordings, people_of(self.recordings), strict=True):
+            info, rows = item.info(), None
+            channels = info.channels
+            notes.update(info.notes)
+            if recipe.keeps_montage and not by_channel:
+                notes.update(montage_notes(info, Recipe()))
+                if (channels := trial_channels(info, Recipe())) != info.channels:
+                    rows = [info.channels.index(name) for name in channels]
+            self._facts[item.store, item.number] = _Facts(
+                rows,
+                arrays(info.montage(channels)),
+                info.sfreq,
+                people.setdefault(person, len(people)),
+                sessions.setdefault((person, info.dataset, info.session), len(sessions)),
+                names.setdefault(info.dataset, len(names)),
+            )
+        self.subjects, self.names = [subject for _, subject in people], list(names)
+
+
+class _Endless:
+    """Some of a data set's recordings, as an endless sequence of samples."""
+
+    def __init__(self, dataset: WindowDataset, windows: Windows, number: int | None) -> None:
+        self.dataset, self.windows, self.number = dataset, windows, number
+        self.per_epoch = windows.per_epoch
+
+    def __getitem__(self, k: int) -> Sample:
+        store, number, _, _ = self.windows.locate(k)
+        sample = self.dataset.sample(store, number, *self.windows[k])
+        if self.number is not None:
+            sample = sample._replace(dataset=self.number)
+        if not isinstance(self.windows, Series):
+            return sample
+        channel = self.windows.channel(k, len(sample.positions))
+        return sample._replace(positions=sample.positions[channel : channel + 1])
+
+    def path(self, k: int) -> str:
+        store, number, _, _ = self.windows.locate(k)
+        return store.info(number).path
+
+
+def _recordings(
+    data: Locations, subjects: str | Sequence[str] | None, split: str | None
+) -> list[StoredRecording]:
+    stores = [Store(each) for each in ([data] if isinstance(data, str | Path) else data)]
+    if subjects is not None or split:
+        named = [subjects] if isinstance(subjects, str) else subjects
+        return select(stores, None if named is None else [str(each) for each in named], split)
+    items = for_training(stores, None, None)
+    kept = [item for item in items if not is_validation(item.split)] or items
+    if len(kept) < len(items):
+        log.info("Leaving out the %d recordings of the validation split.", len(items) - len(kept))
+    return kept

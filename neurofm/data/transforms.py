@@ -1,0 +1,195 @@
+"""Augmentations: random changes to a training batch.
+
+They draw from torch's generator, which a run seeds at each step, so a resumed run repeats them.
+"""
+
+import copy
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from pydantic import Field, NonNegativeFloat
+from torch import Tensor, nn
+
+from neurofm.config.imports import call
+from neurofm.config.settings import Options, Settings, Share
+from neurofm.data.batch import EEGBatch
+from neurofm.errors import InputError, suggestion
+
+
+class BatchFacts(NamedTuple):
+    """What a transform must know beside the batch.
+
+    Attributes:
+        takes_positions: The network reads positions, and any number of channels.
+        classes: The class names of each labelled data set.
+    """
+
+    takes_positions: bool
+    classes: Sequence[Sequence[str]]
+
+
+class Transform(Settings):
+    """A built-in augmentation. `type` names it, and the other keys are its own."""
+
+    type: str
+
+    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+        raise NotImplementedError
+
+
+class ChannelDropout(Transform):
+    """Drops a `share` of the channels. A network with a fixed montage gets zeros for them."""
+
+    share: Share = 0.2
+
+    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+        n_chans = batch.signal.shape[1]
+        n_kept = max(1, round(n_chans * (1 - self.share)))
+        if facts.takes_positions and not batch.is_padded:
+            return batch.pick(torch.randperm(n_chans, device=batch.signal.device)[:n_kept])
+        luck = torch.rand_like(batch.positions[..., 0]).where(batch.channel_mask, 2)
+        counts = (batch.channel_mask.sum(1, keepdim=True) * (1 - self.share)).round().clamp(min=1)
+        kept = luck.argsort(1).argsort(1) < counts
+        mask = kept if facts.takes_positions else batch.channel_mask
+        return replace(batch, signal=batch.signal * kept[..., None], channel_mask=mask)
+
+
+class TimeShift(Transform):
+    """Moves each signal by up to a `share` of its length, either way, and fills in zeros."""
+
+    share: Share = 0.1
+
+    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+        shifts = (self.share * batch.lengths * (2 * _uniform(batch) - 1)).round().long()
+        sources = _times(batch) - shifts[:, None]
+        real = (sources >= 0) & (sources.maximum(_times(batch)) < batch.lengths[:, None])
+        places = (sources * real)[:, None].expand_as(batch.signal)
+        return batch.with_signal(batch.signal.gather(2, places) * real[:, None])
+
+
+class TimeMask(Transform):
+    """Sets one stretch of each signal to zero, a `share` of its length."""
+
+    share: Share = 0.1
+
+    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+        widths = (self.share * batch.lengths).round()
+        since = _times(batch) - (_uniform(batch) * (batch.lengths - widths)).round()[:, None]
+        return batch.with_signal(batch.signal * ((since < 0) | (since >= widths[:, None]))[:, None])
+
+
+class Noise(Transform):
+    """Adds white noise, whose standard deviation is `level` times each channel's own."""
+
+    level: NonNegativeFloat = 0.1
+
+    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+        real = (_times(batch) < batch.lengths[:, None])[:, None]
+        spread = self.level * batch.signal.std(2, keepdim=True)
+        return batch.with_signal(batch.signal + real * spread * torch.randn_like(batch.signal))
+
+
+class Scale(Transform):
+    """Multiplies each signal by a gain from 1 / `most` to `most`."""
+
+    most: float = Field(1.25, ge=1)
+
+    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+        gains = self.most ** (2 * _uniform(batch) - 1)
+        return batch.with_signal(batch.signal * gains[:, None, None])
+
+
+class PositionJitter(Transform):
+    """Moves each electrode at random, with a standard deviation of `metres` on each axis."""
+
+    metres: NonNegativeFloat = 0.003
+
+    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+        if not facts.takes_positions:
+            raise InputError("position-jitter is for a network whose montage is `any`.")
+        moved, steps = copy.copy(batch), self.metres * torch.randn_like(batch.positions)
+        moved.positions = batch.positions + steps * batch.channel_mask[..., None]
+        return moved
+
+
+class Mirror(Transform):
+    """Swaps the head's sides in a `share` of the samples, and classes named left and right.
+
+    On a fixed montage, each electrode takes the signal of the one nearest to its mirror image.
+    """
+
+    share: float = Field(0.5, ge=0, le=1)
+
+    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+        chosen, changed = _uniform(batch) < self.share, copy.copy(batch)
+        mirrored = batch.positions * batch.positions.new_tensor([-1, 1, 1])
+        if facts.takes_positions:
+            changed.positions = mirrored.where(chosen[:, None, None], batch.positions)
+        else:
+            own = torch.arange(batch.signal.shape[1], device=chosen.device)
+            # Of the same electrode in several bands, the one in the same band is nearest.
+            distances = torch.cdist(mirrored, batch.positions) + 1e-6 * (own[:, None] - own).abs()
+            gaps, partners = distances.nan_to_num(torch.inf).min(2)
+            sources = partners.where(chosen[:, None] & (gaps < 0.015), own)
+            changed.signal = batch.signal.gather(1, sources[..., None].expand_as(batch.signal))
+        if batch.target is not None and batch.target.dtype == torch.long:
+            tables = [batch.target.new_tensor(_mirrored_classes(each)) for each in facts.classes]
+            table = nn.utils.rnn.pad_sequence(tables, batch_first=True)
+            row = batch.dataset if len(table) > 1 and batch.dataset is not None else 0
+            changed.target = table[row, batch.target].where(chosen, batch.target)
+        return changed
+
+
+class OwnTransform(Transform):
+    """A user's class, built from its `options`. Its instance maps an `EEGBatch` to another."""
+
+    options: Options
+
+    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+        return self._instance(batch)
+
+    @cached_property
+    def _instance(self) -> Callable[[EEGBatch], EEGBatch]:
+        with torch.random.fork_rng([]):  # it is built in whichever step a run resumes at
+            torch.default_generator.manual_seed(0)
+            return call(self.type, **self.options)
+
+
+TRANSFORMS: dict[str, type[Transform]] = {
+    "channel-dropout": ChannelDropout,
+    "time-shift": TimeShift,
+    "time-mask": TimeMask,
+    "noise": Noise,
+    "scale": Scale,
+    "position-jitter": PositionJitter,
+    "mirror": Mirror,
+}
+
+
+def load_transform(spec: str | Mapping[str, Any]) -> Transform:
+    """A transform from its name, or from a mapping with its `type`."""
+    values = dict(spec) if isinstance(spec, Mapping) else {"type": spec}
+    name = str(values.get("type"))
+    if name not in TRANSFORMS and ":" not in name:
+        raise InputError(f"unknown transform '{name}'. {suggestion(name, TRANSFORMS)}")
+    return TRANSFORMS.get(name, OwnTransform).build(values, name)
+
+
+def _uniform(batch: EEGBatch) -> Tensor:
+    return torch.rand(len(batch), device=batch.signal.device)
+
+
+def _times(batch: EEGBatch) -> Tensor:
+    return torch.arange(batch.signal.shape[2], device=batch.signal.device)
+
+
+def _mirrored_classes(names: Sequence[str]) -> list[int]:
+    lower, sides = [name.lower() for name in names], {"left": "right", "right": "left"}
+    others = [re.sub("(?<![a-z])(left|right)", lambda side: sides[side[0]], name) for name in lower]
+    if lone := [name for name, other in zip(names, others, strict=True) if other not in lower]:
+        raise InputError(f"mirror would turn the class {lone[0]} into one that the task lacks.")
+    return [lower.index(other) for other in others]

@@ -1,0 +1,46 @@
+"""Measures of whether pretraining learns, which its loss alone cannot tell."""
+
+import torch
+from torch import Tensor
+
+_LEAST_SKILL = 0.02
+_LEAST_RANK = 1.5
+_LEAST_SPREAD = 1e-3  # of the tokens' size
+_FEWEST_TOKENS, _MOST_TOKENS = 8, 4096
+
+
+def diversity(tokens: Tensor) -> dict[str, float]:
+    """The size of tokens (n, width), their spread about the mean, and their effective rank.
+
+    The rank is the exponential of the entropy of the singular values (Roy and Vetterli 2007).
+    """
+    if len(tokens) < _FEWEST_TOKENS:
+        return {}
+    tokens = tokens[:: 1 + len(tokens) // _MOST_TOKENS].double().nan_to_num(0, 0, 0)
+    centred = tokens - tokens.mean(0)
+    values = torch.linalg.svdvals(centred)
+    return {
+        "token_size": float(tokens.square().mean().sqrt()),
+        "token_spread": float(centred.square().mean().sqrt()),
+        "effective_rank": float(torch.special.entr(values / values.sum().clamp(1e-30)).sum().exp()),
+    }
+
+
+def faults(found: dict[str, float], where: str) -> dict[str, str]:
+    """What is wrong, in plain words."""
+    texts: dict[str, str] = {}
+    if "token_spread" not in found:  # there were too few tokens to tell
+        return texts
+    spread, rank = found["token_spread"], found["effective_rank"]
+    if spread <= _LEAST_SPREAD * found["token_size"] or rank < _LEAST_RANK:
+        texts["collapse"] = (
+            f"the tokens have collapsed: they hardly depend on the signal (spread {spread:.2g}, "
+            f"effective rank {rank:.1f}). Try a lower learning rate"
+        )
+    for name in ("previous", "mean"):
+        if not (value := found.get(f"skill_{name}", 1)) >= _LEAST_SKILL:
+            texts["skill"] = (
+                f"the model has no skill on {where}: it does no better than guessing the {name} "
+                f"token (skill {value:.3f}). It may need more data or more steps"
+            )
+    return texts

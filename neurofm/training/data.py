@@ -1,0 +1,200 @@
+"""The Lightning data module. Step s takes samples s * size to (s + 1) * size, on any devices."""
+
+import math
+import os
+import signal
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from lightning import LightningDataModule
+from torch.utils.data import ConcatDataset, DataLoader, Dataset, DistributedSampler, Subset
+
+from neurofm.data.batch import EEGBatch, Sample, collate
+from neurofm.data.datasets import TrialDataset, WindowDataset
+from neurofm.data.sampling import Drawn, Mixture, Part, Samples, Shuffled
+from neurofm.errors import InputError
+
+Batch = EEGBatch | dict[str, EEGBatch]
+"""A step's samples. With both kinds of data, it has their `trials` and their `windows`."""
+
+Datasets = Dataset[Sample] | Sequence[Dataset[Sample]]
+
+
+class EEGDataModule(LightningDataModule):
+    """Batches of trials or windows, the same whatever the number of devices.
+
+    Each batch comes from caps of one size, so nothing is padded. Every device validates on all of
+    `val`, and so all reach the same decisions.
+
+    Args:
+        train: A data set, or several. With both trials and windows, each step has a batch of each.
+        val: The same, to validate on.
+        batch_size: Samples in an optimiser step, over all devices and accumulated parts.
+        seed: Decides the order, and the windows' starts.
+        workers: Loader processes for each device.
+        val_samples: Validate on only this many samples of each part of `val`, spread evenly.
+        steps: Give this many steps as one long epoch. By default, an epoch is a pass over `train`.
+
+    Example:
+        >>> windows = neurofm.WindowDataset("shards/study", seconds=4, recipe={"sfreq": 100})
+        >>> batch = next(iter(neurofm.EEGDataModule(windows, batch_size=8).train_dataloader()))
+    """
+
+    def __init__(
+        self,
+        train: Datasets,
+        val: Datasets | None = None,
+        *,
+        batch_size: int = 32,
+        seed: int = 0,
+        workers: int = 0,
+        val_samples: int | None = None,
+        steps: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.train, self.val = members(train), members(() if val is None else val)
+        self.batch_size, self.seed, self.workers = batch_size, seed, workers
+        self.val_samples, self.steps = val_samples, steps
+        if not self.train or batch_size < 1:
+            raise InputError(
+                "EEGDataModule needs a data set to train on, and a batch_size above 0."
+            )
+        self.samples = {
+            kind: parts[0].samples if len(parts) == 1 else Mixture(parts, batch_size)
+            for kind, parts in _parts(self.train, seed).items()
+        }
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        rank, n_ranks, accumulate = self._devices()
+        size = self.batch_size // accumulate
+        share = range(rank * size // n_ranks, (rank + 1) * size // n_ranks)
+        per_epoch = max(
+            math.ceil(each.per_epoch / self.batch_size) for each in self.samples.values()
+        )
+        length = accumulate * (self.steps or per_epoch)
+        done = accumulate * self.trainer.global_step if self.trainer else 0
+        return DataLoader(
+            Batches(self.samples, size, share),
+            batch_size=None,
+            sampler=_Numbers(length, done, one_epoch=bool(self.steps)),
+            num_workers=self.workers,
+            pin_memory=bool(self.trainer and self.trainer.strategy.root_device.type == "cuda"),
+            worker_init_fn=_heed_only_parent,
+        )
+
+    def val_dataloader(self) -> Any:
+        _, n_ranks, accumulate = self._devices()
+        size, drawn = self.batch_size // (n_ranks * accumulate), []
+        for samples, _, _ in (
+            p for each in _parts(self.val, 0, by_name=True).values() for p in each
+        ):
+            count = min(self.val_samples or samples.per_epoch, samples.per_epoch)
+            numbers = [k * samples.per_epoch // count for k in range(count)]
+            drawn += [Drawn(samples, numbers[at : at + size]) for at in range(0, count, size)]
+        batches: Any = [collate(each) for each in drawn] if self.val_samples else drawn
+        ready: Any = None if self.val_samples else collate
+        loader = DataLoader(batches, None, sampler=_Validation(len(drawn)), collate_fn=ready)
+        return loader if drawn else []
+
+    def paths_at(self, step: int) -> list[str]:
+        """The files that a step's samples came from, those with the largest values first."""
+        peaks: dict[str, float] = {}
+        for samples in self.samples.values():
+            for k in range((step - 1) * self.batch_size, step * self.batch_size):
+                peak = float(np.nan_to_num(np.abs(samples[k].signal).max(), nan=np.inf))
+                peaks[samples.path(k)] = max(peak, peaks.get(samples.path(k), 0))
+        return sorted(filter(None, peaks), key=lambda path: -peaks[path])
+
+    def _devices(self) -> tuple[int, int, int]:
+        """This rank, the number of ranks, and the parts in which each takes its share."""
+        if (trainer := self.trainer) is None:
+            return 0, 1, 1
+        if self.batch_size % (parts := trainer.world_size * trainer.accumulate_grad_batches):
+            raise InputError(f"A batch of {self.batch_size} does not divide into {parts} parts.")
+        return trainer.global_rank, trainer.world_size, trainer.accumulate_grad_batches
+
+
+class Batches(Dataset[Batch]):
+    """One rank's `share` of each batch of `size` samples, by the batch's number."""
+
+    def __init__(self, samples: Mapping[str, Samples], size: int, share: range) -> None:
+        self.samples, self.size, self.share = samples, size, share
+
+    def __getitem__(self, number: int) -> Batch:
+        numbers = [number * self.size + k for k in self.share]
+        batches = {kind: collate(Drawn(each, numbers)) for kind, each in self.samples.items()}
+        return batches if len(batches) > 1 else next(iter(batches.values()))
+
+
+class _Numbers(DistributedSampler[int]):
+    """The numbers of an epoch's batches, from the first that is not `done`.
+
+    As a `DistributedSampler`, Lightning tells it the epoch, and does not share it out among ranks.
+    """
+
+    def __init__(self, length: int, done: int = 0, *, one_epoch: bool = False) -> None:
+        self.length, self.done, self.one_epoch, self.epoch = length, done, one_epoch, 0
+
+    def __iter__(self) -> Iterator[int]:
+        first = 0 if self.one_epoch else self.epoch * self.length
+        start = self.done if first <= self.done < first + self.length else first
+        return iter(range(start, first + self.length))
+
+    def __len__(self) -> int:
+        if self.one_epoch:  # with a length, Lightning would end a resumed run's epoch early
+            raise TypeError("It has no length.")
+        return self.length
+
+
+class _Validation(_Numbers):
+    """The same batches in every epoch."""
+
+    def set_epoch(self, epoch: int) -> None:
+        pass
+
+
+def members(data: Any) -> list[Any]:
+    """The data sets inside a list, a loader, a `Subset` or a `ConcatDataset`."""
+    if isinstance(data, list | tuple) and not (data and isinstance(data[0], Sample)):
+        return [member for each in data for member in members(each)]
+    if isinstance(data, DataLoader):
+        return members(data.dataset)
+    if isinstance(data, ConcatDataset):
+        return members(data.datasets)
+    if isinstance(data, Subset) and isinstance((inner := members(data.dataset))[0], TrialDataset):
+        return [inner[0].take(np.asarray(data.indices))] if len(inner) == 1 else [data]
+    return [getattr(data, "streamed", data)]
+
+
+def _parts(datasets: Sequence[Any], seed: int, *, by_name: bool = False) -> dict[str, list[Part]]:
+    """The parts of the labelled data sets, as `trials`, and of the others, as `windows`."""
+    kinds: dict[str, list[Any]] = {}
+    for each in datasets:
+        labelled = not isinstance(each, WindowDataset) and each[0].target is not None
+        kinds.setdefault("trials" if labelled else "windows", []).append(each)
+    found: dict[str, list[Part]] = {kind: [] for kind in kinds}
+    for kind, alike in kinds.items():
+        for number, each in enumerate(alike):
+            if isinstance(each, TrialDataset | WindowDataset):
+                found[kind] += each.parts(seed, number if len(alike) > 1 else None, by_name=by_name)
+            else:
+                found[kind].append(
+                    Part(Shuffled(each, np.arange(len(each)), seed), number, len(each))
+                )
+    return found
+
+
+def _heed_only_parent(_: int) -> None:
+    """A scheduler signals every process of a job. A loader must last until the run has saved."""
+    if not hasattr(signal, "sigwaitinfo"):
+        return
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM, signal.SIGUSR1})
+
+    def wait() -> None:
+        while signal.sigwaitinfo({signal.SIGTERM}).si_pid != os.getppid():
+            pass
+        os._exit(0)
+
+    threading.Thread(target=wait, daemon=True).start()

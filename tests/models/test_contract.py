@@ -1,0 +1,58 @@
+"""What every built-in backbone, with every objective that suits it, must do."""
+
+import pytest
+import torch
+
+import neurofm
+from neurofm.checkpoints.spec import load_model
+from neurofm.models.architecture import ARCHITECTURES, OBJECTIVES, SUPERVISED
+from tests.support import EIGHT, SMALL, SMALL_BFM, SMALL_CONV, curves
+
+SMALL_ONES = {"neurogpt": SMALL, "bfm": SMALL_BFM, "simpleconv": SMALL_CONV}
+NETWORKS = {kind: load_model(spec).config.network for kind, spec in SMALL_ONES.items()}
+PAIRS = [(kind, name) for kind, each in NETWORKS.items() for name in (*each.OBJECTIVES, SUPERVISED)]
+
+
+def test_no_backbone_or_objective_is_missing():
+    networks = [load_model(name).config.network for name in neurofm.list_models()]
+    assert {each.type for each in networks} == set(ARCHITECTURES)
+    assert {each.type for each in networks if each.has_backbone} == set(SMALL_ONES)
+    assert {name for _, name in PAIRS} == {*OBJECTIVES, SUPERVISED}
+
+
+@pytest.mark.parametrize(("kind", "objective"), PAIRS)
+def test_it_pretrains_loads_and_fine_tunes(kind, objective, simulated, tmp_path):
+    changes = {"recipe.channels": EIGHT[2:5], "pretraining.batch_size": 2}
+    changes |= {"pretraining.val_windows": 4, "pretraining.val_every": 2}
+    task = {"base": "left-right", "window": [0.5, 2.5]}
+    model = neurofm.pretrain(
+        model=SMALL_ONES[kind],
+        objective=objective,
+        data=simulated,
+        task=task if objective == SUPERVISED else None,
+        val_subjects="sim03",
+        steps=2,
+        out=tmp_path / "pre",
+        overrides=changes,
+    )
+    assert curves(tmp_path / "pre").iloc[-1].notna().all()
+    assert "val_loss" in curves(tmp_path / "pre")
+
+    backbone = neurofm.load_backbone(model)
+    trials = neurofm.TrialDataset(simulated, task, recipe=backbone.recipe, subjects="sim03")
+    tokens = backbone(batch := neurofm.collate([trials[0], trials[1], trials[2]]))
+    assert (tokens.ndim, len(tokens)) == (3, 3)
+    torch.testing.assert_close(backbone(batch[1:2]), tokens[1:2], atol=1e-4, rtol=1e-4)
+
+    arguments = {"data": simulated, "task": task, "subjects": "sim03", "steps": 1}
+    tuned = neurofm.finetune(model=model, strategy="probe", out=tmp_path / "tuned", **arguments)
+    torch.testing.assert_close(neurofm.load_backbone(tuned)(batch), tokens, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("name", ["neurogpt-tiny", "bfm-nano", "simpleconv", "spdnet", "eegnet"])
+def test_create_model_gives_a_classifier_of_signals_or_batches(name):
+    network = neurofm.create_model(name, ch_names=EIGHT, sfreq=250, n_times=500, n_outputs=3).eval()
+    logits = network(signal := torch.randn(2, 8, 500))
+    assert logits.shape == (2, 3)
+    torch.testing.assert_close(network(neurofm.EEGBatch.of(signal)), logits)
