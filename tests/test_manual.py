@@ -4,13 +4,18 @@
 `console` block needs other machines or takes long, so only its commands' flags are checked.
 """
 
+import doctest
+import inspect
 import re
 import shlex
 import shutil
 from pathlib import Path
 
+import lightning
 import nbformat
+import numpy
 import pytest
+import torch
 import yaml
 from nbclient import NotebookClient
 
@@ -23,6 +28,7 @@ from tests.support import SMALL
 ROOT = Path(__file__).parents[1]
 FIRST = [ROOT / "README.md", *(ROOT / f"docs/{name}.md" for name in ("data", "training"))]
 PAGES = [*FIRST, *sorted({*ROOT.glob("docs/*.md"), ROOT / "CONTRIBUTING.md"} - {*FIRST})]
+RUNNABLE = sorted({*neurofm.__all__} - {"demo", "stream"})  # which have tests of their own
 QUICK = {
     "neurogpt": {
         "network": SMALL["network"] | {"encoder_layers": 1, "encoder_heads": 2, "gpt_heads": 2},
@@ -40,10 +46,15 @@ def blocks(page):
     return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
+def examples_of(name):
+    return inspect.getdoc(getattr(neurofm, name)).partition("Example:")[2] + "\n"
+
+
 def commands(text):
     return [shlex.split(line, comments=True) for line in text.replace("\\\n", " ").splitlines()]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_the_examples_run(simulated_files, tmp_path, monkeypatch, cli):
     presets = shutil.copytree(settings.PRESETS, tmp_path / "presets")
@@ -68,6 +79,28 @@ def test_the_examples_run(simulated_files, tmp_path, monkeypatch, cli):
                 n_run += 1
     assert n_run > 20
     assert load_task("my-task.yaml").window == (0.5, 3.5)
+
+    names = {"neurofm": neurofm, "torch": torch, "lightning": lightning, "numpy": numpy}
+    for example in doctest.DocTestParser().get_examples("\n".join(map(examples_of, RUNNABLE))):
+        test = doctest.DocTest([example], names, example.source, None, 0, None)
+        if example.want:
+            assert not doctest.DocTestRunner().run(test, clear_globs=False).failed
+        else:
+            exec(example.source, names)
+
+
+@pytest.mark.parametrize("name", neurofm.__all__)
+def test_each_public_name_has_an_example(name):
+    assert ">>> " in examples_of(name)
+
+
+def test_the_paths_that_the_architecture_walks_exist():
+    rows = re.findall(
+        r"\| (\d+) \| `(\S+\.py)` \| `(\w+)", (ROOT / "docs/architecture.md").read_text("utf-8")
+    )
+    assert max(int(number) for number, _, _ in rows) == 12
+    for _, file, name in rows:
+        assert re.search(rf"(class|def) {name}\b", (ROOT / "neurofm" / file).read_text("utf-8"))
 
 
 def test_the_other_commands_have_real_flags():
@@ -111,6 +144,7 @@ def test_every_preset_is_in_the_manual():
             assert f"`{name}`" in text or f"`-{name.partition('-')[2]}`" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path))

@@ -175,8 +175,10 @@ def _pretrained(fit: Fit, folder: Path) -> Checkpoint:
     from neurofm.training.run import Run
 
     items, model = fit.unscored(), fit.candidate.model
+    if labelled := model.config.as_network().pretraining.objective == SUPERVISED:
+        assert fit.metadata is not None
+        model = model.with_config(recipe=fit.metadata.model.recipe)
     config, stores = model.pretrainable(), list(dict.fromkeys(item.store for item in items))
-    labelled = config.pretraining.objective == SUPERVISED
     tasks = [fit.experiment.trials.task] * len(stores) if labelled else []
     identity = {
         "model": config.model_dump(mode="json", exclude={"name", "finetuning", "stopping"}),

@@ -1,6 +1,7 @@
 """The Lightning module that pretrains a backbone, and what it measures of it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,7 +102,11 @@ class PretrainModule(TrainingModule):
         return self._backbone[0]
 
     def validation_step(self, batch: EEGBatch, batch_idx: int, dataloader_idx: int = 0) -> None:
-        with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
+        gpus = [self.device] if self.device.type == "cuda" else []
+        # Compiling again for each shape of validation batch would cost more than it saves.
+        compiled = self.run_config and self.run_config.compile
+        eager = torch.compiler.set_stance("force_eager") if compiled else nullcontext()
+        with torch.random.fork_rng(gpus), eager:
             torch.manual_seed(batch_idx)  # the same masks each time, if it draws any
             metrics = {name: float(value) for name, value in self(batch).items()}
         corpus = batch.target is not None, self._corpus(batch)

@@ -30,6 +30,8 @@ def list_presets(kind: PresetKind | None = None) -> dict[str, dict[str, str]]:
 
 def _description(path: Path) -> str:
     """The first sentence of the comment that opens a preset's file."""
-    lines = takewhile(lambda line: line.startswith("#"), path.read_text("utf-8").splitlines())
+    lines = takewhile(
+        lambda line: re.match("#(?! +neurofm )", line), path.read_text("utf-8").splitlines()
+    )
     comment = " ".join(line.lstrip("# ") for line in lines)
     return re.split(r"(?<=[.:])(?<!al\.) (?=[A-Z])", comment)[0]

@@ -113,6 +113,7 @@ def pretrain(
     """
     from neurofm.checkpoints.backbones import from_python
     from neurofm.checkpoints.checkpoint import MODEL_FOLDER
+    from neurofm.data.cutting import complete_recipe
     from neurofm.data.selection import (
         StoredRecording,
         content_digest,
@@ -135,7 +136,7 @@ def pretrain(
     flags = given(pretraining__steps=steps, pretraining__objective=objective, checkpoint=init)
     changes = {**(overrides or {}), **flags}
     start = starting_model(from_python(model, changes), changes, resumed, trust_code)
-    config = start.pretrainable()
+    config = start.config.as_network("pretraining") if task else start.pretrainable()
     flags = given(devices=devices, nodes=nodes, workers=workers, checkpoint_every=checkpoint_every)
     flags |= given(keep_every=keep_every, keep_best=keep_best)
     trainer_config = load_trainer_config(trainer, flags, config.pretraining.batch_size)
@@ -155,6 +156,10 @@ def pretrain(
 
     rewind_stores(resumed, everything := [*stores, *excluded, *probed], choose)
     warn_of_test_subjects(chosen := choose(), stores)
+    if any(tasks) and config.network.takes != "single":  # as in `finetune`, the data fills it in
+        infos, fixed = [item.info() for item in chosen], not config.takes_positions
+        start = start.with_config(recipe=complete_recipe(config.recipe, infos, one_montage=fixed))
+    config = start.pretrainable()
     alone = len({(item.corpus, item.subject) for item in chosen}) == 1
     if alone and config.pretraining.objective == "forecast" and not config.pretraining.time_split:
         log.info("With one subject, the last 30% of each recording is kept back, to forecast.")

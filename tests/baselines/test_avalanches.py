@@ -65,6 +65,7 @@ def test_the_statistics_across_subjects():
     assert resampled_t(np.full(2, 1 / 9), 0.2, 9) > 0.1  # one trial more, twice, shows nothing
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [EIGHT[:5], ("left", "right", "front", "back", "top")])
 def test_the_analysis_finds_a_planted_edge_in_sensors_and_in_regions(tmp_path, names, cli):
     """In class b, a burst in channel 1 is followed by one in channel 3. In a, it is not."""

@@ -52,6 +52,7 @@ def accuracy(found):
     return found[1][np.arange(len(found[0])), found[0].argmax(axis=1)].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("channels", "sfreq"), [(EIGHT[:6], 128), (TEN_TWENTY[:4], 200)])
 @pytest.mark.parametrize("name", CLASSICAL)
 def test_it_is_saved_as_arrays_and_predicts_the_same(name, channels, sfreq, tmp_path):
@@ -108,6 +109,7 @@ def test_no_invertible_mixing_matters_to_the_geometry(name, seed):
     np.testing.assert_allclose(mixed, plain, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_volts_and_microvolts_give_the_same_score(tmp_path):
     (X, y), scores = signals(), []
     for unit, scale in (("uV", 1), ("V", 1e-6)):

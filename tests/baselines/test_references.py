@@ -52,6 +52,7 @@ def assert_same_predictions(fitting, theirs, X=None, atol=2e-3):
     return estimator
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", IMAGERY.split())
 def test_motor_imagery(physionet, name):
     fitting = Fitting(name, trials_of(physionet, "left-right", "S002"), FEW)
@@ -177,6 +178,7 @@ def test_an_svm_on_many_trials_equals_one_on_a_kernel(physionet, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("protocol", "task", "expected"),
     [
@@ -193,6 +195,7 @@ def test_the_reference_scores_of_motor_imagery(physionet, tmp_path, protocol, ta
     assert means == pytest.approx(expected, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_reference_scores_of_ssvep(real_trials, tmp_path):
     shards, task = real_trials("kalunga2016")
     results = neurofm.benchmark(

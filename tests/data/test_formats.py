@@ -221,6 +221,7 @@ def test_garbage_gets_a_reason_in_every_format(tmp_path, ending, content):
         read(tmp_path / f"a{ending}")
 
 
+@pytest.mark.slow
 def test_false_claims_and_sizes_past_the_limits_are_refused_under_a_memory_cap(real_data, tmp_path):
     lab = tmp_path / "lab"
     for name, offset, claim in [

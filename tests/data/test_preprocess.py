@@ -4,11 +4,13 @@ import pytest
 from scipy.signal import detrend
 from scipy.stats import zscore
 
+import neurofm
 from neurofm.data.preprocess import preprocess
 from neurofm.data.scan import scan
 from neurofm.errors import InputError
+from neurofm.signal.electrodes import standard_positions
 from neurofm.signal.recipe import Recipe, load_recipe
-from tests.support import noise, recording, whole
+from tests.support import noise, recording, store_of, whole
 
 NEUROGPT = load_recipe("neurogpt")
 
@@ -157,3 +159,22 @@ def test_flat_stretches_and_odd_channels_are_reported():
     assert (info.bads, info.spans) == (("Fp2",), ((0, 1000), (2500, 5000), (5001, 6000)))
     assert "implausible amplitude in F7" in info.notes[-1]
     assert "1e-5 microvolts" in scan(recording(samples * np.float32(1e-6))).info.notes[-1]
+
+
+def test_a_recipe_derives_bipolar_channels_scales_and_clips(tmp_path):
+    samples = noise(19, 1000)
+    store_of(tmp_path, recording(samples, events=[(100, 0, "a"), (500, 0, "b")]))
+    recipe = {"channels": ["Fp1-F7", "C3-Cz", "O2"], "scale": 0.1, "clip": 1.5}
+    task = {"paradigm": "motor-imagery", "classes": {"a": ["a"], "b": ["b"]}, "window": [0, 2]}
+    trial = neurofm.TrialDataset(tmp_path, task, recipe=recipe)[0]
+    pairs = np.array([samples[0] - samples[2], samples[8] - samples[9], samples[18]])
+    expected = np.clip(0.1 * pairs[:, 100 : 100 + trial.length], -1.5, 1.5)
+    assert 0 < (np.abs(expected) == 1.5).mean() < 0.5
+    np.testing.assert_allclose(trial.signal, expected, atol=1e-5)
+    places = standard_positions()
+    np.testing.assert_allclose(
+        trial.positions[1], np.add(places["C3"], places["Cz"]) / 2, atol=1e-6
+    )
+    window = neurofm.WindowDataset(tmp_path, 10, recipe=recipe)[0]
+    np.testing.assert_allclose(window.signal, np.clip(0.1 * pairs, -1.5, 1.5), atol=1e-5)
+    np.testing.assert_allclose(window.positions, trial.positions, atol=1e-6)

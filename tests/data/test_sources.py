@@ -76,6 +76,7 @@ def source(request, tmp_path):
     return root
 
 
+@pytest.mark.slow
 def test_the_contract(source, tmp_path):
     def tree():  # a folder's time changes even for a file that is made and removed again
         paths = [] if isinstance(source, str) else [source, *source.rglob("*")]

@@ -102,6 +102,7 @@ def test_a_damaged_or_newer_index_is_refused(segmented, tmp_path):
         Store(index.parent)
 
 
+@pytest.mark.slow
 def test_shards_do_not_depend_on_workers_or_on_a_kill(lab, tmp_path):
     for n in range(8, 40):
         shutil.copy(lab / f"{n % 8}.edf", lab / f"{n}.edf")

@@ -19,6 +19,7 @@ CONTRACT = (
 )
 
 
+@pytest.mark.slow
 def test_on_the_simulator_the_network_learns_and_with_shuffled_labels_it_cannot(tmp_path):
     neurofm.simulate(out=tmp_path / "files", seed=7)
     shards = neurofm.prepare(tmp_path / "files", out=tmp_path / "shards")
@@ -38,6 +39,7 @@ def test_on_the_simulator_the_network_learns_and_with_shuffled_labels_it_cannot(
     assert abs(scores["shuffled"] - 0.5) < 0.12  # 160 trials give chance an s.d. of 0.046
 
 
+@pytest.mark.slow
 def test_rows_for_each_strategy_seed_and_scratch(pretrained, simulated, tmp_path, cli):
     printed = cli(
         "benchmark",
@@ -180,6 +182,7 @@ def test_a_key_goes_only_to_the_models_that_have_its_step():
     assert [other, gpt] == [load_model("ts-lr"), load_model("neurogpt")]
 
 
+@pytest.mark.slow
 def test_a_users_own_pipeline_and_module_join_from_yaml_files(simulated, tmp_path, cli, refused):
     (tmp_path / "forest.yaml").write_text(
         "pipeline:\n  estimator: {type: tests.own_model:forest, options: {n_trees: 20}}"
@@ -203,6 +206,7 @@ def test_a_users_own_pipeline_and_module_join_from_yaml_files(simulated, tmp_pat
     )
 
 
+@pytest.mark.slow
 def test_pretraining_in_a_fold_sees_only_the_subjects_whom_it_does_not_score(simulated, tmp_path):
     results = neurofm.benchmark(
         models=[SMALL],
@@ -329,6 +333,7 @@ def test_naming_the_commoner_class_transfers_no_information(real_trials, tmp_pat
     assert {*results["itr"]} == {0}
 
 
+@pytest.mark.slow
 def test_the_swap_shows_what_causal_filters_do_to_a_model_trained_without(real_trials, tmp_path):
     shards, task = real_trials("thielen2021")
     common = {"data": shards, "task": task, "subjects": "01"}
@@ -383,3 +388,15 @@ def test_a_point_of_a_curve_that_fails_is_reported(simulated, tmp_path, caplog):
 def test_a_supervised_network_is_never_scored_only_as_frozen_random_weights(pretrained):
     rows = candidates(load_models([pretrained, "simpleconv"], {}, False), ["linear"], False)
     assert list(rows) == ["neurogpt-tiny:pretrained:linear", "simpleconv"]
+
+
+def test_a_fold_is_pretrained_on_the_labels_of_those_whom_it_does_not_score(simulated, tmp_path):
+    model = SMALL_CONV | {"pretraining": {"objective": "supervised", "steps": 2}}
+    options = {"protocol": "cross-subject", "pretrain": True, "strategy": ["zero-shot", "probe"]}
+    results = neurofm.benchmark(
+        models=[model], data=simulated, task="left-right", out=tmp_path, **options
+    )
+    assert results["score"].notna().all()
+    assert results["model"].nunique() == 2
+    seen = [neurofm.inspect(run)["seen"]["subjects"] for run in tmp_path.glob("fits/pretrain-*/")]
+    assert [str(each).count("sim0") for each in seen] == [2, 2, 2]

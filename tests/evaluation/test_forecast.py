@@ -53,6 +53,7 @@ def test_the_autoregression_finds_its_process_and_is_calibrated():
     assert scores["ar"]["crps"] < scores["climatology"]["crps"] < scores["naive"]["crps"]
 
 
+@pytest.mark.slow
 def test_no_sample_after_the_context_reaches_a_forecast(run, tmp_path):
     samples, tables = noise(2, 2000) + 5000, []
     for name, factor in (("a", 1), ("b", -100)):
@@ -100,6 +101,7 @@ def test_any_mix_of_montages_rates_and_modalities_trains_and_reruns(
     assert_same_run(tmp_path / "a", tmp_path / "b")
 
 
+@pytest.mark.slow
 def test_one_subjects_fmri_is_split_by_time_and_says_so(real_trials, tmp_path, cli):
     shards, changes = real_trials("fmri")[0], {"network": {"context": 512, "horizon": 64}}
     neurofm.pretrain(model=SMALL_BFM, data=shards, out=tmp_path / "run", overrides=changes)
@@ -131,6 +133,7 @@ def test_a_split_by_time_trains_on_no_later_sample(tmp_path):
     assert {min(n for _, n in windows), max(n for _, n in windows)} <= {72, 73, 174, 175}
 
 
+@pytest.mark.slow
 def test_only_forecast_reads_the_eval_split(two_labs, tmp_path, refused):
     run = neurofm.pretrain(model=SMALL_BFM, data=two_labs[0], out=tmp_path / "run")
     assert [*neurofm.inspect(run)["seen"]["subjects"].values()] == [["sim01", "sim02"]]
@@ -149,6 +152,7 @@ def test_only_forecast_reads_the_eval_split(two_labs, tmp_path, refused):
     assert "Did you mean 'naive'" in refused(*words, "naiv")
 
 
+@pytest.mark.slow
 def test_the_reference_scores_with_chronos_bolt(hub, real_data, tmp_path):
     shards = neurofm.prepare(real_data / "eegmat/Subject04_1.edf", out=tmp_path / "s")
     results = neurofm.forecast(

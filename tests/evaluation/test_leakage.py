@@ -111,6 +111,7 @@ def test_nor_do_they_with_one_label_a_recording(real_trials, model):
     Case([shards], model, "cross-subject:2", task=task).check(sees_test_trials=False)
 
 
+@pytest.mark.slow
 def test_only_a_replay_is_blind_to_the_samples_after_a_trial(tmp_path):
     events = [(400 * k, 0, ("left_hand", "right_hand")[k % 2]) for k in range(1, 25)]
     samples = noise(4, 10_400)
@@ -139,6 +140,7 @@ def test_calibration_trials_are_never_held_out_for_early_stopping(two_labs, monk
         assert not np.isin(job.fold.labelled[held[-1]], job.fold.calibration).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["searched", "own", "network"])
 def test_shuffled_labels_score_at_chance_where_a_leak_would_show(two_labs, kind):
     module = {**SMALL_CONV, "network": {"width": 16}, "finetuning": {"steps": 60, "mixup": False}}

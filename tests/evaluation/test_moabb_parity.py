@@ -17,7 +17,7 @@ import neurofm
 from neurofm.results.tables import read_table
 from tests import reference
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 FAKE = {
     "event_list": ["left_hand", "right_hand"],
     "n_subjects": 4,

@@ -11,6 +11,8 @@ from neurofm.evaluation import plan
 from neurofm.results.tables import read_table
 from tests.support import SMALL_BFM
 
+pytestmark = pytest.mark.slow
+
 EVENTS = {
     "four-class": ["left_hand", "right_hand", "feet", "tongue"],
     "moabb-p300": ["NonTarget", "Target"],

@@ -30,6 +30,7 @@ def untimed(results):
     return results.drop(columns=["fit_seconds", "predict_seconds"])
 
 
+@pytest.mark.slow
 def test_a_killed_benchmark_goes_on_with_no_fold_refitted(two_labs, tmp_path, run):
     words = [
         "--models=csp-svm,fucone",
@@ -51,6 +52,7 @@ def test_a_killed_benchmark_goes_on_with_no_fold_refitted(two_labs, tmp_path, ru
     pd.testing.assert_frame_equal(untimed(resumed), untimed(unbroken))
 
 
+@pytest.mark.slow
 def test_a_rerun_fits_only_what_is_missing_or_changed_and_loses_no_row(tmp_path, run):
     run(seeds=2)
     first = fits(tmp_path / "b")
@@ -91,6 +93,7 @@ def test_a_model_that_fails_is_recorded_and_tried_again(tmp_path, run, monkeypat
     assert run([FOREST, "cca", "mdm"])["score"].count() == 12
 
 
+@pytest.mark.slow
 def test_shares_of_the_work_merge_from_one_folder_or_from_several(tmp_path, run):
     whole = run(out="whole")
     assert run(job_index=0, job_count=2).empty
@@ -156,6 +159,7 @@ def test_a_users_own_file_in_the_folder_is_not_replaced(tmp_path, run):
     assert (tmp_path / "b/trials.csv").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_learning_curves_survive_a_rerun_and_a_merge(tmp_path, run):
     run(out="plain")
     run(out="one", train_subjects=[1])

@@ -14,6 +14,7 @@ from neurofm.inference import export
 from tests.support import Fitting, trials_of
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("kind", ["simpleconv", "neurogpt", "encoder-gpt", "eegnet"])
 def test_onnx_gives_the_models_probabilities_with_no_batch_norm(
@@ -54,6 +55,7 @@ def test_what_onnx_cannot_hold_is_refused(fitted, kind, tmp_path, refused):
     assert "cannot be exported" in refused("export", fitted(kind), "--out", tmp_path / "m.onnx")
 
 
+@pytest.mark.slow
 def test_an_export_that_differs_from_pytorch_is_not_kept(fitted, tmp_path, refused, monkeypatch):
     traced = export._traced
 

@@ -16,6 +16,7 @@ from tests.support import Fitting, trials_of
 CHANCES = ["p_left_hand", "p_right_hand"]
 
 
+@pytest.mark.slow
 def test_a_new_process_gives_the_predictions_from_before_saving(
     fitted, physionet, pretrained, edf, tmp_path
 ):
@@ -69,6 +70,7 @@ def test_sliding_windows_other_events_and_the_command(fitted, edf, raw, tmp_path
         neurofm.predict(model, raw.crop(0, 2), step=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "model", "pattern"),
     [
@@ -117,6 +119,7 @@ def test_what_is_doubtful_is_said(fitted, raw, caplog):
         neurofm.predict(fitted("ts-lr"), raw, step=1, events="left_hand")
 
 
+@pytest.mark.slow
 def test_cvep_trials_need_no_labels_but_the_models_codes(real_data, real_trials, tmp_path):
     shards, task = real_trials("thielen2021")
     run = neurofm.finetune(model="cvep-lda", data=shards, task=task, subjects="01", out=tmp_path)

@@ -69,6 +69,7 @@ def test_memory_is_flat_over_a_long_run(fitted, raw):
     assert sizes[-1] - sizes[1] < 200_000  # the signal that passed is 70 MB
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 37, 1000])
 def test_a_recording_played_over_lsl_gives_the_causal_prediction(fitted, raw, size, caplog):
     raw.crop(0, 30.1)
@@ -85,6 +86,7 @@ def test_a_recording_played_over_lsl_gives_the_causal_prediction(fitted, raw, si
     assert size < 1000 or "behind the signal" in caplog.text
 
 
+@pytest.mark.slow
 def test_it_survives_gaps_and_a_source_that_restarts(fitted, raw, caplog):
     part = raw.crop(0, 5)
     expected = neurofm.predict(fitted("ts-lr"), part, step=1, causal=True)[CHANCES]

@@ -199,6 +199,7 @@ def test_a_run_starts_from_chronos_and_chronos_loads_its_export(
     )
 
 
+@pytest.mark.slow
 def test_a_run_starts_from_a_language_model_with_a_smaller_vocabulary(hub, simulated, tmp_path):
     name = hub("google-t5/t5-small")
     changes = {

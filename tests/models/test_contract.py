@@ -22,7 +22,8 @@ def test_no_backbone_or_objective_is_missing():
 
 @pytest.mark.parametrize(("kind", "objective"), PAIRS)
 def test_it_pretrains_loads_and_fine_tunes(kind, objective, simulated, tmp_path):
-    changes = {"recipe.channels": EIGHT[2:5], "pretraining.batch_size": 2}
+    changes = {"pretraining.batch_size": 2}
+    changes |= {} if kind == "simpleconv" else {"recipe.channels": EIGHT[2:5]}
     changes |= {"pretraining.val_windows": 4, "pretraining.val_every": 2}
     task = {"base": "left-right", "window": [0.5, 2.5]}
     model = neurofm.pretrain(
@@ -45,6 +46,7 @@ def test_it_pretrains_loads_and_fine_tunes(kind, objective, simulated, tmp_path)
     torch.testing.assert_close(backbone(batch[1:2]), tokens[1:2], atol=1e-4, rtol=1e-4)
 
     arguments = {"data": simulated, "task": task, "subjects": "sim03", "steps": 1}
+    arguments["overrides"] = {"finetuning.pooling": "mean"}
     tuned = neurofm.finetune(model=model, strategy="probe", out=tmp_path / "tuned", **arguments)
     torch.testing.assert_close(neurofm.load_backbone(tuned)(batch), tokens, atol=1e-4, rtol=1e-4)
 

@@ -71,6 +71,7 @@ def test_equals_the_literal_form(changes, n_real, training):
     assert_equals_literal(build(config).train(training), *batch(config, n_real))
 
 
+@pytest.mark.slow
 def test_equals_the_literal_form_at_the_papers_size():
     config = PAPER.replace(encoder_dropout=0, gpt_dropout=0)
     torch.manual_seed(0)

@@ -54,6 +54,7 @@ def test_no_preset_is_missing():
     assert set(neurofm.list_models()) == {*LARGE, *FITTED}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("channels", "sfreq"), MONTAGES)
 @pytest.mark.parametrize("name", FITTED)
 def test_it_fits_predicts_saves_and_loads(name, channels, sfreq, tmp_path):

@@ -131,6 +131,7 @@ def test_stopping_early_is_quicker_and_as_right_on_burst_codes(bursts, tmp_path)
     assert means["itr"].idxmax() == "early"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "steps"), [("cvep-lda", None), ("spdnet", 300), ("cvep-cnn", 200)]
 )

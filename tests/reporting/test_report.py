@@ -35,6 +35,7 @@ def awkward(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_it_opens_in_a_browser_with_no_request_or_error_and_names_stay_text(
     awkward, two_labs, pretrained, chromium, tmp_path
 ):
@@ -77,6 +78,7 @@ def test_it_opens_in_a_browser_with_no_request_or_error_and_names_stay_text(
         }
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_latex_and_markdown(awkward, tmp_path, cli, refused):
     for name in ("t.tex", "t.md"):
         cli("report", awkward, "--out", tmp_path / name)

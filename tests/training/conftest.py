@@ -22,3 +22,8 @@ def config(tmp_path):
 def own_config(tmp_path):
     (path := tmp_path / "own.yaml").write_text(yaml.safe_dump(MODEL))
     return path
+
+
+@pytest.fixture
+def new_file(simulated_files):
+    return simulated_files / "sim03_session1.edf"

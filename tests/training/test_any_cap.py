@@ -57,6 +57,10 @@ def headset(real_data):
     return raw.pick(["Fc3.", "Fc4.", "Cp3.", "Cp4.", "Pz.."]).crop(0, 10).load_data(verbose="error")
 
 
+def network_of(model):
+    return load_estimator(saved_model(model, trust_code=True)).network.eval()
+
+
 def test_each_cap_is_used_as_it_was_recorded_and_validated_apart(run):
     last = curves(run).iloc[-1]
     counts = {name.partition("/")[2]: n for name, n in last.items() if "n_channels/" in name}
@@ -96,10 +100,9 @@ def test_it_is_fine_tuned_on_three_channels_with_none_estimated(tuned):
 
 
 def test_padding_and_channel_order_change_no_output(tuned, corpora):
-    backbone = neurofm.load_backbone(tuned, trust_code=True)
     samples = [neurofm.WindowDataset(each, 2, recipe=MODEL["recipe"])[3] for each in corpora]
     samples[1] = samples[1]._replace(signal=samples[1].signal[:, :150], length=150)
-    padded, network = neurofm.collate(samples), backbone.module
+    padded, network = neurofm.collate(samples), network_of(tuned)
     assert padded.channel_mask.sum(1).tolist() == list(CAPS.values())
     junk = padded.signal.where(padded.channel_mask[..., None], 1e3)
     with torch.no_grad():
@@ -133,7 +136,7 @@ def test_it_exports_for_another_cap(tuned, physionet, tmp_path):
     )
     batch, session = neurofm.collate([trials[0], trials[1]]), onnxruntime.InferenceSession(file)
     (found,) = session.run(None, {session.get_inputs()[0].name: batch.signal.numpy()})
-    expected = neurofm.load_backbone(tuned, trust_code=True).module(batch).softmax(1)
+    expected = network_of(tuned)(batch).softmax(1)
     np.testing.assert_allclose(found, expected.detach(), atol=1e-5)
 
 

@@ -27,6 +27,8 @@ from tests.support import (
     weights,
 )
 
+pytestmark = pytest.mark.slow
+
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 STEADY = {
     **{f"network.{part}_dropout": 0 for part in ("encoder", "gpt", "head")},

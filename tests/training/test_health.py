@@ -33,6 +33,7 @@ def subjects(folder, drift):
     return store_of(folder, *people)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("drift", "objective"), [(1, "next-token"), (1, "next-token-ema"), (0, "next-token")]
 )

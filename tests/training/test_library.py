@@ -3,6 +3,7 @@
 import copy
 import re
 from collections import Counter
+from unittest import mock
 
 import lightning
 import numpy as np
@@ -14,6 +15,7 @@ from lightning.pytorch.loggers import CSVLogger
 from torch.utils.data import DataLoader
 
 import neurofm
+from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
 from tests.any_cap import Net, PatchPower
 from tests.support import SMALL, SMALL_CONV, curves
@@ -80,10 +82,12 @@ def test_large_trials_are_read_lazily_and_equal_the_cut_ones(simulated, monkeypa
     cut = neurofm.TrialDataset(simulated, "left-right", recipe=RECIPE)
     monkeypatch.setattr("neurofm.data.cutting._MOST_BYTES", 0)
     lazy = neurofm.TrialDataset(simulated, "left-right", recipe=RECIPE)
-    assert isinstance(cut.signals, np.ndarray)
-    assert not isinstance(lazy.signals, np.ndarray)
-    for index in (0, 30, 71):
-        np.testing.assert_allclose(lazy[index].signal, cut[index].signal, atol=2e-2)
+    with mock.patch.object(Store, "read", autospec=True, side_effect=Store.read) as read:
+        expected = [cut[index].signal for index in (0, 30, 71)]
+        assert not read.called
+        found = [lazy[index].signal for index in (0, 30, 71)]
+        assert read.called
+    np.testing.assert_allclose(found, expected, atol=2e-2)
 
 
 @pytest.mark.parametrize("workers", [0, 2])
@@ -126,14 +130,14 @@ def test_fine_tuning_works_with_lightnings_callbacks_and_loggers(pretrained, sid
 
 
 @pytest.mark.parametrize("strategy", ["encoder", "encoder-gpt", "linear", "probe", "lora"])
-def test_a_saved_module_predicts_as_it_did(pretrained, simulated, sides, tmp_path, strategy):
+def test_a_saved_module_predicts_as_it_did(pretrained, new_file, sides, tmp_path, strategy):
     backbone = neurofm.load_backbone(pretrained)
     module = neurofm.FinetuneModule(backbone, 2, strategy, lr=0.01)
     before = copy.deepcopy(backbone.state_dict())
     trainer().fit(module, loader(sides[0], shuffle=True))
     expected = torch.cat(trainer().predict(module, loader(sides[1])))
-    found = neurofm.predict(module.save(tmp_path), simulated, task="left-right", subjects="sim03")
-    np.testing.assert_allclose(found[["p_left_hand", "p_right_hand"]], expected, atol=1e-5)
+    found = neurofm.predict(module.save(tmp_path), new_file)
+    np.testing.assert_allclose(found[["p_left_hand", "p_right_hand"]], expected[:12], atol=1e-5)
     if strategy != "lora":
         same = all(torch.equal(before[name], each) for name, each in backbone.state_dict().items())
         assert same == (strategy in ("linear", "probe"))

@@ -58,6 +58,7 @@ def test_bfloat16_trains_nearly_as_float32_does(pretrained, tmp_path, cli):
     assert weights(tmp_path)["gpt.unembed.weight"].dtype == np.float32
 
 
+@pytest.mark.slow
 def test_a_compiled_run_equals_an_eager_one(pretrained, tmp_path, cli):
     graphs = []
 
@@ -183,6 +184,7 @@ def test_class_weights_undo_an_imbalance(weighted, expected):
     assert estimator.predict_proba(X[:1])[0, 1] == pytest.approx(expected, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_recording_task_is_streamed_and_equals_the_cut_one(
     real_data, pretrained, tmp_path, monkeypatch
 ):

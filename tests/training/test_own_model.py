@@ -7,6 +7,7 @@ from tests.own_model import MODEL
 from tests.support import SMALL, curves, weights
 
 
+@pytest.mark.slow
 def test_it_goes_through_pretrain_finetune_and_benchmark(
     own_config, simulated, tmp_path, cli, refused
 ):

@@ -77,6 +77,7 @@ def test_the_rate_warms_up_and_decays():
     assert factors == pytest.approx([0.5, 1, 1, 0.5, 1 / 198])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
 def test_a_stopped_run_looks_unfinished_and_resumes_exactly(
     simulated, pretrained, config, tmp_path, cli, refused, how
@@ -174,3 +175,22 @@ def test_an_altered_shard_is_named_and_not_trained_on(
         patch_bytes(shards / "shard-000000.tar", offset, b"harm")
     words = ["--config", config, "--data", shards, "--out", tmp_path / "run", "--workers", workers]
     assert "shard-000000.tar is damaged" in refused("pretrain", *words)
+
+
+@pytest.mark.parametrize(
+    ("model", "expected"),
+    [
+        ("neurogpt-tiny", [0.88036, 0.118819, 0.097544]),
+        ("bfm-nano", [5.656398, 4.318963, 4.32569]),
+        ("simpleconv", [0.487932, 0.288464, 0.289432]),
+    ],
+)
+def test_steps_1_10_and_20_have_the_first_releases_losses(model, expected, tmp_path):
+    """The tolerance allows for other processors. On one machine they are equal to the last bit."""
+    files = neurofm.simulate(out=tmp_path / "sim", n_subjects=3, n_sessions=2, n_trials=12)
+    arguments = {"model": model, "data": neurofm.prepare(files, out=tmp_path / "s"), "steps": 20}
+    if model == "simpleconv":
+        neurofm.finetune(**arguments, task="left-right", out=tmp_path / "run")
+    else:
+        neurofm.pretrain(**arguments, out=tmp_path / "run")
+    np.testing.assert_allclose(curves(tmp_path / "run")["loss"][[0, 9, 19]], expected, rtol=0.01)

@@ -38,12 +38,12 @@ def changed_weights(run, start):
 
 
 @pytest.mark.parametrize("strategy", [name for name in STRATEGIES if name != "zero-shot"])
-def test_a_strategy_trains_what_its_stages_say(tune, pretrained, simulated, strategy):
+def test_a_strategy_trains_what_its_stages_say(tune, pretrained, new_file, strategy):
     head = {"head": {"standardise": {}, "lda": {}}} if strategy == "frozen" else {}
     run, plan = tune("run", strategy=strategy, **head), STRATEGIES[strategy]
     assert bool(changed_weights(run, pretrained)) == any(s.trains != "head" for s in plan.stages)
     assert not any("lora" in name for name in weights(run))
-    chances = neurofm.predict(run, simulated, task="left-right", subjects="sim03")[CHANCES]
+    chances = neurofm.predict(run, new_file)[CHANCES]
     np.testing.assert_allclose(chances.sum(axis=1), 1, atol=1e-6)
 
 
@@ -77,19 +77,19 @@ def test_probe_tune_trains_the_head_and_then_all_more_slowly(tune, pretrained):
     assert any("encoder" in name for name in early)
 
 
-def test_zero_shot_matches_classes_by_name(tune, simulated):
+def test_zero_shot_matches_classes_by_name(tune, new_file):
     trained = tune("trained", SMALL_CONV)
     task = neurofm.inspect("left-right")["task"]
     swapped = task | {"classes": dict(reversed(task["classes"].items()))}
     zero = tune("zero", trained, swapped, strategy="zero-shot")
-    one, other = (neurofm.predict(each, simulated, subjects="sim03") for each in (trained, zero))
+    one, other = (neurofm.predict(each, new_file) for each in (trained, zero))
     np.testing.assert_allclose(one[CHANCES], other[CHANCES], atol=1e-6)
     renamed = task | {"classes": dict(zip("ab", task["classes"].values(), strict=True))}
     with pytest.raises(InputError, match="matches classes by name"):
         tune("other", trained, renamed, strategy="zero-shot")
 
 
-@pytest.mark.parametrize(("pooling", "n_tokens"), [("mean", 1), ("attention", 1), ("flatten", 2)])
+@pytest.mark.parametrize(("pooling", "n_tokens"), [("mean", 1), ("attention", 1), ("flatten", 3)])
 def test_pooling_sets_what_the_head_sees(tune, pretrained, pooling, n_tokens):
     found = weights(tune("run", strategy="probe", pooling=pooling))
     width = neurofm.load_backbone(pretrained).config.token_width

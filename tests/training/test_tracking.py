@@ -20,6 +20,8 @@ from neurofm.errors import InputError
 from tests.own_model import MODEL
 from tests.support import SMALL, curves, finish, start
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def _no_login(tmp_path, monkeypatch):

@@ -3,6 +3,8 @@ import json
 from neurofm.results.tables import read_table
 from tests.support import start, wait_for
 
+pytestmark = pytest.mark.slow
+
 QUICK = ("--pretraining.steps=3", "--finetuning.steps=3", "--jobs=1")
 MODELS = {"neurogpt-tiny:pretrained", "neurogpt-tiny:scratch", "ts-lr", "csp-lda"}
 

@@ -3,14 +3,16 @@ import sqlite3
 from contextlib import closing
 
 import matplotlib.image
+import pytest
 
 import neurofm
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
 from neurofm.data.windows import Windows
-from tests.support import noise, patch_bytes, recording, store_of
+from tests.support import curves, noise, patch_bytes, recording, store_of, weights
 
 
+@pytest.mark.slow
 def test_an_index_of_70000_recordings_opens_without_a_shard(tmp_path):
     store_of(tmp_path, recording(noise(2, 500)))
     (tmp_path / "shard-000000.tar").unlink()
@@ -45,3 +47,36 @@ def test_a_recording_is_drawn(simulated, tmp_path, cli, refused):
     assert "No recording's path holds 'x'" in refused(
         "inspect", simulated, "--plot", first, "--recording=x", "--overwrite"
     )
+
+
+@pytest.mark.parametrize(
+    "name", ["neurogpt", "bfm-nano", "spdnet", "eegnet", "ts-lr", "left-right"]
+)
+def test_each_key_of_a_preset_has_a_meaning(name):
+    found = neurofm.inspect(name)
+    kind = "model" if "model" in found else "task"
+    for key, value in found[kind].items():
+        inner = [f"{key}.{each}" for each in value] if isinstance(value, dict) else []
+        assert found["meanings"].get(f"{kind}.{key}") or inner, key
+        if key not in ("pipeline", "classes"):
+            assert [each for each in inner if not found["meanings"].get(f"{kind}.{each}")] == []
+
+
+def test_a_models_size_and_last_scores(pretrained, cli):
+    found = neurofm.inspect(pretrained)
+    assert found["size"] == sum(each.size for each in weights(pretrained).values())
+    assert found["last_scores"]["loss"] == pytest.approx(
+        curves(pretrained)["loss"].iloc[-1], rel=0.01
+    )
+    assert all(word in cli("inspect", pretrained) for word in ("size", "last_scores"))
+
+
+def test_list_has_a_line_on_each_preset(cli, refused):
+    found = neurofm.list_presets()
+    lines = {name: line for each in found.values() for name, line in each.items()}
+    assert [name for name, line in lines.items() if not 10 < len(line) < 170] == []
+    assert set(neurofm.list_models()) < set(found["models"])
+    shown = cli("list", "tasks")
+    assert all(name in shown for name in found["tasks"])
+    assert "neurogpt" not in shown
+    assert "models" in refused("list", "nets")
