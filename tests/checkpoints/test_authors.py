@@ -89,6 +89,7 @@ def their_encoder(state, chunks):
     return x.flatten(1)
 
 
+@pytest.mark.slow
 def test_every_tensor_arrives_in_its_place(theirs, file):
     model, chunks = load_model(file), torch.randn(2, 22, 500)
     network = NeuroGPT(model.config.network, 22).eval()

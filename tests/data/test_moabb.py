@@ -48,6 +48,7 @@ def test_physionet_from_a_filled_cache_gives_moabbs_trials(
     assert ours[0].info().mains == 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stim", [True, False])
 @pytest.mark.parametrize(
     ("kind", "events", "task", "paradigm"),

@@ -64,6 +64,7 @@ def server(simulated_files, tmp_path, monkeypatch):
         server.shutdown()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [0, 1])
 def test_training_over_a_bad_connection_equals_training_from_disk(server, tmp_path, workers):
     neurofm.pretrain(model=SMALL, data=server.folder, out=tmp_path / "disk")

@@ -72,6 +72,7 @@ class Case:
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 @pytest.mark.parametrize("kind", MODELS)
 def test_no_test_label_or_other_test_trial_reaches_a_prediction(
@@ -93,6 +94,7 @@ def test_test_trials_reach_a_model_only_when_they_may_and_their_labels_never(
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protocol", ["within-session", "cross-subject"])
 def test_nor_do_they_in_cvep(bursts, protocol):
     model = {

@@ -60,6 +60,7 @@ def test_ids_that_a_spreadsheet_changed_get_a_warning(tmp_path, caplog):
     assert "subjects 01 and 1 and 1.0 count as different people." in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("val", "test"), [("val", "testing"), ("Validation", "test_set")])
 def test_validation_and_test_splits_are_not_trained_on(tmp_path, caplog, val, test):
     for name, events in (("plain", EVENTS), ("swapped", SWAPPED)):

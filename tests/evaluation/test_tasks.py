@@ -34,6 +34,7 @@ def test_every_key_is_tried_below():
     assert {*CHANGES, "name"} == set(Task.model_fields)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["ts-lr", "fbcsp-lda", "conv", "pretrained"])
 def test_every_key_is_applied_or_refused(simulated, pretrained, tmp_path, model):
     spec = {"conv": SMALL_CONV, "pretrained": pretrained}.get(model, model)

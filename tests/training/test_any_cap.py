@@ -127,6 +127,7 @@ def test_it_predicts_and_streams_on_another_cap(tuned, headset, caplog):
     np.testing.assert_allclose(streamed, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_it_exports_for_another_cap(tuned, physionet, tmp_path):
     cap = ["Fz", "Pz", "O1", "O2", "T7"]
@@ -146,6 +147,7 @@ def test_a_channel_with_no_position_is_refused(tuned, headset):
         neurofm.predict(tuned, headset, step=1, trust_code=True)
 
 
+@pytest.mark.slow
 def test_labelled_trials_of_two_caps_train_a_head_each(corpora, real_data, tmp_path):
     tasks = ["left-right", "none", real_data.parent / "tasks/kalunga-ssvep.yaml"]
     arguments = {"model": MODEL, "data": corpora[:3], "task": tasks, "checkpoint_every": 4}

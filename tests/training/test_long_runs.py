@@ -72,6 +72,7 @@ def test_the_first_releases_state_is_a_model_whose_subjects_are_unknown(tmp_path
     assert results["subject_seen"].isna().all()
 
 
+@pytest.mark.slow
 def test_models_are_kept_every_few_steps_and_by_a_measure(simulated, tmp_path):
     common = {"model": SMALL, "data": simulated, "overrides": {"pretraining.val_every": 1}}
     probe = {"probe_data": simulated, "probe_task": "left-right", "subjects": "sim01"}
@@ -168,6 +169,7 @@ def test_a_store_may_grow_under_the_first_releases_run(simulated_files, tmp_path
     assert_same_run(tmp_path / "plain/unfinished", tmp_path / "grown/unfinished")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recipe", ["raw", "neurogpt"])
 def test_a_damaged_recording_is_left_out_or_its_shard_repaired(
     simulated_files, tmp_path, cli, refused, recipe

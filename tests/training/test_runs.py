@@ -177,6 +177,7 @@ def test_an_altered_shard_is_named_and_not_trained_on(
     assert "shard-000000.tar is damaged" in refused("pretrain", *words)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "expected"),
     [

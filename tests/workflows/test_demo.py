@@ -1,5 +1,7 @@
 import json
 
+import pytest
+
 from neurofm.results.tables import read_table
 from tests.support import start, wait_for
 

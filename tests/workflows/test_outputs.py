@@ -73,6 +73,7 @@ ONE_CHOICE = {"pipeline.avalanches.threshold": 2, "pipeline.avalanches.duration"
 FOLDERS = "prepare pretrain finetune benchmark forecast export simulate avalanches demo"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", FOLDERS.split())
 def test_no_foreign_file_is_changed(commands, command, tmp_path):
     """Each refusal names a file. The user moves that one away, until the command runs."""
@@ -111,6 +112,7 @@ def _top(path, out):
     return path.relative_to(out).parts[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "name"),
     [
@@ -136,6 +138,7 @@ def test_a_file_that_joins_finished_work_is_named(commands, command, name, tmp_p
     commands[command](out=out, overwrite=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
