@@ -41,7 +41,12 @@ def main():
             out = Path(tempfile.mkdtemp(dir=scratch))
             shards = neurofm.prepare("moabb:PhysionetMI", subjects="1", out=out / "shards")
             found = neurofm.benchmark(
-                models=names, data=shards, task="left-right", protocol="within-session", out=out
+                models=names,
+                data=shards,
+                task="left-right",
+                protocol="within-session",
+                no_controls=True,
+                out=out,
             )
             scores["ours"] = found.set_index("model")["score"]
 

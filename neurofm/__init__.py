@@ -13,6 +13,7 @@ from neurofm.workflows.avalanches import avalanches
 from neurofm.workflows.benchmark import benchmark
 from neurofm.workflows.demo import demo
 from neurofm.workflows.embed import embed
+from neurofm.workflows.explain import explain
 from neurofm.workflows.export import export
 from neurofm.workflows.finetune import finetune
 from neurofm.workflows.forecast import forecast
@@ -70,6 +71,7 @@ __all__ = [
     "create_model",
     "demo",
     "embed",
+    "explain",
     "export",
     "finetune",
     "forecast",

@@ -19,7 +19,7 @@ class Avalanches(Step):
     """
 
     TAKES, GIVES, LEARNS = ("signals",), "vectors", False
-    PARADIGMS = ("motor-imagery", "recording")
+    PARADIGMS = ("motor-imagery", "recording", "intervals")
 
     threshold: PositiveFloat = 2.0
     duration: int = Field(2, ge=2)

@@ -20,6 +20,17 @@ class LogVariance(Step):
         return np.log(np.maximum(variances, 1e-12 * variances.max(axis=1, keepdims=True) + 1e-100))
 
 
+class Means(LogVariance):
+    """Each channel's mean in each of `n_bins` stretches of the trial, and its log variance."""
+
+    n_bins: PositiveInt = 20
+
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
+        edges = np.unique(np.linspace(0, X.shape[2], self.n_bins + 1).astype(int))
+        means = [np.add.reduceat(block, edges[:-1], axis=2) / np.diff(edges) for block in blocks(X)]
+        return np.hstack([np.concatenate(means).reshape(len(X), -1), super().apply(state, X, info)])
+
+
 class Flatten(Step):
     TAKES, GIVES, LEARNS = ("signals", "covariances"), "vectors", False
 
@@ -28,7 +39,7 @@ class Flatten(Step):
 
 
 class Standardise(Step):
-    TAKES, GIVES = ("vectors",), "vectors"
+    TAKES, GIVES, NEEDS_CLASSES = ("vectors",), "vectors", False
 
     def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
         return {"mean": X.mean(axis=0), "scale": np.where(np.ptp(X, axis=0), X.std(axis=0), 1)}

@@ -1,9 +1,10 @@
-"""Linear classifiers, and a user's own scikit-learn classifier, as a pipeline's last step."""
+"""Linear models, and a user's own scikit-learn estimator, as a pipeline's last step."""
 
 import warnings
 
 import numpy as np
 from pydantic import Field, PositiveFloat
+from sklearn import linear_model
 from sklearn.base import BaseEstimator, clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import ConvergenceWarning
@@ -64,6 +65,23 @@ class Logistic(_Linear):
         return {"weights": model.coef_, "bias": model.intercept_}
 
 
+class Ridge(Step):
+    """Ridge regression, for a task whose label is a number."""
+
+    TAKES, GIVES, NEEDS_CLASSES = ("vectors",), "scores", False
+
+    alpha: PositiveFloat = 1.0
+
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
+        if not info.regression:
+            raise InputError("ridge is for a regression. For classes, use logistic or lda.")
+        fitted = linear_model.Ridge(self.alpha).fit(X, y)
+        return {"weights": fitted.coef_, "bias": np.array([fitted.intercept_])}
+
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
+        return X @ state["weights"][:, None] + state["bias"]
+
+
 def shrinkage_lda(X: Array, y: Array) -> tuple[Array, Array]:
     """Each class's weights and bias, as from scikit-learn's `solver="lsqr", shrinkage="auto"`.
 
@@ -98,6 +116,7 @@ class OwnEstimator(Step):
     """`type` names an estimator, or a class or function that makes one from the `options`."""
 
     TAKES, GIVES = ("signals", "covariances", "vectors"), "scores"
+    NEEDS_CLASSES = False
 
     type: str = Field(pattern=IMPORT_PATH)
     options: Options
@@ -119,6 +138,8 @@ class OwnEstimator(Step):
 
     def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         estimator, X = state["estimator"], np.array(X, dtype=float)
+        if info.regression:
+            return np.reshape(estimator.predict(X), (-1, 1))
         if hasattr(estimator, "decision_function"):
             return per_class(estimator.decision_function(X))
         if hasattr(estimator, "predict_proba"):

@@ -22,17 +22,18 @@ from neurofm.baselines import (
     ssvep,
     svm,
 )
-from neurofm.baselines import linear as own
 from neurofm.baselines.sharing import sharing
 from neurofm.baselines.step import Kind, Split, State, Step, inner_splits
 from neurofm.config.settings import explain
-from neurofm.errors import InputError, suggestion
+from neurofm.errors import InputError, suggestion, warn_once
 from neurofm.results.metrics import main_score
 from neurofm.signal import Array
 from neurofm.signal.trial_info import Signals, TrialInfo, TrialOrigins
 
+_ALPHAS = [0.1, 1, 10, 100, 1000, 10_000]
 STEPS: dict[str, type[Step]] = {
     "logvar": features.LogVariance,
+    "means": features.Means,
     "flatten": features.Flatten,
     "standardise": features.Standardise,
     "select": features.Select,
@@ -46,6 +47,7 @@ STEPS: dict[str, type[Step]] = {
     "tangent": riemann.Tangent,
     "lda": linear.LDA,
     "logistic": linear.Logistic,
+    "ridge": linear.Ridge,
     "svm": svm.SVM,
     "mdm": riemann.MDM,
     "fgmdm": riemann.FgMDM,
@@ -53,7 +55,7 @@ STEPS: dict[str, type[Step]] = {
     "cca": ssvep.CCA,
     "msetcca": ssvep.MsetCCA,
     "trca": ssvep.TRCA,
-    "estimator": own.OwnEstimator,
+    "estimator": linear.OwnEstimator,
 }
 
 
@@ -115,7 +117,7 @@ class Pipeline:
     """
 
     def __init__(self, steps: Mapping[str, Mapping[str, Any]], info: TrialInfo) -> None:
-        self.info = info
+        self.info, steps = info, _for_regression(steps) if info.regression else steps
         self._stages = {name: _stage(name, settings, info) for name, settings in steps.items()}
         self._choice = [0] * len(steps)
         self._states: list[State] = []
@@ -187,6 +189,17 @@ def within(arrays: Mapping[str, Array], name: str) -> dict[str, Array]:
     """The arrays named `name.KEY`, by their keys."""
     start = f"{name}."
     return {key.removeprefix(start): each for key, each in arrays.items() if key.startswith(start)}
+
+
+def _for_regression(steps: Mapping[str, Mapping[str, Any]]) -> Mapping[str, Mapping[str, Any]]:
+    """The steps, with ridge regression in place of a linear classifier."""
+    *first, last = steps
+    if last in ("lda", "logistic"):
+        warn_once(f"The task is a regression, so a searched ridge takes the place of {last}.")
+        steps = {name: steps[name] for name in first} | {"ridge": {"alpha": _ALPHAS}}
+    for name in (name for name in steps if STEPS[name].LEARNS and STEPS[name].NEEDS_CLASSES):
+        raise InputError(f"{name} needs classes, and the task is a regression. Try ts-ridge.")
+    return steps
 
 
 def _stage(name: str, settings: Mapping[str, Any], info: TrialInfo) -> list[Step]:

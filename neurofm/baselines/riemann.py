@@ -70,6 +70,7 @@ class Tangent(Step):
     """The tangent space at the training trials' Riemannian mean."""
 
     TAKES, GIVES = ("covariances",), "vectors"
+    NEEDS_CLASSES = False
 
     def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
         return self.fit_apply(X, y, info)[0]

@@ -27,6 +27,7 @@ class Step(Settings):
     TAKES: ClassVar[tuple[Kind, ...]]
     GIVES: ClassVar[Kind]
     LEARNS: ClassVar[bool] = True
+    NEEDS_CLASSES: ClassVar[bool] = True  # if it learns, so that it cannot serve a regression
     PARADIGMS: ClassVar[tuple[str, ...]] = ()  # none means any
 
     @property
@@ -80,6 +81,8 @@ class Step(Settings):
 
 def inner_splits(y: Array, groups: Array, seed: int, most: int = 3) -> list[Split]:
     """Stratified folds that keep each group whole: `most` of them, if there are enough groups."""
+    if y.dtype.kind == "f":  # a regression has nothing to stratify by
+        y = np.zeros(len(y), int)
     n_folds = min(most, *(len(set(groups[y == label])) for label in np.unique(y)))
     if n_folds >= 2 and len(set(groups)) == len(y):
         return list(StratifiedKFold(n_folds, shuffle=True, random_state=seed).split(y, y))

@@ -3,10 +3,12 @@
 import inspect
 import logging
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from neurofm.checkpoints.checkpoint import Checkpoint
 from neurofm.checkpoints.config import NetworkConfig
@@ -25,6 +27,7 @@ from neurofm.signal.recipe import Recipe
 
 log = logging.getLogger(__name__)
 
+_SEEN: Any = WeakTensorKeyDictionary()
 _ANY_CAP = ("C3", "Cz", "C4")  # to find the shapes of a network that takes any
 
 
@@ -93,7 +96,7 @@ def load_backbone(model: str | Path, *, trust_code: bool = False) -> Backbone:
             "%s was trained on aligned sessions, and a data set does not align them.", model
         )
     network = build_classifier(config, info)
-    start_from(network, checkpoint, network.body_names())
+    start_from(network, checkpoint, network.body_names() if config.finetuning.head_steps else ())
     network.frozen = False
     return Backbone(network, metadata).eval()
 
@@ -142,7 +145,10 @@ def create_model(
             f"{config.name} fixes no channels or no rate. Give `ch_names` and `sfreq`."
         )
     metadata = classifier_metadata(config, channels, n_times or round(4 * recipe.sfreq), n_outputs)
-    network = build_classifier(config, metadata.trial_info())
+    try:
+        network = build_classifier(config, metadata.trial_info())
+    except InputError as error:
+        raise InputError(str(error).replace("--task.window", "`n_times`")) from None
     network.metadata = metadata
     return network.train()
 
@@ -178,6 +184,18 @@ def classifier_metadata(
     )
 
 
+def note_seen(module: nn.Module, seen: SeenData) -> None:
+    """Remember what the weights have seen, as they may train again inside another module."""
+    for weight in module.parameters():
+        _SEEN[weight] = seen
+
+
+def seen_by(module: nn.Module) -> SeenData:
+    """What a module's weights have been trained on in this process."""
+    notes = {id(each): each for weight in module.parameters() if (each := _SEEN.get(weight))}
+    return reduce(SeenData.joined, notes.values(), SeenData())
+
+
 def from_python(model: Any, overrides: Mapping[str, Any]) -> Spec:
     """A model as `load_model` takes it, from a class or a module, whose weights it starts from."""
     if not isinstance(model, type | nn.Module):
@@ -195,6 +213,7 @@ def from_python(model: Any, overrides: Mapping[str, Any]) -> Spec:
             model=load_model(settings, own).config, seen=SeenData(unnamed=True)
         )
     module = model.module if isinstance(model, Backbone) else model
+    metadata = metadata.replace(seen=metadata.seen.joined(seen_by(module)))
     prefix = "" if isinstance(module, Network) else metadata.model.as_network().network.PREFIX
     if known is None and "n_outputs" in inspect.signature(type(module)).parameters:
         prefix = "model."

@@ -1,5 +1,6 @@
 """What a model's preset or YAML file holds."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -29,6 +30,7 @@ def _resolve_recipe(spec: Any) -> Any:
     return resolve("recipe", spec) if isinstance(spec, str | Mapping) else spec
 
 
+_Choices = Annotated[tuple[PositiveInt | PositiveFloat, ...], Field(min_length=1)]
 RecipeSpec = Annotated[Recipe, BeforeValidator(_resolve_recipe)]
 
 
@@ -118,7 +120,9 @@ class Finetuning(Schedule):
         subject_weight: Above 0, a second head names the subject, and the loss is
             (class + subject_weight x subject) / 2.
         patience: Stop after this many validations with no lower loss, and keep the best weights.
-        val_share: The share of the training subjects that `patience` holds out.
+        search: Lists of values for `lr`, `steps` or `epochs`. Each choice is scored on held-out
+            subjects, and the best then trains on everyone.
+        val_share: The share of the training subjects that `patience` or `search` holds out.
         tune_epochs, tune_lr_factor: For going on with a new subject's calibration trials.
     """
 
@@ -135,6 +139,7 @@ class Finetuning(Schedule):
     mixup: bool = False
     subject_weight: NonNegativeFloat = 0.0
     patience: PositiveInt | None = None
+    search: dict[Literal["lr", "steps", "epochs"], _Choices] | None = None
     val_share: Share = 0.2
     tune_epochs: PositiveInt = 60
     tune_lr_factor: PositiveFloat = 0.1
@@ -160,6 +165,24 @@ class Finetuning(Schedule):
         if self.plan.with_gpt and self.pooling:
             raise ValueError("encoder-gpt pools through its CLS token, so it takes no `pooling`.")
         return self
+
+    def with_choice(self, choice: Mapping[str, float]) -> Self:
+        """With one of the `search`'s choices."""
+        counts = {name: math.ceil(each) for name, each in choice.items() if name != "lr"}
+        return self.replace(
+            **{
+                **choice,
+                **counts,
+                **({"epochs": None} if "steps" in choice and "epochs" not in choice else {}),
+            }
+        )
+
+    def searching(self) -> Self:
+        """With a search around its rate and its length, unless it has one."""
+        length, usual = ("epochs", self.epochs) if self.epochs else ("steps", self.steps)
+        rates = tuple(float(f"{factor * self.lr:.3g}") for factor in (0.3, 1, 3))
+        around = {"lr": rates, length: (math.ceil(usual / 2), usual, 2 * usual)}
+        return self.replace(search=self.search or around)
 
     @property
     def plan(self) -> Strategy:

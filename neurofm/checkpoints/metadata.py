@@ -46,6 +46,23 @@ class SeenData(Settings):
             starts={name: each for name, each in shares.items() if each < 1},
         )
 
+    def joined(self, other: "SeenData") -> "SeenData":
+        """What either has seen."""
+        both = self, other
+        subjects = {
+            corpus: tuple(sorted({name for each in both for name in each.subjects.get(corpus, ())}))
+            for corpus in sorted({*self.subjects, *other.subjects})
+        }
+        shares = [dict.fromkeys(each.fingerprints, 1.0) | each.starts for each in both]
+        most = {name: max(each.get(name, 0) for each in shares) for name in shares[0] | shares[1]}
+        return SeenData(
+            subjects=subjects,
+            fingerprints=tuple(sorted(most)),
+            corpora=tuple(sorted({*self.corpora, *other.corpora})),
+            starts={name: each for name, each in most.items() if each < 1},
+            unnamed=self.unnamed or other.unnamed,
+        )
+
     def among(self, items: Sequence[StoredRecording]) -> list[StoredRecording]:
         """The recordings of the people who were seen, under their own id or any other."""
         ids = {(cohort(corpus), id_) for corpus, own in self.subjects.items() for id_ in own}

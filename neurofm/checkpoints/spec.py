@@ -90,7 +90,8 @@ class ModelSpec:
                 f"{self.checkpoint.source} is a fitted classical model, which cannot be trained "
                 f"further. Give its preset, {config.name}, to fit a new one."
             )
-        if (suited := config.suited_paradigms) and task.paradigm not in suited:
+        kinds = {task.paradigm, *["recording"] * task.is_tiled}
+        if (suited := config.suited_paradigms) and kinds.isdisjoint(suited):
             raise InputError(
                 f"{config.name} is for {' or '.join(suited)} tasks, not for {task.paradigm}."
             )

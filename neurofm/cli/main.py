@@ -17,7 +17,7 @@ from neurofm.config.imports import is_users_error
 from neurofm.errors import InputError, is_out_of_memory, suggestion, summary, with_traceback
 
 _NAMES = """demo simulate prepare inspect pretrain finetune benchmark forecast avalanches report
-predict embed export stream"""
+predict embed explain export stream"""
 COMMANDS: dict[str, Callable[..., Any]] = {name: getattr(neurofm, name) for name in _NAMES.split()}
 COMMANDS["list"] = neurofm.list_presets
 
@@ -89,8 +89,11 @@ def _run(argv: Sequence[str]) -> None:
         print(result.to_string(index=False, max_cols=12, float_format="{:.3f}".format))
     elif name in ("benchmark", "demo", "forecast") and len(result):
         from neurofm.reporting.tables import as_text
+        from neurofm.results.tables import read_table
 
-        print(f"\n{as_text(result)}\n\nReport: {Path(arguments['out'], 'report.html')}")
+        files = (Path(arguments["out"], f"{each}.csv") for each in ("controls", "learning"))
+        tables = {"results": result} | {f.stem: read_table(f) for f in files if f.is_file()}
+        print(f"\n{as_text(tables)}\n\nReport: {Path(arguments['out'], 'report.html')}")
 
 
 @contextmanager

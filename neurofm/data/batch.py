@@ -38,7 +38,7 @@ class EEGBatch:
         channel_mask: (batch, channel), true where a channel was recorded.
         lengths: (batch,), how many of each signal's samples are real.
         sfreq: The rate in Hz, or NaN if the signals' rates differ.
-        target: (batch,), each trial's class. None for windows.
+        target: (batch,), each trial's class, or its value in a regression. None for windows.
         subject, session, dataset: (batch,), numbered from 0 within a data set, where known.
 
     Example:

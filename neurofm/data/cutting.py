@@ -281,12 +281,12 @@ _MOST_BYTES = 2**30
 
 
 def model_input(trials: Trials, recipe: Recipe, rows: Array, *, thrifty: bool = False) -> Signals:
-    """The trials of ascending `rows`. Past 1 GiB, a `recording` task's stay in their shards.
+    """The trials of ascending `rows`. Past 1 GiB, a tiled task's stay in their shards.
 
     So do any task's if the caller is `thrifty`, at the cost of filtering each trial at each read.
     """
     n_bytes = 4 * len(rows) * int(np.prod(trial_shape(trials, recipe)))
-    if (thrifty or trials.task.paradigm == "recording") and n_bytes > _MOST_BYTES:
+    if (thrifty or trials.task.is_tiled) and n_bytes > _MOST_BYTES:
         return lazy_trials(trials, recipe)[rows]
     if not recipe.keeps_montage:
         return cut_trials(trials, recipe, rows)

@@ -160,7 +160,7 @@ class TrialDataset(Dataset[Sample]):
         shape = channels, sfreq, trials.extent(sfreq)[1], trials.classes
         info = TrialInfo(*shape, trials.task.paradigm, len(recipe.bands), positions=positions)
         signals = model_input(trials, recipe, np.arange(len(table)), thrifty=True)
-        self._hold(signals, table["y"].to_numpy(), table_origins(table, ()), info)
+        self._hold(signals, trials.targets, table_origins(table, ()), info)
         self._dataset_of, names = pd.factorize(table["dataset"])
         self.trials, self.names = trials, list(names)
         self.subjects = table.groupby("person")["subject"].first().tolist()
@@ -280,9 +280,9 @@ class WindowDataset(Dataset[Sample]):
     def sample(self, store: Store, number: int, window: Array, length: int) -> Sample:
         """A window of one of the recordings, with all that is known of it."""
         rows, positions, sfreq, *who = self._facts[store, number]
-        if self.recipe.keeps_montage and not self.by_channel:
-            window = np.ascontiguousarray(window if rows is None else window[rows])
-        return Sample(window, positions, length, sfreq, None, *who)
+        return Sample(
+            window if rows is None else window[rows], positions, length, sfreq, None, *who
+        )
 
     def parts(self, seed: int, number: int | None = None, *, by_name: bool = False) -> list[Part]:
         """Its windows by their number of channels, to draw from for ever."""

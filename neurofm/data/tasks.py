@@ -11,7 +11,7 @@ from neurofm.config.settings import LONGEST_SECONDS, Settings, Spec, describe, n
 from neurofm.errors import InputError
 from neurofm.signal.recipe import Band, Recipe
 
-Paradigm = Literal["motor-imagery", "p300", "ssvep", "cvep", "recording"]
+Paradigm = Literal["motor-imagery", "p300", "ssvep", "cvep", "recording", "intervals"]
 
 _BANDS: dict[Paradigm, Band] = {
     "motor-imagery": (8, 32),
@@ -19,6 +19,7 @@ _BANDS: dict[Paradigm, Band] = {
     "ssvep": (7, 45),
     "cvep": (1, 25),
     "recording": (1, 40),
+    "intervals": (0.5, 40),
 }
 
 
@@ -34,13 +35,17 @@ EventNames = Annotated[tuple[str, ...], BeforeValidator(_as_list), Field(min_len
 
 
 class Task(Settings):
-    """What to classify.
+    """What to classify, or in a regression what to measure.
 
     Attributes:
         name: What results call it.
         paradigm: The kind of experiment, which decides the usual window and band.
         classes: The event names of each class, or in a `recording` task the labels. With two
             classes, the last is the positive one. By default, each name is a class.
+        default: In an `intervals` task, the class of unmarked time. Windows then tile the whole
+            recording, and one that overlaps another class's annotation has that class.
+        target: In a `recording` task, the column of metadata that holds the label.
+        regression: The label is a number to predict. The task then has one class, its `target`.
         window: Seconds from the event. By default, the data set's own.
         band: The pass band that every model is limited to. By default, classical pipelines take the
             paradigm's, and other models their recipe's.
@@ -54,7 +59,10 @@ class Task(Settings):
 
     name: str
     paradigm: Paradigm
-    classes: dict[str, EventNames] | None = Field(None, min_length=2)
+    classes: dict[str, EventNames] | None = Field(None, min_length=1)
+    default: str | None = None
+    target: str | None = None
+    regression: bool = False
     window: tuple[float, float] | None = None
     band: Band | None = None
     only: dict[str, Annotated[EventNames, BeforeValidator(_split)]] | None = None
@@ -66,6 +74,14 @@ class Task(Settings):
         for key, window in (("window", self.window), ("frame_window", self.frame_window)):
             if window and window[0] >= window[1]:
                 raise ValueError(f"{key} must end after it starts, but is {list(window)}.")
+        if self.classes and len({*self.classes, self.default} - {None}) < 2 - self.regression:
+            raise ValueError("classes should have at least 2 items.")
+        if self.default and self.paradigm != "intervals":
+            raise ValueError(f"default is for intervals tasks, not for {self.paradigm}.")
+        if (self.target or self.regression) and self.paradigm != "recording":
+            raise ValueError(f"target and regression are for recording tasks, not {self.paradigm}.")
+        if self.regression and list(self.classes or ()) not in ([], [self.target or "label"]):
+            raise ValueError("a regression takes no classes. Name its `target`.")
         names = [name for each in (self.classes or {}).values() for name in set(map(tidy, each))]
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"the event '{repeated[0]}' is in two classes.")
@@ -76,6 +92,11 @@ class Task(Settings):
         """The keys about c-VEP frames that are not at their defaults."""
         keys = ("frame_rate", "frame_window")
         return [key for key in keys if getattr(self, key) != Task.model_fields[key].default]
+
+    @property
+    def is_tiled(self) -> bool:
+        """Whether its trials are windows that follow one another, rather than events."""
+        return self.paradigm in ("recording", "intervals")
 
     @property
     def pass_band(self) -> Band:
@@ -110,6 +131,8 @@ def _check_applicable(task: Task, where: str) -> None:
             raise InputError(f"{where}: {key} must lie within a week of its event.")
     if not 1 <= task.frame_rate <= 10_000:
         raise InputError(f"{where}: frame_rate must be from 1 to 10,000 frames a second.")
+    if task.default and (task.window or (0,))[0]:
+        raise InputError(f"{where}: with a default class, the window must start at 0.")
     if task.paradigm == "recording" and (task.window or (0,))[0] < 0:
         raise InputError(f"{where}: a recording task's window cannot start before the recording.")
     if task.paradigm != "cvep" and (changed := task.frame_settings):

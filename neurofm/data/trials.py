@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
+from neurofm.data.io.tables import to_number
 from neurofm.data.people import Person, people_of
 from neurofm.data.recording import BREAK, CODE_PREFIX, RecordingInfo
 from neurofm.data.selection import StoredRecording, check_known
 from neurofm.data.tasks import Paradigm, Task, tidy
-from neurofm.errors import InputError, joined
+from neurofm.errors import InputError, joined, suggestion
 from neurofm.signal import Array
 
 log = logging.getLogger(__name__)
@@ -26,6 +27,7 @@ _USUAL_WINDOWS: dict[Paradigm, tuple[float, float]] = {
     "ssvep": (0.0, 2.0),
     "cvep": (0.0, 2.0),
     "recording": (0.0, 10.0),
+    "intervals": (0.0, 10.0),
 }
 
 
@@ -38,8 +40,8 @@ class Trials:
         table: A row per trial: `recording` (a position in `items`), `onset` (a sample of the raw
             signal), `y` (a position in `classes`), `dataset`, `subject`, `session`, `split`,
             `path`, `person` (one for all of someone's ids), `unit` and `turn`. No split may divide
-            a unit: the windows of a `recording` task's recording, or the frames of a c-VEP trial.
-            `turn` orders the units in time, as far as that is known.
+            a unit: the windows of a labelled recording or interval, or a c-VEP trial's frames.
+            `turn` orders the units in time, as far as that is known. A regression has `value` too.
         closed: Whether the window includes its end.
     """
 
@@ -50,6 +52,11 @@ class Trials:
     classes: tuple[str, ...]
     window: tuple[float, float]
     closed: bool
+
+    @property
+    def targets(self) -> Array:
+        """What a model is to predict for each trial: its class's position, or its value."""
+        return self.table["value" if self.task.regression else "y"].to_numpy()
 
     def extent(self, sfreq: float) -> tuple[int, int]:
         """A trial's first sample, counted from its onset, and its length."""
@@ -75,9 +82,9 @@ def session_order(sessions: list[str]) -> list[str]:
 
 def task_for(task: Task, infos: Sequence[RecordingInfo]) -> tuple[Task, bool]:
     """The task with its classes and window filled in, and whether the window includes its end."""
-    classes, sliding = _classes(task, infos), task.paradigm == "recording"
+    classes, sliding = _classes(task, infos), task.is_tiled
     names = {tidy(name) for each in classes.values() for name in each}
-    infos = [info for info in infos if names.intersection(_names(task, info))]
+    infos = [info for info in infos if task.default or names.intersection(_names(task, info))]
     window = task.window or _default_window(task, infos, names)
     return task.replace(classes=classes, window=window), not sliding and not any(
         i.cut for i in infos
@@ -95,11 +102,13 @@ def find_trials(
     task, closed = task_for(task, infos)
     classes, window = task.classes or {}, task.window or (0, 0)
     labels = {tidy(name): y for y, names in enumerate(classes.values()) for name in names}
-    used = [n for n, info in enumerate(infos) if any(name in labels for name in _names(task, info))]
+    used = [n for n, info in enumerate(infos) if task.default or labels.keys() & _names(task, info)]
+    if task.target and (lacking := sum(not _label(task, info) for info in infos)):
+        log.warning("Left out %d recordings that have no %s.", lacking, task.target)
     items, infos = [items[n] for n in used], [infos[n] for n in used]
 
     kinds = {str(info.meta["task"]) for info in infos if info.meta.get("task")}
-    if len(kinds) > 1 and "task" not in (task.only or {}) and task.paradigm != "recording":
+    if len(kinds) > 1 and "task" not in (task.only or {}) and not task.is_tiled:
         log.warning(
             "Pooling trials of the tasks %s. Choose with --task.only.task.", joined(sorted(kinds))
         )
@@ -111,7 +120,7 @@ def find_trials(
         if length < 2:
             raise InputError(f"The window {list(window)} of task {task.name} holds no samples.")
         rejected = [event for event in info.events if is_bad(event.name)]
-        for onset, y in _candidates(task, info, labels, first, length):
+        for onset, y in _candidates(task, info, labels, first, length, lost):
             start, stop = onset + first, onset + first + length
             if not _within_span(info, start, stop):
                 lost["reach past the signal's edge or into a gap"] += 1
@@ -122,6 +131,10 @@ def find_trials(
     table = pd.DataFrame(rows, columns=["recording", "onset", "y"])
     _check_counts(task, list(classes), window, table, lost)
     table = _with_turns(_with_origins(table, task, infos, [people[item] for item in items]))
+    if task.regression:
+        table["value"] = np.array([_value(task, info) for info in infos])[table["recording"]]
+        if table["value"].nunique() < 2:
+            raise InputError(f"Every recording has the same {task.target or 'label'}.")
     return Trials(task, list(items), infos, table, tuple(classes), window, closed)
 
 
@@ -152,7 +165,7 @@ def _tell_of_durations(task: Task, infos: Sequence[RecordingInfo], names: Collec
         for _, duration, name in info.events
         if duration > 1 and not info.cut and tidy(name) in names
     ]
-    if not seconds or task.paradigm in ("recording", "cvep"):
+    if not seconds or task.is_tiled or task.paradigm == "cvep":
         return
     (start, end), usual = task.window or (0, 0), float(np.median(seconds))
     if not np.allclose(seconds, end, rtol=0.1):
@@ -204,6 +217,8 @@ def _with_origins(
         events = infos[int(str(position))].events
         if codes := [at for at, _, name in events if name.startswith(CODE_PREFIX)]:
             start[rows] = np.searchsorted(sorted(codes), start[rows] + 1, side="right")
+    if task.paradigm == "intervals":  # neighbouring windows of one class are much alike
+        start = table["y"].diff().ne(0).cumsum().to_numpy()
     return table.join(facts, on="recording").assign(
         unit=table.groupby(["recording", start]).ngroup()
     )
@@ -239,19 +254,44 @@ def _check_distinct(items: Sequence[StoredRecording], infos: Sequence[RecordingI
 
 def _names(task: Task, info: RecordingInfo) -> list[str]:
     if task.paradigm == "recording":
-        return [tidy(info.label)] if info.label else []
+        label = _label(task, info)
+        return [tidy(task.target or "label") if task.regression else label] if label else []
     return [tidy(event.name) for event in info.events]
+
+
+def _label(task: Task, info: RecordingInfo) -> str:
+    """A recording's label in a `recording` task, or nothing."""
+    own = {name: getattr(info, name) for name in ("label", "subject", "session", "run", "dataset")}
+    value = (own | info.meta).get("_".join((task.target or "label").lower().split()))
+    value = info.meta.get(task.target or "", value)
+    return (
+        "" if value is None else tidy(f"{value:.15g}" if isinstance(value, float) else str(value))
+    )
+
+
+def _value(task: Task, info: RecordingInfo) -> float:
+    if (value := to_number(label := _label(task, info))) is None or not np.isfinite(value):
+        raise InputError(f"The {task.target or 'label'} of {info.path} is '{label}', not a number.")
+    return value
 
 
 def _classes(task: Task, infos: Sequence[RecordingInfo]) -> dict[str, tuple[str, ...]]:
     kind = "label" if task.paradigm == "recording" else "event"
     found = sorted({name for info in infos for name in _names(task, info)}, key=_natural)
+    if (task.target or task.regression) and not found:
+        known = {name for info in infos for name in info.meta}
+        target = task.target or "label"
+        raise InputError(f"No recording has a value for '{target}'. {suggestion(target, known)}")
+    if task.regression:
+        return {task.target or "label": (task.target or "label",)}
     has = f"Its {kind}s are {joined(found, 25)}" if found else f"It has no {kind}s"
     classes = task.classes or {name: (name,) for name in _class_names(task, found)}
+    if task.default and task.default not in classes:
+        classes = {task.default: (task.default,), **classes}
     if len(classes) < 2:
         raise InputError(f"Task {task.name} needs two classes, and the data has fewer. {has}.")
     for name, events in classes.items():
-        absent = [event for event in events if tidy(event) not in found]
+        absent = [event for event in events if tidy(event) not in found and name != task.default]
         if len(absent) == len(events):
             raise InputError(
                 f"Class '{name}' of task {task.name} needs the {kind} {' or '.join(absent)}, which "
@@ -294,7 +334,7 @@ def _default_window(
         if min(shown) > 0:  # the data set's own window is a frame's
             return 0.0, min(shown)
     own = {info.trial_window for info in infos}
-    if len(own) == 1 and (window := own.pop()) and task.paradigm != "recording":
+    if len(own) == 1 and (window := own.pop()) and not task.is_tiled:
         return window
     window = _USUAL_WINDOWS[task.paradigm]
     log.info("Task %s cuts %g to %g s. Change that with --task.window.", task.name, *window)
@@ -302,13 +342,23 @@ def _default_window(
 
 
 def _candidates(
-    task: Task, info: RecordingInfo, labels: dict[str, int], first: int, length: int
+    task: Task,
+    info: RecordingInfo,
+    labels: dict[str, int],
+    first: int,
+    length: int,
+    lost: Counter[str],
 ) -> list[tuple[int, int]]:
     """The onset and class of each trial that the recording should have."""
     if task.paradigm == "recording":
         onsets = [n for a, b in info.spans for n in range(a, b - first - length + 1, length)]
         # With no whole window, one that does not fit makes the loss count.
-        return [(onset, labels[tidy(info.label or "")]) for onset in onsets or [0]]
+        return [(onset, labels[_names(task, info)[0]]) for onset in onsets or [0]]
+    if task.paradigm == "intervals":
+        marks = [(at, n, labels[tidy(name)]) for at, n, name in info.events if tidy(name) in labels]
+        if task.default:
+            return _by_overlap(info, marks, length, list(task.classes or ()).index(task.default))
+        return _tiled(marks, first, length, lost)
     pairs = {(at, labels[tidy(name)]) for at, _, name in info.events if tidy(name) in labels}
     if len({onset for onset, _ in pairs}) < len(pairs):
         raise InputError(
@@ -316,6 +366,37 @@ def _candidates(
             "Choose classes whose events exclude each other."
         )
     return sorted(pairs)
+
+
+def _tiled(
+    marks: Sequence[tuple[int, int, int]], first: int, length: int, lost: Counter[str]
+) -> list[tuple[int, int]]:
+    """The windows that fit into each (onset, duration, class).
+
+    A window that starts before its annotation is one of context, so each annotation gets one.
+    """
+    found: dict[int, int] = {}
+    for at, duration, y in sorted(marks, key=lambda mark: mark[2]):
+        count = max((duration + 1 - first) // length, first < 0)  # a sample's grace, for rounding
+        if count < 1:
+            lost["are annotations shorter than the window"] += 1
+        for onset in range(at, at + count * length, length):
+            if found.setdefault(onset, y) != y:
+                lost["are also of a class that is listed earlier"] += 1
+    return sorted(found.items())
+
+
+def _by_overlap(
+    info: RecordingInfo, marks: Sequence[tuple[int, int, int]], length: int, default: int
+) -> list[tuple[int, int]]:
+    """Windows over the whole recording, each with the class that overlaps it most."""
+    onsets = np.array([n for a, b in info.spans for n in range(a, b - length + 1, length)] or [0])
+    overlaps = np.zeros((len(onsets), 1 + max([default, *(y for _, _, y in marks)])))
+    for at, duration, y in marks:
+        ends = np.minimum(onsets + length, at + max(duration, 1))
+        overlaps[:, y] += np.maximum(ends - np.maximum(onsets, at), 0)
+    overlaps[:, default] = 0.5  # less than one sample of any other class
+    return list(zip(onsets.tolist(), overlaps.argmax(axis=1).tolist(), strict=True))
 
 
 def _within_span(info: RecordingInfo, start: int, stop: int) -> bool:

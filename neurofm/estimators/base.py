@@ -19,11 +19,14 @@ from neurofm.signal.electrodes import Montage
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.trial_info import Signals, TrialInfo, TrialOrigins, with_montage
 
-_BESIDE = ("alignment", "before", "whitener", "codes")
+_BESIDE = ("alignment", "before", "whitener", "codes", "target")
 
 
 class Decisions(NamedTuple):
-    """Scores (trial, class), whose softmax is the probabilities, and the signal that each took."""
+    """Scores (trial, class), whose softmax is the probabilities, and the signal that each took.
+
+    In a regression, the one column of scores is the prediction.
+    """
 
     scores: Array
     seconds: Array
@@ -80,7 +83,9 @@ class Estimator(ABC):
 
     def embed(self, X: Signals) -> Array:
         """The vector that the last layer or step sees, for each trial."""
-        return self._embed(self.aligned(X))
+        if not np.isfinite(vectors := self._embed(self.aligned(X))).all():
+            raise InputError(f"{self.metadata.model.name}'s embeddings are not finite.")
+        return vectors
 
     def aligned(self, X: Signals) -> Signals:
         return self.aligner(X)

@@ -70,13 +70,13 @@ def training_origins(
     kept: Collection[str] = (),
     use_split: bool = False,
 ) -> TrialOrigins:
-    """A network that stops early, or is given subjects to validate on, has some held out.
+    """A network that stops early, searches, or is given subjects to validate on, has some held out.
 
     With `use_split`, those are the trials of the data's validation split, if it has one.
     """
     schedule = config.schedule
     marked = "split" in table and validation_split(table).any() and use_split
-    validates = schedule and (schedule.patience or val_subjects or marked)
+    validates = schedule and (schedule.patience or schedule.search or val_subjects or marked)
     share = schedule.val_share if schedule and validates else None
     if not use_split:
         table = table.drop(columns="split", errors="ignore")

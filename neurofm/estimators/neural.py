@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from pyriemann.geometry.base import invsqrtm
+from sklearn.model_selection import ParameterGrid
 from torch import Tensor
 
 from neurofm.baselines.pipeline import Pipeline, first_input, within
@@ -25,6 +26,7 @@ from neurofm.data.datasets import TrialDataset
 from neurofm.data.order import key
 from neurofm.errors import InputError, joined
 from neurofm.estimators.base import Decisions, Estimator
+from neurofm.results.metrics import main_score
 from neurofm.signal import Array
 from neurofm.signal.geometry import chart_at_mean
 from neurofm.signal.trial_info import Signals, TrialInfo, TrialOrigins, caps_of
@@ -42,6 +44,7 @@ class NeuralEstimator(Estimator):
     Attributes:
         before: For an SPD network, the steps that make its covariances, which `whitener` recentres.
         after: For a frozen network, the classical head that takes the place of its own.
+        target: In a regression, the mean and the spread that the network's output is scaled by.
     """
 
     def __init__(
@@ -60,7 +63,8 @@ class NeuralEstimator(Estimator):
         after = config.finetuning.head_steps
         self.before = Pipeline(before, info) if before else None
         self.after = self.pipeline = Pipeline(after, info) if after else None
-        self.whitener = np.eye(0)
+        self.whitener, self.target = np.eye(0), np.array([0.0, 1.0])
+        self._tried: list[tuple[dict[str, Any], float]] = []
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(key(info.seed, "weights"))
             self.network = build_classifier(config, info)
@@ -72,6 +76,10 @@ class NeuralEstimator(Estimator):
             raise InputError(
                 f"zero-shot needs a trained model, and {self.config.name} is a preset."
             )
+        schedule = self.config.finetuning
+        if schedule.search and not self.after:
+            schedule = self._searched(X, y, origins)
+            origins = origins._replace(held_out=origins.held_out & bool(schedule.patience))
         if self._checkpoint:
             self._start_from(self._checkpoint)
         elif source := self.config.published_weights:
@@ -83,7 +91,31 @@ class NeuralEstimator(Estimator):
         if self.after:
             self.after.fit(self.features(inputs), y, origins)
         else:
-            self._train(inputs, y, origins, self.config.finetuning)
+            if self.info.regression:
+                self.target = np.array([y.mean(), y.std() or 1])
+            self._train(inputs, y, origins, schedule)
+
+    @property
+    def search(self) -> list[tuple[dict[str, Any], float]]:
+        return self._tried or super().search
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        return max(self._tried, key=lambda each: each[1])[0] if self._tried else super().chosen
+
+    def _searched(self, X: Signals, y: Array, origins: TrialOrigins) -> Finetuning:
+        """The schedule with the choice of `search` that scores best on the held-out subjects."""
+        schedule = self.config.finetuning
+        lists, plain = schedule.search or {}, schedule.replace(search=None, patience=None)
+        train, held = np.flatnonzero(~origins.held_out), np.flatnonzero(origins.held_out)
+        for choice in ParameterGrid({name: list(values) for name, values in lists.items()}):
+            config = self.config.replace(finetuning=plain.with_choice(choice))
+            trial = NeuralEstimator(
+                self.metadata.replace(model=config), self.info, self._checkpoint
+            )
+            trial._fit(X[train], y[train], origins.take(train))
+            self._tried.append((choice, main_score(y[held], trial._decide(X[held]).scores)))
+        return schedule.with_choice(self.chosen)
 
     def _tune(self, X: Signals, y: Array, origins: TrialOrigins) -> None:
         """Go on at a constant rate, with the optimiser's state."""
@@ -105,7 +137,9 @@ class NeuralEstimator(Estimator):
     def _decide(self, X: Signals) -> Decisions:
         if self.after:
             return self._at_the_end(self.after.scores(self.features(self.inputs(X))))
-        return self._at_the_end(self._run(self.network, self.inputs(X)))
+        return self._at_the_end(
+            self._run(self.network, self.inputs(X)) * self.target[1] + self.target[0]
+        )
 
     def _embed(self, X: Signals) -> Array:
         return self._run(self.network.embed, self.inputs(X))
@@ -129,6 +163,7 @@ class NeuralEstimator(Estimator):
         steps = {
             f"{name}.{k}": each for name, part in self._parts() for k, each in part.arrays().items()
         }
+        steps |= {"target": self.target} if self.info.regression else {}
         return (
             get_weights(self.network) | steps | ({"whitener": self.whitener} if self.before else {})
         )
@@ -137,6 +172,7 @@ class NeuralEstimator(Estimator):
         set_weights(self.network, arrays)
         for name, part in self._parts():
             part.restore(within(arrays, name))
+        self.target = arrays.get("target", self.target)
         self.whitener = arrays["whitener"] if self.before else self.whitener
 
     def _start_from(self, checkpoint: Checkpoint) -> None:
@@ -182,6 +218,7 @@ class NeuralEstimator(Estimator):
         )
         module = ((run and run.module_class) or FinetuneModule)(self.network)
         module.moments = self._moments
+        y = (y - self.target[0]) / self.target[1] if self.info.regression else y
         trials = TrialDataset.from_signals(X, y, origins, self.info)
         data = EEGDataModule(
             trials.take(np.flatnonzero(~held_out)),
@@ -266,7 +303,7 @@ class NeuralEstimator(Estimator):
         device = "cuda" if torch.cuda.is_available() else "cpu"
         if next(self.network.parameters()).device.type != device:
             self.network.to(device)
-        if not self.config.takes_positions:
+        if self.config.network.takes == "fixed":
             signal = torch.tensor(np.asarray(X), dtype=torch.float32, device=device)
             return EEGBatch.of(signal, sfreq=self.info.sfreq)
         trials = TrialDataset.from_signals(

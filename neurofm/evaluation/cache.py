@@ -111,7 +111,7 @@ def with_keys(fits: Sequence[Fit], energy: str | None) -> list[Fit]:
             code[fit.name],
             metadata.model_dump_json(exclude=unnamed),
             (fit.seed if seeded else 0, fit.fold_seed, experiment.protocol.grouping, energy),
-            (fit.adapts_to_test, fit.tunes, fit.swaps),
+            (fit.adapts_to_test, fit.tunes, fit.swaps, fit.candidate.control == "acquisition"),
             None if experiment.codes is None else experiment.codes.tobytes(),
             [xxhash.xxh3_128_hexdigest(digests[rows].tobytes()) for rows in fit.fold],
             [*map(recording_digest, fit.unscored())] if fit.candidate.pretrain else None,
@@ -143,4 +143,5 @@ def _trial_digests(trials: Trials) -> Array:
     """(trial, 3): a hash of its recording with all that is known of it, its onset and its class."""
     hashes = np.array([int(each.digest()[:15], 16) for each in trials.items])
     table = trials.table
-    return np.stack([hashes[table["recording"]], table["onset"], table["y"]], axis=1)
+    labels = trials.targets.view(np.int64)  # a number by its bits
+    return np.stack([hashes[table["recording"]], table["onset"], labels], axis=1)

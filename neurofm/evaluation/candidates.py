@@ -9,6 +9,7 @@ from neurofm.checkpoints.checkpoint import MODEL_FOLDER, STATE
 from neurofm.checkpoints.spec import ModelSpec, load_model
 from neurofm.config.settings import Spec, nest
 from neurofm.errors import InputError, suggestion
+from neurofm.models.architecture import SUPERVISED
 
 log = logging.getLogger(__name__)
 
@@ -16,13 +17,29 @@ _KINDS = {"network", "pipeline"}
 
 
 class Candidate(NamedTuple):
-    """A model in a benchmark. `pretrain` pretrains it in each fold, on whom that does not score."""
+    """A model in a benchmark.
+
+    Attributes:
+        pretrain: It is pretrained in each fold, on those whom the fold does not score.
+        control: Its name, if it is a control.
+    """
 
     model: ModelSpec
     pretrain: bool = False
+    control: str = ""
+
+    @property
+    def has_had_labels(self) -> bool:
+        """Whether it learns from labels beyond those of a fold's training trials."""
+        if self.pretrain:
+            return self.model.config.as_network().pretraining.objective == SUPERVISED
+        saved = self.model.checkpoint
+        return bool(saved and (saved.metadata.head or saved.metadata.tasks))
 
     @property
     def kind(self) -> str:
+        if self.control:
+            return "control"
         pretrained = self.model.config.KIND == "network" and (
             self.pretrain or _has_weights(self.model)
         )
@@ -77,6 +94,7 @@ def candidates(
     strategies: Sequence[str] | None,
     scratch: bool,
     pretrain: bool = False,
+    tune_scratch: bool = False,
 ) -> dict[str, Candidate]:
     """A row for each network and strategy, and with `scratch` an untrained twin of each pretrained.
 
@@ -97,6 +115,8 @@ def candidates(
         name = folder_name(model) if names[model.config.name] > 1 else model.config.name
         entry = Candidate(model, pretrain and model.config.can_pretrain)
         for label, variant in _variants(entry, name, strategies, scratch):
+            if tune_scratch and ":scratch" in label and (schedule := variant.model.config.schedule):
+                variant = Candidate(variant.model.with_config(finetuning=schedule.searching()))
             if rows.setdefault(label, variant) is not variant:
                 raise InputError(
                     f"Two models are named {label}. List each once, or give one another `name` "
@@ -128,7 +148,7 @@ def folder_name(model: ModelSpec) -> str:
 def _variants(
     entry: Candidate, name: str, strategies: Sequence[str] | None, scratch: bool
 ) -> Iterator[tuple[str, Candidate]]:
-    model, pretrain = entry
+    model, pretrain, _ = entry
     if model.config.KIND == "classical":
         yield name, entry
         return
@@ -136,7 +156,9 @@ def _variants(
     if model.config.as_network().network.type != "neurogpt":
         own = [each for each in own if each != "encoder-gpt"] or [""]
     if not started and not model.config.can_pretrain:
-        own = [""]  # a supervised network has no weights that are worth freezing
+        if {*own} - {"", "encoder"}:
+            log.warning("%s has no pretrained weights, so --strategy does not apply to it.", name)
+        own = [""]
     for strategy in own:
         tail = f":{strategy}" if strategy else ""
         variant = load_model(model.spec(), {"finetuning.strategy": strategy}) if strategy else model

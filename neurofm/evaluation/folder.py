@@ -19,6 +19,7 @@ from neurofm.outputs import Outputs
 from neurofm.reporting.page import FORMATS, REPORT, write_report
 from neurofm.reporting.sections import sections
 from neurofm.results.curves import read_curves
+from neurofm.results.summary import comparisons, task_summary
 from neurofm.results.tables import (
     FILES,
     LAYOUT,
@@ -96,11 +97,16 @@ class ResultsFolder:
             with OUTPUTS.claim(folder, overwrite=True):
                 write_config(folder, arguments)
                 write_report(tables, folder / REPORT)
-                write_tables(tables, folder)
+                write_tables(tables | {"summary": _summary(tables)}, folder)
 
     def _digest(self) -> str | None:
         results = self.path / FILES[-1]
         return file_digest(results) if results.is_file() else None
+
+
+def _summary(tables: Tables) -> pd.DataFrame:
+    means, ranked = task_summary(comparisons(tables["results"]))
+    return means.assign(mean_rank=ranked.mean(axis=1)).reset_index(names="model")
 
 
 def _keep_if_changed(folder: Path, results: pd.DataFrame) -> None:
@@ -134,6 +140,8 @@ def track(
     tracker = Tracker(project)
     with tracker.session(folder, job, arguments):
         tracker.log_table("results", tables["results"])
+        for name in {"controls"} & tables.keys():
+            tracker.log_table(name, tables[name])
         for number, section in enumerate(sections(tables), start=1):
             for item in section.items:
                 name = "_".join(f"{number} {item.title}".lower().split())

@@ -56,7 +56,6 @@ class Design:
     fold_seed: int = 42
     test_subjects: Sequence[str] | None = None
     seeds: int = 1
-    energy: str | None = None
 
     def __post_init__(self) -> None:
         across = any(each.new_subjects for each in [*map(find_protocol, self.protocols)])
@@ -64,7 +63,7 @@ class Design:
         if (self.calibration or "finetune" in self.transfer) and not calibrates:
             raise InputError(
                 "--calibration and --transfer need --target-data labelled or both, and the "
-                "protocol cross-subject or cross-dataset."
+                "protocol cross-subject, held-out or cross-dataset."
             )
         if self.train_subjects and not across:
             raise InputError("--train-subjects needs the protocol cross-subject or cross-dataset.")
@@ -288,7 +287,7 @@ def _models_for(
     """Each model as it takes these trials, and why the others cannot."""
     models, errors = {}, {}
     shared, checked = None, set[Recipe]()  # so that what a recipe does is said once
-    for name, (model, _) in candidates.items():
+    for name, (model, _, _) in candidates.items():
         try:
             if (
                 recipe := model.config.recipe

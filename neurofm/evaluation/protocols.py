@@ -124,6 +124,13 @@ def _cross_subject(request: SplitRequest) -> Splits:
         yield units[~scored], test
 
 
+def _held_out(request: SplitRequest) -> Splits:
+    train = request.units[~request.units["person"].isin(request.tested["person"])]
+    if train.empty:
+        raise InputError("it needs --test-subjects, and other subjects to train on")
+    yield train, request.tested
+
+
 def _predefined(request: SplitRequest) -> Splits:
     train = request.units[~request.units["split"].map(is_test)]
     if (marked := validation_split(train)).any():
@@ -149,7 +156,7 @@ def _cross_dataset(request: SplitRequest) -> Splits:
 
 def _sessions(request: SplitRequest, fewest: int) -> Iterator[pd.DataFrame]:
     trials = request.trials
-    unit = "recordings" if trials.task.paradigm == "recording" else "trials"
+    unit = {"recording": "recordings", "intervals": "intervals"}.get(trials.task.paradigm, "trials")
     n_classes = len(trials.classes) if request.units["y"].any() else 1
     for (subject, session), rows in request.tested.groupby(["subject", "session"]):
         counts = np.bincount(rows["y"], minlength=n_classes)
@@ -185,6 +192,7 @@ PROTOCOLS = {
         Protocol("replay", _chronological, 5, ("time",), in_time=True, causal="all"),
         Protocol("replay-swap", _chronological, 5, ("time",), in_time=True, causal="test"),
         Protocol("cross-subject", _cross_subject, 0, ("person", "session"), new_subjects=True),
+        Protocol("held-out", _held_out, None, ("person", "session"), new_subjects=True),
         Protocol("predefined", _predefined, None, ("person", "session")),
         Protocol("cross-dataset", _cross_dataset, None, ("dataset", "person"), new_subjects=True),
     )
@@ -299,7 +307,7 @@ def check_classes(trials: Trials, folds: Sequence[Fold], pooled: bool) -> None:
                 f"training trial of '{classes[min(absent)]}'. Leave that subject out with "
                 "--test-subjects"
             )
-    if len(classes) == 2 and trials.task.paradigm != "recording":
+    if len(classes) == 2 and not trials.task.is_tiled:
         tests = [fold.test for fold in folds]
         for test in [np.concatenate(tests)] if pooled else tests:
             _check_both_classes(table.iloc[test])

@@ -24,6 +24,7 @@ from neurofm.data.splits import table_origins
 from neurofm.errors import DamagedError, InputError, summary
 from neurofm.estimators.factory import make_estimator, training_origins
 from neurofm.evaluation.cache import FitCache, FitResult
+from neurofm.evaluation.controls import acquisition_facts
 from neurofm.evaluation.energy import measuring
 from neurofm.evaluation.plan import Fit
 from neurofm.models.architecture import SUPERVISED
@@ -76,7 +77,11 @@ def fit_and_predict(fit: Fit, cut: Cut, checkpoint: Checkpoint | None) -> FitRes
     experiment, fold, metadata = fit.experiment, fit.fold, fit.metadata
     assert metadata is not None
     table, train = experiment.trials.table, fold.train if fit.tunes else fold.labelled
-    y, people, sessions = table["y"].to_numpy(), table["person"].to_numpy(), list(_sessions(fit))
+    y, people, sessions = (
+        experiment.trials.targets,
+        table["person"].to_numpy(),
+        list(_sessions(fit)),
+    )
     take = partial(cut, metadata.model.recipe)
     take_live = partial(cut, metadata.causal().model.recipe) if fit.swaps else take
     grouping, calibrating = experiment.protocol.grouping, set(people[fold.calibration])
@@ -156,6 +161,9 @@ def _cut(fit: Fit) -> Cut:
     """Only the fold's own recordings are cut, so a within-session run holds one session."""
     assert fit.metadata is not None
     trials, positions = fit.experiment.trials, _recordings(fit)
+    if fit.candidate.control == "acquisition":
+        facts = acquisition_facts(trials)[trials.table["recording"], None]
+        return lambda _, wanted: facts[wanted]
     rows = np.flatnonzero(trials.table["recording"].isin(positions))
     stored = "".join(trials.items[n].digest() for n in positions)
     onsets = trials.table["onset"].to_numpy()[rows].tobytes()

@@ -4,6 +4,7 @@ import json
 import logging
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -18,8 +19,11 @@ from neurofm.data.cutting import estimated_channels, trial_channels
 from neurofm.data.trials import Trials
 from neurofm.errors import InputError
 from neurofm.evaluation.cache import FitResult
+from neurofm.evaluation.controls import could_see
 from neurofm.evaluation.plan import Experiment, Fit
-from neurofm.results.metrics import all_scores, chance, main_metric, transfer_rate
+from neurofm.evaluation.pooling import by_recording, correlation_terms, pooled
+from neurofm.parallel import progress
+from neurofm.results.metrics import all_scores, chance, chance_spread, main_metric, transfer_rate
 from neurofm.results.tables import Tables, joined_tables
 from neurofm.signal import Array
 
@@ -33,14 +37,34 @@ _NEED_EVERY_CLASS = ("balanced_accuracy", "kappa", "itr")
 
 
 def benchmark_tables(
-    fits: Sequence[Fit], results: Results, tracebacks: Mapping[str, Path]
+    fits: Sequence[Fit],
+    results: Results,
+    tracebacks: Mapping[str, Path],
+    controls: Sequence[Fit] = (),
 ) -> Tables:
     """`tracebacks` has the file that tells more of each error that is not neurofm's own."""
     experiments = dict.fromkeys(fit.experiment for fit in fits)
     parts = [_fold_tables([*alike]) for _, alike in groupby(experiments, lambda each: each.trials)]
-    for _, alike in groupby(fits, lambda fit: (fit.experiment, fit.name, fit.seed)):
-        parts.append(_model_tables(list(alike), results))
+    probes: dict[Trials, dict[str, Any]] = {}
+    for fit in controls:
+        probes.setdefault(fit.experiment.trials, {})[fit.name] = fit.metadata
+    runs = groupby([*fits, *controls], lambda fit: (fit.experiment, fit.name, fit.seed))
+    for own in progress([list(alike) for _, alike in runs], desc="Scoring"):
+        fit, found = own[0], _model_tables(own, results)
+        if fit.candidate.control:
+            found = {"controls": found["results"].assign(could_see="")}
+        elif "results" in found:
+            others = probes.get(fit.experiment.trials, {}).items()
+            names = (
+                name for name, each in others if fit.metadata and could_see(fit.metadata, each)
+            )
+            found["results"]["could_see"] = " ".join(names)
+        parts.append(found)
     tables = joined_tables(parts)
+    if "controls" in tables:
+        tables["controls"] = tables["controls"].reindex(columns=tables["results"].columns)
+        for row in tables["controls"].query("error != ''").drop_duplicates("model").itertuples():
+            log.warning("The control %s could not run: %s", row.model, row.error)
     errors = tables["results"].query("error != ''").drop_duplicates("model")
     more = {error: f"{error}. The traceback is in {path}." for error, path in tracebacks.items()}
     errors = errors.replace({"error": more})
@@ -64,19 +88,23 @@ def _model_tables(fits: Sequence[Fit], found: Results) -> Tables:
     names: dict[str, Any] = _names(experiment) | {"model": fits[0].name, "seed": fits[0].seed}
     outcomes = [fit.error or found[fit.key] for fit in fits]
     results = pd.DataFrame(_session_rows(fits[0], outcomes)).assign(**names)
-    if experiment.curve:
-        return {"learning": results.assign(limit=experiment.curve[0], size=experiment.curve[1])}
     done = [
         (f, each) for f, each in zip(fits, outcomes, strict=True) if isinstance(each, FitResult)
     ]
-    tables = {"results": results}
-    if done:
-        predictions = pd.concat([_predictions(*each) for each in done]).assign(**names)
-        tables |= {"predictions": predictions, "search": _search(done).assign(**names)}
+    tables = {}
+    if done and (trials.task.regression or not experiment.curve):
+        predictions = _predictions(done).assign(**names)
+        tables = {"predictions": predictions, "search": _search(done).assign(**names)}
+        results = results.join(pooled("window", predictions, trials), on="dataset")
         if trials.task.paradigm == "recording":
-            tables["recordings"], pooled = _by_recording(predictions, trials.classes)
-            tables["results"] = results.join(pooled, on="dataset")
-    return tables
+            tables["recordings"] = recordings = by_recording(predictions, trials)
+            results = results.join(pooled("recording", recordings, trials), on="dataset")
+        if trials.task.regression:
+            terms = correlation_terms(recordings)
+            results["score"] = terms.reindex(pd.MultiIndex.from_frame(results[_SESSION])).to_numpy()
+    if experiment.curve:
+        return {"learning": results.assign(limit=experiment.curve[0], size=experiment.curve[1])}
+    return tables | {"results": results}
 
 
 def _names(experiment: Experiment) -> dict[str, Any]:
@@ -93,38 +121,47 @@ def _session_rows(fit: Fit, outcomes: Sequence[FitResult | str]) -> Iterator[dic
         who: np.concatenate([folds[n].test[at] for n, at in each]) for who, each in sessions.items()
     }
     # Where a subject has one label, as in TUAB, they have an accuracy but no ROC curve.
-    one_sided = trials.task.paradigm == "recording" and any(
-        np.ptp(y[each]) == 0 for each in rows.values()
-    )
+    # Where only some lack a class, as with seizures, those count in the pooled scores alone.
+    lacking = [np.ptp(y[each]) == 0 and not trials.task.regression for each in rows.values()]
+    one_sided = any(lacking) if trials.task.paradigm == "recording" else all(lacking)
     metric = "accuracy" if one_sided else main_metric(len(trials.classes))
     guessing = _majority_share(trials, np.concatenate(list(rows.values()))) if one_sided else None
     unseen = None if candidate.model.seen.unnamed else False
+    columns = ("unit", "recording", "person")
+    units, positions, people = (trials.table[name].to_numpy() for name in columns)
+    digest = cache(lambda numbers: _digest(trials, [folds[n] for n in numbers]))
+    n_labelled = [len(fold.labelled) for fold in folds]
     for who, parts in sessions.items():
-        first = trials.table.iloc[rows[who][0]]
+        own = np.unique(rows[who])
         scores = _scores(experiment, [(n, outcomes[n], at) for n, at in parts], metric)
+        level = guessing or chance(y[own], metric)
+        apart = own[np.unique(units[own] * len(trials.classes) + y[own], return_index=True)[1]]
         yield {
             **dict(zip(_SESSION, who, strict=True)),
             **{k: v for k, v in scores.items() if not (one_sided and k in _NEED_EVERY_CLASS)},
             "metric": metric,
-            "n_train": round(np.mean([len(folds[n].labelled) for n, _ in parts])),
+            "n_train": round(np.mean([n_labelled[n] for n, _ in parts])),
             "n_test": round(len(rows[who]) / (1 if experiment.protocol.in_time else len(parts))),
-            "chance": guessing or chance(y[np.unique(rows[who])], metric),
+            "chance": level,
+            "chance_sd": chance_spread(y[apart], metric, level),
             "kind": candidate.kind,
-            **_channel_counts(fit.metadata, trials, rows[who]),
-            "subject_seen": first["person"] in seen or unseen,
-            "simulated": trials.infos[first["recording"]].simulated,
-            "folds": _digest(trials, [folds[n] for n, _ in parts]),
+            **_channel_counts(fit.metadata, trials, np.unique(positions[own])),
+            "subject_seen": people[own[0]] in seen or unseen,
+            "other_labels": candidate.has_had_labels,
+            "simulated": trials.infos[positions[own[0]]].simulated,
+            "folds": digest(tuple(n for n, _ in parts)),
         }
 
 
-def _channel_counts(metadata: ModelMetadata | None, trials: Trials, rows: Array) -> dict[str, int]:
-    """How many channels a model takes, and how many of those these trials did not measure."""
+def _channel_counts(
+    metadata: ModelMetadata | None, trials: Trials, positions: Array
+) -> dict[str, int]:
+    """How many channels a model takes, and how many of those some recordings did not measure."""
     if metadata is None:
         return {"n_channels": 0}
-    positions = np.unique(trials.table["recording"].to_numpy()[rows])
-    estimated = len(estimated_channels(metadata.model.recipe, (trials.infos[n] for n in positions)))
-    recipe = metadata.model.recipe
-    count = min(len(trial_channels(trials.infos[n], recipe)) for n in positions)
+    recipe, infos = metadata.model.recipe, [trials.infos[n] for n in positions]
+    estimated = len(estimated_channels(recipe, infos))
+    count = min(len(trial_channels(info, recipe)) for info in infos)
     return {"n_channels": count, "n_measured": count - estimated, "n_estimated": estimated}
 
 
@@ -146,21 +183,22 @@ def _scores(
             "score": np.nan,
             "error": next(each for _, each, _ in parts if isinstance(each, str)),
         }
+    chosen = Counter(" ".join(f"{k}={v}" for k, v in each.chosen.items()) for _, each, _ in done)
+    facts = _mean([each.costs for _, each, _ in done]) | {"chosen": chosen.most_common(1)[0][0]}
+    if trials.task.regression:  # its score needs the other subjects' too
+        return {"score": np.nan, **facts}
     y = trials.table["y"].to_numpy()
     pairs = [(y[experiment.folds[number].test[at]], each.scores[at]) for number, each, at in done]
     if experiment.protocol.in_time:
         pairs = [(np.concatenate([p[0] for p in pairs]), np.concatenate([p[1] for p in pairs]))]
-    means = _mean([all_scores(*pair) for pair in pairs]) | _mean(
-        [each.costs for _, each, _ in done]
-    )
+    means = _mean([all_scores(*pair) for pair in pairs])
     seconds = float(np.concatenate([each.seconds[at] for _, each, at in done]).mean())
-    chosen = Counter(" ".join(f"{k}={v}" for k, v in each.chosen.items()) for _, each, _ in done)
     return {
         "score": means[metric],
         **{name: value for name, value in means.items() if name != "roc_auc"},
         "itr": transfer_rate(means["balanced_accuracy"], len(trials.classes), seconds),
         "decision_seconds": seconds,
-        "chosen": chosen.most_common(1)[0][0],
+        **facts,
     }
 
 
@@ -183,16 +221,22 @@ def _trial_table(trials: Trials, rows: Array) -> pd.DataFrame:
         trial=rows,
         path=np.array([info.path for info in trials.infos], object)[positions],
         onset=table["onset"] / np.array([info.sfreq for info in trials.infos])[positions],
-        label=np.array(trials.classes, object)[table["y"]],
+        label=table["value"]
+        if trials.task.regression
+        else np.array(trials.classes, object)[table["y"]],
     )
 
 
-def _predictions(fit: Fit, outcome: FitResult) -> pd.DataFrame:
-    trials = fit.experiment.trials
-    chances = softmax(outcome.scores, axis=1).T
-    return _trial_table(trials, fit.fold.test).assign(
-        fold=fit.fold_number,
-        prediction=np.array(trials.classes, object)[outcome.scores.argmax(axis=1)],
+def _predictions(done: Sequence[tuple[Fit, FitResult]]) -> pd.DataFrame:
+    trials, tests = done[0][0].experiment.trials, [fit.fold.test for fit, _ in done]
+    scores = np.concatenate([outcome.scores for _, outcome in done])
+    folds = np.repeat([fit.fold_number for fit, _ in done], [len(each) for each in tests])
+    table = _trial_table(trials, np.concatenate(tests)).assign(fold=folds)
+    if trials.task.regression:
+        return table.assign(prediction=scores[:, 0])
+    chances = softmax(scores, axis=1).T
+    return table.assign(
+        prediction=np.array(trials.classes, object)[scores.argmax(axis=1)],
         **{f"p_{name}": column for name, column in zip(trials.classes, chances, strict=True)},
     )
 
@@ -208,28 +252,6 @@ def _search(done: Sequence[tuple[Fit, FitResult]]) -> pd.DataFrame:
                 (dataset, fit.fold_number, json.dumps(outcome.chosen | settings), score, chosen)
             )
     return pd.DataFrame(rows, columns=["dataset", "fold", "settings", "score", "best"])
-
-
-def _by_recording(
-    predictions: pd.DataFrame, classes: Sequence[str]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Each recording's mean probabilities, and each data set's scores over all its subjects."""
-    columns = [f"p_{name}" for name in classes]
-    keys = [name for name in predictions if name not in (*columns, "trial", "onset", "prediction")]
-    recordings = predictions.groupby(keys, sort=False, as_index=False)[columns].mean()
-    recordings["prediction"] = np.array(classes, object)[
-        recordings[columns].to_numpy().argmax(axis=1)
-    ]
-    pooled: dict[Any, dict[str, float]] = {}
-    for level, table in (("window", predictions), ("recording", recordings)):
-        for dataset, rows in table.groupby("dataset"):
-            found = all_scores(
-                rows["label"].map(classes.index).to_numpy(), rows[columns].to_numpy()
-            )
-            names = "roc_auc", "balanced_accuracy", "kappa"
-            scores = {f"{level}_{name}": found[name] for name in names}
-            pooled.setdefault(dataset, {}).update(scores)
-    return recordings, pd.DataFrame.from_dict(pooled, orient="index")
 
 
 def _fold_tables(experiments: Sequence[Experiment]) -> Tables:

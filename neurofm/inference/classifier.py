@@ -87,7 +87,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
     def load(cls, folder: str | Path, *, trust_code: bool = False) -> Self:
         """A fitted model. `channels` and `sfreq` start as its own."""
         estimator = load_estimator(saved_model(folder, trust_code))
-        trial_info = estimator.info
+        if (trial_info := estimator.info).regression:
+            raise InputError(f"{folder} is a regression, not a classifier. Use neurofm.predict.")
         facts = {
             "sfreq": trial_info.sfreq,
             "channels": trial_info.channels,
@@ -233,7 +234,7 @@ def _warn_of_ringing(metadata: ModelMetadata, recipe: Recipe, margin: float) -> 
     """A filter rings for about a period of its lowest frequency."""
     assert metadata.head is not None
     task, n_times = metadata.head.task, metadata.head.n_times
-    continuous = task.paradigm == "recording" or (
+    continuous = task.is_tiled or (
         n_times == extent(task.window or (0, 0), True, metadata.sfreq)[1]
     )
     period = max((1 / band[0] for band in recipe.bands if band and band[0]), default=0)

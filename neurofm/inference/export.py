@@ -34,18 +34,22 @@ ONNX = {
 
 
 class _Probabilities(nn.Module):
-    """The saved alignment, the network and a softmax."""
+    """The saved alignment, the network, and a softmax or a regression's scale."""
 
-    def __init__(self, network: nn.Module, info: TrialInfo, alignment: Affine | None) -> None:
+    def __init__(
+        self, network: nn.Module, info: TrialInfo, alignment: Affine | None, target: list[float]
+    ) -> None:
         super().__init__()
         self.network, self.sfreq = network, info.sfreq
+        self.regression, self.target = info.regression, target
         self.positions = torch.tensor(info.montage.array(info.n_bands))
         self.affine = [torch.tensor(each, dtype=torch.float32) for each in alignment or ()]
 
     def forward(self, trials: Tensor) -> Tensor:
         if self.affine:
             trials = self.affine[0] @ trials + self.affine[1][:, None]
-        return self.network(EEGBatch.of(trials, self.positions, self.sfreq)).softmax(1)
+        output = self.network(EEGBatch.of(trials, self.positions, self.sfreq))
+        return output * self.target[1] + self.target[0] if self.regression else output.softmax(1)
 
 
 def write_onnx(estimator: Estimator, path: Path, cap: Montage | None = None) -> float:
@@ -69,7 +73,9 @@ def write_onnx(estimator: Estimator, path: Path, cap: Montage | None = None) -> 
     alignment = estimator.aligner.map_for(trial_info.channels)
     if estimator.aligner.settings.maps_signals and not alignment:
         log.warning("%s has no alignment for this cap, so the graph takes aligned trials.", name)
-    module = _Probabilities(neural.network.cpu(), trial_info, alignment).eval()
+    module = _Probabilities(
+        neural.network.cpu(), trial_info, alignment, neural.target.tolist()
+    ).eval()
     random = torch.Generator().manual_seed(0)
     trials = torch.randn(5, trial_info.n_chans, trial_info.n_times, generator=random)
     if alignment:  # so that they are of a usual size once they are aligned
@@ -92,7 +98,7 @@ def write_onnx(estimator: Estimator, path: Path, cap: Montage | None = None) -> 
             raise InputError(f"{name} cannot be exported to ONNX: {cause}") from None
         with torch.no_grad():
             difference = float(np.abs(np.concatenate(found) - module(trials).numpy()).max())
-        if not difference <= TOLERANCE:
+        if not difference <= TOLERANCE * neural.target[1]:
             raise InputError(
                 f"{name} cannot be exported: in ONNX its output differs by {difference:.2g}."
             )

@@ -94,7 +94,8 @@ class LiveDecoder:
                 self._calibrate(window.copy())
             else:
                 trial = self.estimator.on_cap(window[None], self._montage)
-                yield place, softmax(self.estimator.decide(trial).scores[0])
+                scores = self.estimator.decide(trial).scores[0]
+                yield place, scores if self.estimator.info.regression else softmax(scores)
 
     def _still_seconds(self, chunk: Array) -> Array:
         """At each sample of (channel, time), how long that channel has kept its value."""

@@ -112,7 +112,7 @@ class RecordingWindows:
         self.notes, self._seconds = self._cutter.notes, trial_info.n_times / trial_info.sfreq
         if estimator.codes is not None and recording.codes is not None:
             check_codes(self.task, recording, estimator.codes)
-        if step is None and self.task.paradigm == "recording" and not events:
+        if step is None and self.task.is_tiled and not events:
             step = self._seconds
         self.table = self._sliding(step) if step else self._at_events(events)
         self._starts = self.table.pop("start").to_numpy()
@@ -130,8 +130,10 @@ class RecordingWindows:
         self.estimator.adapt(self.estimator.on_cap(windows, self._cutter.montage))
 
     def predictions(self) -> pd.DataFrame:
-        chances = softmax(self.through(lambda X: self.estimator.decide(X).scores), axis=1)
-        classes = self.estimator.info.classes
+        scores = self.through(lambda X: self.estimator.decide(X).scores)
+        if self.task.regression:
+            return self.table.assign(prediction=scores[:, 0])
+        chances, classes = softmax(scores, axis=1), self.estimator.info.classes
         table = self.table[["onset"]].assign(prediction=np.array(classes)[chances.argmax(axis=1)])
         columns = pd.DataFrame(chances, columns=[f"p_{name}" for name in classes])
         return pd.concat([table, columns, self.table.drop(columns="onset")], axis=1)

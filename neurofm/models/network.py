@@ -10,11 +10,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.nn.utils import parametrize
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from neurofm.config.strategies import Pooling
 from neurofm.data.batch import EEGBatch
 from neurofm.errors import InputError
 from neurofm.signal.trial_info import TrialInfo
+
+_HELD: Any = WeakTensorKeyDictionary()
 
 Encode = Callable[[nn.Module, EEGBatch], Tensor]
 """Calls a backbone in the way that it takes, and gives its tokens (batch, token, width)."""
@@ -57,7 +60,7 @@ class Network(nn.Module):
     def as_batch(self, trials: EEGBatch | Tensor) -> EEGBatch:
         if isinstance(trials, EEGBatch):
             return trials
-        if not (self.takes_positions and self.info):
+        if not self.info or (not self.takes_positions and self.info.n_chans != trials.shape[1]):
             return EEGBatch.of(trials)
         positions = torch.from_numpy(self.info.montage.array(self.info.n_bands))
         if len(positions) != trials.shape[1]:
@@ -81,7 +84,8 @@ class Network(nn.Module):
 
     def freeze(self) -> Self:
         """Train the head alone. The rest also keeps its statistics, and drops nothing out."""
-        self.requires_grad_(False).head.requires_grad_(True)
+        hold_still(self)
+        self.head.requires_grad_(True)
         if self.pooling:
             self.pooling.requires_grad_(True)
         self.frozen = True
@@ -110,6 +114,22 @@ class Network(nn.Module):
 
     def _each_part(self, function: Callable[[EEGBatch], Tensor], batch: EEGBatch) -> Tensor:
         return without_padding(function, batch) if self.takes_positions else function(batch)
+
+
+def hold_still(module: nn.Module) -> None:
+    """Freeze its weights, in a way that `release` can tell from its author's own freezing."""
+    for weight in module.parameters():
+        if weight.requires_grad:
+            _HELD[weight] = weight.requires_grad_(False).shape
+
+
+def release(module: nn.Module) -> None:
+    """Let a backbone train again, after a strategy that froze it."""
+    if any(hasattr(layer, "lora_A") for layer in module.modules()):
+        raise InputError("The backbone holds an earlier module's LoRA adapters. Load it again.")
+    for weight in module.parameters():
+        if _HELD.pop(weight, None) is not None:
+            weight.requires_grad_(True)
 
 
 def without_padding(function: Callable[[EEGBatch], Tensor], batch: EEGBatch) -> Tensor:

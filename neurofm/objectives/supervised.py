@@ -17,7 +17,7 @@ Blend = list[tuple[Tensor, slice | Tensor]]
 
 
 class Classification(nn.Module):
-    """A network's cross-entropy on labelled trials.
+    """A network's cross-entropy on labelled trials, or with one output its squared error.
 
     Args:
         mixup: Blend each batch with a shuffled copy of itself, by one uniform weight.
@@ -59,22 +59,27 @@ class Classification(nn.Module):
             blend = [(share, slice(None)), (1 - share, partners)]
         if self.subject_head is None or batch.subject is None:
             logits = self.network(batch)
-            loss = _cross_entropy(logits, target, blend, self.class_weights, self.label_smoothing)
+            loss = _loss(logits, target, blend, self.class_weights, self.label_smoothing)
         else:
             logits = self.network.head(embedded := self.network.embed(batch))
-            whose = _cross_entropy(self.subject_head(embedded), batch.subject, blend)
+            whose = _loss(self.subject_head(embedded), batch.subject, blend)
             whose = self.subject_weight * whose
-            loss = _cross_entropy(logits, target, blend, self.class_weights, self.label_smoothing)
+            loss = _loss(logits, target, blend, self.class_weights, self.label_smoothing)
             loss = (loss + whose) / 2
+        if logits.shape[1] == 1:
+            return {"loss": loss}
         return {"loss": loss, "accuracy": (logits.argmax(1) == target).float().mean()}
 
 
-def _cross_entropy(
+def _loss(
     logits: Tensor, labels: Tensor, blend: Blend, weights: Tensor | None = None, smooth: float = 0
 ) -> Tensor:
     loss = partial(
         functional.cross_entropy, weight=weights, label_smoothing=smooth, reduction="none"
     )
+    if logits.shape[1] == 1:
+        logits, labels = logits[:, 0].float(), labels.float()
+        loss = partial(functional.mse_loss, reduction="none")
     return torch.stack([share * loss(logits, labels[rows]) for share, rows in blend]).sum(0).mean()
 
 
@@ -113,14 +118,13 @@ class WithLabels(nn.Module):
             batch = {"windows" if batch.target is None else "trials": batch}
         trials, unlabelled = batch.get("trials"), self.unlabelled
         windows = trials if getattr(unlabelled, "takes_trials", False) else batch.get("windows")
+        # Windows first: Neuro-GPT's masked batch norm must not change what the other has saved.
+        own = call_objective(unlabelled, windows) if unlabelled is not None and windows else {}
         metrics = {} if trials is None else self._labelled(trials)
         if unlabelled is None:
             return {"loss": metrics["label_loss"], **metrics}
-        if windows is None:
-            return metrics
-        own = call_objective(unlabelled, windows)
-        if trials is None:
-            return own
+        if not own or not metrics:
+            return own or metrics
         loss = own["loss"] + self.weight * metrics["label_loss"]
         return own | metrics | {"loss": loss, "unlabelled_loss": own["loss"]}
 

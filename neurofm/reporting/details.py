@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from neurofm.reporting.style import BLUE, GREY, panels, styled
+from neurofm.reporting.style import BLUE, GREY, Colours, panels, styled
 from neurofm.signal import Array
 
 _MOST_LABELLED = 6  # classes, in a confusion matrix
@@ -128,7 +128,7 @@ def tsne_figure(embeddings: Array, labels: Mapping[str, Sequence[str]]) -> Figur
 
 
 @styled
-def steps_figure(steps: pd.DataFrame) -> Figure:
+def steps_figure(steps: pd.DataFrame, colours: Colours) -> Figure:
     figure, panes = panels(3, 3, 3)
     titles = {
         "crps": "CRPS",
@@ -137,6 +137,7 @@ def steps_figure(steps: pd.DataFrame) -> Figure:
     }
     for axes, (column, title) in zip(panes, titles.items(), strict=True):
         curves = steps.pivot_table(column, "step", "model", sort=False).sort_index()
+        axes.set_prop_cycle(color=[colours[name] for name in curves.columns])
         lines = axes.plot(curves.index, curves.to_numpy())
         axes.set(xlabel="samples ahead", title=title)
     panes[-1].axhline(0.8, color=GREY, linestyle="--", linewidth=1)

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from neurofm.reporting.style import BLUE, GREY, KIND_COLOURS, panels, styled
+from neurofm.reporting.style import BLUE, GREY, KIND_MARKERS, Colours, panels, styled
 from neurofm.results.statistics import LEVEL, effect_error, margin
 from neurofm.results.summary import Comparison
 
@@ -16,15 +16,14 @@ _MOST_EFFECT = 3
 
 
 @styled
-def scores_figure(comparison: Comparison) -> Figure:
+def scores_figure(comparison: Comparison, colours: Colours) -> Figure:
     """Each subject's score, and the mean with its 95% interval, against chance."""
     scores = comparison.scores
     figure, (axes,) = panels(1, 1, 1 + 0.3 * len(scores))
     rows, spread = np.arange(len(scores)), np.linspace(-0.25, 0.25, scores.shape[1] + 2)[1:-1]
-    colours = np.repeat(
-        [KIND_COLOURS[comparison.kinds[name]] for name in scores.index], len(spread)
-    )
-    axes.scatter(scores, rows[:, None] + spread, s=16, c=colours, alpha=0.6, linewidths=0)
+    for row, name in enumerate(scores.index):
+        look = {"color": colours[name], "marker": KIND_MARKERS[comparison.kinds[name]]}
+        axes.scatter(scores.loc[name], row + spread, s=16, alpha=0.6, linewidths=0, **look)
     if comparison.chance > 0:
         axes.axvline(comparison.chance, color=GREY, linestyle="--", linewidth=1)
     axes.set_xlim(axes.get_xlim())  # a wide interval is not to squeeze the subjects together
@@ -94,15 +93,16 @@ def forest_figure(effects: pd.DataFrame, reference: str) -> Figure:
 
 
 @styled
-def cost_figure(found: Sequence[Comparison]) -> Figure:
+def cost_figure(found: Sequence[Comparison], colours: Colours) -> Figure:
     """Score against the time to fit, and against the channels that a model takes."""
     figure, (by_time, by_channels) = panels(2, 2, 3.6)
     for each in found:
         scores, seconds = each.mean("score"), each.mean("fit_seconds").clip(lower=1e-3)
-        colours = [KIND_COLOURS[each.kinds[name]] for name in scores.index]
-        by_time.scatter(seconds, scores, c=colours, s=20)
         measured = each.mean("n_measured" if "n_measured" in each.rows else "n_channels")
-        by_channels.scatter(measured, scores, c=colours, s=20)
+        for name, score in scores.items():
+            look = {"color": colours[str(name)], "marker": KIND_MARKERS[each.kinds[str(name)]]}
+            by_time.scatter(seconds.get(name), score, s=20, **look)
+            by_channels.scatter(measured.get(name), score, s=20, **look)
         quickest_yet = seconds <= seconds.cummin()  # no better model is also quicker
         for name in scores.index[quickest_yet | (len(scores) <= 6)] if len(found) == 1 else ():
             by_time.annotate(
@@ -121,10 +121,11 @@ def cost_figure(found: Sequence[Comparison]) -> Figure:
 
 
 @styled
-def ranks_figure(ranks: pd.DataFrame) -> Figure:
+def ranks_figure(ranks: pd.DataFrame, colours: Colours) -> Figure:
     """`ranks` is (model, protocol)."""
     figure, (axes,) = panels(1, 1, 1.2 + 0.25 * len(ranks))
     ordered = ranks.sort_values(list(ranks.columns))
+    axes.set_prop_cycle(color=[colours[name] for name in ordered.index])
     axes.plot(ordered.to_numpy().T, marker="o", markersize=4, linewidth=1)
     axes.set_xticks(range(ranks.shape[1]), [name.replace(", ", "\n") for name in ranks.columns])
     ties = ordered.index.to_series().groupby(ordered.iloc[:, 0]).agg(" = ".join)
@@ -134,13 +135,17 @@ def ranks_figure(ranks: pd.DataFrame) -> Figure:
 
 
 @styled
-def learning_figure(curves: pd.DataFrame, limit: str, metric: str) -> Figure:
-    """`curves` holds the mean scores as (size, model). The best ten are drawn."""
+def learning_figure(points: Mapping[int, Comparison], limit: str, colours: Colours) -> Figure:
+    """The ten models that are best at the largest size, each with its 95% interval."""
     figure, (axes,) = panels(1, 1, 3.2)
-    best = curves[curves.iloc[-1].nlargest(10).index]
-    lines = axes.plot(best.index, best.to_numpy(), marker="o", markersize=4)
-    axes.set(xlabel=f"{limit} in training", ylabel=metric, xticks=best.index)
-    figure.legend(lines, best.columns, loc="outside right upper")
+    names, lines = list((last := points[max(points)]).scores.index[:10]), []
+    for name in names:
+        own = {n: p.scores.loc[name].dropna() for n, p in points.items() if name in p.scores.index}
+        means, half = np.array([(x.mean(), margin(x.to_numpy())) for x in own.values()]).T
+        lines += axes.plot(list(own), means, marker="o", markersize=4, color=colours[name])
+        axes.fill_between(list(own), means - half, means + half, color=colours[name], alpha=0.15)
+    axes.set(xlabel=f"{limit} in training", ylabel=last.metric, xticks=list(points))
+    figure.legend(lines, names, loc="outside right upper")
     return figure
 
 
@@ -150,6 +155,6 @@ def _name_rows(axes: Any, names: Any) -> None:
 
 
 def _kind_legend(figure: Figure, kinds: Mapping[str, str]) -> None:
-    shown = {kind: colour for kind, colour in KIND_COLOURS.items() if kind in kinds.values()}
-    dots = [Line2D([], [], color=colour, marker="o", linestyle="") for colour in shown.values()]
+    shown = {kind: marker for kind, marker in KIND_MARKERS.items() if kind in kinds.values()}
+    dots = [Line2D([], [], color=GREY, marker=marker, linestyle="") for marker in shown.values()]
     figure.legend(dots, list(shown), loc="outside upper right", ncols=3)

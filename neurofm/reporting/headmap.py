@@ -1,9 +1,10 @@
-"""Edges between channels, drawn on a head. Regions, which have no place on one, form a ring."""
+"""Channels and their edges, on a head. Regions, which have no place on one, form a ring."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, FancyArrowPatch
 
@@ -25,10 +26,7 @@ def head_figure(
     figure, panes = panels(len(maps), 2, 4.3, aspect="equal", xlim=(-1.4, 1.4), ylim=(-1.4, 1.4))
     for axes, (title, matrix) in zip(panes, maps.items(), strict=True):
         axes.set_title(title if matrix.any() else f"{title}: none")
-        axes.set_axis_off()
-        if on_head:
-            axes.add_patch(Circle((0, 0), 1.25, fill=False, color=GREY))
-            axes.plot([-0.1, 0, 0.1], [1.245, 1.37, 1.245], color=GREY, linewidth=1)
+        _outline(axes, on_head)
         sizes = np.abs(matrix) / (np.abs(matrix).max() or 1)
         sums = sizes.sum(axis=0) + sizes.sum(axis=1)
         axes.scatter(*points.T, s=8 + 170 * sums / (sums.max() or 1), color="#cccccc", linewidths=0)
@@ -47,6 +45,35 @@ def head_figure(
                 FancyArrowPatch(points[i], points[j], color=colour, lw=width, alpha=0.7, **shape)
             )
     return figure
+
+
+@styled
+def costs_figure(costs: pd.DataFrame, places: Mapping[str, Position], title: str) -> Figure:
+    """What hiding each part costs a model: a head map, a spectrum and a time course."""
+    figure, (head, spectrum, course) = panels(3, 3, 3.2)
+    channels = costs[costs["kind"] == "channel"]
+    on_head, most = set(channels["name"]) <= set(places), channels["cost"].abs().max() or 1
+    points = _flattened([places[n] for n in channels["name"]]) if on_head else _ring(len(channels))
+    _outline(head, on_head)
+    dots = head.scatter(*points.T, c=channels["cost"], s=110, cmap="RdBu_r", vmin=-most, vmax=most)
+    for name, point in zip(channels["name"], points, strict=True):
+        head.text(*point, name, size=4, ha="center", va="center")
+    head.set(aspect="equal", xlim=(-1.4, 1.4), ylim=(-1.4, 1.4))
+    label = f"cost in {costs['metric'].iloc[0]}"
+    figure.colorbar(dots, ax=head, label=label, location="bottom", shrink=0.8)
+    for axes, kind, unit in ((spectrum, "band", "Hz"), (course, "time", "seconds")):
+        rows = costs[costs["kind"] == kind]
+        axes.stairs(rows["cost"], [*rows["start"], rows["stop"].iloc[-1]], fill=True, color=BLUE)
+        axes.set(xlabel=unit, ylabel=label)
+    figure.suptitle(title)
+    return figure
+
+
+def _outline(axes: Any, on_head: bool) -> None:
+    axes.set_axis_off()
+    if on_head:
+        axes.add_patch(Circle((0, 0), 1.25, fill=False, color=GREY))
+        axes.plot([-0.1, 0, 0.1], [1.245, 1.37, 1.245], color=GREY, linewidth=1)
 
 
 def _flattened(positions: Sequence[Position]) -> Array:

@@ -8,15 +8,37 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from neurofm.reporting import details, figures
-from neurofm.reporting.tables import published_table, score_table, tests_table
-from neurofm.results.summary import Comparison, across_datasets, comparisons, rank_agreement, ranks
+from neurofm.reporting.style import Colours, model_colours
+from neurofm.reporting.tables import (
+    curve_table,
+    is_suite,
+    published_table,
+    score_table,
+    summary_table,
+    tests_table,
+)
+from neurofm.results.summary import (
+    Comparison,
+    across_datasets,
+    comparisons,
+    curve_tests,
+    rank_agreement,
+    ranks,
+    task_summary,
+)
 from neurofm.results.tables import SETTING, Tables
-from neurofm.results.verdict import joint_verdict, questions, verdict
+from neurofm.results.verdict import joint_verdict, suite_verdict, verdict
 
 _STATISTICS = (
     "Tests are one-tailed and paired over subjects, with Holm's correction for every ordered pair "
-    "of models. An effect size is the mean difference over its standard deviation."
+    "of models. They do not allow for seeds. An effect size is the mean difference over its "
+    "standard deviation."
 )
+_PLANNED = (
+    "These tests allow for the spread between seeds as well as between subjects, and are corrected "
+    "among themselves. A network with one seed is not tested."
+)
+_MOST_SUBJECTS = 200  # in a table with a column for each
 
 
 @dataclass(frozen=True)
@@ -37,15 +59,23 @@ class Section:
 
 
 def sections(tables: Tables) -> Iterator[Section]:
-    found = comparisons(tables["results"])
+    found = comparisons(tables["results"], tables)
+    colours = model_colours(tables["results"]["model"])
     for each in found:
-        yield Section(each.title, list(_of_comparison(each, tables)), each.caveats(), verdict(each))
+        items = list(_of_comparison(each, tables, colours))
+        yield Section(each.title, items, each.caveats(), verdict(each))
     found = [each for each in found if len(each.scores)]
     for group, pairs in across_datasets(found):
         title = f"{group[0].task}, {group[0].protocol}, target data: {group[0].target_data}"
-        items, joint = list(_over_datasets(group, pairs)), joint_verdict(group, pairs)
+        items, joint = list(_over_datasets(group, pairs, colours)), joint_verdict(group)
         yield Section(f"Over {len(group)} data sets: {title}", items, verdict=joint)
-    yield from _over_protocols(found)
+    yield from _over_protocols(found, colours)
+    if is_suite(found):
+        note = (
+            "A cell is the task's own main metric. Only models that every task scored are ranked."
+        )
+        items = [Item("Mean scores", summary_table(found), note)]
+        yield Section("All tasks", items, verdict=suite_verdict(task_summary(found)[1]))
     for model, metrics in (
         tables["pretraining"].groupby("model", sort=False) if "pretraining" in tables else ()
     ):
@@ -59,7 +89,7 @@ def sections(tables: Tables) -> Iterator[Section]:
         )
 
 
-def _of_comparison(each: Comparison, tables: Tables) -> Iterator[Item]:
+def _of_comparison(each: Comparison, tables: Tables, colours: Colours) -> Iterator[Item]:
     note = (
         "A subject's score is the mean over sessions and seeds. ±95% is Student's interval over "
         "subjects."
@@ -69,40 +99,50 @@ def _of_comparison(each: Comparison, tables: Tables) -> Iterator[Item]:
         return
     if len(theirs := published_table(each)):
         note = (
-            "Published scores are over all of the data set's subjects, with their papers' own "
+            "Published scores were not measured here. They have their papers' own subjects and "
             "settings."
         )
         yield Item("Beside published scores", theirs, note)
     yield Item(
         "Each subject",
-        partial(figures.scores_figure, each),
+        partial(figures.scores_figure, each, colours),
         "A dot is a subject, and a black line is the mean with its 95% interval."
         + " The dashed line is chance." * (each.chance > 0),
     )
-    yield Item("Each subject's score", score_table(each, subjects=True))
+    if each.scores.shape[1] <= _MOST_SUBJECTS:
+        yield Item("Each subject's score", score_table(each, subjects=True))
     if len(each.pairs):
         names, reference = list(each.scores.index), _reference([each])
         note = "A dot is a subject, and the line marks equal scores."
-        yield Item("Paired scores", partial(figures.paired_figure, each, questions(each)), note)
+        yield Item("Paired scores", partial(figures.paired_figure, each, each.questions), note)
+        yield Item("Planned tests", tests_table(each.planned, each.questions), _PLANNED)
         note = f"Blue where the row's model is better, with a star if significantly. {_STATISTICS}"
         yield Item("Significance", partial(figures.significance_figure, each.pairs, names), note)
-        yield _tests(each.pairs, questions(each), reference)
+        yield _tests(each.pairs, each.questions, reference)
         yield _forest(_against(each.pairs, reference), reference)
     if each.metric != "CRPS":
         note = "Work that pipelines share is charged to each of them in full."
-        yield Item("Score against cost", partial(figures.cost_figure, [each]), note)
-    yield from _details(each, {name: _rows_of(each, table) for name, table in tables.items()})
+        yield Item("Score against cost", partial(figures.cost_figure, [each], colours), note)
+    yield from _details(
+        each, {name: _rows_of(each, table) for name, table in tables.items()}, colours
+    )
 
 
-def _details(each: Comparison, own: Tables) -> Iterator[Item]:
+def _details(each: Comparison, own: Tables, colours: Colours) -> Iterator[Item]:
     own = {name: table for name, table in own.items() if len(table)}
-    for limit, rows in own["learning"].groupby("limit") if "learning" in own else ():
-        subjects = rows.groupby(["size", "model", "subject"])["score"].mean(skipna=False)
-        means = subjects.groupby(level=[0, 1]).mean(skipna=False)  # a point with a failure is none
-        if len(curves := means.unstack().dropna(axis=1, how="all").T):
-            draw = partial(figures.learning_figure, curves.T, str(limit), each.metric)
-            yield Item(f"Learning curve over {limit}", draw)
-    if "predictions" in own:
+    for limit, points in each.curves.items():
+        note = "Bands are 95% intervals over subjects."
+        draw = partial(figures.learning_figure, points, limit, colours)
+        yield Item(f"Learning curve over {limit}", draw, note)
+        yield Item(f"Scores by {limit}", curve_table(points))
+        tests = curve_tests(each, points)
+        blocks = [tests[at : at + 2] for at in range(0, len(tests), 2)]  # a pair, both ways
+        rows = [
+            tests_table(b, [b.index[0]]).add_prefix(f"{b['size'].iloc[0]}: ", 0) for b in blocks
+        ]
+        if rows:
+            yield Item(f"Planned tests by {limit}", pd.concat(rows), _PLANNED)
+    if "predictions" in own and each.metric != "Pearson r":
         names = [name for name in each.scores.index if name in set(own["predictions"]["model"])]
         note = "A row is a true class, and the columns are the predictions in the same order."
         yield Item("Confusion", partial(details.confusion_figure, own["predictions"], names), note)
@@ -114,7 +154,7 @@ def _details(each: Comparison, own: Tables) -> Iterator[Item]:
     ):
         yield Item(f"Order and lag of {model}", partial(details.embedding_maps, rows))
     if "steps" in own:
-        yield Item("By step ahead", partial(details.steps_figure, own["steps"]))
+        yield Item("By step ahead", partial(details.steps_figure, own["steps"], colours))
     if "examples" in own:
         note = (
             "The end of the context and the truth are black. The median and the 80% band are blue."
@@ -122,7 +162,9 @@ def _details(each: Comparison, own: Tables) -> Iterator[Item]:
         yield Item("Examples", partial(details.examples_figure, own["examples"]), note)
 
 
-def _over_datasets(group: Sequence[Comparison], pairs: pd.DataFrame) -> Iterator[Item]:
+def _over_datasets(
+    group: Sequence[Comparison], pairs: pd.DataFrame, colours: Colours
+) -> Iterator[Item]:
     means = pd.DataFrame({each.dataset: each.mean("score") for each in group})
     yield Item("Mean scores", means.map("{:.3f}".format, na_action="ignore").fillna(""))
     note = (
@@ -131,7 +173,7 @@ def _over_datasets(group: Sequence[Comparison], pairs: pd.DataFrame) -> Iterator
     )
     yield Item("Significance", partial(figures.significance_figure, pairs, list(means.index)), note)
     reference = _reference(group)
-    yield _tests(pairs, questions(group[0]), reference)
+    yield _tests(pairs, group[0].questions, reference)
     parts = {each.dataset: _against(each.pairs, reference) for each in group}
     parts = parts if len(means) * len(group) <= 40 else {}
     lines = (
@@ -142,10 +184,10 @@ def _over_datasets(group: Sequence[Comparison], pairs: pd.DataFrame) -> Iterator
     if len(lines):
         yield _forest(lines.set_axis([", ".join(names) for names in lines.index]), reference)
     if group[0].metric != "CRPS":
-        yield Item("Score against cost", partial(figures.cost_figure, group))
+        yield Item("Score against cost", partial(figures.cost_figure, group, colours))
 
 
-def _over_protocols(found: Sequence[Comparison]) -> Iterator[Section]:
+def _over_protocols(found: Sequence[Comparison], colours: Colours) -> Iterator[Section]:
     for dataset, task in dict.fromkeys((each.dataset, each.task) for each in found):
         ranked = ranks([each for each in found if (each.dataset, each.task) == (dataset, task)])
         if min(ranked.shape) > 1:
@@ -153,7 +195,7 @@ def _over_protocols(found: Sequence[Comparison]) -> Iterator[Section]:
             table = taus.assign(tau=taus["tau"].map("{:.2f}".format))
             note = "Kendall's tau is 1 for the same order of models, and -1 for the reverse."
             items = [
-                Item("Ranks", partial(figures.ranks_figure, ranked)),
+                Item("Ranks", partial(figures.ranks_figure, ranked, colours)),
                 Item("Agreement", table, note),
             ]
             yield Section(f"{dataset}, {task}: ranks by protocol", items)

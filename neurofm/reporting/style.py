@@ -4,7 +4,8 @@ import base64
 import functools
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from itertools import cycle
 from pathlib import Path
 from typing import Any, ParamSpec
 
@@ -17,7 +18,8 @@ from neurofm.outputs import holds
 P = ParamSpec("P")
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#777777"
-KIND_COLOURS = {"classical": BLUE, "network": "#2a8c5a", "pretrained": ORANGE}
+KIND_MARKERS = {"classical": "o", "network": "s", "pretrained": "^"}
+Colours = Mapping[str, Any]
 WIDTH = 8.5
 # Version 1 signed no figure. Those are known by their resolution or their width.
 IMAGE_FORMATS = {
@@ -36,6 +38,12 @@ _STYLE: Any = {
     "svg.fonttype": "none",
     "svg.hashsalt": "neurofm",
 }
+
+
+def model_colours(names: Iterable[str]) -> Colours:
+    """A colour for each model, which it keeps in every figure. Past twenty, they repeat."""
+    pairs = matplotlib.colormaps["tab20"](range(20)).tolist()
+    return dict(zip(dict.fromkeys(names), cycle(pairs[::2] + pairs[1::2]), strict=False))
 
 
 def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:

@@ -2,13 +2,21 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from neurofm.results.statistics import margin
-from neurofm.results.summary import Comparison, across_datasets, comparisons, published
-from neurofm.results.verdict import joint_verdict, number, verdict
+from neurofm.results.summary import (
+    Comparison,
+    across_datasets,
+    comparisons,
+    published,
+    task_summary,
+)
+from neurofm.results.tables import Tables
+from neurofm.results.verdict import joint_verdict, number, suite_verdict, verdict
 
 _MEASURES = {
     "accuracy": "accuracy",
@@ -16,6 +24,18 @@ _MEASURES = {
     "kappa": "kappa",
     "itr": "bits/min",
     "window_roc_auc": "AUC of windows",
+    "window_balanced_accuracy": "balanced, of windows",
+    "window_auc_pr": "AUC-PR of windows",
+    "window_kappa": "kappa, of windows",
+    "window_weighted_f1": "weighted F1, of windows",
+    "window_pearson_r": "r of windows",
+    "window_mae": "MAE of windows",
+    "recording_pearson_r": "r of recordings",
+    "recording_mae": "MAE of recordings",
+    "event_sensitivity": "events found",
+    "event_precision": "precision of events",
+    "event_f1": "F1 of events",
+    "false_alarms_per_day": "false alarms a day",
     "recording_roc_auc": "AUC of recordings",
     "recording_balanced_accuracy": "balanced, of recordings",
     "recording_kappa": "kappa, of recordings",
@@ -29,6 +49,10 @@ _MEASURES = {
     "energy_kwh": "kWh",
     "co2_kg": "kg CO2",
 }
+_IN_A_TERMINAL = (
+    *("recording_roc_auc", "recording_balanced_accuracy", "recording_mae"),
+    *("window_balanced_accuracy", "event_f1", "false_alarms_per_day"),
+)
 _LATEX = {
     **{each: f"\\{each}" for each in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -55,19 +79,22 @@ def score_table(comparison: Comparison, *, subjects: bool) -> pd.DataFrame:
         "±95%": _cells(scores.apply(lambda row: margin(row.dropna().to_numpy()), axis=1)),
     }
     if subjects:
-        rest = {n: _cells(scores[n]) + seen[n].map({True: "*", False: ""}) for n in scores}
+        rest = scores.map(number, na_action="ignore").fillna("") + np.where(seen, "*", "")
     else:
-        rest = {
+        measures = {
             title: _cells(comparison.mean(name), counts=name.startswith("n_"))
             for name, title in _MEASURES.items()
             if name in comparison.rows
         }
-        rest = {
-            title: cells for title, cells in rest.items() if title not in columns and cells.any()
-        }
-    table = pd.concat([*columns.values(), *rest.values()], axis=1).set_axis(
-        [*columns, *rest], axis=1
-    )
+        shown = {title: x for title, x in measures.items() if title not in columns and x.any()}
+        rest = pd.DataFrame(shown, scores.index)
+    table = pd.concat([pd.DataFrame(columns), rest], axis=1)
+    if comparison.controls and len(comparison.controls.scores):
+        own = score_table(comparison.controls, subjects=subjects).iloc[
+            : len(comparison.controls.scores)
+        ]
+        own = own.loc[:, ~own.columns.duplicated()].reindex(columns=table.columns).fillna("")
+        table = pd.concat([table, own.add_prefix("control: ", axis=0)])
     extra = dict.fromkeys(comparison.failures, "failed")
     extra |= {"chance": f"{comparison.chance:.3f}"} if comparison.chance > 0 else {}
     blank = [""] * (table.shape[1] - 1)
@@ -86,31 +113,66 @@ def tests_table(pairs: pd.DataFrame, shown: Sequence[tuple[str, str]]) -> pd.Dat
         "subjects": rows["n"].astype(str).tolist(),
         **({"gain": _cells(rows["gain"]).tolist()} if "gain" in rows else {}),
         "effect size": [f"{each:z.2f}" * math.isfinite(each) for each in rows["effect"]],
-        "p, better": [f"{corrected[a, b]:.2g}" for a, b in shown],
-        "p, worse": [f"{corrected[b, a]:.2g}" for a, b in shown],
+        "p, better": [_p(corrected[a, b]) for a, b in shown],
+        "p, worse": [_p(corrected[b, a]) for a, b in shown],
     }
     return pd.DataFrame(columns, [f"{a} against {b}" for a, b in shown])
 
 
 def published_table(comparison: Comparison) -> pd.DataFrame:
     """Ours, beside each paper's. It is empty if no paper has this setting."""
-    theirs = published(comparison).pivot(index="model", columns="paper", values="score")
+    theirs = (found := published(comparison)).pivot(index="model", columns="paper", values="score")
     table = theirs.add_prefix("published: ").apply(_cells)
+    if (
+        len(found)
+        and (pooled := found["metric"].iloc[0]) in _MEASURES
+        and pooled.startswith("window_")
+    ):
+        ours = _cells(comparison.mean(pooled)).to_frame(f"measured here: {_MEASURES[pooled]}")
+        return pd.concat([ours, table], axis=1).fillna("")
     table.insert(0, "measured here", _cells(comparison.mean("score").reindex(theirs.index)))
     return table.sort_values("measured here", ascending=False).rename_axis(index=None, columns=None)
 
 
-def as_text(results: pd.DataFrame, most_subjects: int = 10) -> str:
+def curve_table(points: Mapping[int, Comparison]) -> pd.DataFrame:
+    """(model, size): each mean with its 95% interval over subjects."""
+
+    def cell(scores: "pd.Series[float]") -> str:
+        half = margin(scores.dropna().to_numpy())
+        return number(scores.mean()) + f" ± {half:.3f}" * math.isfinite(half)
+
+    cells = {str(size): each.scores.apply(cell, axis=1) for size, each in points.items()}
+    return pd.DataFrame(cells).fillna("")
+
+
+def summary_table(found: Sequence[Comparison]) -> pd.DataFrame:
+    """(model, task), with each model's mean rank."""
+    means, ranked = task_summary(found)
+    ranks = ranked.mean(axis=1).map("{:.2f}".format)
+    return means.apply(_cells).assign(**{"mean rank": ranks}).fillna("")
+
+
+def is_suite(found: Sequence[Comparison]) -> bool:
+    return len({each.task for each in found if len(each.scores)}) > 1
+
+
+def as_text(tables: Tables, most_subjects: int = 10) -> str:
     """For a terminal, with each subject's score if there are few."""
-    blocks, found = [], comparisons(results)
+    blocks, found = [], comparisons(tables["results"], tables)
     for each in found:
-        table = score_table(each, subjects=True)
-        shown = table if each.scores.shape[1] <= most_subjects else table.iloc[:, :2]
-        for name in ("recording_roc_auc", "recording_balanced_accuracy"):
-            if name in each.rows and (pooled := _cells(each.mean(name))).any():
-                shown = shown.assign(**{_MEASURES[name]: pooled}).fillna("")
+        measures = score_table(each, subjects=False)
+        few = each.scores.shape[1] <= most_subjects
+        shown = score_table(each, subjects=True) if few else measures.iloc[:, :2]
+        pooled = [_MEASURES[name] for name in _IN_A_TERMINAL if _MEASURES[name] in measures]
+        shown = pd.concat([shown, measures[pooled]], axis=1)
         blocks.append("\n".join([each.title, shown.to_string(), *verdict(each), *each.caveats()]))
-    blocks += ["\n".join(joint_verdict(*each)) for each in across_datasets(found)]
+        blocks += [
+            f"By {limit}\n{curve_table(own).to_string()}" for limit, own in each.curves.items()
+        ]
+    blocks += ["\n".join(joint_verdict(group)) for group, _ in across_datasets(found)]
+    if is_suite(found):
+        lines = suite_verdict(task_summary(found)[1])
+        blocks.append("\n".join(["All tasks", summary_table(found).T.to_string(), *lines]))
     return "\n\n".join(filter(None, blocks))
 
 
@@ -154,3 +216,7 @@ def _cells(values: "pd.Series[float]", *, counts: bool = False) -> "pd.Series[st
     show = "{:.4g}".format if counts else number
     cells = ["" if pd.isna(value) else show(value) for value in values]
     return pd.Series(cells, values.index, dtype=str)
+
+
+def _p(value: float) -> str:
+    return "not tested" if math.isnan(value) else f"{value:.2g}"

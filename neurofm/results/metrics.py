@@ -10,12 +10,17 @@ from neurofm.signal import Array
 
 
 def main_metric(n_classes: int) -> str:
-    """As in MOABB."""
-    return "roc_auc" if n_classes == 2 else "accuracy"
+    """As in MOABB. A regression counts as one class."""
+    return {1: "pearson_r", 2: "roc_auc"}.get(n_classes, "accuracy")
 
 
 def main_score(y: Array, scores: Array) -> float:
-    return roc_auc(y, scores) if scores.shape[1] == 2 else accuracy(y, scores)
+    return {1: pearson_r, 2: roc_auc}.get(scores.shape[1], accuracy)(y, scores)
+
+
+def pearson_r(y: Array, scores: Array) -> float:
+    """Of a regression's one column. A constant prediction scores 0."""
+    return float(np.corrcoef(y, scores[:, 0])[0, 1]) if np.ptp(y) and np.ptp(scores) else 0.0
 
 
 def accuracy(y: Array, scores: Array) -> float:
@@ -53,6 +58,21 @@ def all_scores(y: Array, scores: Array) -> dict[str, float]:
     }
 
 
+def pooled_scores(y: Array, scores: Array) -> dict[str, float]:
+    """What papers report over all of a test set. `scores` are probabilities, or predictions."""
+    from sklearn.metrics import average_precision_score, f1_score
+
+    if scores.shape[1] == 1:
+        return {"pearson_r": pearson_r(y, scores), "mae": float(np.abs(y - scores[:, 0]).mean())}
+    found = all_scores(y, scores)
+    ranked = np.isfinite(found["roc_auc"])
+    return {
+        **{name: found[name] for name in ("roc_auc", "balanced_accuracy", "kappa")},
+        "auc_pr": average_precision_score(y, scores[:, 1]) if ranked else np.nan,
+        "weighted_f1": f1_score(y, scores.argmax(axis=1), average="weighted", zero_division=0),
+    }
+
+
 def transfer_rate(accuracy: float, n_classes: int, seconds: float) -> float:
     """Wolpaw's bits per minute, with no pause between decisions. Zero at chance or below."""
     if accuracy <= 1 / n_classes:
@@ -63,4 +83,14 @@ def transfer_rate(accuracy: float, n_classes: int, seconds: float) -> float:
 
 def chance(y: Array, metric: str) -> float:
     """What guessing scores. For accuracy, that is always naming the commonest class."""
-    return 0.5 if metric == "roc_auc" else float(np.bincount(y).max() / len(y))
+    if metric in ("roc_auc", "pearson_r"):
+        return 0.5 if metric == "roc_auc" else 0.0
+    return float(np.bincount(y).max() / len(y))
+
+
+def chance_spread(y: Array, metric: str, guessing: float) -> float:
+    """The standard deviation of what guessing scores, on independent trials with these labels."""
+    if metric == "roc_auc":
+        pairs = y.sum() * (len(y) - y.sum())
+        return float(np.sqrt((len(y) + 1) / (12 * pairs))) if pairs else np.nan
+    return float(np.sqrt((1 if metric == "pearson_r" else guessing * (1 - guessing)) / len(y)))

@@ -33,6 +33,42 @@ def paired_p(differences: Array) -> float:
     return min(int(np.sum(flipped <= 1e-12)), len(flipped) - 1) / len(flipped)
 
 
+def seeded_test(one: Array, other: Array) -> tuple[float, float]:
+    """The one-tailed p that the first model is better, and half the width of the 95% interval.
+
+    Each model's scores are (seed, subject), with one row if it draws nothing at random. Seeds and
+    subjects are crossed random effects. The gain's variance is what the subjects show, plus what
+    each model's seeds show beyond their noise on single subjects. The degrees of freedom are
+    Satterthwaite's.
+    """
+    gains = one.mean(axis=0) - other.mean(axis=0)
+    if (n := len(gains)) < 2:
+        return 0.5, np.nan
+    parts = [(gains.var(ddof=1) / n, n - 1)]  # each is a variance, and its degrees of freedom
+    for scores in (each for each in (one, other) if len(each) > 1):
+        n_seeds, means = len(scores), scores.mean(axis=1)
+        noise = scores - means[:, None] - scores.mean(axis=0) + scores.mean()
+        within = np.sum(noise**2) / ((freedom := (n_seeds - 1) * (n - 1)) * n * n_seeds)
+        if (between := means.var(ddof=1) / n_seeds) > within:
+            parts += [(between, n_seeds - 1), (-within, freedom)]
+    if (variance := sum(each for each, _ in parts)) < 1e-24:
+        return paired_p(gains), 0.0
+    student = stats.t(max(1, variance**2 / sum(each**2 / freedom for each, freedom in parts)))
+    error = np.sqrt(variance)
+    p = np.clip(student.sf(gains.mean() / error), 1e-300, 1 - 1e-16)
+    return float(p), float(student.ppf(1 - LEVEL / 2) * error)
+
+
+def ranks_p(ranks: Array) -> float:
+    """The p that models (model, task) differ: Friedman's, or for two models the sign test's."""
+    if not np.ptp(ranks, axis=0).any():
+        return 1.0
+    if len(ranks) > 2:
+        return float(stats.friedmanchisquare(*ranks).pvalue)
+    wins, losses = (int(np.sum(sign * (ranks[1] - ranks[0]) > 0)) for sign in (1, -1))
+    return float(stats.binomtest(wins, wins + losses).pvalue)
+
+
 def effect_size(differences: Array) -> float:
     """The standardised mean difference."""
     if not differences.any():

@@ -1,33 +1,43 @@
 """Results as a score per subject, the paired tests between models, and published scores."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from itertools import combinations, permutations
+from itertools import combinations, pairwise, permutations
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import kendalltau
+from scipy.stats import kendalltau, norm
 
 from neurofm.config.settings import PRESETS
 from neurofm.errors import joined
 from neurofm.results import statistics
-from neurofm.results.tables import SETTING
+from neurofm.results.tables import SETTING, Tables
 
-_METRIC_NAMES = {"roc_auc": "ROC-AUC", "crps": "CRPS"}
+_METRIC_NAMES = {"roc_auc": "ROC-AUC", "crps": "CRPS", "pearson_r": "Pearson r"}
+SAME_LABELS = " on the labels of "  # in a control's name, between its pipeline and a model
+
 _PAIR = ["model", "other"]
 _OTHER_NAMES = {"eegmmidb": "PhysionetMI"}
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The rows of the models that were scored under one setting."""
+    """The rows of the models that were scored under one setting.
+
+    Attributes:
+        controls: The same for its controls, if any ran.
+        curves: By what is limited, and then by size, the same for each point of a learning curve.
+    """
 
     dataset: str
     task: str
     protocol: str
     target_data: str
     rows: pd.DataFrame
+    controls: "Comparison | None" = None
+    curves: Mapping[str, Mapping[int, "Comparison"]] = field(default_factory=dict)
 
     @property
     def title(self) -> str:
@@ -50,7 +60,7 @@ class Comparison:
     @cached_property
     def scores(self) -> pd.DataFrame:
         """(model, subject), best model first, without those that failed anywhere."""
-        scores = self.by_subject("score").drop(list(self.failures))
+        scores = self.by_subject("score").drop(list(self.failures)).dropna(axis=1, how="all")
         order = (-self.sign * scores.mean(axis=1)).sort_values(kind="stable").index
         return scores.loc[order]
 
@@ -69,6 +79,65 @@ class Comparison:
     @property
     def chance(self) -> float:
         return float(self.by_subject("chance").mean(axis=1).mean())
+
+    @cached_property
+    def chance_spread(self) -> "pd.Series[float]":
+        """For each subject, the standard deviation of what guessing scores. NaN if not known."""
+        rows = self.rows.reindex(columns=["subject", "session", "chance_sd"])
+        sessions = rows.drop_duplicates(["subject", "session"]).set_index("subject")["chance_sd"]
+        variances = (sessions.astype(float) ** 2).groupby(level=0)
+        return ((variances.mean() / variances.count()) ** 0.5).reindex(self.scores.columns)
+
+    def is_above_chance(self, model: str) -> bool:
+        """Whether guessing would seldom give any of this many models such a mean."""
+        scores = self.scores.loc[model].dropna()
+        error = np.sqrt((self.chance_spread[scores.index] ** 2).sum()) / len(scores)
+        lead = norm.isf(statistics.LEVEL / len(self.scores)) * error
+        return self.metric == "CRPS" or not scores.mean() <= self.chance + lead
+
+    def by_seed(self, model: str) -> pd.DataFrame:
+        """(seed, subject). A classical model whose seeds agree has one row."""
+        rows = self.rows[self.rows["model"] == model]
+        scores = rows.groupby(["seed", "subject"])["score"].mean().unstack()
+        return scores.drop_duplicates() if self.kinds[model] in ("classical", "control") else scores
+
+    def lacks_seeds(self, model: str) -> bool:
+        """Whether it is a network that was trained only once. A forecaster is scored as it is."""
+        trained = self.kinds[model] in ("network", "pretrained") and self.metric != "CRPS"
+        return trained and len(self.by_seed(model)) < 2
+
+    @cached_property
+    def questions(self) -> list[tuple[str, str]]:
+        """The planned comparisons: the pairs of models that a reader came for."""
+        names = list(self.scores.index)
+        classical, pretrained = self.best("classical"), self.best("pretrained")
+        leader = pretrained or self.best("network")
+        twin = pretrained and pretrained.replace(":pretrained", ":scratch")
+        scratch = twin if twin in names and twin != pretrained else self.best("network")
+        pairs = [(a, b) for a, b in ((pretrained, scratch), (leader, classical)) if a and b]
+        asked = pairs or list(pairwise(names[:2]))
+        return [pair for pair in asked if self.scores.loc[list(pair)].notna().all().any()]
+
+    def test(self, model: str, other: str, others: "Comparison | None" = None) -> dict[str, Any]:
+        """How much better the first is, and the p that it is. `other` may be one of `others`."""
+        others = others or self
+        one, two = (each.dropna(axis=1) for each in (self.by_seed(model), others.by_seed(other)))
+        one, two = (self.sign * each for each in one.align(two, "inner", axis=1))
+        gains = (one.mean() - two.mean()).to_numpy()
+        p, margin = statistics.paired_p(gains), statistics.margin(gains)
+        if len(one) > 1 or len(two) > 1:
+            p, margin = statistics.seeded_test(one.to_numpy(), two.to_numpy())
+        if self.lacks_seeds(model) or others.lacks_seeds(other):
+            p = margin = np.nan
+        sizes = {"gain": gains.mean(), "margin": margin, "effect": statistics.effect_size(gains)}
+        return {"model": model, "other": other, "n": len(gains), **sizes, "p": p}
+
+    @cached_property
+    def planned(self) -> pd.DataFrame:
+        """As `pairs`, for the `questions` alone, allowing for seeds. With one seed, p is NaN."""
+        return planned_tests(
+            [self.test(*each) for a, b in self.questions for each in ((a, b), (b, a))]
+        )
 
     def best(self, *kinds: str) -> str | None:
         return next((name for name in self.scores.index if self.kinds[name] in kinds), None)
@@ -116,6 +185,8 @@ class Comparison:
             "Some channels have an offset far above their signal, so CRPS looks too good.": (
                 "offset" in rows and rows["offset"].eq(True).any()
             ),
+            "Folds of subjects bias Pearson's r down: a model that only gives its training mean "
+            "scores below zero.": self.metric == "Pearson r",
             "The split is by time: a model has trained on the start of these same recordings.": (
                 self.protocol == "time-split"
             ),
@@ -136,9 +207,69 @@ class Comparison:
         ]
 
 
-def comparisons(results: pd.DataFrame) -> list[Comparison]:
-    groups = results.groupby([*SETTING, "metric"], sort=False)
-    return [Comparison(**rows.iloc[0][SETTING], rows=rows) for _, rows in groups]
+def comparisons(results: pd.DataFrame, beside: Tables | None = None) -> list[Comparison]:
+    """One for each setting. `beside` may have the tables `controls` and `learning`."""
+
+    def by_setting(rows: pd.DataFrame) -> dict[Any, Comparison]:
+        groups = rows.groupby([*SETTING, "metric"], sort=False)
+        return {key: Comparison(**own.iloc[0][SETTING], rows=own) for key, own in groups}
+
+    beside, found = beside or {}, by_setting(results)
+    controls = by_setting(beside["controls"]) if "controls" in beside else {}
+    curves: dict[Any, dict[str, dict[int, Comparison]]] = {key: {} for key in found}
+    for _, rows in beside["learning"].groupby(["limit", "size"]) if "learning" in beside else ():
+        for key, point in by_setting(rows).items():
+            if len(point.scores) and key in curves:
+                curves[key].setdefault(rows["limit"].iloc[0], {})[rows["size"].iloc[0]] = point
+    return [replace(each, controls=controls.get(k), curves=curves[k]) for k, each in found.items()]
+
+
+def planned_tests(tests: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
+    """Tests in pairs, one for each direction, with Holm's correction among those that were made."""
+    table = pd.DataFrame(tests, columns=[*_PAIR, "n", "gain", "margin", "effect", "p"])
+    ps = table["p"].to_numpy(float).reshape(-1, 2)
+    made, corrected = np.isfinite(ps).all(axis=1), np.full(ps.shape, np.nan)
+    either_way = statistics.holm(2 * ps[made].min(axis=1))[:, None]
+    corrected[made] = np.where(ps[made] < ps[made, ::-1], either_way, 1)
+    return table.assign(corrected=corrected.ravel()).set_index(_PAIR)
+
+
+def joint_tests(group: Sequence[Comparison]) -> pd.DataFrame:
+    """The first data set's questions, over all that have both models, by Stouffer's method."""
+    tests = []
+    for pair in (each for a, b in group[0].questions for each in ((a, b), (b, a))):
+        own = [each.test(*pair) for each in group if {*pair} <= {*each.scores.index}]
+        n, ps = [each["n"] for each in own], [each["p"] for each in own]
+        tests.append(own[0] | {"n": sum(n), "p": statistics.stouffer(ps, n)})
+    return planned_tests(tests)
+
+
+def curve_tests(whole: Comparison, points: Mapping[int, Comparison]) -> pd.DataFrame:
+    """The planned comparisons at each `size` of a learning curve, corrected over them all."""
+    asked = [
+        (size, each)
+        for size, point in points.items()
+        for a, b in whole.questions
+        if {a, b} <= {*point.scores.index}
+        for each in ((a, b), (b, a))
+    ]
+    tests = planned_tests([points[size].test(*pair) for size, pair in asked])
+    return tests.assign(size=[size for size, _ in asked])
+
+
+def task_summary(found: Sequence[Comparison]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Mean scores as (model, task), and the ranks of the models that every task scored."""
+    found = [each for each in found if len(each.scores)]
+    keys = ["dataset", "task", *(k for k in SETTING[2:] if _varies_within_a_task(found, k))]
+    named = {" / ".join(getattr(each, key) for key in keys): each for each in found}
+    means = pd.DataFrame({name: each.mean("score") for name, each in named.items()})
+    ranked = (means * [-each.sign for each in named.values()]).dropna().rank()
+    return means.loc[ranked.mean(axis=1).reindex(means.index).sort_values().index], ranked
+
+
+def _varies_within_a_task(found: Sequence[Comparison], key: str) -> bool:
+    tasks = {(each.dataset, each.task) for each in found}
+    return len({(each.dataset, each.task, getattr(each, key)) for each in found}) > len(tasks)
 
 
 def across_datasets(found: Sequence[Comparison]) -> Iterator[tuple[list[Comparison], pd.DataFrame]]:
@@ -175,17 +306,21 @@ def _corrected(pairs: pd.DataFrame) -> pd.DataFrame:
 
 
 def published(comparison: Comparison) -> pd.DataFrame:
-    """`model`, `score` and `paper`, where the data set, task, protocol and metric are the same."""
+    """`model`, `score`, `metric` and `paper`, for the same data set, task and protocol."""
     wanted = {
         "dataset": _OTHER_NAMES.get(comparison.dataset, comparison.dataset),
         "task": comparison.task,
         "protocol": comparison.protocol,
         "target_data": comparison.target_data,
-        "metric": comparison.rows["metric"].iloc[0],
     }
     table = _table()
     same = (table[list(wanted)] == pd.Series(wanted)).all(axis=1)
-    return table[same & (not comparison.rows["simulated"].any())][["model", "score", "paper"]]
+    same &= table["metric"].isin(
+        [comparison.rows["metric"].iloc[0], *comparison.rows.filter(like="window_")]
+    )
+    return table[same & (not comparison.rows["simulated"].any())][
+        ["model", "score", "metric", "paper"]
+    ]
 
 
 @cache

@@ -27,6 +27,8 @@ _HEADERS = {
     "steps": _SCORED + rb"seed,crps,",
     "examples": _SCORED + rb"subject,seed,low,",
     "forecasts": rb"model,path,channel,time,truth,",
+    "controls": _SCORED + rb"subject,session,seed,metric,",
+    "summary": rb"model,[^\n]*,mean_rank\n",
     "results": _SCORED + rb"[^\n]*,format_version\n",
 }
 LAYOUT = {f"{name}.csv": holds(rb"\A" + header) for name, header in _HEADERS.items()}
@@ -38,7 +40,7 @@ ROW = ["dataset", "task", "model", "protocol", "target_data", "subject", "sessio
 _FIRST = ["pool", *ROW, "metric", "score", "n_train", "n_test", "fit_seconds"]
 _TEXT = {
     "pool", *ROW[:-1], "metric", "kind", "chosen", "error", "folds", "limit", "settings",
-    "path", "label", "prediction", "channel", "train", "test", "calibration",
+    "path", "label", "prediction", "channel", "train", "test", "calibration", "could_see",
 }  # fmt: skip
 _DEFAULTS: dict[str, Any] = {
     "chance": float("nan"),
@@ -46,6 +48,7 @@ _DEFAULTS: dict[str, Any] = {
     "chosen": "",
     "error": "",
     "folds": "",
+    "could_see": "",
     "subject_seen": False,
     "simulated": False,
 }
@@ -59,7 +62,7 @@ def joined_tables(parts: Iterable[Tables]) -> Tables:
     for name, table in (each for part in parts for each in part.items() if len(each[1])):
         found.setdefault(name, []).append(table)
     tables = {name: pd.concat(each, ignore_index=True) for name, each in found.items()}
-    for name in {"results", "learning"} & tables.keys():
+    for name in {"results", "learning", "controls"} & tables.keys():
         missing = {column: each for column, each in _DEFAULTS.items() if column not in tables[name]}
         filled = {column: each for column, each in _DEFAULTS.items() if column != "subject_seen"}
         table = tables[name].assign(**missing).fillna(filled)
@@ -74,7 +77,10 @@ def joined_tables(parts: Iterable[Tables]) -> Tables:
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Text stays text in a spreadsheet."""
     text = table.select_dtypes(["object", "string"])
-    safe = {name: text[name].map(_guarded, na_action="ignore") for name in text.columns}
+    changes: dict[Any, dict[Any, Any]] = {
+        name: {x: _guarded(x) for x in text[name].dropna().unique()} for name in text
+    }
+    safe = {name: text[name].map(own) for name, own in changes.items() if [*own] != [*own.values()]}
     with atomic(path) as draft:
         guarded = table.assign(**safe).rename(columns=_guarded)
         guarded.to_csv(draft, index=False, lineterminator="\n", encoding="utf-8")
@@ -83,7 +89,7 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 def write_tables(tables: Tables, folder: Path) -> None:
     """`results.csv` comes last, as it marks the folder as finished."""
     for name in (name for name in NAMES if name in tables):
-        version = {"format_version": VERSION} if name == "results" else {}
+        version = {"format_version": VERSION} if name in ("results", "controls") else {}
         write_csv(tables[name].assign(**version), folder / f"{name}.csv")
 
 
@@ -102,6 +108,7 @@ def read_table(path: Path) -> pd.DataFrame:
         if path.name == FILES[-1]:
             check_version(path, int(table.pop("format_version").max()), VERSION)
             table[_FIRST[1:]]
+        table = table.drop(columns="format_version", errors="ignore")
     except InputError:
         raise
     except (KeyError, ValueError) as error:
@@ -119,7 +126,9 @@ def read_tables(folders: Sequence[Path]) -> Tables:
             raise InputError(
                 f"{folder} has no results.csv. Give a folder that benchmark or forecast finished."
             )
-        paths = (folder / name for name in FILES)
+        paths = (
+            folder / name for name in FILES if name != "summary.csv"
+        )  # it is made from the rest
         own = {path.stem: read_table(path) for path in paths if path.exists()}
         suffix = label if names.count(label) == 1 else f"{label} {number}"
         parts.append(_apart(own, joined_tables(parts), suffix))

@@ -1,12 +1,21 @@
 """What a comparison shows, in plain words."""
 
-from collections.abc import Sequence
-from itertools import pairwise
+import math
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
+from scipy.stats import norm
 
-from neurofm.results.statistics import LEVEL, subjects_needed
-from neurofm.results.summary import Comparison
+from neurofm.errors import joined
+from neurofm.results.statistics import LEVEL, paired_p, ranks_p, subjects_needed
+from neurofm.results.summary import SAME_LABELS, Comparison, curve_tests, joint_tests, planned_tests
+
+_SIGNALS = {
+    "eyes": "slow frontal signal or EOG",
+    "muscle": "high frequencies at the rim",
+    "acquisition": "each recording's length, rate and site",
+}
+_NEAR, _MOST_OF = 0.02, 2 / 3  # in score; and as a share of the best model's lead over chance
 
 
 def number(value: float) -> str:
@@ -14,62 +23,71 @@ def number(value: float) -> str:
     return f"{value:.3f}" if 0.01 <= abs(value) < 10 or abs(value) < 1e-12 else f"{value:.3g}"
 
 
-def questions(comparison: Comparison) -> list[tuple[str, str]]:
-    """The pairs of models that a reader came for."""
-    names = list(comparison.scores.index)
-    classical, pretrained = comparison.best("classical"), comparison.best("pretrained")
-    leader = pretrained or comparison.best("network")
-    twin = pretrained and pretrained.replace(":pretrained", ":scratch")
-    scratch = twin if twin in names and twin != pretrained else comparison.best("network")
-    pairs = [(a, b) for a, b in ((pretrained, scratch), (leader, classical)) if a and b]
-    asked = pairs or list(pairwise(names[:2]))
-    return [pair for pair in asked if pair in comparison.pairs.index]
-
-
 def verdict(comparison: Comparison) -> list[str]:
     scores = comparison.scores
     if scores.empty:
         return ["Every model failed."]
-    n, chance = scores.shape[1], comparison.chance
-    lines = [
-        f"{scores.index[0]} has the best mean {comparison.metric}, "
-        f"{number(scores.iloc[0].mean())}, on {n} subject{'s' * (n > 1)}"
-        + (f"; chance is {chance:.3f}." if chance > 0 else ".")
-    ]
-    lines += [_answer(comparison, *pair) for pair in questions(comparison)]
-    if len(scores) > 1 and n < (needed := subjects_needed(len(comparison.pairs))):
+    best, n, chance = scores.index[0], scores.shape[1], comparison.chance
+    mean = f"mean {comparison.metric}"
+    facts = f"{number(scores.iloc[0].mean())}, on {n} subject{'s' * (n > 1)}"
+    facts += f"; chance is {chance:.3f}." if chance > 0 else "."
+    if not comparison.is_above_chance(best):
+        return [
+            *_matching_controls(comparison),
+            f"No model is clearly above chance, so none wins. The highest {mean} is {facts}",
+            *_far_below_chance(comparison),
+        ]
+    lines = [*_matching_controls(comparison), f"{best} has the best {mean}, {facts}"]
+    lines += [_answer(comparison, comparison.planned, *pair) for pair in comparison.questions]
+    asked = dict.fromkeys(name for pair in comparison.questions for name in pair)
+    if once := [name for name in asked if comparison.lacks_seeds(name)]:
         lines.append(
-            f"With {len(scores)} models, no difference can be shown on fewer than {needed} "
-            "subjects."
+            f"{joined(once)} had one seed. Two seeds of one network can differ as much as two "
+            "networks do, so no significance is claimed. Run with --seeds 3."
         )
+    by_signs = asked and not once and all(len(comparison.by_seed(name)) == 1 for name in asked)
+    if by_signs and n < (needed := subjects_needed(len(comparison.planned))):
+        lines.append(f"No difference can be shown on fewer than {needed} subjects.")
+    return [*lines, *_same_labels(comparison), *_curves(comparison), *_far_below_chance(comparison)]
+
+
+def joint_verdict(group: Sequence[Comparison]) -> list[str]:
+    """The first data set's questions, answered over them all."""
+    lines, corrected = [], joint_tests(group)["corrected"]
+    for model, other in group[0].questions:
+        p, ahead, behind = min((corrected[a, b], a, b) for a, b in ((model, other), (other, model)))
+        if math.isnan(p):
+            finding = f"{model} and {other} are not tested, as a network had one seed"
+        elif p < LEVEL:
+            finding = f"{ahead} is significantly better than {behind} (corrected p = {p:.2g})"
+        else:
+            finding = f"{model} and {other} cannot be told apart (corrected p = {p:.2g})"
+        lines.append(f"Over the data sets, {finding}.")
     return lines
 
 
-def joint_verdict(group: Sequence[Comparison], pairs: pd.DataFrame) -> list[str]:
-    """The first data set's questions, answered by the `pairs` that are joined over them all."""
-    lines = []
-    for model, other in questions(group[0]):
-        p, ahead, behind = min(
-            (float(pairs["corrected"][a, b]), a, b) for a, b in ((model, other), (other, model))
-        )
-        finding = (
-            f"{ahead} is significantly better than {behind}"
-            if p < LEVEL
-            else f"{model} and {other} cannot be told apart"
-        )
-        lines.append(f"Over the data sets, {finding} (corrected p = {p:.2g}).")
-    return lines
+def suite_verdict(ranked: pd.DataFrame) -> list[str]:
+    """`ranked` is (model, task)."""
+    if len(ranked) < 2:
+        return []
+    means, p = ranked.mean(axis=1), ranks_p(ranked.to_numpy())
+    test = "Friedman's test" if len(ranked) > 2 else "the sign test"
+    leaders = " and ".join(means.index[means == means.min()])
+    return [
+        f"Over {ranked.shape[1]} tasks, the best mean rank is {means.min():.2f}, of {leaders}. By "
+        f"{test}, the models {'differ' if p < LEVEL else 'cannot be told apart'} (p = {p:.2g})."
+    ]
 
 
-def _answer(comparison: Comparison, model: str, other: str) -> str:
-    pairs, kinds = comparison.pairs, comparison.kinds
-    gain, margin = (float(pairs[column][model, other]) for column in ("gain", "margin"))
+def _answer(comparison: Comparison, tests: pd.DataFrame, model: str, other: str) -> str:
+    gain, margin = (float(tests[column][model, other]) for column in ("gain", "margin"))
     ahead, behind = (model, other) if gain >= 0 else (other, model)
-    p, against = (float(pairs["corrected"][pair]) for pair in ((ahead, behind), (behind, ahead)))
+    p, against = (float(tests["corrected"][pair]) for pair in ((ahead, behind), (behind, ahead)))
+    kinds, role = comparison.kinds, ""
     if other == model.replace(":pretrained", ":scratch"):
         role = ", the same network from scratch,"
-    else:
-        role = ", the best classical model," if kinds[other] == "classical" != kinds[model] else ""
+    elif kinds.get(other) == "classical" != kinds[model]:
+        role = ", the best classical model,"
     how = "ahead of" if gain >= 0 else "behind"
     show = number if comparison.scores.iloc[0].mean() < 0.01 else "{:.3f}".format
     low, high = abs(gain) - margin, abs(gain) + margin
@@ -77,7 +95,60 @@ def _answer(comparison: Comparison, model: str, other: str) -> str:
     belief = "The difference is significant" if p < LEVEL else "The data cannot tell them apart"
     if against < LEVEL:
         belief, p = f"Yet by the subjects' ranks, {behind} is significantly better", against
-    return (
-        f"{model} is {how} {other}{role} by {show(abs(gain))}{interval}. {belief} (corrected p = "
-        f"{p:.2g})."
-    )
+    size = f"{model} is {how} {other}{role} by {show(abs(gain))}{interval}."
+    return size if math.isnan(p) else f"{size} {belief} (corrected p = {p:.2g})."
+
+
+def _matching_controls(comparison: Comparison) -> Iterator[str]:
+    """A control matches if it is above chance, and is near the best or cannot be told from it."""
+    best, controls, chance = comparison.scores.index[0], comparison.controls, comparison.chance
+    mean = comparison.scores.loc[best].mean()
+    for name in (name for name in controls.scores.index if name in _SIGNALS) if controls else ():
+        assert controls is not None
+        own = controls.scores.loc[name]
+        gains = (comparison.scores.loc[best] - own).dropna().to_numpy()
+        untold = paired_p(gains) >= LEVEL and own.mean() - chance >= _MOST_OF * (mean - chance)
+        if controls.is_above_chance(name) and (gains.mean() <= _NEAR or untold):
+            sees = comparison.rows["could_see"][comparison.rows["model"] == best].iloc[0].split()
+            reach = (
+                "could see the same signal, so its score may not come from the brain"
+                if name in sees
+                else "could not see that signal under its recipe, but the task is confounded"
+            )
+            yield (
+                f"Warning: the {name} control, from {_SIGNALS[name]} alone, scores "
+                f"{number(own.mean())}, beside the best model's {number(mean)}. {best} {reach}."
+            )
+
+
+def _same_labels(comparison: Comparison) -> Iterator[str]:
+    rows, controls = comparison.rows, comparison.controls
+    borrowers = set(rows["model"][rows["other_labels"].eq(True)]) if "other_labels" in rows else ()
+    for model in [name for name in comparison.scores.index if name in borrowers][:1]:
+        names = list(controls.scores.index) if controls else []
+        if not controls or not (found := [n for n in names if n.endswith(SAME_LABELS + model)]):
+            yield f"{model} has had other people's labels, which no classical model here has had."
+            continue
+        tests = [
+            comparison.test(model, found[0], controls),
+            controls.test(found[0], model, comparison),
+        ]
+        answer = _answer(comparison, planned_tests(tests), model, found[0])
+        yield f"{model} has had other people's labels. {answer}"
+
+
+def _curves(comparison: Comparison) -> Iterator[str]:
+    """The first question at each curve's smallest size, where pretraining should help the most."""
+    for limit, points in comparison.curves.items():
+        if len(tests := curve_tests(comparison, points)):
+            size, pair = tests["size"].iloc[0], tests.index[0]
+            yield f"With {size} {limit}, {_answer(comparison, tests[:2], *pair)}"
+
+
+def _far_below_chance(comparison: Comparison) -> Iterator[str]:
+    """The bound allows for the number of subjects, so guessing seldom trips it."""
+    scores, spread = comparison.scores.iloc[0], comparison.chance_spread
+    low = scores[scores - comparison.chance < norm.ppf(LEVEL / len(scores)) * spread]
+    if len(low) and comparison.metric in ("ROC-AUC", "accuracy"):
+        names = joined(f"{name} ({number(score)})" for name, score in low.items())
+        yield f"Far below chance: subject {names}. Check whether their labels are swapped."

@@ -43,6 +43,11 @@ class TrialInfo:
         return Montage(self.channels, self.positions or (None,) * len(self.channels))
 
     @property
+    def regression(self) -> bool:
+        """Whether the labels are numbers. The one class then names what they measure."""
+        return len(self.classes) == 1
+
+    @property
     def n_chans(self) -> int:
         return len(self.channels) * self.n_bands
 

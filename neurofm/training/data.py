@@ -9,7 +9,14 @@ from typing import Any
 
 import numpy as np
 from lightning import LightningDataModule
-from torch.utils.data import ConcatDataset, DataLoader, Dataset, DistributedSampler, Subset
+from torch.utils.data import (
+    ConcatDataset,
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    IterableDataset,
+    Subset,
+)
 
 from neurofm.data.batch import EEGBatch, Sample, collate
 from neurofm.data.datasets import TrialDataset, WindowDataset
@@ -54,6 +61,10 @@ class EEGDataModule(LightningDataModule):
         steps: int | None = None,
     ) -> None:
         super().__init__()
+        if any(isinstance(each, IterableDataset) for each in (train, val)):
+            raise InputError(
+                "EEGDataModule draws samples by number. Give a stream to a DataLoader."
+            )
         self.train, self.val = members(train), members(() if val is None else val)
         self.batch_size, self.seed, self.workers = batch_size, seed, workers
         self.val_samples, self.steps = val_samples, steps

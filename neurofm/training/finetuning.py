@@ -27,8 +27,9 @@ from neurofm.data.order import key
 from neurofm.data.transforms import BatchFacts
 from neurofm.errors import InputError
 from neurofm.models.custom import own_settings
-from neurofm.models.network import Network, WrappedClassifier, blocks, example_batch
+from neurofm.models.network import Network, WrappedClassifier, blocks, example_batch, release
 from neurofm.objectives.supervised import Classification
+from neurofm.results.metrics import pearson_r
 from neurofm.signal import Array
 from neurofm.signal.alignment import Alignment
 from neurofm.signal.trial_info import TrialInfo, caps_of
@@ -72,6 +73,7 @@ class FinetuneModule(TrainingModule):
         **settings: Any,
     ) -> None:
         super().__init__()
+        release(backbone)
         known = getattr(backbone, "metadata", None)
         self._start = known or ModelMetadata(
             model=load_model(from_python(type(backbone), {})).config
@@ -130,9 +132,19 @@ class FinetuneModule(TrainingModule):
         assert batch.target is not None
         self._observed.append((self.network(batch).float().cpu(), batch.target.cpu()))
 
+    def test_step(self, batch: EEGBatch, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self.validation_step(batch, batch_idx)
+
+    def on_test_epoch_start(self) -> None:
+        self._observed = []
+
+    def on_test_epoch_end(self) -> None:
+        self.log_dict({name.replace("val_", "test_"): x for name, x in self._measure().items()})
+
     def predict_step(self, batch: EEGBatch, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
-        """Each class's probability."""
-        return self.network(batch).softmax(1)
+        """Each class's probability, or a regression's prediction."""
+        output = self.network(batch)
+        return output.softmax(1) if output.shape[1] > 1 else output
 
     def rate_at(self, step: int) -> float:
         stage, first, n_steps = self._stage(step)
@@ -184,10 +196,9 @@ class FinetuneModule(TrainingModule):
             raise InputError(f"n_outputs is {self._given[1]}, for {len(info.classes)} classes.")
         if new_head:
             fit_out(network, self.config, info)
+        network.frozen = False
         if not plan.trains_body:
             network.freeze()
-        elif network.frozen:
-            network.requires_grad_(True)
         if any(stage.trains == "adapters" for stage in plan.stages):
             add_adapters(network, info, schedule.lora_rank)
         extras = {
@@ -201,19 +212,26 @@ class FinetuneModule(TrainingModule):
     def _fit_to(self, trials: Sequence[TrialDataset]) -> None:
         """Set the class weights, and add the head that names subjects."""
         objective, first = self.objective, trials[0]
-        if {each.classes for each in trials} != {first.classes}:
-            raise InputError(
-                "The data sets have different classes. To train on both, use pretrain."
-            )
+        everything = [*trials, *(d for d in self.datasets("val") if isinstance(d, TrialDataset))]
+        if {each.classes for each in everything} != {first.classes}:
+            raise InputError("The data sets must have the same classes, in the same order.")
         if len(first.classes) != len(objective.class_weights):
             raise InputError(
                 f"n_outputs is {len(objective.class_weights)}, and the task has "
                 f"{len(first.classes)} classes."
             )
         if not self.run_config:
-            recipe_for(self.config, first, caps_of(first.signals, first.info.montage))
+            caps = {cap for each in everything for cap in caps_of(each.signals, each.info.montage)}
+            recipe_for(self.config, first, caps)
+            for other in (
+                each.recipe.replace(channels=first.recipe.channels) for each in everything
+            ):
+                if difference := first.recipe.difference(other):
+                    raise InputError(f"The data sets' recipes differ. The first has {difference}.")
+        if self.schedule.subject_weight and len({id(each.origins) for each in trials}) > 1:
+            raise InputError("subject_weight needs all the subjects in one TrialDataset.")
         self._facts = self._facts._replace(classes=[first.classes])
-        if self.schedule.class_weights:
+        if self.schedule.class_weights and not first.info.regression:
             targets = np.concatenate([each.targets for each in trials])
             counts = np.maximum(np.bincount(targets, minlength=len(first.classes)), 1)
             objective.class_weights.copy_(torch.tensor(counts.mean() / counts))
@@ -239,6 +257,12 @@ class FinetuneModule(TrainingModule):
 
     def _measure(self) -> dict[str, float]:
         logits, labels = (torch.cat(each) for each in zip(*self._observed, strict=True))
+        if logits.shape[1] == 1:
+            error = functional.mse_loss(logits[:, 0], labels.float())
+            return {
+                "val_loss": float(error),
+                "val_pearson_r": pearson_r(labels.numpy(), logits.numpy()),
+            }
         loss = functional.cross_entropy(logits, labels, self.objective.class_weights.cpu())
         n_classes = logits.shape[1]
         scores = {

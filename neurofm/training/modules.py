@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Any, Literal, Self, TypeVar
 
 import torch
-from lightning import LightningModule
+from lightning import LightningDataModule, LightningModule
 from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule, fully_shard
 from torch.distributed.tensor import DTensor
 from torch.utils.checkpoint import checkpoint
 
+from neurofm.checkpoints.backbones import note_seen, seen_by
 from neurofm.checkpoints.checkpoint import save_checkpoint
 from neurofm.checkpoints.config import NetworkConfig, Schedule
 from neurofm.checkpoints.metadata import ModelMetadata, SeenData
@@ -35,7 +36,7 @@ from neurofm.training.config import TrainerConfig
 from neurofm.training.data import Batch, EEGDataModule, members
 
 Scheduled = TypeVar("Scheduled", bound=Schedule)
-_TRAINERS_OWN = {"steps", "epochs", "batch_size", "patience", "val_every", "val_share"}
+_TRAINERS_OWN = {"steps", "epochs", "batch_size", "patience", "val_every", "val_share", "search"}
 _LONGEST = 10**9  # steps, of a trainer that sets no end
 
 
@@ -71,7 +72,7 @@ class TrainingModule(LightningModule):
         self.run_config: TrainerConfig | None = None
         self.measured: dict[str, float] = {}
         self.moments: dict[Tensor, Any] = {}
-        self.logs_steps, self._configured = True, False
+        self.logs_steps, self._configured, self._resumed = True, False, SeenData()
         self._own_transforms: list[Callable[[EEGBatch], EEGBatch]] = []
         self._facts = BatchFacts(takes_positions=False, classes=())
 
@@ -222,9 +223,14 @@ class TrainingModule(LightningModule):
         if isinstance(self.objective, FSDPModule):
             self.objective.reshard()
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if not self.run_config:
+            self._resumed = SeenData.model_validate(checkpoint.get("seen", {"unnamed": True}))
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Make the file a model. Key the optimiser's state by name, so that FSDP can take it."""
         if not self.run_config:
+            checkpoint["seen"] = seen_by(self).model_dump(mode="json")
             with suppress(InputError):  # a model that is not known yet is still a resume state
                 model = describe_model(self.describe(), self.weight_names(), {})
                 checkpoint["neurofm"] = {"version": VERSION, "done": False, "model": model}
@@ -245,7 +251,14 @@ class TrainingModule(LightningModule):
         if stage == "train" and trainer.train_dataloader is None:
             trainer.fit_loop.setup_data()
         loaders = trainer.train_dataloader if stage == "train" else trainer.val_dataloaders
-        return members(list(loaders.values()) if isinstance(loaders, dict) else loaders or ())
+        if stage == "val" and loaders is None:  # Lightning has not set them up yet
+            given = trainer.fit_loop.epoch_loop.val_loop._data_source.instance
+            loaders = None if isinstance(given, LightningModule | LightningDataModule) else given
+        return members(
+            list(loaders.values())
+            if isinstance(loaders, dict)
+            else [loaders] * (loaders is not None)
+        )
 
     @cached_property
     def _transforms(self) -> list[Transform]:
@@ -262,11 +275,13 @@ class TrainingModule(LightningModule):
         return defaults.build(values, type(self).__name__)
 
     def _seen(self, before: SeenData, datasets: Sequence[Any]) -> SeenData:
-        """What the model has seen, with these data sets."""
+        """What the model has seen, with these data sets. Its weights keep a note of that."""
+        before = before.joined(self._resumed).joined(seen_by(self))
         wholes = [whole for each in datasets for whole in members(getattr(each, "dataset", each))]
         recordings = [getattr(each, "recordings", None) for each in wholes]
         seen = before.including([item for each in recordings for item in each or ()])
-        return seen if all(recordings) else seen.replace(unnamed=True)
+        note_seen(self, seen := seen if all(recordings) else seen.replace(unnamed=True))
+        return seen
 
     def _unshard(self) -> None:
         """Let any part of the objective be called."""

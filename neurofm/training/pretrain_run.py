@@ -162,6 +162,8 @@ def _trials(
     for store, task in zip(data.stores, data.tasks, strict=True):
         if task is None:
             continue
+        if task.regression:
+            raise InputError(f"pretrain takes classes, and task {task.name} is a regression.")
         try:
             trials = find_trials(data.of(store, data.training + data.validation), task)
             metadata = ModelSpec(config).metadata(trials.task, trials.infos, trials.closed)

@@ -21,7 +21,7 @@ from neurofm.data.transforms import BatchFacts
 from neurofm.errors import InputError
 from neurofm.models.architecture import OBJECTIVES, SUPERVISED
 from neurofm.models.custom import CustomConfig, build_module, own_settings
-from neurofm.models.network import Network, example_batch
+from neurofm.models.network import Network, example_batch, release
 from neurofm.objectives.health import diversity
 from neurofm.objectives.supervised import WithLabels
 from neurofm.signal import Array
@@ -71,6 +71,12 @@ class PretrainModule(TrainingModule):
         super().__init__()
         self.probe: Callable[[Callable[[EEGBatch], Tensor], torch.device], float] | None = None
         self.trained_on: set[str] = set()
+        if isinstance(objective, Backbone):
+            raise InputError(
+                'Give an objective first, as in PretrainModule("next-token", backbone).'
+            )
+        for given in (each for each in (objective, backbone) if isinstance(each, nn.Module)):
+            release(given)
         if isinstance(objective, str):
             if not isinstance(backbone, Backbone):
                 raise InputError(

@@ -1,10 +1,11 @@
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pydantic import NonNegativeInt, PositiveInt
 
-from neurofm.config.settings import Spec, checked
+from neurofm.config.settings import Settings, Spec, checked, nest
+from neurofm.config.settings import merge as merged
 from neurofm.errors import InputError
 from neurofm.workflows.arguments import (
     Counts,
@@ -16,11 +17,12 @@ from neurofm.workflows.arguments import (
     absolute,
     choices,
     locations,
-    split_commas,
 )
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from neurofm.evaluation.plan import Fit
 
 log = logging.getLogger(__name__)
 
@@ -28,13 +30,15 @@ log = logging.getLogger(__name__)
 @checked
 def benchmark(
     *,
-    models: Specs,
-    data: Folders,
-    task: Spec,
+    models: Specs | None = None,
+    data: Folders = (),
+    task: Spec | None = None,
     out: str | Path,
+    suite: Spec | None = None,
     protocol: Names = "cross-subject",
     strategy: Names | None = None,
     scratch: bool = False,
+    tune_scratch: bool = False,
     pretrain: bool = False,
     target_data: Names = "none",
     calibration: PositiveInt | None = None,
@@ -47,6 +51,7 @@ def benchmark(
     allow_seen: bool = False,
     seeds: PositiveInt = 1,
     fold_seed: Seed = 42,
+    no_controls: bool = False,
     energy: str | None = None,
     jobs: PositiveInt = 1,
     job_index: NonNegativeInt = 0,
@@ -63,15 +68,18 @@ def benchmark(
 
     Args:
         models: Presets, YAML files, and model or run folders.
-        data: Folders of raw shards. Each data set is scored on its own.
+        data: Folders of raw shards. Each data set is scored on its own. With --suite, the folder
+            that holds the suite's.
         task: A preset or a YAML file.
         out: The folder for the results.
+        suite: A preset or a YAML file with several tasks, in place of --task.
         protocol: Any of within-session, random-splits, cross-session, first-sessions, first-trials,
-            chronological, replay, replay-swap, cross-subject, predefined and cross-dataset. Most
-            take a number, as in cross-subject:10 for ten folds of subjects.
+            chronological, replay, replay-swap, cross-subject, held-out, predefined and
+            cross-dataset. Most take a number, as in cross-subject:10 for ten folds of subjects.
         strategy: Give each network a row for each of these: encoder, encoder-gpt, linear, probe,
             probe-tune, lora, zero-shot, frozen, frozen-lr, frozen-svm, frozen-ts.
         scratch: Beside each pretrained network, score the same one trained from scratch.
+        tune_scratch: As --scratch, with its rate and its steps chosen on validation subjects.
         pretrain: Pretrain in each fold, on the subjects whom it does not score.
         target_data: What a model may use of a scored subject: none of their test trials; those,
             unlabelled; their first trials, labelled; or both. Several give rows for each.
@@ -85,6 +93,7 @@ def benchmark(
         allow_seen: Score a checkpoint on subjects that it has seen, and mark those rows.
         seeds: How many times to fit each model, with seeds from 0.
         fold_seed: Shuffles the folds.
+        no_controls: Leave out the controls: what the eyes, the muscles or the site alone predict.
         energy: Estimate energy and CO2, for this country's grid, such as FRA.
         jobs: Processes that fit models.
         job_index: Do only this share of the work, counted from 0, as in a SLURM array.
@@ -104,34 +113,18 @@ def benchmark(
         ...     models=["ts-lr", "csp-lda"], data="shards/study", task="left-right", out="runs/both"
         ... )
     """
+    given = {name: value for name, value in locals().items() if name in _Request.model_fields}
     import pandas as pd
 
-    from neurofm.data.selection import select
-    from neurofm.data.store.reader import Store
-    from neurofm.data.tasks import load_task
     from neurofm.evaluation import folder as results_folder
     from neurofm.evaluation.cache import FitCache, with_keys
-    from neurofm.evaluation.candidates import candidates, load_models
+    from neurofm.evaluation.controls import plan_controls
     from neurofm.evaluation.energy import check_country
-    from neurofm.evaluation.plan import Design, plan_fits, refuse_hopeless, refuse_seen, row_names
+    from neurofm.evaluation.plan import row_names
     from neurofm.evaluation.runner import group_fits, run
     from neurofm.evaluation.scoring import benchmark_tables
 
-    folder, protocols = Path(out), split_commas(protocol)
-    targets = choices("--target-data", target_data, ("none", "unlabelled", "labelled", "both"))
-    transfers = choices("--transfer", transfer, ("together", "finetune"))
-    design = Design(
-        protocols,
-        targets,
-        calibration,
-        transfers,
-        trials_per_class,
-        train_subjects,
-        fold_seed,
-        test_subjects,
-        seeds,
-        energy,
-    )
+    requests, folder = _requests(given, suite), Path(out)
     if job_index >= job_count:
         raise InputError(
             f"--job-index counts from 0, so it must be below --job-count, {job_count}."
@@ -139,17 +132,20 @@ def benchmark(
     if energy:
         check_country(energy)
     destination = results_folder.ResultsFolder(folder, overwrite=overwrite)
-    listed, goal = load_models(models, overrides or {}, trust_code), load_task(task)
-    rows = candidates(listed, strategy, scratch, pretrain)
-    items = select([Store(each) for each in locations(data)], subjects, split)
-    fits = plan_fits(items, goal, rows, design)
-    if not allow_seen:
-        refuse_seen(fits)
-    refuse_hopeless(fits)
-    destination.check_nothing_is_lost(row_names(fits), {fit.experiment.curve for fit in fits})
+    fits, controls, names, settings = list["Fit"](), list["Fit"](), set[Any](), []
+    for request in requests:
+        own, resolved = request.plan(trust_code)
+        if twice := names & row_names(own):
+            raise InputError(
+                f"The suite scores {' '.join(min(twice)[:2])} twice. Name the tasks apart."
+            )
+        names |= row_names(own)
+        fits += with_keys(own, energy)
+        controls += [] if request.no_controls else with_keys(plan_controls(own), None)
+        settings.append(resolved)
+    destination.check_nothing_is_lost(names, {fit.experiment.curve for fit in fits})
 
-    fits = with_keys(fits, energy)
-    work, cache = group_fits(fits), FitCache(folder)
+    work, cache = group_fits([*fits, *controls]), FitCache(folder)
     keys = [fit.key for group in work for fit in group]
     cache.gather(keys, [Path(each) for each in locations(merge)])
     run(work[job_index::job_count], cache, jobs, energy)
@@ -162,31 +158,91 @@ def benchmark(
         )
         return pd.DataFrame()
 
-    arguments = {
-        "models": [model.spec() for model in listed],
-        "data": absolute(data),
-        "task": goal.model_dump(mode="json"),
-        "out": str(folder.resolve()),
-        "protocol": protocols,
-        "strategy": strategy,
-        "scratch": scratch,
-        "pretrain": pretrain,
-        "target_data": targets,
-        "calibration": calibration,
-        "transfer": transfers,
-        "energy": energy,
-        "trials_per_class": list(trials_per_class),
-        "train_subjects": list(train_subjects),
-        "test_subjects": test_subjects,
-        "subjects": subjects,
-        "split": split,
-        "allow_seen": allow_seen,
-        "seeds": seeds,
-        "fold_seed": fold_seed,
-    }
-    tables = benchmark_tables(fits, found, cache.tracebacks(keys))
-    tables |= results_folder.pretraining_curves({name: each.model for name, each in rows.items()})
+    arguments = {"suite": {"tasks": settings}} if suite else settings[0]
+    arguments |= {"out": str(folder.resolve()), "energy": energy}
+    tables = benchmark_tables(fits, found, cache.tracebacks(keys), controls)
+    tables |= results_folder.pretraining_curves({fit.name: fit.candidate.model for fit in fits})
     destination.write(tables, arguments)
     if wandb:
         results_folder.track(wandb, folder, "benchmark", tables, arguments)
     return tables["results"]
+
+
+class _Request(Settings):
+    """The arguments of `benchmark` that each task of a suite can set for itself."""
+
+    models: Specs
+    data: Folders
+    task: Spec
+    protocol: Names
+    strategy: Names | None
+    scratch: bool
+    tune_scratch: bool
+    pretrain: bool
+    target_data: Names
+    calibration: PositiveInt | None
+    transfer: Names
+    trials_per_class: Counts
+    train_subjects: Counts
+    test_subjects: Names | None
+    subjects: Names | None
+    split: str | None
+    allow_seen: bool
+    seeds: PositiveInt
+    fold_seed: Seed
+    no_controls: bool
+    overrides: Overrides
+
+    def plan(self, trust_code: bool) -> tuple[list["Fit"], dict[str, Any]]:
+        """The fits, once all is checked; and the settings as config.yaml holds them."""
+        from neurofm.data.selection import select
+        from neurofm.data.store.reader import Store
+        from neurofm.data.tasks import load_task
+        from neurofm.evaluation.candidates import candidates, load_models
+        from neurofm.evaluation.plan import Design, plan_fits, refuse_hopeless, refuse_seen
+
+        design = Design(
+            self.protocol,
+            choices("--target-data", self.target_data, ("none", "unlabelled", "labelled", "both")),
+            self.calibration,
+            choices("--transfer", self.transfer, ("together", "finetune")),
+            self.trials_per_class,
+            self.train_subjects,
+            self.fold_seed,
+            self.test_subjects,
+            self.seeds,
+        )
+        listed, task = (
+            load_models(self.models, self.overrides or {}, trust_code),
+            load_task(self.task),
+        )
+        scratch = self.scratch or self.tune_scratch
+        rows = candidates(listed, self.strategy, scratch, self.pretrain, self.tune_scratch)
+        items = select([Store(each) for each in locations(self.data)], self.subjects, self.split)
+        fits = plan_fits(items, task, rows, design)
+        if not self.allow_seen:
+            refuse_seen(fits)
+        refuse_hopeless(fits)
+        resolved = {
+            "models": [model.spec() for model in listed],
+            "data": absolute(self.data),
+            "task": task.model_dump(mode="json"),
+        }
+        return fits, resolved | self.model_dump(mode="json", exclude={*resolved, "overrides"})
+
+
+def _requests(given: dict[str, Any], suite: Spec | None) -> list[_Request]:
+    """One for each task. A suite's entries win over the arguments."""
+    from neurofm.evaluation.suite import suite_entries
+
+    if suite and given["task"]:
+        raise InputError("A suite names its own tasks, so it takes no --task.")
+    entries = suite_entries(suite, locations(given["data"]), list(given)) if suite else [{}]
+    requests = []
+    for number, entry in enumerate(entries, start=1):
+        changes = merged(nest(given["overrides"] or {}), nest(entry.get("overrides") or {}))
+        values = given | entry | {"overrides": changes}
+        for name in (name for name in ("models", "data", "task") if not values[name]):
+            raise InputError(f"--{name} is required, unless --config or --suite gives it.")
+        requests.append(_Request.build(values, f"task {number} of the suite"))
+    return requests

@@ -114,7 +114,7 @@ def finetune(
     from neurofm.estimators.factory import make_estimator, training_origins
     from neurofm.parallel import one_blas_thread
     from neurofm.results.curves import MetricsFile
-    from neurofm.results.metrics import accuracy
+    from neurofm.results.metrics import accuracy, pearson_r
     from neurofm.training.config import load_trainer_config
     from neurofm.training.resuming import rewind_stores
     from neurofm.training.run import Run
@@ -189,11 +189,12 @@ def finetune(
     estimator = make_estimator(metadata, start.checkpoint, code_bits(trials), seed, run=run)
     seen = start.seen if config.is_zero_shot else start.seen.including(trials.items)
     run.metadata, run.arrays = metadata.as_trained().replace(seen=seen), estimator.side_arrays
-    X, y = model_input(trials, config.recipe, table.index.to_numpy()), table["y"].to_numpy()
+    X, y = model_input(trials, config.recipe, table.index.to_numpy()), trials.targets[table.index]
     with run.open(), one_blas_thread():
         estimator.fit(X, y, origins)
         if not schedule:
-            metrics = [{"step": 1, "accuracy": accuracy(y, estimator.decide(X).scores)}]
+            measure = pearson_r if goal.regression else accuracy
+            metrics = [{"step": 1, measure.__name__: measure(y, estimator.decide(X).scores)}]
             MetricsFile(folder).append(metrics)
             run.tracker.log_rows(metrics)
         if run.writes:

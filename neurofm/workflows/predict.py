@@ -58,7 +58,7 @@ def predict(
     from neurofm.results.tables import write_csv
 
     path = out and check_output(
-        out, {".csv": holds(rb"\Aonset,prediction,\"?p_")}, overwrite=overwrite
+        out, {".csv": holds(rb"\Aonset,prediction(,\"?p_|,path\n|\n)")}, overwrite=overwrite
     )
     estimator = load_estimator(saved_model(model, trust_code, causal=causal))
     found = each_windows(open_recordings(recording), estimator, step, events, calibrate)

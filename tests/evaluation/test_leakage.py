@@ -12,6 +12,7 @@ from neurofm.data.store.reader import Store
 from neurofm.data.tasks import load_task
 from neurofm.estimators.base import Estimator
 from neurofm.evaluation.candidates import candidates, load_models
+from neurofm.evaluation.controls import acquisition_facts, plan_controls
 from neurofm.evaluation.plan import Design, plan_fits
 from neurofm.evaluation.protocols import PROTOCOLS
 from neurofm.evaluation.runner import fit_and_predict
@@ -43,17 +44,25 @@ MODELS = {
 class Case:
     """One of a benchmark's jobs."""
 
-    def __init__(self, shards, model, protocol, target="none", task="left-right", **design):
+    def __init__(
+        self, shards, model, protocol, target="none", task="left-right", control="", **design
+    ):
         shards = shards if protocol == "cross-dataset" else shards[:1]
         rows = candidates(load_models([model], {}, False), None, False)
-        design = Design([protocol], [target], **design)
+        tested = ["sim03"] if protocol == "held-out" else None
+        design = Design([protocol], [target], test_subjects=tested, **design)
         self.jobs = plan_fits(select([*map(Store, shards)]), load_task(task), rows, design)
+        if control:
+            self.jobs = [job for job in plan_controls(self.jobs) if job.name == control]
         self.trials = self.jobs[0].experiment.trials
         self.X = cut_trials(self.trials, self.jobs[0].metadata.model.recipe)
-        self.y = self.trials.table["y"].to_numpy()
+        if control == "acquisition":
+            self.X = acquisition_facts(self.trials)[self.trials.table["recording"], None]
+        self.y = self.trials.targets
 
     def scores(self, job, X=None, y=None, fold=None):
-        table = self.trials.table.assign(y=self.y if y is None else y)
+        column = "value" if self.trials.task.regression else "y"
+        table = self.trials.table.assign(**{column: self.y if y is None else y})
         changes = {"trials": replace(self.trials, table=table), "folds": [fold or job.fold]}
         job = replace(job, experiment=replace(job.experiment, **changes), fold_number=0)
         X = self.X if X is None else X
@@ -111,6 +120,35 @@ def test_nor_do_they_with_one_label_a_recording(real_trials, model):
     shards, task = real_trials("eegmat")
     model = {"base": model, "recipe": {"channels": ["C3", "Cz", "C4"]}}
     Case([shards], model, "cross-subject:2", task=task).check(sees_test_trials=False)
+
+
+@pytest.mark.parametrize("control", ["eyes", "muscle", "acquisition"])
+def test_nor_do_they_in_a_control(real_trials, control):
+    shards, task = real_trials("eegmat")
+    Case([shards], "mdm", "cross-subject:2", task=task, control=control).check(False)
+
+
+@pytest.mark.parametrize(
+    "model", ["ts-lr-cv", SMALL_CONV | {"finetuning": {"steps": 2, "search": {"lr": [0.1, 0.01]}}}]
+)
+@pytest.mark.parametrize(
+    "task",
+    [
+        {"paradigm": "recording", "target": "age", "regression": True},
+        {"paradigm": "intervals", "classes": {"b": "b"}, "default": "a"},
+    ],
+    ids=["regression", "intervals"],
+)
+def test_nor_do_they_in_a_regression_or_over_intervals(tmp_path, task, model):
+    facts = [{"subject": f"s{n}", "path": f"{n}", "meta": {"age": 20 + n}} for n in range(6)]
+    store_of(
+        tmp_path,
+        *(
+            recording(noise(4, 2000, n), events=[(500, 700, "b")], **each)
+            for n, each in enumerate(facts)
+        ),
+    )
+    Case([tmp_path], model, "cross-subject:3", task=task | {"window": [0, 2]}).check(False)
 
 
 @pytest.mark.slow

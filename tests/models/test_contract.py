@@ -30,7 +30,7 @@ def test_it_pretrains_loads_and_fine_tunes(kind, objective, simulated, tmp_path)
         model=SMALL_ONES[kind],
         objective=objective,
         data=simulated,
-        task=task if objective == SUPERVISED else None,
+        task=None if objective == "next-token-ema" else task,
         val_subjects="sim03",
         steps=2,
         out=tmp_path / "pre",

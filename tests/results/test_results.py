@@ -11,11 +11,21 @@ from sklearn import metrics
 
 from neurofm.errors import InputError
 from neurofm.results import statistics
+from neurofm.results.events import event_counts, event_scores
 from neurofm.results.metrics import all_scores, chance, transfer_rate
-from neurofm.results.summary import across_datasets, comparisons, published, rank_agreement, ranks
+from neurofm.results.summary import (
+    across_datasets,
+    comparisons,
+    planned_tests,
+    published,
+    rank_agreement,
+    ranks,
+)
 from neurofm.results.tables import read_tables, write_csv, write_tables
 from neurofm.results.verdict import verdict
 from tests.support import AWKWARD_NAMES, results_of
+
+SEED_SD, NOISE_SD = 0.005, 0.035
 
 
 def scores_of(by_model, **fields):
@@ -154,23 +164,93 @@ def test_holms_correction():
     )
 
 
-@pytest.mark.parametrize(("n", "belief"), [(6, "cannot tell"), (7, "is significant")])
+def verdict_of(table):
+    kinds = {"m:pretrained": "pretrained", "m:scratch": "network"}
+    return verdict(*comparisons(table.assign(kind=table["model"].map(kinds).fillna("classical"))))
+
+
+def seeded(rng, gain=0.0, n_seeds=3, subject=0.0):
+    """Two networks on 30 subjects, with the noise that docs/benchmarks.md gives for real fits."""
+    usual = rng.normal(0.75, 0.12, 30)
+    return [
+        usual
+        + own
+        + rng.normal(0, subject, 30)
+        + rng.normal(0, SEED_SD, (n_seeds, 1))
+        + rng.normal(0, NOISE_SD, (n_seeds, 30))
+        for own in (gain, 0)
+    ]
+
+
+def table_of(by_model):
+    seeds = ((m, seed, xs) for m, each in by_model.items() for seed, xs in enumerate(each))
+    return results_of(*(row for m, seed, xs in seeds for row in scores_of({m: xs}, seed=seed)))
+
+
+@pytest.mark.parametrize(("n", "belief"), [(5, "cannot tell"), (6, "is significant")])
 def test_the_verdict_says_who_won_and_whether_the_data_can_tell(n, belief):
     base = np.linspace(0.6, 0.7, n)
-    kinds = {"m:pretrained": "pretrained", "m:scratch": "network", "ts-lr": "classical"}
-    table = results_of(
-        *scores_of({"m:pretrained": 1.1 * base, "m:scratch": base, "ts-lr": 1.2 * base})
-    )
-    first, scratch, classical, *rest = verdict(
-        *comparisons(table.assign(kind=table["model"].map(kinds)))
-    )
+    first, second, *rest = verdict_of(results_of(*scores_of({"mdm": base, "ts-lr": 1.2 * base})))
     assert first == f"ts-lr has the best mean ROC-AUC, 0.780, on {n} subjects; chance is 0.500."
-    assert scratch.startswith(
-        "m:pretrained is ahead of m:scratch, the same network from scratch, by 0.065"
-    )
-    assert classical.startswith("m:pretrained is behind ts-lr, the best classical model, by 0.065")
-    assert belief in scratch
-    assert rest == ["With 3 models, no difference can be shown on fewer than 7 subjects."] * (n < 7)
+    assert second.startswith("ts-lr is ahead of mdm by 0.130")
+    assert belief in second
+    assert rest == ["No difference can be shown on fewer than 6 subjects."] * (n < 6)
+
+
+def test_one_seed_of_a_network_shows_nothing():
+    one, other = seeded(np.random.default_rng(0), gain=0.2, n_seeds=1)
+    lines = verdict_of(table_of({"m:pretrained": one, "m:scratch": other, "ts-lr": other}))
+    assert lines[1].startswith("m:pretrained is ahead of m:scratch, the same network from scratch")
+    assert lines[2].startswith("m:pretrained is ahead of ts-lr, the best classical model, by")
+    assert "had one seed" in lines[3]
+    assert not any("is significant" in line or "p =" in line for line in lines)
+
+
+def test_twenty_more_rows_do_not_bury_the_planned_comparisons():
+    one, other = seeded(np.random.default_rng(0), gain=0.04)
+    few = {"m:pretrained": one, "m:scratch": other, "ts-lr": other[:1]}
+    many = few | {f"weak-{n}": other[:1] - 0.1 for n in range(20)}
+    assert verdict_of(table_of(many)) == verdict_of(table_of(few))
+    assert "is significant" in verdict_of(table_of(many))[1]
+
+
+@pytest.mark.parametrize(("gain", "low", "high"), [(0, 0, 0.06), (0.03, 0.8, 1)])
+def test_seeds_seldom_raise_a_false_alarm_and_a_true_gain_is_found(gain, low, high):
+    rng, called = np.random.default_rng(0), []
+    for _ in range(500):
+        p, _ = statistics.seeded_test(*seeded(rng, gain))
+        tests = planned_tests([{"model": "a", "p": p}, {"model": "b", "p": 1 - p}])
+        called.append(tests["corrected"].min() < statistics.LEVEL)
+    print(np.mean(called))
+    assert low <= np.mean(called) <= high
+
+
+def test_with_no_seeds_the_seeded_test_is_students():
+    one, other = seeded(np.random.default_rng(0), gain=0.01, n_seeds=1)
+    expected = stats.ttest_rel(one[0], other[0], alternative="greater").pvalue
+    assert statistics.seeded_test(one, other)[0] == pytest.approx(expected)
+
+
+def test_no_winner_is_named_at_chance_and_swapped_labels_are_flagged():
+    luck = results_of(*scores_of({"a": [0.56, 0.5, 0.55], "b": [0.5] * 3}, chance_sd=0.08))
+    assert verdict_of(luck) == [
+        "No model is clearly above chance, so none wins. The highest mean ROC-AUC is 0.537, on 3 "
+        "subjects; chance is 0.500."
+    ]
+    swapped = results_of(*scores_of({"a": [0.9, 0.1, 0.85, 0.4, 0.9]}, chance_sd=0.08))
+    assert verdict_of(swapped)[-1].startswith("Far below chance: subject s1 (0.100). Check")
+
+
+def test_events_are_scored_as_in_szcore():
+    true = [(100, 130), (200, 220), (1000, 1700), (3000, 3010)]  # one, three and one events
+    found = [(60, 80), (1350, 1360), (2000, 2010), (2050, 2060), (3071, 3080)]
+    assert event_counts(true, found) == (5, 3, 2)
+    assert event_scores([(5, 3, 2)], 43_200) == {
+        "event_sensitivity": 0.6,
+        "event_precision": 0.6,
+        "event_f1": 0.6,
+        "false_alarms_per_day": 4,
+    }
 
 
 def test_a_lower_crps_is_better():

@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader
 import neurofm
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
-from tests.any_cap import Net, PatchPower
+from tests.any_cap import MODEL, Net, PatchPower
 from tests.support import SMALL, SMALL_CONV, curves
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
@@ -218,3 +218,44 @@ def test_the_commands_take_callbacks_loggers_modules_and_classes(simulated, tmp_
         )
         assert len(curves(tmp_path / name)) == 4
         assert "val_loss" in pd.read_csv(next(tmp_path.glob(f"{name}-log/**/metrics.csv")))
+
+
+def test_weights_that_train_twice_remember_everyone_and_train_again(simulated, tmp_path):
+    def trials(name):
+        return neurofm.TrialDataset(simulated, "left-right", recipe=RECIPE, subjects=name)
+
+    net, windows = Net(), neurofm.WindowDataset(simulated, 2, recipe=RECIPE, subjects="sim01")
+    trainer().fit(neurofm.PretrainModule(PatchPower(net)), loader(windows.stream()))
+    (fitter := trainer()).fit(neurofm.FinetuneModule(net, 2, "probe"), loader(trials("sim02")))
+    fitter.save_checkpoint(tmp_path / "probe.ckpt")
+    before = net.places.weight.clone()
+    trainer().fit(module := neurofm.FinetuneModule(net, 2, "encoder"), loader(trials("sim03")))
+    assert not torch.equal(net.places.weight, before)
+    assert len(subjects_seen(module.save(tmp_path / "again"))) == 3
+    assert "test_accuracy" in trainer().test(module, loader(trials("sim01")), verbose=False)[0]
+
+    module, last = neurofm.FinetuneModule(Net(), 2, "probe"), neurofm.EEGDataModule(trials("sim03"))
+    trainer(6).fit(module, last, ckpt_path=tmp_path / "probe.ckpt")
+    assert len(subjects_seen(module.save(tmp_path / "resumed"))) == 3
+
+
+@pytest.mark.parametrize(
+    ("task", "recipe", "cause"),
+    [
+        ({"paradigm": "p300", "classes": {"r": "right_hand", "l": "left_hand"}}, {}, "same order"),
+        ("left-right", {"sfreq": 50}, "recipes differ"),
+    ],
+)
+def test_validation_data_must_be_like_the_training_data(simulated, task, recipe, cause):
+    train = neurofm.TrialDataset(simulated, "left-right", recipe=RECIPE)
+    val = neurofm.TrialDataset(simulated, task, recipe=RECIPE | recipe)
+    with pytest.raises(InputError, match=cause):
+        trainer().fit(neurofm.FinetuneModule(Net(), 2), loader(train), loader(val))
+
+
+def test_a_network_of_single_channels_gets_their_positions(simulated, new_file, tmp_path):
+    model = MODEL | {"network": MODEL["network"] | {"montage": "single"}}
+    saved = neurofm.pretrain(model=model, data=simulated, out=tmp_path, steps=2)
+    found = neurofm.embed(saved, new_file, step=20, trust_code=True).filter(regex=r"^e\d")
+    assert found.notna().all(axis=None)
+    assert found.std().all()

@@ -14,7 +14,7 @@ from neurofm.data.recording import Origin, Recording
 from neurofm.errors import InputError
 
 _STAMP_BYTES = 8192
-_TEXT = (".csv", ".tsv", ".txt", ".eve", ".vmrk", ".vhdr", ".json")
+_TEXT = (".csv", ".tsv", ".txt", ".eve", ".vmrk", ".vhdr", ".json", ".csv_bi")
 
 
 @dataclass(frozen=True)

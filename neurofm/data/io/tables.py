@@ -50,6 +50,20 @@ class Row:
         return value
 
 
+def numbers_in(path: Path, n_columns: int) -> list[list[float]]:
+    """The rows of a file of numbers with no header. Blank lines and comments are passed over."""
+    rows = []
+    for line, text in enumerate(read_text(path).split("\n"), start=1):
+        if (text := text.strip().strip(",;")) and not text.startswith("#"):
+            cells = re.split(r"[;\t]" if re.search(r"[;\t]", text) else r"\s*,\s*|\s+", text)
+            values = [to_number(cell.strip().strip('"')) for cell in cells]
+            row = [each for each in values if each is not None and math.isfinite(each)]
+            if len(row) != n_columns or len(cells) != n_columns:
+                raise InputError(f"{path}, line {line} must hold {n_columns} numbers: {text[:40]}")
+            rows.append(row)
+    return rows
+
+
 def to_number(cell: str) -> float | None:
     """Read `1.5`, `1,5`, `1,234.5` or `1.234,5`. None if the text is no number."""
     text = re.sub(r"(?<=\d)[\s'](?=\d{3}\b)", "", cell.strip()).replace("\N{MINUS SIGN}", "-")

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import mne
 import numpy as np
+from mne.io.edf.edf import RawEDF
 
 from neurofm.data.io.formats.contents import (
     Contents,
@@ -124,7 +125,9 @@ def _open(path: Path, header: EdfHeader, labels: list[str]) -> mne.io.BaseRaw:
     is_bdf = header.width == 3
     if is_bdf != (path.suffix.lower() == ".bdf"):
         raise InputError(f"it is in {'BDF' if is_bdf else 'EDF'} format; give it that ending")
-    read = partial(mne.io.read_raw_bdf if is_bdf else mne.io.read_raw_edf, path, include=labels)
+    # `read_raw_edf` refuses the ending .rec, which its class does not look at.
+    reader = RawEDF if path.suffix.lower() == ".rec" else mne.io.read_raw_edf
+    read = partial(mne.io.read_raw_bdf if is_bdf else reader, path, include=labels)
     try:
         return read()
     except Exception as error:

@@ -8,11 +8,21 @@ from pathlib import Path
 
 from neurofm.data.io.entry import Entry, unusable
 from neurofm.data.io.formats.files import READERS
-from neurofm.data.io.sources import bids, folder, manifest, moabb, nmt, physionet, tuh
+from neurofm.data.io.sources import (
+    bids,
+    chbmit,
+    folder,
+    manifest,
+    moabb,
+    nmt,
+    physionet,
+    sleep,
+    tuh,
+)
 from neurofm.data.io.sources.listing import Listing
 from neurofm.errors import InputError, joined
 
-_CORPORA = (bids, tuh, nmt, physionet)
+_CORPORA = (bids, tuh, nmt, physionet, chbmit, sleep)
 _MOST_LEVELS = 4  # of folders above a file, that a manifest or a BIDS root is looked for in
 
 
@@ -51,7 +61,7 @@ def _strays(files: Listing, entries: list[Entry]) -> list[Entry]:
     return [
         unusable(origin.replace(path=files.relative(file)), reason)
         for file in folder.recordings(files)
-        if file.suffix.lower() not in (".csv", ".tsv", ".mat")
+        if file.suffix.lower() not in (".csv", ".tsv", ".mat", ".rec")
         and file not in taken
         and files.relative(file) not in paths
         and not {"derivatives", "sourcedata", "code", "meg", "ieeg"}

@@ -27,7 +27,7 @@ _SIDECAR = re.compile(
     re.IGNORECASE,
 )
 # Other formats of EEG. They are listed, so that they are reported as skipped.
-_UNREADABLE = (".cnt", ".xdf", ".xdfz", ".edf.gz", ".cdt", ".nxe", ".raw", ".trc", ".mat", ".nwb")
+_UNREADABLE = (".cnt", ".xdf", ".xdfz", ".edf.gz", ".cdt", ".nxe", ".raw", ".trc", ".nwb")
 
 
 def entries(listing: Listing) -> list[Entry]:

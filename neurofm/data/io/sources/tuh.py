@@ -1,9 +1,11 @@
-"""The TUH EEG corpus (TUEG) and its normal/abnormal subset (TUAB), in any release's layout.
+"""The TUH EEG corpus (TUEG) and its labelled subsets TUAB, TUSZ and TUEV, in any release's layout.
 
-The layouts differ in their folders but agree on the file's name: `aaaaaxyz_s002_t000.edf`.
+The layouts differ in their folders, but apart from TUEV's they agree on the file's name:
+`aaaaaxyz_s002_t000.edf`.
 """
 
 import re
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -12,23 +14,35 @@ from pathlib import Path
 from neurofm.data.io.entry import Entry
 from neurofm.data.io.formats.contents import FileOptions
 from neurofm.data.io.formats.edf import read_edf_header
-from neurofm.data.io.formats.files import file_entry, read_file
+from neurofm.data.io.formats.files import Mark, annotated_entry, file_entry
 from neurofm.data.io.sources.listing import Listing, sex_of
+from neurofm.data.io.tables import numbers_in, read_table
+from neurofm.data.order import key
 from neurofm.data.recording import Origin, Recording
+from neurofm.errors import InputError
 
 CORPUS = "tuh"  # a patient's id means the same person in every TUH corpus
 
 _NAME = re.compile(r"([a-z]{8}|\d{8})_s(\d{3})_t(\d{3})\.edf")
+_TUEV = re.compile(r"^(train/([a-z]{8}|\d{8})/\2_\d+|eval/(\d+)/[a-z]{4}_\3_\w*)\.edf$")
+_TUEV_CLASSES = dict(enumerate(("spsw", "gped", "pled", "eyem", "artf", "bckg"), start=1))
 _MONTAGE = re.compile(r"0\d_tcp_(ar|le)(_a)?")
 _REFERENCES = {"ar": "average", "le": "linked ears"}
 _AGE = re.compile(r"Age:\s*(\d+(?:\.\d+)?)", re.IGNORECASE)
 
 
 def entries(listing: Listing) -> list[Entry]:
-    return [_entry(file, listing) for file in listing.files if _NAME.fullmatch(file.name.lower())]
+    files = [file for file in listing.files if file.suffix.lower() == ".edf"]
+    named = [file for file in files if _NAME.fullmatch(file.name.lower())]
+    is_tusz = any(file.with_suffix(".csv_bi").is_file() for file in named)
+    found = [_entry(file, listing, is_tusz) for file in named]
+    in_tuev = [file for file in files if _TUEV.search("/".join(file.parts[-3:]).lower())]
+    if any(file.with_suffix(".rec").is_file() for file in in_tuev):
+        found += [_tuev_entry(file, listing) for file in in_tuev]
+    return found
 
 
-def _entry(file: Path, listing: Listing) -> Entry:
+def _entry(file: Path, listing: Listing, is_tusz: bool) -> Entry:
     subject, session, token = file.stem.lower().split("_")
     folders = [part.lower() for part in file.parent.parts]
     split, label = _split_and_label(folders)
@@ -46,7 +60,44 @@ def _entry(file: Path, listing: Listing) -> Entry:
         meta={"montage": montage[0]} if montage else {},
     )
     options = FileOptions(reference=_REFERENCES[montage[1]] if montage else None)
-    return replace(file_entry(file, origin, options), open=partial(_open, file, options))
+    entry = file_entry(file, origin, options)
+    if is_tusz and not label:
+        split = next((each for each in reversed(folders) if each in ("train", "dev", "eval")), None)
+        origin = origin.replace(dataset="tusz", split=split)
+        entry = annotated_entry(file, origin, options, file.with_suffix(".csv_bi"), _seizures)
+    return replace(entry, open=partial(_with_patient, file, entry.open))
+
+
+def _tuev_entry(file: Path, listing: Listing) -> Entry:
+    """An eval folder's number is no patient's id. A fifth of train's patients are to validate."""
+    split, folder = file.parts[-3].lower(), file.parts[-2].lower()
+    origin = Origin(
+        path=listing.relative(file),
+        corpus=CORPUS if split == "train" else "tuev-eval",
+        dataset="tuev",
+        subject=folder if split == "train" else f"eval-{folder}",
+        run=file.stem,
+        split="validation" if split == "train" and key("tuev", folder) % 5 == 0 else split,
+        mains=60,
+    )
+    entry = annotated_entry(file, origin, FileOptions(), file.with_suffix(".rec"), _tuev_events)
+    return replace(entry, open=partial(_with_patient, file, entry.open))
+
+
+def _seizures(path: Path) -> Iterator[Mark]:
+    for row in read_table(path, required=("start_time", "stop_time", "label")):
+        start, stop = row.number("start_time"), row.number("stop_time")
+        if start is None or stop is None:
+            raise InputError(f"{row.where} lacks its start_time or its stop_time")
+        yield start, stop, row.text("label").lower()
+
+
+def _tuev_events(path: Path) -> Iterator[Mark]:
+    """A row is a channel, a start, a stop and a class. The channels of one event count once."""
+    for _, start, stop, number in numbers_in(path, 4):
+        if number not in _TUEV_CLASSES:
+            raise InputError(f"{path.name} has the class {number:g}, and TUEV's are 1 to 6")
+        yield start, stop, _TUEV_CLASSES[int(number)]
 
 
 def _split_and_label(folders: list[str]) -> tuple[str | None, str | None]:
@@ -57,8 +108,10 @@ def _split_and_label(folders: list[str]) -> tuple[str | None, str | None]:
     return None, None
 
 
-def _open(file: Path, options: FileOptions, origin: Origin) -> list[Recording]:
-    (recording,) = read_file(file, options, origin)
+def _with_patient(
+    file: Path, read: Callable[[Origin], Iterable[Recording]], origin: Origin
+) -> list[Recording]:
+    (recording,) = read(origin)
     meta = {**origin.meta, **patient_facts(read_edf_header(file).patient)}
     return [replace(recording, info=recording.info.replace(meta=meta))]
 

@@ -1,0 +1,2 @@
+# Seizure against background, in CHB-MIT.
+base: tusz

@@ -1,0 +1,2 @@
+# Five stages of sleep, in epochs of 30 s, in ISRUC.
+base: hmc

@@ -1,0 +1,68 @@
+"""The CHB-MIT seizure corpus: `chb01/chb01_03.edf`, with `chb01-summary.txt` beside it."""
+
+import re
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from neurofm.data.io.entry import Entry
+from neurofm.data.io.formats.contents import Contents, FileOptions
+from neurofm.data.io.formats.files import Mark, annotated_entry
+from neurofm.data.io.sources.listing import Listing
+from neurofm.data.recording import Origin
+from neurofm.errors import InputError
+from neurofm.text import read_text
+
+CORPUS = "chbmit"
+
+_NAME = re.compile(r"(chb\d\d)([a-z]?_\d+\+?)\.edf")
+_SAME_PERSON = {"chb21": "chb01"}  # recorded again, 18 months later
+# As in BIOT (Yang et al. 2023), but for chb21, which goes with chb01.
+_SPLITS = {"chb20": "validation", "chb22": "test", "chb23": "test"}
+
+
+def entries(listing: Listing) -> list[Entry]:
+    found = []
+    for file in listing.files:
+        if match := _NAME.fullmatch(file.name.lower()):
+            subject = _SAME_PERSON.get(case := match[1], case)
+            origin = Origin(
+                path=listing.relative(file),
+                corpus=CORPUS,
+                dataset=CORPUS,
+                subject=subject,
+                session="1" if subject == case else "2",
+                run=match[2].lstrip("_"),
+                split=_SPLITS.get(subject, "train"),
+                mains=60,
+            )
+            summary = file.with_name(f"{case}-summary.txt")
+            marks, noted = partial(_seizures, file.name), partial(_noted, file.name, summary)
+            found.append(annotated_entry(file, origin, FileOptions(), summary, marks, noted))
+    return found
+
+
+def _block(name: str, summary: Path) -> str:
+    """What the summary says of one file."""
+    blocks = re.split(r"(?i)File\s+Name\s*:\s*", read_text(summary).lower())[1:]
+    return next((each for each in blocks if each.split()[:1] == [name.lower()]), "")
+
+
+def _seizures(name: str, summary: Path) -> list[Mark]:
+    block = _block(name, summary)
+    starts, ends = (
+        [float(each) for each in re.findall(rf"seizure[\s\d]*{edge}\s+time\s*:\s*([\d.]+)", block)]
+        for edge in ("start", "end")
+    )
+    stated = re.findall(r"seizures\s+in\s+file\s*:\s*(\d+)", block)
+    if len(starts) != len(ends) or (block and stated != [str(len(starts))]):
+        raise InputError(
+            f"{summary.name} does not give a start and an end for each of its seizures"
+        )
+    return [(start, end, "seiz") for start, end in zip(starts, ends, strict=True)]
+
+
+def _noted(name: str, summary: Path, contents: Contents) -> Contents:
+    """chb24's summary lists only the files that have a seizure."""
+    notes = [] if _block(name, summary) else ["its summary omits it, so it has no seizure marked"]
+    return replace(contents, notes=[*contents.notes, *notes])

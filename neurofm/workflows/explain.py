@@ -1,0 +1,90 @@
+import logging
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pydantic import NonNegativeInt
+
+from neurofm.config.settings import Spec, checked
+from neurofm.outputs import check_output, holds
+from neurofm.workflows.arguments import Folders, Names, locations
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+log = logging.getLogger(__name__)
+
+
+@checked
+def explain(
+    model: str | Path,
+    *,
+    data: Folders,
+    task: Spec | None = None,
+    out: str | Path | None = None,
+    subjects: Names | None = None,
+    split: str | None = None,
+    seed: NonNegativeInt = 0,
+    trust_code: bool = False,
+    overwrite: bool = False,
+) -> "pd.DataFrame":
+    """Measure what hiding each channel, band and stretch of time costs a fitted model.
+
+    Args:
+        model: A folder that finetune wrote, of a network or of a classical pipeline.
+        data: Folders of raw shards.
+        task: A preset or a YAML file. By default the model's own, whose window it also takes.
+        out: A .png, .pdf, .svg or .html file for the figure, or a .csv file for the costs.
+        subjects: Only these subjects.
+        split: Only this split.
+        seed: Decides which trials are swapped.
+        trust_code: Follow import paths in the model.
+        overwrite: Replace the file.
+
+    Returns:
+        A row for each part: its `kind` and `name`, and the `cost` of hiding it from the `score`.
+
+    Example:
+        >>> costs = neurofm.explain("runs/conv", data="shards/study", subjects="sim03")
+    """
+    from neurofm.data.selection import select
+    from neurofm.data.store.reader import Store
+    from neurofm.data.tasks import load_task
+    from neurofm.data.trials import find_trials
+    from neurofm.estimators.factory import load_estimator
+    from neurofm.inference.loading import saved_model
+    from neurofm.inference.occlusion import occlusion_costs
+    from neurofm.parallel import one_blas_thread
+    from neurofm.reporting.headmap import costs_figure
+    from neurofm.reporting.page import FORMATS, write_page
+    from neurofm.reporting.sections import Item, Section
+    from neurofm.reporting.style import IMAGE_FORMATS, save_figure
+    from neurofm.results.tables import write_csv
+
+    formats = {".html": FORMATS[".html"], ".csv": holds(rb"\Akind,name,start,stop,cost,")}
+    path = check_output(out, IMAGE_FORMATS | formats, overwrite=overwrite) if out else None
+    estimator = load_estimator(saved_model(model, trust_code))
+    metadata = estimator.metadata
+    assert metadata.head is not None
+    goal = load_task(task) if task else metadata.head.task
+    goal = goal.replace(window=goal.window or metadata.head.task.window)
+    trials = find_trials(select([Store(each) for each in locations(data)], subjects, split), goal)
+    if metadata.seen.among(trials.items):
+        log.warning("The model has seen some of these subjects. --subjects can name others.")
+    with one_blas_thread():
+        costs = occlusion_costs(estimator, trials, seed)
+    title = f"{metadata.model.name} scores {costs['score'][0]:.3f} on {goal.name}"
+    worst = costs.loc[costs.groupby("kind", sort=False)["cost"].idxmax()]
+    finding = ", ".join(f"{row.name} ({row.cost:.3f})" for row in worst.itertuples())
+    log.info("%s. It loses most by hiding %s.", title, finding)
+    montage = trials.infos[0].montage(costs["name"][costs["kind"] == "channel"].tolist())
+    places = {name: at for name, at in zip(*montage, strict=True) if at}
+    draw = partial(costs_figure, costs, places, title)
+    if path and path.suffix.lower() == ".csv":
+        write_csv(costs, path)
+    elif path and path.suffix.lower() == ".html":
+        lines = [f"It loses most by hiding {finding}."]
+        write_page([Section(title, [Item("The cost of hiding each part", draw)], [], lines)], path)
+    elif path:
+        save_figure(draw(), path)
+    return costs
