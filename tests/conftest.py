@@ -1,5 +1,6 @@
 import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ import neurofm
 import tests.guard
 from neurofm.cli.main import main
 from neurofm.data.io.simulator.imagery import simulate_imagery
+from neurofm.reporting.sections import sections
 from tests.support import EIGHT, SMALL, download
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -131,6 +133,17 @@ def pretrained(simulated, tmp_path_factory):
     out = tmp_path_factory.mktemp("pretrained")
     neurofm.pretrain(model=SMALL, data=simulated, out=out, subjects="sim01")
     return out
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Reports hold only their tables. Drawing takes most of a small benchmark's time."""
+
+    def tables_only(tables):
+        for part in sections(tables):
+            yield replace(part, items=[each for each in part.items if not callable(each.content)])
+
+    monkeypatch.setattr("neurofm.reporting.page.sections", tables_only)
 
 
 @pytest.fixture

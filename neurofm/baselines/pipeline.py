@@ -26,7 +26,7 @@ from neurofm.baselines.sharing import sharing
 from neurofm.baselines.step import Kind, Split, State, Step, inner_splits
 from neurofm.config.settings import explain
 from neurofm.errors import InputError, suggestion, warn_once
-from neurofm.results.metrics import main_score
+from neurofm.results.metrics import search_score
 from neurofm.signal import Array
 from neurofm.signal.trial_info import Signals, TrialInfo, TrialOrigins
 
@@ -229,7 +229,7 @@ def _scores(
         return
     by_fold = [
         [
-            main_score(y[split[1]], each)
+            search_score(y[split[1]], each)
             for each in stage[0].held_out_scores(stage, X, y, split, info)
         ]
         for X, split in zip(inputs, splits, strict=True)

@@ -26,7 +26,7 @@ from neurofm.data.datasets import TrialDataset
 from neurofm.data.order import key
 from neurofm.errors import InputError, joined
 from neurofm.estimators.base import Decisions, Estimator
-from neurofm.results.metrics import main_score
+from neurofm.results.metrics import search_score
 from neurofm.signal import Array
 from neurofm.signal.geometry import chart_at_mean
 from neurofm.signal.trial_info import Signals, TrialInfo, TrialOrigins, caps_of
@@ -114,7 +114,7 @@ class NeuralEstimator(Estimator):
                 self.metadata.replace(model=config), self.info, self._checkpoint
             )
             trial._fit(X[train], y[train], origins.take(train))
-            self._tried.append((choice, main_score(y[held], trial._decide(X[held]).scores)))
+            self._tried.append((choice, search_score(y[held], trial._decide(X[held]).scores)))
         return schedule.with_choice(self.chosen)
 
     def _tune(self, X: Signals, y: Array, origins: TrialOrigins) -> None:

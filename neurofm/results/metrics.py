@@ -18,6 +18,13 @@ def main_score(y: Array, scores: Array) -> float:
     return {1: pearson_r, 2: roc_auc}.get(scores.shape[1], accuracy)(y, scores)
 
 
+def search_score(y: Array, scores: Array) -> float:
+    """What a search maximises. For a regression that is minus its error, as r ignores its scale."""
+    return (
+        -float(np.mean((y - scores[:, 0]) ** 2)) if scores.shape[1] == 1 else main_score(y, scores)
+    )
+
+
 def pearson_r(y: Array, scores: Array) -> float:
     """Of a regression's one column. A constant prediction scores 0."""
     return float(np.corrcoef(y, scores[:, 0])[0, 1]) if np.ptp(y) and np.ptp(scores) else 0.0

@@ -70,8 +70,12 @@ class Comparison:
 
     def by_subject(self, column: str) -> pd.DataFrame:
         """(model, subject). Sessions and seeds are averaged within a subject first."""
-        means = self.rows.groupby(["model", "subject"], sort=False)[column].mean()
+        means = self._subjects[column].mean()
         return means.astype(float).unstack(sort=False).rename_axis(index=None, columns=None)
+
+    @cached_property
+    def _subjects(self) -> Any:
+        return self.rows.groupby(["model", "subject"], sort=False)
 
     def mean(self, column: str) -> "pd.Series[float]":
         return self.by_subject(column).mean(axis=1).reindex(self.scores.index)

@@ -15,7 +15,8 @@ from neurofm.config.settings import presets, resolve
 from neurofm.errors import InputError
 from tests.support import EIGHT, TEN_TWENTY
 
-CLASSICAL = [name for name in presets("model") if "pipeline" in resolve("model", name)]
+PIPELINES = {name: resolve("model", name).get("pipeline") for name in presets("model")}
+CLASSICAL = [name for name, steps in PIPELINES.items() if steps and "ridge" not in steps]
 SMALL_GRIDS = {
     "acm-ts-svm": {"pipeline.covariance": {"order": [1, 2], "lag": 2}},
     "acm-mdm": {"pipeline.covariance": {"order": [1, 2], "lag": 2}},

@@ -25,7 +25,7 @@ from neurofm.parallel import one_blas_thread
 from tests import reference
 from tests.support import EIGHT, Fitting, trials_of
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("no_figures")]
 IMAGERY = (
     "logvar-lda logvar-svm csp-lda csp-shlda trcsp-lda csp-svm mdm fgmdm ts-lr ts-lda ts-svm ts-el"
 )

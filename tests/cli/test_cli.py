@@ -134,7 +134,7 @@ def test_bad_input_gives_one_clear_message(simulated, tmp_path, refused, line, m
     (tmp_path / "feet.yaml").write_text("paradigm: motor-imagery\nclasses: {a: hands, b: feet}")
     out = tmp_path / "out"
     assert message in refused(*line.format(tmp=tmp_path, out=out, shards=simulated).split())
-    assert not [path for path in out.rglob("*") if path.is_file() and path.suffix != ".failed"]
+    assert not [path for path in out.rglob("*") if path.is_file() and path.parent.name != "fits"]
 
 
 def test_a_recording_too_short_to_pretrain_on(tmp_path, cli, refused):

@@ -14,6 +14,8 @@ import yaml
 import neurofm
 from tests.support import noise, recording, store_of
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 FINETUNE = "finetune --data {shards} --out {tmp}/out --task left-right --model"
 PRETRAIN = "pretrain --config neurogpt-tiny --data {shards} --out {tmp}/out"
 

@@ -8,6 +8,7 @@ import scipy.io
 import neurofm
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
+from neurofm.errors import InputError
 from tests.support import TUH_REF, noise, trials_of, whole, write_edf
 
 BIPOLAR = ("FP1-F7", "F7-T7", "T7-P7", "FP2-F8", "F8-T8", "T8-P8")
@@ -249,3 +250,13 @@ def test_a_matlab_array(tmp_path, transposed):
     shards, _ = prepared(root)
     np.testing.assert_array_equal(whole(select([Store(shards)])[0].recording()), samples)
     assert "no .mat file" in Store(shards).skipped()[0]["reason"]
+
+
+@pytest.mark.parametrize(
+    ("name", "beside"), [("chb01/chb01_01.edf", "chb01-summary.txt"), ("1/1.rec", "1_1.txt")]
+)
+def test_empty_annotations_are_not_taken_for_a_quiet_recording(tmp_path, name, beside):
+    write_edf(file := tmp_path / "source" / name, BIPOLAR)
+    file.with_name(beside).touch()
+    with pytest.raises(InputError, match=beside):
+        neurofm.prepare(tmp_path / "source", out=tmp_path / "shards", strict=True)

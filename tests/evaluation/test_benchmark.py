@@ -13,6 +13,8 @@ from neurofm.results.metrics import roc_auc
 from neurofm.results.tables import read_table
 from tests.support import SMALL, SMALL_CONV, Fitting, noise, recording, store_of, trials_of
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 CONTRACT = (
     "dataset task model protocol target_data subject session seed "
     "metric score n_train n_test fit_seconds"

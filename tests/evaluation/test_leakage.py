@@ -21,6 +21,8 @@ from neurofm.results.metrics import roc_auc
 from neurofm.results.tables import read_table
 from tests.support import SMALL_BFM, SMALL_CONV, noise, recording, store_of
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 ALIGNED = {"method": "riemann", "zscore": True}
 MODELS = {
     "searched": {"base": "ts-svm", "alignment": ALIGNED},

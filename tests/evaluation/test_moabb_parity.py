@@ -17,7 +17,11 @@ import neurofm
 from neurofm.results.tables import read_table
 from tests import reference
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore"),
+    pytest.mark.usefixtures("no_figures"),
+]
 FAKE = {
     "event_list": ["left_hand", "right_hand"],
     "n_subjects": 4,

@@ -11,7 +11,7 @@ from neurofm.evaluation import plan
 from neurofm.results.tables import read_table
 from tests.support import SMALL_BFM
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures")]
 
 EVENTS = {
     "four-class": ["left_hand", "right_hand", "feet", "tongue"],

@@ -11,6 +11,8 @@ import neurofm
 from neurofm.errors import InputError
 from tests.support import SMALL, SMALL_CONV, noise, recording, store_of, weights
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 TASK = {"paradigm": "motor-imagery", "classes": {"a": "a", "b": "b"}, "window": [0, 1]}
 EVENTS = [(100 + 200 * n, 0, "ab"[n % 2]) for n in range(10)]
 SWAPPED = [(at, 0, "ba"["ab".index(name)]) for at, _, name in EVENTS]

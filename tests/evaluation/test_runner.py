@@ -9,6 +9,8 @@ from neurofm.results.tables import read_table, read_tables
 from tests.own_model import MODEL
 from tests.support import finish, noise, recording, start, store_of, wait_for
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 FOREST = {"name": "forest", "pipeline": {"estimator": {"type": "tests.own_model:forest"}}}
 
 
@@ -16,7 +18,12 @@ FOREST = {"name": "forest", "pipeline": {"estimator": {"type": "tests.own_model:
 def run(two_labs, tmp_path):
     def benchmark(models="csp-lda", out="b", **arguments):
         return neurofm.benchmark(
-            models=models, data=two_labs[0], task="left-right", out=tmp_path / out, **arguments
+            models=models,
+            data=two_labs[0],
+            task="left-right",
+            out=tmp_path / out,
+            no_controls=True,
+            **arguments,
         )
 
     return benchmark
@@ -38,6 +45,7 @@ def test_a_killed_benchmark_goes_on_with_no_fold_refitted(two_labs, tmp_path, ru
         two_labs[0],
         "--task=left-right",
         "--protocol=cross-session",
+        "--no-controls",
     ]
     process = start("benchmark", *words, "--out", tmp_path / "b")
     wait_for(lambda: len(fits(tmp_path / "b")) >= 3, process)
@@ -146,6 +154,7 @@ def test_mending_swapped_electrodes_counts_as_a_change(tmp_path):
             data=tmp_path / name,
             task=task,
             protocol="first-trials",
+            no_controls=True,
             out=tmp_path / "b",
         )
     assert len(fits(tmp_path / "b")) == 2

@@ -13,6 +13,8 @@ from neurofm.data.tasks import Task
 from neurofm.errors import InputError
 from tests.support import SMALL, SMALL_CONV, noise, recording, store_of
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 TWO = {"paradigm": "motor-imagery", "classes": {"a": "a", "b": "b"}, "window": [0, 1]}
 CHANGES = {
     "paradigm": "p300",
@@ -22,6 +24,9 @@ CHANGES = {
     "only": {"session": "1"},
     "frame_rate": 30,
     "frame_window": [0, 0.2],
+    "default": "rest",
+    "target": "age",
+    "regression": True,
 }
 
 
@@ -45,7 +50,7 @@ def test_every_key_is_applied_or_refused(simulated, pretrained, tmp_path, model)
         try:
             found = fitted(spec, simulated, {"base": "left-right", key: value}, tmp_path)
         except InputError as error:
-            assert key.startswith("frame") or key == "paradigm", error  # noqa: PT017
+            assert key not in ("classes", "window", "band", "only"), error  # noqa: PT017
         else:
             assert not np.allclose(found, plain), key
 

@@ -25,8 +25,6 @@ from neurofm.results.tables import read_tables, write_csv, write_tables
 from neurofm.results.verdict import verdict
 from tests.support import AWKWARD_NAMES, results_of
 
-SEED_SD, NOISE_SD = 0.005, 0.035
-
 
 def scores_of(by_model, **fields):
     return [
@@ -169,15 +167,11 @@ def verdict_of(table):
     return verdict(*comparisons(table.assign(kind=table["model"].map(kinds).fillna("classical"))))
 
 
-def seeded(rng, gain=0.0, n_seeds=3, subject=0.0):
-    """Two networks on 30 subjects, with the noise that docs/benchmarks.md gives for real fits."""
+def seeded(rng, gain=0.0, n_seeds=3, seed_sd=0.005, noise_sd=0.035):
+    """Two networks on 30 subjects, whose seeds shift all their scores and also each one."""
     usual = rng.normal(0.75, 0.12, 30)
     return [
-        usual
-        + own
-        + rng.normal(0, subject, 30)
-        + rng.normal(0, SEED_SD, (n_seeds, 1))
-        + rng.normal(0, NOISE_SD, (n_seeds, 30))
+        usual + own + rng.normal(0, seed_sd, (n_seeds, 1)) + rng.normal(0, noise_sd, (n_seeds, 30))
         for own in (gain, 0)
     ]
 
@@ -214,11 +208,21 @@ def test_twenty_more_rows_do_not_bury_the_planned_comparisons():
     assert "is significant" in verdict_of(table_of(many))[1]
 
 
-@pytest.mark.parametrize(("gain", "low", "high"), [(0, 0, 0.06), (0.03, 0.8, 1)])
-def test_seeds_seldom_raise_a_false_alarm_and_a_true_gain_is_found(gain, low, high):
+@pytest.mark.parametrize(
+    ("gain", "spreads", "low", "high"),
+    [
+        (0, (0, 0.035), 0, 0.06),
+        (0, (0.005, 0.035), 0, 0.06),
+        (0, (0.015, 0.05), 0, 0.06),
+        (0.03, (0.005, 0.035), 0.8, 1),
+        (0.06, (0.015, 0.05), 0.8, 1),
+    ],
+)
+def test_seeds_seldom_raise_a_false_alarm_and_a_true_gain_is_found(gain, spreads, low, high):
+    """The largest spreads are those of the real fits in docs/benchmarks.md."""
     rng, called = np.random.default_rng(0), []
     for _ in range(500):
-        p, _ = statistics.seeded_test(*seeded(rng, gain))
+        p, _ = statistics.seeded_test(*seeded(rng, gain, 3, *spreads))
         tests = planned_tests([{"model": "a", "p": p}, {"model": "b", "p": 1 - p}])
         called.append(tests["corrected"].min() < statistics.LEVEL)
     print(np.mean(called))

@@ -11,6 +11,8 @@ import neurofm
 from neurofm.errors import InputError
 from tests.support import SMALL, SMALL_BFM, SMALL_CONV
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 STORED = Path(__file__).parents[1] / "stored"
 MODEL = ["config.json", "model.safetensors", "my_net.py"]
 TABLES = """trials folds predictions recordings search learning pretraining steps examples forecasts

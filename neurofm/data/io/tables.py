@@ -61,6 +61,8 @@ def numbers_in(path: Path, n_columns: int) -> list[list[float]]:
             if len(row) != n_columns or len(cells) != n_columns:
                 raise InputError(f"{path}, line {line} must hold {n_columns} numbers: {text[:40]}")
             rows.append(row)
+    if not rows:
+        raise InputError(f"{path} is empty. Copy it again.")
     return rows
 
 

@@ -45,6 +45,8 @@ def entries(listing: Listing) -> list[Entry]:
 def _block(name: str, summary: Path) -> str:
     """What the summary says of one file."""
     blocks = re.split(r"(?i)File\s+Name\s*:\s*", read_text(summary).lower())[1:]
+    if not blocks:
+        raise InputError(f"{summary.name} describes no file; copy it again")
     return next((each for each in blocks if each.split()[:1] == [name.lower()]), "")
 
 
