@@ -19,6 +19,11 @@ settings.load_profile("seeded")
 ROOT = Path(tests.guard.__file__).parents[2]
 
 
+def pytest_collection_modifyitems(items):
+    """The longest file starts first, so that no worker is left to run it alone at the end."""
+    items.sort(key=lambda item: item.path.name != "test_distributed.py")
+
+
 def missing(reason):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 

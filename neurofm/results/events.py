@@ -1,4 +1,4 @@
-"""Scores of detected events, as SzCORE gives them for seizures (Dan et al. 2024).
+"""Scores of detected events, as SzCORE gives them for seizures.
 
 An event is its start and its end, in seconds.
 """

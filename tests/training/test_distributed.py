@@ -172,16 +172,17 @@ def test_fine_tuning_on_two_processes_stops_early_as_one_does(pretrained, simula
     ],
 )
 def test_a_killed_run_fails_and_resumes_bit_for_bit(
-    ready, own_config, tmp_path, monkeypatch, mishap, flags
+    ready, own_config, tmp_path, monkeypatch, cli, mishap, flags
 ):
     words = ["pretrain", "--config", own_config, "--data", ready, "--checkpoint-every=3", *flags]
-    finish(start(*words, "--out", tmp_path / "unbroken"))
+    run = (lambda *words: finish(start(*words))) if "--devices=2" in flags else cli
+    run(*words, "--out", tmp_path / "unbroken")
     with monkeypatch.context() as patch:
         patch.setenv("MISHAP", mishap)
         finish(process := start(*words, "--out", tmp_path / "killed"), status=None)
     assert process.returncode != 0
     assert torch.load(tmp_path / "killed/last.ckpt", weights_only=True)["global_step"] == 6
-    finish(start(*words, "--out", tmp_path / "killed", "--resume"))
+    run(*words, "--out", tmp_path / "killed", "--resume")
     assert_same_run(tmp_path / "killed", tmp_path / "unbroken")
 
 

@@ -17,8 +17,8 @@ CORPUS = "chbmit"
 
 _NAME = re.compile(r"(chb\d\d)([a-z]?_\d+\+?)\.edf")
 _SAME_PERSON = {"chb21": "chb01"}  # recorded again, 18 months later
-# As in BIOT (Yang et al. 2023), but for chb21, which goes with chb01.
-_SPLITS = {"chb20": "validation", "chb22": "test", "chb23": "test"}
+# As in CBraMod's scripts, except that they also validate on chb21, whom they train on as chb01.
+_SPLITS = {"chb22": "validation", "chb23": "test", "chb24": "test"}
 
 
 def entries(listing: Listing) -> list[Entry]:
