@@ -56,11 +56,11 @@ def plan_controls(fits: Sequence[Fit]) -> list[Fit]:
     return planned
 
 
-def could_see(model: ModelMetadata, control: ModelMetadata) -> bool:
+def could_see(model: ModelMetadata, control: ModelMetadata, trials: Trials) -> bool:
     """Whether a model's recipe leaves it some of a control's band, on some of its channels."""
     theirs, ours = control.model.recipe, model.model.recipe
-    if not theirs.band:  # a site's amplifier and rate leave traces in any signal
-        return True
+    if not theirs.band:  # a site leaves traces in any window, and a recording's length does not
+        return len(set(_sites(trials))) > 1
     low, high = theirs.band[0] or 0, theirs.band[1] or np.inf
     in_band = any(max(a or 0, low) < min(b or np.inf, high, model.sfreq / 2) for a, b in ours.bands)
     electrodes = [{n for name in m.channels for n in name.split("-")} for m in (model, control)]
@@ -69,13 +69,16 @@ def could_see(model: ModelMetadata, control: ModelMetadata) -> bool:
 
 def acquisition_facts(trials: Trials) -> Array:
     """(recording, fact): how long each is, and its rate, site and cap, as far as those vary."""
-    rows = [
+    kinds = pd.get_dummies(pd.DataFrame(_sites(trials)).astype(str)).to_numpy(float)
+    facts = np.column_stack([np.log([i.n_samples / i.sfreq for i in trials.infos]), kinds])
+    return facts[:, np.ptp(facts, axis=0) > 0]
+
+
+def _sites(trials: Trials) -> list[tuple[Any, ...]]:
+    return [
         (i.sfreq, i.dataset, i.meta.get("site"), i.mains, i.reference, " ".join(sorted(i.channels)))
         for i in trials.infos
     ]
-    kinds = pd.get_dummies(pd.DataFrame(rows).astype(str)).to_numpy(float)
-    facts = np.column_stack([np.log([i.n_samples / i.sfreq for i in trials.infos]), kinds])
-    return facts[:, np.ptp(facts, axis=0) > 0]
 
 
 def _controls_for(trials: Trials) -> dict[str, ModelMetadata]:

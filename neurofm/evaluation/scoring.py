@@ -54,9 +54,11 @@ def benchmark_tables(
         if fit.candidate.control:
             found = {"controls": found["results"].assign(could_see="")}
         elif "results" in found:
-            others = probes.get(fit.experiment.trials, {}).items()
+            others = probes.get(trials := fit.experiment.trials, {}).items()
             names = (
-                name for name, each in others if fit.metadata and could_see(fit.metadata, each)
+                name
+                for name, each in others
+                if fit.metadata and could_see(fit.metadata, each, trials)
             )
             found["results"]["could_see"] = " ".join(names)
         parts.append(found)

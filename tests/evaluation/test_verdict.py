@@ -128,6 +128,7 @@ def test_a_label_that_the_length_gives_away(ages, tmp_path):
     )
     assert control_scores(tmp_path)["acquisition"] == 1
     assert lines_of(tmp_path)[0].startswith("Warning: the acquisition control")
+    assert "ts-lr could not see" in lines_of(tmp_path)[0]
     with pytest.raises(InputError, match=r"No recording has a value for 'sx'.*sex"):
         trials_of(ages, task | {"target": "sx"})
     with pytest.raises(InputError, match="not a number"):
