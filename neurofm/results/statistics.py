@@ -45,14 +45,12 @@ def seeded_test(one: Array, other: Array) -> tuple[float, float]:
     if (n := len(gains)) < 2:
         return 0.5, np.nan
     parts = [(gains.var(ddof=1) / n, n - 1)]  # each is a variance, and its degrees of freedom
-    for n_seeds in {len(one), len(other)} - {1}:  # models with as many seeds pool their spread
-        alike = np.array([each for each in (one, other) if len(each) == n_seeds])
-        centred = alike - alike.mean(axis=1, keepdims=True)
-        means, freedom = centred.mean(axis=2, keepdims=True), n_seeds - 1
-        between = np.sum(means**2) / (freedom * n_seeds)
-        within = np.sum((centred - means) ** 2) / (freedom * n_seeds * n * (n - 1))
-        if between > within:
-            parts += [(between, len(alike) * freedom), (-within, len(alike) * freedom * (n - 1))]
+    for scores in (each for each in (one, other) if len(each) > 1):
+        n_seeds, means = len(scores), scores.mean(axis=1)
+        noise = scores - means[:, None] - scores.mean(axis=0) + scores.mean()
+        within = np.sum(noise**2) / ((freedom := (n_seeds - 1) * (n - 1)) * n * n_seeds)
+        if (between := means.var(ddof=1) / n_seeds) > within:
+            parts += [(between, n_seeds - 1), (-within, freedom)]
     if (variance := sum(each for each, _ in parts)) < 1e-24:
         return paired_p(gains), 0.0
     student = stats.t(max(1, variance**2 / sum(each**2 / freedom for each, freedom in parts)))

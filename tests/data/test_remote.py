@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import neurofm
+from neurofm.data.cutting import lazy_trials
 from neurofm.data.selection import select
 from neurofm.data.store import locations
 from neurofm.data.store.derive import with_recipe
@@ -15,7 +16,6 @@ from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials
 from neurofm.errors import DamagedError, InputError
 from neurofm.signal.recipe import Recipe
-from neurofm.signal.trial_info import LazyTrials
 from tests.support import SMALL, assert_same_run, patch_bytes, whole
 
 
@@ -122,4 +122,4 @@ def test_a_shard_that_did_not_arrive_is_not_remembered_as_unusable(simulated_fil
 def test_trials_are_not_streamed_through_a_cache_that_is_too_small(simulated, tmp_path):
     items = select([Store(simulated.as_uri(), Cache(tmp_path, limit=2**20))])
     with pytest.raises(InputError, match="more than the cache may"):
-        LazyTrials(find_trials(items, load_task("left-right")), Recipe())
+        lazy_trials(find_trials(items, load_task("left-right")), Recipe())

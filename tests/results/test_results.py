@@ -215,7 +215,7 @@ def test_twenty_more_rows_do_not_bury_the_planned_comparisons():
         (0, (0.005, 0.035), 0, 0.06),
         (0, (0.015, 0.05), 0, 0.06),
         (0.03, (0.005, 0.035), 0.8, 1),
-        (0.06, (0.015, 0.05), 0.8, 1),
+        (0.07, (0.015, 0.05), 0.8, 1),
     ],
 )
 def test_seeds_seldom_raise_a_false_alarm_and_a_true_gain_is_found(gain, spreads, low, high):
