@@ -123,7 +123,8 @@ def collate(samples: Sequence[Sample]) -> EEGBatch:
     """
     signal, facts = np.empty((0, 0, 0), np.float32), []
     # Each signal is copied as soon as it is read, while it is in the processor's cache.
-    for row, sample in enumerate(samples):
+    for row in range(len(samples)):
+        sample = samples[row]
         n_chans, n_times = sample.signal.shape
         if not row:
             signal = _room(len(samples), sample.signal)
@@ -133,6 +134,7 @@ def collate(samples: Sequence[Sample]) -> EEGBatch:
             signal[row] = 0
         signal[row, :n_chans, :n_times] = sample.signal
         facts.append(sample[1:])
+        del sample  # so that its memory serves the next
     places, lengths, rates, *labels = zip(*facts, strict=True)
     positions = np.zeros((*signal.shape[:2], 3), np.float32)
     for row, each in enumerate(places):

@@ -137,11 +137,11 @@ def _details(each: Comparison, own: Tables, colours: Colours) -> Iterator[Item]:
         yield Item(f"Scores by {limit}", curve_table(points))
         tests = curve_tests(each, points)
         blocks = [tests[at : at + 2] for at in range(0, len(tests), 2)]  # a pair, both ways
-        rows = [
+        parts = [
             tests_table(b, [b.index[0]]).add_prefix(f"{b['size'].iloc[0]}: ", 0) for b in blocks
         ]
-        if rows:
-            yield Item(f"Planned tests by {limit}", pd.concat(rows), _PLANNED)
+        if parts:
+            yield Item(f"Planned tests by {limit}", pd.concat(parts), _PLANNED)
     if "predictions" in own and each.metric != "Pearson r":
         names = [name for name in each.scores.index if name in set(own["predictions"]["model"])]
         note = "A row is a true class, and the columns are the predictions in the same order."
