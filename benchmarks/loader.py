@@ -78,7 +78,7 @@ def main():
     parser.add_argument("--windows", type=int, default=200)
     args = parser.parse_args()
 
-    from neurofm.data.datasets import WindowDataset
+    from neurofm.data.window_dataset import WindowDataset
     from neurofm.training.data import Batches, EEGDataModule
 
     with tempfile.TemporaryDirectory() as scratch:

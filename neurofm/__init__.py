@@ -29,7 +29,8 @@ from neurofm.workflows.stream import stream
 if TYPE_CHECKING:
     from neurofm.checkpoints.backbones import create_model, list_models, load_backbone
     from neurofm.data.batch import EEGBatch, collate
-    from neurofm.data.datasets import TrialDataset, WindowDataset
+    from neurofm.data.trial_dataset import TrialDataset
+    from neurofm.data.window_dataset import WindowDataset
     from neurofm.inference.classifier import Classifier
     from neurofm.training.data import EEGDataModule
     from neurofm.training.finetuning import FinetuneModule
@@ -39,7 +40,8 @@ else:
     _LATE = {
         "checkpoints.backbones": ("create_model", "list_models", "load_backbone"),
         "data.batch": ("EEGBatch", "collate"),
-        "data.datasets": ("TrialDataset", "WindowDataset"),
+        "data.trial_dataset": ("TrialDataset",),
+        "data.window_dataset": ("WindowDataset",),
         "inference.classifier": ("Classifier",),
         "training.data": ("EEGDataModule",),
         "training.finetuning": ("FinetuneModule",),

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
 OFFLINE = ["--no-deps", "--no-index", "--no-build-isolation"]
@@ -17,8 +19,6 @@ for extra in "moabb braindecode chronos codecarbon mne_lsl onnx onnxruntime onnx
     sys.modules[extra] = None
 from neurofm.cli.main import main
 from neurofm.config.settings import PRESETS
-
-pytestmark = pytest.mark.slow
 assert str(PRESETS).startswith(sys.argv[1]), PRESETS
 short = ["--pretraining.steps=2", "--finetuning.steps=2", "--jobs=1", "--subjects=sim01,sim02"]
 assert main(["demo", "--out=demo", *short]) == 0

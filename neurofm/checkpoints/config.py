@@ -121,7 +121,7 @@ class Finetuning(Schedule):
             (class + subject_weight x subject) / 2.
         patience: Stop after this many validations with no lower loss, and keep the best weights.
         search: Lists of values for `lr`, `steps` or `epochs`. Each choice is scored on held-out
-            subjects, and the best then trains on everyone.
+            subjects. The best then trains on those too, unless they are a validation set.
         val_share: The share of the training subjects that `patience` or `search` holds out.
         tune_epochs, tune_lr_factor: For going on with a new subject's calibration trials.
     """
@@ -183,6 +183,11 @@ class Finetuning(Schedule):
         rates = tuple(float(f"{factor * self.lr:.3g}") for factor in (0.3, 1, 3))
         around = {"lr": rates, length: (math.ceil(usual / 2), usual, 2 * usual)}
         return self.replace(search=self.search or around)
+
+    @property
+    def validates(self) -> bool:
+        """Whether it needs trials to validate on."""
+        return bool(self.patience or self.search)
 
     @property
     def plan(self) -> Strategy:

@@ -15,6 +15,8 @@ from neurofm.errors import InputError, joined, suggestion
 
 log = logging.getLogger(__name__)
 
+Locations = str | Path | Sequence[str | Path]
+
 _TEST = re.compile(
     r"(test(ing)?|eval(uation)?|h[eo]ld[-_ ]?out)([-_ ]?set|[-_ ]?\d+)?", re.IGNORECASE
 )
@@ -203,3 +205,18 @@ def content_digest(items: Sequence[StoredRecording]) -> str:
     stores = {store: store.digest() for store in {item.store for item in items}}
     names = (f"{stores[item.store]}/{item.number}" for item in items)
     return hashlib.sha256(" ".join(names).encode()).hexdigest()
+
+
+def chosen_recordings(
+    data: Locations, subjects: str | Sequence[str] | None, split: str | None
+) -> list[StoredRecording]:
+    """Those that a data set asks for. By default, all that are in no test or validation split."""
+    stores = [Store(each) for each in ([data] if isinstance(data, str | Path) else data)]
+    if subjects is not None or split:
+        named = [subjects] if isinstance(subjects, str) else subjects
+        return select(stores, None if named is None else [str(each) for each in named], split)
+    items = for_training(stores, None, None)
+    kept = [item for item in items if not is_validation(item.split)] or items
+    if len(kept) < len(items):
+        log.info("Leaving out the %d recordings of the validation split.", len(items) - len(kept))
+    return kept

@@ -79,8 +79,9 @@ def table_origins(
     }
     group = next((numbers[name] for name in grouping if numbers[name].any()), units)
     held = np.zeros(len(table), bool) if share is None else _held_out(table, share, named, kept)
+    reserved = held & bool(named or ("split" in table and validation_split(table).any()))
     paths = table["path"].to_numpy() if "path" in table else np.full(len(table), "")
-    return TrialOrigins(numbers["person"], numbers["session"], group, held, paths)
+    return TrialOrigins(numbers["person"], numbers["session"], group, held, reserved, paths)
 
 
 def validation_split(table: pd.DataFrame) -> Array:

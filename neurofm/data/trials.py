@@ -16,6 +16,7 @@ from neurofm.data.people import Person, people_of
 from neurofm.data.recording import BREAK, CODE_PREFIX, RecordingInfo
 from neurofm.data.selection import StoredRecording, check_known
 from neurofm.data.tasks import Paradigm, Task, tidy
+from neurofm.data.tiling import by_overlap, over_intervals, over_recording
 from neurofm.errors import InputError, joined, suggestion
 from neurofm.signal import Array
 
@@ -351,14 +352,13 @@ def _candidates(
 ) -> list[tuple[int, int]]:
     """The onset and class of each trial that the recording should have."""
     if task.paradigm == "recording":
-        onsets = [n for a, b in info.spans for n in range(a, b - first - length + 1, length)]
-        # With no whole window, one that does not fit makes the loss count.
-        return [(onset, labels[_names(task, info)[0]]) for onset in onsets or [0]]
+        y = labels[_names(task, info)[0]]
+        return [(onset, y) for onset in over_recording(info, length, first)]
     if task.paradigm == "intervals":
         marks = [(at, n, labels[tidy(name)]) for at, n, name in info.events if tidy(name) in labels]
         if task.default:
-            return _by_overlap(info, marks, length, list(task.classes or ()).index(task.default))
-        return _tiled(marks, first, length, lost)
+            return by_overlap(info, marks, length, list(task.classes or ()).index(task.default))
+        return over_intervals(marks, first, length, lost)
     pairs = {(at, labels[tidy(name)]) for at, _, name in info.events if tidy(name) in labels}
     if len({onset for onset, _ in pairs}) < len(pairs):
         raise InputError(
@@ -366,37 +366,6 @@ def _candidates(
             "Choose classes whose events exclude each other."
         )
     return sorted(pairs)
-
-
-def _tiled(
-    marks: Sequence[tuple[int, int, int]], first: int, length: int, lost: Counter[str]
-) -> list[tuple[int, int]]:
-    """The windows that fit into each (onset, duration, class).
-
-    A window that starts before its annotation is one of context, so each annotation gets one.
-    """
-    found: dict[int, int] = {}
-    for at, duration, y in sorted(marks, key=lambda mark: mark[2]):
-        count = max((duration + 1 - first) // length, first < 0)  # a sample's grace, for rounding
-        if count < 1:
-            lost["are annotations shorter than the window"] += 1
-        for onset in range(at, at + count * length, length):
-            if found.setdefault(onset, y) != y:
-                lost["are also of a class that is listed earlier"] += 1
-    return sorted(found.items())
-
-
-def _by_overlap(
-    info: RecordingInfo, marks: Sequence[tuple[int, int, int]], length: int, default: int
-) -> list[tuple[int, int]]:
-    """Windows over the whole recording, each with the class that overlaps it most."""
-    onsets = np.array([n for a, b in info.spans for n in range(a, b - length + 1, length)] or [0])
-    overlaps = np.zeros((len(onsets), 1 + max([default, *(y for _, _, y in marks)])))
-    for at, duration, y in marks:
-        ends = np.minimum(onsets + length, at + max(duration, 1))
-        overlaps[:, y] += np.maximum(ends - np.maximum(onsets, at), 0)
-    overlaps[:, default] = 0.5  # less than one sample of any other class
-    return list(zip(onsets.tolist(), overlaps.argmax(axis=1).tolist(), strict=True))
 
 
 def _within_span(info: RecordingInfo, start: int, stop: int) -> bool:

@@ -68,16 +68,13 @@ def training_origins(
     grouping: Sequence[str],
     val_subjects: Sequence[str] | None = None,
     kept: Collection[str] = (),
-    use_split: bool = False,
 ) -> TrialOrigins:
     """A network that stops early, searches, or is given subjects to validate on, has some held out.
 
-    With `use_split`, those are the trials of the data's validation split, if it has one.
+    Those are the trials of the data's validation split, if it has one.
     """
     schedule = config.schedule
-    marked = "split" in table and validation_split(table).any() and use_split
-    validates = schedule and (schedule.patience or schedule.search or val_subjects or marked)
+    marked = "split" in table and validation_split(table).any()
+    validates = schedule and (schedule.validates or val_subjects or marked)
     share = schedule.val_share if schedule and validates else None
-    if not use_split:
-        table = table.drop(columns="split", errors="ignore")
     return table_origins(table, grouping, share, val_subjects, kept)

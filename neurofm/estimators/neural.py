@@ -22,8 +22,8 @@ from neurofm.checkpoints.networks import (
     start_from_published,
 )
 from neurofm.data.batch import EEGBatch, collate
-from neurofm.data.datasets import TrialDataset
 from neurofm.data.order import key
+from neurofm.data.trial_dataset import TrialDataset
 from neurofm.errors import InputError, joined
 from neurofm.estimators.base import Decisions, Estimator
 from neurofm.results.metrics import search_score
@@ -79,7 +79,7 @@ class NeuralEstimator(Estimator):
         schedule = self.config.finetuning
         if schedule.search and not self.after:
             schedule = self._searched(X, y, origins)
-            origins = origins._replace(held_out=origins.held_out & bool(schedule.patience))
+            origins = origins if schedule.patience else origins._replace(held_out=origins.reserved)
         if self._checkpoint:
             self._start_from(self._checkpoint)
         elif source := self.config.published_weights:

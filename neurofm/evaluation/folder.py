@@ -140,6 +140,8 @@ def track(
     tracker = Tracker(project)
     with tracker.session(folder, job, arguments):
         tracker.log_table("results", tables["results"])
+        if job == "benchmark":
+            tracker.log_table("summary", _summary(tables))
         for name in {"controls"} & tables.keys():
             tracker.log_table(name, tables[name])
         for number, section in enumerate(sections(tables), start=1):

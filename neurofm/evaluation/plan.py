@@ -56,15 +56,23 @@ class Design:
     fold_seed: int = 42
     test_subjects: Sequence[str] | None = None
     seeds: int = 1
+    val_subjects: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        across = any(each.new_subjects for each in [*map(find_protocol, self.protocols)])
+        protocols = [find_protocol(name) for name in self.protocols]
+        across = any(each.new_subjects for each in protocols)
         calibrates = across and {"labelled", "both"} & {*self.target_data}
         if (self.calibration or "finetune" in self.transfer) and not calibrates:
             raise InputError(
                 "--calibration and --transfer need --target-data labelled or both, and the "
                 "protocol cross-subject, held-out or cross-dataset."
             )
+        if both := sorted({*self.val_subjects} & {*(self.test_subjects or ())}):
+            raise InputError(
+                f"{joined(both)} cannot be in both --val-subjects and --test-subjects."
+            )
+        if self.val_subjects and not any("person" in each.grouping for each in protocols):
+            raise InputError("--val-subjects needs a protocol that trains on other people.")
         if self.train_subjects and not across:
             raise InputError("--train-subjects needs the protocol cross-subject or cross-dataset.")
 
@@ -150,10 +158,11 @@ class Fit:
         return self.experiment.protocol.causal == "test" and not causal
 
     def unscored(self) -> list[StoredRecording]:
-        """The recordings to pretrain on: those of everyone whom the fold does not score."""
+        """The recordings to pretrain on: of those whom the fold neither scores nor validates on."""
         trials = self.experiment.trials
-        scored = [trials.items[n] for n in trials.table["recording"].iloc[self.fold.test].unique()]
-        others = without_people(self.experiment.items, scored)
+        rows = np.union1d(self.fold.test, self.fold.validation)
+        kept_back = [trials.items[n] for n in trials.table["recording"].iloc[rows].unique()]
+        others = without_people(self.experiment.items, kept_back)
         if not (items := [i for i in others if not (is_test(i.split) or is_validation(i.split))]):
             raise InputError(
                 "--pretrain needs subjects whom a fold does not score, and there are none."
@@ -194,15 +203,22 @@ def plan_experiments(items: list[StoredRecording], task: Task, design: Design) -
         groups.append((items, ["cross-dataset"]))
     found = [_trials(members, task, named=len(datasets) > 1) for members, _ in groups]
     everyone = {subject for trials in found for subject in trials.table["subject"]}
-    check_known("subject with trials", design.test_subjects or (), everyone)
+    check_known(
+        "subject with trials", [*(design.test_subjects or ()), *design.val_subjects], everyone
+    )
+    wanted = set(design.test_subjects or everyone) - set(design.val_subjects)
+    if not wanted:
+        raise InputError("--val-subjects leaves nobody to score.")
     experiments = []
     for (members, protocols), trials in zip(groups, found, strict=True):
-        if scored := sorted(set(trials.table["subject"]) & set(design.test_subjects or everyone)):
+        if scored := sorted(set(trials.table["subject"]) & wanted):
             codes = code_bits(trials)
             for name in dict.fromkeys(protocols):
                 try:
                     protocol = find_protocol(name)
-                    folds = make_folds(protocol, trials, scored, design.fold_seed)
+                    folds = make_folds(
+                        protocol, trials, scored, design.fold_seed, design.val_subjects
+                    )
                     plain = Experiment(members, trials, codes, name, protocol, "none", folds)
                     for each in _with_target_data(plain, design):
                         experiments += [each, *_with_less_data(each, design)]

@@ -133,9 +133,6 @@ def _held_out(request: SplitRequest) -> Splits:
 
 def _predefined(request: SplitRequest) -> Splits:
     train = request.units[~request.units["split"].map(is_test)]
-    if (marked := validation_split(train)).any():
-        log.info("predefined leaves the %d trials of the validation split out.", marked.sum())
-        train = train[~marked]
     warn_of_unknown_splits(train["split"])
     test = request.tested[request.tested["split"].map(is_test)]
     if train.empty or test.empty:
@@ -214,11 +211,17 @@ def find_protocol(text: str) -> Protocol:
 
 
 class Fold(NamedTuple):
-    """One split, as ascending rows of the table. `calibration` is of the scored subjects."""
+    """One split, as ascending rows of the table.
+
+    Attributes:
+        calibration: The scored subjects' labelled trials.
+        validation: Never trained on. A network may stop early or choose its schedule on them.
+    """
 
     train: Array
     test: Array
     calibration: Array = np.empty(0, int)
+    validation: Array = np.empty(0, int)
 
     @property
     def labelled(self) -> Array:
@@ -226,9 +229,13 @@ class Fold(NamedTuple):
 
 
 def make_folds(
-    protocol: Protocol, trials: Trials, subjects: Sequence[str], seed: int
+    protocol: Protocol,
+    trials: Trials,
+    subjects: Sequence[str],
+    seed: int,
+    val_subjects: Sequence[str] = (),
 ) -> list[Fold]:
-    """The folds that score `subjects`."""
+    """The folds that score `subjects`, and validate on `val_subjects` or a validation split."""
     table = trials.table
     units = table.drop_duplicates("unit")
     if len(table.drop_duplicates(["unit", "y"])) > len(units):
@@ -245,9 +252,22 @@ def make_folds(
         folds = [fold._replace(train=_clear_of_test(trials, fold)) for fold in folds]
     if protocol.in_time or protocol.name == "first-sessions":
         _tell_order(request.tested)
+    folds = _without_copies(folds, trials)
     if protocol.name == "predefined":
+        folds = [_validating(folds[0], validation_split(table.iloc[folds[0].train]))]
         _tell_overlap(table, folds[0])
-    return _without_copies(folds, trials)
+    if val_subjects:
+        named = table["person"].isin(table["person"][table["subject"].isin(val_subjects)])
+        folds = [_validating(fold, named.to_numpy()[fold.train]) for fold in folds]
+    return folds
+
+
+def _validating(fold: Fold, marked: Array) -> Fold:
+    """The fold, with the `marked` ones of its training trials kept for validation."""
+    if marked.all():
+        raise InputError("--val-subjects leaves nobody to train on")
+    validation = np.union1d(fold.validation, fold.train[marked])
+    return fold._replace(train=fold.train[~marked], validation=validation)
 
 
 def calibrated(fold: Fold, trials: Trials, count: int | None) -> Fold:
@@ -279,7 +299,7 @@ def calibrated(fold: Fold, trials: Trials, count: int | None) -> Fold:
             f"the later trials of subject {min(spent)} are all copies of calibration trials. "
             "Remove the repeated recording"
         )
-    return Fold(fold.train, test, calibration)
+    return fold._replace(test=test, calibration=calibration)
 
 
 def with_fewer(fold: Fold, trials: Trials, what: str, count: int, seed: int) -> Fold:
@@ -374,4 +394,4 @@ def _without_copies(folds: list[Fold], trials: Trials) -> list[Fold]:
         log.warning(
             "Signals occur twice, as in %s and %s. No fold trains on a test trial's copy.", *paths
         )
-    return [Fold(train[~np.isin(same[train], same[test])], test) for train, test, _ in folds]
+    return [Fold(train[~np.isin(same[train], same[test])], test) for train, test, *_ in folds]

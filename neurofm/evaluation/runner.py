@@ -77,15 +77,17 @@ def fit_and_predict(fit: Fit, cut: Cut, checkpoint: Checkpoint | None) -> FitRes
     experiment, fold, metadata = fit.experiment, fit.fold, fit.metadata
     assert metadata is not None
     table, train = experiment.trials.table, fold.train if fit.tunes else fold.labelled
-    y, people, sessions = (
-        experiment.trials.targets,
-        table["person"].to_numpy(),
-        list(_sessions(fit)),
-    )
+    if (schedule := metadata.model.schedule) and schedule.validates:
+        train = np.union1d(train, fold.validation)
+    y, people = experiment.trials.targets, table["person"].to_numpy()
+    sessions = list(_sessions(fit))
     take = partial(cut, metadata.model.recipe)
     take_live = partial(cut, metadata.causal().model.recipe) if fit.swaps else take
     grouping, calibrating = experiment.protocol.grouping, set(people[fold.calibration])
-    origins = training_origins(metadata.model, table.iloc[train], grouping, kept=calibrating)
+    sides = table.iloc[train].assign(
+        split=np.where(np.isin(train, fold.validation), "val", "train")
+    )
+    origins = training_origins(metadata.model, sides, grouping, kept=calibrating)
     # With nothing known of a scored subject, sessions cannot be aligned, so training's are not.
     blind = not all(len(known) for _, known in sessions)
     if blind and not metadata.model.is_zero_shot:

@@ -60,6 +60,7 @@ class TrialOrigins(NamedTuple):
         session: Numbered from 0, through all the subjects.
         group: Trials of one group stay on one side of a nested search's folds.
         held_out: Marks the trials that a network only validates on.
+        reserved: Marks those of them that were set aside beforehand, and so must never train it.
         path: The trial's file, to name in an error.
     """
 
@@ -67,14 +68,14 @@ class TrialOrigins(NamedTuple):
     session: Array
     group: Array
     held_out: Array
+    reserved: Array
     path: Array
 
     @classmethod
     def unknown(cls, n: int) -> Self:
         """One session of independent trials."""
-        return cls(
-            np.zeros(n, int), np.zeros(n, int), np.arange(n), np.zeros(n, bool), np.full(n, "")
-        )
+        zeros, none = np.zeros(n, int), np.zeros(n, bool)
+        return cls(zeros, zeros, np.arange(n), none, none, np.full(n, ""))
 
     def take(self, rows: Array) -> "TrialOrigins":
         return TrialOrigins(*(each[rows] for each in self))

@@ -19,8 +19,9 @@ from torch.utils.data import (
 )
 
 from neurofm.data.batch import EEGBatch, Sample, collate
-from neurofm.data.datasets import TrialDataset, WindowDataset
 from neurofm.data.sampling import Drawn, Mixture, Part, Samples, Shuffled
+from neurofm.data.trial_dataset import TrialDataset
+from neurofm.data.window_dataset import WindowDataset
 from neurofm.errors import InputError
 
 Batch = EEGBatch | dict[str, EEGBatch]

@@ -22,9 +22,9 @@ from neurofm.checkpoints.spec import load_model
 from neurofm.config.strategies import Stage
 from neurofm.data.batch import EEGBatch, collate
 from neurofm.data.cutting import estimated_channels
-from neurofm.data.datasets import TrialDataset
 from neurofm.data.order import key
 from neurofm.data.transforms import BatchFacts
+from neurofm.data.trial_dataset import TrialDataset
 from neurofm.errors import InputError
 from neurofm.models.custom import own_settings
 from neurofm.models.network import Network, WrappedClassifier, blocks, example_batch, release

@@ -20,13 +20,14 @@ from neurofm.checkpoints.networks import machine_memory, start_from
 from neurofm.checkpoints.spec import ModelSpec
 from neurofm.data.batch import collate
 from neurofm.data.cutting import check_positions
-from neurofm.data.datasets import TrialDataset, WindowDataset
 from neurofm.data.order import key
 from neurofm.data.selection import StoredRecording
 from neurofm.data.store.derive import with_recipe
 from neurofm.data.store.reader import Store
 from neurofm.data.tasks import Task
+from neurofm.data.trial_dataset import TrialDataset
 from neurofm.data.trials import find_trials
+from neurofm.data.window_dataset import WindowDataset
 from neurofm.errors import InputError, joined
 from neurofm.models.architecture import SUPERVISED
 from neurofm.objectives.supervised import WithLabels

@@ -16,8 +16,8 @@ from neurofm.checkpoints.spec import load_model
 from neurofm.config.imports import import_path
 from neurofm.data.batch import EEGBatch
 from neurofm.data.cutting import trial_channels
-from neurofm.data.datasets import TrialDataset
 from neurofm.data.transforms import BatchFacts
+from neurofm.data.trial_dataset import TrialDataset
 from neurofm.errors import InputError
 from neurofm.models.architecture import OBJECTIVES, SUPERVISED
 from neurofm.models.custom import CustomConfig, build_module, own_settings

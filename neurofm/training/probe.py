@@ -15,11 +15,11 @@ from neurofm.checkpoints.config import NetworkConfig
 from neurofm.config.settings import Spec
 from neurofm.data.batch import EEGBatch, collate
 from neurofm.data.cutting import complete_recipe
-from neurofm.data.datasets import TrialDataset
 from neurofm.data.order import permutation
 from neurofm.data.selection import for_training, is_test, select, without_people
 from neurofm.data.store.reader import Store
 from neurofm.data.tasks import load_task
+from neurofm.data.trial_dataset import TrialDataset
 from neurofm.data.trials import Trials, find_trials
 from neurofm.errors import InputError
 from neurofm.models.network import without_padding

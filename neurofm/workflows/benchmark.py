@@ -46,6 +46,7 @@ def benchmark(
     trials_per_class: Counts = (),
     train_subjects: Counts = (),
     test_subjects: Names | None = None,
+    val_subjects: Names | None = None,
     subjects: Names | None = None,
     split: str | None = None,
     allow_seen: bool = False,
@@ -88,6 +89,8 @@ def benchmark(
         trials_per_class: Sizes for a learning curve over trials.
         train_subjects: Sizes for a learning curve over subjects.
         test_subjects: Score only these. The others stay in the training folds.
+        val_subjects: Neither train on these nor score them. A network that stops early, or chooses
+            its schedule, does so on them. Under predefined, a validation split serves too.
         subjects: Use only these subjects, in training too.
         split: Use only this split.
         allow_seen: Score a checkpoint on subjects that it has seen, and mark those rows.
@@ -185,6 +188,7 @@ class _Request(Settings):
     trials_per_class: Counts
     train_subjects: Counts
     test_subjects: Names | None
+    val_subjects: Names | None
     subjects: Names | None
     split: str | None
     allow_seen: bool
@@ -211,6 +215,7 @@ class _Request(Settings):
             self.fold_seed,
             self.test_subjects,
             self.seeds,
+            self.val_subjects or (),
         )
         listed, task = (
             load_models(self.models, self.overrides or {}, trust_code),

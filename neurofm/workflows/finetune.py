@@ -145,7 +145,7 @@ def finetune(
     config = metadata.model
     check_recipe(trials, config.recipe)
     table = _rows_to_use(trials, unread, val_subjects, validates=bool(schedule))
-    origins = training_origins(config, table, ("person", "session"), val_subjects, use_split=True)
+    origins = training_origins(config, table, ("person", "session"), val_subjects)
     if trainer_config.keep_best and not origins.held_out.any():
         raise InputError("--keep-best needs subjects to hold out. Name --val-subjects.")
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from neurofm.data import order
-from neurofm.data.datasets import WindowDataset
+from neurofm.data.window_dataset import WindowDataset
 from neurofm.data.windows import SHARDS_AT_A_TIME, Windows
 from neurofm.errors import InputError
 from neurofm.signal.recipe import Recipe

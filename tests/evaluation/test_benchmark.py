@@ -9,8 +9,9 @@ from neurofm.checkpoints.spec import load_model
 from neurofm.config.settings import resolve
 from neurofm.errors import InputError
 from neurofm.evaluation.candidates import candidates, load_models
+from neurofm.reporting.sections import sections
 from neurofm.results.metrics import roc_auc
-from neurofm.results.tables import read_table
+from neurofm.results.tables import read_table, read_tables
 from tests.support import SMALL, SMALL_CONV, Fitting, noise, recording, store_of, trials_of
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -278,7 +279,8 @@ def test_cross_dataset_and_learning_curves(two_labs, tmp_path):
         .map(list)
     )
     assert sizes.tolist() == [[24], [48], [6], [24]]
-    assert (tmp_path / "report.html").read_text().count("<h3>Learning curve") == 4
+    titles = [item.title for part in sections(read_tables([tmp_path])) for item in part.items]
+    assert sum(title.startswith("Learning curve") for title in titles) == 4
 
 
 def test_one_label_a_subject_is_scored_by_window_and_by_recording(real_data, tmp_path):

@@ -116,7 +116,7 @@ def test_no_fold_trains_on_a_copy_of_what_it_scores(simulated, protocol, caplog)
     trials = find_trials(2 * select([Store(simulated)]), load_task("left-right"))
     if protocol == "cross-subject":
         trials.table.loc[72:, "subject"] += " again"
-    for train, test, _ in folds_of(protocol, trials, ["sim02"]):
+    for train, test, *_ in folds_of(protocol, trials, ["sim02"]):
         assert not set(train % 72) & set(test % 72)
     assert "Signals occur twice" in caplog.text
 

@@ -11,6 +11,7 @@ from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
 from neurofm.data.tasks import load_task
 from neurofm.estimators.base import Estimator
+from neurofm.estimators.neural import NeuralEstimator
 from neurofm.evaluation.candidates import candidates, load_models
 from neurofm.evaluation.controls import acquisition_facts, plan_controls
 from neurofm.evaluation.plan import Design, plan_fits
@@ -18,6 +19,7 @@ from neurofm.evaluation.protocols import PROTOCOLS
 from neurofm.evaluation.runner import fit_and_predict
 from neurofm.parallel import one_blas_thread
 from neurofm.results.metrics import roc_auc
+from neurofm.results.summary import SAME_LABELS
 from neurofm.results.tables import read_table
 from tests.support import SMALL_BFM, SMALL_CONV, noise, recording, store_of
 
@@ -50,12 +52,12 @@ class Case:
         self, shards, model, protocol, target="none", task="left-right", control="", **design
     ):
         shards = shards if protocol == "cross-dataset" else shards[:1]
-        rows = candidates(load_models([model], {}, False), None, False)
+        rows = candidates(load_models([model], {}, False), None, False, design.pop("pretrain", 0))
         tested = ["sim03"] if protocol == "held-out" else None
         design = Design([protocol], [target], test_subjects=tested, **design)
         self.jobs = plan_fits(select([*map(Store, shards)]), load_task(task), rows, design)
         if control:
-            self.jobs = [job for job in plan_controls(self.jobs) if job.name == control]
+            self.jobs = [job for job in plan_controls(self.jobs) if job.name.startswith(control)]
         self.trials = self.jobs[0].experiment.trials
         self.X = cut_trials(self.trials, self.jobs[0].metadata.model.recipe)
         if control == "acquisition":
@@ -199,3 +201,46 @@ def test_shuffled_labels_score_at_chance_where_a_leak_would_show(two_labs, kind)
     print(fair, leaky)
     assert abs(fair - 0.5) < 0.1  # 15 folds of 24 trials give chance an s.d. of 0.03
     assert leaky > 0.7
+
+
+@pytest.mark.parametrize("choosing", [{}, {"patience": 1}, {"search": {"lr": [0.1, 0.01]}}])
+@pytest.mark.parametrize("protocol", ["predefined", "held-out"])
+def test_validation_subjects_are_validated_on_and_never_trained_on(
+    tmp_path, monkeypatch, protocol, choosing
+):
+    events = [(400 * k, 0, ("left_hand", "right_hand")[k % 2]) for k in range(1, 9)]
+    splits = ["train", "train", "dev", "eval"]
+    facts = [{"subject": f"sim0{n}", "path": f"{n}", "split": s} for n, s in enumerate(splits)]
+    made = (recording(noise(4, 4200, n), events=events, **each) for n, each in enumerate(facts))
+    store_of(tmp_path, *made)
+    sides, train = [], NeuralEstimator._train
+
+    def watched(estimator, X, y, origins, schedule):
+        sides.append([set(origins.path[origins.held_out == side]) for side in (False, True)])
+        train(estimator, X, y, origins, schedule)
+
+    monkeypatch.setattr(NeuralEstimator, "_train", watched)
+    named = ["sim02"] if protocol == "held-out" else []
+    model = SMALL_CONV | {"finetuning": {"steps": 2, **choosing}}
+    case = Case([tmp_path], model, protocol, val_subjects=named)
+    case.scores(case.jobs[0])
+    assert all(trained == {"0", "1"} for trained, _ in sides)
+    assert sides[-1][1] == ({"2"} if choosing else set())
+    assert {item.subject for item in case.jobs[0].unscored()} == {"sim00", "sim01"}
+
+
+@pytest.mark.parametrize("source", ["another corpus", "other subjects", "each fold"])
+def test_nor_do_they_in_the_control_that_has_a_models_earlier_labels(two_labs, tmp_path, source):
+    model = SMALL_CONV | {"pretraining": {"objective": "supervised"}, "finetuning": {"steps": 2}}
+    if source != "each fold":
+        data = two_labs[source == "another corpus"]
+        seen = None if source == "another corpus" else "sim01"
+        model = neurofm.finetune(
+            model=model, data=data, task="left-right", subjects=seen, out=tmp_path
+        )
+    name = f"ts-lr-cv{SAME_LABELS}"
+    case = Case(two_labs, model, "held-out", control=name, pretrain=source == "each fold")
+    people, fold = case.trials.table["person"], case.jobs[-1].fold
+    assert len(fold.train) == (96 if source == "another corpus" else 48)
+    assert not people.iloc[fold.train].isin(people.iloc[fold.test]).any()
+    case.check(sees_test_trials=False)

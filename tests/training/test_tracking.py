@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import wandb
 import yaml
@@ -143,6 +144,16 @@ def test_a_benchmark_sends_its_table_and_figure(simulated, tmp_path):
     (table,) = (tmp_path / "b/wandb/latest-run").glob("files/media/table/results*")
     assert len(json.loads(table.read_text())["data"]) == 6
     assert any(key.startswith("1_each_subject") for row in history(tmp_path / "b") for key in row)
+
+
+def test_a_suite_sends_its_table_of_model_by_task(simulated, tmp_path):
+    late = {"base": "left-right", "name": "late", "window": [1, 3]}
+    suite = {"tasks": [{"data": str(simulated), "task": task} for task in ("left-right", late)]}
+    neurofm.benchmark(models="mdm,csp-lda", suite=suite, out=tmp_path / "b", wandb="eeg")
+    (file,) = (tmp_path / "b/wandb/latest-run").glob("files/media/table/summary*")
+    sent, kept = json.loads(file.read_text()), pd.read_csv(tmp_path / "b/summary.csv")
+    assert sent["columns"] == list(kept)
+    assert sent["data"] == [pytest.approx(row) for row in kept.to_numpy().tolist()]
 
 
 def test_the_sweeps_settings_are_valid_and_its_script_runs(ready, own_config, tmp_path):

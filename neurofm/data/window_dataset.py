@@ -1,8 +1,6 @@
-"""PyTorch data sets over shards: a task's trials, and unlabelled windows."""
+"""A PyTorch data set of unlabelled windows, over shards."""
 
-import copy
 import io
-import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, cached_property, partial
@@ -10,170 +8,28 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 from torch.utils.data import Dataset
 
 from neurofm.config.settings import LONGEST_SECONDS, Spec
 from neurofm.data.batch import Sample
 from neurofm.data.cutting import (
-    check_recipe,
-    commonest_montage,
     complete_recipe,
-    model_input,
     montage_notes,
     tell_notes,
     trial_channels,
-    within_task_band,
 )
 from neurofm.data.people import people_of
-from neurofm.data.sampling import Part, Shuffled
-from neurofm.data.selection import StoredRecording, for_training, is_validation, select
-from neurofm.data.splits import table_origins
+from neurofm.data.sampling import Part
+from neurofm.data.selection import Locations, StoredRecording, chosen_recordings
 from neurofm.data.store.derive import with_recipe
 from neurofm.data.store.index import checksums, damaged
 from neurofm.data.store.locations import default_cache
 from neurofm.data.store.reader import Store
-from neurofm.data.tasks import load_task
-from neurofm.data.trials import Trials, find_trials
 from neurofm.data.windows import Series, Windows
 from neurofm.errors import InputError
 from neurofm.signal import Array
-from neurofm.signal.alignment import Aligner, Alignment
 from neurofm.signal.electrodes import Montage
 from neurofm.signal.recipe import Recipe, load_recipe
-from neurofm.signal.trial_info import (
-    LazyTrials,
-    Signals,
-    TrialInfo,
-    TrialOrigins,
-    caps_of,
-    montages_of,
-)
-
-log = logging.getLogger(__name__)
-
-Locations = str | Path | Sequence[str | Path]
-
-
-class TrialDataset(Dataset[Sample]):
-    """A task's labelled trials, under a recipe. Past 1 GiB, they are cut when they are read.
-
-    Args:
-        data: Folders or URLs of raw shards.
-        task: A preset, a YAML file or a mapping.
-        recipe: A preset, a YAML file, a mapping, or a backbone's `recipe`. If it names no
-            channels, each recording keeps its own.
-        subjects: Only these subjects. By default, all who are in no test or validation split.
-        split: Only this split.
-
-    Attributes:
-        classes: The names that a `target` counts in.
-        subjects: The names that a `subject` counts in.
-        targets: Each trial's class.
-        recipe: The recipe, with what it left open filled in.
-
-    Example:
-        >>> trials = neurofm.TrialDataset("shards/study", "left-right", recipe={"sfreq": 100})
-        >>> signal, target = trials[0].signal, trials[0].target
-    """
-
-    trials: Trials | None = None
-    recipe = Recipe()
-
-    def __init__(
-        self,
-        data: Locations,
-        task: Spec,
-        *,
-        recipe: Spec | Recipe = "raw",
-        subjects: str | Sequence[str] | None = None,
-        split: str | None = None,
-    ) -> None:
-        trials = find_trials(_recordings(data, subjects, split), load_task(task))
-        self._cut(trials, load_recipe(recipe))
-
-    @classmethod
-    def from_trials(cls, trials: Trials, recipe: Recipe, alignment: Alignment) -> Self:
-        """Trials that are located already, with each session aligned."""
-        dataset = cls.__new__(cls)
-        dataset._cut(trials, recipe)
-        aligner = Aligner(alignment, dataset.info)
-        dataset.signals = aligner.by_session(dataset.signals, dataset.origins.session)
-        return dataset
-
-    @classmethod
-    def from_signals(cls, X: Signals, y: Array, origins: TrialOrigins, info: TrialInfo) -> Self:
-        """Trials that are cut already."""
-        dataset = cls.__new__(cls)
-        dataset._hold(X, y, origins, info)
-        return dataset
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def __getitem__(self, index: int) -> Sample:
-        row, origins = self._rows[index], self.origins
-        signal, positions = self.signals[row], self._positions[self._montage_of[row]]
-        who = int(origins.subject[row]), int(origins.session[row]), int(self._dataset_of[row])
-        return Sample(signal, positions, signal.shape[1], self.info.sfreq, self._y[row], *who)
-
-    @property
-    def targets(self) -> Array:
-        return self._y[self._rows]
-
-    @property
-    def recordings(self) -> list[StoredRecording]:
-        """The recordings that its trials lie in."""
-        if self.trials is None:
-            return []
-        positions = np.unique(self.trials.table["recording"].to_numpy()[self._rows])
-        return [self.trials.items[position] for position in positions]
-
-    def path(self, index: int) -> str:
-        """The file that a trial comes from."""
-        return str(self.origins.path[self._rows[index]])
-
-    def take(self, rows: Array) -> Self:
-        """Some of the trials. They keep their subjects' and sessions' numbers."""
-        some = copy.copy(self)
-        some._rows = self._rows[rows]
-        return some
-
-    def parts(self, seed: int, number: int | None = None, *, by_name: bool = False) -> list[Part]:
-        """Its trials by cap, to draw from for ever. `number` replaces each sample's `dataset`."""
-        parts = []
-        names = self._dataset_of[self._rows] * (by_name and number is None)
-        for channels, rows in caps_of(self.signals, self.info.montage).items():
-            for name in np.unique(names):
-                if len(own := np.flatnonzero(np.isin(self._rows, rows) & (names == name))):
-                    shape = channels, self.info.n_times
-                    parts.append(Part(Shuffled(self, own, seed, number), shape, len(own)))
-        return parts
-
-    def _cut(self, trials: Trials, recipe: Recipe) -> None:
-        recipe = complete_recipe(recipe, trials.infos, one_montage=False)
-        self.recipe = recipe = within_task_band(recipe, trials.task, trials.infos)
-        recipe.check_practical("recipe")
-        check_recipe(trials, recipe)
-        table, sfreq = trials.table, recipe.sfreq or 0
-        channels, positions = commonest_montage(trials.infos, recipe)
-        shape = channels, sfreq, trials.extent(sfreq)[1], trials.classes
-        info = TrialInfo(*shape, trials.task.paradigm, len(recipe.bands), positions=positions)
-        signals = model_input(trials, recipe, np.arange(len(table)), thrifty=True)
-        self._hold(signals, trials.targets, table_origins(table, ()), info)
-        self._dataset_of, names = pd.factorize(table["dataset"])
-        self.trials, self.names = trials, list(names)
-        self.subjects = table.groupby("person")["subject"].first().tolist()
-
-    def _hold(self, X: Signals, y: Array, origins: TrialOrigins, info: TrialInfo) -> None:
-        self.signals, self._y, self.origins, self.info = X, y, origins, info
-        self.classes, self.names, self.subjects = info.classes, [""], []
-        self._rows, self._dataset_of = np.arange(len(y)), np.zeros(len(y), int)
-        montages, self._montage_of = montages_of(X, info.montage)
-        # An SPD network's covariances have rows of their own, which are at no position.
-        fits = X.shape[1] == info.n_chans or isinstance(X, LazyTrials)
-        unknown = [np.full((X.shape[1], 3), np.nan, np.float32)]
-        self._positions = [each.array(info.n_bands) for each in montages] if fits else unknown
 
 
 class _Facts(NamedTuple):
@@ -223,7 +79,7 @@ class WindowDataset(Dataset[Sample]):
         weights: Sequence[float] | None = None,
         seed: int = 0,
     ) -> None:
-        items = _recordings(data, subjects, split)
+        items = chosen_recordings(data, subjects, split)
         stores = list(dict.fromkeys(item.store for item in items))
         wanted = stores[0].recipe if recipe is None else load_recipe(recipe)
         infos = [item.info() for item in items]
@@ -425,17 +281,3 @@ class _Endless:
     def path(self, k: int) -> str:
         store, number, _, _ = self.windows.locate(k)
         return store.info(number).path
-
-
-def _recordings(
-    data: Locations, subjects: str | Sequence[str] | None, split: str | None
-) -> list[StoredRecording]:
-    stores = [Store(each) for each in ([data] if isinstance(data, str | Path) else data)]
-    if subjects is not None or split:
-        named = [subjects] if isinstance(subjects, str) else subjects
-        return select(stores, None if named is None else [str(each) for each in named], split)
-    items = for_training(stores, None, None)
-    kept = [item for item in items if not is_validation(item.split)] or items
-    if len(kept) < len(items):
-        log.info("Leaving out the %d recordings of the validation split.", len(items) - len(kept))
-    return kept
