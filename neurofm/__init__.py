@@ -22,6 +22,7 @@ from neurofm.workflows.list_presets import list_presets
 from neurofm.workflows.predict import predict
 from neurofm.workflows.prepare import prepare
 from neurofm.workflows.pretrain import pretrain
+from neurofm.workflows.push import push
 from neurofm.workflows.report import report
 from neurofm.workflows.simulate import simulate
 from neurofm.workflows.stream import stream
@@ -84,6 +85,7 @@ __all__ = [
     "predict",
     "prepare",
     "pretrain",
+    "push",
     "report",
     "simulate",
     "stream",

@@ -22,6 +22,7 @@ from neurofm.data.tasks import Task
 from neurofm.errors import InputError
 from neurofm.models.custom import own_settings
 from neurofm.models.network import Network
+from neurofm.signal.alignment import Alignment
 from neurofm.signal.electrodes import position_of, standard_positions
 from neurofm.signal.recipe import Recipe
 
@@ -50,6 +51,11 @@ class Backbone(nn.Module):
         return self.metadata.model.recipe
 
     @property
+    def alignment(self) -> Alignment:
+        """How it expects each session to be aligned. A data set takes this too."""
+        return self.metadata.model.alignment
+
+    @property
     def montage(self) -> str:
         return self.metadata.model.as_network().network.takes
 
@@ -75,7 +81,7 @@ def load_backbone(model: str | Path, *, trust_code: bool = False) -> Backbone:
     """A trained model's backbone, in evaluation mode.
 
     Args:
-        model: A model or run folder, a `.ckpt` file, or `hf:OWNER/NAME`.
+        model: `anycap-v1`, a model or run folder, a `.ckpt` file, or `hf:OWNER/NAME`.
         trust_code: Follow import paths in the model.
 
     Example:
@@ -85,16 +91,14 @@ def load_backbone(model: str | Path, *, trust_code: bool = False) -> Backbone:
     """
     checkpoint = saved_checkpoint(model, trust_code)
     metadata, config = checkpoint.metadata, checkpoint.metadata.model.as_network("backbone")
+    if config.alignment.maps_signals:
+        log.warning("%s was trained on aligned sessions. Give data sets its `alignment`.", model)
     if metadata.head is None:
         module = build_backbone(config)
         start_from(module, checkpoint, prefix=config.network.PREFIX)
         return Backbone(module, metadata).eval()
     if config.network.front_end(info := metadata.trial_info()) or "codes" in checkpoint.arrays():
         raise InputError(f"{model} has steps before its network. Use neurofm.Classifier.load.")
-    if config.alignment.maps_signals:
-        log.warning(
-            "%s was trained on aligned sessions, and a data set does not align them.", model
-        )
     network = build_classifier(config, info)
     start_from(network, checkpoint, network.body_names() if config.finetuning.head_steps else ())
     network.frozen = False

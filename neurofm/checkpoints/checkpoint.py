@@ -1,4 +1,4 @@
-"""A saved model: `config.json` and `model.safetensors`. Neither can hold code."""
+"""A saved model: `config.json` and `model.safetensors`, which can hold no code, and a card."""
 
 import hashlib
 import json
@@ -14,9 +14,10 @@ from safetensors import SafetensorError
 from safetensors.numpy import load_file, save
 
 from neurofm.checkpoints import hub
+from neurofm.checkpoints.card import CARD, card_text, is_unedited_card, write_card
 from neurofm.checkpoints.config import NetworkConfig
 from neurofm.checkpoints.metadata import VERSION, ModelMetadata, SeenData
-from neurofm.config.settings import resolve
+from neurofm.config.settings import PACKAGED, PACKAGED_FOLDER, resolve
 from neurofm.errors import DamagedError, InputError, check_version
 from neurofm.files import atomic, file_digest
 from neurofm.models.bfm import BFMConfig
@@ -32,7 +33,7 @@ is_resume_state = holds(rb"\APK.*\0neurofm.{1,64}\0identity", within=2**24)
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A card, and the file that holds its weights.
+    """A model's metadata, and the file that holds its weights.
 
     Attributes:
         source: Finds it again from any folder.
@@ -91,6 +92,7 @@ def save_checkpoint(folder: Path, metadata: ModelMetadata, arrays: Mapping[str, 
         draft.mkdir()
         (draft / WEIGHTS).write_bytes(weights)
         (draft / METADATA).write_text(json.dumps(values, indent=2) + "\n", encoding="utf-8")
+        write_card(draft / CARD, card_text(metadata, arrays))
         remove_folder(folder, MODEL_FILES)
 
 
@@ -104,18 +106,25 @@ def _are_saved_weights(path: Path) -> bool:
     return False
 
 
-MODEL_FILES = {METADATA: holds(rb'"format": "neurofm-model"'), WEIGHTS: _are_saved_weights}
+MODEL_FILES = {
+    CARD: is_unedited_card,
+    METADATA: holds(rb'"format": "neurofm-model"'),
+    WEIGHTS: _are_saved_weights,
+}
 
 
 def is_checkpoint(spec: str | Path) -> bool:
     path = Path(spec)
     weights = path.is_file() and path.suffix in (".bin", ".pt", ".pth", ".safetensors", ".ckpt")
-    return hub.is_name(spec) or path.is_dir() or weights or is_resume_state(path)
+    named = spec in PACKAGED or hub.is_name(spec)
+    return named or path.is_dir() or weights or is_resume_state(path)
 
 
 def load_checkpoint(spec: str | Path) -> Checkpoint:
     """Open a model or run folder, Neuro-GPT's published weights or a T5; here or on the Hub."""
     path, source = hub.fetch(spec), str(spec if hub.is_name(spec) else Path(spec).resolve())
+    if spec in PACKAGED:
+        path, source = PACKAGED_FOLDER / spec, str(spec)
     finished = (path.parent / MODEL_FOLDER / METADATA).exists() and path.name == STATE
     if finished or (path.name == WEIGHTS and (path.parent / METADATA).exists()):
         path = path.parent

@@ -77,7 +77,8 @@ class Pretraining(Schedule):
     """A pretraining schedule, its objective, and what the run's health is measured on.
 
     Attributes:
-        objective: `next-token`, `next-token-ema`, `forecast`, `supervised`, or an import path.
+        objective: `next-token`, `next-token-ema`, `forecast`, `masked-waveform`, `masked-power`,
+            `supervised`, or an import path.
         options: The objective's arguments.
         label_weight: With labelled tasks beside an unlabelled objective, the weight of their loss.
         time_split: Train on only this first share of each recording, to forecast the rest.
@@ -231,6 +232,7 @@ class _ModelConfig(Settings):
         bands: Where a recipe with no band takes its own from. `task` is the task's band.
             `frequencies` is 1 Hz around each SSVEP stimulus, and `harmonics` a band from each
             multiple of the lowest. `paradigm` is `frequencies` for SSVEP, and otherwise `task`.
+            `within` narrows the recipe's band to the task's.
         paradigms: Those that the model is for. By default, any.
     """
 
@@ -238,7 +240,7 @@ class _ModelConfig(Settings):
 
     name: str
     recipe: RecipeSpec = Recipe()
-    bands: Literal["task", "frequencies", "harmonics", "paradigm"] | None = None
+    bands: Literal["task", "frequencies", "harmonics", "paradigm", "within"] | None = None
     paradigms: tuple[Paradigm, ...] = ()
     alignment: Alignment = Alignment()
     stopping: Stopping = Stopping()

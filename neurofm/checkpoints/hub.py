@@ -33,3 +33,32 @@ def fetch(spec: str | Path) -> Path:
         here = "" if str(spec).startswith(_PREFIX) else " There is no such folder here, either."
         raise InputError(f"Cannot get {spec} from Hugging Face: {cause}{here}") from None
     return folder
+
+
+def upload(folder: Path, name: str, *, public: bool) -> str:
+    """Put a folder's files into the Hub model `OWNER/NAME`, and give its address."""
+    from huggingface_hub import CommitOperationAdd, HfApi
+
+    name, api = name.removeprefix(_PREFIX), HfApi()
+    try:
+        address = api.create_repo(name, private=not public, exist_ok=True)
+        operations = [CommitOperationAdd(each.name, each) for each in sorted(folder.iterdir())]
+        api.create_commit(address.repo_id, operations, commit_message="Add a neurofm model")
+    except Exception as error:
+        cause = " ".join(str(error).split())[:300]
+        raise InputError(f"Cannot push to {name}: {cause} `hf auth login` logs you in.") from None
+    return str(address)
+
+
+def holds_files(name: str) -> bool:
+    """Whether the Hub has a model of that name, with more in it than a new one has."""
+    from huggingface_hub import HfApi
+    from huggingface_hub.errors import RepositoryNotFoundError
+
+    try:
+        return bool({*HfApi().list_repo_files(name.removeprefix(_PREFIX))} - {".gitattributes"})
+    except RepositoryNotFoundError:
+        return False
+    except Exception as error:
+        cause = " ".join(str(error).split())[:300]
+        raise InputError(f"Cannot look for {name} on Hugging Face: {cause}") from None

@@ -1,6 +1,6 @@
 """A model's `config.json`: its settings, its input, its task, and the data that it has seen."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
@@ -119,6 +119,17 @@ class ModelMetadata(Settings):
     head: TaskMetadata | None = None
     tasks: tuple[Task, ...] = ()
     seen: SeenData = SeenData()
+
+    @property
+    def heads(self) -> tuple[Task, ...]:
+        """The task of each of its heads."""
+        return (self.head.task,) if self.head else self.tasks
+
+    def head_for(self, classes: Iterable[str]) -> int | None:
+        """The place of the first head that has all of these classes, by name."""
+        wanted = set(classes)
+        fitting = (n for n, task in enumerate(self.heads) if wanted <= set(task.classes or ()))
+        return next(fitting, None)
 
     def causal(self) -> "ModelMetadata":
         """With its recipe's causal form, in which no sample depends on a later one."""

@@ -170,6 +170,9 @@ def start_from_published(network: Network, source: str) -> None:
     """All but the head, from a folder or a Hub name. Nothing there can run."""
     tensors = load_tensors(weights_file(hub.fetch(source)))
     arrays = {f"model.{name}": each.detach().float().numpy() for name, each in tensors.items()}
+    if (times := "model.temporal_embedding") in arrays and times in network.state_dict():
+        # LaBraM's has a row for each patch of its longest window. A shorter one takes the first.
+        arrays[times] = arrays[times][:, : network.state_dict()[times].shape[1]]
     try:
         set_weights(network, arrays, network.body_names())
     except KeyError as error:

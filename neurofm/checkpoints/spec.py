@@ -31,7 +31,7 @@ from neurofm.data.recording import RecordingInfo
 from neurofm.data.tasks import Task
 from neurofm.data.trials import extent
 from neurofm.errors import InputError, joined, warn_once
-from neurofm.signal.recipe import Recipe
+from neurofm.signal.recipe import Band, Recipe
 from neurofm.signal.trial_info import LOWEST_STIMULUS, frequency
 
 _N_HARMONIC_BANDS, _HIGHEST = 5, 90
@@ -96,7 +96,9 @@ class ModelSpec:
                 f"{config.name} is for {' or '.join(suited)} tasks, not for {task.paradigm}."
             )
         recipe = complete_recipe(config.recipe, infos, one_montage=not config.takes_positions)
-        if config.bands and not recipe.band and not recipe.bank:
+        if config.bands == "within":
+            recipe = within_task_band(recipe, task.replace(band=self._band_for(task)), infos)
+        elif config.bands and not recipe.band and not recipe.bank:
             recipe = _with_bands(recipe, config.bands, task)
         recipe = within_task_band(recipe, task, infos)
         recipe.check_practical(f"model {config.name}")
@@ -118,6 +120,30 @@ class ModelSpec:
             sfreq=recipe.sfreq or 0,
             head=TaskMetadata(task=task, n_times=n_times),
         )
+
+    def _band_for(self, task: Task) -> Band:
+        """The task's band. A saved head that is used as it is needs the one that it learned in."""
+        if self.config.is_zero_shot and self.checkpoint:
+            saved = self.checkpoint.metadata
+            if (number := saved.head_for(task.classes or ())) is not None:
+                return saved.heads[number].pass_band
+        return task.pass_band
+
+
+def as_classifier(checkpoint: Checkpoint) -> ModelMetadata:
+    """The metadata of a backbone that was pretrained with labels, under its first task's head."""
+    saved, task = checkpoint.metadata, checkpoint.metadata.tasks[0]
+    model = saved.model.as_network()
+    config = _settled(
+        model.replace(finetuning=model.finetuning.replace(strategy="zero-shot")), checkpoint, ""
+    )
+    recipe = config.recipe
+    if config.bands and config.bands != "within" and not recipe.band and not recipe.bank:
+        recipe = _with_bands(recipe, config.bands, task)
+    band = task.pass_band if config.bands == "within" else task.band
+    config = config.replace(recipe=within_task_band(recipe, task.replace(band=band), ()))
+    _, n_times = extent(task.window or (0, 0), not task.is_tiled, saved.sfreq)
+    return saved.replace(model=config, head=TaskMetadata(task=task, n_times=n_times))
 
 
 def _with_bands(recipe: Recipe, kind: str, task: Task) -> Recipe:

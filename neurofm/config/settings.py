@@ -38,6 +38,11 @@ Share = Annotated[float, Field(ge=0, lt=1)]
 
 _PACKAGE = Path(__file__).parents[1]
 PRESETS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+PACKAGED_FOLDER = (
+    _PACKAGE / "weights" if (_PACKAGE / "weights").is_dir() else _PACKAGE.parent / "checkpoints"
+)
+PACKAGED = {"anycap-v1": "AnyCap, pretrained on public EEG, with a head for left and right hand."}
+"""The trained models that come with the package, each in its folder under `PACKAGED_FOLDER`."""
 
 _MOST_BYTES, _DEEPEST, _MOST_VALUES = 2**22, 32, 10**6  # of a file of settings
 _WHOLE = ("classes", "head")  # each is one value: merging two would invent a third

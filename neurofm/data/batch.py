@@ -25,6 +25,7 @@ class Sample(NamedTuple):
     subject: int | None = None
     session: int | None = None
     dataset: int | None = None
+    mixing: Array | None = None
 
 
 @dataclass
@@ -40,6 +41,8 @@ class EEGBatch:
         sfreq: The rate in Hz, or NaN if the signals' rates differ.
         target: (batch,), each trial's class, or its value in a regression. None for windows.
         subject, session, dataset: (batch,), numbered from 0 within a data set, where known.
+        mixing: (batch, channel, channel), for aligned signals of any cap. It maps them back to
+            the recorded ones, so that a part of the cap can be aligned anew.
 
     Example:
         >>> windows = neurofm.WindowDataset("shards/study", seconds=4, recipe={"sfreq": 100})
@@ -56,6 +59,7 @@ class EEGBatch:
     subject: Tensor | None = None
     session: Tensor | None = None
     dataset: Tensor | None = None
+    mixing: Tensor | None = None
 
     @classmethod
     def of(cls, signal: Tensor, positions: Tensor | None = None, sfreq: float = math.nan) -> Self:
@@ -106,7 +110,8 @@ class EEGBatch:
     def pick(self, channels: Tensor) -> Self:
         """The batch with only the channels at these places."""
         names = ("signal", "positions", "channel_mask")
-        return replace(self, **{name: getattr(self, name)[:, channels] for name in names})
+        picked = {name: getattr(self, name)[:, channels] for name in names}
+        return replace(self, **picked, mixing=None)
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
         values = ((each.name, getattr(self, each.name)) for each in fields(self))
@@ -135,7 +140,7 @@ def collate(samples: Sequence[Sample]) -> EEGBatch:
         signal[row, :n_chans, :n_times] = sample.signal
         facts.append(sample[1:])
         del sample  # so that its memory serves the next
-    places, lengths, rates, *labels = zip(*facts, strict=True)
+    places, lengths, rates, *labels, mixings = zip(*facts, strict=True)
     positions = np.zeros((*signal.shape[:2], 3), np.float32)
     for row, each in enumerate(places):
         positions[row, : len(each)] = each
@@ -143,7 +148,10 @@ def collate(samples: Sequence[Sample]) -> EEGBatch:
     tensors = [torch.from_numpy(each) for each in (signal, positions, mask, np.array(lengths))]
     known = [None if None in each else torch.from_numpy(np.array(each)) for each in labels]
     sfreq = rates[0] if len(set(rates)) == 1 else math.nan
-    return EEGBatch(tensors[0], tensors[1], tensors[2], tensors[3], sfreq, *known)
+    batch = EEGBatch(tensors[0], tensors[1], tensors[2], tensors[3], sfreq, *known)
+    if mask.all() and all(each is not None for each in mixings):
+        batch.mixing = torch.from_numpy(np.stack(mixings))
+    return batch
 
 
 def _room(count: int, like: Array) -> Array:

@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
-from pydantic import Field, NonNegativeFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from neurofm.config.imports import call
@@ -56,6 +56,75 @@ class ChannelDropout(Transform):
         kept = luck.argsort(1).argsort(1) < counts
         mask = kept if facts.takes_positions else batch.channel_mask
         return replace(batch, signal=batch.signal * kept[..., None], channel_mask=mask)
+
+
+class SubCap(Transform):
+    """Gives a `share` of the batches only some of their electrodes, as a smaller cap would record.
+
+    Aligned signals are aligned anew, by their session's covariance on those electrodes.
+
+    Attributes:
+        fewest, most: The range of the cap's size. Each doubling is equally likely.
+        average: The share of these caps that get an average reference.
+    """
+
+    share: float = Field(0.7, ge=0, le=1)
+    fewest: PositiveInt = 3
+    most: PositiveInt = 40
+    average: float = Field(0.0, ge=0, le=1)
+
+    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+        if not facts.takes_positions:
+            raise InputError("sub-cap is for a network whose montage is `any`.")
+        chance, size, averaged, central = torch.rand(4).tolist()  # on the CPU, so nothing waits
+        if chance >= self.share or batch.is_padded:
+            return batch
+        most = min(self.most, batch.signal.shape[1])
+        fewest = min(self.fewest, most)
+        luck = torch.empty_like(batch.positions[0, :, 0]).exponential_().log()
+        if central < 0.5:  # many small caps lie around C3 and C4
+            right, front, _ = batch.positions[0].unbind(1)
+            luck += ((right.abs() - 0.05) ** 2 + (front - 0.01) ** 2) / (2 * 0.05**2)
+        channels = luck.argsort()[: round(fewest * (most / fewest) ** size)]
+        cap, rereferenced = batch.pick(channels), averaged < self.average and len(channels) > 3
+        rows = cap.signal if batch.mixing is None else batch.mixing[:, channels]
+        rows = rows - rows.mean(1, keepdim=True) if rereferenced else rows
+        if batch.mixing is None:
+            return cap.with_signal(rows)
+        with torch.autocast(rows.device.type, enabled=False):
+            align = _whiteners(rows) @ rows
+            return replace(cap, signal=align @ batch.signal, mixing=rows @ align.mT)
+
+
+class SelfAlign(Transform):
+    """Aligns each trial by itself in a `share` of the batches, as when its session is not known."""
+
+    share: float = Field(0.15, ge=0, le=1)
+
+    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+        if float(torch.rand(())) >= self.share or batch.mixing is None or batch.is_padded:
+            return batch
+        with torch.autocast(batch.signal.device.type, enabled=False):
+            recorded = batch.mixing @ batch.signal
+            whiteners = _whiteners(recorded) * recorded.shape[2] ** 0.5
+            return replace(batch, signal=whiteners @ recorded, mixing=None)
+
+
+class Crop(Transform):
+    """Cuts a `share` of the batches to a random stretch of at least so many `seconds`."""
+
+    share: float = Field(0.3, ge=0, le=1)
+    seconds: PositiveFloat = 2
+
+    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+        chance, size, place = torch.rand(3).tolist()
+        spare = batch.signal.shape[2] - self.seconds * batch.sfreq
+        if chance >= self.share or not spare >= 1 or batch.is_padded:
+            return batch
+        cut = round(size * spare)
+        first, length = round(place * cut), batch.signal.shape[2] - cut
+        signal = batch.signal[..., first : first + length]
+        return replace(batch, signal=signal, lengths=batch.lengths - cut)
 
 
 class TimeShift(Transform):
@@ -161,6 +230,9 @@ class OwnTransform(Transform):
 
 TRANSFORMS: dict[str, type[Transform]] = {
     "channel-dropout": ChannelDropout,
+    "sub-cap": SubCap,
+    "self-align": SelfAlign,
+    "crop": Crop,
     "time-shift": TimeShift,
     "time-mask": TimeMask,
     "noise": Noise,
@@ -177,6 +249,13 @@ def load_transform(spec: str | Mapping[str, Any]) -> Transform:
     if name not in TRANSFORMS and ":" not in name:
         raise InputError(f"unknown transform '{name}'. {suggestion(name, TRANSFORMS)}")
     return TRANSFORMS.get(name, OwnTransform).build(values, name)
+
+
+def _whiteners(rows: Tensor) -> Tensor:
+    """For each matrix, the inverse root of its rows' products. Empty directions stay empty."""
+    values, axes = torch.linalg.eigh(rows @ rows.mT)
+    gains = values.where(values > 1e-6 * values[:, -1:], torch.inf).rsqrt()
+    return (axes * gains[:, None]) @ axes.mT
 
 
 def _uniform(batch: EEGBatch) -> Tensor:

@@ -1,8 +1,8 @@
 """A PyTorch data set of a task's trials, over shards."""
 
 import copy
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from neurofm.data.splits import table_origins
 from neurofm.data.tasks import load_task
 from neurofm.data.trials import Trials, find_trials
 from neurofm.signal import Array
-from neurofm.signal.alignment import Aligner, Alignment
+from neurofm.signal.alignment import Affine, Aligner, Alignment, load_alignment
 from neurofm.signal.recipe import Recipe, load_recipe
 from neurofm.signal.trial_info import (
     LazyTrials,
@@ -47,6 +47,7 @@ class TrialDataset(Dataset[Sample]):
         task: A preset, a YAML file or a mapping.
         recipe: A preset, a YAML file, a mapping, or a backbone's `recipe`. If it names no
             channels, each recording keeps its own.
+        alignment: A backbone's `alignment`, or a mapping, to align each session by.
         subjects: Only these subjects. By default, all who are in no test or validation split.
         split: Only this split.
 
@@ -62,7 +63,7 @@ class TrialDataset(Dataset[Sample]):
     """
 
     trials: Trials | None = None
-    recipe = Recipe()
+    recipe, alignment = Recipe(), Alignment()
 
     def __init__(
         self,
@@ -70,19 +71,18 @@ class TrialDataset(Dataset[Sample]):
         task: Spec,
         *,
         recipe: Spec | Recipe = "raw",
+        alignment: Alignment | Mapping[str, Any] | None = None,
         subjects: str | Sequence[str] | None = None,
         split: str | None = None,
     ) -> None:
         trials = find_trials(chosen_recordings(data, subjects, split), load_task(task))
-        self._cut(trials, load_recipe(recipe))
+        self._cut(trials, load_recipe(recipe), load_alignment(alignment))
 
     @classmethod
     def from_trials(cls, trials: Trials, recipe: Recipe, alignment: Alignment) -> Self:
         """Trials that are located already, with each session aligned."""
         dataset = cls.__new__(cls)
-        dataset._cut(trials, recipe)
-        aligner = Aligner(alignment, dataset.info)
-        dataset.signals = aligner.by_session(dataset.signals, dataset.origins.session)
+        dataset._cut(trials, recipe, alignment)
         return dataset
 
     @classmethod
@@ -99,7 +99,8 @@ class TrialDataset(Dataset[Sample]):
         row, origins = self._rows[index], self.origins
         signal, positions = self.signals[row], self._positions[self._montage_of[row]]
         who = int(origins.subject[row]), int(origins.session[row]), int(self._dataset_of[row])
-        return Sample(signal, positions, signal.shape[1], self.info.sfreq, self._y[row], *who)
+        facts = signal.shape[1], self.info.sfreq, self._y[row], *who
+        return Sample(signal, positions, *facts, self._mixing(row))
 
     @property
     def targets(self) -> Array:
@@ -134,7 +135,17 @@ class TrialDataset(Dataset[Sample]):
                     parts.append(Part(Shuffled(self, own, seed, number), shape, len(own)))
         return parts
 
-    def _cut(self, trials: Trials, recipe: Recipe) -> None:
+    def _mixing(self, row: int) -> Array | None:
+        """What undoes the alignment of a trial that keeps its own channels."""
+        X = self.signals
+        if not isinstance(X, LazyTrials) or X.chosen is None or not X.montages:
+            return None
+        if (number := X.chosen[row]) not in self._mixings:
+            own = X.maps[number]
+            self._mixings[number] = own.mixing() if isinstance(own, Affine) else None
+        return self._mixings[number]
+
+    def _cut(self, trials: Trials, recipe: Recipe, alignment: Alignment) -> None:
         recipe = complete_recipe(recipe, trials.infos, one_montage=False)
         self.recipe = recipe = within_task_band(recipe, trials.task, trials.infos)
         recipe.check_practical("recipe")
@@ -144,13 +155,16 @@ class TrialDataset(Dataset[Sample]):
         shape = channels, sfreq, trials.extent(sfreq)[1], trials.classes
         info = TrialInfo(*shape, trials.task.paradigm, len(recipe.bands), positions=positions)
         signals = model_input(trials, recipe, np.arange(len(table)), thrifty=True)
-        self._hold(signals, trials.targets, table_origins(table, ()), info)
+        origins, self.alignment = table_origins(table, ()), alignment
+        signals = Aligner(alignment, info).by_session(signals, origins.session)
+        self._hold(signals, trials.targets, origins, info)
         self._dataset_of, names = pd.factorize(table["dataset"])
         self.trials, self.names = trials, list(names)
         self.subjects = table.groupby("person")["subject"].first().tolist()
 
     def _hold(self, X: Signals, y: Array, origins: TrialOrigins, info: TrialInfo) -> None:
         self.signals, self._y, self.origins, self.info = X, y, origins, info
+        self._mixings: dict[int, Array | None] = {}
         self.classes, self.names, self.subjects = info.classes, [""], []
         self._rows, self._dataset_of = np.arange(len(y)), np.zeros(len(y), int)
         montages, self._montage_of = montages_of(X, info.montage)

@@ -2,7 +2,7 @@
 
 import io
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -28,8 +28,11 @@ from neurofm.data.store.reader import Store
 from neurofm.data.windows import Series, Windows
 from neurofm.errors import InputError
 from neurofm.signal import Array
+from neurofm.signal.alignment import Affine, Alignment, load_alignment
 from neurofm.signal.electrodes import Montage
 from neurofm.signal.recipe import Recipe, load_recipe
+
+_N_ALIGNED_ON, _MOST_ALIGNMENTS = 32, 4096
 
 
 class _Facts(NamedTuple):
@@ -54,6 +57,7 @@ class WindowDataset(Dataset[Sample]):
         recipe: A preset, a YAML file, a mapping, or a backbone's `recipe`; by default the shards'
             own. It is applied once, into the cache. If it names no channels, each recording keeps
             its own.
+        alignment: A backbone's `alignment`, or a mapping, to align each recording by.
         subjects: Only these subjects. By default, all who are in no test or validation split.
         split: Only this split.
         weights: Each folder's share of the samples under `EEGDataModule`. By default, as its size.
@@ -74,6 +78,7 @@ class WindowDataset(Dataset[Sample]):
         seconds: float = 4,
         *,
         recipe: Spec | Recipe | None = None,
+        alignment: Alignment | Mapping[str, Any] | None = None,
         subjects: str | Sequence[str] | None = None,
         split: str | None = None,
         weights: Sequence[float] | None = None,
@@ -96,6 +101,7 @@ class WindowDataset(Dataset[Sample]):
         ready = [with_recipe(each, wanted, default_cache(), workers=1) for each in by_store]
         length = round(seconds * sfreq)
         self._hold(ready, wanted.replace(sfreq=sfreq), (length, length), weights, seed)
+        self.alignment = load_alignment(alignment)
         self.tell_of_channels()
 
     @classmethod
@@ -108,6 +114,7 @@ class WindowDataset(Dataset[Sample]):
         *,
         share: float = 1,
         by_channel: bool = False,
+        alignment: Alignment | None = None,
     ) -> Self:
         """Windows of recordings that have the recipe applied already.
 
@@ -115,9 +122,11 @@ class WindowDataset(Dataset[Sample]):
             lengths: The samples in a window, and the fewest real ones that are of use.
             share: Use only this first part of each recording.
             by_channel: A window has one random channel.
+            alignment: Each recording is aligned by itself.
         """
         dataset = cls.__new__(cls)
         dataset._hold(corpora, recipe, lengths, weights, 0, share, by_channel)
+        dataset.alignment = load_alignment(alignment)
         return dataset
 
     def __len__(self) -> int:
@@ -135,10 +144,12 @@ class WindowDataset(Dataset[Sample]):
 
     def sample(self, store: Store, number: int, window: Array, length: int) -> Sample:
         """A window of one of the recordings, with all that is known of it."""
-        rows, positions, sfreq, *who = self._facts[store, number]
-        return Sample(
-            window if rows is None else window[rows], positions, length, sfreq, None, *who
-        )
+        rows, positions, sfreq, subject, session, dataset = self._facts[store, number]
+        signal, mixing = window if rows is None else window[rows], None
+        if self.alignment.maps_signals:
+            align, mixing = self._aligning(store, number)
+            signal = align(signal) * (np.arange(signal.shape[1]) < length)
+        return Sample(signal, positions, length, sfreq, None, subject, session, dataset, mixing)
 
     def parts(self, seed: int, number: int | None = None, *, by_name: bool = False) -> list[Part]:
         """Its windows by their number of channels, to draw from for ever."""
@@ -217,6 +228,20 @@ class WindowDataset(Dataset[Sample]):
                             window = signal[at : at + self.length].T.astype(np.float32)
                             yield self.sample(store, number, window, self.length)
 
+    def _aligning(self, store: Store, number: int) -> tuple[Affine, Array]:
+        """A recording's alignment, from windows spread over its longest span, and its inverse."""
+        if (store, number) not in self._alignments:
+            if len(self._alignments) >= _MOST_ALIGNMENTS:
+                self._alignments.clear()
+            low, high = max(store.info(number).spans, key=lambda span: span[1] - span[0])
+            high = low + max(1, int((high - low) * self._share))
+            length, rows = min(self.length, high - low), self._facts[store, number].rows
+            starts = np.unique(np.linspace(low, high - length, _N_ALIGNED_ON).astype(int))
+            windows = np.stack([store.read(number, at, at + length) for at in starts.tolist()])
+            align = self.alignment.estimate(windows if rows is None else windows[:, rows])
+            self._alignments[store, number] = align, align.mixing()
+        return self._alignments[store, number]
+
     @cached_property
     def _index(self) -> Array:
         return self._all.first_epoch()
@@ -238,6 +263,7 @@ class WindowDataset(Dataset[Sample]):
             raise InputError("The recipe fits none of the chosen recordings.")
         self._all = Windows(self.recordings, *lengths, seed, share)
         self._usable = self._all.recordings()
+        self._alignments: dict[tuple[Store, int], tuple[Affine, Array]] = {}
         self._facts: dict[tuple[Store, int], _Facts] = {}
         people, sessions, names = dict[Any, int](), dict[Any, int](), dict[str, int]()
         arrays = cache(Montage.array)  # most recordings share their cap

@@ -8,6 +8,7 @@ import pandas as pd
 from neurofm.checkpoints.checkpoint import Checkpoint
 from neurofm.checkpoints.config import ModelConfig
 from neurofm.checkpoints.metadata import ModelMetadata
+from neurofm.checkpoints.spec import as_classifier
 from neurofm.data.splits import table_origins, validation_split
 from neurofm.errors import InputError
 from neurofm.estimators.base import ClassicalEstimator, Estimator
@@ -50,8 +51,12 @@ def make_estimator(
 
 
 def load_estimator(checkpoint: Checkpoint) -> Estimator:
-    """A fitted estimator."""
+    """A fitted estimator. A backbone that was pretrained with labels takes its first head."""
     arrays = checkpoint.arrays()
+    if checkpoint.metadata.head is None and checkpoint.metadata.tasks:
+        estimator = make_estimator(as_classifier(checkpoint), checkpoint)
+        estimator.restore(estimator.saved or {})
+        return estimator
     if checkpoint.metadata.head is None:
         raise InputError(f"{checkpoint.source} is only pretrained. Run finetune on it first.")
     estimator = make_estimator(checkpoint.metadata, codes=arrays.get("codes"))

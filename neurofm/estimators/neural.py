@@ -26,6 +26,7 @@ from neurofm.data.order import key
 from neurofm.data.trial_dataset import TrialDataset
 from neurofm.errors import InputError, joined
 from neurofm.estimators.base import Decisions, Estimator
+from neurofm.models.network import PooledClassifier
 from neurofm.results.metrics import search_score
 from neurofm.signal import Array
 from neurofm.signal.geometry import chart_at_mean
@@ -188,9 +189,17 @@ class NeuralEstimator(Estimator):
             and trained.finetuning.pooling == schedule.pooling
         )
         start_from(self.network, checkpoint, () if same_head else self.network.body_names())
+        if self._suits_a_pretrained_head(metadata):
+            set_weights(self.network, self._with_saved_head(checkpoint))
         if self.before and same_head:
             self.before.restore(within(checkpoint.arrays(), "before"))
             self._fitted_front = True
+
+    def _suits_a_pretrained_head(self, saved: ModelMetadata) -> bool:
+        """Whether a head from pretraining, which is linear on the mean token, has these classes."""
+        pooling = self.config.finetuning.pooling
+        on_mean = pooling == "mean" or (not pooling and isinstance(self.network, PooledClassifier))
+        return on_mean and not saved.head and saved.head_for(self.info.classes) is not None
 
     def _training_inputs(self, X: Signals, origins: TrialOrigins) -> Signals:
         if self.before is None:
@@ -252,17 +261,16 @@ class NeuralEstimator(Estimator):
     def _with_saved_head(self, checkpoint: Checkpoint) -> dict[str, Array]:
         """The checkpoint's arrays, with the outputs of its head that this task's classes name."""
         arrays, saved = checkpoint.arrays(), checkpoint.metadata
-        tasks = [saved.head.task] if saved.head else saved.tasks
-        heads = [list(task.classes or ()) for task in tasks]
+        heads = [list(task.classes or ()) for task in saved.heads]
         if "codes" in arrays and saved.head and self.metadata.head:
             if saved.head.task.classes == self.metadata.head.task.classes:
                 return arrays
-        elif fitting := [n for n, each in enumerate(heads) if set(each) >= set(self.info.classes)]:
-            known = heads[fitting[0]]
+        elif (number := saved.head_for(self.info.classes)) is not None:
+            known = heads[number]
             rows = [known.index(name) for name in self.info.classes]
             if not saved.head:
                 arrays = arrays | {
-                    f"head.{k}": v for k, v in within(arrays, f"heads.{fitting[0]}").items()
+                    f"head.{k}": v for k, v in within(arrays, f"heads.{number}").items()
                 }
             if self.after and rows != list(range(len(known))):
                 raise InputError(

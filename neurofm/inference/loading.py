@@ -23,7 +23,7 @@ def saved_model(spec: str | Path, trust_code: bool, *, causal: bool = False) -> 
     checkpoint = saved_checkpoint(spec, trust_code)
     if not causal or checkpoint.metadata.causal() == checkpoint.metadata:
         return checkpoint
-    if (head := checkpoint.metadata.head) and head.task.paradigm in EVOKED:
+    if (heads := checkpoint.metadata.heads) and heads[0].paradigm in EVOKED:
         raise InputError(
             f"{spec} decodes a waveform that causal filters would shift, and was trained without "
             "them. Run finetune again with --recipe.filter causal."

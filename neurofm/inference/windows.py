@@ -53,9 +53,7 @@ def each_windows(
         raise InputError("Give --step or --events, not both.")
     name, adapts = estimator.metadata.model.name, estimator.metadata.model.alignment.adapts
     if adapts and not calibrate:
-        log.info(
-            "%s keeps its training data's statistics. --calibrate takes each recording's own.", name
-        )
+        log.info("%s has no statistics of this session. --calibrate takes each recording's.", name)
     if calibrate and not adapts:
         log.warning("%s takes no statistics from a session, so --calibrate changes nothing.", name)
     said, empty, n_recordings = set[str](), list[NoWindowsError](), 0
@@ -114,6 +112,13 @@ class RecordingWindows:
             check_codes(self.task, recording, estimator.codes)
         if step is None and self.task.is_tiled and not events:
             step = self._seconds
+        elif step is None and not events and estimator.metadata.tasks and not self._has_events():
+            # A pretrained head's event names are another lab's, which the user never chose.
+            step = self._seconds
+            self.notes += (
+                f"it has no event {joined(task_events(self.task))}, so it is cut into windows of "
+                f"{step:.2g} s. Name your own cues with --events",
+            )
         self.table = self._sliding(step) if step else self._at_events(events)
         self._starts = self.table.pop("start").to_numpy()
 
@@ -144,6 +149,10 @@ class RecordingWindows:
         return np.concatenate(
             [function(self.estimator.on_cap(X, montage)) for X in self._batches()]
         )
+
+    def _has_events(self) -> bool:
+        names = {tidy(event.name) for event in self.info.events}
+        return self.info.cut or not names.isdisjoint(task_events(self.task))
 
     def _batches(self) -> Iterator[Array]:
         windows = self._cutter.cut(self._starts, self.estimator.info.n_times)

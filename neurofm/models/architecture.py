@@ -23,6 +23,8 @@ MontageKind = Literal["fixed", "any", "single"]
 ARCHITECTURES = {
     "neurogpt": "neurofm.models.neurogpt:NeuroGPTConfig",
     "bfm": "neurofm.models.bfm:BFMConfig",
+    "anycap": "neurofm.models.anycap:AnyCapConfig",
+    "patch-mae": "neurofm.models.patch_mae:PatchMAEConfig",
     "simpleconv": "neurofm.models.simpleconv:SimpleConvConfig",
     "spdnet": "neurofm.models.spdnet:SPDNetConfig",
     "cvep-cnn": "neurofm.models.cvep_cnn:CVEPCNNConfig",
@@ -33,7 +35,10 @@ OBJECTIVES = {
     "next-token": "neurofm.objectives.next_token:NextToken",
     "next-token-ema": "neurofm.objectives.next_token:NextTokenEMA",
     "forecast": "neurofm.objectives.forecast:Forecast",
+    "masked-waveform": "neurofm.objectives.masked:MaskedWaveform",
+    "masked-power": "neurofm.objectives.masked:MaskedPower",
 }
+MASKED = ("masked-waveform", "masked-power")
 SUPERVISED = "supervised"
 
 

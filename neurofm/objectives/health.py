@@ -6,6 +6,11 @@ from torch import Tensor
 _LEAST_SKILL = 0.02
 _LEAST_RANK = 1.5
 _LEAST_SPREAD = 1e-3  # of the tokens' size
+_GUESSES = {
+    "neighbours": "interpolating between electrodes",
+    "previous": "guessing the previous token",
+    "mean": "guessing the mean token",
+}
 _FEWEST_TOKENS, _MOST_TOKENS = 8, 4096
 
 
@@ -37,10 +42,10 @@ def faults(found: dict[str, float], where: str) -> dict[str, str]:
             f"the tokens have collapsed: they hardly depend on the signal (spread {spread:.2g}, "
             f"effective rank {rank:.1f}). Try a lower learning rate"
         )
-    for name in ("previous", "mean"):
+    for name, guess in _GUESSES.items():
         if not (value := found.get(f"skill_{name}", 1)) >= _LEAST_SKILL:
             texts["skill"] = (
-                f"the model has no skill on {where}: it does no better than guessing the {name} "
-                f"token (skill {value:.3f}). It may need more data or more steps"
+                f"the model has no skill on {where}: it does no better than {guess} "
+                f"(skill {value:.3f}). It may need more data or more steps"
             )
     return texts

@@ -11,6 +11,7 @@ from torch.nn import functional
 from neurofm.data.batch import EEGBatch
 from neurofm.errors import InputError
 from neurofm.models.network import Encode, Network, without_padding
+from neurofm.signal import Array
 
 Blend = list[tuple[Tensor, slice | Tensor]]
 """The weight of each part of a blended batch, and the rows that its labels come from."""
@@ -89,12 +90,15 @@ class WithLabels(nn.Module):
     Args:
         heads: For each task, a layer from the tokens' width to its classes.
         head_of: For each data set of trials, the place of its head.
+        counts: For each task, the training trials of each class. `label_skill` is one less the
+            loss over that of guessing their shares.
         unlabelled: An objective on the same backbone. A step then has a batch of windows too, or
             if the objective has `takes_trials = True`, it gets the trials.
         weight: Of the labelled loss, beside that objective's.
     """
 
     head_of: Tensor
+    guess_losses: Tensor
 
     def __init__(
         self,
@@ -102,6 +106,7 @@ class WithLabels(nn.Module):
         encode: Encode,
         heads: Sequence[nn.Module],
         head_of: Sequence[int],
+        counts: Sequence[Array],
         unlabelled: nn.Module | None = None,
         weight: float = 1,
     ) -> None:
@@ -111,6 +116,9 @@ class WithLabels(nn.Module):
         self.heads = nn.ModuleDict({str(number): each for number, each in enumerate(heads)})
         self.unlabelled = unlabelled
         self.register_buffer("head_of", torch.tensor(head_of), persistent=False)
+        losses = [-torch.tensor((each + 1) / (each + 1).sum()).log().float() for each in counts]
+        by_task = nn.utils.rnn.pad_sequence(losses, batch_first=True)
+        self.register_buffer("guess_losses", by_task, persistent=False)
 
     def forward(self, batch: EEGBatch | Mapping[str, EEGBatch]) -> dict[str, Tensor]:
         """A step has `trials` and `windows`, or trials alone. Validation gives one at a time."""
@@ -141,7 +149,9 @@ class WithLabels(nn.Module):
         rows = torch.arange(len(batch), device=features.device)
         logits = padded[self.head_of[batch.dataset], :, rows]
         accuracy = (logits.argmax(1) == batch.target).float().mean()
-        return {"label_loss": functional.cross_entropy(logits, batch.target), "accuracy": accuracy}
+        loss = functional.cross_entropy(logits, batch.target)
+        guess = self.guess_losses[self.head_of[batch.dataset], batch.target].mean()
+        return {"label_loss": loss, "accuracy": accuracy, "label_skill": 1 - loss / guess}
 
 
 def call_objective(

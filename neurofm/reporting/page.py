@@ -24,21 +24,24 @@ FORMATS = {
 
 
 def write_report(tables: Tables, path: Path) -> None:
-    parts = list(sections(tables))
-    if export := EXPORTS.get(path.suffix.lower()):
-        texts = [
-            export(
-                f"{part.title}: {item.title.lower()}",
-                item.content,
-                [*(() if place else part.verdict), *part.caveats, item.note],
-            )
-            for part in parts
-            for place, item in enumerate(part.items)
-            if isinstance(item.content, pd.DataFrame)
-        ]
-        write_text(path, "\n".join(texts))
+    if path.suffix.lower() in EXPORTS:
+        write_text(path, tables_as_text(tables, path.suffix.lower()))
     else:
-        write_page(parts, path)
+        write_page(list(sections(tables)), path)
+
+
+def tables_as_text(tables: Tables, ending: str) -> str:
+    """The report's tables and verdicts, in the form of a file with this ending."""
+    return "\n".join(
+        EXPORTS[ending](
+            f"{part.title}: {item.title.lower()}",
+            item.content,
+            [*(() if place else part.verdict), *part.caveats, item.note],
+        )
+        for part in sections(tables)
+        for place, item in enumerate(part.items)
+        if isinstance(item.content, pd.DataFrame)
+    )
 
 
 def write_page(parts: Sequence[Section], path: Path) -> None:

@@ -1,8 +1,8 @@
 """Bringing sessions to a common mean covariance and scale, from their unlabelled trials."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from einops import rearrange
@@ -30,6 +30,10 @@ class Affine(NamedTuple):
 
     def __call__(self, X: Array) -> Array:
         return self.matrix.astype(np.float32) @ X + self.offset.astype(np.float32)[:, None]
+
+    def mixing(self) -> Array:
+        """The matrix that undoes it, but for the offset."""
+        return np.linalg.pinv(self.matrix).astype(np.float32)
 
 
 class Alignment(Settings):
@@ -85,6 +89,10 @@ class Alignment(Settings):
         return list(bands.mean(axis=1))
 
 
+def load_alignment(spec: Alignment | Mapping[str, Any] | None) -> Alignment:
+    return spec if isinstance(spec, Alignment) else Alignment.build(spec or {}, "alignment")
+
+
 class Aligner:
     """Aligns training trials by session, and later trials as the session that it was last given.
 
@@ -108,7 +116,7 @@ class Aligner:
                 self.maps |= {channels: pooled} if channels == self.info.channels else {}
             for part in (rows[sessions[rows] == session] for session in own):
                 chosen[part] = len(maps)
-                maps.append((pooled if len(own) == 1 else self._estimate(X[part])).__call__)
+                maps.append(pooled if len(own) == 1 else self._estimate(X[part]))
         return _mapped(X, maps, chosen)
 
     def adapt(self, X: Signals) -> None:
@@ -123,7 +131,7 @@ class Aligner:
         for channels, rows in caps_of(X, self.info.montage).items():
             chosen[rows] = len(maps)
             found = self.map_for(channels)
-            maps.append(found.__call__ if found else self._by_itself)
+            maps.append(found or self._by_itself)
         return _mapped(X, maps, chosen)
 
     def map_for(self, channels: tuple[str, ...]) -> Affine | None:

@@ -31,7 +31,6 @@ from neurofm.models.network import Network, WrappedClassifier, blocks, example_b
 from neurofm.objectives.supervised import Classification
 from neurofm.results.metrics import pearson_r
 from neurofm.signal import Array
-from neurofm.signal.alignment import Alignment
 from neurofm.signal.trial_info import TrialInfo, caps_of
 from neurofm.training.modules import TrainingModule, check_same_outputs, rate_factor, recipe_for
 
@@ -282,12 +281,14 @@ class FinetuneModule(TrainingModule):
         info, trained = data.info, self._start.model.recipe
         recipe = recipe_for(self.config, data, caps_of(data.signals, info.montage))
         alike = recipe.replace(channels=trained.channels, fill=trained.fill, sfreq=trained.sfreq)
+        if self.config.bands == "within":
+            alike = alike.replace(band=trained.band)
         if self._start.seen != SeenData() and (difference := trained.difference(alike)):
             log.warning("The backbone was trained with %s, as in the data set.", difference)
         own = {
             "recipe": recipe,
             "bands": None,
-            "alignment": Alignment(),
+            "alignment": data.alignment,
             "finetuning": self.schedule,
         }
         self.metadata = ModelMetadata(

@@ -95,6 +95,8 @@ def pretrain_run(
         train, val, trained_on = train + trials, val + held, trained_on | without
         objective, tasks = _with_labels(config, backbone, objective, trials)
         run.metadata = run.metadata.replace(tasks=tasks)
+        if config.takes_positions:  # its first head serves as a classifier, which has a usual cap
+            run.metadata = run.metadata.replace(**trials[0].info.montage._asdict())
     assert objective is not None
 
     module = (run.module_class or PretrainModule)(objective)
@@ -149,6 +151,7 @@ def _windows(
         lengths=config.network.window_lengths(recipe.sfreq or 0),
         share=config.pretraining.time_split or 1,
         by_channel=config.network.takes == "single",
+        alignment=config.alignment if config.takes_positions else None,
     )
     first = windows(training, weights=data.weights)
     first.tell_of_channels()
@@ -199,5 +202,8 @@ def _with_labels(
     if len(trials) == 1:  # one store's trials are numbered by the data sets in it
         head_of *= len(trials[0].names)
     weight, encode = config.pretraining.label_weight, config.network.encode
-    objective = WithLabels(backbone, encode, heads, head_of, unlabelled, weight)
+    counts = [np.zeros(len(classes)) for classes in order]
+    for each in trials:
+        np.add.at(counts[order.index(each.classes)], each.targets, 1)
+    objective = WithLabels(backbone, encode, heads, head_of, counts, unlabelled, weight)
     return objective, tuple(tasks[classes] for classes in order)

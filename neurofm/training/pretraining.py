@@ -193,8 +193,9 @@ class PretrainModule(TrainingModule):
             network = network.replace(window_samples=data.info.n_times if labelled else data.length)
         names = {each: name for name, each in OBJECTIVES.items()}
         schedule = self.schedule.replace(objective=names.get(path, path))
+        aligned = {"alignment": data.alignment} if config.takes_positions else {}
         self.metadata = ModelMetadata(
-            model=config.replace(recipe=recipe, network=network, pretraining=schedule),
+            model=config.replace(recipe=recipe, network=network, pretraining=schedule, **aligned),
             channels=recipe.channels or (),
             sfreq=recipe.sfreq or 0,
             seen=self._seen(start.seen, [*train, *val]),

@@ -46,7 +46,7 @@ def export(
     from neurofm.studies.forecasting.forecasters import write_chronos
 
     checkpoint, path = saved_model(model, trust_code), Path(out)
-    if checkpoint.metadata.head or checkpoint.metadata.channels or path.suffix.lower() == ".onnx":
+    if checkpoint.metadata.heads or checkpoint.metadata.channels or path.suffix.lower() == ".onnx":
         estimator = load_estimator(checkpoint)
         cap = named_montage(channels, montage) if channels or montage else None
         difference = write_onnx(estimator, check_output(path, ONNX, overwrite=overwrite), cap)

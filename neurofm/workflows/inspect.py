@@ -3,7 +3,7 @@ from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from neurofm.config.settings import checked, presets
+from neurofm.config.settings import PACKAGED, checked, presets
 from neurofm.errors import InputError, joined, suggestion
 from neurofm.outputs import check_output
 from neurofm.workflows.arguments import Names
@@ -106,7 +106,7 @@ def _is_model(path: str | Path) -> bool:
         (Path(path) / name).exists()
         for name in ("config.json", "model", "metrics.csv", "last.ckpt")
     )
-    named = path in presets("model") or str(path).startswith("hf:")
+    named = path in presets("model") or path in PACKAGED or str(path).startswith("hf:")
     endings = (".yaml", ".yml", ".bin", ".pt", ".pth", ".safetensors", ".ckpt")
     return runs or named or Path(path).suffix in endings
 

@@ -3,7 +3,7 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Literal, get_args
 
-from neurofm.config.settings import checked, presets
+from neurofm.config.settings import PACKAGED, checked, presets
 
 PresetKind = Literal["models", "tasks", "recipes", "benchmarks", "suites"]
 
@@ -24,6 +24,7 @@ def list_presets(kind: PresetKind | None = None) -> dict[str, dict[str, str]]:
     """
     return {
         each: {name: _description(path) for name, path in presets(each.removesuffix("s")).items()}
+        | (PACKAGED if each == "models" else {})
         for each in ([kind] if kind else get_args(PresetKind))
     }
 

@@ -1,0 +1,119 @@
+"""What makes anycap transfer: one change at a time, on eegmmidb's validation subjects.
+
+Give it raw shards of eegmmidb. Each variant trains on S006 to S047, and is scored by ROC-AUC on
+S048 to S067: on three caps, without the first second, and with each trial aligned by itself.
+"""
+
+import argparse
+import json
+import logging
+import time
+from functools import cache
+
+import lightning
+import numpy as np
+import torch
+from sklearn.metrics import roc_auc_score
+
+import neurofm
+from neurofm.checkpoints.spec import load_model
+from neurofm.data.transforms import SelfAlign
+
+TRAIN, VALIDATION = (tuple(f"S{n:03}" for n in range(*ends)) for ends in ((6, 48), (48, 68)))
+TEN_TWENTY = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2"
+CONDITIONS = {"64": (None, 0), "19": (TEN_TWENTY, 0), "3": ("C3 Cz C4", 0), "late": (None, 1)}
+TRANSFORMS = ["crop", "sub-cap", "self-align", "position-jitter", "mirror"]
+VARIANTS = {
+    "all": {},
+    **{f"no {name}": {"transforms": [t for t in TRANSFORMS if t != name]} for name in TRANSFORMS},
+    "no waveforms": {"network": {"n_waveforms": 0}},
+    "no times": {"network": {"timed_steps": 0}},
+    "no blocks": {"network": {"n_blocks": 0}},
+    "small": {"model": "anycap-small"},
+}
+FEW = {"labelled": TRAIN[:5]}
+for model, objective in [("anycap-tiny", "power"), ("patch-mae-tiny", "waveform")]:
+    for steps in (100, 300):
+        twin = FEW | {"model": model, "steps": steps}
+        VARIANTS[f"{model}, 5 subjects, {steps} steps"] = twin
+        VARIANTS[f"{model}, 5 subjects, {steps} steps, masked {objective}"] = twin | {
+            "objective": f"masked-{objective}"
+        }
+
+
+@cache
+def trials(shards, subjects, aligned, channels=None, start=0):
+    task = {"base": "left-right", "window": [start, 4], "band": [8, 30]}
+    recipe = {"filter": "iir", "sfreq": 100, "channels": channels and channels.split()}
+    recipe |= {"fill": "none"} if channels else {}
+    alignment = {"method": "euclidean"} if aligned else None
+    return neurofm.TrialDataset(shards, task, recipe=recipe, alignment=alignment, subjects=subjects)
+
+
+def fit(module, data, steps, batch_size, seed):
+    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
+    trainer = lightning.Trainer(max_steps=steps, enable_model_summary=False, **quiet)
+    trainer.fit(module, neurofm.EEGDataModule(data, batch_size=batch_size, seed=seed, steps=steps))
+
+
+@cache
+def pretrained_weights(shards, model, objective, seed, changes):
+    """From the training subjects' windows, with no label."""
+    torch.manual_seed(seed)
+    backbone = neurofm.create_model(model, overrides=json.loads(changes))
+    schedule, recipe = backbone.metadata.model.pretraining, backbone.recipe.replace(band=(8, 30))
+    windows = neurofm.WindowDataset(
+        shards, 4, recipe=recipe, alignment=backbone.alignment, subjects=TRAIN
+    )
+    module = neurofm.PretrainModule(objective, backbone)
+    fit(module, windows, schedule.steps, schedule.batch_size, seed)
+    return backbone.state_dict()
+
+
+@torch.no_grad()
+def score(network, data, change=lambda batch: batch):
+    subjects, scores = np.array([each.subject for each in data]), []
+    for subject in np.unique(subjects):
+        batch = neurofm.collate([data[row] for row in np.flatnonzero(subjects == subject)])
+        scores.append(roc_auc_score(batch.target, network(change(batch)).diff()[:, 0]))
+    return float(np.mean(scores))
+
+
+def run(shards, seed, model="anycap-tiny", steps=800, labelled=TRAIN, objective=None, **changes):
+    settings = {"transforms": changes.pop("transforms", TRANSFORMS)}
+    config = load_model(model, changes).config
+    aligned = config.alignment.maps_signals
+    weights = objective and pretrained_weights(shards, model, objective, seed, json.dumps(changes))
+    torch.manual_seed(seed)
+    backbone = neurofm.create_model(model, overrides=changes)
+    if weights:
+        backbone.load_state_dict(weights)
+    module, data = (
+        neurofm.FinetuneModule(backbone, 2, **settings),
+        trials(shards, labelled, aligned),
+    )
+    began = time.perf_counter()
+    fit(module, data, steps, config.finetuning.batch_size, seed)
+    found, network = {"seconds": time.perf_counter() - began}, module.network.eval()
+    for name, condition in CONDITIONS.items():
+        found[name] = score(network, trials(shards, VALIDATION, aligned, *condition))
+    alone = SelfAlign(type="self-align", share=1)
+    whole = trials(shards, VALIDATION, aligned, *CONDITIONS["64"])
+    return found | {"alone": score(network, whole, lambda batch: alone(batch, None))}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("shards")
+    parser.add_argument("variants", nargs="*", help=f"By default, all of: {'; '.join(VARIANTS)}")
+    parser.add_argument("--seeds", type=int, default=3)
+    arguments = parser.parse_args()
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    for name in arguments.variants or VARIANTS:
+        runs = [run(arguments.shards, seed, **VARIANTS[name]) for seed in range(arguments.seeds)]
+        means = {key: round(np.mean([each[key] for each in runs]), 3) for key in runs[0]}
+        print(json.dumps({"variant": name, **means}), flush=True)
+
+
+if __name__ == "__main__":
+    main()
