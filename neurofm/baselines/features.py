@@ -3,7 +3,7 @@
 from typing import Literal
 
 import numpy as np
-from pydantic import PositiveInt
+from pydantic import NonNegativeInt, PositiveInt
 from sklearn.feature_selection import f_classif, mutual_info_classif
 
 from neurofm.baselines.step import State, Step
@@ -13,10 +13,14 @@ from neurofm.signal.trial_info import TrialInfo
 
 
 class LogVariance(Step):
+    """Each channel's log variance. It leaves out the first `skip` channels."""
+
     TAKES, GIVES, LEARNS = ("signals",), "vectors", False
 
+    skip: NonNegativeInt = 0
+
     def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
-        variances = np.concatenate([block.var(axis=2) for block in blocks(X)])
+        variances = np.concatenate([block[:, self.skip :].var(axis=2) for block in blocks(X)])
         return np.log(np.maximum(variances, 1e-12 * variances.max(axis=1, keepdims=True) + 1e-100))
 
 
@@ -27,7 +31,8 @@ class Means(LogVariance):
 
     def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         edges = np.unique(np.linspace(0, X.shape[2], self.n_bins + 1).astype(int))
-        means = [np.add.reduceat(block, edges[:-1], axis=2) / np.diff(edges) for block in blocks(X)]
+        sums = [np.add.reduceat(block[:, self.skip :], edges[:-1], axis=2) for block in blocks(X)]
+        means = [each / np.diff(edges) for each in sums]
         return np.hstack([np.concatenate(means).reshape(len(X), -1), super().apply(state, X, info)])
 
 

@@ -314,6 +314,8 @@ def _loose(name: str) -> str:
 
 def _class_names(task: Task, found: list[str]) -> list[str]:
     """The names that are classes when a task lists none."""
+    if task.paradigm == "recording":  # its labels are no events, and one may well be `bad`
+        return found
     codes = [name for name in found if task.paradigm == "cvep" and name.startswith(CODE_PREFIX)]
     plain = [name for name in found if name.rpartition("/")[0] not in found]  # no `name/value`
     return codes or [name for name in plain if not (BREAK.fullmatch(name) or is_bad(name))]

@@ -6,6 +6,7 @@ They are fitted on a benchmark's own folds. Each runs only where the data allows
 import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import groupby
@@ -105,10 +106,10 @@ def _settings(trials: Trials) -> Iterator[tuple[str, dict[str, Any]]]:
     has_eog = len({len(info.eog) for info in infos}) == 1 and bool(infos[0].eog)
     slowest = min(info.sfreq for info in infos)
     if (front or (has_eog and usual)) and slowest >= 32:
-        # A recipe must name some EEG, so with EOG alone the channel furthest forward comes too.
+        # A recipe must name some EEG, so with EOG alone one channel comes too, and is skipped.
         foremost = max(usual, key=lambda name: places.get(name, (0, -1))[1])
         recipe = {"channels": front or [foremost], "eog": has_eog, "band": _SLOW, "sfreq": 32}
-        features: Any = {"logvar": {}} if trials.task.is_tiled else {"means": {}}
+        features: Any = {"logvar" if trials.task.is_tiled else "means": {"skip": int(not front)}}
         yield "eyes", {"recipe": recipe, "pipeline": features | _LINEAR}
     if rim and (top := min(_FAST[1], 0.45 * slowest)) > _FAST[0] + 10:
         spread = rim[:: -(-len(rim) // _MOST_CHANNELS)]
@@ -160,7 +161,9 @@ def _trained_on(model: ModelSpec, at_hand: Sequence[StoredRecording]) -> list[St
     assert model.checkpoint is not None
     file, stores = model.checkpoint.folder.parent / CONFIG, []
     if is_run_config(file):  # a URL is not followed, as the folder may be someone else's
-        stores = [Store(each) for each in read_run_config(file)["data"] if "://" not in each]
+        for place in (each for each in read_run_config(file)["data"] if "://" not in each):
+            with suppress(InputError):  # they may have moved
+                stores.append(Store(place))
     wanted = set(model.seen.fingerprints)
     items = [*(select(stores) if stores else ()), *at_hand]
     if not (found := {item.fingerprint: item for item in items if item.fingerprint in wanted}):

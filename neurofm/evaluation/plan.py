@@ -71,10 +71,13 @@ class Design:
             raise InputError(
                 f"{joined(both)} cannot be in both --val-subjects and --test-subjects."
             )
-        if self.val_subjects and not any("person" in each.grouping for each in protocols):
+        if self.val_subjects and not any(each.trains_on_others for each in protocols):
             raise InputError("--val-subjects needs a protocol that trains on other people.")
-        if self.train_subjects and not across:
-            raise InputError("--train-subjects needs the protocol cross-subject or cross-dataset.")
+        if self.train_subjects and not any(each.trains_on_others for each in protocols):
+            raise InputError(
+                "--train-subjects needs the protocol cross-subject, held-out, predefined or "
+                "cross-dataset."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,6 +177,12 @@ def plan_fits(
     items: list[StoredRecording], task: Task, candidates: Mapping[str, Candidate], design: Design
 ) -> list[Fit]:
     """Every fit of a benchmark: by experiment, then model, then seed, then fold."""
+    limited = design.trials_per_class or design.train_subjects
+    if limited and any(each.pretrain and each.has_had_labels for each in candidates.values()):
+        raise InputError(
+            "Supervised --pretrain takes all of the labels, which a learning curve is to limit. "
+            "Pretrain on other subjects first, and name that run in --models."
+        )
     known = (each.model.seen.subjects.items() for each in candidates.values())
     seen_ids = [(corpus, id_) for own in known for corpus, ids in own for id_ in ids]
     warn_of_similar_ids([*seen_ids, *((item.corpus, item.subject) for item in items)])
@@ -286,9 +295,13 @@ def _with_target_data(plain: Experiment, design: Design) -> Iterator[Experiment]
 
 def _with_less_data(whole: Experiment, design: Design) -> Iterator[Experiment]:
     """The points of its learning curves."""
-    subjects = design.train_subjects if whole.protocol.new_subjects else ()
+    subjects = design.train_subjects if whole.protocol.trains_on_others else ()
+    units = {"recording": "recordings", "intervals": "intervals"}
     points = [
-        *product(["trials per class"], design.trials_per_class),
+        *product(
+            [f"{units.get(whole.trials.task.paradigm, 'trials')} per class"],
+            design.trials_per_class,
+        ),
         *product(["subjects"], subjects),
     ]
     for point in dict.fromkeys(points):

@@ -59,6 +59,10 @@ class Protocol:
     in_time: bool = False
     causal: Literal["all", "test"] | None = None
 
+    @property
+    def trains_on_others(self) -> bool:
+        return "person" in self.grouping
+
 
 def _within_session(request: SplitRequest) -> Splits:
     splitter = StratifiedKFold(max(2, request.n), shuffle=True, random_state=request.seed)
@@ -303,7 +307,7 @@ def calibrated(fold: Fold, trials: Trials, count: int | None) -> Fold:
 
 
 def with_fewer(fold: Fold, trials: Trials, what: str, count: int, seed: int) -> Fold:
-    """Train on `count` subjects, or trials per class. A larger count holds a smaller one's."""
+    """Train on `count` subjects, or units per class. A larger count holds a smaller one's."""
     rows = trials.table.iloc[fold.train]
     column = "person" if what == "subjects" else "unit"
     kept = []
@@ -314,7 +318,8 @@ def with_fewer(fold: Fold, trials: Trials, what: str, count: int, seed: int) -> 
                 f"a fold trains on {len(names)} {what}, and the curve asks for {count}"
             )
         kept += names[:count]
-    return fold._replace(train=fold.train[rows[column].isin(kept).to_numpy()])
+    train = fold.train[rows[column].isin(kept).to_numpy()]
+    return fold._replace(train=train, validation=fold.validation[:0])  # those are labels too
 
 
 def check_classes(trials: Trials, folds: Sequence[Fold], pooled: bool) -> None:

@@ -127,7 +127,9 @@ def _session_rows(fit: Fit, outcomes: Sequence[FitResult | str]) -> Iterator[dic
     lacking = [np.ptp(y[each]) == 0 and not trials.task.regression for each in rows.values()]
     one_sided = any(lacking) if trials.task.paradigm == "recording" else all(lacking)
     metric = "accuracy" if one_sided else main_metric(len(trials.classes))
-    guessing = _majority_share(trials, np.concatenate(list(rows.values()))) if one_sided else None
+    # A recording's windows may be nearly all of one class, which guessing cannot know.
+    uneven = one_sided or (trials.task.is_tiled and metric == "accuracy")
+    guessing = _majority_share(trials, np.concatenate(list(rows.values()))) if uneven else None
     unseen = None if candidate.model.seen.unnamed else False
     columns = ("unit", "recording", "person")
     units, positions, people = (trials.table[name].to_numpy() for name in columns)

@@ -21,7 +21,7 @@ from neurofm.results.metrics import main_metric, main_score
 from neurofm.signal import Array
 
 _EDGES = (0, 4, 8, 13, 20, 30, 45, np.inf)  # Hz
-_N_STRETCHES, _N_SWAPS, _MOST_TRIALS = 8, 3, 2000
+_N_STRETCHES, _N_SWAPS, _MOST_TRIALS, _OF_A_SESSION = 8, 3, 2000, 40
 
 Hide = Callable[[Array, Array], Array]
 """From trials and their partners, the trials with one part taken from the partners."""
@@ -37,8 +37,7 @@ def occlusion_costs(estimator: Estimator, trials: Trials, seed: int) -> pd.DataF
     if abs((n_times := trials.extent(info.sfreq)[1]) - info.n_times) > 1:
         raise InputError(f"The model takes {info.n_times} samples, and the task has {n_times}.")
     check_recipe(trials, recipe)
-    random, n_trials = np.random.default_rng(seed), len(trials.table)
-    rows = np.sort(random.choice(n_trials, min(n_trials, _MOST_TRIALS), replace=False))
+    rows = _sampled(trials.table, random := np.random.default_rng(seed))
     X, y = cut_trials(trials, recipe, rows)[..., : info.n_times], trials.targets[rows]
     X = np.pad(X, ((0, 0), (0, 0), (0, info.n_times - X.shape[2])), mode="edge")
     montage = trials.infos[0].montage(trial_channels(trials.infos[0], recipe))
@@ -64,6 +63,17 @@ def occlusion_costs(estimator: Estimator, trials: Trials, seed: int) -> pd.DataF
     table = pd.DataFrame([part[:4] for part in parts], columns=["kind", "name", "start", "stop"])
     metric = main_metric(len(columns))
     return table.assign(cost=whole - np.array(hidden), score=whole, metric=metric)
+
+
+def _sampled(table: pd.DataFrame, random: np.random.Generator) -> Array:
+    """The rows to use: as many of each class, from sessions full enough to be aligned on."""
+    if len(table) <= _MOST_TRIALS:
+        return np.arange(len(table))
+    rows = table.reset_index(drop=True).sample(frac=1, random_state=random)
+    sessions = rows.groupby(["dataset", "subject", "session"], sort=False).ngroup()
+    turns = rows.groupby([sessions, "y"]).cumcount() // _OF_A_SESSION
+    ordered = rows.iloc[np.lexsort((sessions, turns))]
+    return np.sort(ordered.groupby("y").head(_MOST_TRIALS // table["y"].nunique()).index)
 
 
 def _parts(

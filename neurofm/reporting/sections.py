@@ -24,7 +24,6 @@ from neurofm.results.summary import (
     curve_tests,
     rank_agreement,
     ranks,
-    task_summary,
 )
 from neurofm.results.tables import SETTING, Tables
 from neurofm.results.verdict import joint_verdict, suite_verdict, verdict
@@ -75,7 +74,7 @@ def sections(tables: Tables) -> Iterator[Section]:
             "A cell is the task's own main metric. Only models that every task scored are ranked."
         )
         items = [Item("Mean scores", summary_table(found), note)]
-        yield Section("All tasks", items, verdict=suite_verdict(task_summary(found)[1]))
+        yield Section("All tasks", items, verdict=suite_verdict(found))
     for model, metrics in (
         tables["pretraining"].groupby("model", sort=False) if "pretraining" in tables else ()
     ):

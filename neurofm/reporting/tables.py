@@ -171,7 +171,7 @@ def as_text(tables: Tables, most_subjects: int = 10) -> str:
         ]
     blocks += ["\n".join(joint_verdict(group)) for group, _ in across_datasets(found)]
     if is_suite(found):
-        lines = suite_verdict(task_summary(found)[1])
+        lines = suite_verdict(found)
         blocks.append("\n".join(["All tasks", summary_table(found).T.to_string(), *lines]))
     return "\n\n".join(filter(None, blocks))
 

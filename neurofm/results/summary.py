@@ -92,11 +92,11 @@ class Comparison:
         variances = (sessions.astype(float) ** 2).groupby(level=0)
         return ((variances.mean() / variances.count()) ** 0.5).reindex(self.scores.columns)
 
-    def is_above_chance(self, model: str) -> bool:
-        """Whether guessing would seldom give any of this many models such a mean."""
+    def is_above_chance(self, model: str, among: int | None = None) -> bool:
+        """Whether guessing would seldom give such a mean to any of so many models, or of all."""
         scores = self.scores.loc[model].dropna()
         error = np.sqrt((self.chance_spread[scores.index] ** 2).sum()) / len(scores)
-        lead = norm.isf(statistics.LEVEL / len(self.scores)) * error
+        lead = norm.isf(statistics.LEVEL / (among or len(self.scores))) * error
         return self.metric == "CRPS" or not scores.mean() <= self.chance + lead
 
     def by_seed(self, model: str) -> pd.DataFrame:
@@ -196,6 +196,8 @@ class Comparison:
             ),
         }
         failed = [f"{name} failed: {error}" for name, error in self.failures.items()]
+        for name, error in self.controls.failures.items() if self.controls else ():
+            failed.append(f"The control {name} could not run, so it rules nothing out: {error}")
         return [note for note, applies in notes.items() if applies] + self._estimates() + failed
 
     def _estimates(self) -> list[str]:

@@ -3,12 +3,20 @@
 import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
 from neurofm.errors import joined
 from neurofm.results.statistics import LEVEL, paired_p, ranks_p, subjects_needed
-from neurofm.results.summary import SAME_LABELS, Comparison, curve_tests, joint_tests, planned_tests
+from neurofm.results.summary import (
+    SAME_LABELS,
+    Comparison,
+    curve_tests,
+    joint_tests,
+    planned_tests,
+    task_summary,
+)
 
 _SIGNALS = {
     "eyes": "slow frontal signal or EOG",
@@ -45,6 +53,12 @@ def verdict(comparison: Comparison) -> list[str]:
             f"{joined(once)} had one seed. Two seeds of one network can differ as much as two "
             "networks do, so no significance is claimed. Run with --seeds 3."
         )
+    rivals = [name for name in scores.index if comparison.kinds[name] == "pretrained"]
+    if len(rivals) > 1 and not once:
+        lines.append(
+            f"{rivals[0]} is the best of {len(rivals)} pretrained rows on these same scores, which "
+            "flatters it. Confirm a narrow lead on other subjects."
+        )
     by_signs = asked and not once and all(len(comparison.by_seed(name)) == 1 for name in asked)
     if by_signs and n < (needed := subjects_needed(len(comparison.planned))):
         lines.append(f"No difference can be shown on fewer than {needed} subjects.")
@@ -66,17 +80,28 @@ def joint_verdict(group: Sequence[Comparison]) -> list[str]:
     return lines
 
 
-def suite_verdict(ranked: pd.DataFrame) -> list[str]:
-    """`ranked` is (model, task)."""
-    if len(ranked) < 2:
+def suite_verdict(found: Sequence[Comparison]) -> list[str]:
+    """The best mean rank, and a test across the tasks, in which each task counts once."""
+    found = [each for each in found if len(each.scores)]
+    if len(ranked := task_summary(found)[1]) < 2:
         return []
-    means, p = ranked.mean(axis=1), ranks_p(ranked.to_numpy())
-    test = "Friedman's test" if len(ranked) > 2 else "the sign test"
+    means, n_settings = ranked.mean(axis=1), ranked.shape[1]
     leaders = " and ".join(means.index[means == means.min()])
-    return [
-        f"Over {ranked.shape[1]} tasks, the best mean rank is {means.min():.2f}, of {leaders}. By "
-        f"{test}, the models {'differ' if p < LEVEL else 'cannot be told apart'} (p = {p:.2g})."
-    ]
+    best = f"Over {n_settings} tasks, the best mean rank is {means.min():.2f}, of {leaders}."
+    if once := [name for name in ranked.index if any(each.lacks_seeds(name) for each in found)]:
+        return [f"{best} {joined(once)} had one seed, so no significance is claimed."]
+    by_task: dict[tuple[str, str], list[pd.Series]] = {}
+    for each in (each for each in found if each.is_above_chance(each.scores.index[0])):
+        ranks = (-each.sign * each.mean("score")[ranked.index]).rank()
+        by_task.setdefault((each.dataset, each.task), []).append(ranks)
+    if not by_task:
+        return [f"{best} Yet in no task is a model clearly above chance."]
+    p = ranks_p(np.transpose([np.mean(own, axis=0) for own in by_task.values()]))
+    test = "Friedman's test" if len(ranked) > 2 else "the sign test"
+    if len(by_task) < n_settings:
+        test += f" over the {len(by_task)} distinct ones in which a model is above chance"
+    finding = "differ" if p < LEVEL else "cannot be told apart"
+    return [f"{best} By {test}, the models {finding} (p = {p:.2g})."]
 
 
 def _answer(comparison: Comparison, tests: pd.DataFrame, model: str, other: str) -> str:
@@ -108,7 +133,10 @@ def _matching_controls(comparison: Comparison) -> Iterator[str]:
         own = controls.scores.loc[name]
         gains = (comparison.scores.loc[best] - own).dropna().to_numpy()
         untold = paired_p(gains) >= LEVEL and own.mean() - chance >= _MOST_OF * (mean - chance)
-        if controls.is_above_chance(name) and (gains.mean() <= _NEAR or untold):
+        shows = controls.is_above_chance(name, among=1)
+        if (gains.mean() <= _NEAR and (shows or comparison.is_above_chance(best))) or (
+            shows and untold
+        ):
             sees = comparison.rows["could_see"][comparison.rows["model"] == best].iloc[0].split()
             reach = (
                 "could see the same signal, so its score may not come from the brain"
@@ -149,6 +177,10 @@ def _far_below_chance(comparison: Comparison) -> Iterator[str]:
     """The bound allows for the number of subjects, so guessing seldom trips it."""
     scores, spread = comparison.scores.iloc[0], comparison.chance_spread
     low = scores[scores - comparison.chance < norm.ppf(LEVEL / len(scores)) * spread]
+    if comparison.metric == "accuracy" and "kappa" in comparison.rows:
+        # Someone with few of the commonest class can be below chance, and still be decoded.
+        kappas = comparison.by_subject("kappa").reindex(index=[scores.name], columns=low.index)
+        low = low[~(kappas.iloc[0] >= 0)]
     if len(low) and comparison.metric in ("ROC-AUC", "accuracy"):
         names = joined(f"{name} ({number(score)})" for name, score in low.items())
         yield f"Far below chance: subject {names}. Check whether their labels are swapped."

@@ -6,6 +6,7 @@ import pytest
 import scipy.io
 
 import neurofm
+from neurofm.data.io.sources import chbmit, find_entries
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
@@ -260,3 +261,39 @@ def test_empty_annotations_are_not_taken_for_a_quiet_recording(tmp_path, name, b
     file.with_name(beside).touch()
     with pytest.raises(InputError, match=beside):
         neurofm.prepare(tmp_path / "source", out=tmp_path / "shards", strict=True)
+
+
+SUMMARY = (
+    "File Name: chb01_03.edf\nNumber of Seizures in File: 1\n"
+    "Seizure Start Time: 2996 seconds\nSeizure End Time: 3036 seconds\n"
+)
+
+
+@pytest.mark.parametrize("line", ['"{}"', "{};", "{},,"])
+def test_a_summary_that_a_spreadsheet_saved_keeps_its_seizures(tmp_path, line):
+    (file := tmp_path / "s.txt").write_text("\n".join(map(line.format, SUMMARY.splitlines())))
+    assert chbmit._seizures("chb01_03.edf", file) == [(2996, 3036, "seiz")]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("2996", "2,996", "plain seconds"),
+        ("2996", "49:56", "plain seconds"),
+        ("_03", "_01", "known"),
+    ],
+)
+def test_a_summary_that_would_move_or_lose_a_seizure_is_refused(tmp_path, old, new, cause):
+    (file := tmp_path / "s.txt").write_text(SUMMARY.replace(old, new))
+    with pytest.raises(InputError, match=cause):
+        chbmit._seizures("chb01_03.edf", file)
+
+
+@pytest.mark.parametrize(
+    ("folder", "corpus"),
+    [("group2/isruc", "isruc"), ("ISRUC_S3_raw", "isruc-3"), ("subgroupIII_data", "isruc-3")],
+)
+def test_isrucs_group_is_read_from_its_own_folder(tmp_path, folder, corpus):
+    write_edf(tmp_path / folder / "1/1.rec", ISRUC, 30)
+    (tmp_path / folder / "1/1_1.txt").write_text("0\n")
+    assert find_entries(tmp_path / folder)[0].origin.corpus == corpus

@@ -12,6 +12,7 @@ import neurofm
 from neurofm.config.settings import presets, resolve
 from neurofm.data.tasks import load_task
 from neurofm.errors import InputError
+from neurofm.inference.occlusion import _sampled
 from neurofm.results.summary import comparisons
 from neurofm.results.tables import read_tables
 from neurofm.results.verdict import verdict
@@ -288,3 +289,66 @@ def test_explain_finds_a_planted_channel_band_and_time(rhythm, tmp_path, cli, ki
     assert (tmp_path / "costs.png").stat().st_size > 10_000
     if kind == "ts-lr":
         assert "C3" in cli("explain", saved, "--data", rhythm, "--out", tmp_path / "costs.html")
+
+
+def test_chance_over_intervals_names_one_class_for_everyone(tmp_path):
+    people = []
+    for n in range(12):
+        samples, labels = white(22, n), [n % 3] * 9 + [(n + 1) % 3]
+        for k, y in enumerate(labels):
+            samples[y, 2 * RATE * k : 2 * RATE * (k + 1)] *= 2
+        events = [(2 * RATE * k, 2 * RATE, "abc"[y]) for k, y in enumerate(labels)]
+        people.append(person(samples, n, events=events, split="train" if n < 6 else "eval"))
+    store_of(tmp_path / "s", *people)
+    task = {"paradigm": "intervals", "window": [0, 2]}
+    options = {"protocol": "predefined", "train_subjects": [5], "trials_per_class": [1]}
+    found = neurofm.benchmark(
+        models="logvar-lda,mdm", data=tmp_path / "s", task=task, out=tmp_path / "o", **options
+    )
+    assert found["chance"].tolist() == pytest.approx([1 / 3] * 12)
+    text = " ".join(lines_of(tmp_path / "o"))
+    assert "has the best mean" in text
+    assert "swapped" not in text
+    assert "With 1 intervals per class" in text
+    assert "With 5 subjects" in text
+
+
+def test_the_eyes_read_no_brain_channel_beside_the_eog(tmp_path):
+    events, people = [(RATE * (2 + 3 * k), 0, "ab"[k % 2]) for k in range(30)], []
+    for n in range(3):
+        samples = white(95, n)[:4]
+        for onset, _, _ in events[1::2]:
+            samples[:3, onset : onset + RATE // 2] += 40 * np.hanning(RATE // 2)
+        people.append(person(samples, n, events=events, channels=("Cz", "Pz", "Oz"), eog=("EOG",)))
+    store_of(tmp_path / "s", *people)
+    task = {"paradigm": "p300", "window": [0, 0.8]}
+    found = neurofm.benchmark(
+        models="xdawn-lda", data=tmp_path / "s", task=task, out=tmp_path / "o"
+    )
+    assert found["score"].mean() > 0.95
+    assert control_scores(tmp_path / "o")["eyes"] < 0.7
+
+
+def test_a_label_that_starts_with_bad_is_a_class(tmp_path):
+    outcomes = enumerate(["good", "fair", "bad"])
+    store_of(tmp_path, *(person(white(10, n), n, meta={"outcome": o}) for n, o in outcomes))
+    task = {"paradigm": "recording", "target": "outcome"}
+    assert neurofm.TrialDataset(tmp_path, task).classes == ("bad", "fair", "good")
+
+
+def test_explain_keeps_every_window_of_a_rare_class():
+    table = pd.DataFrame(
+        {"dataset": "", "session": "", "subject": np.arange(50_000) // 100, "y": 0}
+    )
+    table.loc[[5, 7000, 49_000], "y"] = 1
+    chosen = table.iloc[_sampled(table, np.random.default_rng(0))]
+    assert chosen["y"].value_counts().tolist() == [1000, 3]
+    assert chosen.query("y == 0")["subject"].value_counts().min() == 40
+
+
+def test_a_learning_curve_refuses_pretraining_on_all_of_the_labels(rhythm, tmp_path):
+    model = SMALL_CONV | {"pretraining": {"objective": "supervised"}}
+    with pytest.raises(InputError, match="which a learning curve is to limit"):
+        neurofm.benchmark(
+            models=[model], data=rhythm, task=TASK, pretrain=True, train_subjects=1, out=tmp_path
+        )

@@ -22,7 +22,7 @@ from neurofm.results.summary import (
     ranks,
 )
 from neurofm.results.tables import read_tables, write_csv, write_tables
-from neurofm.results.verdict import verdict
+from neurofm.results.verdict import suite_verdict, verdict
 from tests.support import AWKWARD_NAMES, results_of
 
 
@@ -289,3 +289,39 @@ def test_published_scores_appear_only_for_the_same_setting(change):
 def test_a_class_that_is_a_number_stays_one(tmp_path):
     write_csv(pd.DataFrame({"label": ["-1", "+1", "-0.5", "-1+A1"]}), tmp_path / "a.csv")
     assert (tmp_path / "a.csv").read_text().split() == ["label", "-1", "+1", "-0.5", "'-1+A1"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "score", "protocols", "finding"),
+    [
+        ("classical", 0.9, ["a"], "By the sign test, the models differ (p = 0.031)"),
+        ("classical", 0.9, ["a", "b"], "over the 6 distinct ones in which"),
+        ("classical", 0.5, ["a"], "in no task is a model clearly above chance"),
+        ("network", 0.9, ["a"], "had one seed, so no significance is claimed"),
+    ],
+)
+def test_a_suite_claims_no_more_than_its_tasks_do(kind, score, protocols, finding):
+    scores, facts = {"x": [score + 0.002] * 5, "y": [score] * 5}, {"kind": kind, "chance_sd": 0.08}
+    settings = ({"task": f"t{n}", "protocol": name} for n in range(6) for name in protocols)
+    rows = [row for each in settings for row in scores_of(scores, **facts, **each)]
+    assert finding in suite_verdict(comparisons(results_of(*rows)))[0]
+
+
+def test_a_control_that_equals_the_winner_or_that_failed_is_told_of():
+    facts = {"chance_sd": 0.5, "could_see": ""}
+    results = results_of(*scores_of({"x": [1.0] * 4}, **facts))
+    rows = scores_of({"acquisition": [1.0] * 4, "eyes": [0.5] * 4, "other": [0.5] * 4}, **facts)
+    failed = scores_of({"muscle": [np.nan] * 4}, error="too slow")
+    (found,) = comparisons(results, {"controls": results_of(*rows, *failed)})
+    assert verdict(found)[0].startswith("Warning: the acquisition control")
+    assert "muscle could not run" in found.caveats()[-1]
+
+
+def test_the_best_of_several_pretrained_rows_is_said_to_be_flattered():
+    scores = {"a:pretrained": [0.8, 0.9], "b:pretrained": [0.7, 0.8], "a:scratch": [0.6, 0.7]}
+    rows = [
+        row | {"kind": "pretrained" if "pre" in row["model"] else "network"}
+        for seed in range(3)
+        for row in scores_of(scores, seed=seed)
+    ]
+    assert "best of 2 pretrained rows" in " ".join(verdict(comparisons(results_of(*rows))[0]))

@@ -16,6 +16,7 @@ from neurofm.text import read_text
 CORPUS = "chbmit"
 
 _NAME = re.compile(r"(chb\d\d)([a-z]?_\d+\+?)\.edf")
+_SECONDS = r"\s*(\d+(?:\.\d+)?)(?![.,:]?\d)"  # and not the start of `2,996`
 _SAME_PERSON = {"chb21": "chb01"}  # recorded again, 18 months later
 # As in CBraMod's scripts, except that they also validate on chb21, whom they train on as chb01.
 _SPLITS = {"chb22": "validation", "chb23": "test", "chb24": "test"}
@@ -47,19 +48,22 @@ def _block(name: str, summary: Path) -> str:
     blocks = re.split(r"(?i)File\s+Name\s*:\s*", read_text(summary).lower())[1:]
     if not blocks:
         raise InputError(f"{summary.name} describes no file; copy it again")
-    return next((each for each in blocks if each.split()[:1] == [name.lower()]), "")
+    return next((each for each in blocks if each.startswith(name.lower())), "")
 
 
 def _seizures(name: str, summary: Path) -> list[Mark]:
     block = _block(name, summary)
+    if not block and not name.lower().startswith("chb24"):
+        raise InputError(f"{summary.name} does not describe it, so its seizures are not known")
     starts, ends = (
-        [float(each) for each in re.findall(rf"seizure[\s\d]*{edge}\s+time\s*:\s*([\d.]+)", block)]
+        [float(each) for each in re.findall(rf"seizure[\s\d]*{edge}\s+time\s*:{_SECONDS}", block)]
         for edge in ("start", "end")
     )
     stated = re.findall(r"seizures\s+in\s+file\s*:\s*(\d+)", block)
     if len(starts) != len(ends) or (block and stated != [str(len(starts))]):
         raise InputError(
-            f"{summary.name} does not give a start and an end for each of its seizures"
+            f"{summary.name} does not give a start and an end for each of its seizures, "
+            "in plain seconds"
         )
     return [(start, end, "seiz") for start, end in zip(starts, ends, strict=True)]
 

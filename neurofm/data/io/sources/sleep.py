@@ -28,7 +28,7 @@ _HMC = re.compile(r"SN(\d{3})\.EDF")
 _HMC_FILES, _HMC_ABSENT = 151, (14, 64, 135)
 _ISRUC_STAGES = {0: "W", 1: "N1", 2: "N2", 3: "N3", 5: "R"}
 _ISRUC_CHANNELS = ("F3-M2", "C3-M2", "O1-M2", "F4-M1", "C4-M1", "O2-M1")
-_ISRUC_GROUP = re.compile(r"(?i)(?:group|isruc)[-_ ]?s?(iii|ii|[23])\b")
+_ISRUC_GROUP = re.compile(r"(?i)(?:group|isruc)[-_ ]?s?(iii|ii|[23])(?![a-z0-9])")
 _EYES = FileOptions(types=dict.fromkeys(("E1-M2", "E2-M1", "E2-M2", "E1", "E2"), "eog"))
 _WAKE, _EPOCH, _KEPT_WAKE = "Sleep stage W", 30, 1800
 
@@ -102,12 +102,19 @@ def _isruc(listing: Listing) -> Iterator[Entry]:
             and file.stem.isdecimal()
             and file.stem == file.parent.name
         ):
-            number, group = int(file.stem), _ISRUC_GROUP.search(str(file))
+            number, group = int(file.stem), _ISRUC_GROUP.search(_nearest_name(file))
             split = "train" if number <= 80 else "validation" if number <= 90 else "test"
-            corpus = f"isruc-{group[1].lower()}" if group else "isruc"
+            corpus = (
+                f"isruc-{group[1] if group[1].isdecimal() else len(group[1])}" if group else "isruc"
+            )
             origin = _origin(listing, file, corpus, file.stem, split=None if group else split)
             stages = file.with_name(f"{file.stem}_1.txt")
             yield annotated_entry(file, origin, _EYES, stages, _stages, _against_mastoids)
+
+
+def _nearest_name(file: Path) -> str:
+    """The name of the innermost folder that is more than a number."""
+    return next((each.name for each in file.resolve().parents if not each.name.isdecimal()), "")
 
 
 def _stages(path: Path) -> Iterator[Mark]:
