@@ -10,6 +10,7 @@ import logging
 import time
 from functools import cache
 
+import harness  # noqa: F401
 import lightning
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from neurofm.checkpoints.spec import load_model
 from neurofm.data.transforms import SelfAlign
 
 TRAIN, VALIDATION = (tuple(f"S{n:03}" for n in range(*ends)) for ends in ((6, 48), (48, 68)))
+TEST = tuple(f"S{n:03}" for n in range(68, 100) if n not in (88, 92))
 TEN_TWENTY = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2"
 CONDITIONS = {"64": (None, 0), "19": (TEN_TWENTY, 0), "3": ("C3 Cz C4", 0), "late": (None, 1)}
 TRANSFORMS = ["crop", "sub-cap", "self-align", "position-jitter", "mirror"]
@@ -79,7 +81,16 @@ def score(network, data, change=lambda batch: batch):
     return float(np.mean(scores))
 
 
-def run(shards, seed, model="anycap-tiny", steps=800, labelled=TRAIN, objective=None, **changes):
+def run(
+    shards,
+    seed,
+    model="anycap-tiny",
+    steps=800,
+    labelled=TRAIN,
+    objective=None,
+    scored=VALIDATION,
+    **changes,
+):
     settings = {"transforms": changes.pop("transforms", TRANSFORMS)}
     config = load_model(model, changes).config
     aligned = config.alignment.maps_signals
@@ -96,10 +107,17 @@ def run(shards, seed, model="anycap-tiny", steps=800, labelled=TRAIN, objective=
     fit(module, data, steps, config.finetuning.batch_size, seed)
     found, network = {"seconds": time.perf_counter() - began}, module.network.eval()
     for name, condition in CONDITIONS.items():
-        found[name] = score(network, trials(shards, VALIDATION, aligned, *condition))
+        found[name] = score(network, trials(shards, scored, aligned, *condition))
     alone = SelfAlign(type="self-align", share=1)
-    whole = trials(shards, VALIDATION, aligned, *CONDITIONS["64"])
+    whole = trials(shards, scored, aligned, *CONDITIONS["64"])
     return found | {"alone": score(network, whole, lambda batch: alone(batch, None))}
+
+
+def show(shards, name, n_seeds, scored):
+    runs = [run(shards, seed, scored=scored, **VARIANTS[name]) for seed in range(n_seeds)]
+    means = {key: round(np.mean([each[key] for each in runs]), 3) for key in runs[0]}
+    seeds = [round(each["64"], 3) for each in runs]
+    print(json.dumps({"variant": name, **means, "seeds": seeds}), flush=True)
 
 
 def main():
@@ -107,12 +125,13 @@ def main():
     parser.add_argument("shards")
     parser.add_argument("variants", nargs="*", help=f"By default, all of: {'; '.join(VARIANTS)}")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument(
+        "--test", action="store_true", help="Score a final choice on test subjects."
+    )
     arguments = parser.parse_args()
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     for name in arguments.variants or VARIANTS:
-        runs = [run(arguments.shards, seed, **VARIANTS[name]) for seed in range(arguments.seeds)]
-        means = {key: round(np.mean([each[key] for each in runs]), 3) for key in runs[0]}
-        print(json.dumps({"variant": name, **means}), flush=True)
+        show(arguments.shards, name, arguments.seeds, TEST if arguments.test else VALIDATION)
 
 
 if __name__ == "__main__":

@@ -55,6 +55,17 @@ SMALL_BFM = {
     "pretraining": {"steps": 6, "batch_size": 4, "val_windows": 8},
     "finetuning": {"steps": 2, "batch_size": 2},
 }
+SMALL_ANYCAP = {
+    "base": "anycap-tiny",
+    "network": {"n_filters": 6, "width": 8, "window_seconds": 2},
+    "pretraining": {"steps": 6, "batch_size": 4, "val_windows": 8},
+    "finetuning": {"steps": 4, "batch_size": 4},
+}
+SMALL_MAE = {
+    **SMALL_ANYCAP,
+    "base": "patch-mae-tiny",
+    "network": {"width": 16, "n_layers": 1, "window_seconds": 2},
+}
 AWKWARD_NAMES = [
     "=1+1",
     "<script>alert(1)</script>",

@@ -28,7 +28,7 @@ from tests.support import SMALL
 ROOT = Path(__file__).parents[1]
 FIRST = [ROOT / "README.md", *(ROOT / f"docs/{name}.md" for name in ("data", "training"))]
 PAGES = [*FIRST, *sorted({*ROOT.glob("docs/*.md"), ROOT / "CONTRIBUTING.md"} - {*FIRST})]
-RUNNABLE = sorted({*neurofm.__all__} - {"demo", "stream"})  # which have tests of their own
+RUNNABLE = sorted({*neurofm.__all__} - {"demo", "push", "stream"})  # which have tests of their own
 QUICK = {
     "neurogpt": {
         "network": SMALL["network"] | {"encoder_layers": 1, "encoder_heads": 2, "gpt_heads": 2},
@@ -36,6 +36,7 @@ QUICK = {
         "finetuning": {"steps": 2},
     },
     "neurogpt-tiny": {"pretraining": {"steps": 2}},
+    "anycap-tiny": {"pretraining": {"steps": 2}, "finetuning": {"steps": 2}},
     "simpleconv": {"finetuning": {"steps": 2}},
     "bfm-nano": {"pretraining": {"steps": 2}},
     "atm-svm": {"pipeline": {"avalanches": {"threshold": 2, "duration": 2}}},

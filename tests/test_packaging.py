@@ -22,6 +22,7 @@ from neurofm.config.settings import PRESETS
 assert str(PRESETS).startswith(sys.argv[1]), PRESETS
 short = ["--pretraining.steps=2", "--finetuning.steps=2", "--jobs=1", "--subjects=sim01,sim02"]
 assert main(["demo", "--out=demo", *short]) == 0
+assert main(["predict", "anycap-v1", "demo/simulated/sim01_session1.edf", "--calibrate=all"]) == 0
 assert main(["prepare", "moabb:AlexMI", "--out=shards"]) == 2
 """
 
@@ -35,7 +36,7 @@ def run(*words, **options):
 @pytest.mark.parametrize("kind", ["wheel", "git"])
 def test_it_installs_and_runs_the_demo_with_no_extra(kind, tmp_path):
     source, target = tmp_path / "source", tmp_path / "site"
-    wanted = {"neurofm", "configs", "pyproject.toml", "README.md", "LICENSE"}
+    wanted = {"neurofm", "configs", "checkpoints", "pyproject.toml", "README.md", "LICENSE"}
     shutil.copytree(
         ROOT,
         source,
@@ -56,4 +57,5 @@ def test_it_installs_and_runs_the_demo_with_no_extra(kind, tmp_path):
     env = os.environ | {"PYTHONPATH": os.pathsep.join([str(target), os.environ["PYTHONPATH"]])}
     done = run(sys.executable, "-c", DEMO, target, cwd=tmp_path, env=env)
     assert "neurogpt-tiny:pretrained" in done.stdout
+    assert "p_left_hand" in done.stdout
     assert "pip install '.[moabb]'" in done.stderr

@@ -14,11 +14,12 @@ pretraining:
   val_every: 250
   transforms: [sub-cap, position-jitter]
 finetuning:
-  epochs: 20
-  steps: 1000
+  epochs: 100
+  steps: 800
   batch_size: 48
   lr: 3e-3
   weight_decay: 0.05
   warmup: 0.1
   decay: cosine
+  known_task_lr_factor: 0.02
   transforms: [sub-cap, position-jitter]

@@ -116,6 +116,8 @@ class Finetuning(Schedule):
         label_smoothing: The share of each label that is spread over all the classes.
         epochs: Train for this many passes, within `steps`, and validate after each.
         backbone_lr_factor: The backbone's learning rate, as a share of the head's.
+        known_task_lr_factor: Multiplies `lr` when it starts from a head that pretraining gave the
+            same classes, which a few trials could easily spoil.
         class_weights: Weight each class by the inverse of its count.
         mixup: Blend each batch with a shuffled copy of itself, by one uniform weight.
         subject_weight: Above 0, a second head names the subject, and the loss is
@@ -136,6 +138,7 @@ class Finetuning(Schedule):
     label_smoothing: Share = 0.0
     epochs: PositiveInt | None = None
     backbone_lr_factor: PositiveFloat = 1.0
+    known_task_lr_factor: PositiveFloat = 1.0
     class_weights: bool = False
     mixup: bool = False
     subject_weight: NonNegativeFloat = 0.0

@@ -81,9 +81,13 @@ class SubCap(Transform):
             return batch
         most = min(self.most, batch.signal.shape[1])
         fewest = min(self.fewest, most)
-        luck = torch.empty_like(batch.positions[0, :, 0]).exponential_().log()
+        places = batch.positions[0]
+        luck = torch.empty_like(places[:, 0]).exponential_().log()
+        # Real caps are symmetric, so an electrode shares the luck of the one at its mirror image.
+        opposite = torch.cdist(places * places.new_tensor([-1, 1, 1]), places).argmin(1)
+        luck = luck.minimum(luck[opposite])
         if central < 0.5:  # many small caps lie around C3 and C4
-            right, front, _ = batch.positions[0].unbind(1)
+            right, front, _ = places.unbind(1)
             luck += ((right.abs() - 0.05) ** 2 + (front - 0.01) ** 2) / (2 * 0.05**2)
         channels = luck.argsort()[: round(fewest * (most / fewest) ** size)]
         cap, rereferenced = batch.pick(channels), averaged < self.average and len(channels) > 3

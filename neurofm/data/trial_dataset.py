@@ -63,6 +63,7 @@ class TrialDataset(Dataset[Sample]):
     """
 
     trials: Trials | None = None
+    weight: float | None = None  # its share of the samples, among several. By default, its size
     recipe, alignment = Recipe(), Alignment()
 
     def __init__(
@@ -132,7 +133,8 @@ class TrialDataset(Dataset[Sample]):
             for name in np.unique(names):
                 if len(own := np.flatnonzero(np.isin(self._rows, rows) & (names == name))):
                     shape = channels, self.info.n_times
-                    parts.append(Part(Shuffled(self, own, seed, number), shape, len(own)))
+                    weight = self.weight * len(own) / len(self) if self.weight else len(own)
+                    parts.append(Part(Shuffled(self, own, seed, number), shape, weight))
         return parts
 
     def _mixing(self, row: int) -> Array | None:

@@ -83,6 +83,9 @@ class NeuralEstimator(Estimator):
             origins = origins if schedule.patience else origins._replace(held_out=origins.reserved)
         if self._checkpoint:
             self._start_from(self._checkpoint)
+            if self._suits_a_pretrained_head(self._checkpoint.metadata):
+                set_weights(self.network, self._with_saved_head(self._checkpoint))
+                schedule = schedule.replace(lr=schedule.lr * schedule.known_task_lr_factor)
         elif source := self.config.published_weights:
             start_from_published(self.network, source)
         if self.before and not self._fitted_front:
@@ -189,8 +192,6 @@ class NeuralEstimator(Estimator):
             and trained.finetuning.pooling == schedule.pooling
         )
         start_from(self.network, checkpoint, () if same_head else self.network.body_names())
-        if self._suits_a_pretrained_head(metadata):
-            set_weights(self.network, self._with_saved_head(checkpoint))
         if self.before and same_head:
             self.before.restore(within(checkpoint.arrays(), "before"))
             self._fitted_front = True

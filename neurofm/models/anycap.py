@@ -27,7 +27,7 @@ class AnyCapConfig(Architecture):
 
     Attributes:
         n_filters: Spatial filters.
-        bands: Where each filter's bands start out, in Hz. Their shapes are learned.
+        bands: Around where each filter's bands start out, in Hz. Their shapes are learned.
         n_waveforms: Linear features of each filter's signal, for each step.
         width: Of a token. It must divide by 4.
         n_blocks: Blocks over time. Each looks twice as far as the one before.
@@ -89,7 +89,8 @@ class AnyCap(nn.Module):
         tokens = tokens + (-0.625 * lags.square().clamp(max=32)).exp() @ self.times
         for block in self.blocks:
             tokens = block(tokens)
-        weights = self.salience(tokens).softmax(1) * tokens.shape[1]
+        # Reconstruction needs every step, so it must not teach the pooling to prefer some.
+        weights = (self.salience(tokens) * (hidden is None)).softmax(1) * tokens.shape[1]
         return (tokens.unflatten(2, (_N_POOLINGS, -1)) * weights[..., None]).flatten(2)
 
     def decoder(self, n_values: int) -> "ElectrodeDecoder":
@@ -137,8 +138,8 @@ class SpatialFilters(nn.Module):
 class Features(nn.Module):
     """Each filtered signal's band powers and waveforms, in windows of two steps.
 
-    Powers are relative to the mean over the filters, so a band that a task has filtered out gives
-    zeros, and no statistics of the training data are kept.
+    Powers are relative to the mean over the filters, so they are centred in whichever band a task
+    has, with no statistics of the training data.
     """
 
     fourier: Tensor
@@ -152,10 +153,12 @@ class Features(nn.Module):
         cycles = torch.arange(1, 1 + max(1, min(self.step, int(_HIGHEST * size / sfreq))))
         angles = 2 * math.pi * times * cycles / size
         self.register_buffer("fourier", taper * torch.cat([angles.cos(), angles.sin()], 1), False)
-        distances = (cycles[:, None] * sfreq / size / torch.tensor(config.bands)).log()
-        logits = (
-            (-0.5 * (n_bands * distances).square()).clamp(min=-6).expand(config.n_filters, -1, -1)
-        )
+        # Each filter's bands are a little off the others', so that together they resolve a peak.
+        centres = torch.tensor(config.bands).log()
+        centres = centres + 0.8 / n_bands * torch.randn(config.n_filters, 1, n_bands)
+        distances = (cycles[:, None] * sfreq / size).log() - centres
+        logits = -0.5 * (2.5 * n_bands * distances).square()
+        logits = (logits - logits.amax(1, keepdim=True)).clamp(min=-6)
         self._shape, self.bands = logits.shape, nn.Parameter(logits.flatten())
         self.waveforms = nn.Parameter(taper * torch.randn(size, config.n_waveforms))
         self.width = config.n_filters * (n_bands + config.n_waveforms) + n_bands

@@ -1,11 +1,12 @@
 """Masked reconstruction, for the backbones that take positions."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import torch
-from pydantic import Field, NonNegativeFloat, PositiveInt, validate_call
+from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 
+from neurofm.config.settings import checked
 from neurofm.data.batch import EEGBatch
 from neurofm.errors import InputError
 from neurofm.models.patches import patches_of, scaled
@@ -30,13 +31,13 @@ class MaskedWaveform(nn.Module):
             whole window (REVE, El Ouahidi et al. 2025).
     """
 
-    @validate_call
+    @checked
     def __init__(
         self,
         backbone: Any,
         waveform: NonNegativeFloat = 1,
         power: NonNegativeFloat = 0,
-        share: float = Field(0.55, gt=0, lt=1),
+        share: Annotated[float, Field(gt=0, lt=1)] = 0.55,
         metres: NonNegativeFloat = 0.09,
         patches: PositiveInt = 2,
         pooled: NonNegativeFloat = 0.1,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 from einops import rearrange
@@ -116,7 +116,7 @@ class Aligner:
                 self.maps |= {channels: pooled} if channels == self.info.channels else {}
             for part in (rows[sessions[rows] == session] for session in own):
                 chosen[part] = len(maps)
-                maps.append(pooled if len(own) == 1 else self._estimate(X[part]))
+                maps.append(cast(Map, pooled if len(own) == 1 else self._estimate(X[part])))
         return _mapped(X, maps, chosen)
 
     def adapt(self, X: Signals) -> None:
@@ -131,7 +131,7 @@ class Aligner:
         for channels, rows in caps_of(X, self.info.montage).items():
             chosen[rows] = len(maps)
             found = self.map_for(channels)
-            maps.append(found or self._by_itself)
+            maps.append(cast(Map, found or self._by_itself))
         return _mapped(X, maps, chosen)
 
     def map_for(self, channels: tuple[str, ...]) -> Affine | None:

@@ -46,7 +46,7 @@ class PretrainingData:
     """What a backbone is pretrained on.
 
     Attributes:
-        weights: Each store's share of the windows. By default, as its size.
+        weights: Each store's share of the windows, and of the trials. By default, as its size.
         tasks: Each store's labelled task, or None for one that gives only windows.
         left_out: Recordings of `training` or `validation` that must not be read.
     """
@@ -83,10 +83,8 @@ def pretrain_run(
     if objective and not getattr(objective, "takes_trials", False):
         windows, watched, trained_on = _windows(config, data, run)
         train, val = [windows], [watched]
-    elif data.weights or not any(data.tasks) or not all(data.tasks):
-        raise InputError(
-            "This objective takes only trials. Give each store a --task, and no --weights."
-        )
+    elif not any(data.tasks) or not all(data.tasks):
+        raise InputError("This objective takes only trials. Give each store a --task.")
     seen = start.seen.including([*data.training, *data.validation], schedule.time_split)
     inputs: Any = {"channels": config.recipe.channels or (), "sfreq": config.recipe.sfreq or 0}
     run.metadata = ModelMetadata(model=config, **inputs, seen=seen)
@@ -163,7 +161,7 @@ def _trials(
 ) -> tuple[list[TrialDataset], list[TrialDataset], set[str]]:
     """Each store's trials to train on and to watch, and the corpora that have nobody held out."""
     training, watched, trained_on = [], [], set[str]()
-    for store, task in zip(data.stores, data.tasks, strict=True):
+    for place, (store, task) in enumerate(zip(data.stores, data.tasks, strict=True)):
         if task is None:
             continue
         if task.regression:
@@ -174,6 +172,7 @@ def _trials(
         except InputError as error:
             raise type(error)(f"In {store.name}: {error}") from None
         whole = TrialDataset.from_trials(trials, metadata.model.recipe, config.alignment)
+        whole.weight = data.weights[place] if data.weights else None
         held = np.array([item in data.validation for item in trials.items])[
             trials.table["recording"]
         ]

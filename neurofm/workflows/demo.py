@@ -1,11 +1,12 @@
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pydantic import NonNegativeInt, PositiveInt
 
-from neurofm.config.settings import Spec, checked
+from neurofm.config.settings import Spec, checked, nest
 from neurofm.outputs import Layout, Outputs, holds, under
 from neurofm.workflows.arguments import Names, Overrides
 from neurofm.workflows.benchmark import benchmark
@@ -16,16 +17,19 @@ from neurofm.workflows.simulate import simulate
 if TYPE_CHECKING:
     import pandas as pd
 
+    from neurofm.data.trials import Trials
+
 log = logging.getLogger(__name__)
 
-_MODEL, _BASELINES = "neurogpt-tiny", ("ts-lr", "csp-lda")
-_MOST_SUBJECTS = 6
+_PACKAGED, _PRETRAINED_HERE = "anycap-v1", "neurogpt-tiny"
+_MOST_SUBJECTS, _FIRST_TRIALS, _N_SEEDS = 6, 20, 3
 
 
 @checked
 def demo(
     *,
     out: str | Path,
+    model: str | None = None,
     data: str | Path | None = None,
     task: Spec | None = None,
     subjects: Names | None = None,
@@ -35,21 +39,24 @@ def demo(
     overwrite: bool = False,
     overrides: Overrides = None,
 ) -> "pd.DataFrame":
-    """Run the whole job in a few minutes: prepare, pretrain, fine-tune and compare.
+    """Learn in a few minutes whether pretraining helps a new person who has few labels.
 
-    It pretrains neurogpt-tiny on the first half of the subjects and scores it on the others,
-    across subjects, beside the same network from scratch, ts-lr and csp-lda.
+    It fine-tunes anycap-v1 on each subject's first 20 trials and scores it on the rest, beside the
+    same network from scratch, ts-lr-cv and the controls.
 
     Args:
         out: The folder for everything.
+        model: A preset to pretrain here, on the first half of the subjects. It is scored on the
+            others, across subjects, beside ts-lr and csp-lda. Keys of pretraining, network or
+            recipe imply neurogpt-tiny.
         data: A source, as for prepare. By default, simulated motor imagery.
         task: A preset or a YAML file. By default, left hand against right hand.
         subjects: Use these subjects. By default, the first six.
-        seed: Decides the simulated data and the pretraining.
+        seed: Decides the simulated data and any pretraining.
         jobs: Processes that fit models.
         wandb: Track it in this Weights & Biases project; offline, if there is no login.
         overwrite: Replace the demo in the folder.
-        overrides: Changes to the network's keys, such as `{"pretraining.steps": 100}`.
+        overrides: Changes to the network's keys, such as `{"finetuning.steps": 100}`.
 
     Returns:
         The rows of results.csv.
@@ -62,19 +69,33 @@ def demo(
 
     folder, outputs = Path(out), Outputs("demo", _layout(), rivals=OUTPUTS.rivals)
     outputs.check(folder, overwrite=overwrite, inputs=[data] if data else [])
+    if nest(overrides or {}).keys() & {"pretraining", "network", "recipe"}:
+        model = model or _PRETRAINED_HERE
     # It has too few subjects to hold any out.
-    model = load_model(_MODEL, {"pretraining.val_share": 0, **(overrides or {})})
+    start = load_model(model or _PACKAGED, {"pretraining.val_share": 0, **(overrides or {})})
     if data is not None:
-        subjects = subjects or _first_subjects(data)
+        subjects = subjects or _first_subjects(data, start.seen.subjects)
     with outputs.claim(folder, overwrite=overwrite):
         if data is None:
             log.info("Simulating EEG, as no --data is given.")
             data = simulate(out=folder / "simulated", seed=seed)
         shards = prepare(data, out=folder / "shards", subjects=subjects)
-        task, seen, unseen = _design(shards, task)
+        trials = _trials(shards, task, only_imagined=bool(start.checkpoint))
+        task = trials.task.model_dump(mode="json")
+        compare = partial(
+            benchmark, data=shards, task=task, out=folder, scratch=True, jobs=jobs, wandb=wandb
+        )
+        if start.checkpoint:
+            return compare(
+                models=[start.spec(), "ts-lr-cv"],
+                protocol=_few_labels(trials),
+                target_data="unlabelled",
+                seeds=_N_SEEDS,
+            )
+        seen, unseen = _halves(trials)
         log.info("Pretraining on %s. Scoring on %s.", ", ".join(seen), ", ".join(unseen))
         pretrained = pretrain(
-            model=model.spec(),
+            model=start.spec(),
             data=shards,
             out=folder / "pretrain",
             subjects=seen,
@@ -82,16 +103,7 @@ def demo(
             cache=folder / "cache",
             wandb=wandb,
         )
-        return benchmark(
-            models=[pretrained, *_BASELINES],
-            data=shards,
-            task=task,
-            out=folder,
-            scratch=True,
-            test_subjects=unseen,
-            jobs=jobs,
-            wandb=wandb,
-        )
+        return compare(models=[pretrained, "ts-lr", "csp-lda"], test_subjects=unseen)
 
 
 def _layout() -> Layout:
@@ -116,31 +128,46 @@ def _layout() -> Layout:
     }
 
 
-def _first_subjects(source: str | Path) -> list[str] | None:
+def _first_subjects(source: str | Path, seen: Mapping[str, Sequence[str]]) -> list[str] | None:
+    """The first few of those whom the model has not `seen`, or None for everyone."""
     from neurofm.data.io.sources import find_entries
 
-    everyone = list(dict.fromkeys(entry.origin.subject for entry in find_entries(source)))
-    if len(everyone) <= _MOST_SUBJECTS:
+    origins = [entry.origin for entry in find_entries(source)]
+    everyone = {each.subject for each in origins}
+    new = [*dict.fromkeys(o.subject for o in origins if o.subject not in seen.get(o.corpus, ()))]
+    if len(chosen := new[:_MOST_SUBJECTS]) in (0, len(everyone)):
         return None
-    log.info("Using the first %d of %d subjects, to stay quick.", _MOST_SUBJECTS, len(everyone))
-    return everyone[:_MOST_SUBJECTS]
+    log.info("Using the first %d new ones of %d subjects.", len(chosen), len(everyone))
+    return chosen
 
 
-def _design(shards: Path, task: Spec | None) -> tuple[Spec, list[str], list[str]]:
-    """The task, who to pretrain on and who to score; checked now, before the slow part."""
+def _trials(shards: Path, task: Spec | None, *, only_imagined: bool) -> "Trials":
     from neurofm.data.selection import select
     from neurofm.data.store.reader import Store
     from neurofm.data.tasks import load_task
     from neurofm.data.trials import find_trials
-    from neurofm.evaluation.plan import Design, plan_experiments
 
     items = select([Store(shards)])
     executed = any(e.name == "left_hand_executed" for item in items for e in item.info().events)
-    usual = "left-right-all" if executed else "left-right"
+    usual = "left-right-all" if executed and not only_imagined else "left-right"
     if isinstance(task, Mapping) and not {"base", "paradigm"} & task.keys():
         task = {"base": usual, **task}
-    trials = find_trials(items, load_task(task or usual))
+    return find_trials(items, load_task(task or usual))
+
+
+def _few_labels(trials: "Trials") -> str:
+    """The protocol: each subject's first trials, or the other subjects' if a label is a file's."""
+    if trials.task.is_tiled:
+        return "cross-subject"
+    fewest = int(trials.table["subject"].value_counts().min())
+    return f"first-trials:{max(1, min(_FIRST_TRIALS, fewest // 2))}"
+
+
+def _halves(trials: "Trials") -> tuple[list[str], list[str]]:
+    """Who to pretrain on and who to score; checked now, before the slow part."""
+    from neurofm.evaluation.plan import Design, plan_experiments
+
     everyone = sorted(trials.table["subject"].unique())
     seen, unseen = everyone[: len(everyone) // 2], everyone[len(everyone) // 2 :]
-    plan_experiments(items, trials.task, Design(["cross-subject"], test_subjects=unseen))
-    return trials.task.model_dump(mode="json"), seen, unseen
+    plan_experiments(trials.items, trials.task, Design(["cross-subject"], test_subjects=unseen))
+    return seen, unseen

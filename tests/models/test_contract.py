@@ -6,9 +6,11 @@ import torch
 import neurofm
 from neurofm.checkpoints.spec import load_model
 from neurofm.models.architecture import ARCHITECTURES, OBJECTIVES, SUPERVISED
-from tests.support import EIGHT, SMALL, SMALL_BFM, SMALL_CONV, curves
+from neurofm.signal.electrodes import named_montage
+from tests.support import EIGHT, SMALL, SMALL_ANYCAP, SMALL_BFM, SMALL_CONV, SMALL_MAE, curves
 
 SMALL_ONES = {"neurogpt": SMALL, "bfm": SMALL_BFM, "simpleconv": SMALL_CONV}
+SMALL_ONES |= {"anycap": SMALL_ANYCAP, "patch-mae": SMALL_MAE}
 NETWORKS = {kind: load_model(spec).config.network for kind, spec in SMALL_ONES.items()}
 PAIRS = [(kind, name) for kind, each in NETWORKS.items() for name in (*each.OBJECTIVES, SUPERVISED)]
 
@@ -52,9 +54,21 @@ def test_it_pretrains_loads_and_fine_tunes(kind, objective, simulated, tmp_path)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-@pytest.mark.parametrize("name", ["neurogpt-tiny", "bfm-nano", "simpleconv", "spdnet", "eegnet"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "neurogpt-tiny",
+        "bfm-nano",
+        "anycap-tiny",
+        "patch-mae-tiny",
+        "simpleconv",
+        "spdnet",
+        "eegnet",
+    ],
+)
 def test_create_model_gives_a_classifier_of_signals_or_batches(name):
     network = neurofm.create_model(name, ch_names=EIGHT, sfreq=250, n_times=500, n_outputs=3).eval()
     logits = network(signal := torch.randn(2, 8, 500))
     assert logits.shape == (2, 3)
-    torch.testing.assert_close(network(neurofm.EEGBatch.of(signal)), logits)
+    positions = torch.tensor(named_montage(EIGHT, None).array())
+    torch.testing.assert_close(network(neurofm.EEGBatch.of(signal, positions)), logits)

@@ -1,6 +1,7 @@
 """Every network's preset. The classical ones have the same test in tests/baselines."""
 
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -16,8 +17,13 @@ from tests.support import EIGHT, TEN_TWENTY
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 LARGE = ["bendr", "neurogpt", "bfm-mini", "bfm-small", "bfm-base", "bfm-large"]
+LARGE += ["anycap-base", "patch-mae-base"]
+PUBLISHED = ["labram", "cbramod", "reve"]  # in test_published.py
 FITTED = [
     "neurogpt-tiny",
+    "anycap-tiny",
+    "anycap-small",
+    "patch-mae-tiny",
     "bfm-nano",
     "bfm-tiny",
     "simpleconv",
@@ -51,7 +57,7 @@ def trials(channels, sfreq, seconds=3):
 
 
 def test_no_preset_is_missing():
-    assert set(neurofm.list_models()) == {*LARGE, *FITTED}
+    assert set(neurofm.list_models()) == {*LARGE, *FITTED, *PUBLISHED}
 
 
 @pytest.mark.slow
@@ -75,7 +81,7 @@ def test_it_fits_predicts_saves_and_loads(name, channels, sfreq, tmp_path):
 @pytest.mark.parametrize(("channels", "sfreq"), MONTAGES)
 @pytest.mark.parametrize("name", LARGE)
 def test_a_large_one_is_built(name, channels, sfreq):
-    with torch.device("meta"):
+    with nullcontext() if name.startswith(("anycap", "patch")) else torch.device("meta"):
         network = load_model(name).config.network.classifier(
             TrialInfo(channels, sfreq, 4 * sfreq, ("a", "b")), STRATEGIES["encoder"]
         )

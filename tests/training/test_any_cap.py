@@ -1,4 +1,4 @@
-"""A network from outside the package whose montage is `any`, on four real caps."""
+"""Networks whose montage is `any`, above all one from outside the package, on four real caps."""
 
 from dataclasses import replace
 
@@ -17,7 +17,15 @@ from neurofm.inference.inputs import open_recordings
 from neurofm.inference.live import LiveDecoder
 from neurofm.inference.loading import saved_model
 from tests.any_cap import MODEL
-from tests.support import assert_same_run, curves, finish, start, stopped_at
+from tests.support import (
+    SMALL_ANYCAP,
+    SMALL_MAE,
+    assert_same_run,
+    curves,
+    finish,
+    start,
+    stopped_at,
+)
 
 CAPS = {"eegmmidb": 64, "eegmat": 19, "kalunga2016": 8, "muse-p300": 4}
 THREE = ["C3", "Cz", "C4"]
@@ -166,3 +174,16 @@ def test_labelled_trials_of_two_caps_train_a_head_each(corpora, real_data, tmp_p
     saved = neurofm.finetune(model=model, **arguments, out=tmp_path / "zero", trust_code=True)
     before, after = (load_file(each / "model.safetensors") for each in (model, saved))
     np.testing.assert_array_equal(after["head.weight"], before["heads.0.weight"])
+
+
+@pytest.mark.parametrize("model", [SMALL_ANYCAP, SMALL_MAE], ids=["anycap", "patch-mae"])
+def test_our_own_resume_bit_for_bit_on_mixed_caps_with_labels(model, corpora, tmp_path):
+    arguments = {"model": model, "data": corpora[::3], "task": ["left-right", "none"]}
+    arguments |= {"subjects": ["S001", "2"], "weights": [1, 1], "checkpoint_every": 4}
+    arguments["overrides"] = {"pretraining.transforms": ["crop", "sub-cap", "self-align", "mirror"]}
+    neurofm.pretrain(**arguments, out=tmp_path / "whole")
+    with stopped_at(4):
+        neurofm.pretrain(**arguments, out=tmp_path / "again")
+    neurofm.pretrain(out=tmp_path / "again", resume=True)
+    assert_same_run(tmp_path / "again", tmp_path / "whole")
+    assert {"skill_neighbours", "skill_mean", "label_skill"} <= set(curves(tmp_path / "whole"))

@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import yaml
 
 import neurofm
 from neurofm.training.config import TrainerConfig
 from neurofm.training.loop import _trainer
 from tests.support import (
     SMALL,
+    SMALL_ANYCAP,
+    SMALL_MAE,
     assert_same_run,
     curves,
     finish,
@@ -100,6 +103,17 @@ def test_two_processes_train_as_one_does(alone, tmp_path, flags):
     assert {path.name for path in tmp_path.rglob("*")} == {path.name for path in alone.rglob("*")}
     two, one = (neurofm.inspect(run) | {"last_scores": None} for run in (tmp_path, alone))
     assert two == one
+
+
+@pytest.mark.parametrize("model", [SMALL_ANYCAP, SMALL_MAE], ids=["anycap", "patch-mae"])
+def test_a_masked_objective_trains_under_fsdp_as_under_ddp(model, uneven, tmp_path):
+    """Each rank draws its own masks, so one process cannot repeat two."""
+    (file := tmp_path / "model.yaml").write_text(yaml.safe_dump(model))
+    words = ["pretrain", "--config", file, "--data", uneven, "--devices=2"]
+    for way in ("ddp", "fsdp"):
+        finish(start(*words, f"--trainer.parallel={way}", "--out", tmp_path / way))
+    assert_close_run(tmp_path / "ddp", tmp_path / "fsdp")
+    assert np.isfinite(curves(tmp_path / "ddp")["val_skill_neighbours"].iloc[-1])
 
 
 def test_two_nodes_by_torchrun(alone, tmp_path):

@@ -11,6 +11,16 @@ QUICK = ("--pretraining.steps=3", "--finetuning.steps=3", "--jobs=1")
 MODELS = {"neurogpt-tiny:pretrained", "neurogpt-tiny:scratch", "ts-lr", "csp-lda"}
 
 
+def test_by_default_it_scores_the_packaged_model_beside_its_twin(real_data, tmp_path, cli):
+    words = ["--data", real_data / "eegmmidb", "--subjects=S002,S004", *QUICK[1:]]
+    printed = cli("demo", *words, "--out", tmp_path)
+    results = read_table(tmp_path / "results.csv")
+    assert set(results["model"]) == {"anycap-v1:pretrained", "anycap-v1:scratch", "ts-lr-cv"}
+    assert (set(results["n_train"]), set(results["seed"])) == ({20}, {0, 1, 2})
+    assert "control: eyes" in printed
+    assert "the same network from scratch" in printed
+
+
 def test_on_real_recordings(real_data, tmp_path, cli):
     source = real_data / "eegmmidb"
     printed = cli("demo", "--data", source, "--subjects=S002,S004,S005", "--out", tmp_path, *QUICK)
