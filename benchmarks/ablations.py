@@ -1,7 +1,9 @@
 """What makes anycap transfer: one change at a time, on eegmmidb's validation subjects.
 
 Give it raw shards of eegmmidb. Each variant trains on S006 to S047, and is scored by ROC-AUC on
-S048 to S067: on three caps, without the first second, and with each trial aligned by itself.
+S048 to S067: on three caps, without the first second, and with each trial aligned by itself. A
+variant such as `anycap-300-power` has the labels of five subjects, for 300 steps, after masked
+pretraining on all 42.
 """
 
 import argparse
@@ -19,6 +21,7 @@ from sklearn.metrics import roc_auc_score
 import neurofm
 from neurofm.checkpoints.spec import load_model
 from neurofm.data.transforms import SelfAlign
+from neurofm.results.statistics import seeded_test
 
 TRAIN, VALIDATION = (tuple(f"S{n:03}" for n in range(*ends)) for ends in ((6, 48), (48, 68)))
 TEST = tuple(f"S{n:03}" for n in range(68, 100) if n not in (88, 92))
@@ -31,15 +34,18 @@ VARIANTS = {
     "no waveforms": {"network": {"n_waveforms": 0}},
     "no times": {"network": {"timed_steps": 0}},
     "no blocks": {"network": {"n_blocks": 0}},
-    "small": {"model": "anycap-small"},
+    "trained without the first second": {"start": 1},
 }
-FEW = {"labelled": TRAIN[:5]}
-for model, objective in [("anycap-tiny", "power"), ("patch-mae-tiny", "waveform")]:
-    for steps in (100, 300):
-        twin = FEW | {"model": model, "steps": steps}
-        VARIANTS[f"{model}, 5 subjects, {steps} steps"] = twin
-        VARIANTS[f"{model}, 5 subjects, {steps} steps, masked {objective}"] = twin | {
-            "objective": f"masked-{objective}"
+MASKS = {"options": {"patches": 1, "metres": 1, "share": 0.25}, "lr": 1e-3}  # whole moments
+for model, short in (("anycap-tiny", "anycap"), ("patch-mae-tiny", "patch-mae")):
+    for steps in (100, 300, 800):
+        twin = {"model": model, "labelled": TRAIN[:5], "steps": steps}
+        VARIANTS[f"{short}-{steps}"] = twin
+        VARIANTS[f"{short}-{steps}-waveform"] = twin | {"objective": "masked-waveform"}
+        VARIANTS[f"{short}-{steps}-power"] = twin | {"objective": "masked-power"}
+        VARIANTS[f"{short}-{steps}-moments"] = twin | {
+            "objective": "masked-power",
+            "pretraining": MASKS,
         }
 
 
@@ -78,7 +84,7 @@ def score(network, data, change=lambda batch: batch):
     for subject in np.unique(subjects):
         batch = neurofm.collate([data[row] for row in np.flatnonzero(subjects == subject)])
         scores.append(roc_auc_score(batch.target, network(change(batch)).diff()[:, 0]))
-    return float(np.mean(scores))
+    return np.array(scores)
 
 
 def run(
@@ -89,6 +95,7 @@ def run(
     labelled=TRAIN,
     objective=None,
     scored=VALIDATION,
+    start=0,
     **changes,
 ):
     settings = {"transforms": changes.pop("transforms", TRANSFORMS)}
@@ -101,7 +108,7 @@ def run(
         backbone.load_state_dict(weights)
     module, data = (
         neurofm.FinetuneModule(backbone, 2, **settings),
-        trials(shards, labelled, aligned),
+        trials(shards, labelled, aligned, None, start),
     )
     began = time.perf_counter()
     fit(module, data, steps, config.finetuning.batch_size, seed)
@@ -113,11 +120,20 @@ def run(
     return found | {"alone": score(network, whole, lambda batch: alone(batch, None))}
 
 
-def show(shards, name, n_seeds, scored):
-    runs = [run(shards, seed, scored=scored, **VARIANTS[name]) for seed in range(n_seeds)]
-    means = {key: round(np.mean([each[key] for each in runs]), 3) for key in runs[0]}
-    seeds = [round(each["64"], 3) for each in runs]
-    print(json.dumps({"variant": name, **means, "seeds": seeds}), flush=True)
+def compare(shards, names, n_seeds, scored):
+    """Each variant's means, and on 64 channels its two-sided test against the first variant."""
+    first = None
+    for name in names:
+        runs = [run(shards, seed, scored=scored, **VARIANTS[name]) for seed in range(n_seeds)]
+        figures = {key: np.mean([each[key] for each in runs]) for key in runs[0]}
+        scores = np.array([each["64"] for each in runs])
+        if first is None:
+            first = scores
+        else:
+            p, margin = seeded_test(scores, first)
+            figures |= {"gain": (scores - first).mean(), "margin": margin, "p": 2 * min(p, 1 - p)}
+        rounded = {key: round(float(value), 3) for key, value in figures.items()}
+        print(json.dumps({"variant": name, **rounded}), flush=True)
 
 
 def main():
@@ -130,8 +146,8 @@ def main():
     )
     arguments = parser.parse_args()
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    for name in arguments.variants or VARIANTS:
-        show(arguments.shards, name, arguments.seeds, TEST if arguments.test else VALIDATION)
+    scored = TEST if arguments.test else VALIDATION
+    compare(arguments.shards, arguments.variants or VARIANTS, arguments.seeds, scored)
 
 
 if __name__ == "__main__":

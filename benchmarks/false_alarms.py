@@ -1,7 +1,7 @@
 """How often the verdict tells apart models that differ only by seed, and finds a true gain.
 
-Give it a folder in which `benchmark` scored one network with six seeds or more. It compares every
-two disjoint sets of three of those, and then simulates comparisons with the noise that they show.
+Give it a folder in which `benchmark` scored one network with several seeds. It compares every two
+disjoint sets of three of those, if there are any, and simulates comparisons with their noise.
 """
 
 import argparse
@@ -17,13 +17,16 @@ from neurofm.results.tables import read_tables
 
 
 def called(ps):
-    return round(float(np.mean([2 * min(p, 1 - p) < LEVEL for p in ps])), 3)
+    calls = [2 * min(p, 1 - p) < LEVEL for p in ps]
+    return round(float(np.mean(calls)), 3) if calls else None
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    (found,) = comparisons(read_tables([parser.parse_args().folder])["results"])
+    parser.add_argument("--simulations", type=int, default=500)
+    args = parser.parse_args()
+    (found,) = comparisons(read_tables([args.folder])["results"])
     scores = found.by_seed(found.best("network", "pretrained")).to_numpy()
     (n_seeds, n), means = scores.shape, scores.mean(axis=1)
     noise = scores - means[:, None] - scores.mean(axis=0) + scores.mean()
@@ -34,8 +37,8 @@ def main():
     random = np.random.default_rng(0)
 
     def simulated(gain):
-        drawn = random.normal(0, seed_sd, (500, 2, 3, 1))
-        drawn = drawn + random.normal(0, noise_sd, (500, 2, 3, n))
+        drawn = random.normal(0, seed_sd, (args.simulations, 2, 3, 1))
+        drawn = drawn + random.normal(0, noise_sd, (args.simulations, 2, 3, n))
         return called(seeded_test(one + gain, other)[0] for one, other in drawn)
 
     figures = {

@@ -117,7 +117,7 @@ class SelfAlign(Transform):
 class Crop(Transform):
     """Cuts a `share` of the batches to a random stretch of at least so many `seconds`."""
 
-    share: float = Field(0.3, ge=0, le=1)
+    share: float = Field(0.6, ge=0, le=1)
     seconds: PositiveFloat = 2
 
     def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:

@@ -108,7 +108,7 @@ def test_it_exports_for_one_cap(physionet, tmp_path):
         neurofm.export(NAME, out=tmp_path / "m.onnx", channels=THREE)
     )
     backbone = neurofm.load_backbone(NAME)
-    recipe = backbone.recipe.replace(channels=THREE, band=(8, 30))
+    recipe = backbone.recipe.replace(channels=tuple(THREE), band=(8, 30))
     task = {"base": "left-right", "window": [0, 4]}
     options = {"recipe": recipe, "alignment": backbone.alignment, "subjects": "S002"}
     batch = neurofm.collate(neurofm.TrialDataset(physionet, task, **options))
