@@ -7,9 +7,11 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from neurofm.baselines.pipeline import within
 from neurofm.checkpoints.checkpoint import Checkpoint
 from neurofm.checkpoints.config import NetworkConfig
 from neurofm.checkpoints.metadata import ModelMetadata, SeenData, TaskMetadata
@@ -22,6 +24,7 @@ from neurofm.data.tasks import Task
 from neurofm.errors import InputError
 from neurofm.models.custom import own_settings
 from neurofm.models.network import Network
+from neurofm.signal import Array
 from neurofm.signal.alignment import Alignment
 from neurofm.signal.electrodes import position_of, standard_positions
 from neurofm.signal.recipe import Recipe
@@ -39,11 +42,13 @@ class Backbone(nn.Module):
 
     Attributes:
         metadata: Its settings, and the data that it has seen.
+        saved_heads: The weights of the heads that it was pretrained with, as `NUMBER.weight`.
     """
 
     def __init__(self, module: nn.Module, metadata: ModelMetadata) -> None:
         super().__init__()
         self.module, self.metadata = module, metadata
+        self.saved_heads: Mapping[str, Array] = {}
 
     @property
     def recipe(self) -> Recipe:
@@ -77,6 +82,18 @@ class Backbone(nn.Module):
             return getattr(self.module, name)
 
 
+def take_head(
+    head: nn.Module, classes: Sequence[str], saved: ModelMetadata, arrays: Mapping[str, Array]
+) -> bool:
+    """Start a linear head from the pretrained one that has its classes, and say if there is one."""
+    number = saved.head_for(classes)
+    if number is None or not (own := within(arrays, str(number))):
+        return False
+    rows = [list(saved.heads[number].classes or ()).index(name) for name in classes]
+    head.load_state_dict({name: torch.tensor(each[rows]) for name, each in own.items()})
+    return True
+
+
 def load_backbone(model: str | Path, *, trust_code: bool = False) -> Backbone:
     """A trained model's backbone, in evaluation mode.
 
@@ -96,7 +113,9 @@ def load_backbone(model: str | Path, *, trust_code: bool = False) -> Backbone:
     if metadata.head is None:
         module = build_backbone(config)
         start_from(module, checkpoint, prefix=config.network.PREFIX)
-        return Backbone(module, metadata).eval()
+        backbone = Backbone(module, metadata).eval()
+        backbone.saved_heads = within(checkpoint.arrays(), "heads") if metadata.tasks else {}
+        return backbone
     if config.network.front_end(info := metadata.trial_info()) or "codes" in checkpoint.arrays():
         raise InputError(f"{model} has steps before its network. Use neurofm.Classifier.load.")
     network = build_classifier(config, info)

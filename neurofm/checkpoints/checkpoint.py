@@ -18,7 +18,7 @@ from neurofm.checkpoints.card import CARD, card_text, is_unedited_card, write_ca
 from neurofm.checkpoints.config import NetworkConfig
 from neurofm.checkpoints.metadata import VERSION, ModelMetadata, SeenData
 from neurofm.config.settings import PACKAGED, PACKAGED_FOLDER, resolve
-from neurofm.errors import DamagedError, InputError, check_version
+from neurofm.errors import DamagedError, InputError, check_version, warn_once
 from neurofm.files import atomic, file_digest
 from neurofm.models.bfm import BFMConfig
 from neurofm.outputs import holds, remove_folder
@@ -124,6 +124,8 @@ def load_checkpoint(spec: str | Path) -> Checkpoint:
     """Open a model or run folder, Neuro-GPT's published weights or a T5; here or on the Hub."""
     path, source = hub.fetch(spec), str(spec if hub.is_name(spec) else Path(spec).resolve())
     if spec in PACKAGED:
+        if path.is_dir() and path.resolve() != (PACKAGED_FOLDER / spec).resolve():
+            warn_once(f"{spec} means the packaged model. For the folder here, write ./{spec}.")
         path, source = PACKAGED_FOLDER / spec, str(spec)
     finished = (path.parent / MODEL_FOLDER / METADATA).exists() and path.name == STATE
     if finished or (path.name == WEIGHTS and (path.parent / METADATA).exists()):

@@ -116,8 +116,8 @@ class Finetuning(Schedule):
         label_smoothing: The share of each label that is spread over all the classes.
         epochs: Train for this many passes, within `steps`, and validate after each.
         backbone_lr_factor: The backbone's learning rate, as a share of the head's.
-        known_task_lr_factor: Multiplies `lr` when it starts from a head that pretraining gave the
-            same classes, which a few trials could easily spoil.
+        known_task_lr_factor: Multiplies `lr` when it starts from a head that knows the task,
+            which a few trials could easily spoil. It then also replaces `tune_lr_factor`.
         class_weights: Weight each class by the inverse of its count.
         mixup: Blend each batch with a shuffled copy of itself, by one uniform weight.
         subject_weight: Above 0, a second head names the subject, and the loss is

@@ -50,15 +50,20 @@ def upload(folder: Path, name: str, *, public: bool) -> str:
     return str(address)
 
 
-def holds_files(name: str) -> bool:
-    """Whether the Hub has a model of that name, with more in it than a new one has."""
+def check_free(name: str, *, public: bool, overwrite: bool) -> None:
+    """Refuse to replace files unasked, or to push to a model that is not as private as is meant."""
     from huggingface_hub import HfApi
     from huggingface_hub.errors import RepositoryNotFoundError
 
     try:
-        return bool({*HfApi().list_repo_files(name.removeprefix(_PREFIX))} - {".gitattributes"})
+        found = HfApi().model_info(name.removeprefix(_PREFIX))
     except RepositoryNotFoundError:
-        return False
+        return
     except Exception as error:
         cause = " ".join(str(error).split())[:300]
         raise InputError(f"Cannot look for {name} on Hugging Face: {cause}") from None
+    if bool(found.private) == public:
+        state, fix = ("private", "Leave out") if found.private else ("public", "Pass")
+        raise InputError(f"{name} is {state} on the Hub. {fix} --public, or change that there.")
+    if {each.rfilename for each in found.siblings or ()} - {".gitattributes"} and not overwrite:
+        raise InputError(f"{name} is on the Hub already. Choose another name, or pass --overwrite.")

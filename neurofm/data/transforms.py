@@ -274,5 +274,8 @@ def _mirrored_classes(names: Sequence[str]) -> list[int]:
     lower, sides = [name.lower() for name in names], {"left": "right", "right": "left"}
     others = [re.sub("(?<![a-z])(left|right)", lambda side: sides[side[0]], name) for name in lower]
     if lone := [name for name, other in zip(names, others, strict=True) if other not in lower]:
-        raise InputError(f"mirror would turn the class {lone[0]} into one that the task lacks.")
+        raise InputError(
+            f"mirror would turn the class {lone[0]} into one that the task lacks. Set the "
+            "`transforms` without it."
+        )
     return [lower.index(other) for other in others]

@@ -11,6 +11,7 @@ from sklearn.model_selection import ParameterGrid
 from torch import Tensor
 
 from neurofm.baselines.pipeline import Pipeline, first_input, within
+from neurofm.checkpoints.backbones import take_head
 from neurofm.checkpoints.checkpoint import Checkpoint
 from neurofm.checkpoints.config import Finetuning
 from neurofm.checkpoints.metadata import ModelMetadata
@@ -26,7 +27,6 @@ from neurofm.data.order import key
 from neurofm.data.trial_dataset import TrialDataset
 from neurofm.errors import InputError, joined
 from neurofm.estimators.base import Decisions, Estimator
-from neurofm.models.network import PooledClassifier
 from neurofm.results.metrics import search_score
 from neurofm.signal import Array
 from neurofm.signal.geometry import chart_at_mean
@@ -65,6 +65,7 @@ class NeuralEstimator(Estimator):
         self.before = Pipeline(before, info) if before else None
         self.after = self.pipeline = Pipeline(after, info) if after else None
         self.whitener, self.target = np.eye(0), np.array([0.0, 1.0])
+        self._lr_factor = 1.0
         self._tried: list[tuple[dict[str, Any], float]] = []
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(key(info.seed, "weights"))
@@ -82,10 +83,9 @@ class NeuralEstimator(Estimator):
             schedule = self._searched(X, y, origins)
             origins = origins if schedule.patience else origins._replace(held_out=origins.reserved)
         if self._checkpoint:
-            self._start_from(self._checkpoint)
-            if self._suits_a_pretrained_head(self._checkpoint.metadata):
-                set_weights(self.network, self._with_saved_head(self._checkpoint))
-                schedule = schedule.replace(lr=schedule.lr * schedule.known_task_lr_factor)
+            knows_task = self._start_from(self._checkpoint)
+            self._lr_factor = schedule.known_task_lr_factor if knows_task else 1
+            schedule = schedule.replace(lr=schedule.lr * self._lr_factor)
         elif source := self.config.published_weights:
             start_from_published(self.network, source)
         if self.before and not self._fitted_front:
@@ -124,7 +124,8 @@ class NeuralEstimator(Estimator):
     def _tune(self, X: Signals, y: Array, origins: TrialOrigins) -> None:
         """Go on at a constant rate, with the optimiser's state."""
         first = self.config.finetuning
-        rate = {"lr": first.lr * first.tune_lr_factor, "warmup": 0.0, "decay": None}
+        factor = first.tune_lr_factor if self._lr_factor == 1 else self._lr_factor
+        rate = {"lr": first.lr * factor, "warmup": 0.0, "decay": None}
         schedule = first.replace(epochs=first.tune_epochs, class_weights=False, **rate)
         self._train(self._training_inputs(X, origins), y, origins, schedule)
 
@@ -179,7 +180,8 @@ class NeuralEstimator(Estimator):
         self.target = arrays.get("target", self.target)
         self.whitener = arrays["whitener"] if self.before else self.whitener
 
-    def _start_from(self, checkpoint: Checkpoint) -> None:
+    def _start_from(self, checkpoint: Checkpoint) -> bool:
+        """Take its weights, and say whether those include a head for this task."""
         metadata, schedule = checkpoint.metadata, self.config.finetuning
         trained = metadata.model.as_network()
         saved = metadata.trial_info() if metadata.head else None
@@ -195,12 +197,10 @@ class NeuralEstimator(Estimator):
         if self.before and same_head:
             self.before.restore(within(checkpoint.arrays(), "before"))
             self._fitted_front = True
-
-    def _suits_a_pretrained_head(self, saved: ModelMetadata) -> bool:
-        """Whether a head from pretraining, which is linear on the mean token, has these classes."""
-        pooling = self.config.finetuning.pooling
-        on_mean = pooling == "mean" or (not pooling and isinstance(self.network, PooledClassifier))
-        return on_mean and not saved.head and saved.head_for(self.info.classes) is not None
+        if same_head or self.after or not self.network.has_linear_head_on_mean:
+            return same_head
+        heads = within(checkpoint.arrays(), "heads") if metadata.tasks else {}
+        return take_head(self.network.head, self.info.classes, metadata, heads)
 
     def _training_inputs(self, X: Signals, origins: TrialOrigins) -> Signals:
         if self.before is None:

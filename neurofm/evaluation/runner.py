@@ -90,11 +90,14 @@ def fit_and_predict(fit: Fit, cut: Cut, checkpoint: Checkpoint | None) -> FitRes
     origins = training_origins(metadata.model, sides, grouping, kept=calibrating)
     # With nothing known of a scored subject, sessions cannot be aligned, so training's are not.
     blind = not all(len(known) for _, known in sessions)
-    if blind and not metadata.model.is_zero_shot:
+    # Weights for any cap that expect aligned input get each trial aligned by itself instead.
+    by_trial = blind and bool(checkpoint) and metadata.model.takes_positions
+    if blind and not by_trial and not metadata.model.is_zero_shot:
         alignment = metadata.model.alignment.replace(method=None, covariances=False)
         metadata = metadata.replace(model=metadata.model.replace(alignment=alignment))
         origins = origins._replace(session=0 * origins.session)
     estimator = make_estimator(metadata, checkpoint, experiment.codes, fit.seed, fit.fold_seed)
+    estimator.aligner.by_trial = by_trial
     next_pipeline()
     began = clock()
     estimator.fit(take(train), y[train], origins)

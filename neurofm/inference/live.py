@@ -11,7 +11,7 @@ from neurofm.data.recording import Recording, RecordingInfo
 from neurofm.data.scan import PLAUSIBLE_MICROVOLTS
 from neurofm.errors import InputError, joined
 from neurofm.estimators.base import Estimator
-from neurofm.inference.windows import hop
+from neurofm.inference.windows import hop, without_artefacts
 from neurofm.signal import Array
 from neurofm.signal.spatial import spatial_filter
 from neurofm.signal.temporal import CausalFilter, temporal_filter
@@ -122,6 +122,7 @@ class LiveDecoder:
     def _calibrate(self, window: Array) -> None:
         self._calibration.append(window)
         if len(self._calibration) == self._needed:
-            self.estimator.adapt(self.estimator.on_cap(np.stack(self._calibration), self._montage))
+            windows = without_artefacts(np.stack(self._calibration))
+            self.estimator.adapt(self.estimator.on_cap(windows, self._montage))
             self._calibration, self._needed = [], None
             log.info("Calibrated.")

@@ -30,6 +30,7 @@ from neurofm.signal.trial_info import Signals
 log = logging.getLogger(__name__)
 
 _AT_ONCE, _MOST_TO_ADAPT_TO = 128, 1024
+_ARTEFACT = 8  # times a channel's usual spread
 _NAMES = ["path", "subject", "session", "onset", "label"]
 FORMATS = {
     ".csv": holds(rb"\Apath,subject,session,onset,label,e0\b"),
@@ -53,7 +54,11 @@ def each_windows(
         raise InputError("Give --step or --events, not both.")
     name, adapts = estimator.metadata.model.name, estimator.metadata.model.alignment.adapts
     if adapts and not calibrate:
-        log.info("%s has no statistics of this session. --calibrate takes each recording's.", name)
+        log.log(
+            logging.WARNING if estimator.metadata.model.takes_positions else logging.INFO,
+            "%s has no statistics of this session. --calibrate all takes each recording's own.",
+            name,
+        )
     if calibrate and not adapts:
         log.warning("%s takes no statistics from a session, so --calibrate changes nothing.", name)
     said, empty, n_recordings = set[str](), list[NoWindowsError](), 0
@@ -73,6 +78,17 @@ def each_windows(
         raise empty[0]
     if empty:
         log.warning("Left out %d recordings. %s", len(empty), empty[0])
+
+
+def without_artefacts(windows: Array) -> Array:
+    """The windows to calibrate on. One electrode's pop would otherwise decide the alignment."""
+    spreads = windows.std(axis=2)
+    usual = np.median(spreads, axis=0)
+    loud = (spreads > _ARTEFACT * np.maximum(usual, np.median(usual))).any(axis=1)
+    if not 0 < loud.mean() <= 0.5:
+        return windows
+    log.info("Calibrating without %d windows that hold a large artefact.", loud.sum())
+    return windows[~loud]
 
 
 def hop(step: float, sfreq: float) -> int:
@@ -123,16 +139,24 @@ class RecordingWindows:
         self._starts = self.table.pop("start").to_numpy()
 
     def calibrate(self, seconds: float) -> None:
-        """Adapt the decoder to the windows that end within the first `seconds`."""
+        """Adapt the decoder to the windows that end within the first `seconds`, unless BAD."""
         early = self._starts[self._starts / self.info.sfreq + self._seconds <= seconds + 1e-9]
-        if len(early) < 2:
+        if len(early) < 2 and seconds < np.inf:
             raise InputError(
                 f"{self.info.path} has no two windows in its first {seconds:g} s. Raise "
                 "--calibrate."
             )
+        if len(early) < 2:
+            log.warning("%s has one window, which is too few to calibrate well.", self.info.path)
+        marked = np.zeros(len(early), bool)
+        for at, n in ((at, n) for at, n, name in self.info.events if is_bad(name)):
+            marked |= (at < early + self._seconds * self.info.sfreq) & (early < at + n)
+        early = early if marked.all() else early[~marked]
         chosen = early[:: 1 + len(early) // _MOST_TO_ADAPT_TO]
         windows = np.stack(list(self._cutter.cut(chosen, self.estimator.info.n_times)))
-        self.estimator.adapt(self.estimator.on_cap(windows, self._cutter.montage))
+        self.estimator.adapt(
+            self.estimator.on_cap(without_artefacts(windows), self._cutter.montage)
+        )
 
     def predictions(self) -> pd.DataFrame:
         scores = self.through(lambda X: self.estimator.decide(X).scores)

@@ -77,6 +77,12 @@ class Network(nn.Module):
             self.pooling = AttentionPooling(self.tokens(example).shape[2])
         self.head = nn.Linear(self.embed(example).shape[1], n_outputs)
 
+    @property
+    def has_linear_head_on_mean(self) -> bool:
+        """Whether its head is of the kind that labelled pretraining trains."""
+        plain = self.pooling is None and isinstance(self, PooledClassifier)
+        return plain or isinstance(self.pooling, MeanPooling)
+
     def body_names(self) -> tuple[str, ...]:
         """The weights and buffers that are neither the head's nor the pooling's."""
         place = next(name for name, module in self.named_modules() if module is self.head)

@@ -19,8 +19,8 @@ class MaskedWaveform(nn.Module):
     """Hide blocks of electrodes and time, and guess what they held, by the absolute error.
 
     The backbone has `patch_samples`, takes `forward(batch, hidden)`, and builds a `decoder`. Each
-    skill is one less the error over a trivial guess's. `skill_neighbours` interpolates between the
-    electrodes that are visible at that time, and `skill_mean` guesses the batch's mean.
+    skill is one less the error over a trivial guess's. `skill_mean` guesses the batch's mean.
+    `skill_neighbours` interpolates between the visible electrodes, as far as that helps.
 
     Args:
         waveform, power: The weights of the two targets: a patch's samples, and its log band powers.
@@ -68,12 +68,11 @@ class MaskedWaveform(nn.Module):
         if self.pooled:
             guess = self.decoder(tokens.mean(1, keepdim=True), batch.positions, hidden)
             metrics["loss"] = loss + self.pooled * self._error(guess, target, hidden)
-        guesses = {
-            "neighbours": interpolated(target, batch.positions, hidden),
-            "mean": target.mean((0, 1, 2)),
-        }
-        for name, guess in guesses.items():
-            metrics[f"skill_{name}"] = 1 - loss.detach() / self._error(guess, target, hidden)
+        mean, between = target.mean((0, 1, 2)), interpolated(target, batch.positions, hidden)
+        # Aligned electrodes are uncorrelated, so it may pay to heed the neighbours only in part.
+        errors = [self._error(mean + k * (between - mean), target, hidden) for k in (0, 0.5, 1)]
+        metrics["skill_mean"] = 1 - loss.detach() / errors[0]
+        metrics["skill_neighbours"] = 1 - loss.detach() / torch.stack(errors).min()
         return metrics
 
     def targets(self, batch: EEGBatch) -> Tensor:

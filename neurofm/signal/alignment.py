@@ -98,20 +98,26 @@ class Aligner:
 
     Attributes:
         maps: The alignment of that session, for each list of channels that it has.
+        by_trial: Training trials are each aligned by itself too, as no later session is known.
     """
 
     def __init__(self, settings: Alignment, info: TrialInfo) -> None:
         self.settings, self.info = settings, info
         self.maps: dict[tuple[str, ...], Affine] = {}
+        self.by_trial = False
 
     def by_session(self, X: Signals, sessions: Array) -> Signals:
-        """Each session gets its own map. Until it adapts, the aligner keeps that of them all."""
-        if not self.settings.maps_signals:
-            return X
+        """Each session gets its own map. Until it adapts, the aligner keeps that of them all.
+
+        For a network that takes any cap it keeps none of several sessions, which would suit nobody.
+        """
+        if not self.settings.maps_signals or self.by_trial:
+            return self(X)
+        any_cap = isinstance(X, LazyTrials) and bool(X.montages)
         maps, chosen = list[Map](), np.zeros(len(X), int)
         for channels, rows in caps_of(X, self.info.montage).items():
             own = np.unique(sessions[rows])
-            if channels == self.info.channels or len(own) == 1:
+            if (channels == self.info.channels and not any_cap) or len(own) == 1:
                 pooled = self._estimate(X if len(rows) == len(X) else X[rows])
                 self.maps |= {channels: pooled} if channels == self.info.channels else {}
             for part in (rows[sessions[rows] == session] for session in own):

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torchmetrics.functional.classification import multiclass_accuracy, multiclass_auroc
 
-from neurofm.checkpoints.backbones import Backbone, classifier_metadata, from_python
+from neurofm.checkpoints.backbones import Backbone, classifier_metadata, from_python, take_head
 from neurofm.checkpoints.config import Finetuning
 from neurofm.checkpoints.metadata import ModelMetadata, SeenData, TaskMetadata
 from neurofm.checkpoints.networks import build_classifier, fit_out
@@ -40,7 +40,8 @@ log = logging.getLogger(__name__)
 class FinetuneModule(TrainingModule):
     """A classifier in training. It logs `train_loss`, `val_loss`, and their accuracies.
 
-    The backbone's own weights train, in place.
+    The backbone's own weights train, in place. If it was pretrained with a head for the data's
+    classes, the new head starts from that one.
 
     Args:
         backbone: From `load_backbone` or `create_model`, or your own module that gives tokens.
@@ -88,6 +89,9 @@ class FinetuneModule(TrainingModule):
             raise InputError(f"{self.schedule.strategy} takes no steps. Use neurofm.finetune.")
         self.config, self.seed = config.replace(finetuning=self.schedule), 0
         self._given = backbone, n_outputs, n_times  # in a tuple, so that it is no submodule
+        self._saved_heads = backbone.saved_heads if isinstance(backbone, Backbone) else {}
+        factor = 1 if "lr" in settings else self.schedule.known_task_lr_factor
+        self._known_task_lr = self.schedule.lr * factor
         if isinstance(backbone, Network) and backbone.info:
             self._adopt(backbone, backbone.info, new_head=config.finetuning != self.schedule)
         elif known and n_outputs and (known.channels or config.network.takes != "fixed"):
@@ -230,6 +234,10 @@ class FinetuneModule(TrainingModule):
         if self.schedule.subject_weight and len({id(each.origins) for each in trials}) > 1:
             raise InputError("subject_weight needs all the subjects in one TrialDataset.")
         self._facts = self._facts._replace(classes=[first.classes])
+        if self._saved_heads and self.network.has_linear_head_on_mean:
+            if take_head(self.network.head, first.classes, self._start, self._saved_heads):
+                self.schedule = self.schedule.replace(lr=self._known_task_lr)
+            self._saved_heads = {}  # a second fit goes on from the first
         if self.schedule.class_weights and not first.info.regression:
             targets = np.concatenate([each.targets for each in trials])
             counts = np.maximum(np.bincount(targets, minlength=len(first.classes)), 1)
@@ -283,6 +291,13 @@ class FinetuneModule(TrainingModule):
         alike = recipe.replace(channels=trained.channels, fill=trained.fill, sfreq=trained.sfreq)
         if self.config.bands == "within":
             alike = alike.replace(band=trained.band)
+            if not (task := data.trials.task).band and recipe.band == trained.band:
+                log.warning(
+                    "The commands would give %s only %g to %g Hz of these trials. For that, give "
+                    "the task this `band`.",
+                    self.config.name,
+                    *task.pass_band,
+                )
         if self._start.seen != SeenData() and (difference := trained.difference(alike)):
             log.warning("The backbone was trained with %s, as in the data set.", difference)
         own = {

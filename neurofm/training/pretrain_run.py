@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from neurofm.checkpoints.backbones import Backbone, build_backbone
+from neurofm.baselines.pipeline import within
+from neurofm.checkpoints.backbones import Backbone, build_backbone, take_head
 from neurofm.checkpoints.config import NetworkConfig
 from neurofm.checkpoints.metadata import ModelMetadata
 from neurofm.checkpoints.networks import machine_memory, start_from
@@ -93,6 +94,10 @@ def pretrain_run(
         train, val, trained_on = train + trials, val + held, trained_on | without
         objective, tasks = _with_labels(config, backbone, objective, trials)
         run.metadata = run.metadata.replace(tasks=tasks)
+        if start.checkpoint and start.checkpoint.metadata.tasks:
+            saved = start.checkpoint.metadata, within(start.checkpoint.arrays(), "heads")
+            for head, task in zip(objective.heads.values(), tasks, strict=True):
+                take_head(head, list(task.classes or ()), *saved)
         if config.takes_positions:  # its first head serves as a classifier, which has a usual cap
             run.metadata = run.metadata.replace(**trials[0].info.montage._asdict())
     assert objective is not None

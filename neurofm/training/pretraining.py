@@ -218,7 +218,8 @@ def build_objective(config: NetworkConfig, backbone: nn.Module) -> nn.Module:
     """The unlabelled objective that a model's settings name."""
     name, suited = config.pretraining.objective, config.network.OBJECTIVES
     if name == SUPERVISED:
-        raise InputError("The objective supervised needs labels. Give pretrain a --task.")
+        other = f", or --objective {suited[-1]}" if suited else ""
+        raise InputError(f"The objective supervised needs labels. Give pretrain a --task{other}.")
     if name in OBJECTIVES and name not in suited:
         fix = f"Use {' or '.join(suited)}." if suited else "Name your own --pretraining.objective."
         raise InputError(f"{name} cannot train a {config.network.type}. {fix}")

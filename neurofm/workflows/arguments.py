@@ -61,6 +61,8 @@ def resumable(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         values: dict[str, Any] = {key: each for key, each in kwargs.items() if each is not None}
+        if "init" in values and "model" not in values and not values.get("resume"):
+            values["model"] = {"checkpoint": values["init"]}
         missing = [name for name in needed if not _is_whole(values.get(name))]
         if missing and values.get("resume") and "out" in values:
             values = _with_stored(values, Path(values["out"], CONFIG), function.__name__)

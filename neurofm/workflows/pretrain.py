@@ -66,7 +66,7 @@ def pretrain(
 
     Args:
         model: A preset or a YAML file. On the command line, --config can name it instead. In
-            Python, also a class or a module.
+            Python, also a class or a module. By default, that of --init.
         data: Folders or URLs of shards, raw or made with the model's recipe.
         out: The run folder.
         task: A labelled task for each folder in --data, or `none`; or one for them all. Each gets a

@@ -4,7 +4,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from neurofm.config.settings import checked
-from neurofm.errors import InputError
+from neurofm.errors import InputError, joined
 from neurofm.workflows.arguments import Folders, locations
 
 log = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ def push(
         model: A model or run folder, or a .ckpt file.
         to: Its name there, as OWNER/NAME.
         results: Folders that benchmark wrote, whose tables and verdicts go into the card.
-        public: Let anyone see it. By default, a new model on the Hub is private.
+        public: Let anyone see it. By default, it is private.
         trust_code: Follow import paths in the model.
         overwrite: Replace the files of a model that is there already.
 
@@ -54,9 +54,11 @@ def push(
         raise InputError(f"{own_card} has been edited, so it goes as it is. Leave out --results.")
     if results:
         tables = read_tables([Path(each) for each in locations(results)])
+        scored = {name.partition(":")[0] for name in tables["results"]["model"]}
+        if (name := checkpoint.metadata.model.name) not in scored:
+            raise InputError(f"Those results are of {joined(sorted(scored))}, and not of {name}.")
         scores = ("\n" + tables_as_text(tables, ".md")).replace("\n## ", "\n### ")
-    if hub.holds_files(to) and not overwrite:
-        raise InputError(f"{to} is on the Hub already. Choose another name, or pass --overwrite.")
+    hub.check_free(to, public=public, overwrite=overwrite)
     with TemporaryDirectory() as scratch:
         folder, arrays = Path(scratch, "model"), checkpoint.arrays()
         save_checkpoint(folder, checkpoint.metadata, arrays)

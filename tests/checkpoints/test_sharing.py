@@ -20,8 +20,8 @@ class Hub(BaseHTTPRequestHandler):
         if self.server.created is None:
             self.reply({"error": "no such model"}, 404, {"X-Error-Code": "RepoNotFound"})
         else:
-            files = ({"type": "file", "path": p, "size": 1, "oid": "0"} for p in self.server.files)
-            self.reply(list(files))
+            files = [{"rfilename": name} for name in self.server.files]
+            self.reply({"id": "lab/model", "private": True, "siblings": files})
 
     def do_POST(self):
         body, home = self.rfile.read(int(self.headers["Content-Length"])), self.server.address
@@ -65,10 +65,10 @@ def server(monkeypatch):
 
 @pytest.fixture
 def fit(simulated, tmp_path):
-    def run(**options):
-        model = {"base": "ts-lr", "name": "a|b`<script>"}
+    def run(name="a|b`<script>", **options):
+        model = {"base": "ts-lr", "name": name}
         arguments = {"data": simulated, "task": "left-right", "subjects": "sim01,sim02"}
-        return neurofm.finetune(model=model, **arguments, out=tmp_path / "run", **options)
+        return neurofm.finetune(model=model, **arguments, **{"out": tmp_path / "run"} | options)
 
     return run
 
@@ -91,7 +91,7 @@ def test_a_saved_model_has_a_card_and_an_edited_one_is_never_replaced(fit):
 
 
 def test_a_pushed_model_is_private_has_its_scores_and_loads(fit, server, simulated, tmp_path, cli):
-    saved = fit()
+    saved = fit("ts-lr")
     neurofm.benchmark(models="ts-lr", data=simulated, task="left-right", out=tmp_path / "scores")
     assert server.address in cli("push", saved, "--to=lab/model", "--results", tmp_path / "scores")
     assert server.created.get("private") or server.created["visibility"] == "private"
@@ -102,6 +102,11 @@ def test_a_pushed_model_is_private_has_its_scores_and_loads(fit, server, simulat
     assert neurofm.predict(tmp_path / "copy", simulated).equals(neurofm.predict(saved, simulated))
 
     (saved / "README.md").write_text("Mine.")
+    other = fit("other", out=tmp_path / "other")
+    with pytest.raises(InputError, match="is private on the Hub"):
+        neurofm.push(saved, to="lab/model", public=True, overwrite=True)
+    with pytest.raises(InputError, match="not of other"):
+        neurofm.push(other, to="lab/model", results=tmp_path / "scores")
     with pytest.raises(InputError, match="--overwrite"):
         neurofm.push(saved, to="lab/model")
     neurofm.push(saved, to="lab/model", overwrite=True)

@@ -1,5 +1,6 @@
 """anycap-v1, on real people whom it has not seen."""
 
+import lightning
 import mne
 import numpy as np
 import onnxruntime
@@ -115,3 +116,48 @@ def test_it_exports_for_one_cap(physionet, tmp_path):
     (found,) = session.run(None, {"trials": batch.signal.numpy()})
     network = load_estimator(saved_model(NAME, False)).network.eval()
     np.testing.assert_allclose(found, network(batch).softmax(1).detach(), atol=1e-4)
+
+
+def test_a_copy_that_is_fine_tuned_at_no_rate_scores_as_it_does(physionet, raw, tmp_path):
+    task, still = {"base": "left-right", "window": [0, 4], "band": [8, 30]}, {"finetuning.lr": 1e-9}
+    arguments = {"data": physionet, "task": task, "subjects": "S003,S004"}
+    copy = neurofm.finetune(model=NAME, **arguments, steps=1, overrides=still, out=tmp_path / "a")
+    again = neurofm.pretrain(
+        init=NAME,
+        **arguments,
+        steps=1,
+        seed=5,
+        overrides={"pretraining.lr": 1e-9},
+        out=tmp_path / "b",
+    )
+    backbone = neurofm.load_backbone(NAME)
+    trials = neurofm.TrialDataset(
+        **arguments | {"subjects": ["S003", "S004"]},
+        recipe=backbone.recipe,
+        alignment=backbone.alignment,
+    )
+    module = neurofm.FinetuneModule(backbone, 2, lr=1e-9)
+    lightning.Trainer(max_steps=1, barebones=True).fit(module, neurofm.EEGDataModule(trials))
+    expected = neurofm.predict(NAME, raw)["p_left_hand"]
+    for model in (copy, again, module.save(tmp_path / "c")):
+        np.testing.assert_allclose(neurofm.predict(model, raw)["p_left_hand"], expected, atol=1e-3)
+
+    options = {"strategy": "encoder,zero-shot", "no_controls": True, "out": tmp_path / "d"}
+    overrides = still | {"finetuning.steps": 1}
+    scores = neurofm.benchmark(models=NAME, **arguments, **options, overrides=overrides)["score"]
+    np.testing.assert_allclose(scores[:2], scores[2:], atol=0.005)  # with no target data
+
+
+def test_an_electrodes_pop_does_not_spoil_the_calibration(raw):
+    clean = neurofm.predict(NAME, raw.pick(["C3..", "Cz..", "C4.."]), calibrate="all")
+    raw[0, 900:980] = 1e-3 * np.random.default_rng(0).normal(size=80)
+    spoiled = neurofm.predict(NAME, raw, calibrate="all")
+    assert (clean["p_left_hand"] - spoiled["p_left_hand"])[1:].abs().mean() < 0.05
+    assert len(neurofm.predict(NAME, raw.crop(0, 9), calibrate="all")) == 1
+
+
+def test_a_classical_head_takes_known_classes_in_any_order():
+    X, y = np.random.default_rng(0).normal(0, 20, (8, 3, 400)), ["rest", "arithmetic"] * 4
+    frozen = {"finetuning.strategy": "frozen-lr"}
+    model = neurofm.Classifier(NAME, sfreq=100, channels=THREE, overrides=frozen).fit(X, y)
+    assert model.score(X, y) == 1
