@@ -24,3 +24,4 @@ tasks:
   - data: adhd
     task: {name: adhd, paradigm: recording, classes: {control: control, adhd: adhd}, window: [0, 10]}
     protocol: cross-subject:5
+    target_data: none  # a child has one label, so adapting to their recording would remove it

@@ -138,8 +138,8 @@ def test_sessions_go_by_their_numbers_or_else_as_stored(stored, expected):
 def test_no_copy_of_a_calibration_trial_is_scored(simulated):
     trials = find_trials(2 * select([Store(simulated)]), load_task("left-right"))
     (fold,) = folds_of("cross-subject", trials, ["sim02"])
-    _, test, calibration = calibrated(fold, trials, 5)
-    assert not set(calibration % 72) & set(test % 72)
+    found = calibrated(fold, trials, 5)
+    assert not set(found.calibration % 72) & set(found.test % 72)
     with pytest.raises(InputError, match="all copies of calibration trials"):
         calibrated(fold, trials, 40)
 

@@ -38,6 +38,7 @@ def test_a_run_folder_holds_what_it_promises(pretrained):
         "model",
         "config.json",
         "model.safetensors",
+        "README.md",
     }
     metrics = pd.read_csv(pretrained / "metrics.csv")
     assert list(metrics)[:4] == ["step", "loss", "mean_token_loss", "lr"]

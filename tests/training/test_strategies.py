@@ -137,7 +137,8 @@ def test_a_transform_changes_a_copy_and_leaves_padding_alone(name):
     found = load_transform(name)(batch, ANY)
     assert torch.equal(batch.signal, signal)
     assert torch.equal(batch.positions, positions)
-    assert not (torch.equal(found.signal, signal) and torch.equal(found.positions, positions))
+    unchanged = torch.equal(found.signal, signal) and torch.equal(found.positions, positions)
+    assert unchanged == (name in ("sub-cap", "self-align", "crop"))  # these pass over padding
     assert not found.signal[0, 3].any()
     assert not found.signal[1, :, 60:].any()
 

@@ -78,6 +78,7 @@ def test_an_offline_run_holds_the_config_the_curves_and_the_model(ready, tmp_pat
     assert {entry.path for entry in artifact.manifest.contents} == {
         "config.json",
         "model.safetensors",
+        "README.md",
     }
 
 
