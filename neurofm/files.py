@@ -2,17 +2,24 @@
 
 import hashlib
 import os
+import re
 import shutil
+import sys
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import FileLock, SoftFileLease, Timeout
 
 from neurofm.errors import InputError
 
 TEMPORARY = ".neurofm-"
 """Starts the name of every draft and lock, so that none can be taken for a user's file."""
+
+LEASE_SECONDS = 60.0
+_MOUNTS = Path("/proc/mounts")
+_SHARED = re.compile("nfs|lustre|gpfs|beegfs|ceph|cifs|smb|panfs|weka|gluster|dvs")
 
 
 def remove(path: Path) -> None:
@@ -67,13 +74,57 @@ def exclusive(folder: Path, command: str) -> Iterator[None]:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give --out a folder.")
     folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / f"{TEMPORARY}{command}.lock")
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"Another {command} is writing to {folder}. Wait for it to end.") from None
-    try:
+    seconds = 1.2 * LEASE_SECONDS if needs_lease(folder) else 0  # to outlast a dead job's
+    with ExitStack() as held:
+        try:
+            held.enter_context(locked(folder / f"{TEMPORARY}{command}.lock", seconds))
+        except Timeout:
+            message = f"Another {command} is writing to {folder}. Wait for it to end."
+            raise InputError(message) from None
         yield
-    finally:
-        Path(lock.lock_file).unlink(missing_ok=True)
-        lock.release()
+
+
+@contextmanager
+def locked(path: Path, seconds: float = -1) -> Iterator[None]:
+    """Hold a lock, which no process keeps beyond its death. Past `seconds`, it raises `Timeout`.
+
+    Where `flock` cannot be trusted, it is a lease: a file that its holder keeps touching, and that
+    a process may take over once it has watched it lie untouched for `LEASE_SECONDS`.
+    """
+    if needs_lease(path.parent):
+        lease = SoftFileLease(
+            path, lease_duration=LEASE_SECONDS, heartbeat_interval=LEASE_SECONDS / 6
+        )
+        with lease.acquire(timeout=seconds, poll_interval=0.25):
+            yield
+        return
+    with FileLock(path).acquire(timeout=seconds):
+        try:
+            yield
+        finally:
+            with suppress(OSError):  # Windows cannot delete an open file
+                path.unlink()
+
+
+def needs_lease(folder: Path) -> bool:
+    """Whether a folder's file system has no `flock`, or may have one that other machines ignore."""
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    if _SHARED.search(file_system(folder)):
+        return True
+    with tempfile.TemporaryFile(prefix=TEMPORARY, dir=folder) as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return True
+    return False
+
+
+def file_system(folder: Path) -> str:
+    """The kind of file system that a folder lies on, such as ext4 or lustre. Only Linux says."""
+    lines = _MOUNTS.read_text(errors="replace").splitlines() if _MOUNTS.exists() else []
+    kinds = {Path(line.split()[1].replace(r"\040", " ")): line.split()[2] for line in lines}
+    places = (folder.resolve(), *folder.resolve().parents)
+    return next((kinds[place] for place in places if place in kinds), "unknown")

@@ -5,10 +5,11 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
-from functools import cache, partial
+from contextlib import AbstractContextManager, suppress
+from functools import cache, lru_cache, partial
 from typing import TypeVar
 
+from filelock import FileLock, Timeout
 from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
@@ -37,6 +38,11 @@ def parallel_map(
     yield from progress(results, desc=label, total=len(items))
 
 
+def worker_number(folder: str) -> int:
+    """The lowest number that no other living process has taken in this folder."""
+    return _seat(folder)[0]
+
+
 def one_blas_thread() -> AbstractContextManager[object]:
     """For NumPy and SciPy. On EEG's small matrices more threads are slower, and round otherwise."""
     return _thread_pools().limit(limits=1, user_api="blas")
@@ -47,6 +53,17 @@ def _thread_pools() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (it brings its own BLAS, which must be loaded to be found)
 
     return ThreadpoolController()
+
+
+@lru_cache(maxsize=1)
+def _seat(folder: str) -> tuple[int, FileLock]:
+    """The cache holds the lock, which the system frees if the process dies."""
+    number = 0
+    while True:
+        with suppress(Timeout):
+            (lock := FileLock(f"{folder}/{number}")).acquire(timeout=0)
+            return number, lock
+        number += 1
 
 
 def _die_with(parent: int) -> None:

@@ -20,8 +20,8 @@ ROOT = Path(tests.guard.__file__).parents[2]
 
 
 def pytest_collection_modifyitems(items):
-    """The longest file starts first, so that no worker is left to run it alone at the end."""
-    items.sort(key=lambda item: item.path.name != "test_distributed.py")
+    """The longest files start first, so that no worker is left to run one alone at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_distributed.py", "test_slurm.py"))
 
 
 def missing(reason):

@@ -52,10 +52,12 @@ class Fragile(BandPower):
         mishap = os.environ.get("MISHAP") if self.step == 8 else None
         if mishap == "kill while saving":
             torch.save = lambda _, file: (file.write(b"half"), file.flush(), _kill())
-        if mishap == f"kill rank {os.environ.get('LOCAL_RANK', '0')}":
+        if mishap == f"kill rank {os.environ.get('SLURM_PROCID', '0')}":
             _kill()
-        if mishap == "usr1" and os.environ.get("SLURM_PROCID") == "1":
-            os.kill(os.getpid(), signal.SIGUSR1)
+        if mishap == "time is up" and torch.distributed.get_rank() == 1:
+            subprocess.run(["sh", "-c", "scancel --signal=USR1 $SLURM_JOB_ID; sleep 2"], check=True)
+        if mishap == "signal torchrun" and torch.distributed.get_rank() == 1:
+            subprocess.run(["sh", "-c", f"kill -USR1 {os.getppid()}; sleep 2"], check=True)
         if mishap == "full":
             raise torch.OutOfMemoryError
         if mishap == "signal all":

@@ -28,6 +28,7 @@ from neurofm.data.trials import find_trials
 from neurofm.estimators.factory import make_estimator, training_origins
 from neurofm.files import publish
 from neurofm.parallel import one_blas_thread
+from neurofm.results.curves import SPEEDS
 from neurofm.results.tables import ROW, joined_tables
 from neurofm.signal.recipe import Recipe
 
@@ -228,7 +229,7 @@ def weights(run):
 
 def curves(run):
     """A run's metrics, without the timings."""
-    return pd.read_csv(run / "metrics.csv").drop(columns=["samples_per_second", "data_wait"])
+    return pd.read_csv(run / "metrics.csv").drop(columns=list(SPEEDS), errors="ignore")
 
 
 def assert_same_run(one, other):

@@ -1,6 +1,6 @@
 # The ablations of Cui et al. 2024, one change at a time. Put in your own folders, then:
 #   wandb sweep configs/sweeps/neurogpt-ablations.yaml
-#   wandb agent SWEEP_ID
+#   wandb agent ENTITY/PROJECT/SWEEP_ID
 program: scripts/sweep
 method: grid
 metric:

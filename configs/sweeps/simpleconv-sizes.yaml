@@ -1,6 +1,6 @@
 # EEG-SimpleConv's sizes, each trained with some subjects held out. Put in your own folder, then:
 #   wandb sweep configs/sweeps/simpleconv-sizes.yaml
-#   wandb agent SWEEP_ID
+#   wandb agent ENTITY/PROJECT/SWEEP_ID
 program: scripts/sweep
 method: random
 metric:

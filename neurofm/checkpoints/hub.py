@@ -29,7 +29,7 @@ def fetch(spec: str | Path) -> Path:
         if not any(folder.rglob("model.safetensors")):
             snapshot_download(name, revision=revision or None, allow_patterns="*pytorch_model.bin")
     except Exception as error:  # the Hub's client has many, and so has the network
-        cause = str(error).strip().partition("\n")[0]
+        cause = " ".join(str(error).split())[:600]  # the Hub gives its reason on a later line
         here = "" if str(spec).startswith(_PREFIX) else " There is no such folder here, either."
         raise InputError(f"Cannot get {spec} from Hugging Face: {cause}{here}") from None
     return folder

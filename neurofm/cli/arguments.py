@@ -71,7 +71,7 @@ def make_parser(commands: Mapping[str, Callable[..., Any]], version: str) -> Par
             argument_default=argparse.SUPPRESS,  # so that --config can fill what is not given
             allow_abbrev=False,
         )
-        if name in ("inspect", "list"):
+        if name in ("inspect", "list", "doctor"):
             command.add_argument("--json", action="store_true", help="Print everything, as JSON.")
         else:
             command.add_argument(

@@ -12,12 +12,12 @@ from typing import Any
 
 import neurofm
 from neurofm.cli.arguments import PYTHON_ONLY, flag, gather, make_parser, split_keys
-from neurofm.cli.output import inspection, listing
+from neurofm.cli.output import diagnosis, inspection, listing
 from neurofm.config.imports import is_users_error
 from neurofm.errors import InputError, is_out_of_memory, suggestion, summary, with_traceback
 
 _NAMES = """demo simulate prepare inspect pretrain finetune benchmark forecast avalanches report
-predict embed explain export push stream"""
+predict embed explain export push stream doctor"""
 COMMANDS: dict[str, Callable[..., Any]] = {name: getattr(neurofm, name) for name in _NAMES.split()}
 COMMANDS["list"] = neurofm.list_presets
 
@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         with _messages():
-            _run(sys.argv[1:] if argv is None else argv)
+            return _run(sys.argv[1:] if argv is None else argv)
     except InputError as error:
         return _fail(f"error: {error}", 2)
     except BrokenPipeError:  # as after `| head`
@@ -39,7 +39,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"error: {_cause(error)}", 2)
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
-    return 0
 
 
 def _cause(error: Exception) -> str:
@@ -78,13 +77,17 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any], bool]:
     return name, gather(function, flags, keys), as_json
 
 
-def _run(argv: Sequence[str]) -> None:
+def _run(argv: Sequence[str]) -> int:
     name, arguments, as_json = parse(argv)
     result = COMMANDS[name](**arguments)
     if name == "inspect":
         print(json.dumps(result, indent=1) if as_json else inspection(result))
     elif name == "list":
         print(json.dumps(result, indent=1) if as_json else listing(result))
+    elif name == "doctor":
+        if result:
+            print(json.dumps(result, indent=1) if as_json else diagnosis(result))
+        return int(any(each["status"] == "failed" for each in result))
     elif name in ("predict", "embed") and not arguments.get("out"):
         print(result.to_string(index=False, max_cols=12, float_format="{:.3f}".format))
     elif name in ("benchmark", "demo", "forecast") and len(result):
@@ -94,6 +97,7 @@ def _run(argv: Sequence[str]) -> None:
         files = (Path(arguments["out"], f"{each}.csv") for each in ("controls", "learning"))
         tables = {"results": result} | {f.stem: read_table(f) for f in files if f.is_file()}
         print(f"\n{as_text(tables)}\n\nReport: {Path(arguments['out'], 'report.html')}")
+    return 0
 
 
 @contextmanager

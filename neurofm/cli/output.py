@@ -1,4 +1,4 @@
-"""What `inspect` and `list` found, as text."""
+"""What `inspect`, `list` and `doctor` found, as text."""
 
 import math
 from collections import Counter
@@ -20,6 +20,12 @@ def listing(kinds: dict[str, dict[str, str]]) -> str:
         if each
     )
     return "\n\n".join(blocks)
+
+
+def diagnosis(findings: list[dict[str, str]]) -> str:
+    width = max(len(each["check"]) for each in findings)
+    marks = {"ok": "ok    ", "failed": "FAILED"}
+    return "\n".join(f"{marks[f['status']]}  {f['check']:<{width}}  {f['found']}" for f in findings)
 
 
 def _explained(

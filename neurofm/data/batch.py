@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -68,9 +68,9 @@ class EEGBatch:
         places = signal.new_full((n_chans, 3), torch.nan) if positions is None else positions
         mask = signal.new_ones((size, n_chans), dtype=torch.bool)
         lengths = signal.new_full((size,), n_times, dtype=torch.long)
-        batch = cls(signal, places.to(signal).expand(size, -1, -1), mask, lengths, sfreq)
-        vars(batch)["is_padded"] = False
-        return batch
+        return cls(
+            signal, places.to(signal).expand(size, -1, -1), mask, lengths, sfreq
+        ).without_padding()
 
     def __len__(self) -> int:
         return self.signal.shape[0]
@@ -87,6 +87,12 @@ class EEGBatch:
 
     def pin_memory(self) -> Self:
         return self._map(Tensor.pin_memory)
+
+    def without_padding(self, **changes: Any) -> Self:
+        """The batch with other fields, which are known to hold no padding."""
+        changed = replace(self, **changes)
+        vars(changed)["is_padded"] = False  # to find that out would wait for the device
+        return changed
 
     def with_signal(self, signal: Tensor) -> Self:
         """The batch with other values, of the same shape."""
@@ -111,7 +117,10 @@ class EEGBatch:
         """The batch with only the channels at these places."""
         names = ("signal", "positions", "channel_mask")
         picked = {name: getattr(self, name)[:, channels] for name in names}
-        return replace(self, **picked, mixing=None)
+        change = (
+            self.without_padding if vars(self).get("is_padded") is False else partial(replace, self)
+        )
+        return change(**picked, mixing=None)
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
         values = ((each.name, getattr(self, each.name)) for each in fields(self))

@@ -21,6 +21,9 @@ class Samples(Protocol):
     def path(self, k: int, /) -> str:
         """The file that sample `k` comes from, or nothing."""
 
+    def announce(self, k: int, /) -> None:
+        """Say that sample `k` will soon be read, so that a remote store can send for it."""
+
 
 class Part(NamedTuple):
     """A part of a data set. Parts with the same `shape` can share a batch with no padding."""
@@ -44,6 +47,9 @@ class Shuffled:
 
     def path(self, k: int) -> str:
         return self.dataset.path(self._row(k)) if hasattr(self.dataset, "path") else ""
+
+    def announce(self, k: int) -> None:
+        """Its rows are on this machine."""
 
     def _row(self, k: int) -> int:
         epoch, position = divmod(k, len(self.rows))
@@ -79,6 +85,10 @@ class Mixture:
     def path(self, k: int) -> str:
         samples, number = self._locate(k)
         return samples.path(number)
+
+    def announce(self, k: int) -> None:
+        samples, number = self._locate(k)
+        samples.announce(number)
 
     def _locate(self, k: int) -> tuple[Samples, int]:
         turn, within = divmod(k, self._turn)

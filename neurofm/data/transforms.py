@@ -6,7 +6,6 @@ They draw from torch's generator, which a run seeds at each step, so a resumed r
 import copy
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from torch import Tensor, nn
 from neurofm.config.imports import call
 from neurofm.config.settings import Options, Settings, Share
 from neurofm.data.batch import EEGBatch
+from neurofm.devices import constant, full_precision
 from neurofm.errors import InputError, suggestion
 
 
@@ -54,8 +54,9 @@ class ChannelDropout(Transform):
         luck = torch.rand_like(batch.positions[..., 0]).where(batch.channel_mask, 2)
         counts = (batch.channel_mask.sum(1, keepdim=True) * (1 - self.share)).round().clamp(min=1)
         kept = luck.argsort(1).argsort(1) < counts
-        mask = kept if facts.takes_positions else batch.channel_mask
-        return replace(batch, signal=batch.signal * kept[..., None], channel_mask=mask)
+        dropped = batch.with_signal(batch.signal * kept[..., None])
+        dropped.channel_mask = kept if facts.takes_positions else batch.channel_mask
+        return dropped
 
 
 class SubCap(Transform):
@@ -84,7 +85,7 @@ class SubCap(Transform):
         places = batch.positions[0]
         luck = torch.empty_like(places[:, 0]).exponential_().log()
         # Real caps are symmetric, so an electrode shares the luck of the one at its mirror image.
-        opposite = torch.cdist(places * places.new_tensor([-1, 1, 1]), places).argmin(1)
+        opposite = torch.cdist(places * constant([-1, 1, 1], places), places).argmin(1)
         luck = luck.minimum(luck[opposite])
         if central < 0.5:  # many small caps lie around C3 and C4
             right, front, _ = places.unbind(1)
@@ -95,9 +96,9 @@ class SubCap(Transform):
         rows = rows - rows.mean(1, keepdim=True) if rereferenced else rows
         if batch.mixing is None:
             return cap.with_signal(rows)
-        with torch.autocast(rows.device.type, enabled=False):
+        with full_precision(rows.device):
             align = _whiteners(rows) @ rows
-            return replace(cap, signal=align @ batch.signal, mixing=rows @ align.mT)
+            return cap.without_padding(signal=align @ batch.signal, mixing=rows @ align.mT)
 
 
 class SelfAlign(Transform):
@@ -108,10 +109,10 @@ class SelfAlign(Transform):
     def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
         if float(torch.rand(())) >= self.share or batch.mixing is None or batch.is_padded:
             return batch
-        with torch.autocast(batch.signal.device.type, enabled=False):
+        with full_precision(batch.signal.device):
             recorded = batch.mixing @ batch.signal
             whiteners = _whiteners(recorded) * recorded.shape[2] ** 0.5
-            return replace(batch, signal=whiteners @ recorded, mixing=None)
+            return batch.without_padding(signal=whiteners @ recorded, mixing=None)
 
 
 class Crop(Transform):
@@ -128,7 +129,7 @@ class Crop(Transform):
         cut = round(size * spare)
         first, length = round(place * cut), batch.signal.shape[2] - cut
         signal = batch.signal[..., first : first + length]
-        return replace(batch, signal=signal, lengths=batch.lengths - cut)
+        return batch.without_padding(signal=signal, lengths=batch.lengths - cut)
 
 
 class TimeShift(Transform):
@@ -199,7 +200,7 @@ class Mirror(Transform):
 
     def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
         chosen, changed = _uniform(batch) < self.share, copy.copy(batch)
-        mirrored = batch.positions * batch.positions.new_tensor([-1, 1, 1])
+        mirrored = batch.positions * constant([-1, 1, 1], batch.positions)
         if facts.takes_positions:
             changed.positions = mirrored.where(chosen[:, None, None], batch.positions)
         else:
@@ -210,7 +211,7 @@ class Mirror(Transform):
             sources = partners.where(chosen[:, None] & (gaps < 0.015), own)
             changed.signal = batch.signal.gather(1, sources[..., None].expand_as(batch.signal))
         if batch.target is not None and batch.target.dtype == torch.long:
-            tables = [batch.target.new_tensor(_mirrored_classes(each)) for each in facts.classes]
+            tables = [constant(_mirrored_classes(each), batch.target) for each in facts.classes]
             table = nn.utils.rnn.pad_sequence(tables, batch_first=True)
             row = batch.dataset if len(table) > 1 and batch.dataset is not None else 0
             changed.target = table[row, batch.target].where(chosen, batch.target)

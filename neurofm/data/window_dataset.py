@@ -23,8 +23,9 @@ from neurofm.data.sampling import Part
 from neurofm.data.selection import Locations, StoredRecording, chosen_recordings
 from neurofm.data.store.derive import with_recipe
 from neurofm.data.store.index import checksums, damaged
-from neurofm.data.store.locations import default_cache
+from neurofm.data.store.locations import Shard, default_cache
 from neurofm.data.store.reader import Store
+from neurofm.data.store.remote import Remote
 from neurofm.data.windows import Series, Windows
 from neurofm.errors import InputError
 from neurofm.signal import Array
@@ -138,6 +139,18 @@ class WindowDataset(Dataset[Sample]):
         window = store.read(number, start, min(start + self.length, limit))
         return self.sample(store, number, window, window.shape[1])
 
+    @cached_property
+    def remote_shards(self) -> dict[Remote, list[Shard]]:
+        """The shards that it reads from each remote store."""
+        numbers: dict[Store, set[int]] = {}
+        for item in self.recordings:
+            numbers.setdefault(item.store, set()).add(item.number)
+        return {
+            store.files: store.shards_of(own)
+            for store, own in numbers.items()
+            if isinstance(store.files, Remote)
+        }
+
     def tell_of_channels(self) -> None:
         """Warn of the channels that were estimated, or left out."""
         tell_notes(self._notes, only_warnings=True)
@@ -228,16 +241,29 @@ class WindowDataset(Dataset[Sample]):
                             window = signal[at : at + self.length].T.astype(np.float32)
                             yield self.sample(store, number, window, self.length)
 
+    def announce(self, store: Store, number: int, start: int, stop: int) -> None:
+        """Say that a window will soon be read, with all that its sample needs."""
+        store.announce(number, start, stop)
+        if self.alignment.maps_signals and (store, number) not in self._alignments:
+            self._announce_alignment(store, number)
+
+    def _announce_alignment(self, store: Store, number: int) -> list[tuple[int, int]]:
+        """The windows that a recording is aligned by, spread over its longest span."""
+        low, high = max(store.info(number).spans, key=lambda span: span[1] - span[0])
+        high = low + max(1, int((high - low) * self._share))
+        length = min(self.length, high - low)
+        starts = np.unique(np.linspace(low, high - length, _N_ALIGNED_ON).astype(int)).tolist()
+        for start in starts:
+            store.announce(number, start, start + length)
+        return [(start, start + length) for start in starts]
+
     def _aligning(self, store: Store, number: int) -> tuple[Affine, Array]:
-        """A recording's alignment, from windows spread over its longest span, and its inverse."""
+        """A recording's alignment, and its inverse."""
         if (store, number) not in self._alignments:
             if len(self._alignments) >= _MOST_ALIGNMENTS:
                 self._alignments.clear()
-            low, high = max(store.info(number).spans, key=lambda span: span[1] - span[0])
-            high = low + max(1, int((high - low) * self._share))
-            length, rows = min(self.length, high - low), self._facts[store, number].rows
-            starts = np.unique(np.linspace(low, high - length, _N_ALIGNED_ON).astype(int))
-            windows = np.stack([store.read(number, at, at + length) for at in starts.tolist()])
+            spans, rows = self._announce_alignment(store, number), self._facts[store, number].rows
+            windows = np.stack([store.read(number, *span) for span in spans])
             align = self.alignment.estimate(windows if rows is None else windows[:, rows])
             self._alignments[store, number] = align, align.mixing()
         return self._alignments[store, number]
@@ -303,6 +329,9 @@ class _Endless:
             return sample
         channel = self.windows.channel(k, len(sample.positions))
         return sample._replace(positions=sample.positions[channel : channel + 1])
+
+    def announce(self, k: int) -> None:
+        self.dataset.announce(*self.windows.locate(k))
 
     def path(self, k: int) -> str:
         store, number, _, _ = self.windows.locate(k)

@@ -65,6 +65,7 @@ class Windows:
     def __getitem__(self, k: int) -> tuple[Array, int]:
         """The window, as float32 (channel, `length`), and how many of its samples are real."""
         store, number, start, stop = self.locate(k)
+        store.announce(number, start, stop)  # a remote store then sends no whole shard
         window = store.read(number, start, stop)
         if stop - start < self.length:
             window = np.pad(window, ((0, 0), (0, self.length - (stop - start))))

@@ -9,6 +9,7 @@ from neurofm.checkpoints.checkpoint import Checkpoint
 from neurofm.checkpoints.config import ModelConfig
 from neurofm.checkpoints.metadata import ModelMetadata
 from neurofm.checkpoints.spec import as_classifier
+from neurofm.config.trainer import TrainerConfig
 from neurofm.data.splits import table_origins, validation_split
 from neurofm.errors import InputError
 from neurofm.estimators.base import ClassicalEstimator, Estimator
@@ -27,6 +28,7 @@ def make_estimator(
     seed: int = 0,
     fold_seed: int = 42,
     run: "Run | None" = None,
+    trainer: TrainerConfig | None = None,
 ) -> Estimator:
     """An estimator that is not fitted yet.
 
@@ -34,6 +36,7 @@ def make_estimator(
         checkpoint: Weights for a network to start from.
         codes: The c-VEP codes as (class, frame), if the classes are those.
         run: The folder in which a network's training is recorded, and can resume.
+        trainer: The device that a network runs on, and how it trains there.
     """
     assert metadata.head is not None
     info = metadata.trial_info(seed, fold_seed)
@@ -44,27 +47,35 @@ def make_estimator(
     else:
         from neurofm.estimators.neural import NeuralEstimator  # a classical model needs no torch
 
-        inner = NeuralEstimator(metadata, frames.info if frames else info, checkpoint, run)
+        inner = NeuralEstimator(metadata, frames.info if frames else info, checkpoint, run, trainer)
     estimator = CodeEstimator(metadata, info, frames, inner) if frames else inner
     estimator.saved = inner.saved
     return estimator
 
 
-def load_estimator(checkpoint: Checkpoint) -> Estimator:
+def load_estimator(checkpoint: Checkpoint, device: str = "auto") -> Estimator:
     """A fitted estimator. A backbone that was pretrained with labels takes its first head."""
-    arrays = checkpoint.arrays()
+    arrays, trainer = checkpoint.arrays(), on_device(checkpoint.metadata.model, device)
     if checkpoint.metadata.head is None and checkpoint.metadata.tasks:
-        estimator = make_estimator(as_classifier(checkpoint), checkpoint)
+        estimator = make_estimator(as_classifier(checkpoint), checkpoint, trainer=trainer)
         estimator.restore(estimator.saved or {})
         return estimator
     if checkpoint.metadata.head is None:
         raise InputError(f"{checkpoint.source} is only pretrained. Run finetune on it first.")
-    estimator = make_estimator(checkpoint.metadata, codes=arrays.get("codes"))
+    estimator = make_estimator(checkpoint.metadata, codes=arrays.get("codes"), trainer=trainer)
     try:
         estimator.restore(arrays)
     except (KeyError, TypeError) as error:
         raise checkpoint.damaged(f"it does not fit its config.json ({error})") from None
     return estimator
+
+
+def on_device(config: ModelConfig, device: str) -> TrainerConfig:
+    """The settings that put a model on a device."""
+    trainer = TrainerConfig.build({"device": device}, "The device")
+    if config.KIND == "classical" and device not in ("auto", "cpu"):
+        raise InputError(f"{config.name} is a classical model. It runs on the CPU, not {device}.")
+    return trainer
 
 
 def training_origins(

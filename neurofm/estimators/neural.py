@@ -22,9 +22,11 @@ from neurofm.checkpoints.networks import (
     start_from,
     start_from_published,
 )
+from neurofm.config.trainer import TrainerConfig
 from neurofm.data.batch import EEGBatch, collate
 from neurofm.data.order import key
 from neurofm.data.trial_dataset import TrialDataset
+from neurofm.devices import choose_device
 from neurofm.errors import InputError, joined
 from neurofm.estimators.base import Decisions, Estimator
 from neurofm.results.metrics import search_score
@@ -54,11 +56,13 @@ class NeuralEstimator(Estimator):
         info: TrialInfo,
         checkpoint: Checkpoint | None = None,
         run: "Run | None" = None,
+        trainer: TrainerConfig | None = None,
     ) -> None:
         """It starts from `checkpoint`, under a new head unless that has one for the same task."""
         super().__init__(metadata, info)
         self.config = config = metadata.model.as_network()
-        self.run, self._checkpoint = run, checkpoint
+        self.run, self._checkpoint, self.trainer = run, checkpoint, trainer or TrainerConfig()
+        choose_device(self.trainer.device, or_cpu=True)  # one that is not there is refused now
         self._moments, self._fitted_front = dict[Tensor, Any](), False
         before = config.network.front_end(info)
         after = config.finetuning.head_steps
@@ -115,11 +119,18 @@ class NeuralEstimator(Estimator):
         for choice in ParameterGrid({name: list(values) for name, values in lists.items()}):
             config = self.config.replace(finetuning=plain.with_choice(choice))
             trial = NeuralEstimator(
-                self.metadata.replace(model=config), self.info, self._checkpoint
+                self.metadata.replace(model=config),
+                self.info,
+                self._checkpoint,
+                trainer=self._for_searching(),
             )
             trial._fit(X[train], y[train], origins.take(train))
             self._tried.append((choice, search_score(y[held], trial._decide(X[held]).scores)))
         return schedule.with_choice(self.chosen)
+
+    def _for_searching(self) -> TrainerConfig:
+        """Each rank repeats the search by itself."""
+        return self.trainer.replace(devices=1, nodes=1)
 
     def _tune(self, X: Signals, y: Array, origins: TrialOrigins) -> None:
         """Go on at a constant rate, with the optimiser's state."""
@@ -218,10 +229,11 @@ class NeuralEstimator(Estimator):
         from neurofm.training.callbacks import Patience
         from neurofm.training.data import EEGDataModule
         from neurofm.training.finetuning import FinetuneModule
+        from neurofm.training.launch import resources
         from neurofm.training.loop import train_module
 
         run, held_out = self.run, origins.held_out
-        parts = run.trainer_config.n_ranks * run.trainer_config.accumulate if run else 1
+        parts = self.trainer.n_ranks * self.trainer.accumulate
         schedule = _sized(schedule, int(np.sum(~held_out)), parts)
         self.network.metadata = self.metadata.replace(
             model=self.config.replace(finetuning=schedule)
@@ -235,13 +247,14 @@ class NeuralEstimator(Estimator):
             trials.take(np.flatnonzero(held_out)) if held_out.any() else None,
             batch_size=schedule.batch_size,
             seed=self.info.seed,
-            workers=run.trainer_config.workers if run else 0,
+            workers=resources(self.trainer).workers if run else self.trainer.workers or 0,
             val_samples=_MOST_VALIDATED,
             steps=schedule.steps,
         )
         stops = [Patience(schedule.patience)] if schedule.patience and held_out.any() else []
-        weights = train_module(module, data, run, stops)
-        if run or not schedule.plan.trains_body:  # it may be spread over devices, or have adapters
+        weights = train_module(module, data, self.trainer, run, stops)
+        # It may be spread over devices, wrapped, or have adapters.
+        if run or self.trainer.activation_checkpointing or not schedule.plan.trains_body:
             trained, self.network = self.network, build_classifier(self.config, self.info)
             twins = dict(self.network.named_parameters())
             kept = ((twins.get(name), weight) for name, weight in trained.named_parameters())
@@ -309,8 +322,8 @@ class NeuralEstimator(Estimator):
         return np.concatenate(outputs, dtype=float)[np.argsort(np.concatenate(parts))]
 
     def _batch(self, X: Signals) -> EEGBatch:
-        device = "cuda" if torch.cuda.is_available() else "cpu"
-        if next(self.network.parameters()).device.type != device:
+        device = choose_device(self.trainer.device, or_cpu=True)
+        if next(self.network.parameters()).device.type != device.type:
             self.network.to(device)
         if self.config.network.takes == "fixed":
             signal = torch.tensor(np.asarray(X), dtype=torch.float32, device=device)

@@ -8,13 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from filelock import FileLock
 
 from neurofm.checkpoints.checkpoint import MODEL_FOLDER
 from neurofm.checkpoints.spec import ModelSpec
 from neurofm.config.run_file import CONFIG, is_run_config, write_config
 from neurofm.errors import InputError, joined
-from neurofm.files import TEMPORARY, atomic, file_digest
+from neurofm.files import TEMPORARY, atomic, file_digest, locked
 from neurofm.outputs import Outputs
 from neurofm.reporting.page import FORMATS, REPORT, write_report
 from neurofm.reporting.sections import sections
@@ -85,7 +84,7 @@ class ResultsFolder:
         """The last jobs of an array may end together, so each waits its turn."""
         folder = self.path
         folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder / f"{TEMPORARY}results.lock"):
+        with locked(folder / f"{TEMPORARY}results.lock"):
             OUTPUTS.check(folder, overwrite=True)
             points = tables.get("learning", pd.DataFrame(columns=["limit", "size"]))
             self.check_nothing_is_lost(

@@ -7,17 +7,19 @@ import hashlib
 import json
 import logging
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-from filelock import FileLock
 
 from neurofm.baselines.sharing import clock, next_pipeline, sharing
 from neurofm.checkpoints.checkpoint import MODEL_FOLDER, Checkpoint, load_checkpoint
+from neurofm.config.settings import Spec
+from neurofm.config.trainer import TrainerConfig, load_trainer_config
 from neurofm.data.cutting import model_input
 from neurofm.data.selection import content_digest
 from neurofm.data.splits import table_origins
@@ -27,8 +29,9 @@ from neurofm.evaluation.cache import FitCache, FitResult
 from neurofm.evaluation.controls import acquisition_facts
 from neurofm.evaluation.energy import measuring
 from neurofm.evaluation.plan import Fit
+from neurofm.files import locked
 from neurofm.models.architecture import SUPERVISED
-from neurofm.parallel import one_blas_thread, parallel_map
+from neurofm.parallel import one_blas_thread, parallel_map, worker_number
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.trial_info import Signals
@@ -38,6 +41,15 @@ log = logging.getLogger(__name__)
 Cut = Callable[[Recipe, Array], Signals]
 """Gives some rows of the table of trials, under a recipe."""
 
+_TRAINER_KEYS = {
+    "device",
+    "precision",
+    "tf32",
+    "accumulate",
+    "activation_checkpointing",
+    "compile",
+    "workers",
+}
 _last_cut: dict[tuple[Any, ...], dict[Recipe, Signals]] = {}  # the next fold mostly needs the same
 
 
@@ -58,7 +70,33 @@ def group_fits(fits: Sequence[Fit]) -> list[list[Fit]]:
     return [groups[place] for place in sorted(groups)]
 
 
-def run(groups: Sequence[list[Fit]], cache: FitCache, n_workers: int, energy: str | None) -> None:
+def trainer_for(fits: Sequence[Fit], spec: Spec | None, flags: Mapping[str, Any]) -> TrainerConfig:
+    """A benchmark's `trainer` settings, once it is sure that each network can train under them."""
+    trainer = load_trainer_config(spec, flags)
+    for name in sorted(trainer.model_dump(exclude_defaults=True).keys() - _TRAINER_KEYS):
+        raise InputError(
+            f"benchmark takes no trainer.{name}: each fit has one device, and keeps no model. "
+            "To use several GPUs, raise --jobs."
+        )
+    configs = [fit.metadata.model for fit in fits if fit.metadata]
+    if networks := [each for each in configs if each.KIND == "network"]:
+        from neurofm.training.launch import resources, start_on_device
+
+        for size in {each.schedule.batch_size if each.schedule else 0 for each in networks}:
+            start_on_device(trainer, size)
+        log.info("Networks run on %(device)s in %(precision)s.", resources(trainer).facts(trainer))
+    elif trainer.device not in ("auto", "cpu"):
+        raise InputError(f"Classical models run on the CPU, not {trainer.device}.")
+    return trainer
+
+
+def run(
+    groups: Sequence[list[Fit]],
+    cache: FitCache,
+    n_workers: int,
+    energy: str | None,
+    trainer: TrainerConfig,
+) -> None:
     """Do the fits that the cache lacks, and put their results there."""
     missing = ([f for f in each if not isinstance(cache.load(f.key), FitResult)] for each in groups)
     left = [fits for fits in missing if fits]
@@ -66,13 +104,17 @@ def run(groups: Sequence[list[Fit]], cache: FitCache, n_workers: int, energy: st
     if n_left < n_all:
         log.info("%d of %d fits are done already.", n_all - n_left, n_all)
     try:
-        for _ in parallel_map(partial(_run_group, cache, energy), left, n_workers, "Fitting"):
-            pass
+        with TemporaryDirectory(ignore_cleanup_errors=True) as seats:
+            work = partial(_run_group, cache, energy, trainer, seats)
+            for _ in parallel_map(work, left, n_workers, "Fitting"):
+                pass
     finally:
         _last_cut.clear()
 
 
-def fit_and_predict(fit: Fit, cut: Cut, checkpoint: Checkpoint | None) -> FitResult:
+def fit_and_predict(
+    fit: Fit, cut: Cut, checkpoint: Checkpoint | None, trainer: TrainerConfig | None = None
+) -> FitResult:
     """Fit a model to its fold's training trials, and decode the test trials a session at a time."""
     experiment, fold, metadata = fit.experiment, fit.fold, fit.metadata
     assert metadata is not None
@@ -96,7 +138,9 @@ def fit_and_predict(fit: Fit, cut: Cut, checkpoint: Checkpoint | None) -> FitRes
         alignment = metadata.model.alignment.replace(method=None, covariances=False)
         metadata = metadata.replace(model=metadata.model.replace(alignment=alignment))
         origins = origins._replace(session=0 * origins.session)
-    estimator = make_estimator(metadata, checkpoint, experiment.codes, fit.seed, fit.fold_seed)
+    estimator = make_estimator(
+        metadata, checkpoint, experiment.codes, fit.seed, fit.fold_seed, trainer=trainer
+    )
     estimator.aligner.by_trial = by_trial
     next_pipeline()
     began = clock()
@@ -140,14 +184,33 @@ def _sessions(fit: Fit) -> Iterator[tuple[Array, Array]]:
         yield test, np.union1d(known, test) if fit.adapts_to_test else known
 
 
-def _run_group(cache: FitCache, energy: str | None, fits: list[Fit]) -> None:
+def on_own_gpu(trainer: TrainerConfig, seats: str) -> TrainerConfig:
+    """The settings for this worker. The workers that share `seats` take the GPUs in turn."""
+    import torch
+
+    from neurofm.devices import choose_device, n_gpus
+
+    if (device := choose_device(trainer.device)).type != "cuda":
+        return trainer
+    number = worker_number(seats) % n_gpus() if device.index is None else device.index
+    torch.cuda.set_device(number)
+    return trainer.replace(device=f"cuda:{number}")
+
+
+def _run_group(
+    cache: FitCache, energy: str | None, trainer: TrainerConfig, seats: str, fits: list[Fit]
+) -> None:
+    if fits[0].metadata and fits[0].metadata.model.KIND == "network":
+        trainer = on_own_gpu(trainer, seats)
     with one_blas_thread(), nullcontext() if energy else sharing():  # energy cannot be shared out
         for fit in fits:
             try:
-                start = _pretrained(fit, cache.folder) if fit.candidate.pretrain else None
+                start = _pretrained(fit, cache.folder, trainer) if fit.candidate.pretrain else None
                 cut = _cut(fit)
                 with measuring(energy) as used:
-                    result = fit_and_predict(fit, cut, start or fit.candidate.model.checkpoint)
+                    result = fit_and_predict(
+                        fit, cut, start or fit.candidate.model.checkpoint, trainer
+                    )
             except DamagedError:
                 raise
             except InputError as error:
@@ -182,8 +245,9 @@ def _cut(fit: Fit) -> Cut:
     return lambda recipe, wanted: X[recipe][np.searchsorted(rows, wanted)]
 
 
-def _pretrained(fit: Fit, folder: Path) -> Checkpoint:
+def _pretrained(fit: Fit, folder: Path, trainer: TrainerConfig) -> Checkpoint:
     """Pretrain for a fold. Folds that leave out the same people share a run, which can resume."""
+    from neurofm.training.launch import start_on_device
     from neurofm.training.pretrain_run import PretrainingData, pretrain_run
     from neurofm.training.run import Run
 
@@ -201,9 +265,10 @@ def _pretrained(fit: Fit, folder: Path) -> Checkpoint:
         "code": fit.code,
     }
     out = folder / f"pretrain-{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]}"
-    run = Run(out, "pretrain", identity, identity, resume=True)
+    start_on_device(trainer, config.pretraining.batch_size)
+    run = Run(out, "pretrain", identity, identity, trainer, resume=True)
     folder.mkdir(parents=True, exist_ok=True)
-    with FileLock(out.with_suffix(".lock")):
+    with locked(out.with_suffix(".lock")):
         if run.check():
             pretrain_run(model, PretrainingData(stores, items, [], tasks=tasks), run, fit.seed)
     return load_checkpoint(out / MODEL_FOLDER)

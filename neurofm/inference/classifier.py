@@ -21,7 +21,7 @@ from neurofm.data.recording import Recording, RecordingInfo
 from neurofm.data.tasks import load_task
 from neurofm.data.trials import extent
 from neurofm.errors import InputError, joined
-from neurofm.estimators.factory import load_estimator, make_estimator, training_origins
+from neurofm.estimators.factory import load_estimator, make_estimator, on_device, training_origins
 from neurofm.inference.inputs import from_trials
 from neurofm.inference.loading import saved_model
 from neurofm.parallel import one_blas_thread
@@ -51,6 +51,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         filtered: The trials are band-passed already, as MOABB's are.
         seed: Decides a network's weights and batches.
         overrides: Changes to the model's keys, such as `{"finetuning.epochs": 20}`.
+        device: For a network: cpu, cuda, cuda:NUMBER or mps. auto is CUDA if there is a GPU.
         trust_code: Follow import paths in a checkpoint.
 
     Example:
@@ -74,6 +75,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         filtered: bool = False,
         seed: int = 0,
         overrides: Mapping[str, Any] | None = None,
+        device: str = "auto",
         trust_code: bool = False,
     ) -> None:
         self.model, self.paradigm = model, paradigm
@@ -81,17 +83,19 @@ class Classifier(ClassifierMixin, BaseEstimator):
         self.filtered = filtered
         self.seed = seed
         self.overrides = overrides
+        self.device = device
         self.trust_code = trust_code
 
     @classmethod
-    def load(cls, folder: str | Path, *, trust_code: bool = False) -> Self:
+    def load(cls, folder: str | Path, *, device: str = "auto", trust_code: bool = False) -> Self:
         """A fitted model. `channels` and `sfreq` start as its own."""
-        estimator = load_estimator(saved_model(folder, trust_code))
+        estimator = load_estimator(saved_model(folder, trust_code), device)
         if (trial_info := estimator.info).regression:
             raise InputError(f"{folder} is a regression, not a classifier. Use neurofm.predict.")
         facts = {
             "sfreq": trial_info.sfreq,
             "channels": trial_info.channels,
+            "device": device,
             "trust_code": trust_code,
         }
         loaded = cls(folder, paradigm=trial_info.paradigm, **facts)  # type: ignore[arg-type]
@@ -134,7 +138,10 @@ class Classifier(ClassifierMixin, BaseEstimator):
         metadata = model.metadata(task, [info], closed=bool(wanted)).replace(
             seen=model.seen.replace(unnamed=True)
         )
-        self._estimator = make_estimator(metadata, model.checkpoint, seed=self.seed)
+        trainer = on_device(metadata.model, self.device)
+        self._estimator = make_estimator(
+            metadata, model.checkpoint, seed=self.seed, trainer=trainer
+        )
         table = pd.DataFrame({"y": labels, "dataset": "", "unit": range(len(labels))})
         table = table.assign(
             person=np.asarray(0 if subjects is None else subjects),

@@ -12,6 +12,7 @@ from neurofm.data.tasks import Task
 from neurofm.data.trials import task_for
 from neurofm.errors import InputError
 from neurofm.estimators.base import Estimator
+from neurofm.estimators.factory import on_device
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +38,7 @@ def saved_model(spec: str | Path, trust_code: bool, *, causal: bool = False) -> 
 
 
 def backbone_estimator(
-    checkpoint: Checkpoint, task: Task | float, infos: Sequence[RecordingInfo]
+    checkpoint: Checkpoint, task: Task | float, infos: Sequence[RecordingInfo], device: str
 ) -> Estimator:
     """A network that is only pretrained, as a decoder that can embed a task's windows.
 
@@ -57,6 +58,6 @@ def backbone_estimator(
         task = Task(name="windows", paradigm="recording", classes=classes, window=(0, task))
         closed = False
     metadata = model.metadata(task, infos, closed)
-    estimator = NeuralEstimator(metadata, metadata.trial_info())
+    estimator = NeuralEstimator(metadata, metadata.trial_info(), trainer=on_device(config, device))
     start_from(estimator.network, checkpoint, estimator.network.body_names())
     return estimator

@@ -14,7 +14,7 @@ from torch.nn import functional
 from neurofm.config.settings import Share
 from neurofm.data.batch import EEGBatch
 from neurofm.models.architecture import MASKED, Architecture
-from neurofm.models.patches import n_patches, place_codes, tokens_of_padded
+from neurofm.models.patches import Mask, n_patches, place_codes, tokens_of_padded
 
 _STEP_SECONDS, _STEPS_IN_PATCH = 0.25, 4
 _HIGHEST = 45  # Hz
@@ -73,12 +73,13 @@ class AnyCap(nn.Module):
         self.salience = nn.Linear(config.width, _N_POOLINGS, bias=False)
         nn.init.zeros_(self.salience.weight)
 
-    def forward(self, batch: EEGBatch, hidden: Tensor | None = None) -> Tensor:
-        """Tokens (batch, step, width). What is `hidden` (batch, channel, patch) is not read."""
+    def forward(self, batch: EEGBatch, mask: Mask | None = None) -> Tensor:
+        """Tokens (batch, step, width). What the mask hides is not read."""
         if batch.is_padded:
             return tokens_of_padded(self, batch)
         signal, present = batch.signal, batch.channel_mask
-        if hidden is not None:
+        if mask is not None:
+            hidden = mask.hidden
             patch_of = torch.arange(signal.shape[2], device=signal.device) // self.patch_samples
             signal = signal * ~hidden[..., patch_of.clamp(max=hidden.shape[2] - 1)]
             present = ~hidden.all(2)
@@ -90,7 +91,7 @@ class AnyCap(nn.Module):
         for block in self.blocks:
             tokens = block(tokens)
         # Reconstruction needs every step, so it must not teach the pooling to prefer some.
-        weights = (self.salience(tokens) * (hidden is None)).softmax(1) * tokens.shape[1]
+        weights = (self.salience(tokens) * (mask is None)).softmax(1) * tokens.shape[1]
         return (tokens.unflatten(2, (_N_POOLINGS, -1)) * weights[..., None]).flatten(2)
 
     def decoder(self, n_values: int) -> "ElectrodeDecoder":
@@ -203,9 +204,9 @@ class ElectrodeDecoder(nn.Module):
         self.place = nn.Sequential(nn.Linear(48, width), nn.GELU(), nn.Linear(width, 2 * width))
         self.values = nn.Linear(2 * width, n_values)
 
-    def forward(self, tokens: Tensor, positions: Tensor, hidden: Tensor) -> Tensor:
+    def forward(self, tokens: Tensor, positions: Tensor, mask: Mask) -> Tensor:
         """(batch, channel, patch, value). The last token stands for any steps that are missing."""
-        steps = torch.arange(_STEPS_IN_PATCH * hidden.shape[2], device=tokens.device)
+        steps = torch.arange(_STEPS_IN_PATCH * mask.hidden.shape[2], device=tokens.device)
         by_patch = tokens[:, steps.clamp(max=tokens.shape[1] - 1)].unflatten(
             1, (-1, _STEPS_IN_PATCH)
         )

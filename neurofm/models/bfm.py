@@ -180,7 +180,14 @@ class BFM(nn.Module):
     def logits(self, ids: Tensor, targets: Tensor) -> Tensor:
         """(series, step, token), given the context's ids and the targets before each step."""
         before = functional.pad(targets[:, :-1], (1, 0), value=PAD)
-        return self.t5(ids, ids != PAD, decoder_input_ids=before, use_cache=False).logits
+        steps = torch.arange(before.shape[1], device=ids.device)
+        return self.t5(
+            ids,
+            _attention_bias(ids[:, None] != PAD, self.t5),
+            decoder_input_ids=before,
+            decoder_attention_mask=_attention_bias((steps <= steps[:, None])[None], self.t5),
+            use_cache=False,
+        ).logits
 
 
 class BFMClassifier(Network):
@@ -200,6 +207,11 @@ class BFMClassifier(Network):
 
     def own_embedding(self, batch: EEGBatch) -> Tensor:
         return self.tokens(batch).flatten(1)
+
+
+def _attention_bias(sees: Tensor, t5: nn.Module) -> Tensor:
+    """T5's own mask, from (series, query, key). Given less, transformers reads it on the host."""
+    return torch.where(sees, 0, -torch.inf)[:, None].to(t5.get_parameter("shared.weight").dtype)
 
 
 def _channel_tokens(encoder: nn.Module, tokenizer: Tokenizer, signal: Tensor, most: int) -> Tensor:

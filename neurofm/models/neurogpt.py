@@ -17,6 +17,7 @@ from neurofm.config.strategies import Strategy
 from neurofm.data.batch import EEGBatch
 from neurofm.errors import InputError
 from neurofm.models.architecture import Architecture
+from neurofm.models.batch_norm import MaskedBatchNorm
 from neurofm.models.network import Network, signal_of
 from neurofm.signal.trial_info import TrialInfo
 
@@ -249,35 +250,6 @@ def _fft_convolution(x: Tensor, kernel: Tensor) -> Tensor:
     gains = rearrange(torch.fft.rfft(kernel, n_times).conj(), "out c f -> f c out").contiguous()
     circular = torch.fft.irfft(rearrange(spectra @ gains, "f n out -> n out f"), n_times)
     return circular[..., : n_times - kernel.shape[-1] + 1]
-
-
-class MaskedBatchNorm(nn.BatchNorm1d):
-    """Batch norm over the valid rows alone.
-
-    It weights the rows rather than picking them, since picking would wait for the device.
-    """
-
-    running_mean: Tensor
-    running_var: Tensor
-    num_batches_tracked: Tensor
-    momentum: float
-
-    def forward(self, x: Tensor, valid: Tensor | None = None) -> Tensor:
-        """Normalise (n, feature, time); `valid` is (n,)."""
-        if valid is None or not self.training:
-            return super().forward(x)
-        x = x.to(self.weight.dtype)  # statistics need full precision under autocast
-        weights = valid.to(x.dtype)[:, None]
-        count = weights.sum() * x.shape[2]
-        mean = (weights * x.sum(2)).sum(0) / count
-        centred = x - mean[:, None]
-        variance = (weights * centred.square().sum(2)).sum(0) / count
-        with torch.no_grad():
-            self.running_mean.lerp_(mean, self.momentum)
-            self.running_var.lerp_(variance * count / (count - 1), self.momentum)
-            self.num_batches_tracked += 1
-        scale = self.weight * torch.rsqrt(variance + self.eps)
-        return torch.addcmul(self.bias[:, None], centred, scale[:, None])
 
 
 class Block(nn.Module):

@@ -10,7 +10,14 @@ from torch.nn import functional
 from neurofm.config.settings import Share
 from neurofm.data.batch import EEGBatch
 from neurofm.models.architecture import MASKED, Architecture
-from neurofm.models.patches import patches_of, place_codes, scaled, sinusoids, tokens_of_padded
+from neurofm.models.patches import (
+    Mask,
+    patches_of,
+    place_codes,
+    scaled,
+    sinusoids,
+    tokens_of_padded,
+)
 
 
 class PatchMAEConfig(Architecture):
@@ -60,19 +67,16 @@ class PatchMAE(nn.Module):
         self.blocks = nn.ModuleList(Block(config) for _ in range(config.n_layers))
         self.norm = nn.RMSNorm(config.width, 1e-6)
 
-    def forward(self, batch: EEGBatch, hidden: Tensor | None = None) -> Tensor:
-        """A token for each patch, channel by channel. A `hidden` one is never computed.
-
-        Args:
-            hidden: (batch, channel, patch), with as many true in each sample.
-        """
+    def forward(self, batch: EEGBatch, mask: Mask | None = None) -> Tensor:
+        """A token for each patch, channel by channel. A hidden one is never computed."""
         if batch.is_padded:
             return tokens_of_padded(self, batch)
         patches = patches_of(scaled(batch.signal), self.patch_samples)
         places = _places(batch.positions, patches.shape[2], self.config.width)
         patches = patches.flatten(1, 2)
-        if hidden is not None:
-            patches, places = (_where(each, ~hidden) for each in (patches, places))
+        if mask is not None:
+            visible, _ = mask.places()
+            patches, places = (each.take_along_dim(visible, 1) for each in (patches, places))
         tokens = self.embed(patches) + places
         for block in self.blocks:
             tokens = block(tokens)
@@ -91,15 +95,18 @@ class PatchDecoder(nn.Module):
         self.blocks = nn.ModuleList(Block(config) for _ in range(config.decoder_layers))
         self.norm, self.values = nn.RMSNorm(config.width, 1e-6), nn.Linear(config.width, n_values)
 
-    def forward(self, tokens: Tensor, positions: Tensor, hidden: Tensor) -> Tensor:
+    def forward(self, tokens: Tensor, positions: Tensor, mask: Mask) -> Tensor:
         """(batch, channel, patch, value), with zeros for the visible patches."""
-        queries = self.query + _where(_places(positions, hidden.shape[2], len(self.query)), hidden)
-        both = torch.cat([tokens, queries], dim=1)
+        places, (_, hidden) = (
+            _places(positions, mask.hidden.shape[2], len(self.query)),
+            mask.places(),
+        )
+        both = torch.cat([tokens, self.query + places.take_along_dim(hidden, 1)], dim=1)
         for block in self.blocks:
             both = block(both)
         guesses = self.values(self.norm(both[:, tokens.shape[1] :]))
-        empty = guesses.new_zeros((*hidden.shape, guesses.shape[2]))
-        return empty.masked_scatter(hidden[..., None], guesses)
+        empty = guesses.new_zeros((*places.shape[:2], guesses.shape[2]))
+        return empty.scatter(1, hidden.expand_as(guesses), guesses).view(*mask.hidden.shape, -1)
 
 
 class Block(nn.Module):
@@ -130,8 +137,3 @@ def _places(positions: Tensor, n_patches: int, width: int) -> Tensor:
     where = place_codes(positions, width // 4)[:, :, None].expand(-1, -1, n_patches, -1)
     when = sinusoids(torch.arange(n_patches, device=positions.device), width // 4, 4, 400)
     return torch.cat([where, when.expand(*where.shape[:2], -1, -1)], dim=3).flatten(1, 2)
-
-
-def _where(tokens: Tensor, chosen: Tensor) -> Tensor:
-    """The tokens (batch, channel x patch, width) that are `chosen` (batch, channel, patch)."""
-    return tokens[chosen.flatten(1)].view(len(tokens), -1, tokens.shape[2])

@@ -1,12 +1,30 @@
 """What networks over electrodes and time share: patches, their scale, and codes for places."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from neurofm.data.batch import EEGBatch
+
+
+class Mask(NamedTuple):
+    """The patches that a masked objective hides.
+
+    Attributes:
+        hidden: (batch, channel, patch), true where hidden.
+        n_hidden: How many are, in every sample. To count them would wait for the device.
+    """
+
+    hidden: Tensor
+    n_hidden: int
+
+    def places(self) -> tuple[Tensor, Tensor]:
+        """The numbers of each sample's visible patches and of its hidden ones, as (batch, n, 1)."""
+        order = self.hidden.flatten(1).byte().argsort(dim=1, stable=True)[..., None]
+        return order[:, : -self.n_hidden], order[:, -self.n_hidden :]
 
 
 def n_patches(n_times: int, size: int) -> int:

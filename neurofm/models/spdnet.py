@@ -1,18 +1,22 @@
 """SPDNet (Huang and Van Gool 2017) and its batch norm (Brooks et al. 2019), from spd-learn.
 
 BiMap's weights and batch norm's bias are parametrised, so plain Adam keeps them on their manifolds.
+The layers keep spd-learn's weights. Their functions of eigenvalues are ours, since spd-learn's read
+tensors on the host several times a layer. On a GPU, `eigh` itself still waits once for its status.
 """
 
+from collections.abc import Callable
 from typing import Any, Literal, Self
 
 import torch
 from pydantic import Field, PositiveInt
-from spd_learn.functional import matrix_exp, matrix_log, matrix_sqrt
+from spd_learn.functional import get_epsilon
 from spd_learn.modules import BiMap, LogEig, ReEig, SPDBatchNormMean
 from torch import Tensor, nn
 
 from neurofm.config.strategies import Strategy
 from neurofm.data.batch import EEGBatch
+from neurofm.devices import full_precision
 from neurofm.models.architecture import Architecture
 from neurofm.models.network import Network
 from neurofm.signal.trial_info import TrialInfo
@@ -70,7 +74,7 @@ class SPDNet(Network):
         self.takes_signals, self.layers = config.covariance == "built-in", nn.ModuleList()
         for width in config.widths:
             self.layers.append(Layer(size, size := min(size, width), config.batch_norm))
-        self.logarithm = LogEig()
+        self.logarithm = LogEig()  # saved models hold its buffer
         self.head = nn.Linear(size * (size + 1) // 2, n_outputs)
 
     def tokens(self, batch: EEGBatch) -> Tensor:
@@ -79,14 +83,15 @@ class SPDNet(Network):
     def own_embedding(self, batch: EEGBatch) -> Tensor:
         known = [each for each in (batch.subject, batch.session) if each is not None]
         origins = torch.stack(known, dim=1) if len(known) == 2 else None
-        with torch.autocast(batch.signal.device.type, enabled=False):  # `eigh` needs 32 bits
+        with full_precision(batch.signal.device):
             x = batch.signal.to(next(self.head.parameters()).dtype)
             if self.takes_signals:
                 x = x - x.mean(2, keepdim=True)
                 x = x @ x.mT / (x.square().mean((1, 2), keepdim=True) * x.shape[2] + 1e-30)
             for layer in self.layers:
                 x = layer(x, origins)
-            return self.logarithm(x)
+            rows, columns = torch.triu_indices(*x.shape[1:], device=x.device)
+            return _log(x)[:, rows, columns] * (1 + (2**0.5 - 1) * (rows != columns).to(x.dtype))
 
 
 class Layer(nn.Module):
@@ -96,7 +101,7 @@ class Layer(nn.Module):
         self.norm = BatchNorm(n_out, batch_norm) if batch_norm else None
 
     def forward(self, x: Tensor, origins: Tensor | None) -> Tensor:
-        x = self.rectify(self.bimap((x + x.mT) / 2))
+        x = _Spectral.apply(self.bimap((x + x.mT) / 2), lambda values: values.clamp(min=_FLOOR))
         return self.norm(x, origins) if self.norm else x
 
 
@@ -106,18 +111,74 @@ class BatchNorm(SPDBatchNormMean):
     The running mean is always the whole batch's, until the network adapts to a session.
     """
 
+    running_mean: Tensor
+
     def __init__(self, size: int, by: str) -> None:
         super().__init__(size)
         self.column = {"subject": 0, "session": 1}.get(by)
 
     def forward(self, x: Tensor, origins: Tensor | None = None) -> Tensor:
-        shared = super().forward(x)
+        mean = self._batch_mean(x.detach()) if self.training else self.running_mean
         if self.column is None or origins is None or not self.training:
-            return shared
+            return self._transported(x, _power(mean, -0.5))
         group = origins[:, self.column]
         weights = (group[:, None] == group).to(x.dtype) + _PRIOR / len(x)
-        means = torch.tensordot(
-            weights / weights.sum(1, keepdim=True), matrix_log.apply(x.detach()), 1
-        )
-        transport = matrix_sqrt.apply(self.bias) @ matrix_exp.apply(-means / 2)
+        means = torch.tensordot(weights / weights.sum(1, keepdim=True), _log(x.detach()), 1)
+        return self._transported(x, _exp(-means / 2))
+
+    def _batch_mean(self, x: Tensor) -> Tensor:
+        """One Karcher step from the arithmetic mean. The running mean moves towards it."""
+        mean = _around(x.mean(0, keepdim=True), x, lambda y: _exp(_log(y).mean(0, keepdim=True)))
+        self.running_mean = _around(self.running_mean, mean, lambda y: _power(y, self.momentum))
+        return mean
+
+    def _transported(self, x: Tensor, whitener: Tensor) -> Tensor:
+        log_bias = self.get_parameter("parametrizations.bias.original")
+        transport = _exp((log_bias + log_bias.mT) / 4) @ whitener
         return transport @ x @ transport.mT
+
+
+class _Spectral(torch.autograd.Function):
+    """A function of symmetric matrices' eigenvalues, whose gradient is finite where two are equal.
+
+    That is the formula of Daleckii and Krein, where autograd's own would divide by zero.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+        values, axes = torch.linalg.eigh(x)
+        ctx.function = function
+        ctx.save_for_backward(values, axes)
+        return (axes * function(values)[..., None, :]) @ axes.mT
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        values, axes = ctx.saved_tensors
+        with torch.enable_grad():
+            changed = ctx.function(free := values.detach().requires_grad_())
+            (slopes,) = torch.autograd.grad(changed.sum(), free)
+        runs, rises = (each[..., None] - each[..., None, :] for each in (values, changed.detach()))
+        nearest = get_epsilon(values.dtype, "loewner_equal") * values.abs().max().clamp(min=1)
+        tangents = (slopes[..., None] + slopes[..., None, :]) / 2
+        ratios = tangents.where(runs.abs() < nearest, rises / runs)
+        return axes @ (ratios * (axes.mT @ ((gradient + gradient.mT) / 2) @ axes)) @ axes.mT, None
+
+
+def _exp(x: Tensor) -> Tensor:
+    return _Spectral.apply(x, torch.exp)
+
+
+def _log(x: Tensor) -> Tensor:
+    least = get_epsilon(x.dtype, "eigval_log")
+    return _Spectral.apply(x, lambda values: values.clamp(min=least).log())
+
+
+def _power(x: Tensor, exponent: float) -> Tensor:
+    least = get_epsilon(x.dtype, "eigval_inv_sqrt" if exponent < 0 else "eigval_sqrt")
+    return _Spectral.apply(x, lambda values: values.clamp(min=least) ** exponent)
+
+
+def _around(centre: Tensor, x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """A function of matrices, applied where `centre` is the identity."""
+    root, whitener = _power(centre, 0.5), _power(centre, -0.5)
+    return root @ function(whitener @ x @ whitener) @ root

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from neurofm.config.settings import checked
 from neurofm.data.batch import EEGBatch
+from neurofm.devices import constant
 from neurofm.errors import InputError
-from neurofm.models.patches import patches_of, scaled
+from neurofm.models.patches import Mask, patches_of, scaled
 
 _BAND_EDGES = (0.5, 4, 8, 13, 20, 30, 45)  # Hz
 _FLOOR = 1e-3  # of a band's power, where a typical channel's whole power is 1
@@ -18,7 +19,7 @@ _FLOOR = 1e-3  # of a band's power, where a typical channel's whole power is 1
 class MaskedWaveform(nn.Module):
     """Hide blocks of electrodes and time, and guess what they held, by the absolute error.
 
-    The backbone has `patch_samples`, takes `forward(batch, hidden)`, and builds a `decoder`. Each
+    The backbone has `patch_samples`, takes `forward(batch, mask)`, and builds a `decoder`. Each
     skill is one less the error over a trivial guess's. `skill_mean` guesses the batch's mean.
     `skill_neighbours` interpolates between the visible electrodes, as far as that helps.
 
@@ -61,12 +62,12 @@ class MaskedWaveform(nn.Module):
                 for name in parts[0][1]
             }
         target = self.targets(batch)
-        hidden = block_mask(batch.positions, target.shape[2], self.share, self.metres, self.patches)
-        tokens = self.backbone(batch, hidden)
-        loss = self._error(self.decoder(tokens, batch.positions, hidden), target, hidden)
+        mask = block_mask(batch.positions, target.shape[2], self.share, self.metres, self.patches)
+        tokens, hidden = self.backbone(batch, mask), mask.hidden
+        loss = self._error(self.decoder(tokens, batch.positions, mask), target, hidden)
         metrics = {"loss": loss}
         if self.pooled:
-            guess = self.decoder(tokens.mean(1, keepdim=True), batch.positions, hidden)
+            guess = self.decoder(tokens.mean(1, keepdim=True), batch.positions, mask)
             metrics["loss"] = loss + self.pooled * self._error(guess, target, hidden)
         mean, between = target.mean((0, 1, 2)), interpolated(target, batch.positions, hidden)
         # Aligned electrodes are uncorrelated, so it may pay to heed the neighbours only in part.
@@ -96,11 +97,8 @@ class MaskedPower(MaskedWaveform):
         super().__init__(backbone, **{"waveform": 0, "power": 1, **options})
 
 
-def block_mask(positions: Tensor, n_patches: int, share: float, metres: float, span: int) -> Tensor:
-    """(batch, channel, patch), true where hidden. Every sample hides the same number of patches.
-
-    Blocks are laid around random patches, one after another, until they hide the `share`.
-    """
+def block_mask(positions: Tensor, n_patches: int, share: float, metres: float, span: int) -> Mask:
+    """Lay blocks around random patches, one after another, until they hide the `share`."""
     size, n_chans, _ = positions.shape
     if (n_all := n_chans * n_patches) < 2:
         raise InputError("A window of one channel and one patch has nothing to hide.")
@@ -114,7 +112,8 @@ def block_mask(positions: Tensor, n_patches: int, share: float, metres: float, s
     # The last block is cut short. It loses whole electrodes, not scattered patches.
     order = first + 1e-6 * torch.rand(size, n_chans, 1, device=positions.device)
     ranks = order.flatten(1).argsort(dim=1, stable=True).argsort(1)
-    return (ranks < min(max(round(share * n_all), 1), n_all - 1)).view_as(first)
+    n_hidden = min(max(round(share * n_all), 1), n_all - 1)
+    return Mask((ranks < n_hidden).view_as(first), n_hidden)
 
 
 def log_band_powers(patches: Tensor, sfreq: float) -> Tensor:
@@ -123,7 +122,7 @@ def log_band_powers(patches: Tensor, sfreq: float) -> Tensor:
     taper = torch.hann_window(n_times, device=patches.device)
     spectra = torch.fft.rfft(patches.float() * taper / taper.norm())
     hertz = torch.fft.rfftfreq(n_times, 1 / sfreq, device=patches.device)[:, None]
-    limits = hertz.new_tensor(_BAND_EDGES)
+    limits = constant(_BAND_EDGES, hertz)
     bands = ((limits[:-1] <= hertz) & (hertz < limits[1:])) * (2 / n_times)
     return ((spectra.real.square() + spectra.imag.square()) @ bands + _FLOOR).float().log()
 

@@ -13,6 +13,7 @@ from neurofm.outputs import holds
 
 METRICS = "metrics.csv"
 is_metrics = holds(rb"\Astep(\n\Z|,accuracy\r?\n1,\S+\s*\Z|,[^\n]*,samples_per_second,data_wait\b)")
+SPEEDS = ("samples_per_second", "data_wait", "eeg_hours_per_second", "share_of_peak_flops")
 Row = Mapping[str, float]
 
 
@@ -63,5 +64,5 @@ def last_scores(folder: Path, step: int | None = None) -> dict[str, float]:
         latest = curves[curves["step"] <= (step or math.inf)].ffill().iloc[-1].dropna()
     except (OSError, ValueError, LookupError):
         return {}
-    scores = latest.drop(["step", "lr", "samples_per_second", "data_wait"], errors="ignore")
+    scores = latest.drop(["step", "lr", *SPEEDS], errors="ignore")
     return {str(name): float(f"{value:.3g}") for name, value in scores.items()}

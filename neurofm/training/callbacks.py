@@ -26,6 +26,7 @@ from neurofm.training.run import Run
 log = logging.getLogger(__name__)
 
 _STEPS_PER_READ = 20
+_EEG = "seconds of EEG in a sample"
 # Schedulers send SIGTERM to pre-empt a job, and SIGUSR1 on request before its time is up.
 _SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 
@@ -42,6 +43,8 @@ class SeedEachBatch(Callback):
         torch.default_generator.manual_seed(seed)  # `torch.manual_seed` also records a stack trace
         if trainer.strategy.root_device.type == "cuda":
             torch.cuda.manual_seed(seed)
+        elif trainer.strategy.root_device.type == "mps":
+            torch.mps.manual_seed(seed)
 
 
 class MetricsLogger(Callback):
@@ -52,6 +55,7 @@ class MetricsLogger(Callback):
     Attributes:
         validating: A validation follows this step, whose row then waits for it.
         measured: The latest validation's results, with its step.
+        least_seconds: How long a step would take at the devices' peak FLOPs, if that is known.
     """
 
     def __init__(self, run: Run | None, data: EEGDataModule, start: int) -> None:
@@ -60,7 +64,7 @@ class MetricsLogger(Callback):
         self._pending: list[dict[str, Tensor]] = []
         self._rows: list[dict[str, float]] = []
         self._file: MetricsFile | None = None
-        self._waited = 0.0
+        self._waited, self.least_seconds = 0.0, cast(float | None, None)
 
     def on_load_checkpoint(self, trainer: Trainer, _: Any, checkpoint: dict[str, Any]) -> None:
         """The saved step was validated already, and may no longer be the last."""
@@ -83,9 +87,12 @@ class MetricsLogger(Callback):
     def on_train_batch_start(self, *_: Any) -> None:
         self._waited += time.perf_counter() - self._batch_ended
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *_: Any) -> None:
+    def on_train_batch_end(
+        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, *_: Any
+    ) -> None:
         step, schedule = trainer.global_step, module.schedule
-        self._pending.append(outputs.get("metrics") or {"loss": outputs["loss"].detach()})
+        metrics = outputs.get("metrics") or {"loss": outputs["loss"].detach()}
+        self._pending.append(metrics | {_EEG: module.seconds_per_sample(batch)})
         n_steps, rest = divmod(len(self._pending), trainer.accumulate_grad_batches)
         if not rest:
             self._bar.update()
@@ -120,8 +127,14 @@ class MetricsLogger(Callback):
             return
         self._rows = rows = self._read(module)
         seconds = time.perf_counter() - self._since
-        n_samples = len(rows) * module.schedule.batch_size
-        rows[-1] |= {"samples_per_second": n_samples / seconds, "data_wait": self._waited / seconds}
+        size = module.schedule.batch_size
+        hours = size * sum(row.pop(_EEG) for row in rows) / 3600
+        rows[-1]["samples_per_second"] = len(rows) * size / seconds
+        rows[-1]["data_wait"] = self._waited / seconds
+        if math.isfinite(hours):  # it is not, if a batch mixes rates
+            rows[-1]["eeg_hours_per_second"] = hours / seconds
+        if self.least_seconds:
+            rows[-1]["share_of_peak_flops"] = len(rows) * self.least_seconds / seconds
         self._bar.set_postfix(loss=rows[-1]["loss"], refresh=False)
         diverged = next((row for row in rows if not math.isfinite(row["loss"])), None)
         if diverged or not self.validating:
@@ -221,18 +234,11 @@ class StateSaver(Callback):
     def __init__(self, run: Run, metrics_logger: MetricsLogger, start: int) -> None:
         self.run, self.metrics_logger, self._step = run, metrics_logger, start
         self._signal, self._best = 0, dict[str, float]()
-        self._group: Any = None
+        self._asked: tuple[Tensor, torch.cuda.Event] | None = None
         self._handlers: dict[int, Any] = {}
 
-    def on_train_start(self, trainer: Trainer, _: LightningModule) -> None:
+    def on_train_start(self, *_: Any) -> None:
         self._saved_at = time.monotonic()
-        # A group on the CPU lets the ranks agree on each step without waiting for their GPUs.
-        timeout = self.run.trainer_config.timeout
-        self._group = (
-            distributed.new_group(backend="gloo", timeout=timeout)
-            if trainer.world_size > 1
-            else None
-        )
         if threading.current_thread() is threading.main_thread():
             self._handlers = {number: signal.signal(number, self._note) for number in _SIGNALS}
 
@@ -244,25 +250,23 @@ class StateSaver(Callback):
         if trainer.global_step == self._step:  # within an accumulated step
             return
         self._step, trainer_config = trainer.global_step, self.run.trainer_config
-        overdue = time.monotonic() - self._saved_at > 60 * trainer_config.checkpoint_minutes
-        improved = self._improved() and trainer.is_global_zero
-        wishes = torch.tensor([self._signal, overdue, improved])
-        if self._group:
-            distributed.all_reduce(wishes, distributed.ReduceOp.MAX, self._group)
-        kept = ["best"] if wishes[2] else []
+        overdue: int = time.monotonic() - self._saved_at > 60 * trainer_config.checkpoint_minutes
+        signalled, overdue = self._agree(trainer, [self._signal, overdue])
+        kept = ["best"] if self._improved(trainer) else []
         if trainer_config.keep_every and self._step % trainer_config.keep_every == 0:
             kept.append(f"step-{self._step}")
         if (
-            wishes.any()
+            signalled
+            or overdue
             or kept
             or _is_done(trainer)
             or self._step % trainer_config.checkpoint_every == 0
         ):
             self._save(trainer, cast(TrainingModule, module), kept)
-        if wishes[0] and not _is_done(trainer):
+        if signalled and not _is_done(trainer):
             if trainer.is_global_zero:
                 log.warning("Stopped by a signal at step %d. Go on with --resume.", self._step)
-            raise StopRequestedError(int(wishes[0]))
+            raise StopRequestedError(signalled)
         self.metrics_logger.restart_wait()
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
@@ -287,7 +291,25 @@ class StateSaver(Callback):
     def _note(self, number: int, _: Any) -> None:
         self._signal = number
 
-    def _improved(self) -> bool:
+    def _agree(self, trainer: Trainer, wishes: list[int]) -> list[int]:
+        """The highest of all ranks' wishes. GPUs answer a step late, so that none is waited for."""
+        if trainer.world_size == 1:
+            return wishes
+        shared = torch.tensor(wishes).to(trainer.strategy.root_device, non_blocking=True)
+        distributed.all_reduce(shared, distributed.ReduceOp.MAX)
+        if not shared.is_cuda:
+            return shared.tolist()
+        earlier = self._asked
+        self._asked = (
+            shared.to("cpu", non_blocking=True),
+            torch.cuda.current_stream().record_event(),
+        )
+        if earlier is None:
+            return [0] * len(wishes)
+        earlier[1].synchronize()
+        return earlier[0].tolist()
+
+    def _improved(self, trainer: Trainer) -> bool:
         """Whether this step was validated, and is the best so far by the `keep_best` measure."""
         name, measured = self.run.trainer_config.keep_best, self.metrics_logger.measured
         if not name or measured.get("step") != self._step:
@@ -300,7 +322,7 @@ class StateSaver(Callback):
         merit = -measured[name] if re.search("loss|error", name) else measured[name]
         if improved := merit > self._best.get(name, -math.inf) + 1e-12:  # not by rounding
             self._best = {name: merit}
-        return improved
+        return trainer.strategy.broadcast(improved)
 
     def _save(self, trainer: Trainer, module: TrainingModule, kept: list[str]) -> None:
         self.metrics_logger.flush(module)
@@ -314,7 +336,7 @@ class StateSaver(Callback):
                 self.run.keep(draft, name)
             publish(draft, self.run.state)
         trainer.strategy.barrier()
-        self._saved_at = time.monotonic()
+        self._saved_at, self._asked = time.monotonic(), None
 
 
 def _is_done(trainer: Trainer) -> bool:

@@ -16,16 +16,21 @@ from torch.utils.data import (
     DistributedSampler,
     IterableDataset,
     Subset,
+    get_worker_info,
 )
 
 from neurofm.data.batch import EEGBatch, Sample, collate
 from neurofm.data.sampling import Drawn, Mixture, Part, Samples, Shuffled
+from neurofm.data.store.locations import Shard
+from neurofm.data.store.remote import Remote
 from neurofm.data.trial_dataset import TrialDataset
 from neurofm.data.window_dataset import WindowDataset
 from neurofm.errors import InputError
 
 Batch = EEGBatch | dict[str, EEGBatch]
 """A step's samples. With both kinds of data, it has their `trials` and their `windows`."""
+
+_SAMPLES_AHEAD = 128
 
 Datasets = Dataset[Sample] | Sequence[Dataset[Sample]]
 
@@ -87,8 +92,16 @@ class EEGDataModule(LightningDataModule):
         )
         length = accumulate * (self.steps or per_epoch)
         done = accumulate * self.trainer.global_step if self.trainer else 0
+        batches = Batches(self.samples, size, share)
+        if remote := _remote_shards(self.train):
+            n_read = (length - done) * size / self._n_nodes()
+            rereads = not self.steps or n_read >= self.samples["windows"].per_epoch
+            total = sum(n_bytes for shards in remote.values() for _, n_bytes, _ in shards)
+            worth_keeping = rereads and all(total <= files.cache.limit for files in remote)
+            end = length if self.steps else math.inf
+            batches = _FetchedAhead(self.samples, size, share, end, remote if worth_keeping else {})
         return DataLoader(
-            Batches(self.samples, size, share),
+            batches,
             batch_size=None,
             sampler=_Numbers(length, done, one_epoch=bool(self.steps)),
             num_workers=self.workers,
@@ -105,10 +118,17 @@ class EEGDataModule(LightningDataModule):
             count = min(self.val_samples or samples.per_epoch, samples.per_epoch)
             numbers = [k * samples.per_epoch // count for k in range(count)]
             drawn += [Drawn(samples, numbers[at : at + size]) for at in range(0, count, size)]
+        for each in drawn if self.val_samples and _remote_shards(self.val) else ():
+            for k in each.numbers:
+                each.samples.announce(k)
         batches: Any = [collate(each) for each in drawn] if self.val_samples else drawn
         ready: Any = None if self.val_samples else collate
         loader = DataLoader(batches, None, sampler=_Validation(len(drawn)), collate_fn=ready)
         return loader if drawn else []
+
+    def part(self, step: int, n_parts: int) -> Batch:
+        """The first of so many equal parts of a step's batch."""
+        return Batches(self.samples, self.batch_size, range(self.batch_size // n_parts))[step]
 
     def paths_at(self, step: int) -> list[str]:
         """The files that a step's samples came from, those with the largest values first."""
@@ -118,6 +138,10 @@ class EEGDataModule(LightningDataModule):
                 peak = float(np.nan_to_num(np.abs(samples[k].signal).max(), nan=np.inf))
                 peaks[samples.path(k)] = max(peak, peaks.get(samples.path(k), 0))
         return sorted(filter(None, peaks), key=lambda path: -peaks[path])
+
+    def _n_nodes(self) -> int:
+        config = getattr(self.trainer and self.trainer.lightning_module, "run_config", None)
+        return config.nodes if config else self.trainer.num_nodes if self.trainer else 1
 
     def _devices(self) -> tuple[int, int, int]:
         """This rank, the number of ranks, and the parts in which each takes its share."""
@@ -138,6 +162,40 @@ class Batches(Dataset[Batch]):
         numbers = [number * self.size + k for k in self.share]
         batches = {kind: collate(Drawn(each, numbers)) for kind, each in self.samples.items()}
         return batches if len(batches) > 1 else next(iter(batches.values()))
+
+
+class _FetchedAhead(Batches):
+    """Batches from remote stores, each of which sends for the windows of the next few.
+
+    Args:
+        end: The number after that of the last batch.
+        kept: Shards to fetch whole too, since they fit in the cache and will be read again.
+    """
+
+    def __init__(
+        self,
+        samples: Mapping[str, Samples],
+        size: int,
+        share: range,
+        end: float,
+        kept: Mapping[Remote, Sequence[Shard]],
+    ) -> None:
+        super().__init__(samples, size, share)
+        self.end, self.kept, self._next = end, kept, 0
+
+    def __getitem__(self, number: int) -> Batch:
+        worker = get_worker_info()  # the workers take the batches in turn
+        stride = worker.num_workers if worker else 1
+        for files, shards in self.kept.items() if not (worker and worker.id) else ():
+            files.keep(shards)
+        self.kept = {}
+        stop = number + stride * max(3, math.ceil(_SAMPLES_AHEAD / len(self.share)))
+        first = self._next if number <= self._next <= stop else number
+        for coming in range(first, int(min(stop, self.end)), stride):
+            for k in self.share:
+                self.samples["windows"].announce(coming * self.size + k)
+        self._next = stop
+        return super().__getitem__(number)
 
 
 class _Numbers(DistributedSampler[int]):
@@ -196,6 +254,11 @@ def _parts(datasets: Sequence[Any], seed: int, *, by_name: bool = False) -> dict
                     Part(Shuffled(each, np.arange(len(each)), seed), number, len(each))
                 )
     return found
+
+
+def _remote_shards(datasets: Sequence[Any]) -> dict[Remote, list[Shard]]:
+    windows = (each for each in datasets if isinstance(each, WindowDataset))
+    return {files: shards for each in windows for files, shards in each.remote_shards.items()}
 
 
 def _heed_only_parent(_: int) -> None:

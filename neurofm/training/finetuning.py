@@ -149,6 +149,11 @@ class FinetuneModule(TrainingModule):
         output = self.network(batch)
         return output.softmax(1) if output.shape[1] > 1 else output
 
+    def seconds_per_sample(self, batch: Any) -> Tensor:
+        if (info := self.network.info) and self.config.network.front_end(info):  # of covariances
+            return batch.signal.new_full((), info.n_times / info.sfreq)
+        return super().seconds_per_sample(batch)
+
     def rate_at(self, step: int) -> float:
         stage, first, n_steps = self._stage(step)
         whole = n_steps == self.schedule.steps

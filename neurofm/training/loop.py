@@ -1,17 +1,17 @@
 """The one place where a Lightning `Trainer` is made and run."""
 
 import logging
+import os
 import signal
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback, Trainer
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
-from lightning.fabric.plugins.environments.slurm import SLURMEnvironment
-from lightning.fabric.plugins.environments.torchelastic import TorchElasticEnvironment
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
@@ -19,16 +19,21 @@ from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from neurofm.checkpoints.resume_state import read_state, saved_weights, weights_in
+from neurofm.config.trainer import TrainerConfig
+from neurofm.devices import tf32
 from neurofm.errors import InputError, is_out_of_memory
 from neurofm.objectives.supervised import WithLabels
 from neurofm.signal import Array
 from neurofm.training.callbacks import MetricsLogger, SeedEachBatch, StateSaver, StopRequestedError
-from neurofm.training.config import TrainerConfig, slurm_tasks
 from neurofm.training.data import EEGDataModule
+from neurofm.training.launch import Launch, Resources, is_first, launch, meeting_point, resources
 from neurofm.training.modules import TrainingModule
 from neurofm.training.run import Run
+from neurofm.training.throughput import count_flops
 
+_N_COUNTED = 8  # steps, as transforms and caps may differ in size
 _OURS = ("neurofm.", "torch.", "transformers.")
+_PRECISIONS: dict[str, Any] = {"32": "32-true", "bf16": "bf16-mixed", "16": "16-mixed"}
 _TIPS = (
     ".*(many workers|in eval mode|resuming from a checkpoint that ended|`srun` command is available"
     "|available but not used|Be aware that when using `ckpt_path`|persistent_workers"
@@ -37,21 +42,27 @@ _TIPS = (
 
 
 def train_module(
-    module: TrainingModule, data: EEGDataModule, run: Run | None, callbacks: Sequence[Callback] = ()
+    module: TrainingModule,
+    data: EEGDataModule,
+    config: TrainerConfig,
+    run: Run | None,
+    callbacks: Sequence[Callback] = (),
 ) -> dict[str, Array]:
     """Train, and give the model's weights: the best, if early stopping kept any.
 
     With no `run`, nothing is written. With one, only its first process gets the weights.
     """
     start, done = run.position if run else (0, False)
-    module.run_config = run.trainer_config if run else TrainerConfig()
+    module.run_config, own = config, resources(config)
     module.metadata, theirs = (run.metadata, run.callbacks) if run else (None, ())
     module.logs_steps = bool(theirs)  # it takes time, and none of ours reads it
     if not done:
         metrics = MetricsLogger(run, data, start)
+        if run and own.peak:
+            metrics.least_seconds = _least_seconds(module, data, config, own.peak)
         ours = [*callbacks, metrics, *([StateSaver(run, metrics, start)] if run else [])]
-        with _quiet_lightning(), _plain_errors():
-            _trainer(module, module.run_config, [SeedEachBatch(data.seed), *theirs, *ours]).fit(
+        with _quiet_lightning(), _plain_errors(config), tf32(allowed=config.tf32):
+            _trainer(module, config, [SeedEachBatch(data.seed), *theirs, *ours]).fit(
                 module.train(),
                 datamodule=data,
                 ckpt_path=run.state if run and start else None,
@@ -63,19 +74,26 @@ def train_module(
     return saved_weights(next(filter(None, best), module.state_dict()), module.weight_names())
 
 
+def _least_seconds(
+    module: TrainingModule, data: EEGDataModule, config: TrainerConfig, peak: float
+) -> float | None:
+    """How long a step's arithmetic would take at the devices' peak."""
+    n_parts = config.n_ranks * config.accumulate
+    flops = count_flops(module, [data.part(step, n_parts) for step in range(_N_COUNTED)])
+    return flops and flops * config.accumulate / peak
+
+
 def _trainer(module: TrainingModule, config: TrainerConfig, extras: Sequence[Any]) -> Trainer:
     """`extras` holds callbacks, and perhaps loggers."""
 
     def has(kind: type) -> bool:
         return any(isinstance(each, kind) for each in extras)
 
+    own = resources(config)
     trainer = Trainer(
-        accelerator="cuda" if torch.cuda.is_available() else "cpu",
-        devices=config.devices,
-        num_nodes=config.nodes,
+        **_placement(config, own),
         strategy=_strategy(module, config),
-        plugins=[_environment(config), _DirectIO()],
-        precision=config.lightning_precision(),
+        precision=_PRECISIONS[own.precision],
         accumulate_grad_batches=config.accumulate,
         max_steps=module.schedule.steps,
         callbacks=[each for each in extras if not isinstance(each, Logger)],
@@ -107,13 +125,48 @@ def _strategy(module: TrainingModule, config: TrainerConfig) -> Any:
     return DDPStrategy(timeout=config.timeout, find_unused_parameters=not ours or partly_used)
 
 
-def _environment(config: TrainerConfig) -> Any:
-    """Who started the processes. A single one stays single, even inside a SLURM job."""
-    if config.n_ranks > 1 and TorchElasticEnvironment.detect():
-        return TorchElasticEnvironment()
-    if config.n_ranks > 1 and slurm_tasks() > 1:
-        return SLURMEnvironment(auto_requeue=False)  # the launcher requeues, once all is saved
-    return LightningEnvironment()
+def _placement(config: TrainerConfig, own: Resources) -> dict[str, Any]:
+    """The trainer's devices. A single process stays single, even inside a SLURM job."""
+    started = launch() if config.n_ranks > 1 else None
+    devices: Any = 1 if started else config.devices
+    if devices == 1 and own.device.type == "cuda":
+        devices = [torch.cuda.current_device() if own.device.index is None else own.device.index]
+    return {
+        "accelerator": own.device.type,
+        "devices": devices,
+        "num_nodes": config.n_ranks if started else config.nodes,
+        "plugins": [_Launched(started) if started else LightningEnvironment(), _DirectIO()],
+    }
+
+
+class _Launched(LightningEnvironment):
+    """A job that torchrun or srun has started.
+
+    Lightning is told that each process is a node with one device. So it does not matter whether a
+    process sees the node's other GPUs, or how the tasks are spread over the nodes.
+    """
+
+    creates_processes_externally = True
+
+    def __init__(self, started: Launch) -> None:
+        super().__init__()
+        self.started = started
+        self.set_global_rank(started.rank)
+        self.set_world_size(started.n_ranks)
+
+    @property
+    def main_address(self) -> str:
+        return meeting_point()[0]
+
+    @property
+    def main_port(self) -> int:
+        return meeting_point()[1]
+
+    def local_rank(self) -> int:
+        return 0
+
+    def node_rank(self) -> int:
+        return self.started.rank
 
 
 class _DirectIO(TorchCheckpointIO):
@@ -125,10 +178,14 @@ class _DirectIO(TorchCheckpointIO):
 
 
 @contextmanager
-def _plain_errors() -> Iterator[None]:
+def _plain_errors(config: TrainerConfig) -> Iterator[None]:
     try:
         yield
     except StopRequestedError as stop:
+        if not is_first(config):  # a launcher would end the first, which has yet to tidy up
+            raise SystemExit(0) from None
+        if marker := os.environ.get("NEUROFM_SAVED_FILE"):  # scripts/slurm then requeues the job
+            Path(marker).write_text("saved\n")
         raise SystemExit(stop.status) from None
     except SIGTERMException:  # it would exit with 0, as if the run had finished
         raise SystemExit(128 + signal.SIGTERM) from None
@@ -139,7 +196,8 @@ def _plain_errors() -> Iterator[None]:
             raise
         raise InputError(
             "A step does not fit in the device's memory. Raise --trainer.accumulate, or set "
-            "--trainer.activation_checkpointing true or --trainer.parallel fsdp."
+            "--trainer.activation_checkpointing true"
+            + (" or --trainer.parallel fsdp." if config.n_ranks > 1 else ".")
         ) from None
     except InputError as error:  # a loader's worker wraps the message in its traceback
         raise type(error)(str(error).strip().rpartition(f".{type(error).__name__}: ")[2]) from None

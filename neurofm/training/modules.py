@@ -24,15 +24,16 @@ from neurofm.checkpoints.metadata import ModelMetadata, SeenData
 from neurofm.checkpoints.networks import set_weights
 from neurofm.checkpoints.resume_state import VERSION, describe_model, saved_weights
 from neurofm.config.imports import with_import_paths
+from neurofm.config.trainer import TrainerConfig
 from neurofm.data.batch import EEGBatch
 from neurofm.data.cutting import check_positions
 from neurofm.data.transforms import BatchFacts, Transform, load_transform
 from neurofm.errors import InputError
+from neurofm.models.batch_norm import synchronise
 from neurofm.models.network import blocks
 from neurofm.objectives.supervised import call_objective
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
-from neurofm.training.config import TrainerConfig
 from neurofm.training.data import Batch, EEGDataModule, members
 
 Scheduled = TypeVar("Scheduled", bound=Schedule)
@@ -86,6 +87,11 @@ class TrainingModule(LightningModule):
             for name, value in values.items():
                 self.log(f"train_{name}", value, prog_bar=name == "loss", batch_size=1)
         return {"loss": metrics["loss"], "metrics": values}
+
+    def seconds_per_sample(self, batch: Batch) -> Tensor:
+        """The EEG in a batch, over its size."""
+        parts = batch.values() if isinstance(batch, dict) else [batch]
+        return torch.stack([each.lengths.float().mean() / each.sfreq for each in parts]).sum()
 
     def augmented(self, batch: Batch) -> Any:
         """The batch after the schedule's transforms."""
@@ -144,6 +150,8 @@ class TrainingModule(LightningModule):
         if (config := self.run_config) is None or self._configured:
             return
         layers, self._configured = blocks(self.objective), True
+        if config.sync_batch_norm and config.n_ranks > 1:
+            synchronise(self.objective)
         for block in layers if config.activation_checkpointing else ():
             block.forward = partial(checkpoint, block.forward, use_reentrant=False)
         if config.sharded:
@@ -176,7 +184,8 @@ class TrainingModule(LightningModule):
                 for (_, factor, decays), weights in groups.items()
             ],
             # Under float16 a fused step takes gradients that are still scaled, too late to clip.
-            fused=not (self._trainer and self.trainer.precision == "16-mixed"),
+            # None leaves the next fastest form, which False would turn off too.
+            fused=None if self._trainer and self.trainer.precision == "16-mixed" else True,
         )
         self._peak_rates = [group["lr"] for group in optimizer.param_groups]
         optimizer.state.update(self.moments)

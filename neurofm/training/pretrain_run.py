@@ -34,6 +34,7 @@ from neurofm.models.architecture import SUPERVISED
 from neurofm.objectives.supervised import WithLabels
 from neurofm.training.callbacks import HealthWarnings
 from neurofm.training.data import EEGDataModule
+from neurofm.training.launch import resources
 from neurofm.training.loop import train_module
 from neurofm.training.pretraining import PretrainModule, build_objective
 from neurofm.training.probe import Probe
@@ -110,7 +111,7 @@ def pretrain_run(
         val,
         batch_size=schedule.batch_size,
         seed=seed,
-        workers=devices.workers,
+        workers=resources(devices).workers,
         val_samples=schedule.val_windows,
         steps=schedule.steps,
     )
@@ -121,7 +122,7 @@ def pretrain_run(
             "--pretraining.batch_size, or raise --trainer.accumulate."
         )
     with run.open():
-        arrays = train_module(module, batches, run, [HealthWarnings()])
+        arrays = train_module(module, batches, devices, run, [HealthWarnings()])
         if run.writes:
             run.save(arrays)
             log.info(
@@ -136,7 +137,8 @@ def _windows(
     config: NetworkConfig, data: PretrainingData, run: Run
 ) -> tuple[WindowDataset, WindowDataset, set[str]]:
     """The windows to train on and to watch, and the corpora that have nobody held out."""
-    recipe, workers, sides = config.recipe, max(1, run.trainer_config.workers), []
+    recipe, sides = config.recipe, []
+    workers = run.trainer_config.workers or None
     if config.takes_positions:
         check_positions((item.info() for item in data.training + data.validation), recipe)
     held = {item[2:] for item in data.validation}  # all but where a recording lies

@@ -21,6 +21,7 @@ from neurofm.checkpoints.checkpoint import (
 from neurofm.checkpoints.metadata import ModelMetadata
 from neurofm.checkpoints.resume_state import VERSION, describe_model, model_in, read_state
 from neurofm.config.run_file import CONFIG, is_run_config, write_config
+from neurofm.config.trainer import TrainerConfig
 from neurofm.data.selection import StoredRecording
 from neurofm.data.store.locations import Cache
 from neurofm.data.store.reader import Store
@@ -30,13 +31,13 @@ from neurofm.reporting.details import loss_figure
 from neurofm.results.curves import METRICS, is_metrics, read_curves
 from neurofm.results.tables import write_csv
 from neurofm.signal import Array
-from neurofm.training.config import TrainerConfig
+from neurofm.training.launch import is_first, resources
 from neurofm.training.resuming import Change, allowed_changes
 from neurofm.training.tracking import RUN_ID, Tracker, is_run_id
 
 log = logging.getLogger(__name__)
 
-CHANGES, KEPT = "changes.csv", "kept"
+CHANGES, DEVICES, KEPT = "changes.csv", "devices.csv", "kept"
 
 
 def run_outputs(command: str) -> Outputs:
@@ -46,6 +47,7 @@ def run_outputs(command: str) -> Outputs:
         CONFIG: is_run_config,
         METRICS: is_metrics,
         CHANGES: holds(rb"\Astep,setting,before,after\n"),
+        DEVICES: holds(rb"\Astep,device,count,precision,"),
         **under(f"{KEPT}/best", MODEL_FILES),
         **under(f"{KEPT}/step-*", MODEL_FILES),
         STATE: is_resume_state,
@@ -89,7 +91,7 @@ class Run:
 
     @property
     def writes(self) -> bool:
-        return self.trainer_config.is_first()
+        return is_first(self.trainer_config)
 
     @property
     def state(self) -> Path:
@@ -139,7 +141,10 @@ class Run:
             write_config(self.folder, self.arguments)
             if self._new_changes:
                 self._record_changes()
-            with self.tracker.session(self.folder, self.command, self.arguments):
+            used = (
+                {"devices": self._record_devices()} if self.metadata.model.KIND == "network" else {}
+            )
+            with self.tracker.session(self.folder, self.command, {**self.arguments, **used}):
                 yield
 
     def save(self, arrays: Mapping[str, Array]) -> None:
@@ -189,6 +194,21 @@ class Run:
     def _changes(self) -> list[Change]:
         earlier = self._previous[1].get("changes", []) if self._previous else []
         return [*(Change(*each) for each in earlier), *self._new_changes]
+
+    def _record_devices(self) -> dict[str, str | int]:
+        """Say what this start of the run trains on, and add it to the earlier ones."""
+        facts, file = (
+            resources(self.trainer_config).facts(self.trainer_config),
+            self.folder / DEVICES,
+        )
+        log.info(
+            "Training on %(count)d x %(device)s in %(precision)s, with %(workers)d loader workers "
+            "and %(threads)d threads each.",
+            facts,
+        )
+        rows = pd.DataFrame([{"step": self.position[0], **facts}])
+        write_csv(pd.concat([pd.read_csv(file, dtype=str), rows]) if file.exists() else rows, file)
+        return facts
 
     def _record_changes(self) -> None:
         write_csv(pd.DataFrame(self._changes), self.folder / CHANGES)

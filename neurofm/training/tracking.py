@@ -1,9 +1,10 @@
-"""Weights & Biases, through Lightning's logger. No failure of it ends a run."""
+"""Weights & Biases, through Lightning's logger. No failure of it ends a run, or holds one."""
 
 import logging
 import os
 import re
 import secrets
+import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from neurofm.errors import InputError, summary
 from neurofm.files import write_text
 from neurofm.results.curves import Row
 
@@ -19,13 +21,17 @@ log = logging.getLogger(__name__)
 
 RUN_ID = "wandb-id.txt"
 _STEP = "trainer/global_step"
+_LIMITS = {"init_timeout": 8, "finish_timeout": 20}  # seconds that W&B may hold the devices
 
 
 class Tracker:
     """A run in W&B. It does nothing with no project, outside a session, or once W&B has failed."""
 
     def __init__(self, project: str | None = None) -> None:
-        self.project = project
+        """`project` may be `ENTITY/PROJECT`."""
+        if project and not re.fullmatch(r"([^/]+/)?[^/\\#?%:]+", project):
+            raise InputError(f"--wandb takes PROJECT or ENTITY/PROJECT, not '{project}'.")
+        self.entity, _, self.project = (project or "").rpartition("/")
         self._logger: Any = None
         self._logged = 0
 
@@ -41,11 +47,26 @@ class Tracker:
         try:
             yield
             status = 0
+        except SystemExit:  # a signal has stopped the run, which has saved and will go on
+            with self._harmless():
+                if experiment:
+                    experiment.mark_preempting()
+            raise
         finally:
             with self._harmless():
                 if experiment:
-                    experiment.finish(status)
+                    _finish(experiment, status, folder)
             self._logger = None
+
+    @staticmethod
+    def mode() -> str:
+        """W&B's own mode, or `offline` if there is no login. It neither prompts nor connects."""
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+        import wandb
+
+        mode = wandb.setup().settings.mode
+        lacks_login = mode in ("online", "shared") and not wandb.login(prompt=False, verify=False)
+        return "offline" if lacks_login else mode
 
     def log_rows(self, rows: Sequence[Row]) -> None:
         """Steps that W&B has are passed over, so a resumed run offers all of its rows again."""
@@ -72,15 +93,35 @@ class Tracker:
                 experiment.log_artifact(str(folder), name=f"model-{experiment.id}", type="model")
 
     def _start(self, folder: Path, job: str, config: Mapping[str, Any]) -> None:
-        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+        if (mode := self.mode()) == "offline":
+            why = "W&B is set to offline" if os.environ.get("WANDB_MODE") else "No W&B login"
+            log.info("%s, so the run is kept offline, in %s.", why, folder / "wandb")
+        try:
+            logger = self._connect(folder, job, mode)
+        except Exception as error:
+            if mode not in ("online", "shared"):
+                raise
+            log.warning(
+                "W&B cannot be used (%s), so the run is kept offline. Send it later with `%s`.",
+                summary(error).partition(". ")[0],
+                _sync_command(folder),
+            )
+            logger = self._connect(folder, job, "offline")
+        logger.log_hyperparams(_without_signatures(config))
+        self._logged = int(logger.experiment.summary.get(_STEP) or 0)
+        self._logger = logger
+
+    def _connect(self, folder: Path, job: str, mode: str) -> Any:
         import wandb
         from lightning.pytorch.loggers import WandbLogger
 
-        mode = wandb.setup().settings.mode
-        if mode in ("online", "shared") and not wandb.login(prompt=False, verify=False):
-            mode = "offline"
-            log.info("No W&B login, so the run is kept offline, in %s.", folder / "wandb")
+        limits = {
+            name: seconds
+            for name, seconds in _LIMITS.items()
+            if f"WANDB_{name.upper()}" not in os.environ
+        }
         logger = WandbLogger(
+            entity=self.entity or None,
             project=self.project,
             name=folder.resolve().name,
             save_dir=folder,
@@ -88,10 +129,10 @@ class Tracker:
             job_type=job,
             mode=mode,
             resume="allow" if mode == "online" else None,
+            settings=wandb.Settings(finish_timeout_raises=True, **limits),
         )
-        logger.log_hyperparams(dict(config))
-        self._logged = int(logger.experiment.summary.get(_STEP) or 0)
-        self._logger = logger
+        logger.experiment  # noqa: B018  (it connects)
+        return logger
 
     @contextmanager
     def _harmless(self) -> Iterator[None]:
@@ -100,6 +141,26 @@ class Tracker:
         except Exception as error:
             log.warning("W&B failed, and the run goes on without it: %s", error)
             self._logger = None
+
+
+def _finish(experiment: Any, status: int, folder: Path) -> None:
+    try:
+        experiment.finish(status)
+    except TimeoutError:
+        log.warning("W&B has not had all of the run. Send it with `%s`.", _sync_command(folder))
+
+
+def _sync_command(folder: Path) -> str:
+    return shlex.join(["wandb", "sync", str(folder / "wandb/latest-run")])
+
+
+def _without_signatures(value: Any) -> Any:
+    """Settings, with the query cut from each URL. It may grant access to the data."""
+    if isinstance(value, Mapping):
+        return {key: _without_signatures(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_signatures(each) for each in value]
+    return re.sub(r"^(https?://[^?]*)\?.*", r"\1", value) if isinstance(value, str) else value
 
 
 def is_run_id(path: Path) -> bool:

@@ -54,6 +54,8 @@ def benchmark(
     fold_seed: Seed = 42,
     no_controls: bool = False,
     energy: str | None = None,
+    device: str | None = None,
+    trainer: Spec | None = None,
     jobs: PositiveInt = 1,
     job_index: NonNegativeInt = 0,
     job_count: PositiveInt = 1,
@@ -98,11 +100,14 @@ def benchmark(
         fold_seed: Shuffles the folds.
         no_controls: Leave out the controls: what the eyes, the muscles or the site alone predict.
         energy: Estimate energy and CO2, for this country's grid, such as FRA.
-        jobs: Processes that fit models.
+        device: For networks: cpu, cuda, cuda:NUMBER or mps. By default, CUDA if there is a GPU.
+        trainer: A YAML file of how networks use their device. Its keys are also flags, such as
+            --trainer.precision, .accumulate, .compile and .activation_checkpointing.
+        jobs: Processes that fit models. Each takes a GPU of its own, while there are enough.
         job_index: Do only this share of the work, counted from 0, as in a SLURM array.
         job_count: The number of shares. The last to end in a folder writes the results.
         merge: Other benchmarks' folders, whose fitted folds need not be fitted again.
-        wandb: Send the results to this Weights & Biases project; offline, if there is no login.
+        wandb: Send the results to this Weights & Biases [ENTITY/]PROJECT; offline, if need be.
         trust_code: Follow import paths in a checkpoint or a run's config.yaml.
         overwrite: Replace the results in the folder, even if some of their rows are then lost.
         overrides: Changes to the keys of the models that have them, such as
@@ -124,7 +129,7 @@ def benchmark(
     from neurofm.evaluation.controls import plan_controls
     from neurofm.evaluation.energy import check_country
     from neurofm.evaluation.plan import row_names
-    from neurofm.evaluation.runner import group_fits, run
+    from neurofm.evaluation.runner import group_fits, run, trainer_for
     from neurofm.evaluation.scoring import benchmark_tables
 
     requests, folder = _requests(given, suite), Path(out)
@@ -132,6 +137,10 @@ def benchmark(
         raise InputError(
             f"--job-index counts from 0, so it must be below --job-count, {job_count}."
         )
+    if wandb:
+        from neurofm.training.tracking import Tracker
+
+        Tracker(wandb)  # a wrong name is refused before the work
     if energy:
         check_country(energy)
     destination = results_folder.ResultsFolder(folder, overwrite=overwrite)
@@ -149,9 +158,10 @@ def benchmark(
     destination.check_nothing_is_lost(names, {fit.experiment.curve for fit in fits})
 
     work, cache = group_fits([*fits, *controls]), FitCache(folder)
+    trainer_config = trainer_for(fits, trainer, {"device": device} if device else {})
     keys = [fit.key for group in work for fit in group]
     cache.gather(keys, [Path(each) for each in locations(merge)])
-    run(work[job_index::job_count], cache, jobs, energy)
+    run(work[job_index::job_count], cache, jobs, energy, trainer_config)
     found = {key: result for key in keys if (result := cache.load(key)) is not None}
     if len(found) < len(keys):
         log.info(
@@ -163,6 +173,8 @@ def benchmark(
 
     arguments = {"suite": {"tasks": settings}} if suite else settings[0]
     arguments |= {"out": str(folder.resolve()), "energy": energy}
+    if changed := trainer_config.model_dump(exclude_defaults=True):
+        arguments["trainer"] = changed
     tables = benchmark_tables(fits, found, cache.tracebacks(keys), controls)
     tables |= results_folder.pretraining_curves({fit.name: fit.candidate.model for fit in fits})
     destination.write(tables, arguments)

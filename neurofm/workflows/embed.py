@@ -31,6 +31,7 @@ def embed(
     split: str | None = None,
     calibrate: PositiveFloat | Literal["all"] | None = None,
     plot: str | Path | None = None,
+    device: str = "auto",
     trust_code: bool = False,
     overwrite: bool = False,
 ) -> "pd.DataFrame":
@@ -49,6 +50,7 @@ def embed(
         calibrate: Adapt a model that aligns sessions to each recording's first so many seconds, or
             to all of it.
         plot: Draw a t-SNE map, by class and by subject, into this .png, .pdf or .svg file.
+        device: For a network: cpu, cuda, cuda:NUMBER or mps. auto is CUDA if there is a GPU.
         trust_code: Follow import paths in the model.
         overwrite: Replace the files.
 
@@ -80,13 +82,14 @@ def embed(
             f"{model} has its own task and window. Choose where it cuts with --events or --step."
         )
     if checkpoint.metadata.head:
-        estimator, recordings = load_estimator(checkpoint), open_recordings(source, subjects, split)
+        estimator = load_estimator(checkpoint, device)
+        recordings = open_recordings(source, subjects, split)
     else:
         listed = list(open_recordings(source, subjects, split))
         goal = load_task(task) if task else window or _SECONDS
         if isinstance(goal, Task):
             listed = [listed[n] for n in selected_by(goal, [each.info for each in listed])]
-        estimator = backbone_estimator(checkpoint, goal, [each.info for each in listed])
+        estimator = backbone_estimator(checkpoint, goal, [each.info for each in listed], device)
         recordings = iter(listed)
     table = embedding_table(each_windows(recordings, estimator, step, events, calibrate))
     if picture:

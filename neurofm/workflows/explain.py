@@ -25,6 +25,7 @@ def explain(
     subjects: Names | None = None,
     split: str | None = None,
     seed: NonNegativeInt = 0,
+    device: str = "auto",
     trust_code: bool = False,
     overwrite: bool = False,
 ) -> "pd.DataFrame":
@@ -38,6 +39,7 @@ def explain(
         subjects: Only these subjects.
         split: Only this split.
         seed: Decides which trials are swapped.
+        device: For a network: cpu, cuda, cuda:NUMBER or mps. auto is CUDA if there is a GPU.
         trust_code: Follow import paths in the model.
         overwrite: Replace the file.
 
@@ -63,7 +65,7 @@ def explain(
 
     formats = {".html": FORMATS[".html"], ".csv": holds(rb"\Akind,name,start,stop,cost,")}
     path = check_output(out, IMAGE_FORMATS | formats, overwrite=overwrite) if out else None
-    estimator = load_estimator(saved_model(model, trust_code))
+    estimator = load_estimator(saved_model(model, trust_code), device)
     metadata = estimator.metadata
     assert metadata.head is not None
     goal = load_task(task) if task else metadata.head.task

@@ -47,7 +47,7 @@ def export(
 
     checkpoint, path = saved_model(model, trust_code), Path(out)
     if checkpoint.metadata.heads or checkpoint.metadata.channels or path.suffix.lower() == ".onnx":
-        estimator = load_estimator(checkpoint)
+        estimator = load_estimator(checkpoint, "cpu")
         cap = named_montage(channels, montage) if channels or montage else None
         difference = write_onnx(estimator, check_output(path, ONNX, overwrite=overwrite), cap)
         log.info("Wrote %s. Its probabilities are within %.1g of PyTorch's.", path, difference)

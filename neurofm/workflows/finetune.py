@@ -42,6 +42,7 @@ def finetune(
     split: str | None = None,
     leave_out: Folders = (),
     val_subjects: Names | None = None,
+    device: str | None = None,
     devices: PositiveInt | None = None,
     nodes: PositiveInt | None = None,
     workers: NonNegativeInt | None = None,
@@ -77,16 +78,17 @@ def finetune(
         split: Only this split. By default, all but eval and test.
         leave_out: Paths of recordings not to read, such as damaged ones. --resume may add some.
         val_subjects: Hold these out to validate on, and with --finetuning.patience to stop early.
+        device: cpu, cuda, cuda:NUMBER or mps. By default, CUDA if the machine has a GPU.
         devices: GPUs, or with none CPU processes, on each node. By default, 1.
         nodes: Machines. By default, 1.
-        workers: Processes that load data, for each device. By default, none.
+        workers: Processes that load data, for each device. By default, up to 8 for a GPU.
         checkpoint_every: Steps between saves of the resume state. By default, 1000.
         keep_every: Also keep the model every so many steps, as kept/step-N.
         keep_best: Also keep the best model by this measure, such as val_loss, as kept/best.
         trainer: A YAML file of how to use the machines. Its keys are also flags, such as
             --trainer.precision, .accumulate, .parallel, .compile and .activation_checkpointing.
         cache: Where to keep copies of shards. By default $NEUROFM_CACHE, or else ~/.cache/neurofm.
-        wandb: Track the run in this Weights & Biases project; offline, if there is no login.
+        wandb: Track the run in this Weights & Biases [ENTITY/]PROJECT; offline, if need be.
         wandb_model: Also give W&B the model, as an artifact.
         trust_code: Follow import paths in a checkpoint or a run's config.yaml.
         resume: Go on from the run's last resume state, if it has one. It then needs only --out, and
@@ -105,17 +107,19 @@ def finetune(
     """
 
     from neurofm.checkpoints.checkpoint import MODEL_FOLDER
+    from neurofm.config.trainer import load_trainer_config
     from neurofm.data.codes import code_bits
     from neurofm.data.cutting import check_recipe, model_input
     from neurofm.data.selection import content_digest, for_training, left_out
+    from neurofm.data.store.locations import cache_at
     from neurofm.data.store.reader import Store
     from neurofm.data.tasks import load_task
     from neurofm.data.trials import find_trials
-    from neurofm.estimators.factory import make_estimator, training_origins
+    from neurofm.estimators.factory import make_estimator, on_device, training_origins
     from neurofm.parallel import one_blas_thread
     from neurofm.results.curves import MetricsFile
     from neurofm.results.metrics import accuracy, pearson_r
-    from neurofm.training.config import load_trainer_config
+    from neurofm.training.launch import start_on_device
     from neurofm.training.resuming import rewind_stores
     from neurofm.training.run import Run
     from neurofm.training.tracking import Tracker
@@ -126,16 +130,22 @@ def finetune(
     start = _start(model, overrides or {}, strategy, steps, resumed, trust_code)
     schedule = start.config.schedule
     flags = given(devices=devices, nodes=nodes, workers=workers, checkpoint_every=checkpoint_every)
-    flags |= given(keep_every=keep_every, keep_best=keep_best)
+    flags |= given(device=device, keep_every=keep_every, keep_best=keep_best)
     if not schedule and (val_subjects or (devices or 1) * (nodes or 1) > 1):
         raise InputError(f"{start.config.name} takes neither --val-subjects nor several devices.")
-    trainer_config = load_trainer_config(trainer, flags, schedule.batch_size if schedule else 1)
+    trainer_config = load_trainer_config(trainer, flags)
+    if start.config.KIND == "network":
+        start_on_device(
+            trainer_config, schedule.batch_size if schedule else trainer_config.accumulate
+        )
+    on_device(start.config, trainer_config.device)
     if not schedule and (
         trainer_config.keep_every or trainer_config.keep_best or callbacks or module
     ):
         raise InputError(f"{start.config.name} takes no steps to keep models at, or to call back.")
 
-    stores = [Store(location, trainer_config.cache(cache)) for location in locations(data)]
+    copies = cache_at(cache, trainer_config.cache_gb)
+    stores = [Store(location, copies) for location in locations(data)]
     rewind_stores(
         resumed, stores, lambda: find_trials(for_training(stores, subjects, split), goal).items
     )
@@ -186,7 +196,9 @@ def finetune(
     )
     if not run.check([*start.sources, *locations(data)]):
         return folder / MODEL_FOLDER
-    estimator = make_estimator(metadata, start.checkpoint, code_bits(trials), seed, run=run)
+    estimator = make_estimator(
+        metadata, start.checkpoint, code_bits(trials), seed, run=run, trainer=trainer_config
+    )
     seen = start.seen if config.is_zero_shot else start.seen.including(trials.items)
     run.metadata, run.arrays = metadata.as_trained().replace(seen=seen), estimator.side_arrays
     X, y = model_input(trials, config.recipe, table.index.to_numpy()), trials.targets[table.index]

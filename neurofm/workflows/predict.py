@@ -24,6 +24,7 @@ def predict(
     events: Names | None = None,
     calibrate: PositiveFloat | Literal["all"] | None = None,
     causal: bool = False,
+    device: str = "auto",
     trust_code: bool = False,
     overwrite: bool = False,
 ) -> "pd.DataFrame":
@@ -40,6 +41,7 @@ def predict(
         calibrate: Adapt a model that aligns sessions to the recording's first so many seconds, or
             to all of it. No label is used.
         causal: Use the recipe's causal form, as stream does.
+        device: For a network: cpu, cuda, cuda:NUMBER or mps. auto is CUDA if there is a GPU.
         trust_code: Follow import paths in the model.
         overwrite: Replace the file.
 
@@ -60,7 +62,7 @@ def predict(
     path = out and check_output(
         out, {".csv": holds(rb"\Aonset,prediction(,\"?p_|,path\n|\n)")}, overwrite=overwrite
     )
-    estimator = load_estimator(saved_model(model, trust_code, causal=causal))
+    estimator = load_estimator(saved_model(model, trust_code, causal=causal), device)
     found = each_windows(open_recordings(recording), estimator, step, events, calibrate)
     table = pd.concat(
         [each.predictions().assign(path=each.info.path) for each in found], ignore_index=True

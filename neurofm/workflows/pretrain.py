@@ -45,6 +45,7 @@ def pretrain(
     val_subjects: Names | None = None,
     probe_data: Folders = (),
     probe_task: Spec | None = None,
+    device: str | None = None,
     devices: PositiveInt | None = None,
     nodes: PositiveInt | None = None,
     workers: NonNegativeInt | None = None,
@@ -85,16 +86,17 @@ def pretrain(
         val_subjects: Hold these out to validate on. By default, --pretraining.val_share of them.
         probe_data: Raw shards of a labelled task, to score a linear probe on at each validation.
         probe_task: That task.
+        device: cpu, cuda, cuda:NUMBER or mps. By default, CUDA if the machine has a GPU.
         devices: GPUs, or with none CPU processes, on each node. By default, 1.
         nodes: Machines. By default, 1.
-        workers: Processes that load data, for each device. By default, none.
+        workers: Processes that load data, for each device. By default, up to 8 for a GPU.
         checkpoint_every: Steps between saves of the resume state. By default, 1000.
         keep_every: Also keep the model every so many steps, as kept/step-N.
         keep_best: Also keep the best model by this measure, such as probe_score, as kept/best.
         trainer: A YAML file of how to use the machines. Its keys are also flags, such as
             --trainer.precision, .accumulate, .parallel, .compile and .activation_checkpointing.
         cache: Where to keep copies of shards. By default $NEUROFM_CACHE, or else ~/.cache/neurofm.
-        wandb: Track the run in this Weights & Biases project; offline, if there is no login.
+        wandb: Track the run in this Weights & Biases [ENTITY/]PROJECT; offline, if need be.
         wandb_model: Also give W&B the model, as an artifact.
         trust_code: Follow import paths in a checkpoint or a run's config.yaml.
         resume: Go on from the run's last resume state, if it has one. It then needs only --out, and
@@ -113,6 +115,7 @@ def pretrain(
     """
     from neurofm.checkpoints.backbones import from_python
     from neurofm.checkpoints.checkpoint import MODEL_FOLDER
+    from neurofm.config.trainer import load_trainer_config
     from neurofm.data.cutting import complete_recipe
     from neurofm.data.selection import (
         StoredRecording,
@@ -123,8 +126,9 @@ def pretrain(
         without_test_subjects,
     )
     from neurofm.data.splits import split_recordings
+    from neurofm.data.store.locations import cache_at
     from neurofm.data.store.reader import Store
-    from neurofm.training.config import load_trainer_config
+    from neurofm.training.launch import start_on_device
     from neurofm.training.pretrain_run import PretrainingData, pretrain_run
     from neurofm.training.probe import load_probe
     from neurofm.training.resuming import rewind_stores, starting_model
@@ -138,9 +142,10 @@ def pretrain(
     start = starting_model(from_python(model, changes), changes, resumed, trust_code)
     config = start.config.as_network("pretraining") if task else start.pretrainable()
     flags = given(devices=devices, nodes=nodes, workers=workers, checkpoint_every=checkpoint_every)
-    flags |= given(keep_every=keep_every, keep_best=keep_best)
-    trainer_config = load_trainer_config(trainer, flags, config.pretraining.batch_size)
-    copies = trainer_config.cache(cache)
+    flags |= given(device=device, keep_every=keep_every, keep_best=keep_best)
+    trainer_config = load_trainer_config(trainer, flags)
+    start_on_device(trainer_config, config.pretraining.batch_size)
+    copies = cache_at(cache, trainer_config.cache_gb)
     stores, excluded, probed = (
         [Store(location, copies) for location in locations(each)]
         for each in (data, exclude, probe_data)

@@ -23,6 +23,7 @@ def stream(
     mains: PositiveFloat | None = None,
     seconds: PositiveFloat | None = None,
     timeout: PositiveFloat = 60,
+    device: str = "auto",
     trust_code: bool = False,
 ) -> int:
     """Decode a Lab Streaming Layer stream, and publish the classes' probabilities as another.
@@ -40,6 +41,7 @@ def stream(
         mains: The mains frequency in Hz, for a recipe with a notch.
         seconds: Stop after this much signal. By default, it runs until it is interrupted.
         timeout: The seconds to wait for the source, at first and whenever it is lost.
+        device: For a network: cpu, cuda, cuda:NUMBER or mps. auto is CUDA if there is a GPU.
         trust_code: Follow import paths in the model.
 
     Returns:
@@ -54,7 +56,9 @@ def stream(
     from neurofm.inference.lsl import Relay, Source
     from neurofm.parallel import one_blas_thread
 
-    live = LiveDecoder(load_estimator(saved_model(model, trust_code, causal=True)), step, calibrate)
+    live = LiveDecoder(
+        load_estimator(saved_model(model, trust_code, causal=True), device), step, calibrate
+    )
     relay = Relay(live, Source(source, channels, unit, mains, timeout, bads or ()), name)
     if live.estimator.info.paradigm in EVOKED:
         log.warning("No markers are read. Take the output whose stamp ends a stimulus's window.")

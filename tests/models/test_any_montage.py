@@ -92,14 +92,14 @@ def test_patch_mae_base_has_the_published_size():
 @BOTH
 def test_a_hidden_patch_is_not_read(model):
     backbone, batch = neurofm.create_model(model).module.eval(), batch_of()
-    hidden = block_mask(batch.positions, 4, 0.55, 0.09, 2)
+    hidden, _ = mask = block_mask(batch.positions, 4, 0.55, 0.09, 2)
     # A change of sign keeps each channel's size, which patch-mae scales the window by.
     signs = 1 - 2 * hidden.repeat_interleave(100, 2)
     centred = batch.signal.unflatten(2, (4, 100))
     batch = batch.with_signal((centred - centred.mean(3, keepdim=True)).flatten(2))
-    tokens = backbone(batch, hidden)
-    torch.testing.assert_close(backbone(batch.with_signal(signs * batch.signal), hidden), tokens)
-    assert not torch.allclose(backbone(batch.with_signal(-signs * batch.signal), hidden), tokens)
+    tokens = backbone(batch, mask)
+    torch.testing.assert_close(backbone(batch.with_signal(signs * batch.signal), mask), tokens)
+    assert not torch.allclose(backbone(batch.with_signal(-signs * batch.signal), mask), tokens)
     if model is SMALL_MAE:
         assert tokens.shape[1] == (~hidden[0]).sum() == 34
 
@@ -109,8 +109,8 @@ def test_masks_are_blocks_of_one_size():
     near = (torch.cdist(PLACES, PLACES) + torch.eye(19)).argmin(1)
 
     def agreement(metres, span):
-        hidden = block_mask(positions, 10, 0.55, metres, span)
-        assert set(hidden.sum((1, 2)).tolist()) == {105}
+        hidden, n_hidden = block_mask(positions, 10, 0.55, metres, span)
+        assert set(hidden.sum((1, 2)).tolist()) == {n_hidden} == {105}
         pairs = (hidden, hidden[:, near]), (hidden[..., 1:], hidden[..., :-1])
         return [float((one == other).float().mean()) for one, other in pairs]
 

@@ -1,8 +1,10 @@
+import copy
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+from spd_learn.modules import SPDBatchNormMean
 
 import neurofm
 from neurofm.checkpoints.config import Stopping
@@ -41,7 +43,22 @@ def test_gradients_are_right(batch_norm):
     assert torch.autograd.gradcheck(output, (x, *weights), atol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:Eigenvalue clamping")
+@pytest.mark.parametrize("batch_norm", NORMS[:2])
+def test_it_equals_spd_learns_own_layers(batch_norm):
+    ours, x = network(batch_norm).double(), torch.randn(4, 4, 8, dtype=torch.double)
+    for weight in ours.parameters():
+        weight.data += 0.1 * torch.randn_like(weight)
+    theirs, x = copy.deepcopy(ours), x @ x.mT
+    logits = ours(batch_of(x, ORIGINS))
+    for layer in theirs.layers:
+        x = layer.rectify(layer.bimap((x + x.mT) / 2))
+        x = SPDBatchNormMean.forward(layer.norm, x) if layer.norm else x
+    torch.testing.assert_close(logits, expected := theirs.head(theirs.logarithm(x)))
+    (logits.square().sum() + expected.square().sum()).backward()
+    torch.testing.assert_close(*([w.grad for w in each.parameters()] for each in (ours, theirs)))
+    torch.testing.assert_close(ours.state_dict(), theirs.state_dict())
+
+
 @pytest.mark.parametrize("batch_norm", NORMS)
 @pytest.mark.parametrize("mixed", [False, True])
 @pytest.mark.parametrize(

@@ -1,20 +1,18 @@
 """Several CPU processes over loopback."""
 
 import os
-import socket
 import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 import yaml
 
 import neurofm
-from neurofm.training.config import TrainerConfig
+from neurofm.config.trainer import TrainerConfig
 from neurofm.training.loop import _trainer
+from tests.servers import SEARCHED, free_port
 from tests.support import (
     SMALL,
     SMALL_ANYCAP,
@@ -41,15 +39,8 @@ STEADY = {
 FLAGS = [f"--{key}={value}" for key, value in STEADY.items()]
 
 
-def free_port():
-    with socket.socket() as listener:
-        listener.bind(("127.0.0.1", 0))
-        return str(listener.getsockname()[1])
-
-
-def launch(script, *words, path=(), **variables):
-    folders = [*map(str, path), str(Path(sys.executable).parent), os.environ["PATH"]]
-    env = {**os.environ, "PATH": os.pathsep.join(folders), "OMP_NUM_THREADS": "1", **variables}
+def launch(script, *words, **variables):
+    env = {**os.environ, "PATH": SEARCHED, "OMP_NUM_THREADS": "1", **variables}
     command = [SCRIPTS / script, *map(str, words)]
     return subprocess.Popen(
         command, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
@@ -116,12 +107,18 @@ def test_a_masked_objective_trains_under_fsdp_as_under_ddp(model, uneven, tmp_pa
     assert np.isfinite(curves(tmp_path / "ddp")["val_skill_neighbours"].iloc[-1])
 
 
-def test_two_nodes_by_torchrun(alone, tmp_path):
-    words = ["pretrain", "--config", alone / "config.yaml", "--out", tmp_path]
+def test_two_nodes_by_torchrun_with_synchronised_batch_norm(uneven, config, tmp_path, cli):
+    """SLURM numbers the nodes the other way round, as it may."""
+    words = ["pretrain", "--config", config, "--data", uneven, "--val-subjects=b", *FLAGS[:3]]
+    cli(*words, "--out", tmp_path / "one")
+    words += ["--out", tmp_path / "two", "--trainer.sync_batch_norm=true"]
     cluster = {"DEVICES": "1", "NODES": "2", "MASTER_PORT": free_port()}
-    for node in [launch("torchrun", *words, **cluster, NODE_RANK=rank) for rank in "01"]:
+    cluster |= {"SLURM_NTASKS": "2", "SLURM_STEP_ID": "0"}
+    ranks = [{"NODE_RANK": ours, "SLURM_PROCID": theirs} for ours, theirs in ("01", "10")]
+    for node in [launch("torchrun", *words, **cluster, **each) for each in ranks]:
         finish(node)
-    assert_close_run(tmp_path, alone)
+    assert_close_run(tmp_path / "two", tmp_path / "one")
+    assert_close_run(tmp_path / "two", tmp_path / "one", "val_loss")
 
 
 def test_a_run_moves_between_one_process_and_fsdp_and_keeps_its_order(
@@ -182,52 +179,20 @@ def test_fine_tuning_on_two_processes_stops_early_as_one_does(pretrained, simula
     [
         ("kill rank 0", ["--workers=1", "--trainer.accumulate=2"]),
         ("kill while saving", []),
-        ("kill rank 1", ["--devices=2"]),
     ],
 )
 def test_a_killed_run_fails_and_resumes_bit_for_bit(
     ready, own_config, tmp_path, monkeypatch, cli, mishap, flags
 ):
     words = ["pretrain", "--config", own_config, "--data", ready, "--checkpoint-every=3", *flags]
-    run = (lambda *words: finish(start(*words))) if "--devices=2" in flags else cli
-    run(*words, "--out", tmp_path / "unbroken")
+    cli(*words, "--out", tmp_path / "unbroken")
     with monkeypatch.context() as patch:
         patch.setenv("MISHAP", mishap)
         finish(process := start(*words, "--out", tmp_path / "killed"), status=None)
     assert process.returncode != 0
     assert torch.load(tmp_path / "killed/last.ckpt", weights_only=True)["global_step"] == 6
-    run(*words, "--out", tmp_path / "killed", "--resume")
+    cli(*words, "--out", tmp_path / "killed", "--resume")
     assert_same_run(tmp_path / "killed", tmp_path / "unbroken")
-
-
-SRUN = """#!/usr/bin/env bash
-shift
-for task in 0 1; do SLURM_PROCID=$task SLURM_LOCALID=$task "$@" & pids[task]=$!; done
-wait "${pids[0]}"; a=$?; wait "${pids[1]}"; b=$?; exit $((a > b ? a : b))
-"""
-
-
-def test_the_slurm_script_saves_on_a_signal_requeues_and_resumes(ready, own_config, tmp_path):
-    for name, text in {
-        "srun": SRUN,
-        "scontrol": f'#!/bin/sh\necho "$@" >> {tmp_path}/calls',
-    }.items():
-        (tmp_path / name).write_text(text)
-        (tmp_path / name).chmod(0o755)
-    job = {"SLURM_JOB_ID": "77", "SLURM_JOB_NAME": "neurofm", "SLURM_NODELIST": "127.0.0.1"}
-    job |= {
-        "SLURM_NNODES": "1",
-        "SLURM_NODEID": "0",
-        "SLURM_NTASKS": "2",
-        "SLURM_NTASKS_PER_NODE": "2",
-    }
-    words = ["pretrain", "--config", own_config, "--data", ready, "--out", tmp_path / "run"]
-
-    first = launch("slurm", *words, path=[tmp_path], **job, MASTER_PORT=free_port(), MISHAP="usr1")
-    assert "Stopped by a signal at step 9" in finish(first, status=138)
-    finish(launch("slurm", *words, path=[tmp_path], **job, MASTER_PORT=free_port()))
-    assert (tmp_path / "calls").read_text() == "requeue 77\n"
-    assert pd.read_csv(tmp_path / "run/metrics.csv")["step"].tolist() == list(range(1, 17))
 
 
 def test_a_signal_that_also_reaches_the_loaders_saves_the_run(
@@ -236,20 +201,6 @@ def test_a_signal_that_also_reaches_the_loaders_saves_the_run(
     monkeypatch.setenv("MISHAP", "signal all")
     words = ["--config", own_config, "--data", ready, "--out", tmp_path / "run", "--workers=1"]
     assert "Stopped by a signal at step 9" in finish(start("pretrain", *words), status=143)
-
-
-def test_a_slurm_job_of_one_task_starts_the_other_devices_itself(
-    ready, own_config, tmp_path, monkeypatch, refused
-):
-    words = ["pretrain", "--config", own_config, "--data", ready, "--out", tmp_path / "run"]
-    monkeypatch.setenv("SLURM_NTASKS", "4")
-    assert "4 processes were started" in refused(*words, "--devices=2")
-    monkeypatch.setenv("SLURM_NTASKS", "1")
-    monkeypatch.setenv("MISHAP", "kill rank 1")
-    process = start(*words, "--devices=2")
-    finish(process, status=None)
-    assert process.returncode  # so there was a rank 1
-    assert not (tmp_path / "run/model").exists()
 
 
 def test_lightning_does_not_poll_the_devices_for_a_signal(monkeypatch):

@@ -34,6 +34,7 @@ def test_a_run_folder_holds_what_it_promises(pretrained):
     assert names == {
         "config.yaml",
         "metrics.csv",
+        "devices.csv",
         "last.ckpt",
         "model",
         "config.json",

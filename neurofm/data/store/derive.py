@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from functools import partial
 from pathlib import Path
 
-from filelock import FileLock
+import joblib
 
 from neurofm.data.io.entry import Entry
 from neurofm.data.recording import Origin, Recording
@@ -16,11 +16,13 @@ from neurofm.data.store.index import DRAFT, INDEX
 from neurofm.data.store.reader import Store
 from neurofm.data.store.repair import rebuild_shard
 from neurofm.errors import DamagedError, InputError
+from neurofm.files import locked
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.spatial import is_estimation
 
 log = logging.getLogger(__name__)
 
+_BYTES_PER_WORKER = 2**28
 _REVISION = 2  # raise it when a recipe's output changes, so that no stale cache is used
 
 
@@ -37,7 +39,7 @@ class DerivedStore(Store):
                 self.restore(path.name, sha256)
 
     def restore(self, shard: str, sha256: str) -> bool:
-        with FileLock(Path(self.name).with_suffix(".lock")):
+        with locked(Path(self.name).with_suffix(".lock")):
             if rebuild_shard(self, shard, sha256, self._entries):
                 log.info("Rebuilt the cached %s/%s.", self.name, shard)
         return True
@@ -47,7 +49,7 @@ def with_recipe(
     items: Sequence[StoredRecording],
     recipe: Recipe,
     cache: Path,
-    workers: int,
+    workers: int | None,
     left_out: Sequence[StoredRecording] = (),
 ) -> list[StoredRecording]:
     """The same recordings, from stores that have this recipe applied. `left_out` is never read."""
@@ -71,15 +73,17 @@ def with_recipe(
     return found
 
 
-def _derive(store: Store, recipe: Recipe, cache: Path, workers: int, unread: set[int]) -> Store:
+def _derive(
+    store: Store, recipe: Recipe, cache: Path, workers: int | None, unread: set[int]
+) -> Store:
     """The whole store is derived, so that one copy serves any choice of subjects."""
     key = f"{_REVISION}{store.digest()}{recipe.model_dump_json()}{sorted(unread) or ''}"
     folder, entries = cache / hashlib.sha256(key.encode()).hexdigest()[:16], _entries(store, unread)
     cache.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder.with_suffix(".lock")):  # one rank builds it while the others wait
+    with locked(folder.with_suffix(".lock")):  # one rank builds it while the others wait
         if not (folder / INDEX).exists():
             log.info("Applying the model's recipe to %s, cached in %s.", store.name, folder)
-            packing = Packing(recipe, workers=workers)
+            packing = Packing(recipe, workers=workers or _worthwhile_workers(store))
             try:
                 outcome = build_store(entries, folder, packing, overwrite=_is_stray(folder))
             except DamagedError as error:
@@ -94,6 +98,11 @@ def _derive(store: Store, recipe: Recipe, cache: Path, workers: int, unread: set
         log.warning("Left out %(path)s: %(reason)s.", skipped)
     derived.check_sizes()
     return derived
+
+
+def _worthwhile_workers(store: Store) -> int:
+    """Every CPU, since the GPUs wait meanwhile; but a process takes seconds to start."""
+    return max(1, min(joblib.cpu_count(), store.n_bytes() // _BYTES_PER_WORKER))
 
 
 def _is_stray(folder: Path) -> bool:

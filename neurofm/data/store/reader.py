@@ -7,14 +7,15 @@ import sqlite3
 from collections.abc import Collection, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from neurofm.data.recording import Recording, RecordingInfo
 from neurofm.data.store import index
 from neurofm.data.store.index import BLOCK_BYTES, CHECKSUM_BYTES, INDEX
-from neurofm.data.store.locations import Cache, Folder, Remote, is_url
+from neurofm.data.store.locations import Cache, Folder, Shard, is_url
+from neurofm.data.store.remote import Remote
 from neurofm.errors import DamagedError, InputError
 from neurofm.parallel import progress
 from neurofm.signal import Array
@@ -26,6 +27,32 @@ FROM arrays JOIN shards ON shards.id = shard
 WHERE recording = :id AND arrays.name = :name AND start < :stop AND start + n_samples > :start
 ORDER BY start
 """
+
+
+class _Blocks(NamedTuple):
+    """The whole blocks of a shard that hold some samples, which are the `wanted` bytes of them."""
+
+    shard: Shard
+    offset: int
+    length: int
+    checksums: bytes
+    wanted: slice
+
+
+def _blocks(start: int, stop: int, row: Any) -> _Blocks:
+    """Those for what one segment, a row of `_PARTS`, holds of the samples [start, stop)."""
+    origin, n_samples, n_columns, dtype, offset, checksums, shard, size, sha256 = row
+    width = n_columns * np.dtype(dtype).itemsize
+    begin, end = max(start - origin, 0) * width, min(stop - origin, n_samples) * width
+    first, last = begin // BLOCK_BYTES, -(-end // BLOCK_BYTES)
+    base = first * BLOCK_BYTES
+    return _Blocks(
+        (os.path.basename(shard), size, sha256),  # noqa: PTH119, as a Path costs a tenth of a read
+        offset + base,
+        min(last * BLOCK_BYTES, n_samples * width) - base,
+        checksums[first * CHECKSUM_BYTES : last * CHECKSUM_BYTES],
+        slice(begin - base, end - base),
+    )
 
 
 class Store:
@@ -82,6 +109,25 @@ class Store:
         values = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return values.astype(np.float32, copy=False).T
 
+    def announce(self, number: int, start: int, stop: int) -> None:
+        """Say that these samples will soon be read, so that a remote store can send for them."""
+        if isinstance(self.files, Remote):
+            wanted = {"id": number, "name": "signal", "start": int(start), "stop": int(stop)}
+            for row in self.query(_PARTS, wanted):
+                blocks = _blocks(int(start), int(stop), row)
+                self.files.announce(blocks.shard, blocks.offset, blocks.length)
+
+    def n_bytes(self) -> int:
+        query = "SELECT total(bytes) FROM shards WHERE id < ?"
+        return int(next(self.query(query, (self.n_shards,)))[0])
+
+    def shards_of(self, numbers: Collection[int] | None = None) -> list[Shard]:
+        """The shards that hold these recordings, or all."""
+        query = """SELECT DISTINCT recording, shards.name, bytes, sha256
+                   FROM arrays JOIN shards ON id = shard"""
+        rows = (row for row in self.query(query) if numbers is None or row[0] in numbers)
+        return sorted({(Path(name).name, size, sha256) for _, name, size, sha256 in rows})
+
     def skipped(self) -> list[dict[str, str]]:
         rows = self.query("SELECT path, skipped FROM inputs WHERE skipped IS NOT NULL")
         return [{"path": path, "reason": reason} for path, reason in rows]
@@ -94,14 +140,8 @@ class Store:
 
     def check_sizes(self, numbers: Collection[int] | None = None) -> None:
         """Name a missing or truncated shard of these recordings now, not hours into a run."""
-        query = (
-            "SELECT DISTINCT recording, shards.name, bytes FROM arrays JOIN shards ON id = shard"
-        )
-        shards = {
-            (n, size) for at, n, size in self.query(query) if numbers is None or at in numbers
-        }
-        for name, size in sorted(shards):
-            self.files.check(Path(name).name, size)
+        for name, size, _ in self.shards_of(numbers):
+            self.files.check(name, size)
 
     def numbers_of(self, path: str) -> list[int]:
         """The recordings that came from this file."""
@@ -114,8 +154,7 @@ class Store:
 
     def check_fits_cache(self) -> None:
         """For work that reads all over the store, and would fetch a shard for each window."""
-        ((size,),) = self.query("SELECT sum(bytes) FROM shards")
-        if isinstance(self.files, Remote) and size > self.files.cache.limit:
+        if isinstance(self.files, Remote) and (size := self.n_bytes()) > self.files.cache.limit:
             raise InputError(
                 f"{self.name} holds {size / 2**30:.3g} GiB, more than the cache may, and a task "
                 "reads it in random order. Copy it to a disk, or raise --trainer.cache_gb."
@@ -146,22 +185,15 @@ class Store:
 
     def _read_part(self, start: int, stop: int, *row: Any) -> Array:
         """The (time, column) values that one segment holds of [start, stop)."""
-        origin, n_samples, n_columns, dtype, offset, checksums, shard, size, sha256 = row
-        width = n_columns * np.dtype(dtype).itemsize
-        begin, end = max(start - origin, 0) * width, min(stop - origin, n_samples) * width
-        first, last = begin // BLOCK_BYTES, -(-end // BLOCK_BYTES)
-        base = first * BLOCK_BYTES
-        content = np.empty(min(last * BLOCK_BYTES, n_samples * width) - base, np.uint8)
-        name = os.path.basename(shard)  # noqa: PTH119, as a Path costs a tenth of the read
-        with self.files.open(name, size, sha256) as file:
-            file.seek(offset + base)
-            complete = file.readinto(content.data) == len(content)
-        expected = checksums[first * CHECKSUM_BYTES : last * CHECKSUM_BYTES]
-        if not complete or index.checksums(content.data) != expected:
+        blocks, (n_columns, dtype) = _blocks(start, stop, row), row[2:4]
+        content = np.empty(blocks.length, np.uint8)
+        complete = self.files.read_into(content.data, blocks.shard, blocks.offset)
+        if not complete or index.checksums(content.data) != blocks.checksums:
             raise index.damaged(
-                f"{self.name}/{shard}", "a checksum has changed" if complete else "it is truncated"
+                f"{self.name}/{blocks.shard[0]}",
+                "a checksum has changed" if complete else "it is truncated",
             )
-        return content[begin - base : end - base].view(dtype).reshape(-1, n_columns)
+        return content[blocks.wanted].view(dtype).reshape(-1, n_columns)
 
     def _connection(self) -> sqlite3.Connection:
         """SQLite connections must not cross a fork, so each process has its own."""

@@ -79,9 +79,10 @@ def load_bfm(model: ModelSpec) -> "BFM":
 def _sample(network: "BFM", contexts: Array, horizon: int, seed: int) -> Array:
     import torch
 
+    from neurofm.devices import choose_device
     from neurofm.studies.forecasting.sampler import Sampler
 
-    if torch.cuda.is_available():
+    if choose_device(or_cpu=True).type == "cuda":
         sampler = Sampler(network.to("cuda"), most_bytes=torch.cuda.mem_get_info()[0] // 4)
     else:
         sampler = Sampler(network)
@@ -91,9 +92,11 @@ def _sample(network: "BFM", contexts: Array, horizon: int, seed: int) -> Array:
 def _chronos(folder: Path) -> Callable[[Array, int, int], Array]:
     import torch
 
+    from neurofm.devices import choose_device
+
     chronos = optional("chronos", "chronos", "A Chronos model")
     pipeline = chronos.BaseChronosPipeline.from_pretrained(str(folder), dtype=torch.float32)
-    pipeline.inner_model.to("cuda" if torch.cuda.is_available() else "cpu")
+    pipeline.inner_model.to(choose_device(or_cpu=True))
 
     def predict(contexts: Array, horizon: int, seed: int) -> Array:
         torch.manual_seed(seed)

@@ -1,0 +1,59 @@
+"""How a run uses its machines. Batch norm and rounding aside, none of it changes the result."""
+
+import re
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, NonNegativeInt, PositiveFloat, PositiveInt
+
+from neurofm.config.settings import Settings, Spec, resolve
+
+
+def _device_name(name: str) -> str:
+    if not re.fullmatch(r"auto|cpu|mps|cuda(:\d{1,2})?", name):
+        raise ValueError(f"'{name}' is none of auto, cpu, cuda, cuda:NUMBER and mps.")
+    return name
+
+
+Device = Annotated[str, AfterValidator(_device_name)]
+
+
+class TrainerConfig(Settings):
+    """The `trainer` settings: devices, precision and saving. docs/scaling.md describes them."""
+
+    device: Device = "auto"
+    devices: PositiveInt = 1
+    nodes: PositiveInt = 1
+    parallel: Literal["ddp", "fsdp"] = "ddp"
+    precision: Literal["auto", "32", "bf16", "16"] = "auto"
+    tf32: bool = True
+    accumulate: PositiveInt = 1
+    sync_batch_norm: bool = False
+    activation_checkpointing: bool = False
+    compile: bool = False
+    workers: NonNegativeInt | None = None
+    checkpoint_every: PositiveInt = 1000
+    keep_every: PositiveInt | None = None
+    keep_best: str | None = None
+    checkpoint_minutes: PositiveFloat = 30
+    timeout_minutes: PositiveFloat = 30
+    cache_gb: PositiveFloat = 50
+    peak_tflops: PositiveFloat | None = None
+
+    @property
+    def n_ranks(self) -> int:
+        return self.devices * self.nodes
+
+    @property
+    def sharded(self) -> bool:
+        return self.parallel == "fsdp" and self.n_ranks > 1
+
+    @property
+    def timeout(self) -> timedelta:
+        return timedelta(minutes=self.timeout_minutes)
+
+
+def load_trainer_config(spec: Spec | None, flags: Mapping[str, Any]) -> TrainerConfig:
+    """The `trainer` settings, under the flags that are short for some of them."""
+    return TrainerConfig.build({**resolve("trainer", spec or {}), **flags}, "trainer")

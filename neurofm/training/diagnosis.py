@@ -1,0 +1,209 @@
+"""The checks that `doctor` makes of a machine. Each failure says what to do."""
+
+import math
+import os
+import platform
+import socket
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from datetime import timedelta
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Literal, TypedDict
+
+import joblib
+import torch
+from filelock import Timeout
+from torch import distributed
+
+from neurofm.checkpoints.backbones import create_model
+from neurofm.config.trainer import TrainerConfig
+from neurofm.data.batch import EEGBatch
+from neurofm.devices import choose_device, device_name, driver_version, n_gpus
+from neurofm.errors import InputError, summary
+from neurofm.files import TEMPORARY, file_system, locked, needs_lease
+from neurofm.signal.electrodes import named_montage
+from neurofm.training.finetuning import FinetuneModule
+from neurofm.training.launch import Launch, launch, meeting_point, own_device, resources
+from neurofm.training.modules import TrainingModule
+from neurofm.training.pretraining import PretrainModule
+from neurofm.training.tracking import Tracker
+
+_LIBRARIES = ("neurofm", "torch", "lightning", "transformers", "numpy", "mne", "wandb")
+_CAP = ("Fz", "C3", "Cz", "C4", "P3", "Pz", "P4", "Oz")
+_MODELS = {
+    "next-token": "neurogpt-tiny",
+    "next-token-ema": "neurogpt-tiny",
+    "forecast": "bfm-nano",
+    "masked-waveform": "patch-mae-tiny",
+    "masked-power": "anycap-tiny",
+    "supervised": "simpleconv",
+}
+_HALF = {"bf16": torch.bfloat16, "16": torch.float16}
+_PATIENCE = timedelta(seconds=30)
+
+
+class Finding(TypedDict):
+    """One check's result. With `failed`, `found` also says what to do."""
+
+    check: str
+    status: Literal["ok", "failed"]
+    found: str
+
+
+def findings(device: str, folder: Path, wandb: str | None) -> Iterator[Finding]:
+    """In a job, each rank tries its own device, and the first checks what all share."""
+    started, devices = launch(), list[torch.device]()
+    is_first = not started or started.rank == 0
+    if is_first:
+        yield _tried("versions", _versions, "Install neurofm again.")
+        yield _tried("threads", _threads, "")
+    yield _tried("devices", partial(_find_devices, device, started, devices), "")
+    if started and started.n_ranks > 1:  # early, while the ranks are in step
+        yield _tried(
+            "all-reduce",
+            partial(_all_reduce, started, devices[0] if devices else torch.device("cpu")),
+            "Check that every rank reaches MASTER_ADDR at MASTER_PORT, and name the network's "
+            "interface in NCCL_SOCKET_IFNAME, or on CPUs GLOO_SOCKET_IFNAME.",
+        )
+    for each in devices:
+        for objective in _MODELS:
+            fix = "Try another build of PyTorch, as docs/install.md says."
+            yield _tried(f"{objective} on {each}", partial(_train, objective, each), fix)
+    if is_first:
+        yield _tried("locks", partial(_locks, folder), "Give --out a folder that you can write to.")
+        fix = "Run `wandb login`, or leave runs offline and send them later with `wandb sync`."
+        yield _tried("wandb", partial(_wandb, wandb), fix)
+
+
+def _tried(name: str, check: Callable[[], str], fix: str) -> Finding:
+    try:
+        return Finding(check=name, status="ok", found=check())
+    except InputError as error:
+        return Finding(check=name, status="failed", found=str(error))
+    except Exception as error:
+        return Finding(check=name, status="failed", found=f"{summary(error).rstrip('.')}. {fix}")
+
+
+def _versions() -> str:
+    system = f"Python {platform.python_version()} on {platform.system()} {platform.machine()}"
+    return ", ".join([system, *(f"{name} {version(name)}" for name in _LIBRARIES)])
+
+
+def _threads() -> str:
+    n_cpus, n_threads = joblib.cpu_count(), torch.get_num_threads()
+    if n_threads > n_cpus:
+        raise InputError(
+            f"PyTorch has {n_threads} threads for {n_cpus} CPUs. Set OMP_NUM_THREADS={n_cpus}."
+        )
+    return f"{n_threads}, on {n_cpus} CPUs"
+
+
+def _find_devices(name: str, started: Launch | None, found: list[torch.device]) -> str:
+    """Put the devices to try into `found`."""
+    device = choose_device(name)
+    if started and device.index is None:
+        found.append(own_device(device))
+    elif device.type == "cuda" and device.index is None:
+        found += [choose_device(f"cuda:{number}") for number in range(n_gpus())]
+    else:
+        found.append(device)
+    if name == "auto" and not started and device.type != "cpu":
+        found.append(torch.device("cpu"))
+    if name == "auto" and torch.backends.mps.is_available():
+        found.append(torch.device("mps"))
+    build = f"built for CUDA {torch.version.cuda}" if torch.version.cuda else "built without CUDA"
+    names = ", ".join(device_name(each) for each in found)
+    return f"{names}. PyTorch is {build}, and NVIDIA's driver is {driver_version() or 'absent'}"
+
+
+def example_step(
+    model: Any, objective: str, batch_size: int = 4, **overrides: Any
+) -> tuple[TrainingModule, EEGBatch]:
+    """A new model under an objective, and a batch of noise that it takes."""
+    channels: Sequence[str]
+    if objective == "supervised":
+        network = create_model(
+            model, ch_names=_CAP, sfreq=250, n_times=500, n_outputs=2, overrides=overrides
+        )
+        module: TrainingModule = FinetuneModule(network)
+        channels, sfreq, n_times = _CAP, 250.0, 500
+    else:
+        backbone: Any = create_model(model, overrides=overrides)
+        module, config = PretrainModule(objective, backbone), backbone.metadata.model
+        channels, sfreq = config.recipe.channels or _CAP, config.recipe.sfreq or 250
+        channels = channels[:1] if config.network.takes == "single" else channels
+        n_times = config.network.window_lengths(sfreq)[0]
+    positions = torch.tensor(named_montage(channels, None).array())
+    batch = EEGBatch.of(torch.randn(batch_size, len(channels), n_times), positions, sfreq)
+    batch.target = torch.arange(batch_size) % 2 if objective == "supervised" else None
+    return module, batch
+
+
+def _train(objective: str, device: torch.device) -> str:
+    """Three steps, in the precision that a run would take."""
+    precision = resources(TrainerConfig(device=str(device))).precision
+    with torch.random.fork_rng([]):
+        module, batch = example_step(_MODELS[objective], objective)
+        optimizer = module.to(device).train().configure_optimizers()["optimizer"]
+        for step in range(3):
+            with torch.autocast(device.type, _HALF.get(precision), enabled=precision in _HALF):
+                loss = module.training_step(batch.to(device), step)["loss"]
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+    if not math.isfinite(last := loss.item()):
+        raise InputError("The loss is not finite. Train with --trainer.precision 32.")
+    return f"3 steps, to a loss of {last:.3g}"
+
+
+def _all_reduce(started: Launch, device: torch.device) -> str:
+    address, port = meeting_point()
+    os.environ.update(MASTER_ADDR=address, MASTER_PORT=str(port))
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    distributed.init_process_group(backend, None, _PATIENCE, started.n_ranks, started.rank)
+    try:
+        for _ in range(2):  # the first also connects
+            values, began = torch.ones(2**22, device=device), time.perf_counter()
+            distributed.all_reduce(values)
+            total, seconds = values.mean().item(), time.perf_counter() - began
+    finally:
+        distributed.destroy_process_group()
+    if total != started.n_ranks:
+        raise RuntimeError(f"{started.n_ranks} ones add up to {total}")
+    return (
+        f"16 MiB over {started.n_ranks} ranks of {started.by}, by {backend}, in "
+        f"{1000 * seconds:.0f} ms, seen from {socket.gethostname()}"
+    )
+
+
+def _locks(out: Path) -> str:
+    folder = next(each for each in (out.resolve(), *out.resolve().parents) if each.exists())
+    with tempfile.TemporaryDirectory(prefix=TEMPORARY, dir=folder) as scratch:
+        path, kind = Path(scratch, "lock"), "leases" if needs_lease(Path(scratch)) else "flock"
+        try:
+            with locked(path), locked(path, seconds=0):
+                raise InputError(
+                    f"A lock in {folder} can be taken twice. Start only one command at a time on "
+                    "an --out there, or choose another file system."
+                )
+        except Timeout:
+            return f"by {kind}, on {file_system(folder)} at {folder}"
+
+
+def _wandb(project: str | None) -> str:
+    """Only with a project does it connect."""
+    tracker, mode = Tracker(project), Tracker.mode()
+    if not project:
+        online = mode in ("online", "shared")
+        return "logged in. --wandb PROJECT tries to connect" if online else f"runs will be {mode}"
+    if mode not in ("online", "shared"):
+        raise InputError(f"Runs would be {mode}. Run `wandb login`, and unset WANDB_MODE.")
+    import wandb
+
+    api = wandb.Api(timeout=8)
+    return f"connected, for {tracker.entity or api.default_entity}/{tracker.project}"

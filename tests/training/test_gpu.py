@@ -1,0 +1,133 @@
+"""What must hold on a GPU. With none, the same code runs on the CPU."""
+
+import copy
+from contextlib import nullcontext
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import neurofm
+from neurofm.data.transforms import TRANSFORMS, BatchFacts, load_transform
+from neurofm.devices import choose_device
+from neurofm.errors import InputError
+from neurofm.objectives.supervised import call_objective
+from neurofm.training.diagnosis import example_step
+from neurofm.training.throughput import without_values
+from tests.models.test_contract import PAIRS, SMALL_ONES
+from tests.support import SMALL, SMALL_ANYCAP, SMALL_BFM, SMALL_MAE, curves, stopped_at, weights
+
+pytestmark = pytest.mark.gpu
+
+DEVICE = choose_device()
+ON_GPU = DEVICE.type == "cuda"
+STEPS = [*PAIRS, *((name, "supervised") for name in ("spdnet", "spdbnnet", "cvep-cnn"))]
+RUNS = {"neurogpt": SMALL, "patch-mae": SMALL_MAE, "anycap": SMALL_ANYCAP, "bfm": SMALL_BFM}
+each_run = pytest.mark.parametrize("name", RUNS if ON_GPU else ["patch-mae"])
+
+
+def step_of(name, objective):
+    torch.manual_seed(0)
+    return example_step(SMALL_ONES.get(name, name), objective)
+
+
+@pytest.mark.parametrize(("name", "objective"), STEPS)
+def test_a_loss_and_its_gradients_are_those_of_the_cpu_in_float64(name, objective, monkeypatch):
+    module, batch = step_of(name, objective)
+    for function in ("rand", "randperm"):  # each device has random numbers of its own
+
+        def on_cpu(*sizes, device=None, draw=getattr(torch, function)):
+            return draw(*sizes).to(device)
+
+        monkeypatch.setattr(torch, function, on_cpu)
+    precise = batch.with_signal(batch.signal.double())
+    precise.positions = batch.positions.double()
+    reference, found = copy.deepcopy(module).double().eval(), []
+    for each, inputs in ((reference, precise), (module.to(DEVICE).eval(), batch.to(DEVICE))):
+        torch.manual_seed(1)
+        (loss := call_objective(each.objective, inputs)["loss"]).backward()
+        gradients = [w.grad.flatten() for w in each.parameters() if w.grad is not None]
+        found.append((loss.item(), torch.cat(gradients).cpu().double()))
+    (expected, slopes), (loss, gradients) = found
+    assert loss == pytest.approx(expected, rel=2e-3)
+    assert (gradients - slopes).norm() < 0.02 * slopes.norm()
+
+
+@pytest.mark.parametrize(("name", "objective"), STEPS)
+def test_a_step_never_waits_for_the_device(name, objective):
+    """Tensors with no values stand in for a GPU: reading one fails, as does one left on the CPU."""
+    module, batch = step_of(name, objective)
+    without_values(module).train().training_step(batch.to("meta"), 0)["loss"].backward()
+    if ON_GPU and "spd" not in name:  # `eigh` waits for its status
+        module, batch = module.to(DEVICE).train(), batch.to(DEVICE)
+        optimizer = module.configure_optimizers()["optimizer"]
+        try:
+            for mode in ("default", "error"):  # the first step also sets up the optimiser
+                torch.cuda.set_sync_debug_mode(mode)
+                module.training_step(batch, 0)["loss"].backward()
+                module.configure_gradient_clipping(optimizer)
+                optimizer.step()
+        finally:
+            torch.cuda.set_sync_debug_mode("default")
+
+
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_a_transform_reads_no_value_and_leaves_none_to_be_read(name):
+    _, batch = step_of("anycap", "supervised")
+    batch.mixing = torch.eye(8).expand(4, -1, -1)
+    always = {"share": 1} if name in ("sub-cap", "self-align", "crop") else {}
+    transform = load_transform(
+        {"type": name, **always, **({"seconds": 1} if name == "crop" else {})}
+    )
+    assert not transform(batch.to("meta"), BatchFacts(True, [("left", "right")])).is_padded
+
+
+@pytest.fixture(scope="module")
+def trained(simulated, tmp_path_factory):
+    def run(name, out=None, resume=False, **trainer):
+        out = out or tmp_path_factory.mktemp("run")
+        trainer = {"precision": "32", "checkpoint_every": 3, **trainer}
+        neurofm.pretrain(model=RUNS[name], data=simulated, out=out, trainer=trainer, resume=resume)
+        return out
+
+    return run
+
+
+@each_run
+@pytest.mark.parametrize("precision", ["bf16", "16"])
+def test_mixed_precision_follows_float32(trained, name, precision):
+    if precision == "16" and not ON_GPU:
+        with pytest.raises(InputError, match="needs a GPU"):
+            trained(name, precision=precision)
+        return
+    mixed = trained(name, precision=precision)
+    np.testing.assert_allclose(curves(mixed)["loss"], curves(trained(name))["loss"], rtol=0.2)
+    assert pd.read_csv(mixed / "devices.csv")["precision"][0].startswith("mixed")
+
+
+@each_run
+def test_a_resumed_run_ends_as_an_unbroken_one(trained, name, tmp_path):
+    with stopped_at(3):
+        trained(name, tmp_path)
+    resumed, unbroken = trained(name, tmp_path, resume=True), trained(name)
+    np.testing.assert_allclose(curves(resumed)["loss"], curves(unbroken)["loss"], rtol=1e-3)
+    assert weights(resumed).keys() == weights(unbroken).keys()
+
+
+@pytest.mark.slow
+def test_a_compiled_run_follows_an_eager_one(trained):
+    """On a CPU the real compiler takes minutes, so there the graph is only traced."""
+    with nullcontext() if ON_GPU else torch.compiler.set_stance(force_backend="eager"):
+        compiled = trained("patch-mae", compile=True)
+    eager = trained("patch-mae")
+    np.testing.assert_allclose(curves(compiled)["loss"], curves(eager)["loss"], rtol=0.2)
+
+
+def test_predictions_are_those_of_the_cpu(new_file):
+    here, there = (
+        neurofm.predict("anycap-v1", new_file, calibrate="all", device=each).filter(like="p_")
+        for each in (str(DEVICE), "cpu")
+    )
+    np.testing.assert_allclose(here, there, atol=2e-3)
+    np.testing.assert_allclose(here.sum(axis=1), 1, atol=1e-5)
