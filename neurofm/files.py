@@ -74,7 +74,7 @@ def exclusive(folder: Path, command: str) -> Iterator[None]:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give --out a folder.")
     folder.mkdir(parents=True, exist_ok=True)
-    seconds = 1.2 * LEASE_SECONDS if needs_lease(folder) else 0  # to outlast a dead job's
+    seconds = 1.3 * LEASE_SECONDS if needs_lease(folder) else 0  # to outlast a dead job's
     with ExitStack() as held:
         try:
             held.enter_context(locked(folder / f"{TEMPORARY}{command}.lock", seconds))
@@ -93,7 +93,9 @@ def locked(path: Path, seconds: float = -1) -> Iterator[None]:
     """
     if needs_lease(path.parent):
         lease = SoftFileLease(
-            path, lease_duration=LEASE_SECONDS, heartbeat_interval=LEASE_SECONDS / 6
+            path.with_suffix(".lease"),
+            lease_duration=LEASE_SECONDS,
+            heartbeat_interval=LEASE_SECONDS / 6,
         )
         with lease.acquire(timeout=seconds, poll_interval=0.25):
             yield

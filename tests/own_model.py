@@ -55,7 +55,8 @@ class Fragile(BandPower):
         if mishap == f"kill rank {os.environ.get('SLURM_PROCID', '0')}":
             _kill()
         if mishap == "time is up" and torch.distributed.get_rank() == 1:
-            subprocess.run(["sh", "-c", "scancel --signal=USR1 $SLURM_JOB_ID; sleep 2"], check=True)
+            warn = "trap '' USR1; scancel --signal=USR1 $SLURM_JOB_ID; sleep 2"
+            subprocess.run(["sh", "-c", warn], check=True)
         if mishap == "signal torchrun" and torch.distributed.get_rank() == 1:
             subprocess.run(["sh", "-c", f"kill -USR1 {os.getppid()}; sleep 2"], check=True)
         if mishap == "full":

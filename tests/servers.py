@@ -173,13 +173,17 @@ class _Wandb(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(json.dumps(answer).encode())
 
-    def answer(self, query, variables=None, **_):
+    def answer(self, query="", variables=None, **_):
         server, given = self.server, variables or {}
         if "upsertBucket" in query:
             owner = {"name": given.get("entity") or "me"}
             project = {"name": given.get("project") or "none", "entity": owner}
             run = {"id": "1", "name": given.get("name") or "", "project": project}
             return {"upsertBucket": {"bucket": run, "inserted": True}}
+        if "createRunFiles" in query:
+            return {"createRunFiles": {"runID": "1", "uploadHeaders": [], "files": []}}
+        if "serverInfo" in query:
+            return {"serverInfo": {"features": []}}
         if "createAgent" in query:
             return {"createAgent": {"agent": {"id": "agent"}}}
         if "agentHeartbeat" in query:

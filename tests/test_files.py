@@ -1,5 +1,9 @@
+import errno
+import socket
+
 import pytest
 
+from neurofm import files
 from neurofm.errors import InputError
 from neurofm.files import atomic, exclusive
 from neurofm.outputs import Outputs, holds
@@ -61,3 +65,25 @@ def test_another_commands_folder_is_never_overwritten(tmp_path):
 def test_two_commands_cannot_write_to_one_folder(tmp_path):
     with exclusive(tmp_path, "job"), pytest.raises(InputError, match="Another job is writing"):
         write(tmp_path, "second")
+
+
+@pytest.mark.parametrize("why", ["no flock", "shared"])
+def test_where_flock_cannot_be_trusted_a_dead_jobs_lock_expires(tmp_path, monkeypatch, why):
+    def no_flock(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    if why == "no flock":
+        monkeypatch.setattr("fcntl.flock", no_flock)
+    else:
+        (mounts := tmp_path / "mounts").write_text(f"a / ext4 rw\nb {tmp_path} lustre localflock\n")
+        monkeypatch.setattr(files, "_MOUNTS", mounts)
+    monkeypatch.setattr(files, "LEASE_SECONDS", 2)
+    with files.exclusive(out := tmp_path / "out", "pretrain"):
+        (lock,) = out.iterdir()
+        left = lock.read_bytes().replace(socket.gethostname().encode(), b"another-node")
+        with pytest.raises(InputError, match="Another pretrain"), files.exclusive(out, "pretrain"):
+            pass
+    lock.write_bytes(left)
+    with files.exclusive(out, "pretrain"):
+        assert lock.read_bytes() != left
+    assert not list(out.iterdir())

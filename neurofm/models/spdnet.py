@@ -133,7 +133,7 @@ class BatchNorm(SPDBatchNormMean):
         return mean
 
     def _transported(self, x: Tensor, whitener: Tensor) -> Tensor:
-        log_bias = self.get_parameter("parametrizations.bias.original")
+        log_bias = self.parametrizations["bias"].original
         transport = _exp((log_bias + log_bias.mT) / 4) @ whitener
         return transport @ x @ transport.mT
 

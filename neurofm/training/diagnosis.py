@@ -29,7 +29,7 @@ from neurofm.training.finetuning import FinetuneModule
 from neurofm.training.launch import Launch, launch, meeting_point, own_device, resources
 from neurofm.training.modules import TrainingModule
 from neurofm.training.pretraining import PretrainModule
-from neurofm.training.tracking import Tracker
+from neurofm.training.tracking import ONLINE, Tracker
 
 _LIBRARIES = ("neurofm", "torch", "lightning", "transformers", "numpy", "mne", "wandb")
 _CAP = ("Fz", "C3", "Cz", "C4", "P3", "Pz", "P4", "Oz")
@@ -74,7 +74,7 @@ def findings(device: str, folder: Path, wandb: str | None) -> Iterator[Finding]:
             yield _tried(f"{objective} on {each}", partial(_train, objective, each), fix)
     if is_first:
         yield _tried("locks", partial(_locks, folder), "Give --out a folder that you can write to.")
-        fix = "Run `wandb login`, or leave runs offline and send them later with `wandb sync`."
+        fix = "Check the network and `wandb login`. Runs that stay offline can be sent later."
         yield _tried("wandb", partial(_wandb, wandb), fix)
 
 
@@ -120,18 +120,16 @@ def _find_devices(name: str, started: Launch | None, found: list[torch.device]) 
 
 
 def example_step(
-    model: Any, objective: str, batch_size: int = 4, **overrides: Any
+    model: Any, objective: str, batch_size: int = 4
 ) -> tuple[TrainingModule, EEGBatch]:
     """A new model under an objective, and a batch of noise that it takes."""
     channels: Sequence[str]
     if objective == "supervised":
-        network = create_model(
-            model, ch_names=_CAP, sfreq=250, n_times=500, n_outputs=2, overrides=overrides
-        )
-        module: TrainingModule = FinetuneModule(network)
+        network = create_model(model, ch_names=_CAP, sfreq=250, n_times=500, n_outputs=2)
+        module: TrainingModule = FinetuneModule(network, strategy="encoder")
         channels, sfreq, n_times = _CAP, 250.0, 500
     else:
-        backbone: Any = create_model(model, overrides=overrides)
+        backbone: Any = create_model(model)
         module, config = PretrainModule(objective, backbone), backbone.metadata.model
         channels, sfreq = config.recipe.channels or _CAP, config.recipe.sfreq or 250
         channels = channels[:1] if config.network.takes == "single" else channels
@@ -199,11 +197,15 @@ def _wandb(project: str | None) -> str:
     """Only with a project does it connect."""
     tracker, mode = Tracker(project), Tracker.mode()
     if not project:
-        online = mode in ("online", "shared")
-        return "logged in. --wandb PROJECT tries to connect" if online else f"runs will be {mode}"
-    if mode not in ("online", "shared"):
+        return (
+            "logged in. --wandb PROJECT tries to connect"
+            if mode in ONLINE
+            else f"runs will be {mode}"
+        )
+    if mode not in ONLINE:
         raise InputError(f"Runs would be {mode}. Run `wandb login`, and unset WANDB_MODE.")
     import wandb
 
+    tracker.check_server()
     api = wandb.Api(timeout=8)
     return f"connected, for {tracker.entity or api.default_entity}/{tracker.project}"

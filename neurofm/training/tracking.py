@@ -1,14 +1,20 @@
 """Weights & Biases, through Lightning's logger. No failure of it ends a run, or holds one."""
 
 import logging
+import netrc
 import os
 import re
 import secrets
 import shlex
+import ssl
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from urllib.error import HTTPError
+from urllib.parse import urlsplit
+from urllib.request import urlopen
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -21,7 +27,9 @@ log = logging.getLogger(__name__)
 
 RUN_ID = "wandb-id.txt"
 _STEP = "trainer/global_step"
-_LIMITS = {"init_timeout": 8, "finish_timeout": 20}  # seconds that W&B may hold the devices
+ONLINE = ("online", "shared")
+_SECONDS_TO_ANSWER = 5.0
+_LIMITS = {"init_timeout": 20, "finish_timeout": 20}  # seconds that W&B may hold the devices
 
 
 class Tracker:
@@ -41,9 +49,11 @@ class Tracker:
         if not self.project:
             yield
             return
+        experiment, status = None, 1
         with self._harmless():
-            self._start(folder, job, config)
-        experiment, status = self._logger and self._logger.experiment, 1
+            experiment = (logger := self._start(folder, job)).experiment
+            logger.log_hyperparams(_without_signatures(config))
+            self._logged, self._logger = int(experiment.summary.get(_STEP) or 0), logger
         try:
             yield
             status = 0
@@ -64,9 +74,31 @@ class Tracker:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         import wandb
 
-        mode = wandb.setup().settings.mode
-        lacks_login = mode in ("online", "shared") and not wandb.login(prompt=False, verify=False)
-        return "offline" if lacks_login else mode
+        settings = wandb.setup().settings
+        lacks_login = settings.mode in ONLINE and not _has_login(settings)
+        return "offline" if lacks_login else settings.mode
+
+    @staticmethod
+    def check_server() -> None:
+        """Raise an `OSError` unless the server answers soon. `wandb.init` takes longer to fail."""
+        import wandb
+
+        address, answered = wandb.setup().settings.base_url, threading.Event()
+
+        def ask() -> None:
+            try:
+                urlopen(f"{address}/graphql", b"{}", _SECONDS_TO_ANSWER).close()
+            except OSError as error:  # whether a refusal or a certificate matters, W&B will say
+                reason = getattr(error, "reason", None)
+                if not isinstance(error, HTTPError) and not isinstance(reason, ssl.SSLError):
+                    return
+            answered.set()
+
+        asking = threading.Thread(target=ask, daemon=True)  # a name's lookup has no time limit
+        asking.start()
+        asking.join(_SECONDS_TO_ANSWER)
+        if not answered.is_set():
+            raise ConnectionError(f"{address} does not answer")
 
     def log_rows(self, rows: Sequence[Row]) -> None:
         """Steps that W&B has are passed over, so a resumed run offers all of its rows again."""
@@ -92,28 +124,31 @@ class Tracker:
                 experiment = self._logger.experiment
                 experiment.log_artifact(str(folder), name=f"model-{experiment.id}", type="model")
 
-    def _start(self, folder: Path, job: str, config: Mapping[str, Any]) -> None:
+    def _start(self, folder: Path, job: str) -> Any:
         if (mode := self.mode()) == "offline":
             why = "W&B is set to offline" if os.environ.get("WANDB_MODE") else "No W&B login"
             log.info("%s, so the run is kept offline, in %s.", why, folder / "wandb")
         try:
-            logger = self._connect(folder, job, mode)
+            if mode in ONLINE:
+                self.check_server()
+            return self._connect(folder, job, mode)
         except Exception as error:
-            if mode not in ("online", "shared"):
+            if mode not in ONLINE:
                 raise
             log.warning(
                 "W&B cannot be used (%s), so the run is kept offline. Send it later with `%s`.",
                 summary(error).partition(". ")[0],
                 _sync_command(folder),
             )
-            logger = self._connect(folder, job, "offline")
-        logger.log_hyperparams(_without_signatures(config))
-        self._logged = int(logger.experiment.summary.get(_STEP) or 0)
-        self._logger = logger
+            import wandb
+
+            wandb.teardown()  # its process would keep the run's id for the attempt that failed
+            return self._connect(folder, job, "offline")
 
     def _connect(self, folder: Path, job: str, mode: str) -> Any:
-        import wandb
         from lightning.pytorch.loggers import WandbLogger
+
+        import wandb
 
         limits = {
             name: seconds
@@ -143,6 +178,18 @@ class Tracker:
             self._logger = None
 
 
+def _has_login(settings: Any) -> bool:
+    """`wandb.login` would ask the server who that is."""
+    if settings.api_key or settings.identity_token_file:
+        return True
+    file = os.environ.get("NETRC") or ("~/_netrc" if os.name == "nt" else "~/.netrc")
+    try:
+        logins = netrc.netrc(str(Path(file).expanduser()))
+    except (OSError, netrc.NetrcParseError):
+        return False
+    return urlsplit(settings.base_url).netloc in logins.hosts
+
+
 def _finish(experiment: Any, status: int, folder: Path) -> None:
     try:
         experiment.finish(status)
@@ -151,7 +198,7 @@ def _finish(experiment: Any, status: int, folder: Path) -> None:
 
 
 def _sync_command(folder: Path) -> str:
-    return shlex.join(["wandb", "sync", str(folder / "wandb/latest-run")])
+    return shlex.join(["wandb", "sync", "--include-online", str(folder / "wandb/latest-run")])
 
 
 def _without_signatures(value: Any) -> Any:

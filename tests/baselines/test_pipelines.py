@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
 
 import neurofm
 from neurofm.baselines.mdop import delays
@@ -201,19 +202,13 @@ def test_shared_work_is_done_once_for_the_same_content_and_charged_to_each(monke
 def test_mdop_finds_the_dimension_and_delay_of_the_lorenz_system():
     """Its x needs three coordinates, and its mutual information is least after about 0.17."""
 
-    def flow(s):
-        return np.array([10 * (s[1] - s[0]), s[0] * (28 - s[2]) - s[1], s[0] * s[1] - 8 / 3 * s[2]])
+    def flow(_, s):
+        return 10 * (s[1] - s[0]), s[0] * (28 - s[2]) - s[1], s[0] * s[1] - 8 / 3 * s[2]
 
-    # Runge-Kutta by hand. SciPy's rounds differently on each processor, which chaos blows up.
-    states, dt = [np.ones(3)], 0.01
-    for _ in range(12000):
-        a = flow(s := states[-1])
-        b = flow(s + dt / 2 * a)
-        c = flow(s + dt / 2 * b)
-        states.append(s + dt / 6 * (a + 2 * b + 2 * c + flow(s + dt * c)))
-    found = delays(np.array(states)[2000:, :1].T, 30, 10)
+    x = solve_ivp(flow, (0, 120), (1, 1, 1), t_eval=np.arange(20, 120, 0.01), rtol=1e-8).y[:1]
+    found = delays(x, 30, 10)
     assert len(found) == 3
-    assert 0.1 <= 0.01 * found.mean() <= 0.25
+    assert 0.14 <= 0.01 * found[0] <= 0.2  # the later ones vary with how the chaos was rounded
 
 
 def test_the_options_of_ones_own_estimator_can_be_searched():

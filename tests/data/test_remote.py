@@ -1,14 +1,17 @@
+import os
 import re
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
+import fsspec
 import numpy as np
 import pytest
 
 import neurofm
 from neurofm.data.cutting import lazy_trials
 from neurofm.data.selection import select
-from neurofm.data.store import locations
+from neurofm.data.store import remote
 from neurofm.data.store.derive import with_recipe
 from neurofm.data.store.locations import Cache
 from neurofm.data.store.reader import Store
@@ -16,7 +19,8 @@ from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials
 from neurofm.errors import DamagedError, InputError
 from neurofm.signal.recipe import Recipe
-from tests.support import SMALL, assert_same_run, patch_bytes, whole
+from tests.servers import s3_server, until
+from tests.support import SMALL, SMALL_ANYCAP, SMALL_MAE, assert_same_run, patch_bytes, whole
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -26,12 +30,13 @@ class Handler(BaseHTTPRequestHandler):
         self.do_GET(body=False)
 
     def do_GET(self, body=True):
-        server, path = self.server, self.server.folder / self.path.lstrip("/")
+        name, _, query = self.path.lstrip("/").partition("?")
+        server, path = self.server, self.server.folder / name
         server.requests.append(path.name)
         if len(server.requests) % 5 == 0:
             return
-        if not path.is_file():
-            self.send_error(404)
+        if not path.is_file() or query != server.signature:
+            self.send_error(403 if path.is_file() else 404)
             return
         content = path.read_bytes()
         wanted = server.ranges and re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
@@ -50,28 +55,31 @@ class Handler(BaseHTTPRequestHandler):
 
 @pytest.fixture
 def server(simulated_files, tmp_path, monkeypatch):
-    monkeypatch.setattr(locations, "_PAUSES", (0,) * 7)
-    monkeypatch.setattr(locations, "_PIECE_BYTES", 500_000)
+    monkeypatch.setattr(remote, "_PAUSES", (0,) * 12)
+    monkeypatch.setattr(remote, "_PIECE_BYTES", 500_000)
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.folder = neurofm.prepare(
             simulated_files, out=tmp_path / "served", recipe="neurogpt", shard_mb=1
         )
         server.url = f"http://127.0.0.1:{server.server_port}"
         server.requests = []
-        server.ranges = True
+        server.ranges, server.signature = True, ""
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield server
         server.shutdown()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("workers", [0, 1])
-def test_training_over_a_bad_connection_equals_training_from_disk(server, tmp_path, workers):
+@pytest.mark.parametrize(("workers", "ranges"), [(0, True), (2, True), (1, False)])
+def test_training_over_a_bad_connection_equals_training_from_disk(
+    server, tmp_path, workers, ranges
+):
+    server.ranges = ranges
     neurofm.pretrain(model=SMALL, data=server.folder, out=tmp_path / "disk")
     small = {"cache": tmp_path / "cache", "trainer": {"cache_gb": 4.5 / 1024}}
     neurofm.pretrain(model=SMALL, data=server.url, out=tmp_path / "http", workers=workers, **small)
     assert_same_run(tmp_path / "http", tmp_path / "disk")
-    assert len(list((tmp_path / "cache").rglob("*.tar"))) == 2  # of six, at 1.8 MiB each
+    assert len(list((tmp_path / "cache").rglob("*.tar"))) == (0 if ranges else 2)  # of 1.8 MiB each
 
 
 @pytest.mark.parametrize("ranges", [True, False])
@@ -123,3 +131,65 @@ def test_trials_are_not_streamed_through_a_cache_that_is_too_small(simulated, tm
     items = select([Store(simulated.as_uri(), Cache(tmp_path, limit=2**20))])
     with pytest.raises(InputError, match="more than the cache may"):
         lazy_trials(find_trials(items, load_task("left-right")), Recipe())
+
+
+def test_a_signature_goes_with_each_request_and_into_no_message(server, tmp_path):
+    server.signature = "sig=a%2Fb%3D&until=9"
+    store = Store(f"{server.url}/?{server.signature}", Cache(tmp_path / "cache"))
+    np.testing.assert_array_equal(store.read(2, 0, 9), Store(server.folder).read(2, 0, 9))
+    with pytest.raises(InputError, match=r"403.*signature") as refusal:
+        Store(f"{server.url}?sig=secret")
+    assert "secret" not in str(refusal.value)
+    with pytest.raises(InputError, match="opens one file"):
+        Store(f"{server.url}/index.sqlite?X-Amz-Signature=1")
+
+
+@pytest.fixture(scope="module")
+def s3(simulated_files, tmp_path_factory):
+    """A folder of six shards, its copy in S3, and a function that gives the bytes sent so far."""
+    folder = tmp_path_factory.mktemp("s3") / "shards"
+    neurofm.prepare(simulated_files, out=folder, recipe={"sfreq": 250}, shard_mb=1)
+    with s3_server() as sent:
+        fsspec.filesystem("s3").put(f"{folder}/", "bucket/shards", recursive=True)
+        yield SimpleNamespace(folder=folder, url="s3://bucket/shards", sent=sent)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [SMALL_MAE, SMALL_ANYCAP], ids=["plain", "aligned"])
+def test_training_from_s3_equals_training_from_disk(s3, tmp_path, model):
+    recipe = {"recipe": Store(s3.folder).recipe.model_dump()}
+    for name, data in {"disk": s3.folder, "s3": s3.url}.items():
+        arguments = {"data": data, "out": tmp_path / name, "cache": tmp_path / "cache"}
+        neurofm.pretrain(model=model | recipe, **arguments)
+    assert_same_run(tmp_path / "s3", tmp_path / "disk")
+    assert not list((tmp_path / "cache").rglob("*.tar"))  # so short a run needs no whole shard
+
+
+@pytest.mark.slow
+def test_two_nodes_fetch_no_more_than_one_and_a_run_of_many_epochs_keeps_its_shards(
+    s3, tmp_path, monkeypatch
+):
+    def fetched(rank, n_nodes, steps):
+        monkeypatch.setenv("NEUROFM_CACHE", str(tmp_path / f"{rank}-{n_nodes}-{steps}"))
+        data = neurofm.EEGDataModule(neurofm.WindowDataset(s3.url, 20), batch_size=4, steps=steps)
+        monkeypatch.setattr(data, "_devices", lambda: (rank, n_nodes, 1))
+        monkeypatch.setattr(data, "_n_nodes", lambda: n_nodes)
+        before = s3.sent()
+        assert sum(1 for _ in data.train_dataloader()) == steps
+        return s3.sent() - before
+
+    read = 16 * 20 * 250 * 4 * len(Store(s3.folder).info(1).channels)  # bytes, as float32
+    assert fetched(0, 2, 4) + fetched(1, 2, 4) <= 1.01 * fetched(0, 1, 4) < 1.25 * read
+    fetched(0, 1, 8)
+    until(lambda: len(list(tmp_path.glob("0-1-8/remote/*.tar"))) == 6, 60)
+
+
+@pytest.mark.slow
+def test_s3s_refusals_are_not_tried_again(s3, monkeypatch):
+    monkeypatch.setattr(remote, "_PAUSES", (0, -1))  # a second try could not sleep
+    with pytest.raises(InputError, match=r"s3://nothing/index\.sqlite.*Check the URL"):
+        Store("s3://nothing")
+    store = Store(s3.url)
+    store.files._file_systems = {os.getpid(): (fsspec.filesystem("s3", anon=True), "bucket/shards")}
+    with pytest.raises(InputError, match=r"PermissionError.*Check your credentials"):
+        store.read(1, 0, 9)

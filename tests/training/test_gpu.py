@@ -32,26 +32,31 @@ def step_of(name, objective):
     return example_step(SMALL_ONES.get(name, name), objective)
 
 
+def drawn_on_the_cpu(draw):
+    """Each device has random numbers of its own."""
+    return lambda *sizes, device=None: draw(*sizes).to(device)
+
+
 @pytest.mark.parametrize(("name", "objective"), STEPS)
-def test_a_loss_and_its_gradients_are_those_of_the_cpu_in_float64(name, objective, monkeypatch):
+def test_a_loss_and_its_gradients_are_those_of_the_cpu(name, objective, monkeypatch):
     module, batch = step_of(name, objective)
-    for function in ("rand", "randperm"):  # each device has random numbers of its own
+    for function in ("rand", "randperm"):
+        monkeypatch.setattr(torch, function, drawn_on_the_cpu(getattr(torch, function)))
 
-        def on_cpu(*sizes, device=None, draw=getattr(torch, function)):
-            return draw(*sizes).to(device)
-
-        monkeypatch.setattr(torch, function, on_cpu)
-    precise = batch.with_signal(batch.signal.double())
-    precise.positions = batch.positions.double()
-    reference, found = copy.deepcopy(module).double().eval(), []
-    for each, inputs in ((reference, precise), (module.to(DEVICE).eval(), batch.to(DEVICE))):
+    def step(device, dtype):
         torch.manual_seed(1)
-        (loss := call_objective(each.objective, inputs)["loss"]).backward()
-        gradients = [w.grad.flatten() for w in each.parameters() if w.grad is not None]
-        found.append((loss.item(), torch.cat(gradients).cpu().double()))
-    (expected, slopes), (loss, gradients) = found
-    assert loss == pytest.approx(expected, rel=2e-3)
-    assert (gradients - slopes).norm() < 0.02 * slopes.norm()
+        twin = copy.deepcopy(module.objective).to(device).eval()
+        with torch.autocast(device.type, dtype, enabled=dtype is not None):
+            loss = call_objective(twin, batch.to(device))["loss"]
+        (64 * loss).backward()  # float16's gradients must be scaled
+        gradients = [each.grad.flatten() for each in twin.parameters() if each.grad is not None]
+        return loss.item(), torch.cat(gradients).cpu()
+
+    expected, slopes = step(torch.device("cpu"), None)
+    for dtype, tolerance in {None: 0.002, torch.float16: 0.02, torch.bfloat16: 0.05}.items():
+        loss, gradients = step(DEVICE, dtype)
+        assert loss == pytest.approx(expected, rel=tolerance), dtype
+        assert (gradients - slopes).norm() < 10 * tolerance * slopes.norm(), dtype
 
 
 @pytest.mark.parametrize(("name", "objective"), STEPS)

@@ -19,6 +19,7 @@ from neurofm.evaluation.runner import on_own_gpu
 from neurofm.models.batch_norm import synchronise
 from neurofm.parallel import worker_number
 from neurofm.training import launch, loop
+from tests.conftest import ROOT
 from tests.support import SMALL, SMALL_CONV
 
 
@@ -213,3 +214,17 @@ def test_doctor_tries_each_objective_and_says_what_to_do(gpus, tmp_path, cli, ca
     assert neurofm.cli.main.main(["doctor"]) == 1
     (line,) = (each for each in capsys.readouterr().out.splitlines() if each.startswith("FAILED"))
     assert "Install another build" in line
+
+
+@pytest.mark.slow
+def test_the_gpu_check_runs():
+    """Its tests are run with all the others, so here it only has to find them."""
+    command = [ROOT / "scripts/gpu-check", "--collect-only"]
+    output = subprocess.check_output(
+        command, env=os.environ | {"PYTHON": sys.executable}, text=True
+    )
+    assert "test_a_step_never_waits_for_the_device" in output
+    *models, last = (json.loads(line) for line in output.splitlines() if line.startswith("{"))
+    assert len(models) == 4
+    assert all(0 < each["share_of_peak_flops"] < 1 for each in models)
+    assert last["memory_share"] < 1

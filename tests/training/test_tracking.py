@@ -1,24 +1,27 @@
-"""W&B is only ever offline here: the tests' environment has no login."""
+"""W&B is offline here, or talks to a mock on loopback."""
 
 import json
 import os
 import struct
 import subprocess
 import sys
-from pathlib import Path
 
 import pandas as pd
 import pytest
-import wandb
 import yaml
+from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.loggers import WandbLogger
 from wandb.proto.wandb_internal_pb2 import Record
 
 import neurofm
+import wandb
 from neurofm.checkpoints.spec import load_model
 from neurofm.config.settings import PRESETS
 from neurofm.errors import InputError
+from neurofm.training import diagnosis, tracking
+from tests.conftest import ROOT
 from tests.own_model import MODEL
+from tests.servers import SEARCHED, wandb_server
 from tests.support import SMALL, curves, finish, start
 
 pytestmark = pytest.mark.slow
@@ -37,9 +40,8 @@ def _no_login(tmp_path, monkeypatch):
 
 
 def records(run):
-    """The newest offline file: LevelDB's log format, after a 7-byte header."""
+    """The newest run's file: LevelDB's log format, after a 7-byte header."""
     (file,) = (run / "wandb/latest-run").glob("*.wandb")
-    assert file.resolve().parent.name.startswith("offline-run")
     content, at, parts = file.read_bytes(), 7, b""
     while at + 7 <= len(content):
         if (left := -at % 2**15) and left < 7:
@@ -157,26 +159,70 @@ def test_a_suite_sends_its_table_of_model_by_task(simulated, tmp_path):
     assert sent["data"] == [pytest.approx(row) for row in kept.to_numpy().tolist()]
 
 
-def test_the_sweeps_settings_are_valid_and_its_script_runs(ready, own_config, tmp_path):
+def test_the_sweeps_settings_are_valid():
     sweep = yaml.safe_load((PRESETS / "sweeps/neurogpt-ablations.yaml").read_text())
-    changes = sweep["parameters"]["change"]["values"]
-    assert (
-        len({load_model("neurogpt", dict([each.split("=")])).config.network for each in changes})
-        == 12
-    )
-    root = Path(__file__).parents[2]
-    env = os.environ | {"WANDB_RUN_ID": "abc", "WANDB_PROJECT": "eeg"}
-    env["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{env['PATH']}"
-    env["PYTHONPATH"] += f"{os.pathsep}{root}"
-    words = [
-        root / sweep["program"],
-        sweep["command"][1],
-        "--config",
-        own_config,
-        "--data",
-        ready,
-        "--change=pretraining.steps=2",
-    ]
-    subprocess.run(words, env=env, cwd=tmp_path, check=True, capture_output=True)
-    assert len(losses(tmp_path / "runs/sweep/abc")) == 2
-    assert (tmp_path / "runs/sweep/abc/wandb-id.txt").read_text() == "abc"
+    changes = [dict([each.split("=")]) for each in sweep["parameters"]["change"]["values"]]
+    assert len({load_model("neurogpt", each).config.network for each in changes}) == 12
+
+
+def sent(server, key):
+    """The values of a key in the requests that the server has had."""
+    bodies = (body.get("variables") or body for _, body in server.requests)
+    return [each[key] for each in bodies if each.get(key) is not None]
+
+
+def test_a_real_agent_runs_a_sweep(ready, own_config, tmp_path):
+    sweep = yaml.safe_load((PRESETS / "sweeps/neurogpt-ablations.yaml").read_text())
+    sweep["command"][2:-1] = [f"--config={own_config}", f"--data={ready}"]
+    order = {"type": "run", "run_id": "abc", "program": str(ROOT / sweep["program"])}
+    with wandb_server() as server:
+        server.sweep = yaml.safe_dump(sweep)
+        server.commands = [order | {"args": {"change": {"value": "pretraining.steps=2"}}}]
+        env = os.environ | {"PATH": SEARCHED, "PYTHONPATH": f"{os.environ['PYTHONPATH']}:{ROOT}"}
+        command = ["wandb", "agent", "--count=1", "lab/eeg/sweep"]
+        done = subprocess.run(command, env=env, cwd=tmp_path, capture_output=True, timeout=240)
+    assert (tmp_path / "runs/sweep/abc/model").is_dir(), done.stderr
+    assert len(curves(tmp_path / "runs/sweep/abc")) == 2
+    streams = [body for path, body in server.requests if path == "/files/lab/eeg/abc/file_stream"]
+    assert "eeg_hours_per_second" in json.dumps(streams)
+    assert sent(server, "exitcode") == [0]
+
+
+def test_a_stop_by_a_signal_shows_as_preempted_under_the_entity(ready, tmp_path, monkeypatch):
+    monkeypatch.setenv("MISHAP", "signal all")
+    with wandb_server() as server, pytest.raises(SystemExit):
+        neurofm.pretrain(model=MODEL, data=ready, out=tmp_path / "run", wandb="lab/eeg")
+    assert (set(sent(server, "entity")), set(sent(server, "project"))) == ({"lab"}, {"eeg"})
+    assert sent(server, "preempting") == [True]
+
+
+@pytest.mark.parametrize("silent", ["from the start", "from the first step"])
+def test_a_server_that_never_answers_holds_no_run(ready, tmp_path, monkeypatch, caplog, silent):
+    monkeypatch.setattr(tracking, "_LIMITS", {"finish_timeout": 2})
+    monkeypatch.setattr(tracking, "_SECONDS_TO_ANSWER", 2)
+    with wandb_server() as server:
+        server.silent = silent == "from the start"
+        mute = LambdaCallback(on_train_start=lambda *_: setattr(server, "silent", True))
+        run = tmp_path / "run"
+        neurofm.pretrain(model=SMALL, data=ready, out=run, wandb="eeg", callbacks=[mute])
+        assert f"wandb sync --include-online {run}/wandb/latest-run" in caplog.text
+        assert [step for step, _ in losses(run)] == [1, 2, 3, 4, 5, 6]
+        server.silent = False
+        server.requests.clear()
+        command = [
+            sys.executable,
+            "-m",
+            "wandb",
+            "sync",
+            "--include-online",
+            run / "wandb/latest-run",
+        ]
+        subprocess.run(command, check=True, capture_output=True, timeout=120)
+    assert "val_loss" in json.dumps(server.requests)
+
+
+def test_doctor_connects_only_when_asked():
+    with wandb_server() as server:
+        assert "logged in" in diagnosis._wandb(None)
+        assert not server.requests
+        assert diagnosis._wandb("eeg") == "connected, for me/eeg"
