@@ -1,8 +1,8 @@
 """Pretraining from an S3 server that adds 100 ms to each request, against pretraining from disk.
 
 The server is moto's, on loopback, and the data are simulated. `streamed` has a cache too small for
-the store, as a large corpus has, and `cached` one that holds it. Then two nodes stream the same run,
-each with a cache of its own. The ratio is the disk's time over that of `streamed`.
+the store, as a large corpus has, and `cached` one that holds it. Then two nodes stream the same
+run, each with a cache of its own. The ratio is the disk's time over that of `streamed`.
 """
 
 import argparse

@@ -4,7 +4,6 @@ The names here are the whole public API. There is a function for each command, a
 that those are built from: data sets, a batch type, backbones and Lightning modules.
 """
 
-import os
 from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING
@@ -28,12 +27,6 @@ from neurofm.workflows.push import push
 from neurofm.workflows.report import report
 from neurofm.workflows.simulate import simulate
 from neurofm.workflows.stream import stream
-
-# OpenMP's idle threads spin for milliseconds, so that beside one busy process PyTorch crawls. It
-# reads these once, when PyTorch is imported. The second is for the builds of Intel and LLVM.
-if "OMP_WAIT_POLICY" not in os.environ:
-    os.environ.setdefault("GOMP_SPINCOUNT", "3000")
-    os.environ.setdefault("KMP_BLOCKTIME", "0")
 
 if TYPE_CHECKING:
     from neurofm.checkpoints.backbones import create_model, list_models, load_backbone

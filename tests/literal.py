@@ -38,7 +38,7 @@ def literal_forward(network, windows, lengths):
     config, gpt = network.config, network.gpt
     starts = [i * config.hop for i in range(config.n_chunks)]
     chunks = torch.stack([windows[..., at : at + config.chunk_samples] for at in starts], dim=1)
-    valid = torch.tensor(starts) + config.chunk_samples <= lengths[:, None]
+    valid = lengths.new_tensor(starts) + config.chunk_samples <= lengths[:, None]
     tokens = windows.new_zeros(*valid.shape, config.token_width)
     tokens[valid] = literal_encoder(network.encoder, chunks[valid])
 
@@ -47,7 +47,7 @@ def literal_forward(network, windows, lengths):
         copy = tokens.clone()
         copy[:, i], copy[:, i + 1 :] = gpt.mask_token, 0
         copies.append(copy)
-        attended.append(valid & (torch.arange(config.n_chunks) <= i))
+        attended.append(valid & (torch.arange(config.n_chunks, device=valid.device) <= i))
     hidden = gpt.transformer(
         inputs_embeds=gpt.embed(torch.cat(copies)), attention_mask=torch.cat(attended).long()
     ).last_hidden_state

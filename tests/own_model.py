@@ -58,7 +58,9 @@ class Fragile(BandPower):
             warn = "trap '' USR1; scancel --signal=USR1 $SLURM_JOB_ID; sleep 2"
             subprocess.run(["sh", "-c", warn], check=True)
         if mishap == "signal torchrun" and torch.distributed.get_rank() == 1:
-            subprocess.run(["sh", "-c", f"kill -USR1 {os.getppid()}; sleep 2"], check=True)
+            subprocess.run(
+                ["sh", "-c", f"trap '' USR1; kill -USR1 {os.getppid()}; sleep 2"], check=True
+            )
         if mishap == "full":
             raise torch.OutOfMemoryError
         if mishap == "signal all":

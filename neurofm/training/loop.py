@@ -29,6 +29,7 @@ from neurofm.training.data import EEGDataModule
 from neurofm.training.launch import Launch, Resources, is_first, launch, meeting_point, resources
 from neurofm.training.modules import TrainingModule
 from neurofm.training.run import Run
+from neurofm.training.threads import YieldWhenCrowded
 from neurofm.training.throughput import count_flops
 
 _N_COUNTED = 8  # steps, as transforms and caps may differ in size
@@ -60,9 +61,10 @@ def train_module(
         metrics = MetricsLogger(run, data, start)
         if run and own.peak:
             metrics.least_seconds = _least_seconds(module, data, config, own.peak)
+        first = [SeedEachBatch(data.seed), YieldWhenCrowded()]
         ours = [*callbacks, metrics, *([StateSaver(run, metrics, start)] if run else [])]
         with _quiet_lightning(), _plain_errors(config), tf32(allowed=config.tf32):
-            _trainer(module, config, [SeedEachBatch(data.seed), *theirs, *ours]).fit(
+            _trainer(module, config, [*first, *theirs, *ours]).fit(
                 module.train(),
                 datamodule=data,
                 ckpt_path=run.state if run and start else None,

@@ -17,7 +17,10 @@ class Hub(BaseHTTPRequestHandler):
     """Enough of the Hub's API for one small model. It takes every file inside the commit."""
 
     def do_GET(self):
-        if self.server.created is None:
+        if "gated" in self.path:
+            why = {"X-Error-Code": "GatedRepo", "X-Error-Message": "You must be granted access"}
+            self.reply({}, 401, why)
+        elif self.server.created is None:
             self.reply({"error": "no such model"}, 404, {"X-Error-Code": "RepoNotFound"})
         else:
             files = [{"rfilename": name} for name in self.server.files]
@@ -116,3 +119,7 @@ def test_a_pushed_model_is_private_has_its_scores_and_loads(fit, server, simulat
 def test_a_refusal_is_one_message(fit, server, monkeypatch, refused):
     monkeypatch.setenv("HF_TOKEN", "wrong")
     assert "hf auth login" in refused("push", fit(), "--to=lab/model")
+
+
+def test_a_gated_model_is_refused_with_the_hubs_reason(server, refused):
+    assert "You must be granted access" in refused("inspect", "hf:lab/gated")

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -18,9 +19,9 @@ from neurofm.errors import InputError
 from neurofm.evaluation.runner import on_own_gpu
 from neurofm.models.batch_norm import synchronise
 from neurofm.parallel import worker_number
-from neurofm.training import launch, loop
+from neurofm.training import launch, loop, threads
 from tests.conftest import ROOT
-from tests.support import SMALL, SMALL_CONV
+from tests.support import SMALL, SMALL_CONV, assert_same_run
 
 
 @pytest.fixture
@@ -193,15 +194,25 @@ def test_synchronised_batch_norm_equals_pytorchs_own_on_one_device(monkeypatch):
         synchronise(spd)
 
 
-def test_threads_are_told_not_to_spin_unless_the_user_has_chosen():
-    code = "import neurofm, os; print(os.environ.get('GOMP_SPINCOUNT'))"
-    plain = {k: v for k, v in os.environ.items() if k not in ("GOMP_SPINCOUNT", "OMP_WAIT_POLICY")}
-    said = [
-        subprocess.check_output([sys.executable, "-c", code], env=plain | own, text=True).strip()
-        for own in ({}, {"OMP_WAIT_POLICY": "active"})
-    ]
-    assert int(said[0]) < 300_000  # OpenMP's own
-    assert said[1] == "None"
+@pytest.mark.slow
+def test_a_crowded_machine_gets_spare_threads_and_the_same_weights(ready, tmp_path, monkeypatch):
+    held, hold, before = [], threads._hold_team, torch.get_num_threads()
+    monkeypatch.setattr(threads, "_SECONDS", 0)
+    monkeypatch.setattr(
+        threads, "_hold_team", lambda release: (held.append(release), hold(release))
+    )
+    torch.set_num_threads(2)
+    try:
+        for name, others in {"idle": 0, "crowded": 1000}.items():
+            monkeypatch.setattr(
+                threads, "others_cpu_seconds", lambda n=others: n * time.monotonic()
+            )
+            neurofm.pretrain(model=SMALL, data=ready, out=tmp_path / name, device="cpu")
+            assert bool(held) == bool(others)
+    finally:
+        torch.set_num_threads(before)
+    assert all(each.is_set() for each in held)
+    assert_same_run(tmp_path / "idle", tmp_path / "crowded")
 
 
 def test_doctor_tries_each_objective_and_says_what_to_do(gpus, tmp_path, cli, capsys):
