@@ -40,7 +40,7 @@ def main(root):
             if flags:
                 server.silent, server.requests = False, []
                 sync = ["-m", "wandb", "sync", "--include-online", root / name / "wandb/latest-run"]
-                subprocess.run([sys.executable, *sync], check=True, capture_output=True)
+                subprocess.run([sys.executable, *sync], cwd=root, check=True, capture_output=True)
                 assert "val_loss" in json.dumps(server.requests)
     report(None, **figures)
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -104,13 +105,17 @@ def constant(values: Sequence[float], like: Tensor) -> Tensor:
 
 @contextmanager
 def tf32(*, allowed: bool) -> Iterator[None]:
-    """Let a GPU multiply float32 matrices with three digits' precision, or forbid it."""
-    matmul = torch.backends.cuda.matmul
-    before, matmul.fp32_precision = matmul.fp32_precision, "tf32" if allowed else "ieee"
+    """Let a GPU multiply and convolve float32 with three digits' precision, or forbid it."""
+    # Not the newer `fp32_precision`: once that is set, what Lightning and Inductor read raises.
+    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.cudnn]
+    before = [each.allow_tf32 for each in backends]
     try:
+        for each in backends:
+            each.allow_tf32 = allowed
         yield
     finally:
-        matmul.fp32_precision = before
+        for each, was in zip(backends, before, strict=True):
+            each.allow_tf32 = was
 
 
 @contextmanager

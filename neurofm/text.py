@@ -12,6 +12,22 @@ def read_text(path: Path) -> str:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    return decoded(content, path)
+
+
+def stand_in(content: bytes) -> str | None:
+    """What a file is, and what to do, if its first bytes show that it is not the data itself."""
+    if content.startswith(b"version https://git-lfs"):
+        return "a Git LFS pointer, not the file itself; fetch that with `git lfs pull`"
+    if content.startswith(b"/annex/objects/"):
+        return "a git-annex pointer, not the file itself; fetch that with `datalad get`"
+    return "a zip archive; unpack it" if content.startswith(b"PK\x03\x04") else None
+
+
+def decoded(content: bytes, path: Path) -> str:
+    """As `read_text`, for a file's bytes."""
+    if what := stand_in(content):
+        raise InputError(f"{path} is {what}.")
     for encoding in _encodings(content):
         try:
             text = content.decode(encoding)

@@ -57,6 +57,8 @@ def inspection(found: dict[str, Any]) -> str:
             f"skipped: {len(skipped)}",
             *_some(f"{s['path']}: {s['reason']}" for s in skipped),
         ]
+    if others := found["other_files"]:
+        lines.append(f"other files in the source: {len(others)}; --json lists them")
     if shifted := found.get("may_be_shifted"):
         lines += [f"may be shifted in time, so prepare them again: {len(shifted)}", *_some(shifted)]
     return "\n".join(lines + ["Every checksum is right."] * found["verified"])

@@ -23,6 +23,9 @@ CODE_PREFIX = "code_"
 UNLABELLED = "trial"
 """Names the event of a trial that came cut, with no label."""
 
+CUT_SHORT = "it is cut short: its last record is incomplete, and is left out"
+"""The note of a recording that `--strict` refuses."""
+
 Span = tuple[int, int]
 
 

@@ -20,6 +20,7 @@ from neurofm.checkpoints.metadata import ModelMetadata
 from neurofm.checkpoints.spec import ModelSpec
 from neurofm.config.imports import source_digest
 from neurofm.config.settings import import_paths
+from neurofm.config.trainer import TrainerConfig
 from neurofm.data.selection import StoredRecording
 from neurofm.data.trials import Trials
 from neurofm.errors import InputError
@@ -95,12 +96,18 @@ class FitCache:
         return self.folder / f"{key}.{suffix}"
 
 
-def with_keys(fits: Sequence[Fit], energy: str | None) -> list[Fit]:
+def with_keys(
+    fits: Sequence[Fit], energy: str | None, trainer: TrainerConfig | None = None
+) -> list[Fit]:
     """The fits, each with its key. A classical model's seeds share one."""
     methods = [source_digest(f"neurofm.{name}", whole=False) for name in _METHODS.split()]
     models = {fit.name: fit.candidate.model for fit in fits if fit.metadata}
     code = {name: _hash(methods, _outside(model)) for name, model in models.items()}
     trial_digests, recording_digest = cache(_trial_digests), cache(StoredRecording.digest)
+
+    arithmetic = (trainer or TrainerConfig()).model_dump(
+        include={"precision", "tf32", "accumulate"}
+    )
 
     def key(fit: Fit, metadata: ModelMetadata) -> str:
         experiment = fit.experiment
@@ -112,6 +119,7 @@ def with_keys(fits: Sequence[Fit], energy: str | None) -> list[Fit]:
             metadata.model_dump_json(exclude=unnamed),
             (fit.seed if seeded else 0, fit.fold_seed, experiment.protocol.grouping, energy),
             (fit.adapts_to_test, fit.tunes, fit.swaps, fit.candidate.control == "acquisition"),
+            arithmetic if metadata.model.KIND == "network" else None,
             None if experiment.codes is None else experiment.codes.tobytes(),
             [xxhash.xxh3_128_hexdigest(digests[rows].tobytes()) for rows in fit.fold],
             [*map(recording_digest, fit.unscored())] if fit.candidate.pretrain else None,

@@ -7,7 +7,7 @@ import hashlib
 import json
 import logging
 import traceback
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -18,8 +18,7 @@ import numpy as np
 
 from neurofm.baselines.sharing import clock, next_pipeline, sharing
 from neurofm.checkpoints.checkpoint import MODEL_FOLDER, Checkpoint, load_checkpoint
-from neurofm.config.settings import Spec
-from neurofm.config.trainer import TrainerConfig, load_trainer_config
+from neurofm.config.trainer import TrainerConfig
 from neurofm.data.cutting import model_input
 from neurofm.data.selection import content_digest
 from neurofm.data.splits import table_origins
@@ -70,9 +69,8 @@ def group_fits(fits: Sequence[Fit]) -> list[list[Fit]]:
     return [groups[place] for place in sorted(groups)]
 
 
-def trainer_for(fits: Sequence[Fit], spec: Spec | None, flags: Mapping[str, Any]) -> TrainerConfig:
-    """A benchmark's `trainer` settings, once it is sure that each network can train under them."""
-    trainer = load_trainer_config(spec, flags)
+def check_trainer(fits: Sequence[Fit], trainer: TrainerConfig) -> None:
+    """Refuse `trainer` settings that some network cannot train under, and say where they will."""
     for name in sorted(trainer.model_dump(exclude_defaults=True).keys() - _TRAINER_KEYS):
         raise InputError(
             f"benchmark takes no trainer.{name}: each fit has one device, and keeps no model. "
@@ -87,7 +85,6 @@ def trainer_for(fits: Sequence[Fit], spec: Spec | None, flags: Mapping[str, Any]
         log.info("Networks run on %(device)s in %(precision)s.", resources(trainer).facts(trainer))
     elif trainer.device not in ("auto", "cpu"):
         raise InputError(f"Classical models run on the CPU, not {trainer.device}.")
-    return trainer
 
 
 def run(
@@ -262,6 +259,7 @@ def _pretrained(fit: Fit, folder: Path, trainer: TrainerConfig) -> Checkpoint:
         "tasks": [task.model_dump(mode="json") for task in tasks],
         "data": content_digest(items),
         "seed": fit.seed,
+        "arithmetic": [trainer.precision, trainer.tf32, trainer.accumulate],
         "code": fit.code,
     }
     out = folder / f"pretrain-{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]}"

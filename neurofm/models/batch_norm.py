@@ -50,7 +50,7 @@ def _normalised(layer: Any, x: Tensor, valid: Tensor, *, everywhere: bool) -> Te
     total = all_reduce if everywhere else torch.as_tensor
     x = x.to(torch.promote_types(x.dtype, torch.float32))  # under autocast, it has 16 bits
     weights = valid.to(x.dtype)[:, None]
-    count = total(weights.sum()) * x.shape[2]
+    count = total(weights.sum() * x.shape[2])  # a crop gives each rank its own length
     mean = total((weights * x.sum(2)).sum(0)) / count
     centred = x - mean[:, None]
     variance = total((weights * centred.square().sum(2)).sum(0)) / count

@@ -18,7 +18,7 @@ from neurofm.signal import Array
 
 Position = tuple[float, float, float]
 _OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
-_PREFIX = re.compile(r"^(EEG|POL)[\s_:.-]+", re.IGNORECASE)
+_PREFIX = re.compile(r"^(EEG|POL|RAW)[\s_:.-]+", re.IGNORECASE)
 _REFERENCE = re.compile(r"[\s_:-]+(REF\d?|LE|AR|AVG?|CAR|A1A2|M1M2)$", re.IGNORECASE)
 
 

@@ -1,7 +1,7 @@
 """Which of a file's channels are EEG, which are EOG, and which are neither."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from neurofm.signal.electrodes import bare, canonical, derivation, electrode
@@ -15,6 +15,9 @@ _OTHER = re.compile(
     re.IGNORECASE,
 )
 _NUMBERED = re.compile(r"[A-Z]*[-_ ]?\d+", re.IGNORECASE)
+_SPARE = re.compile(r"(X|NA|BN|BP|BIP|IN|INPUT|EXT|SPARE|POL)[-_ ]?\d+", re.IGNORECASE)
+# As in CB1, PO9h, OIz, 1LD and E1-E2.
+_ELECTRODE_LIKE = re.compile(r"([A-Z]{0,3}[-_ ]?\d+[A-Z]{0,2}|[A-Z]{1,3}Z)(-\w{1,4})?", re.I)
 _EARS = ("A1", "A2", "M1", "M2")
 _FEWEST_NAMED = 10
 
@@ -32,9 +35,9 @@ class Layout:
 def layout(labels: Sequence[str], types: Sequence[str | None] | None = None) -> Layout:
     """Sort channels by their labels, and by MNE's `types` where a format declares them.
 
-    A label that is no electrode (`EEG 28-REF`, `trial`) is left out, unless it is declared as EEG,
-    or it is numbered as most are (`E1` to `E256`). Such a cap has its own names, and its `C3` need
-    not be the 10-05 system's.
+    A label that is no 10-05 electrode (`EEG 28-REF`, `trial`) is left out, unless it is declared as
+    EEG and looks like an electrode's (`CB1`), or it is numbered as most are (`E1` to `E256`). Such
+    a cap has its own names, and its `C3` need not be the 10-05 system's.
     """
     kinds = [_kind(*pair) for pair in zip(labels, types or [None] * len(labels), strict=True)]
     eog = {row: bare(labels[row]) for row, kind in enumerate(kinds) if kind == "eog"}
@@ -42,9 +45,20 @@ def layout(labels: Sequence[str], types: Sequence[str | None] | None = None) -> 
     single = [row for row in rows if electrode(labels[row])]
     pairs = {row: pair for row in rows if (pair := derivation(labels[row]))}
     declared = {row for row in rows if types and types[row] == "eeg"}
-    own = {row for row in rows if row in declared or _NUMBERED.fullmatch(bare(labels[row]))}
+    numbered = {row for row in rows if _NUMBERED.fullmatch(bare(labels[row]))}
+    electrodes = {*single, *pairs} | {r for r in rows if _ELECTRODE_LIKE.fullmatch(bare(labels[r]))}
+    if len(single) + len(pairs) >= 2:
+        spare = {row for row in numbered if _SPARE.fullmatch(bare(labels[row]))}
+        numbered, electrodes = numbered - spare, electrodes - spare
+    if len(numbered - {*single}) > len(single):  # as in `Channel 1`
+        electrodes |= numbered
+    if len(single) + len(pairs) >= 2 or 2 * len(declared & electrodes) > len(declared):
+        declared &= electrodes  # otherwise they may be regions
+    own = declared | numbered
     if len(single) >= _FEWEST_NAMED:  # then bare numbers are an amplifier's spare inputs, as in TUH
         own = {row for row in own if row in declared or not bare(labels[row]).isdecimal()}
+    if _is_whole_ten_twenty(electrode(labels[row]) for row in single):  # and so are all but EGI's
+        own = {row for row in own if row in declared or re.fullmatch(r"E\d+", bare(labels[row]))}
     if len(own - {*single, *pairs}) > len(single) + len(pairs):
         names = {row: _own_name(labels[row]) for row in sorted({*own, *single})}
         return Layout(names, eog, standard=False)
@@ -56,6 +70,16 @@ def layout(labels: Sequence[str], types: Sequence[str | None] | None = None) -> 
     # Bipolar channels have another reference, so the two kinds never share a recording.
     kept = declared.union(single if len(single) >= len(pairs) else pairs)
     return Layout({row: canonical(labels[row]) for row in sorted(kept)}, eog)
+
+
+def could_be_eeg(label: str) -> bool:
+    """False if a label names another signal, such as ECG or a counter."""
+    return _kind(label, None) == "eeg"
+
+
+def _is_whole_ten_twenty(names: Iterable[str | None]) -> bool:
+    """A cap that is lettered from A to H has a C3 and an F7 too, but none of these."""
+    return len({"Fp1", "Fp2", "Fz", "Cz", "Pz", "O1", "O2", "T7", "T8"}.intersection(names)) >= 6
 
 
 def _own_name(label: str) -> str:

@@ -233,7 +233,7 @@ class StateSaver(Callback):
 
     def __init__(self, run: Run, metrics_logger: MetricsLogger, start: int) -> None:
         self.run, self.metrics_logger, self._step = run, metrics_logger, start
-        self._signal, self._best = 0, dict[str, float]()
+        self._signal, self._n_saves, self._best = 0, 0, dict[str, float]()
         self._asked: tuple[Tensor, torch.cuda.Event] | None = None
         self._handlers: dict[int, Any] = {}
 
@@ -250,8 +250,11 @@ class StateSaver(Callback):
         if trainer.global_step == self._step:  # within an accumulated step
             return
         self._step, trainer_config = trainer.global_step, self.run.trainer_config
-        overdue: int = time.monotonic() - self._saved_at > 60 * trainer_config.checkpoint_minutes
-        signalled, overdue = self._agree(trainer, [self._signal, overdue])
+        overdue = time.monotonic() - self._saved_at > 60 * trainer_config.checkpoint_minutes
+        signalled, due_since = self._agree(
+            trainer, [self._signal, self._n_saves if overdue else -1]
+        )
+        overdue = due_since == self._n_saves  # and not since a save that is no longer the last
         kept = ["best"] if self._improved(trainer) else []
         if trainer_config.keep_every and self._step % trainer_config.keep_every == 0:
             kept.append(f"step-{self._step}")
@@ -305,7 +308,7 @@ class StateSaver(Callback):
             torch.cuda.current_stream().record_event(),
         )
         if earlier is None:
-            return [0] * len(wishes)
+            return [0, -1]
         earlier[1].synchronize()
         return earlier[0].tolist()
 
@@ -336,7 +339,7 @@ class StateSaver(Callback):
                 self.run.keep(draft, name)
             publish(draft, self.run.state)
         trainer.strategy.barrier()
-        self._saved_at, self._asked = time.monotonic(), None
+        self._saved_at, self._n_saves = time.monotonic(), self._n_saves + 1
 
 
 def _is_done(trainer: Trainer) -> bool:

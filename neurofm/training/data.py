@@ -128,7 +128,10 @@ class EEGDataModule(LightningDataModule):
 
     def part(self, step: int, n_parts: int) -> Batch:
         """The first of so many equal parts of a step's batch."""
-        return Batches(self.samples, self.batch_size, range(self.batch_size // n_parts))[step]
+        share = range(self.batch_size // n_parts)
+        for k in share if _remote_shards(self.train) else ():
+            self.samples["windows"].announce(step * self.batch_size + k)
+        return Batches(self.samples, self.batch_size, share)[step]
 
     def paths_at(self, step: int) -> list[str]:
         """The files that a step's samples came from, those with the largest values first."""

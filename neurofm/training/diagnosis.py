@@ -1,12 +1,13 @@
 """The checks that `doctor` makes of a machine. Each failure says what to do."""
 
-import math
 import os
 import platform
 import socket
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from datetime import timedelta
 from functools import partial
 from importlib.metadata import version
@@ -20,13 +21,15 @@ from torch import distributed
 
 from neurofm.checkpoints.backbones import create_model
 from neurofm.config.trainer import TrainerConfig
-from neurofm.data.batch import EEGBatch
+from neurofm.data.batch import EEGBatch, Sample
 from neurofm.devices import choose_device, device_name, driver_version, n_gpus
 from neurofm.errors import InputError, summary
 from neurofm.files import TEMPORARY, file_system, locked, needs_lease
 from neurofm.signal.electrodes import named_montage
+from neurofm.training.data import EEGDataModule
 from neurofm.training.finetuning import FinetuneModule
-from neurofm.training.launch import Launch, launch, meeting_point, own_device, resources
+from neurofm.training.launch import Launch, launch, meeting_point, own_device
+from neurofm.training.loop import train_module
 from neurofm.training.modules import TrainingModule
 from neurofm.training.pretraining import PretrainModule
 from neurofm.training.tracking import ONLINE, Tracker
@@ -41,7 +44,6 @@ _MODELS = {
     "masked-power": "anycap-tiny",
     "supervised": "simpleconv",
 }
-_HALF = {"bf16": torch.bfloat16, "16": torch.float16}
 _PATIENCE = timedelta(seconds=30)
 
 
@@ -64,13 +66,15 @@ def findings(device: str, folder: Path, wandb: str | None) -> Iterator[Finding]:
     if started and started.n_ranks > 1:  # early, while the ranks are in step
         yield _tried(
             "all-reduce",
-            partial(_all_reduce, started, devices[0] if devices else torch.device("cpu")),
+            partial(
+                _in_time, partial(_all_reduce, started, next(iter(devices), torch.device("cpu")))
+            ),
             "Check that every rank reaches MASTER_ADDR at MASTER_PORT, and name the network's "
             "interface in NCCL_SOCKET_IFNAME, or on CPUs GLOO_SOCKET_IFNAME.",
         )
     for each in devices:
         for objective in _MODELS:
-            fix = "Try another build of PyTorch, as docs/install.md says."
+            fix = "Try --trainer.precision 32, or another build of PyTorch (docs/install.md)."
             yield _tried(f"{objective} on {each}", partial(_train, objective, each), fix)
     if is_first:
         yield _tried("locks", partial(_locks, folder), "Give --out a folder that you can write to.")
@@ -141,25 +145,39 @@ def example_step(
 
 
 def _train(objective: str, device: torch.device) -> str:
-    """Three steps, in the precision that a run would take."""
-    precision = resources(TrainerConfig(device=str(device))).precision
+    """Three steps, as a run would take them."""
     with torch.random.fork_rng([]):
         module, batch = example_step(_MODELS[objective], objective)
-        optimizer = module.to(device).train().configure_optimizers()["optimizer"]
-        for step in range(3):
-            with torch.autocast(device.type, _HALF.get(precision), enabled=precision in _HALF):
-                loss = module.training_step(batch.to(device), step)["loss"]
-            optimizer.zero_grad()
-            loss.backward()
-            optimizer.step()
-    if not math.isfinite(last := loss.item()):
-        raise InputError("The loss is not finite. Train with --trainer.precision 32.")
-    return f"3 steps, to a loss of {last:.3g}"
+        module.schedule = module.schedule.replace(steps=3, batch_size=len(batch))
+        targets = [None] * len(batch) if batch.target is None else batch.target.tolist()
+        places, length = batch.positions[0].numpy(), batch.signal.shape[2]
+        samples: Any = [
+            Sample(signal, places, length, batch.sfreq, target)
+            for signal, target in zip(batch.signal.numpy(), targets, strict=True)
+        ]
+        data = EEGDataModule(samples, batch_size=len(batch), steps=3)
+        train_module(module, data, TrainerConfig(device=str(device)), None)
+    return "3 steps"
+
+
+def _in_time(check: Callable[[], str]) -> str:
+    """NCCL's own time limit does not cover its setting up."""
+    outcome = Future[str]()
+
+    def run() -> None:
+        try:
+            outcome.set_result(check())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome.result(1.3 * _PATIENCE.total_seconds())
 
 
 def _all_reduce(started: Launch, device: torch.device) -> str:
     address, port = meeting_point()
     os.environ.update(MASTER_ADDR=address, MASTER_PORT=str(port))
+    os.environ.setdefault("TORCH_NCCL_BLOCKING_WAIT", "1")  # to raise, and not to abort
     backend = "nccl" if device.type == "cuda" else "gloo"
     if device.type == "cuda":
         torch.cuda.set_device(device)

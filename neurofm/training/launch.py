@@ -34,8 +34,11 @@ def launch() -> Launch | None:
     if "RANK" in env and "WORLD_SIZE" in env:
         numbers = env["RANK"], env.get("LOCAL_RANK", 0), env["WORLD_SIZE"]
         return Launch("torchrun", *map(int, numbers))
-    # A batch script has SLURM_NTASKS too, but no step.
-    by_srun = "SLURM_STEP_ID" in env and env.get("SLURM_JOB_NAME") not in ("bash", "interactive")
+    # A batch script has SLURM_NTASKS too, but no step. `srun --pty bash` is a step of shells.
+    in_shell = env.get("SLURM_JOB_NAME") in ("bash", "interactive") and any(
+        map(os.isatty, range(3))
+    )
+    by_srun = "SLURM_STEP_ID" in env and not in_shell
     n_tasks = int(env.get("SLURM_STEP_NUM_TASKS") or env.get("SLURM_NTASKS") or 1)
     if by_srun and n_tasks > 1:
         return Launch("srun", int(env["SLURM_PROCID"]), int(env.get("SLURM_LOCALID", 0)), n_tasks)

@@ -5,7 +5,7 @@ import os
 import signal
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -59,11 +59,12 @@ def train_module(
     module.logs_steps = bool(theirs)  # it takes time, and none of ours reads it
     if not done:
         metrics = MetricsLogger(run, data, start)
-        if run and own.peak:
+        if run and run.writes and own.peak:
             metrics.least_seconds = _least_seconds(module, data, config, own.peak)
         first = [SeedEachBatch(data.seed), YieldWhenCrowded()]
         ours = [*callbacks, metrics, *([StateSaver(run, metrics, start)] if run else [])]
-        with _quiet_lightning(), _plain_errors(config), tf32(allowed=config.tf32):
+        precision = tf32(allowed=config.tf32) if own.device.type == "cuda" else nullcontext()
+        with _quiet_lightning(), _plain_errors(config), precision:
             _trainer(module, config, [*first, *theirs, *ours]).fit(
                 module.train(),
                 datamodule=data,
@@ -169,6 +170,9 @@ class _Launched(LightningEnvironment):
 
     def node_rank(self) -> int:
         return self.started.rank
+
+    def teardown(self) -> None:
+        """Lightning's own would delete the launcher's WORLD_SIZE, and with it this rank."""
 
 
 class _DirectIO(TorchCheckpointIO):

@@ -89,7 +89,7 @@ class Run:
     metadata: ModelMetadata = field(init=False)
     arrays: Callable[[], Mapping[str, Array]] = dict
 
-    @property
+    @cached_property
     def writes(self) -> bool:
         return is_first(self.trainer_config)
 

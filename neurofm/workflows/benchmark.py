@@ -6,6 +6,7 @@ from pydantic import NonNegativeInt, PositiveInt
 
 from neurofm.config.settings import Settings, Spec, checked, nest
 from neurofm.config.settings import merge as merged
+from neurofm.config.trainer import load_trainer_config
 from neurofm.errors import InputError
 from neurofm.workflows.arguments import (
     Counts,
@@ -129,7 +130,7 @@ def benchmark(
     from neurofm.evaluation.controls import plan_controls
     from neurofm.evaluation.energy import check_country
     from neurofm.evaluation.plan import row_names
-    from neurofm.evaluation.runner import group_fits, run, trainer_for
+    from neurofm.evaluation.runner import check_trainer, group_fits, run
     from neurofm.evaluation.scoring import benchmark_tables
 
     requests, folder = _requests(given, suite), Path(out)
@@ -143,6 +144,7 @@ def benchmark(
         Tracker(wandb)  # a wrong name is refused before the work
     if energy:
         check_country(energy)
+    trainer_config = load_trainer_config(trainer, {"device": device} if device else {})
     destination = results_folder.ResultsFolder(folder, overwrite=overwrite)
     fits, controls, names, settings = list["Fit"](), list["Fit"](), set[Any](), []
     for request in requests:
@@ -152,13 +154,13 @@ def benchmark(
                 f"The suite scores {' '.join(min(twice)[:2])} twice. Name the tasks apart."
             )
         names |= row_names(own)
-        fits += with_keys(own, energy)
+        fits += with_keys(own, energy, trainer_config)
         controls += [] if request.no_controls else with_keys(plan_controls(own), None)
         settings.append(resolved)
     destination.check_nothing_is_lost(names, {fit.experiment.curve for fit in fits})
 
     work, cache = group_fits([*fits, *controls]), FitCache(folder)
-    trainer_config = trainer_for(fits, trainer, {"device": device} if device else {})
+    check_trainer(fits, trainer_config)
     keys = [fit.key for group in work for fit in group]
     cache.gather(keys, [Path(each) for each in locations(merge)])
     run(work[job_index::job_count], cache, jobs, energy, trainer_config)

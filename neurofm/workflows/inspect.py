@@ -93,6 +93,7 @@ def inspect(
     return {
         "recordings": [_describe(info) for info in infos],
         "skipped": store.skipped(),
+        "other_files": store.skipped(recordings=False),
         "verified": verify,
         **({"may_be_shifted": shifted} if verify else {}),
         "recipe": store.recipe.model_dump(mode="json", exclude_defaults=True),

@@ -58,7 +58,7 @@ def prepare(
     Example:
         >>> shards = neurofm.prepare("path/to/study", out="shards/first", limit=2)
     """
-    from neurofm.data.io.sources import find_entries
+    from neurofm.data.io.sources import survey
     from neurofm.data.people import warn_of_similar_ids
     from neurofm.data.selection import choose
     from neurofm.data.store.build import Packing, build_store
@@ -68,7 +68,8 @@ def prepare(
     packing = Packing(load_recipe(recipe), dtype, shard_mb, workers, strict)
     if dtype == "float16" and not packing.recipe.zscore:
         raise InputError("float16 cannot hold microvolts well. Use it with a recipe that z-scores.")
-    entries = find_entries(source)
+    everything, others = survey(source)
+    entries = everything
     aliases = {entry.alias: entry.origin.subject for entry in entries}
     subjects = subjects and [aliases.get(subject, subject) for subject in subjects]
     entries = choose(entries, lambda entry: entry.origin, subjects, split)[:limit]
@@ -80,18 +81,24 @@ def prepare(
         log.info("Repaired: %s.", joined(repair_store(Path(out), entries)) or "nothing is damaged")
         return Path(out)
     warn_of_similar_ids((entry.origin.corpus, entry.origin.subject) for entry in entries)
-    outcome = build_store(entries, Path(out), packing, overwrite=overwrite)
+    outcome = build_store(entries, Path(out), packing, others, overwrite=overwrite)
 
     _warn([f"Skipped {path}: {reason}." for path, reason in outcome.skipped.items()])
     _warn(_note_lines(outcome.notes))
+    for reason in dict.fromkeys(others.values()):
+        paths = [path for path, why in others.items() if why == reason]
+        level = logging.WARNING if "manifest" in reason else logging.INFO
+        log.log(level, "Passed over %s: %s.", joined(paths, 5), reason)
     if copies := outcome.copies:
         log.warning("%d signals are stored more than once, such as %.300s.", len(copies), copies[0])
     log.info(
-        "Added %d recordings to %s. Skipped: %d. Already stored: %d.",
+        "Added %d recordings to %s. Skipped: %d. Already stored: %d. Other files: %d.%s",
         outcome.added,
         out,
         len(outcome.skipped),
         outcome.already_stored,
+        len(others),
+        f" Not chosen: {len(everything) - len(entries)}." * (len(entries) < len(everything)),
     )
     return Path(out)
 

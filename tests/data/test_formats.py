@@ -39,7 +39,11 @@ def export(path):
 
 
 def test_every_real_file_gives_mnes_samples_or_a_reason(real_data):
-    files = [f for f in (real_data / "formats").rglob("*") if f.suffix in READERS.keys() - {".tsv"}]
+    files = [
+        f
+        for f in (real_data / "formats").rglob("*")
+        if f.suffix in READERS.keys() - {".tsv", ".txt", ".eeg"}
+    ]
     reasons = {}
     for file in files:
         try:

@@ -60,7 +60,7 @@ def test_a_manifest_as_people_save_it_equals_a_clean_one(tmp_path, form):
         ("path,subject,sfreq\na.edf,1,fast\n", "'fast' is not a number"),
         ("path,subject,unit\na.edf,1,tesla\n", "line 2: unit: 'tesla' is not one of"),
         ("path,subject,Subject\na.edf,1,2\n", "two columns named 'subject'"),
-        (b"PK\x03\x04\x00\x00", "not a text file"),
+        (b"PK\x03\x04\x00\x00", "is a zip archive"),
     ],
 )
 def test_a_wrong_manifest_names_the_cause(tmp_path, content, message):

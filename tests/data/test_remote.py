@@ -20,7 +20,17 @@ from neurofm.data.trials import find_trials
 from neurofm.errors import DamagedError, InputError
 from neurofm.signal.recipe import Recipe
 from tests.servers import s3_server, until
-from tests.support import SMALL, SMALL_ANYCAP, SMALL_MAE, assert_same_run, patch_bytes, whole
+from tests.support import (
+    SMALL,
+    SMALL_ANYCAP,
+    SMALL_MAE,
+    assert_same_run,
+    noise,
+    patch_bytes,
+    recording,
+    store_of,
+    whole,
+)
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -193,3 +203,12 @@ def test_s3s_refusals_are_not_tried_again(s3, monkeypatch):
     store.files._file_systems = {os.getpid(): (fsspec.filesystem("s3", anon=True), "bucket/shards")}
     with pytest.raises(InputError, match=r"PermissionError.*Check your credentials"):
         store.read(1, 0, 9)
+
+
+def test_aligning_a_short_recording_fetches_no_whole_shard(tmp_path, monkeypatch):
+    """Many of the windows that it is aligned by lie in the same blocks."""
+    store_of(folder := tmp_path / "s", recording(noise(19, 3000)))
+    monkeypatch.setenv("NEUROFM_CACHE", str(tmp_path / "cache"))
+    windows = neurofm.WindowDataset(folder.as_uri(), 1, alignment={"method": "euclidean"})
+    assert len(list(neurofm.EEGDataModule(windows, batch_size=4, steps=3).train_dataloader())) == 3
+    assert not list(tmp_path.glob("cache/remote/*.tar"))

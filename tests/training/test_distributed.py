@@ -115,8 +115,8 @@ def test_two_nodes_by_torchrun_with_synchronised_batch_norm(uneven, config, tmp_
     cluster = {"DEVICES": "1", "NODES": "2", "MASTER_PORT": free_port()}
     cluster |= {"SLURM_NTASKS": "2", "SLURM_STEP_ID": "0"}
     ranks = [{"NODE_RANK": ours, "SLURM_PROCID": theirs} for ours, theirs in ("01", "10")]
-    for node in [launch("torchrun", *words, **cluster, **each) for each in ranks]:
-        finish(node)
+    nodes = [launch("torchrun", *words, **cluster, **each) for each in ranks]
+    assert ["Pretrained" in finish(node) for node in nodes] == [True, False]
     assert_close_run(tmp_path / "two", tmp_path / "one")
     assert_close_run(tmp_path / "two", tmp_path / "one", "val_loss")
 

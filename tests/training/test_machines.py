@@ -83,6 +83,14 @@ def test_precision_and_peak_follow_the_gpu(gpus, capability, name, expected):
     assert (found.precision, found.peak) == expected
 
 
+def test_tf32_is_set_in_the_way_that_lightning_reads():
+    for allowed, precision in {True: "high", False: "highest"}.items():
+        with devices.tf32(allowed=allowed):
+            assert torch.get_float32_matmul_precision() == precision
+            assert torch.backends.cudnn.allow_tf32 == allowed
+    assert torch.get_float32_matmul_precision() == "highest"
+
+
 def test_workers_follow_the_cpus_of_each_gpu(gpus, caplog):
     gpus(8, cpus=32)
     workers = [launch.resources(TrainerConfig(devices=n)).workers for n in (1, 8)]
@@ -153,6 +161,9 @@ def test_a_benchmark_takes_trainer_settings(simulated, tmp_path, no_figures, mon
     assert neurofm.benchmark(**arguments, trainer=trainer)["score"].notna().all()
     assert [(each.accumulate_grad_batches, each.precision) for each in used] == [(2, "bf16-mixed")]
     assert "accumulate: 2" in (tmp_path / "config.yaml").read_text()
+    neurofm.benchmark(**arguments, trainer=trainer | {"activation_checkpointing": False})
+    neurofm.benchmark(**arguments)
+    assert [each.precision for each in used] == ["bf16-mixed", "32-true"]  # only that refits
     with pytest.raises(InputError, match="raise --jobs"):
         neurofm.benchmark(**arguments, trainer={"devices": 2})
 

@@ -8,13 +8,13 @@ import sys
 
 import pandas as pd
 import pytest
+import wandb
 import yaml
 from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.loggers import WandbLogger
 from wandb.proto.wandb_internal_pb2 import Record
 
 import neurofm
-import wandb
 from neurofm.checkpoints.spec import load_model
 from neurofm.config.settings import PRESETS
 from neurofm.errors import InputError
@@ -217,7 +217,7 @@ def test_a_server_that_never_answers_holds_no_run(ready, tmp_path, monkeypatch, 
             "--include-online",
             run / "wandb/latest-run",
         ]
-        subprocess.run(command, check=True, capture_output=True, timeout=120)
+        subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, timeout=120)
     assert "val_loss" in json.dumps(server.requests)
 
 

@@ -6,9 +6,10 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
+from neurofm.data.io.workbook import is_workbook, sheets
 from neurofm.errors import InputError, joined
 from neurofm.text import read_text
 
@@ -80,33 +81,60 @@ def to_number(cell: str) -> float | None:
 
 
 def split_rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
-    """Yield (line number, trimmed cells), but no blank row."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    """Yield (line number, trimmed cells), but no blank row. A stray quote is refused."""
+    lines: list[str] = []
+
+    def remembered() -> Iterator[str]:
+        for line in chain(io.StringIO(text), ["\n"]):  # an open quote takes in this last one too
+            lines.append(line)
+            yield line
+
+    reader, first = csv.reader(remembered(), delimiter=delimiter, skipinitialspace=True), 1
     try:
         for row in reader:
+            if len(lines) > 1:
+                _check_quotes(lines, row, delimiter)
             if any(cells := [cell.strip() for cell in row]):
                 yield reader.line_num, cells
-    except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from None
+            first = reader.line_num + 1
+            lines.clear()
+    except csv.Error:
+        raise InputError(
+            f"{path}, line {first} opens a quote that is never closed. Close it, or remove it."
+        ) from None
+
+
+def _check_quotes(lines: list[str], row: list[str], delimiter: str) -> None:
+    """A cell may hold line breaks, but not the rows up to the next stray quote."""
+    tidied = (re.sub(f'" +(?=[{delimiter}\n])', '"', line) for line in lines)
+    list(csv.reader(tidied, delimiter=delimiter, skipinitialspace=True, strict=True))
+    for cell in (cell for cell in row if "\n" in cell and len(row) > 2):
+        if cell.count(delimiter) == cell.count("\n") * (len(row) - 1):
+            raise csv.Error
 
 
 def read_table(path: Path, required: Sequence[str]) -> list[Row]:
-    """The rows under the first line that names the `required` columns."""
-    text = read_text(path)
-    for delimiter in DELIMITERS:
-        rows = split_rows(text, delimiter, path)
-        for _, cells in islice(rows, MOST_TITLE_ROWS):
-            if set(required) <= set(header := _column_names(cells)):
-                _check_header(header, path)
-                return [
-                    _row(header, cells, f"{path}, line {line}", delimiter)
-                    for line, cells in rows
-                    if _column_names(cells) != header and not _is_comment(cells)
-                ]
+    """The rows under the first line that names the `required` columns. It may be a workbook."""
+    text, trouble = "" if is_workbook(path) else read_text(path), None
+    ways = [(each, split_rows(text, each, path)) for each in DELIMITERS]
+    for delimiter, rows in [("\t", each) for each in sheets(path)] if is_workbook(path) else ways:
+        try:
+            headers = (_column_names(cells) for _, cells in islice(rows, MOST_TITLE_ROWS))
+            header = next((each for each in headers if set(required) <= set(each)), None)
+        except InputError as error:  # perhaps only because this is the wrong delimiter
+            header, trouble = None, trouble or error
+        if header:
+            _check_header(header, path)
+            return [
+                _row(header, cells, f"{path}, line {line}", delimiter)
+                for line, cells in rows
+                if _column_names(cells) != header and not _is_comment(cells)
+            ]
     first = text.strip().partition("\n")[0][:80]
-    raise InputError(
-        f"{path} needs a header with the columns {joined(required)}, "
-        + (f"but it starts with '{first}'." if first else "but it is empty.")
+    found = f"it starts with '{first}'" if first else "it is empty"
+    raise trouble or InputError(
+        f"{path} needs a header with the columns {joined(required)}, but "
+        f"{'no sheet has one' if is_workbook(path) else found}."
     )
 
 

@@ -5,7 +5,7 @@ The shards so depend on the entries alone, never on the number of workers or on 
 
 import tempfile
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -14,7 +14,7 @@ import xxhash
 
 from neurofm.data.io.entry import Entry
 from neurofm.data.preprocess import preprocess
-from neurofm.data.recording import Origin, Recording
+from neurofm.data.recording import CUT_SHORT, Origin, Recording
 from neurofm.data.scan import scan
 from neurofm.data.store.index import DRAFT, INDEX
 from neurofm.data.store.locations import Folder
@@ -59,9 +59,19 @@ class BuildSummary:
 
 
 def build_store(
-    entries: Sequence[Entry], folder: Path, packing: Packing, *, overwrite: bool = False
+    entries: Sequence[Entry],
+    folder: Path,
+    packing: Packing,
+    others: Mapping[str, str] | None = None,
+    *,
+    overwrite: bool = False,
 ) -> BuildSummary:
-    """Add to the store in `folder` the entries that it lacks, or replace it by one of `entries`."""
+    """Add to the store in `folder` the entries that it lacks, or replace it by one of `entries`.
+
+    Args:
+        others: The source's files that are no recordings, each with the reason, to list.
+    """
+    extend = partial(_extend, entries, packing=packing, others=others or {})
     if not entries:
         raise InputError("The source holds no recording.")
     with exclusive(folder, "prepare"):
@@ -71,20 +81,20 @@ def build_store(
                 raise InputError(
                     f"{folder} holds shards but no index. Pass --overwrite, or change --out."
                 )
-            return _extend(entries, folder, packing)
+            return extend(folder)
         if not (folder / INDEX).exists():
             remove_outputs(folder, STORE_FILES)
-            return _extend(entries, folder, packing)
-        return _replace(entries, folder, packing)
+            return extend(folder)
+        return _replace(extend, folder)
 
 
-def _replace(entries: Sequence[Entry], folder: Path, packing: Packing) -> BuildSummary:
+def _replace(extend: Callable[[Path], BuildSummary], folder: Path) -> BuildSummary:
     """The old store stays whole until the new one is."""
     new = folder / _REPLACEMENT
     remove(new)
     new.mkdir()
     try:
-        outcome = _extend(entries, new, packing)
+        outcome = extend(new)
     except BaseException:
         remove(new)
         raise
@@ -99,7 +109,9 @@ def _is_started(folder: Path) -> bool:
     return (folder / INDEX).exists() or (folder / DRAFT).exists()
 
 
-def _extend(entries: Sequence[Entry], folder: Path, packing: Packing) -> BuildSummary:
+def _extend(
+    entries: Sequence[Entry], folder: Path, packing: Packing, others: Mapping[str, str]
+) -> BuildSummary:
     for stale in folder.glob(f"{_SCRATCH}*"):
         remove(stale)
     limit = int(packing.shard_mb * 2**20)
@@ -123,6 +135,7 @@ def _extend(entries: Sequence[Entry], folder: Path, packing: Packing) -> BuildSu
                 writer.add(entry.origin, *result)
                 outcome.added += len(result[1])
                 outcome.notes.update(note for info, _ in result[1] for note in info.notes)
+        writer.pass_over(entries[0].origin.dataset, others)
         outcome.copies = writer.copies() if outcome.added else []
         if not outcome.added and not outcome.already_stored:
             path, reason = next(iter(outcome.skipped.items()))
@@ -163,6 +176,8 @@ def _pack(entry: Entry, packing: Packing, scratch: Path) -> tuple[str, list[Pack
     try:
         with one_blas_thread():
             for number, recording in enumerate(entry.open(origin)):
+                if packing.strict and CUT_SHORT in recording.info.notes:
+                    raise InputError("it is truncated in its last record; copy it again")
                 recording = as_stored(recording, packing.recipe)
                 segments = write_segments(
                     recording, f"{key}_{number:03d}", packing.recipe, packing.dtype, scratch

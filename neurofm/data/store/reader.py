@@ -128,8 +128,10 @@ class Store:
         rows = (row for row in self.query(query) if numbers is None or row[0] in numbers)
         return sorted({(Path(name).name, size, sha256) for _, name, size, sha256 in rows})
 
-    def skipped(self) -> list[dict[str, str]]:
-        rows = self.query("SELECT path, skipped FROM inputs WHERE skipped IS NOT NULL")
+    def skipped(self, *, recordings: bool = True) -> list[dict[str, str]]:
+        """The recordings that could not be used, or else the source's other files."""
+        query = "SELECT path, skipped FROM inputs WHERE skipped IS NOT NULL AND (subject != '') = ?"
+        rows = self.query(query, (recordings,))
         return [{"path": path, "reason": reason} for path, reason in rows]
 
     def digest(self) -> str:

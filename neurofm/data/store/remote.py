@@ -46,6 +46,7 @@ class Remote:
             )
         self._local, self._file_systems = cache.folder / "remote", dict[int, tuple[Any, str]]()
         self._local.mkdir(parents=True, exist_ok=True)
+        self._last = ("", 0, 0)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_file_systems": {}}
@@ -70,6 +71,8 @@ class Remote:
     def announce(self, shard: Shard, offset: int, length: int) -> None:
         """Start to fetch some bytes of a shard, unless it is cached."""
         waiting, key = _announced(os.getpid()), (shard[2], offset, length)
+        if key == self._last:  # it is wanted again, so the next read must not drop it
+            self._last = ("", 0, 0)
         if key in waiting or self._copy(shard[2]).exists() or not self._serves_ranges:
             return
         if len(waiting) >= _MOST_ANNOUNCED:  # the oldest was never asked for
@@ -79,8 +82,11 @@ class Remote:
 
     def read_into(self, content: memoryview, shard: Shard, offset: int) -> bool:
         """Fill `content` from a shard. False if that ends too soon."""
-        arriving = _announced(os.getpid()).pop((shard[2], offset, len(content)), None)
-        if arriving and len(arrived := arriving.result()) == len(content):
+        waiting, key = _announced(os.getpid()), (shard[2], offset, len(content))
+        if key != self._last:  # two windows in a row may lie in the same blocks
+            waiting.pop(self._last, None)
+        self._last = key
+        if key in waiting and len(arrived := waiting[key].result()) == len(content):
             content[:] = arrived
             return True
         with self.open(*shard) as file:
@@ -109,6 +115,7 @@ class Remote:
     def forget(self, sha256: str) -> bool:
         """Drop the copy of a shard, so that it is fetched again."""
         self._copy(sha256).unlink(missing_ok=True)
+        _announced(os.getpid()).pop(self._last, None)
         return True
 
     @cached_property

@@ -11,7 +11,7 @@ import json
 import shutil
 import sqlite3
 import tarfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -177,6 +177,11 @@ class StoreWriter:
     def skip(self, origin: Origin, reason: str) -> None:
         """Record why an entry is not stored."""
         self._note_input(origin, None, reason)
+
+    def pass_over(self, dataset: str, others: Mapping[str, str]) -> None:
+        """List the files that are no recordings. They have no subject."""
+        rows = ((dataset, path, reason) for path, reason in others.items())
+        self._index.executemany("INSERT OR IGNORE INTO inputs VALUES (?, ?, '', NULL, ?)", rows)
 
     def add(self, origin: Origin, stamp: str, recordings: Sequence[Packed]) -> None:
         """Append an entry's recordings."""

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-from pydantic import Field, PositiveFloat, field_validator
+from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 
 from neurofm.config.settings import Settings
 from neurofm.data.recording import BREAK, Event, Origin, Recording, RecordingInfo
@@ -20,12 +21,14 @@ from neurofm.signal.electrodes import (
     montage_positions,
     standard_positions,
 )
-from neurofm.signal.layout import Layout, layout
+from neurofm.signal.layout import Layout, could_be_eeg, layout
 
 _MICROVOLTS = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3, "none": 1.0}
 _SPELLINGS = {"milli": "m", "micro": "u", "nano": "n", "volts": "v", "volt": "v", "\u03bc": "u"}
+NO_TRIGGERS = "it has no trigger channel; empty its `trigger_mask` in the manifest"
 MOST_CHANNELS = 4096
 HIGHEST_RATE = 50_000  # Hz
+_CAP_SIZES = (16, 32, 33, 64, 65, 128, 129, 160)
 MOST_VALUES = 2**38  # 1 TiB as float32; 24 hours of 256 channels at 2,048 Hz are a sixth of that
 MOST_LOADED_BYTES = 2**33  # for formats that cannot be read a part at a time
 
@@ -44,6 +47,8 @@ class FileOptions(Settings):
     sfreq: PositiveFloat | None = None
     unit: str | None = None
     channels: tuple[str, ...] | None = None
+    rename: tuple[str, ...] | None = None  # a name for each channel, or `old=new` pairs
+    trigger_mask: PositiveInt | None = Field(None, lt=2**62)
     bads: tuple[str, ...] = ()
     reference: str | None = None
     montage: str | None = None
@@ -90,6 +95,10 @@ class Contents:
     to_sample: Callable[[float], int] | None = None  # from seconds, where time is uneven
     cut: bool = False
     codes: Array | None = None
+    began: datetime | None = None
+    picks: Sequence[str] | None = None  # in place of the options' `channels`, which named its own
+    is_renamed: bool = False  # whether the reader has applied the options' `rename`
+    is_masked: bool = False  # and their `trigger_mask`
     notes: Sequence[str] = ()
 
 
@@ -129,7 +138,7 @@ def choose_channels(
         declared = zip(labels, types or [None] * len(labels), strict=True)
         found = layout(labels, [options.types.get(label, kind) for label, kind in declared])
     if options.channels:
-        rows = [row for name in options.channels for row in _rows_named(name, labels)]
+        rows = [row for name in options.channels for row in rows_named(name, labels)]
         name = canonical if found.standard else bare
         eeg = {row: found.eeg.get(row) or name(labels[row]) for row in rows}
         eog = {row: label for row, label in found.eog.items() if row not in eeg}
@@ -158,20 +167,27 @@ def assemble(contents: Contents, origin: Origin, options: FileOptions) -> Record
             f"its header gives {contents.sfreq:g} Hz and the manifest {options.sfreq:g}; "
             "correct or empty the manifest's `sfreq`"
         )
+    if contents.picks is not None:
+        options = options.replace(channels=contents.picks or None)
     chosen = choose_channels(labels, contents.types, origin, options)
     names = _without_copies({**chosen.eeg, **chosen.eog}, contents)
     eeg = {row: name for row, name in names.items() if row in chosen.eeg}
-    bad_rows = [row for name in options.bads for row in _rows_named(name, labels, contents.unread)]
+    bad_rows = [row for name in options.bads for row in rows_named(name, labels, contents.unread)]
     events = [Event(at, span, options.event_names.get(e, e)) for at, span, e in contents.events]
     inside = sorted(event for event in events if 0 <= event.onset < n)
     notes = list(contents.notes)
+    typed = zip(labels, contents.types or (), strict=False)
+    odd = [label for row, (label, kind) in enumerate(typed) if kind == "eeg" and row not in names]
+    if (odd := [each for each in odd if could_be_eeg(each)]) and not options.channels:
+        notes.append(f"left out {joined(odd, 4)}: typed as EEG, but no electrode has that name")
     if len(inside) < len(events):
         notes.append("left out events that lie outside the signal")
     breaks = (*contents.breaks, *marked_breaks(contents.events))
     edges = sorted({0, n, *(at for at in breaks if 0 < at < n)})
     if len(edges) > 2 and not contents.cut:
         notes.append("it has pauses or joins, which no filter, window or trial will cross")
-    whole_trial = (0, contents.events[0].duration / contents.sfreq) if contents.cut else None
+    first = contents.events[0] if contents.cut else None
+    whole_trial = first and (-first.onset / contents.sfreq or 0, first.duration / contents.sfreq)
     filled = origin.replace(
         mains=origin.mains or contents.mains, trial_window=origin.trial_window or whole_trial
     )
@@ -195,7 +211,7 @@ def assemble(contents: Contents, origin: Origin, options: FileOptions) -> Record
     return Recording(info, partial(contents.read, list(names)), contents.codes)
 
 
-def _rows_named(name: str, labels: Sequence[str], unread: Sequence[str] = ()) -> list[int]:
+def rows_named(name: str, labels: Sequence[str], unread: Sequence[str] = ()) -> list[int]:
     for spell in (str, lambda label: canonical(label).lower()):
         if rows := [row for row, label in enumerate(labels) if spell(label) == spell(name)]:
             return rows
@@ -218,6 +234,18 @@ def _without_copies(names: dict[int, str], contents: Contents) -> dict[int, str]
     return {row: name for name, row in first.items()}
 
 
+def _check_count(names: list[str], montage: list[str], title: str) -> None:
+    """Numbered caps of other sizes have the same names at other places. Some may be missing."""
+    numbered = [name for name in names if name[-1].isdecimal()]
+    is_larger = len(set(numbered) - set(montage)) > max(1, len(numbered) // 10)
+    is_whole_cap = set(numbered) == set(montage[: len(numbered)]) and len(numbered) in _CAP_SIZES
+    if is_larger or (is_whole_cap and len(numbered) < len(montage) - 4):
+        raise InputError(
+            f"it has {len(numbered)} numbered electrodes, and the montage {title} has "
+            f"{len(montage)}; name the montage of its cap, or pick its `channels`"
+        )
+
+
 def _positions(
     eeg: dict[int, str], standard: bool, contents: Contents, options: FileOptions
 ) -> dict[str, Position] | None:
@@ -227,6 +255,8 @@ def _positions(
         places = {name: known.get(bare(contents.labels[row]).lower()) for row, name in eeg.items()}
         if not any(places.values()):
             raise InputError(f"none of its channels is in the montage {options.montage}")
+        if not standard and not options.channels:
+            _check_count([name.lower() for name in places], list(known), options.montage)
     elif standard and not any(contents.labels[row] in contents.positions for row in eeg):
         return None
     else:

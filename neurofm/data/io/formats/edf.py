@@ -5,8 +5,13 @@ disagrees with its file, so the header is also read and checked here.
 """
 
 import math
+import os
 import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 
@@ -22,7 +27,8 @@ from neurofm.data.io.formats.contents import (
     microvolts_in,
 )
 from neurofm.data.io.formats.mne_raw import mixed_rates_note, raw_contents, reading
-from neurofm.data.recording import Event, Origin
+from neurofm.data.io.formats.naming import renamed
+from neurofm.data.recording import CUT_SHORT, Event, Origin
 from neurofm.errors import InputError
 from neurofm.signal import Array
 
@@ -36,6 +42,8 @@ class EdfHeader:
     """An EDF header. `samples` counts each signal's in a record, and `width` a sample's bytes."""
 
     patient: str
+    began: datetime | None
+    is_cut_short: bool
     discontinuous: bool
     n_records: int
     record_seconds: float
@@ -63,20 +71,55 @@ def read_edf_header(path: Path) -> EdfHeader:
             samples = [int(count) for count in counts]
         except ValueError:
             raise InputError("it has no valid EDF header; copy or export it again") from None
+    if labels and set(labels) <= set(_ANNOTATIONS):
+        raise InputError("it holds only annotations; name it as `events` in a manifest")
     if not samples or min(samples) < 1 or not 0 < seconds < math.inf or n_records < -1:
         raise InputError("its EDF header describes no signal; copy or export it again")
     width = 3 if fixed.startswith("\xff") else 2
     held = max(0, size - 256 * (1 + n_signals)) // (width * sum(samples))
-    if n_records > held:
+    if n_records > held + 1:  # a recorder that is switched off may not finish its last
         raise InputError(
             f"it is truncated: its header claims {n_records * seconds:g} s, and it holds "
             f"{held * seconds:g} s; copy it again"
         )
     check_size(n_signals, min(samples) / seconds, held * min(samples))
     discontinuous = fixed[192:197] in ("EDF+D", "BDF+D")
-    return EdfHeader(
-        _trim(fixed[8:88]), discontinuous, held, seconds, labels, units, samples, width
-    )
+    about = _trim(fixed[8:88]), start_of(fixed), n_records > held
+    return EdfHeader(*about, discontinuous, held, seconds, labels, units, samples, width)
+
+
+def start_of(header: str) -> datetime | None:
+    """When a recording began, if its header's date and time are possible."""
+    try:
+        return datetime.strptime(header[168:184], "%d.%m.%y%H.%M.%S")
+    except ValueError:
+        return None
+
+
+@contextmanager
+def as_mne_takes(path: Path) -> Iterator[Path]:
+    """The file; or if MNE would fail on its header, a stand-in with a mended one and no samples.
+
+    The stand-in has the file's size, and takes no room where the file system has sparse files.
+    """
+    with path.open("rb") as file:
+        header = bytearray(file.read(256))
+        header += file.read(256 * (n_signals := int(_trim(header[252:].decode("latin-1")))))
+    mended = header.copy()
+    for at in range(256, 256 + 16 * n_signals, 16):
+        mended[at : at + 16] = header[at : at + 16].partition(b"\0")[0].ljust(16)
+    clock = re.fullmatch(rb" *(-?\d+)\. *(-?\d+)\. *(-?\d+) *", header[176:184])
+    if clock and not all(
+        0 <= int(n) < end for n, end in zip(clock.groups(), (24, 60, 60), strict=True)
+    ):
+        mended[176:184] = b"00.00.00"
+    if mended == header:
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        (stand_in := Path(scratch, path.name)).write_bytes(mended)
+        os.truncate(stand_in, path.stat().st_size)
+        yield stand_in
 
 
 def _column(text: str, n_signals: int, offset: int, width: int) -> list[str]:
@@ -91,29 +134,35 @@ def _trim(field: str) -> str:
 def read_edf(path: Path, origin: Origin, options: FileOptions) -> Contents:
     """Only the wanted channels are opened, since MNE resamples all to the fastest one's rate."""
     header = read_edf_header(path)
-    labels = [label for label in header.labels if label not in _ANNOTATIONS]
-    chosen = choose_channels(labels, None, origin, options)
-    wanted = {labels[row] for row in (*chosen.eeg, *chosen.eog)}
-    signals = [n for n, label in enumerate(header.labels) if label in wanted]
-    opened = sorted({*signals, *_triggers(header)})
-    with reading() as warned:
-        raw = _open(path, header, [header.labels[n] for n in opened])
+    signals = [n for n, label in enumerate(header.labels) if label not in _ANNOTATIONS]
+    names = dict(zip(signals, renamed([header.labels[n] for n in signals], options), strict=True))
+    chosen = choose_channels(list(names.values()), None, origin, options)
+    wanted = {header.labels[signals[row]] for row in (*chosen.eeg, *chosen.eog)}
+    opened = [n for n in signals if header.labels[n] in wanted or n in _triggers(header)]
+    with as_mne_takes(path) as readable, reading() as warned:
+        raw = _open(readable, header, [header.labels[n] for n in opened])
+        raw.filenames = [path]
     scales, notes = _scales(raw, [header.units[n] for n in opened], options)
     rates = {header.samples[n] / header.record_seconds for n in opened}
     if len(rates) > 1:
         notes.append(mixed_rates_note(rates))
     if header.discontinuous:  # MNE misplaces its annotations, which are read again below
         warned = [note for note in warned if "annotation" not in note]
+    if header.is_cut_short:
+        notes.append(CUT_SHORT)
+    contents = raw_contents(raw, scales, options.trigger_mask, typed=False)
     contents = replace(
-        raw_contents(raw, scales, typed=False),
-        labels=[header.labels[n] for n in opened],  # MNE numbers a repeated label
-        unread=[
-            label
-            for n, label in enumerate(header.labels)
-            if n not in opened and label not in _ANNOTATIONS
-        ],
-        notes=[*notes, *warned],
+        contents,
+        labels=[names[n] for n in opened],  # MNE numbers a repeated label
+        unread=[name for n, name in names.items() if n not in opened],
+        began=header.began,
+        is_renamed=True,
+        notes=[*notes, *warned, *contents.notes],
     )
+    if readable != path and len(signals) < len(header.labels):  # the stand-in had no annotations
+        rate, (_, marks) = contents.sfreq, _annotations(path, header)
+        events = [Event(round(at * rate), round(n * rate), name) for at, n, name in marks]
+        contents = replace(contents, events=[*events, *contents.events])
     return _with_gaps(contents, path, header) if header.discontinuous else contents
 
 
@@ -164,12 +213,16 @@ def _with_gaps(contents: Contents, path: Path, header: EdfHeader) -> Contents:
         return record * per_record + within if within < per_record else -1  # in a gap
 
     moved = [Event(to_sample(at), round(n * contents.sfreq), name) for at, n, name in events]
-    breaks = ((jumps + 1) * per_record).tolist()
-    return replace(contents, events=moved, breaks=breaks, to_sample=to_sample)
+    breaks, texts = ((jumps + 1) * per_record).tolist(), {name for _, _, name in events}
+    triggers = [each for each in contents.events if each.name not in texts and _triggers(header)]
+    return replace(contents, events=[*moved, *triggers], breaks=breaks, to_sample=to_sample)
 
 
 def _annotations(path: Path, header: EdfHeader) -> tuple[Array, list[tuple[float, float, str]]]:
-    """Each record's start, and each annotation's onset, duration and text, in seconds."""
+    """Each record's start, and each annotation's onset, duration and text.
+
+    Times are in seconds from the first sample, which may lie a fraction after the header's start.
+    """
     signals = [n for n, label in enumerate(header.labels) if label in _ANNOTATIONS]
     starts, events = [], []
     with path.open("rb") as file:
@@ -180,11 +233,11 @@ def _annotations(path: Path, header: EdfHeader) -> tuple[Array, list[tuple[float
                 text += file.read(header.samples[signal] * header.width).decode(errors="replace")
             lists = re.findall(r"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\0]*)", text)
             if not lists:
-                raise InputError("it is discontinuous (EDF+D), but a record has no time")
+                raise InputError("it is in EDF+ format, but a record has no time")
             starts.append(float(lists[0][0]))
             events += [
                 (float(onset), float(duration or 0), name)
                 for onset, duration, names in lists
                 for name in filter(None, names.split("\x14"))
             ]
-    return np.array(starts), events
+    return np.array(starts) - starts[0], [(at - starts[0], n, name) for at, n, name in events]

@@ -6,39 +6,53 @@ from functools import partial
 from pathlib import Path
 
 from neurofm.data.io.entry import Entry, unusable
-from neurofm.data.io.formats.contents import Contents, FileOptions, assemble
+from neurofm.data.io.formats.contents import NO_TRIGGERS, Contents, FileOptions, assemble
 from neurofm.data.io.formats.edf import read_edf
 from neurofm.data.io.formats.events import read_events
 from neurofm.data.io.formats.matlab import read_matlab
-from neurofm.data.io.formats.native import read_native
+from neurofm.data.io.formats.naming import with_new_names
+from neurofm.data.io.formats.native import FORMATS, named_parts, read_native
 from neurofm.data.io.formats.npz import read_npz
+from neurofm.data.io.formats.packed import OPENERS, first_bytes
 from neurofm.data.io.formats.signal_table import read_signal_table
+from neurofm.data.io.formats.xdf import read_xdf
 from neurofm.data.recording import Event, Origin, Recording
-from neurofm.errors import InputError, joined
+from neurofm.errors import InputError
+from neurofm.text import stand_in
 
+TABLES = tuple(end + packing for end in (".csv", ".tsv", ".txt") for packing in ("", *OPENERS))
 READERS: dict[str, Callable[[Path, Origin, FileOptions], Contents]] = {
-    ".edf": read_edf,
-    ".bdf": read_edf,
-    ".rec": read_edf,
-    **dict.fromkeys((".gdf", ".vhdr", ".set", ".fif", ".fif.gz"), read_native),
-    ".csv": read_signal_table,
-    ".tsv": read_signal_table,
+    **dict.fromkeys((".edf", ".bdf", ".rec"), read_edf),
+    **dict.fromkeys((*FORMATS, ".fif.gz"), read_native),
+    **dict.fromkeys((".xdf", ".xdfz", ".xdf.gz"), read_xdf),
+    **dict.fromkeys(TABLES, read_signal_table),
     ".npz": read_npz,
     ".mat": read_matlab,
 }
 Mark = tuple[float, float, str]
 """An annotation's start and end, in seconds, and its name."""
 
-_COMPANIONS = {".vhdr": (".eeg", ".vmrk"), ".set": (".fdt",)}
-
 
 def ending(path: Path) -> str:
-    return ".fif.gz" if path.name.lower().endswith(".fif.gz") else path.suffix.lower()
+    """In lower case, and with the one before it if the file is compressed."""
+    packed = path.suffix.lower() in OPENERS
+    return (Path(path.stem).suffix * packed + path.suffix).lower()
+
+
+def parts_of(path: Path) -> list[Path]:
+    """The other files that belong to a recording. Not all need exist."""
+    if path.is_dir():
+        return sorted(each for each in path.rglob("*") if each.is_file())
+    endings = FORMATS[ending(path)].parts if ending(path) in FORMATS else ()
+    beside = [path.with_suffix(spell(each)) for each in endings for spell in (str, str.upper)]
+    return list(dict.fromkeys([*beside, *named_parts(path)]))
 
 
 def file_entry(path: Path, origin: Origin, options: FileOptions) -> Entry:
-    companions = [path.with_suffix(each) for each in _COMPANIONS.get(ending(path), ())]
-    files = (path, *companions, *([options.events] if options.events else []))
+    # A store knows these two formats' files by just their usual parts.
+    usual = FORMATS[ending(path)].parts if ending(path) in (".vhdr", ".set") else ()
+    parts = [path.with_suffix(each) for each in usual] or parts_of(path)
+    files = (path, *parts, *([options.events] if options.events else []))
     settings = options.model_dump_json(exclude_defaults=True)
     return Entry(origin, partial(read_file, path, options), files, settings)
 
@@ -81,15 +95,33 @@ def read_file(path: Path, options: FileOptions, origin: Origin) -> list[Recordin
 
 
 def read_contents(path: Path, options: FileOptions, origin: Origin) -> Contents:
-    if not path.is_file():
-        raise InputError("it is a link to nothing" if path.is_symlink() else "no such file exists")
-    if (reader := READERS.get(ending(path))) is None:
-        for main in (main for main, others in _COMPANIONS.items() if ending(path) in others):
-            raise InputError(f"it is a part of {path.with_suffix(main).name}; give that file")
-        raise InputError(f"its ending is none of {joined(READERS)}; convert it, as with MNE")
+    check_is_recording(path)
     try:
-        contents = reader(path, origin, options)
-        events = read_events(options.events, contents) if options.events else []
+        contents = READERS[ending(path)](path, origin, options)
+        events, notes = read_events(options.events, contents) if options.events else ([], [])
     except OSError as error:
         raise InputError(f"it cannot be opened: {error.strerror or error}") from None
-    return replace(contents, events=[*contents.events, *events])
+    if options.trigger_mask and not contents.is_masked:
+        raise InputError(NO_TRIGGERS)
+    contents = contents if contents.is_renamed else with_new_names(contents, options)
+    return replace(contents, events=[*contents.events, *events], notes=[*contents.notes, *notes])
+
+
+def check_is_recording(path: Path) -> None:
+    """Say what a file is, if it is none that a reader takes."""
+    if not path.is_file() and not (path.is_dir() and ending(path) == ".mff"):
+        raise InputError("it is a link to nothing" if path.is_symlink() else "no such file exists")
+    for file in (path, *parts_of(path)):
+        what = stand_in(first_bytes(file, 64))
+        if what and not (ending(file) == ".npz" and "zip" in what):
+            raise InputError(f"{'it' if file == path else file.name} is {what}")
+    for main in (main for main, kind in FORMATS.items() if ending(path) in kind.parts):
+        if (header := path.with_suffix(main)).exists():
+            raise InputError(f"it is a part of {header.name}; give that file")
+    if ending(path) not in READERS:
+        if path.suffix.lower() in (*OPENERS, ".tar", ".tgz", ".7z", ".rar"):
+            raise InputError("it is compressed, or an archive; unpack it")
+        raise InputError(
+            f"neurofm reads no {ending(path) or 'such'} files; convert it, as with MNE, to a "
+            "format in docs/data.md"
+        )

@@ -1,6 +1,7 @@
 """A large table of numbers under a header, as people and spreadsheets save it."""
 
 import io
+from collections import deque
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -9,21 +10,34 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from neurofm.data.io.formats.contents import check_fits_in_memory, microvolts_in
+from neurofm.data.io.formats.contents import microvolts_in
+from neurofm.data.io.formats.headsets import EVENT_ROWS, names_in_title
+from neurofm.data.io.formats.packed import check_unpacked_size, first_bytes, unpacked
 from neurofm.data.io.tables import DELIMITERS, MOST_TITLE_ROWS, split_rows, to_number
 from neurofm.errors import InputError
 from neurofm.signal import Array
-from neurofm.text import read_text
+from neurofm.text import decoded
 
 _MISSING = ["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "null", "NULL"]
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A table's `cells`, indexed by line and by column number, and its header's `names`, if any."""
+    """A table's `cells`, indexed by line and by column number, and its header's `names`, if any.
+
+    `title` is the text above the first row of numbers.
+    """
 
     names: list[str] | None
     cells: pd.DataFrame
+    title: str = ""
+
+    def looks_like_markers(self, column: int) -> bool:
+        """Whether it holds a few whole numbers or words, and seldom changes."""
+        cells = self.cells[column].fillna(0)
+        whole = not pd.api.types.is_float_dtype(cells) or (cells % 1 == 0).all()
+        n_changes = int((cells != cells.shift()).sum()) - 1
+        return bool(whole and cells.nunique() <= 256 and 0 < n_changes <= len(cells) / 4)
 
     def numbers(self, column: int) -> Array:
         """A column as floats, with NaN where it is empty."""
@@ -47,17 +61,20 @@ class Grid:
 
 
 def read_grid(path: Path) -> Grid:
-    check_fits_in_memory(4 * path.stat().st_size)  # the bytes, the text and the parser's copies
-    text = read_text(path)
+    check_unpacked_size(path, copies=4)  # the bytes, the text and the parser's copies
+    with unpacked(path) as file:
+        text = decoded(file.read(), path)
     delimiter, names, line, first = _find_start(text, path)
-    if names and _width(first) > len(names):
+    title = "\n".join(text[: 2**22].split("\n")[: line - 1])
+    names = names_in_title(title, len(first)) or names
+    if names and _width(first) > len(names) + 1:
         raise InputError(f"line {line} has more cells than the header")
-    width = max(len(names or ()), len(first))
+    width = max(len(names) if names else _width(first), len(first) - bool(names and first[-1]))
     commas = delimiter != "," and not any("." in cell for cell in first)
     try:
         cells = pd.read_csv(
             io.StringIO(text),
-            sep=delimiter,
+            sep=r"\s+" if delimiter == " " else delimiter,
             decimal="," if commas else ".",
             header=None,
             names=range(width + 1),  # one more, to notice a row that is too long
@@ -69,13 +86,37 @@ def read_grid(path: Path) -> Grid:
             low_memory=False,
         )
     except ValueError as error:
+        deque(split_rows(text, delimiter, path), 0)  # it knows a stray quote's line
         raise InputError(f"its rows do not line up ({str(error).strip()})") from None
+    if line - 1 + len(cells) < text.rstrip("\n").count("\n") + 1:  # a cell spans several lines
+        deque(split_rows(text, delimiter, path), 0)
+    if not isinstance(cells.index, pd.RangeIndex):  # pandas took a long row's start for an index
+        raise InputError(f"line {line} has more cells than the header")
     cells.index += line
     if len(extra := cells[width].dropna()):
-        raise InputError(f"line {extra.index[0]} has more cells than the header")
-    return Grid(
-        names and names + [""] * (width - len(names)), _without_blanks(cells.iloc[:, :width], text)
-    )
+        if not (names and _is_untitled_markers(cells[width])):
+            raise InputError(f"line {extra.index[0]} has more cells than the header")
+        width += 1
+    names = names and names + [""] * (width - len(names))
+    return Grid(names, _without_blanks(cells.iloc[:, :width], text), title)
+
+
+def has_rows_of_numbers(path: Path) -> bool:
+    """Whether a text file starts as a table of numbers does, and not as notes do."""
+    try:
+        start = first_bytes(path, 2**16).replace(b"\0", b"").decode("latin-1")
+        text = start.replace("\r\n", "\n").replace("\r", "\n")
+        found = _find_start(text, path)
+        rows = [cells for at, cells in split_rows(text, found.delimiter, path) if at >= found.line]
+    except InputError:
+        return False
+    return sum(map(_is_numbers, rows)) >= max(3, 0.8 * len(rows))
+
+
+def _is_untitled_markers(column: "pd.Series[float]") -> bool:
+    """Some recorders add a column of markers, mostly 0, once the first one comes."""
+    since = column.loc[column.first_valid_index() :]
+    return len(since) >= 10 and (since == 0).mean() > 0.8
 
 
 class _Start(NamedTuple):
@@ -94,15 +135,21 @@ class _Start(NamedTuple):
 
 def _find_start(text: str, path: Path) -> _Start:
     starts = []
-    for delimiter in DELIMITERS:
+    trouble = None
+    for delimiter in f"{DELIMITERS} ":
         above: list[list[str]] = []
-        for line, cells in islice(split_rows(text[: 2**22], delimiter, path), MOST_TITLE_ROWS):
-            if _is_numbers(cells):
-                starts.append(_Start(delimiter, _header(above, cells), line, cells))
-                break
-            above.append(cells)
+        if delimiter == " " and any(each.merit()[0] or each.merit()[1] for each in starts):
+            break  # spaces are the last resort
+        try:
+            for line, cells in islice(split_rows(text[: 2**22], delimiter, path), MOST_TITLE_ROWS):
+                if _is_numbers(cells) or (above and above[-1][-1] == EVENT_ROWS):
+                    starts.append(_Start(delimiter, _header(above, cells), line, cells))
+                    break
+                above.append(cells)
+        except InputError as error:  # perhaps only because this is the wrong delimiter
+            trouble = trouble or error
     if not starts:
-        raise InputError("it holds no rows of numbers, so it is no signal table")
+        raise trouble or InputError("it holds no rows of numbers, so it is no signal table")
     return max(starts, key=_Start.merit)
 
 
@@ -118,7 +165,9 @@ def _width(cells: list[str]) -> int:
 
 def _header(above: list[list[str]], first: list[str]) -> list[str] | None:
     """The last row of names. A row of units under it joins it, as in `C3 (uV)`."""
-    above = [row for row in above if not row[0].startswith("#") or len(row) >= len(first) > 1]
+    above = [
+        row for row in above if not row[0].startswith(("#", "%")) or len(row) >= len(first) > 1
+    ]
     units = [cell.strip("[]()-") for cell in above[-1]] if len(above) > 1 else []
     if any(map(microvolts_in, units)) or (units and not any(units)):
         units += [""] * len(above[-2])
@@ -129,7 +178,7 @@ def _header(above: list[list[str]], first: list[str]) -> list[str] | None:
 def _without_blanks(cells: pd.DataFrame, text: str) -> pd.DataFrame:
     """Drop blank lines. A row of empty cells between others stays: it is a missing sample."""
     empty = cells.isna().all(axis=1)
-    if not empty.any():
+    if empty.all() or not empty.any():
         return cells
     lines = text.split("\n")
     blank = [line for line in cells.index[empty] if not "".join(lines[line - 1 : line]).strip(" ")]

@@ -1,8 +1,12 @@
-"""A MATLAB file that holds one array of samples, with time along its longer axis."""
+"""A MATLAB file: runs as BNCI lays them out, or one array with time along its longer axis."""
 
+import struct
+import zlib
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
-import scipy.io
+import numpy as np
 
 from neurofm.data.io.formats.contents import (
     Contents,
@@ -10,29 +14,125 @@ from neurofm.data.io.formats.contents import (
     array_reader,
     check_fits_in_memory,
 )
-from neurofm.data.recording import Origin
-from neurofm.errors import InputError, joined
+from neurofm.data.io.formats.naming import signals_among
+from neurofm.data.io.formats.packed import first_bytes
+from neurofm.data.io.formats.triggers import steps
+from neurofm.data.recording import UNLABELLED, Event, Origin
+from neurofm.errors import InputError, joined, summary
+from neurofm.signal import Array
 
-_NUMBERS = ("double", "single", "int16", "int32", "uint16", "uint32")
+_COMPRESSED = 15  # the type of a packed variable
+Run = Mapping[str, Any]
 
 
 def read_matlab(path: Path, origin: Origin, options: FileOptions) -> Contents:
-    if not options.sfreq or not options.channels:
-        raise InputError("a .mat file needs its `sfreq` and its `channels`, in a manifest")
+    runs = _runs(_variables(path))
+    own = _texts(
+        next((runs[0][k] for k in ("channels", "chnames", "ch_names") if k in runs[0]), [])
+    )
+    rates = {float(np.ravel(run["fs"])[0]) for run in runs if _is_numbers(run.get("fs"))}
+    names = own or options.channels or options.rename
+    if len(rates) > 1:
+        raise InputError(f"its runs have different rates: {joined(sorted(rates))} Hz")
+    if not names or not (sfreq := min(rates, default=options.sfreq)):
+        needs = ["`sfreq`"] * (not rates and not options.sfreq) + ["`channels`"] * (not names)
+        raise InputError(f"this .mat file needs its {' and its '.join(needs)}, in a manifest")
+    signals = [run["X"].T if len(run["X"]) > run["X"].shape[1] else run["X"] for run in runs]
+    if wrong := [len(each) for each in signals if len(each) != len(names)]:
+        raise InputError(f"it has {wrong[0]} channels, but {len(names)} are named")
+    starts = np.cumsum([0, *(each.shape[1] for each in signals)]).tolist()
+    return Contents(
+        labels=names,
+        sfreq=sfreq,
+        n_samples=starts[-1],
+        read=array_reader(np.hstack(signals), options.scale or 1.0),
+        events=[
+            Event(start + at, 0, name)
+            for run, start, signal in zip(runs, starts, signals, strict=False)
+            for at, name in _events(run, signal.shape[1])
+        ],
+        breaks=starts,
+        picks=signals_among(names, origin) if names is options.channels else None,
+    )
+
+
+def check_matlab_size(path: Path) -> None:
+    """Refuse a file whose variables, unpacked, would not fit in memory."""
+    total, header = 0, first_bytes(path, 128)
+    if header.startswith(b"MATLAB 7.3"):
+        import h5py
+
+        with h5py.File(path) as file:
+            names: list[str] = []
+            file.visit(names.append)
+            total = sum(getattr(file[name], "nbytes", 0) for name in names)
+    elif header[126:] in (b"IM", b"MI"):
+        order = "<" if header[126:] == b"IM" else ">"
+        with path.open("rb") as file:
+            file.seek(128)
+            while len(tag := file.read(8)) == 8:
+                kind, size = struct.unpack(f"{order}II", tag)
+                end = file.tell() + size
+                if kind == _COMPRESSED:
+                    inner = zlib.decompressobj().decompress(file.read(min(size, 1024)), 8)
+                    size = struct.unpack(f"{order}II", inner)[1]
+                total += size
+                file.seek(end)
+    check_fits_in_memory(2 * max(total, path.stat().st_size))
+
+
+def _variables(path: Path) -> dict[str, Any]:
+    from pymatreader import read_mat
+
     try:
-        held = scipy.io.whosmat(path)
-        arrays = {n: shape for n, shape, kind in held if kind in _NUMBERS and min(shape) > 1}
-        if [len(shape) for shape in arrays.values()] != [2]:
-            names = joined(name for name, _, _ in held) or "nothing"
-            raise InputError(f"it must hold one matrix of samples, but has {names}")
-        ((name, shape),) = arrays.items()
-        check_fits_in_memory(8 * shape[0] * shape[1])
-        samples = scipy.io.loadmat(path, variable_names=[name])[name]
-    except InputError:
+        check_matlab_size(path)
+        return {name: each for name, each in read_mat(path).items() if not name.startswith("__")}
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # SciPy's reader has many
-        raise InputError(f"it is no .mat file of version 7 or below ({error})") from None
-    if min(shape) != len(options.channels):
-        raise InputError(f"it has {min(shape)} channels, but {len(options.channels)} are named")
-    read = array_reader(samples.T if shape[0] > shape[1] else samples, options.scale or 1.0)
-    return Contents(options.channels, options.sfreq, max(shape), read)
+        raise InputError(f"it is no valid .mat file ({summary(error)}); save it again") from None
+
+
+def _runs(variables: dict[str, Any]) -> list[Run]:
+    """Each has its samples as `X`."""
+    held = variables.get("data", variables)
+    if isinstance(held, Mapping) and isinstance(held.get("X"), list):  # an array of structs
+        held = [{key: each[n] for key, each in held.items()} for n in range(len(held["X"]))]
+    runs = held if isinstance(held, list) else [held]
+    if runs and all(isinstance(run, Mapping) and _is_matrix(run.get("X")) for run in runs):
+        return runs
+    if len(matrices := [each for each in variables.values() if _is_matrix(each)]) == 1:
+        return [{**variables, "X": matrices[0]}]
+    raise InputError(
+        "it must hold one matrix of samples, or BNCI's X, fs, trial and y, but has "
+        f"{joined(variables) or 'nothing'}"
+    )
+
+
+def _events(run: Run, n_samples: int) -> Iterator[tuple[int, str]]:
+    """`trial` counts samples from 1. `y` has a class for each trial, or for each sample."""
+    onsets, labels = (np.ravel(run[k] if _is_numbers(run.get(k)) else []) for k in ("trial", "y"))
+    classes = dict(enumerate(_texts(run.get("classes", [])), start=1))
+    if len(labels) == n_samples:
+        found: Any = steps(np.nan_to_num(labels))
+    elif len(labels) in (0, len(onsets)) and np.isfinite(onsets).all():
+        codes = labels.tolist() or [np.nan] * len(onsets)
+        found = zip((onsets.astype(int) - 1).tolist(), codes, strict=True)
+    else:
+        raise InputError(f"it has {len(labels)} labels in y, for {len(onsets)} onsets in trial")
+    for at, code in found:
+        yield at, classes.get(code) or (f"{code:g}" if np.isfinite(code) else UNLABELLED)
+
+
+def _is_numbers(value: Any) -> bool:
+    is_array = isinstance(value, np.ndarray) and value.dtype.kind in "fiu" and value.size
+    return bool(is_array) or isinstance(value, int | float)
+
+
+def _is_matrix(value: Any) -> bool:
+    return _is_numbers(value) and np.ndim(value) == 2
+
+
+def _texts(value: Array | list[Any] | str) -> list[str]:
+    listed = [value] if isinstance(value, str) else value if np.iterable(value) else []
+    return [each.strip() for each in listed if isinstance(each, str)]

@@ -9,8 +9,17 @@ from functools import lru_cache
 
 import mne
 import numpy as np
+from einops import rearrange
 
-from neurofm.data.io.formats.contents import Contents, check_size, marked_breaks
+from neurofm.data.io.formats.contents import (
+    NO_TRIGGERS,
+    Contents,
+    array_reader,
+    check_fits_in_memory,
+    check_size,
+    marked_breaks,
+)
+from neurofm.data.io.formats.triggers import trigger_events
 from neurofm.data.recording import BLOCK_VALUES, Event, RecordingInfo
 from neurofm.errors import InputError, joined, warn_once
 from neurofm.signal import Array
@@ -23,6 +32,7 @@ _HARMLESS = re.compile(
     r"|measurement date|patient information|Number of records from the header|expanding outside"
     r"|'boundary' events|Fiducial point|No coordinate information|Online software filter"
     r"|Not setting positions? of|participants\.tsv|Did not find any|Unable to map the following"
+    r"|No PNT file|No LOG file|meas date|containing channel definitions"
     r"|The unit for channel|Data will be preloaded|could not be parsed as a number|head radius",
     re.IGNORECASE,
 )
@@ -64,11 +74,14 @@ def reading() -> Iterator[list[str]]:
         raise InputError(f"MNE cannot read it ({cause}); copy or export it again") from error
 
 
-def raw_contents(raw: mne.io.BaseRaw, scales: Array | None = None, *, typed: bool) -> Contents:
+def raw_contents(
+    raw: mne.io.BaseRaw, scales: Array | None = None, mask: int | None = None, *, typed: bool
+) -> Contents:
     """Describe `raw` without loading it.
 
     Args:
         scales: Microvolts per unit of each channel, as MNE gives it. By default, per volt.
+        mask: The lines of its trigger channels that count.
         typed: Whether the format declares which channels are EEG. If not, MNE only assumes so.
     """
     check_size(len(raw.ch_names), raw.info["sfreq"], int(raw.n_times))
@@ -84,7 +97,8 @@ def raw_contents(raw: mne.io.BaseRaw, scales: Array | None = None, *, typed: boo
         return np.multiply(values, gains[rows, None], out=output, casting="same_kind")
 
     with reading():
-        events = [*annotation_events(raw), *_trigger_events(raw, source)]
+        triggers, notes = _trigger_events(raw, source, mask)
+        events = [*annotation_events(raw), *triggers]
     return Contents(
         labels=raw.ch_names,
         sfreq=float(raw.info["sfreq"]),
@@ -97,6 +111,8 @@ def raw_contents(raw: mne.io.BaseRaw, scales: Array | None = None, *, typed: boo
         positions=file_positions(raw.info),
         first_sample=int(raw.first_samp),
         mains=raw.info["line_freq"] or None,
+        notes=notes,
+        is_masked=True,
     )
 
 
@@ -110,25 +126,61 @@ def annotation_events(raw: mne.io.BaseRaw) -> list[Event]:
     ]
 
 
-def steps(codes: Array, before: float = 0) -> list[tuple[int, int]]:
-    """The (sample, code) wherever a trigger channel changes to a code other than 0."""
-    changes = np.flatnonzero((np.diff(codes, prepend=before) != 0) & (codes != 0))
-    return list(zip(changes.tolist(), codes[changes].astype(int).tolist(), strict=True))
-
-
-def _trigger_events(raw: mne.io.BaseRaw, source: "mne.io.BaseRaw | Tiles") -> Iterator[Event]:
+def _trigger_events(
+    raw: mne.io.BaseRaw, source: "mne.io.BaseRaw | Tiles", mask: int | None
+) -> tuple[list[Event], list[str]]:
     rows = [row for row, kind in enumerate(raw.get_channel_types()) if kind == "stim"]
-    summed = [row for row in rows if raw.ch_names[row] in ("STI 014", "STI101")]
-    block = BLOCK_VALUES // len(raw.ch_names)
-    for row in (rows := summed[:1] or rows):
-        last, prefix = 0, f"{raw.ch_names[row]}/" if len(rows) > 1 else ""
+    if mask and not rows:
+        raise InputError(NO_TRIGGERS)
+    rows = [row for row in rows if raw.ch_names[row] in ("STI 014", "STI101")][:1] or rows
+    block, events, notes = BLOCK_VALUES // len(raw.ch_names), list[Event](), list[str]()
+
+    def blocks(row: int) -> Iterator[Array]:
+        # BioSemi's upper bits report the hardware's state.
+        lines = (0xFFFF if raw.ch_names[row].lower() == "status" else -1) & (mask or -1)
         for start in range(0, raw.n_times, block):
             codes = source.get_data([row], start, min(start + block, raw.n_times))[0]
-            codes = np.nan_to_num(codes).round().astype(np.int64)
-            if raw.ch_names[row].lower() == "status":
-                codes &= 0xFFFF  # BioSemi's upper bits report the hardware's state
-            yield from (Event(start + at, 0, f"{prefix}{code}") for at, code in steps(codes, last))
-            last = codes[-1]
+            yield np.nan_to_num(codes).round().astype(np.int64) & lines
+
+    for row in rows:
+        found, said = trigger_events(blocks(row), raw.ch_names[row])
+        prefix = f"{raw.ch_names[row]}/" if len(rows) > 1 else ""
+        events += [Event(at, 0, f"{prefix}{code}") for at, code in found]
+        notes += said
+    return events, notes
+
+
+def epochs_contents(epochs: mne.BaseEpochs, scale: float = 1e6, *, typed: bool) -> Contents:
+    """Cut trials, end to end. Each has its event at time 0, or at its start if it lacks that."""
+    n_times, sfreq = len(epochs.times), float(epochs.info["sfreq"])
+    check_size(len(epochs.ch_names), sfreq, len(epochs.events) * n_times)
+    check_fits_in_memory(16 * len(epochs.ch_names) * len(epochs.events) * n_times)
+    with reading() as notes:
+        samples = rearrange(epochs.get_data(), "n c t -> c (n t)")
+    starts, names = range(0, samples.shape[1], n_times), {v: k for k, v in epochs.event_id.items()}
+    if not 0 <= (zero := round(-epochs.tmin * sfreq)) < n_times:
+        zero = 0
+        notes.append(
+            f"its trials start at {epochs.tmin:g} s, and a task's window counts from there"
+        )
+    codes = epochs.events[:, 2].tolist()
+    return Contents(
+        labels=epochs.ch_names,
+        sfreq=sfreq,
+        n_samples=samples.shape[1],
+        read=array_reader(samples, scale),
+        types=[kind if typed or kind != "eeg" else None for kind in epochs.get_channel_types()],
+        events=[
+            Event(start + zero, n_times - zero, names.get(code, str(code)))
+            for start, code in zip(starts, codes, strict=True)
+        ],
+        breaks=starts,
+        bads=epochs.info["bads"],
+        positions=file_positions(epochs.info),
+        mains=epochs.info["line_freq"] or None,
+        cut=True,
+        notes=notes,
+    )
 
 
 def file_positions(info: mne.Info) -> dict[str, Position]:

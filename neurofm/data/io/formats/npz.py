@@ -17,6 +17,7 @@ from neurofm.data.io.formats.contents import (
     array_reader,
     check_fits_in_memory,
 )
+from neurofm.data.io.formats.naming import signals_among
 from neurofm.data.recording import UNLABELLED, Event, Origin
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
@@ -55,6 +56,7 @@ def read_npz(path: Path, origin: Origin, options: FileOptions) -> Contents:
         breaks=starts,
         cut=True,
         codes=_codes(arrays),
+        picks=signals_among(labels, origin) if labels is options.channels else None,
     )
 
 

@@ -1,13 +1,15 @@
-"""A signal in a CSV or TSV file: a column per channel, and perhaps ones of times and events."""
+"""A signal in a table: a column per channel, and perhaps ones of times and events."""
 
 import re
-from collections.abc import Callable
-from itertools import pairwise
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from neurofm.data.io.formats import headsets
+from neurofm.data.io.formats.clock import in_seconds, pauses, rate_from_clock, sample_at
 from neurofm.data.io.formats.contents import (
     Contents,
     FileOptions,
@@ -16,58 +18,108 @@ from neurofm.data.io.formats.contents import (
     microvolts_in,
 )
 from neurofm.data.io.formats.grid import Grid, read_grid
+from neurofm.data.io.formats.naming import renamed, signals_among
+from neurofm.data.io.formats.triggers import is_analogue
 from neurofm.data.io.tables import to_number
 from neurofm.data.recording import Event, Origin
 from neurofm.errors import InputError
 from neurofm.signal import Array
 
-_TIME = re.compile(r"(t|time|times|time[ _]?stamps?|sec|seconds)([ _](s|sec|ms))?", re.IGNORECASE)
+_SECONDS_IN = {
+    **dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3),
+    **dict.fromkeys(("us", "\u03bcs", "microseconds"), 1e-6),
+    **dict.fromkeys(("min", "mins", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hours"), 3600.0),
+    "ns": 1e-9,
+}
+_TIME = re.compile(
+    rf"(t|time|times|time[ _]?stamps?|sec|seconds)(?:[ _]({'|'.join(_SECONDS_IN)})|:\d+Hz)?", re.I
+)
 _EVENT = re.compile(r"(marker|event|trigger|stim|stimulus|annotation)s?[ _]?\d*", re.IGNORECASE)
 _UNIT = re.compile(r"(.+?)\s*[(\[]\s*(\w+)\s*[)\]]")
-_SLOWEST_EEG = 20  # Hz
-_LONGEST_JITTER = 1.0  # seconds
 
 
 def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Contents:
     grid = read_grid(path)
-    names, units = zip(*map(_name_and_unit, _names(grid, options)), strict=True)
+    headings, named_here = _headings(grid, options)
+    names, units = (list(each) for each in zip(*map(_name_and_unit, headings), strict=True))
+    signals = headsets.unnamed_electrodes(names)
+    names = renamed(names, options, signals)
     clock = next((n for n, name in enumerate(names) if _TIME.fullmatch(name)), None)
-    if clock is not None:  # a row with no time is no sample
-        grid = Grid(grid.names, grid.cells.dropna(how="all"))
-    markers = [n for n, name in enumerate(names) if _EVENT.fullmatch(name)]
+    markers = [n for n, name in enumerate(names) if _is_marker(name)]
     others = [n for n, name in enumerate(names) if name and n not in (clock, *markers)]
-    chosen = choose_channels([names[n] for n in others], None, origin, options)
+    labels = [names[n] for n in others]
+    picks = signals_among(labels, origin) if named_here else options.channels
+    picks = picks or headsets.unnamed_electrodes(labels) or None
+    chosen = choose_channels(labels, None, origin, options.replace(channels=picks))
     columns = [others[row] for row in sorted({*chosen.eeg, *chosen.eog})]
 
-    milliseconds = clock is not None and f"{names[clock]} {units[clock]}".strip().endswith("ms")
-    times = _times(grid, clock, milliseconds, options)
-    sfreq = options.sfreq or rate_from_clock(times, eeg=origin.modality == "eeg")
-    seconds = in_seconds(times, sfreq)
+    if clock is not None:  # a row with no time is no sample
+        grid = replace(grid, cells=grid.cells.dropna(how="all"))
+    everything, kept = grid, np.ones(len(grid.cells), bool)
+    if headsets.EVENT_ROWS in names:
+        kept = grid.cells[columns].notna().any(axis=1).to_numpy()
+        grid = replace(grid, cells=grid.cells[kept])
+    stated = _stated_rate(grid, names) or options.sfreq
+    times, are_seconds = _times(grid, clock, names, units, needed=not stated)
+    usual = headsets.usual_rates([names[others[row]] for row in chosen.eeg])
+    sfreq = stated or rate_from_clock(times, usual, eeg=origin.modality == "eeg")
+    seconds = in_seconds(times, sfreq, are_seconds=are_seconds)
+
+    notes = [] if stated else [f"the rate of {sfreq:g} Hz comes from its time column"]
+    sample_of_row, events = np.cumsum(kept) - kept, list[Event]()
+    for n in markers:
+        if names[n] == "Event Id" and "Event Date" in names:
+            events += _dated_events(grid, names, times, sfreq)
+        elif is_analogue(pd.factorize(everything.cells[n])[0]) and names[n].lower() == "trigger":
+            notes.append(f"its column {names[n]} is an analogue input, and gives no events")
+        else:
+            found = _events(everything.cells[n], held=names[n] != headsets.EVENT_ROWS)
+            events += [Event(int(sample_of_row[row]), 0, name) for row, name in found]
+    unused = (n for n in range(len(names)) if n not in (clock, *markers, *columns))
+    notes += [
+        f"its {f'column {names[n]}' if names[n] else f'untitled column {n + 1}'} looks like "
+        "markers, and gives no events; if it should, rename it to `marker`"
+        for n in unused
+        if not headsets.HOUSEKEEPING.search(names[n]) and grid.looks_like_markers(n)
+    ]
     scales = [options.scale or microvolts_in(units[n]) or 1.0 for n in columns]
     return Contents(
         labels=[names[n] for n in columns],
         sfreq=sfreq,
         n_samples=len(grid.cells),
         read=array_reader(np.stack([grid.numbers(n) for n in columns]), np.array(scales)),
-        events=[event for n in markers for event in _events(grid.cells[n])],
+        events=events,
         breaks=[] if seconds is None else pauses(seconds, sfreq),
         to_sample=None if seconds is None else sample_at(seconds, sfreq),
         unread=[names[n] for n in others if n not in columns],
-        notes=[] if options.sfreq else [f"the rate of {sfreq:g} Hz comes from its time column"],
+        picks=picks or (),
+        is_renamed=True,
+        notes=notes,
     )
 
 
-def _names(grid: Grid, options: FileOptions) -> list[str]:
-    if grid.names:
+def _headings(grid: Grid, options: FileOptions) -> tuple[list[str], bool]:
+    """The columns' names, and whether the manifest's `channels` gave them."""
+    width = grid.cells.shape[1]
+    filled = max((n + 1 for n in range(width) if grid.cells[n].notna().any()), default=0)
+    from_title = grid.names and grid.names == headsets.names_in_title(grid.title, width)
+    if grid.names and not (from_title and len(options.channels or ()) == filled):
         if {"path", "subject"} <= {name.lower() for name in grid.names}:
             raise InputError("it is a manifest; give it, or its folder, as the source")
-        return grid.names
-    n_columns = grid.cells.dropna(axis=1, how="all").shape[1]
-    if len(options.channels or ()) != n_columns:
+        return grid.names, False
+    if len(options.rename or ()) == filled:
+        return [f"column {n + 1}" for n in range(filled)], False
+    if len(options.channels or ()) != filled or not filled:
         raise InputError(
-            f"it has no header; add one, or name its {n_columns} `channels` in a manifest"
+            f"it has no header; add one, or name its {filled} columns as `channels` in a manifest"
         )
-    return list(options.channels or ())
+    return list(options.channels or ()), True
+
+
+def _is_marker(name: str) -> bool:
+    return bool(_EVENT.fullmatch(name) or headsets.MARKERS.fullmatch(name))
 
 
 def _name_and_unit(heading: str) -> tuple[str, str]:
@@ -77,29 +129,78 @@ def _name_and_unit(heading: str) -> tuple[str, str]:
     return heading, ""
 
 
+def _stated_rate(grid: Grid, names: Sequence[str]) -> float | None:
+    """OpenViBE's older tables have it in their first row."""
+    if "Sampling Rate" in names and len(grid.cells):
+        return to_number(str(grid.cells[names.index("Sampling Rate")].iloc[0]))
+    return headsets.stated_rate(grid.title, names)
+
+
 def _times(
-    grid: Grid, column: int | None, milliseconds: bool, options: FileOptions
-) -> Array | None:
-    """Seconds, from numbers or ISO dates. With a rate given, the column may hold anything."""
-    if column is None:
-        return None
+    grid: Grid, column: int | None, names: Sequence[str], units: Sequence[str], *, needed: bool
+) -> tuple[Array | None, bool]:
+    """The clock, and whether it is known to count seconds. If not `needed`, it may be text."""
+    if column is None or not len(cells := grid.cells[column]):
+        return None, False
+    if needed and cells.isna().any():
+        raise InputError(
+            f"line {cells.index[cells.isna()][0]} has a blank cell in the time column "
+            f"{names[column]}; fill it in, or give the `sfreq` in a manifest"
+        )
     try:
-        return grid.numbers(column) / (1000 if milliseconds else 1)
+        values = grid.numbers(column)
     except InputError:
-        dates = pd.to_datetime(grid.cells[column], format="ISO8601", errors="coerce", utc=True)
-        if dates.notna().all():
-            return (dates - dates.iloc[0]).dt.total_seconds().to_numpy()
-        if options.sfreq:
-            return None
-        raise
+        if (values_or_none := _dates(cells)) is None and needed:
+            raise
+        return values_or_none, True
+    suffix = match[2] if (match := _TIME.fullmatch(names[column])) else ""
+    unit = _SECONDS_IN.get((units[column] or suffix or "").casefold())
+    first = next(iter(values[np.isfinite(values)]), 0)
+    since_1970 = (each for each in (1, 1e-3, 1e-6, 1e-9) if 9e8 < first * each < 4e9)
+    unit = unit or next(since_1970, None)
+    return (values - first) * unit if unit and first > 9e8 else values * (unit or 1), bool(unit)
 
 
-def _events(cells: "pd.Series[str]") -> list[Event]:
-    """An event wherever the column changes to something other than 0 or nothing."""
+def _dates(cells: "pd.Series[str]") -> Array | None:
+    """Seconds, from ISO dates or from times of day."""
+    texts = cells.astype("string").str.strip()
+    of_day = texts.dropna().str.fullmatch(r"\d\d?:\d\d:\d\d([.,]\d+)?").all()
+    texts = "2000-01-01 " + texts.str.replace(",", ".") if of_day else texts
+    dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
+    if (dates.isna() != cells.isna()).any():
+        return None
+    seconds = (dates - dates.dropna().iloc[0]).dt.total_seconds().to_numpy()
+    return seconds + 86400 * np.cumsum(np.diff(seconds, prepend=0) < -43200) if of_day else seconds
+
+
+def _events(cells: "pd.Series[str]", *, held: bool) -> list[tuple[int, str]]:
+    """The rows that have something other than 0 or nothing. One that is `held` counts once."""
     names = {cell: _event_name(str(cell)) for cell in cells.dropna().unique()}
-    column = cells.map(names).fillna("").to_numpy(str)
-    onsets = np.flatnonzero((column != np.append("", column[:-1])) & (column != ""))
-    return [Event(int(onset), 0, str(column[onset])) for onset in onsets]
+    column = cells.map(names).fillna("").to_numpy(object)
+    new = column != np.append("", column[:-1]) if held else True
+    return [(int(row), str(column[row])) for row in np.flatnonzero(new & (column != ""))]
+
+
+def _dated_events(
+    grid: Grid, names: Sequence[str], times: Array | None, sfreq: float
+) -> list[Event]:
+    """OpenViBE's. A cell may list several, as `769:33024`, and each has its own time."""
+    to_sample: Callable[[float], int] = lambda time: round(time * sfreq)  # noqa: E731
+    if times is not None and len(times) > 1:
+        to_sample = sample_at(times, sfreq, since_first=False)
+    columns = [names.index(name) for name in ("Event Id", "Event Date")]
+    events = []
+    for line, codes, dates in grid.cells[columns].dropna(how="all").itertuples():
+        whens = [to_number(each) for each in str(dates).split(":")]
+        if len(whens) != len(whats := str(codes).split(":")) or not all(map(_is_finite, whens)):
+            raise InputError(f"line {line} needs an Event Date for each Event Id")
+        pairs = zip(whens, whats, strict=True)
+        events += [Event(to_sample(when or 0), 0, _event_name(what)) for when, what in pairs]
+    return events
+
+
+def _is_finite(value: float | None) -> bool:
+    return value is not None and bool(np.isfinite(value))
 
 
 def _event_name(cell: str) -> str:
@@ -107,67 +208,3 @@ def _event_name(cell: str) -> str:
     if value is None:
         return cell.strip()
     return "" if value == 0 else str(int(value) if value.is_integer() else value)
-
-
-def rate_from_clock(times: Array | None, *, eeg: bool) -> float:
-    """The rate, if the times are even and can be seconds."""
-    if times is None or len(times) < 2 or not times[-1] > times[0]:
-        raise InputError("it has no usable time column; give its `sfreq` in a manifest")
-    rate = (len(times) - 1) / (times[-1] - times[0])
-    if not np.abs(times - np.linspace(times[0], times[-1], len(times))).max() * rate < 1:
-        raise InputError("its time column is uneven; give its `sfreq` in a manifest")
-    if eeg and rate < _SLOWEST_EEG:
-        raise InputError(
-            f"its time column, read as seconds, gives {rate:.3g} Hz; name it `time (ms)` if it is "
-            "in milliseconds, or give its `sfreq` in a manifest"
-        )
-    return round(rate) if abs(rate - round(rate)) < 1e-3 * rate else float(f"{rate:.6g}")
-
-
-def in_seconds(times: Array | None, sfreq: float) -> Array | None:
-    """The clock's unit follows from `sfreq`. None if it never moves."""
-    steps = np.diff([] if times is None else times)
-    if times is None or not (known := steps[np.isfinite(steps)]).any():
-        return None
-    # Times that were rounded, or stamped a packet at a time, are right only on average.
-    usual = known[np.abs(known) <= np.quantile(np.abs(known), 0.99, method="lower")]
-    estimates = np.array([np.median(known), usual.mean(), known.mean()])
-    for unit in (1, 1e-3, 1e-6, 1e-9, 1 / sfreq):
-        if (np.abs(estimates * unit * sfreq - 1) < 0.05).any():
-            return (times - times[np.isfinite(times)][0]) * unit
-    raise InputError(
-        f"its time column steps by {estimates[0]:.4g}, which is not the manifest's {sfreq:g} Hz in "
-        "any unit; correct the `sfreq`, or rename the column if it is wrong"
-    )
-
-
-def pauses(seconds: Array, sfreq: float) -> list[int]:
-    """Where the clock jumps by more than it jitters."""
-    errors = np.abs(np.diff(seconds) - 1 / sfreq)
-    jitter = min(5 * np.nanquantile(errors, 0.99, method="lower"), _LONGEST_JITTER)
-    return (np.flatnonzero(errors > jitter + 1.5 / sfreq) + 1).tolist()
-
-
-def sample_at(seconds: Array, sfreq: float) -> Callable[[float], int]:
-    """From seconds after the first sample to a sample, by the clock. In a pause it gives -1."""
-    spans = list(pairwise([0, *pauses(seconds, sfreq), len(seconds)]))
-    lines = [_line(seconds[start:stop], 1 / sfreq) for start, stop in spans]
-
-    def to_sample(time: float) -> int:
-        for (start, stop), (begin, step) in zip(spans, lines, strict=True):
-            if 0 <= (within := round((time + lines[0][0] - begin) / step)) < stop - start:
-                return start + within
-        return -1
-
-    return to_sample
-
-
-def _line(seconds: Array, nominal: float) -> tuple[float, float]:
-    """A stretch's start and step. The step is the nominal one, unless it drifts past the jitter."""
-    samples = np.flatnonzero(np.isfinite(seconds))
-    if len(samples) > 2:
-        step, start = np.polyfit(samples, seconds[samples], 1)
-        jitter = np.ptp(seconds[samples] - step * samples)
-        if step > 0 and abs(step - nominal) * len(seconds) > jitter:
-            return float(start), float(step)
-    return float(np.mean(seconds[samples] - nominal * samples)), nominal

@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,10 +11,11 @@ from mne_bids import get_bids_path_from_fname, read_raw_bids
 
 from neurofm.data.io.entry import Entry
 from neurofm.data.io.formats.contents import FileOptions, assemble
+from neurofm.data.io.formats.edf import as_mne_takes
 from neurofm.data.io.formats.events import read_events
-from neurofm.data.io.formats.files import file_entry, read_contents
+from neurofm.data.io.formats.files import check_is_recording, file_entry, read_contents
 from neurofm.data.io.formats.mne_raw import raw_contents, reading
-from neurofm.data.io.formats.native import check_header
+from neurofm.data.io.formats.native import check_header, renamed_parts
 from neurofm.data.io.sources.listing import Listing, sex_of
 from neurofm.data.io.tables import Row, read_table, to_number
 from neurofm.data.recording import Origin, Recording
@@ -79,6 +81,7 @@ def _open(file: Path, root: Path, origin: Origin) -> list[Recording]:
     """The signal is read as any file's is, and MNE-BIDS adds what the sidecars say."""
     if not file.is_file():
         raise InputError("it is a link to nothing; fetch its content, as with `datalad get`")
+    check_is_recording(file)
     try:
         check_header(file)
     except OSError as error:
@@ -86,22 +89,31 @@ def _open(file: Path, root: Path, origin: Origin) -> list[Recording]:
     events = _sidecar(file, "events")
     with tempfile.TemporaryDirectory() as scratch, reading() as warned:
         link = _mirror(file, root, Path(scratch), leave_out=events)
-        sidecars = raw_contents(
-            read_raw_bids(get_bids_path_from_fname(link, check=False)), typed=True
-        )
+        is_edf = file.suffix.lower() in (".edf", ".bdf")
+        mended = renamed_parts(file) if file.suffix.lower() == ".vhdr" else None
+        with as_mne_takes(file) if is_edf else nullcontext(file) as readable:
+            link.unlink()
+            link.symlink_to(readable)
+            raw = read_raw_bids(
+                get_bids_path_from_fname(link, check=False),
+                {"overrides": mended} if mended else None,
+                on_ch_mismatch="reorder",
+            )
+            sidecars = raw_contents(raw, typed=True)
     options = FileOptions(
         types=dict(zip(sidecars.labels, map(str, sidecars.types or ()), strict=True))
     )
     signal = read_contents(file, options, origin)
     # As BIDS says, an events.tsv replaces the events in the signal's own file.
-    inherited = signal.events if signal.to_sample else sidecars.events
+    inherited = signal.events if signal.to_sample or readable != file else sidecars.events
+    found, notes = read_events(events, signal) if events.is_file() else (inherited, [])
     contents = replace(
         signal,
-        events=read_events(events, signal) if events.is_file() else inherited,
+        events=found,
         bads=sidecars.bads,
         positions=sidecars.positions,
         mains=sidecars.mains,
-        notes=list(dict.fromkeys([*signal.notes, *warned])),
+        notes=list(dict.fromkeys([*signal.notes, *warned, *notes])),
     )
     return [assemble(contents, origin, options)]
 

@@ -6,10 +6,14 @@ from pathlib import Path
 
 from neurofm.data.io.entry import Entry
 from neurofm.data.io.formats.contents import FileOptions
-from neurofm.data.io.formats.files import READERS, ending, file_entry
+from neurofm.data.io.formats.files import READERS, ending, file_entry, parts_of
+from neurofm.data.io.formats.grid import has_rows_of_numbers
+from neurofm.data.io.formats.packed import first_bytes
+from neurofm.data.io.sources import manifest
 from neurofm.data.io.sources.listing import Listing
 from neurofm.data.recording import Origin
 from neurofm.errors import InputError, joined
+from neurofm.text import stand_in
 
 log = logging.getLogger(__name__)
 
@@ -18,7 +22,9 @@ _SUBJECT = re.compile(
 )
 _SESSION = re.compile(r"(?<![a-z])ses(?:s|sion)?[-_ ]?(\d+)", re.IGNORECASE)
 _EVENT_ENDINGS = [
-    separator + ending for separator in "-_." for ending in ("eve.fif", "events.tsv", "events.csv")
+    separator + ending
+    for separator in "-_."
+    for ending in ("eve.fif", "events.tsv", "events.csv", "Hypnogram.edf")
 ] + [".eve"]
 _EVENTS = re.compile(f"({'|'.join(map(re.escape, _EVENT_ENDINGS))})$", re.IGNORECASE)
 _SIDECAR = re.compile(
@@ -26,13 +32,17 @@ _SIDECAR = re.compile(
     r"|_(channels|electrodes|scans|sessions)\.tsv$",
     re.IGNORECASE,
 )
-# Other formats of EEG. They are listed, so that they are reported as skipped.
-_UNREADABLE = (".cnt", ".xdf", ".xdfz", ".edf.gz", ".cdt", ".nxe", ".raw", ".trc", ".nwb")
+_DOCUMENTS = re.compile(
+    r"\.(md|rst|pdf|docx?|odt|rtf|html?|tex|bib|json|xml|ya?ml|toml|ini|cfg|log|py|ipynb|m|r|sh|bat"
+    r"|png|jpe?g|gif|svg|tiff?|bmp|wav|mp[34]|avi|mov|xlsx?|ods|pptx?|db|lnk|url|md5|sha\d*|event"
+    r"|elc|elp|sfp|locs?|ced|bvef)$|^(readme|licen[cs]e|changes|authors|citation|records|sha\d+sums)",
+    re.IGNORECASE,
+)
 
 
 def entries(listing: Listing) -> list[Entry]:
     for file in listing.files:
-        if file.name.lower() in ("manifest.csv", "manifest.tsv"):
+        if file.name.lower() in manifest.NAMES:
             raise InputError(
                 f"{file} describes some of these files. Give {file.parent} as the source."
             )
@@ -43,8 +53,9 @@ def entries(listing: Listing) -> list[Entry]:
     ]
     if strays and found:
         log.warning("No recording goes with %s. Name `events` in a manifest.", joined(strays, 3))
-    subjects = dict.fromkeys(entry.origin.subject for entry in found)
-    if len(found) > 1:
+    readable = [entry for entry in found if ending(entry.files[0]) in READERS]
+    subjects = dict.fromkeys(entry.origin.subject for entry in readable)
+    if len(readable) > 1:
         log.warning(
             "No manifest, so the %d subjects come from the paths: %s. If that is wrong, so are "
             "cross-subject scores; list the files in a manifest.csv, with path and subject.",
@@ -55,15 +66,25 @@ def entries(listing: Listing) -> list[Entry]:
 
 
 def recordings(listing: Listing) -> list[Path]:
-    """The files that can be recordings. A file that was named is always taken for one."""
-    if listing.path.is_file():
+    """The files that may be recordings, read or not. A file that was named is always taken."""
+    if listing.is_one_file:
         return listing.files
-    return [
-        file
-        for file in listing.files
-        if (ending(file) in READERS or file.name.lower().endswith(_UNREADABLE))
-        and not (_SIDECAR.search(file.name) or _EVENTS.search(file.name) or _continues(file))
-    ]
+    possible = [file for file in listing.files if not why_no_recording(file)]
+    parts = {part for file in possible for part in parts_of(file)}
+    return [file for file in possible if file not in parts]
+
+
+def why_no_recording(file: Path) -> str | None:
+    """What a file is, if its name or its start shows it to be no recording."""
+    if _EVENTS.search(file.name):
+        return "it holds events that go with no recording"
+    if _continues(file):
+        return "it continues another FIF file"
+    if _SIDECAR.search(file.name) or (_DOCUMENTS.search(file.name) and ending(file) not in READERS):
+        return "it is no recording, by its name"
+    if ending(file).startswith(".txt") and not has_rows_of_numbers(file):
+        return None if stand_in(first_bytes(file, 64)) else "it is text, with no table of numbers"
+    return None
 
 
 def _continues(file: Path) -> bool:
@@ -85,6 +106,6 @@ def _entry(file: Path, listing: Listing) -> Entry:
         session=session[1] if session else "1",
     )
     stem = file.name[:tail]
-    stems = (stem, re.sub(r"[-_](raw|eeg)$", "", stem))
+    stems = (stem, re.sub(r"[-_](raw|eeg|PSG)$", "", stem))
     beside = (file.with_name(each + end) for each in stems for end in _EVENT_ENDINGS)
     return file_entry(file, origin, FileOptions(events=next(filter(Path.is_file, beside), None)))

@@ -16,12 +16,13 @@ class Listing:
         if not path.exists():
             raise InputError(f"{path} does not exist. Check the path.")
         self.path = Path(os.path.normpath(path.absolute()))
-        self.root = self.path if path.is_dir() else self.path.parent
+        self.is_one_file = not path.is_dir() or _is_recording(path.name)
+        self.root = self.path.parent if self.is_one_file else self.path
 
     @cached_property
     def files(self) -> list[Path]:
         """In order of their names. Links are followed, and hidden files are passed over."""
-        if self.path.is_file():
+        if self.is_one_file:
             return [self.path]
         found, visited = [], set()
         for folder, folders, names in os.walk(self.root, onerror=_refuse, followlinks=True):
@@ -29,7 +30,8 @@ class Listing:
                 folders.clear()
                 continue
             visited.add(real)
-            folders[:] = sorted(name for name in folders if not name.startswith(_HIDDEN))
+            names += filter(_is_recording, folders)
+            folders[:] = sorted(n for n in folders if not n.startswith(_HIDDEN) and n not in names)
             found += [Path(folder, name) for name in sorted(names) if not name.startswith(".")]
         return found
 
@@ -41,6 +43,11 @@ class Listing:
     def relative(self, file: Path) -> str:
         """As text that can be stored: a name need not be valid UTF-8."""
         return os.fsencode(file.relative_to(self.root).as_posix()).decode(errors="backslashreplace")
+
+
+def _is_recording(folder: str) -> bool:
+    """EGI's recordings are folders, which count as one file."""
+    return folder.lower().endswith(".mff")
 
 
 def sex_of(text: str | None) -> str | None:

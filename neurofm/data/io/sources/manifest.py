@@ -13,15 +13,18 @@ from neurofm.data.io.formats.contents import FileOptions
 from neurofm.data.io.formats.files import file_entry
 from neurofm.data.io.sources.listing import Listing
 from neurofm.data.io.tables import Row, read_table
+from neurofm.data.io.workbook import is_workbook
 from neurofm.data.recording import Origin
 from neurofm.errors import InputError
 
 log = logging.getLogger(__name__)
 
+NAMES = ("manifest.csv", "manifest.tsv", "manifest.xlsx")
 _ORIGIN_TEXT = ("corpus", "session", "run", "label", "split", "simulated")
 _OPTIONS_TEXT = ("unit", "reference", "montage")
 _COLUMNS = (
     *("path", "subject", "modality", "mains", "sfreq", "channels", "bads", "events"),
+    *("rename", "trigger_mask"),
     *_ORIGIN_TEXT,
     *_OPTIONS_TEXT,
 )
@@ -45,9 +48,10 @@ def entries(listing: Listing) -> list[Entry]:
 
 
 def _find(listing: Listing) -> Path | None:
-    if listing.path.is_dir():
-        return listing.named("manifest.csv") or listing.named("manifest.tsv")
-    path = listing.path
+    if not listing.is_one_file:
+        return next(filter(None, map(listing.named, NAMES)), None)
+    if is_workbook(path := listing.path):
+        return path
     if path.suffix.lower() not in (".csv", ".tsv", ".txt"):
         return None
     with path.open("rb") as file:  # a signal table has the same endings, and may be huge
@@ -86,6 +90,8 @@ def _entry(row: Row, root: Path) -> Entry:
     options = {
         "sfreq": row.number("sfreq", large=True),
         "channels": _names(cells.get("channels", "")) or None,
+        "rename": _names(re.sub(r"\s*=\s*", "=", cells.get("rename", ""))) or None,
+        "trigger_mask": _whole_number(cells.get("trigger_mask")),
         "bads": _names(cells.get("bads", "")),
         "events": root / _path(row.cells["events"]) if "events" in cells else None,
         **{column: cells[column] for column in _OPTIONS_TEXT if column in cells},
@@ -95,11 +101,17 @@ def _entry(row: Row, root: Path) -> Entry:
     )
 
 
+def _whole_number(cell: str | None) -> int | str | None:
+    """Also as in `0xFF`."""
+    return int(cell, 16) if cell and re.fullmatch(r"(?i)0x[0-9a-f]+", cell) else cell
+
+
 def _path(cell: str) -> str:
     return Path(os.path.normpath(cell.replace("\\", "/"))).as_posix()
 
 
 def _names(cell: str) -> list[str]:
     """Names are separated by commas or semicolons, or with neither, by spaces."""
-    parts = re.split("[,;]", cell) if re.search("[,;]", cell) else cell.split()
+    is_one_pair = cell.count("=") == 1
+    parts = re.split("[,;]", cell) if re.search("[,;]", cell) or is_one_pair else cell.split()
     return [name for part in parts if (name := part.strip())]

@@ -16,7 +16,8 @@ import yaml
 from neurofm.config.imports import optional
 from neurofm.data.io.entry import Entry
 from neurofm.data.io.formats.contents import FileOptions, assemble
-from neurofm.data.io.formats.mne_raw import annotation_events, mne_warnings, raw_contents, steps
+from neurofm.data.io.formats.mne_raw import annotation_events, mne_warnings, raw_contents
+from neurofm.data.io.formats.triggers import steps
 from neurofm.data.io.sources import physionet
 from neurofm.data.people import cohort
 from neurofm.data.recording import CODE_PREFIX, Event, Origin, Recording

@@ -1,0 +1,57 @@
+"""What the tables of consumer headsets say in their own way.
+
+Those of OpenBCI, BrainFlow, Emotiv, Muse and Mind Monitor, Neurosity, Unicorn and OpenViBE.
+"""
+
+import re
+from collections.abc import Sequence
+
+from neurofm.signal.electrodes import canonical
+
+EVENT_ROWS = "Elements"
+"""Mind Monitor's column of events, each of which has a row of its own."""
+
+MARKERS = re.compile(
+    r"Marker Channel|MarkerValueInt|(EEG\.)?MarkerHardware|Elements|Event Id", re.I
+)
+HOUSEKEEPING = re.compile(
+    r"count|index|sample|packet|epoch|accel|gyro|batt|valid|interpol|quality|headband|time|other"
+    r"|digital|analog|fwbuffer|fwclock|(?<![a-z])(hsi|cq|eq|rawcq|mot|pow|pm|mc|fe)(?![a-z])"
+    r"|markertype|event (date|duration)|sampling rate",
+    re.IGNORECASE,
+)
+"""Columns that may change seldom, and are no markers."""
+
+_RATE = re.compile(r"(?:sampl\w+[ _]?(?:rate|freq\w*)|sampling) *[=:] *(?:eeg_)?(\d+\.?\d*)", re.I)
+_USUAL_RATES = {
+    frozenset({"TP9", "AF7", "AF8", "TP10"}): (256, 220),  # Muse, and its first model
+    frozenset({"CP3", "C3", "F5", "PO3", "PO4", "F6", "C4", "CP4"}): (256,),  # Neurosity's Crown
+}
+
+
+def names_in_title(title: str, n_columns: int) -> list[str] | None:
+    """The columns of the older tables of Emotiv and OpenBCI, which have no header."""
+    if listed := re.search(r"\blabels:([^,;\n]+)", title):
+        return listed[1].split()
+    count = re.search(r"^%Number of channels = (\d{1,2})$", title, re.MULTILINE)
+    if count and all(line.startswith("%") for line in title.split("\n") if line.strip()):
+        names = ["Sample Index", *(f"EXG Channel {n}" for n in range(int(count[1])))]
+        return names + ["Other"] * (n_columns - len(names)) if n_columns >= len(names) else None
+    return None
+
+
+def stated_rate(title: str, names: Sequence[str]) -> float | None:
+    """The rate that the title or the header gives."""
+    if stated := re.search(r"\bTime:(\d+)Hz", title) or _RATE.search(title):
+        return float(stated[1])
+    return 250 if {"Validation Indicator", "ValidationIndicator"} & {*names} else None  # Unicorn
+
+
+def usual_rates(channels: Sequence[str]) -> Sequence[float]:
+    """Those of the headset with just these electrodes. Its clock is too uneven to give one."""
+    return _USUAL_RATES.get(frozenset(map(canonical, channels)), ())
+
+
+def unnamed_electrodes(names: Sequence[str]) -> list[str]:
+    """OpenBCI's inputs. Elsewhere, EXG is not EEG."""
+    return [name for name in names if re.fullmatch(r"EXG Channel \d+", name)]

@@ -1,0 +1,58 @@
+"""Events from a trigger channel, whose number is a set of lines that are high or low."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from neurofm.signal import Array
+
+_RESTING_SHARE = 0.6
+
+
+def steps(codes: Array) -> list[tuple[int, int]]:
+    """The (sample, code) wherever a channel changes to a code other than 0."""
+    changes = np.flatnonzero((np.diff(codes, prepend=0) != 0) & (codes != 0))
+    return list(zip(changes.tolist(), codes[changes].astype(int).tolist(), strict=True))
+
+
+def is_analogue(codes: Array) -> bool:
+    """Whether it takes many values, and changes all the time."""
+    n_changes = np.count_nonzero(np.diff(codes))
+    return bool(n_changes > max(50, len(codes) / 5) and len(np.unique(codes)) > 8)
+
+
+def trigger_events(blocks: Iterable[Array], name: str) -> tuple[list[tuple[int, int]], list[str]]:
+    """The (sample, code) wherever a line leaves its resting level, and what a user should know.
+
+    So a line that is released while another stays high is no event, as in `mne.find_events`. Unlike
+    there, a lower code that follows a higher one with no gap is an event if it raises a line.
+    """
+    onsets, values, n_samples = [], [], 0
+    for codes in blocks:
+        if is_analogue(codes):
+            return [], [f"its channel {name} is an analogue input, and gives no events"]
+        changes = np.flatnonzero(np.diff(codes, prepend=values[-1] if values else codes[0] + 1))
+        onsets += (changes + n_samples).tolist()
+        values += codes[changes].tolist()
+        n_samples += len(codes)
+    runs, lengths = np.array(values), np.diff([*onsets, n_samples])
+    rest = _resting_level(runs, lengths)
+    active = runs ^ rest
+    raised = active & ~np.append(0, active[:-1]) != 0
+    notes = (
+        [f"its channel {name} rests at {rest}, which is no event"] if rest and len(runs) > 1 else []
+    )
+    if ((active != 0) & ~raised).any():
+        notes.append(f"where its channel {name} only releases a line, it gives no event")
+    return [(onsets[at], values[at]) for at in np.flatnonzero(raised) if values[at]], notes
+
+
+def _resting_level(runs: Array, lengths: Array) -> int:
+    """The code between pulses. Codes that are all held for long have none but 0."""
+    kinds, kind_of = np.unique(runs, return_inverse=True)
+    commonest = kinds[np.bincount(kind_of, lengths).argmax()]
+    resting, pulses = lengths[runs == commonest], lengths[runs != commonest]
+    are_pulses = not len(pulses) or np.median(pulses) < np.median(resting) / 4
+    held_code = 0 in kinds and lengths[runs == 0].sum() > 0.01 * lengths.sum()
+    at_rest = resting.sum() > _RESTING_SHARE * lengths.sum() and are_pulses and not held_code
+    return int(commonest) if at_rest else 0
