@@ -15,7 +15,8 @@ PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
 OFFLINE = ["--no-deps", "--no-index", "--no-build-isolation"]
 DEMO = """
 import sys
-for extra in "moabb braindecode chronos codecarbon mne_lsl onnx onnxruntime onnxscript".split():
+extras = "moabb braindecode chronos codecarbon mne_lsl onnx onnxruntime onnxscript s3fs"
+for extra in f"{extras} antio curryreader defusedxml mffpy".split():
     sys.modules[extra] = None
 from neurofm.cli.main import main
 from neurofm.config.settings import PRESETS

@@ -146,9 +146,8 @@ class Tracker:
             return self._connect(folder, job, "offline")
 
     def _connect(self, folder: Path, job: str, mode: str) -> Any:
-        from lightning.pytorch.loggers import WandbLogger
-
         import wandb
+        from lightning.pytorch.loggers import WandbLogger
 
         limits = {
             name: seconds

@@ -250,7 +250,7 @@ def test_a_matlab_array(tmp_path, transposed):
     (root / "manifest.csv").write_text(f"path,subject,sfreq,channels\n{rows}")
     shards, _ = prepared(root)
     np.testing.assert_array_equal(whole(select([Store(shards)])[0].recording()), samples)
-    assert "no .mat file" in Store(shards).skipped()[0]["reason"]
+    assert "no valid .mat file" in Store(shards).skipped()[0]["reason"]
 
 
 @pytest.mark.parametrize(

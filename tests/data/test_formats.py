@@ -281,3 +281,11 @@ def test_only_a_true_join_cuts_the_signal_and_every_trigger_channel_counts(tmp_p
         ((10, 0, "A/1"), (11, 0, "B/1")),
     )
     assert "pauses or joins" in info.notes[0]
+
+
+def test_an_edf_of_annotations_alone_is_an_event_file(tmp_path):
+    write_edf(tmp_path / "a.edf")
+    edfio.Edf([], annotations=[edfio.EdfAnnotation(2, 3, "N2")]).write(tmp_path / "stages.edf")
+    assert read(tmp_path / "a.edf", events=tmp_path / "stages.edf").info.events == (
+        (200, 300, "N2"),
+    )

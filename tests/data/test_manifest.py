@@ -1,6 +1,8 @@
 import csv
 import io
+from contextlib import suppress
 
+import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -96,3 +98,32 @@ def test_numbers_in_any_locale(value):
     german = english.translate(str.maketrans(",.", ".,"))
     for text in (repr(value), english, german, german.replace(".", " ")):
         assert to_number(text) == value
+
+
+def test_a_workbook_is_read_as_it_is_shown(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes on our study"])
+    sheet = book.create_sheet()
+    for row in (["Path", "Subject", "sfreq", "site"], ["a/x.edf", 1, 0.5, "Zürich"], []):
+        sheet.append(row)
+    sheet.append(["a/y.edf", "010", 256.0])
+    sheet["B2"].number_format = "00"
+    book.save(tmp_path / "manifest.xlsx")
+    found = [(entry.origin, entry.files, entry.settings) for entry in find_entries(tmp_path)]
+    sheet["C2"] = "=1/2"
+    book.save(tmp_path / "manifest.xlsx")
+    with pytest.raises(InputError, match="line 2 has a formula with no value"):
+        find_entries(tmp_path)
+    (tmp_path / "manifest.xlsx").unlink()
+    assert found == entries(tmp_path, CLEAN)
+
+
+@given(st.lists(st.tuples(st.integers(0, 5), st.integers(0, 2)), min_size=1, max_size=3))
+def test_stray_quotes_never_lose_a_row(tmp_path_factory, places):
+    rows = [[f"{n}.edf", str(n), "a note"] for n in range(6)]
+    for row, column in places:
+        rows[row][column] = '"' + rows[row][column]
+    path = tmp_path_factory.getbasetemp() / "quotes.csv"
+    path.write_text("path,subject,note\n" + "".join(",".join(row) + "\n" for row in rows))
+    with suppress(InputError):
+        assert len(read_table(path, ["path"])) == 6

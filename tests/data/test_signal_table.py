@@ -140,7 +140,7 @@ def test_a_clock_in_any_unit_shows_pauses_and_must_agree_with_the_rate(tmp_path,
     assert info.spans == ((0, 300), (300, 600), (600, 900))
     assert (info.channels, info.ignored) == (("ch1", "ch2"), ("trial", "target"))
     if unit != 250:
-        with pytest.raises(InputError, match="not 500 Hz.*sfreq"):
+        with pytest.raises(InputError, match=r"not 500 Hz.*sfreq"):
             read(tmp_path, text, sfreq=500)
 
 

@@ -343,3 +343,29 @@ def test_a_single_file_is_read_as_its_manifest_says(real_data, tmp_path):
 def test_nmts_labels_with_no_recordings_say_where_those_belong(real_data, tmp_path):
     with pytest.raises(InputError, match="NMT's recordings belong beside it"):
         neurofm.prepare(real_data / "nmt-labels", out=tmp_path)
+
+
+def test_bids_takes_a_file_with_a_small_defect_and_events_with_no_names(tmp_path):
+    path = tmp_path / "bids/sub-01/eeg/sub-01_task-a_eeg.edf"
+    rows = write_edf(path, ["C3", "C4"])
+    patch_bytes(path, 176, b"25.61.00")  # the clock
+    patch_bytes(path, 256, b"C3".ljust(16, b"\0"))
+    (tmp_path / "bids/dataset_description.json").write_text("{}")
+    path.with_name("sub-01_task-a_events.tsv").write_text("onset\tduration\n1\t0.5\n")
+    store = Store(neurofm.prepare(tmp_path / "bids", out=tmp_path / "s", strict=True))
+    assert [event[:2] for event in store.info(1).events] == [(100, 50)]
+    np.testing.assert_allclose(whole(store.recording(1)), rows, atol=0.01)
+
+
+def test_every_file_that_is_no_recording_is_named_for_what_it_is(tmp_path):
+    write_edf((lab := tmp_path / "lab") / "a.edf")
+    shutil.make_archive(lab / "more", "zip", lab, "a.edf")
+    (lab / "b.edf").write_text("version https://git-lfs.github.com/spec/v1\noid sha256:0\n")
+    (lab / "c.csv").write_text("time,C3\n0,1\n,2\n0.02,3\n0.03,3\n")
+    (lab / "notes.txt").write_text("The cap was loose.")
+    found = neurofm.inspect(neurofm.prepare(lab, out=tmp_path / "s"))
+    reasons = {each["path"]: each["reason"] for each in (*found["skipped"], *found["other_files"])}
+    assert reasons.keys() == {"b.edf", "c.csv", "more.zip", "notes.txt"}
+    assert "Git LFS" in reasons["b.edf"]
+    assert "line 3 has a blank cell in the time column" in reasons["c.csv"]
+    assert "zip" in reasons["more.zip"]

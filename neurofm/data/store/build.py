@@ -139,8 +139,8 @@ def _extend(
         outcome.copies = writer.copies() if outcome.added else []
         if not outcome.added and not outcome.already_stored:
             path, reason = next(iter(outcome.skipped.items()))
-            others = f" The other {len(new) - 1} cannot be used either." if len(new) > 1 else ""
-            raise InputError(f"Cannot use {path}: {reason}.{others}")
+            rest = f" The other {len(new) - 1} cannot be used either." if len(new) > 1 else ""
+            raise InputError(f"Cannot use {path}: {reason}.{rest}")
     return outcome
 
 

@@ -54,7 +54,8 @@ def _steps(times: Array) -> Array:
     if not (known := steps[np.isfinite(steps)]).any():
         return np.zeros(3)
     usual = known[np.abs(known) <= np.quantile(np.abs(known), 0.99, method="lower")]
-    return np.array([np.median(known), usual.mean(), known.mean()])
+    whole_packets = known[: np.flatnonzero(known)[-1] + 1]
+    return np.array([np.median(known), usual.mean(), whole_packets.mean()])
 
 
 def _fits(steps: Array, sfreq: float) -> bool:

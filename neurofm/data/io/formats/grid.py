@@ -134,7 +134,7 @@ class _Start(NamedTuple):
 
 
 def _find_start(text: str, path: Path) -> _Start:
-    starts = []
+    starts: list[_Start] = []
     trouble = None
     for delimiter in f"{DELIMITERS} ":
         above: list[list[str]] = []

@@ -2,11 +2,15 @@
 
 import re
 import struct
+import subprocess
+import sys
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
+from unittest.mock import patch
 
 import mne
 import numpy as np
@@ -29,7 +33,7 @@ from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.electrodes import electrode
 
-Opened = mne.io.BaseRaw | mne.BaseEpochs
+Opened: TypeAlias = mne.io.BaseRaw | mne.BaseEpochs
 
 
 class Format(NamedTuple):
@@ -65,6 +69,8 @@ def read_native(path: Path, origin: Origin, options: FileOptions) -> Contents:
     if options.scale:
         scales = options.scale / _volts_per_number(opened, suffix) * kind.volts
     contents = raw_contents(opened, scales, options.trigger_mask, typed=kind.typed)
+    if suffix in (".vhdr", ".ahdr", ".lay", ".dat") and _ends_within_a_sample(path, opened):
+        notes.append("it is cut short within a sample, so its end may be missing")
     if suffix == ".vhdr" and not contents.events and not path.with_suffix(".vmrk").exists():
         notes = [note for note in notes if "marker" not in note.lower()]
         notes.append("its .vmrk file is missing, so it has no markers")
@@ -99,7 +105,7 @@ def _fields(path: Path) -> dict[str, str]:
         text = content.decode()
     except UnicodeDecodeError:
         text = content.decode("latin-1")
-    pairs = re.findall(r"^(\w+)[ \t]*=[ \t]*([^\0\r\n]*)", text, re.MULTILINE)
+    pairs = re.findall(r"^[ \t]*(\w+)[ \t]*=[ \t]*([^\0\r\n]*)", text, re.MULTILINE)
     return {key.lower(): value.strip() for key, value in pairs}
 
 
@@ -132,19 +138,32 @@ def _eeglab(path: Path) -> Opened:
 def _cnt(path: Path) -> Opened:
     """ANT's, or else Neuroscan's. The latter's positions are only those of a drawing."""
     if first_bytes(path, 4) in (b"RIFF", b"RF64"):
-        optional("antio", "formats", "ANT's .cnt")
-        return mne.io.read_raw_ant(path)
+        return _ant(path)
     try:
         raw = mne.io.read_raw_cnt(path)
     except RuntimeError as error:  # its header need not tell how wide a sample is
         if "data_format" not in str(error):
             raise
         (n_channels,) = struct.unpack_from("<H", start := first_bytes(path, 2**20), 370)
-        words = np.frombuffer(start[900 + 75 * n_channels :][: 2**14], "<i2").astype(float)
+        body = start[900 + 75 * n_channels :][: 2**14]
+        words = np.frombuffer(body, "<i2", len(body) // 2).astype(float)
         width = "int32" if words[1::2].std() < words[::2].std() / 20 else "int16"
         recount = path.stat().st_size < 2e9
         raw = mne.io.read_raw_cnt(path, data_format=width, recompute_n_samples=recount)
     return raw.set_montage(None)
+
+
+def _ant(path: Path) -> Opened:
+    """Its C library ends the process on a damaged file, and on one with no date of birth."""
+    optional("antio", "formats", "ANT's .cnt")
+    trial = (
+        "import sys, antio; file = antio.read_cnt(sys.argv[1]); n = file.get_sample_count(); "
+        "file.get_samples(n - 1, n)"
+    )
+    if subprocess.run([sys.executable, "-P", "-c", trial, path], capture_output=True).returncode:
+        raise InputError("it is truncated or damaged, or no file of ANT's; copy it again")
+    with patch("antio.parser.read_subject_info", return_value=("", "", 0, None)):
+        return mne.io.read_raw_ant(path)
 
 
 def _egi(path: Path) -> Opened:
@@ -156,7 +175,8 @@ def _egi(path: Path) -> Opened:
         n_channels, n_samples, n_events = struct.unpack(">22xh6xih", header)
         if 2 * (n_channels + n_events) * n_samples > path.stat().st_size:
             raise _truncated()
-    raw = mne.io.read_raw_egi(path)
+    with redirect_stdout(None):  # mffpy prints of files that it does not need
+        raw = mne.io.read_raw_egi(path)
     if path.is_file() and (facts := raw._raw_extras[0])["bits"] and facts["value_range"]:
         raw._cals *= 1e-6  # the header's range is in microvolts, which MNE takes for volts
     kinds = zip(raw.ch_names, raw.get_channel_types(), strict=True)
@@ -176,6 +196,9 @@ def _nihon(path: Path) -> Opened:
     """MNE takes every name with a Z, such as CZ, for no electrode's."""
     if not re.match(rb"EEG-|QI-|DAE-", first_bytes(path, 4)):
         raise InputError("it is not Nihon Kohden's; if it is BrainVision's, its .vhdr is missing")
+    for part in map(path.with_suffix, (".21E", ".LOG")):
+        if not part.exists() and path.with_suffix(part.suffix.lower()).exists():
+            raise InputError(f"MNE would miss its {part.suffix.lower()}; rename it to {part.name}")
     raw = _whole(mne.io.read_raw_nihon, path)
     return raw.set_channel_types({name: "eeg" for name in raw.ch_names if electrode(name)})
 
@@ -195,6 +218,11 @@ def _enobio(path: Path) -> Opened:
 def _curry(path: Path) -> Opened:
     optional("curryreader", "formats", "A Curry file")
     check_fits_in_memory(2 * path.stat().st_size)  # MNE reads it whole to find its header
+    for header in map(path.with_suffix, (".cdt.dpa", ".cdt.dpo", ".dap")):
+        fields = _fields(header)
+        if fields.get("datasamporder") == "CHAN":
+            raise InputError("it is stored channel by channel; save it multiplexed, in Curry")
+        _check_claims(path, fields.get("numchannels"), fields.get("numsamples"), width=2)
     return mne.io.read_raw_curry(path)
 
 
@@ -209,10 +237,12 @@ def _dat(path: Path) -> Opened:
 def _bci2000(path: Path) -> Opened:
     """MNE gives the converter's numbers, without the header's names, offsets and gains."""
     check_fits_in_memory(8 * path.stat().st_size)
-    raw, header = mne.io.read_raw_bci2k(path, preload=True), first_bytes(path, 2**20)
+    header = first_bytes(path, 2**20).decode("latin-1")
+    _check_claims(path, next(iter(re.findall(r"SourceCh= *(\d+)", header)), None), "1", width=2)
+    raw = mne.io.read_raw_bci2k(path, preload=True)
 
     def listed(name: str) -> list[str]:
-        found = re.search(rf"\b{name}= *(\d+) ([^\r\n]*)", header.decode("latin-1"))
+        found = re.search(rf"\b{name}= *(\d+) ([^\r\n]*)", header)
         return found[2].split()[: int(found[1])] if found else []
 
     gains = [re.fullmatch(r"(.*[\d.])(?:mu)?(\D*)", each) for each in listed("SourceChGain")]
@@ -221,7 +251,7 @@ def _bci2000(path: Path) -> Opened:
     ]
     if len(volts) != len(raw.ch_names) - ("STI 014" in raw.ch_names):
         raise InputError("its header has no SourceChGain for each channel")
-    offsets = np.array(listed("SourceChOffset") or [0], float)[:, None]
+    offsets = np.array(listed("SourceChOffset") or ["0"], float)[:, None]
     raw._data[: len(volts)] = (raw._data[: len(volts)] - offsets) * np.array(volts)[:, None]
     return raw.rename_channels(dict(zip(raw.ch_names, listed("ChannelNames"), strict=False)))
 
@@ -264,18 +294,30 @@ def _check_complete(raw: mne.io.BaseRaw) -> None:
         raise _truncated() from None
 
 
+def _ends_within_a_sample(path: Path, raw: mne.io.BaseRaw) -> bool:
+    """The only sign of truncation where a header gives no length."""
+    if path.with_suffix(".dap").exists() or _fields(path).get("dataformat") == "ASCII":
+        return False
+    header = re.search(rb"HeaderLen= *(\d+)", first_bytes(path, 80))
+    return bool((raw.filenames[0].stat().st_size - int(header[1] if header else 0)) % raw.n_times)
+
+
 def _truncated() -> InputError:
     return InputError("it is truncated: it holds less than its header claims; copy it again")
 
 
 def _check_brainvision(path: Path) -> None:
     fields = _fields(path)
-    counts = (fields.get(key, "") for key in ("numberofchannels", "datapoints"))
-    n_channels, n_samples = (int(count) if count.isdecimal() else 0 for count in counts)
-    if n_channels > MOST_CHANNELS:
-        raise InputError(f"it claims {n_channels} channels, and the limit is {MOST_CHANNELS}")
     samples = path.parent / renamed_parts(path).get("data_fname", fields.get("datafile", ""))
     width = 4 if fields.get("binaryformat", "").endswith("32") else 2
+    _check_claims(samples, fields.get("numberofchannels"), fields.get("datapoints"), width)
+
+
+def _check_claims(samples: Path, channels: str | None, length: str | None, width: int) -> None:
+    """A text header's counts, against the limit and the file of samples of `width` bytes."""
+    n_channels, n_samples = (int(n) if n and n.isdecimal() else 0 for n in (channels, length))
+    if n_channels > MOST_CHANNELS:
+        raise InputError(f"it claims {n_channels} channels, and the limit is {MOST_CHANNELS}")
     if samples.is_file() and samples.stat().st_size < n_channels * n_samples * width:
         raise _truncated()
 

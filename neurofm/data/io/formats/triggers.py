@@ -27,7 +27,7 @@ def trigger_events(blocks: Iterable[Array], name: str) -> tuple[list[tuple[int, 
     So a line that is released while another stays high is no event, as in `mne.find_events`. Unlike
     there, a lower code that follows a higher one with no gap is an event if it raises a line.
     """
-    onsets, values, n_samples = [], [], 0
+    onsets, values, n_samples = list[int](), list[int](), 0
     for codes in blocks:
         if is_analogue(codes):
             return [], [f"its channel {name} is an analogue input, and gives no events"]

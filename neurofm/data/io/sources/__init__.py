@@ -64,7 +64,7 @@ def _others(files: Listing, entries: list[Entry], reason: str) -> dict[str, str]
         return {}
     taken = {file for entry in entries for file in entry.files}
     taken |= {part for entry in entries if entry.files for part in parts_of(entry.files[0])}
-    taken |= {*map(files.named, manifest.NAMES)}
+    taken.update(filter(None, map(files.named, manifest.NAMES)))
     paths = {entry.origin.path for entry in entries}
     return {
         path: folder.why_no_recording(file) or reason
