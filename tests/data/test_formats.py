@@ -289,3 +289,10 @@ def test_an_edf_of_annotations_alone_is_an_event_file(tmp_path):
     assert read(tmp_path / "a.edf", events=tmp_path / "stages.edf").info.events == (
         (200, 300, "N2"),
     )
+
+
+@pytest.mark.parametrize("padding", [b"\0", b"\xa0", b"\x1f"])
+def test_an_edfs_labels_may_have_any_padding(tmp_path, padding):
+    rows = write_edf(tmp_path / "a.edf", ["C3", "C4"])
+    patch_bytes(tmp_path / "a.edf", 256, b"C3".ljust(16, padding))
+    np.testing.assert_allclose(whole(read(tmp_path / "a.edf")), rows, atol=0.01)

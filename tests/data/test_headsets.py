@@ -100,6 +100,10 @@ def test_a_headsets_table_gives_its_eeg_its_rate_and_its_markers_alone(tmp_path,
     assert (info.sfreq, info.spans, info.events) == (rate, ((0, N),), ((300, 0, "7"),))
     np.testing.assert_allclose(whole(recording), EEG[:n_channels], rtol=1e-6)
     assert not [note for note in info.notes if "markers" in note]
+    assert (
+        read(tmp_path, content.replace("Event Id", "EVENT_ID").replace("EXG C", "exg\xa0c")).info
+        == info
+    )
     with pytest.raises(InputError, match="sfreq"):
         read(tmp_path, content, sfreq=2 * rate)
 

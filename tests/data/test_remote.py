@@ -184,6 +184,7 @@ def test_two_nodes_fetch_no_more_than_one_and_a_run_of_many_epochs_keeps_its_sha
         data = neurofm.EEGDataModule(neurofm.WindowDataset(s3.url, 20), batch_size=4, steps=steps)
         monkeypatch.setattr(data, "_devices", lambda: (rank, n_nodes, 1))
         monkeypatch.setattr(data, "_n_nodes", lambda: n_nodes)
+        remote._announced.cache_clear()  # each node is a process of its own
         before = s3.sent()
         assert sum(1 for _ in data.train_dataloader()) == steps
         return s3.sent() - before

@@ -107,7 +107,9 @@ def as_mne_takes(path: Path) -> Iterator[Path]:
         header += file.read(256 * (n_signals := int(_trim(header[252:].decode("latin-1")))))
     mended = header.copy()
     for at in range(256, 256 + 16 * n_signals, 16):
-        mended[at : at + 16] = header[at : at + 16].partition(b"\0")[0].ljust(16)
+        label = _trim(header[at : at + 16].decode("latin-1")).encode("latin-1")
+        if label != header[at : at + 16].strip():  # it is padded with NULs, or no-break spaces
+            mended[at : at + 16] = label.ljust(16)
     clock = re.fullmatch(rb" *(-?\d+)\. *(-?\d+)\. *(-?\d+) *", header[176:184])
     if clock and not all(
         0 <= int(n) < end for n, end in zip(clock.groups(), (24, 60, 60), strict=True)
@@ -142,6 +144,8 @@ def read_edf(path: Path, origin: Origin, options: FileOptions) -> Contents:
     with as_mne_takes(path) as readable, reading() as warned:
         raw = _open(readable, header, [header.labels[n] for n in opened])
         raw.filenames = [path]
+    if len(raw.ch_names) != len(opened):
+        raise InputError("its EDF header's labels are damaged; copy or export it again")
     scales, notes = _scales(raw, [header.units[n] for n in opened], options)
     rates = {header.samples[n] / header.record_seconds for n in opened}
     if len(rates) > 1:

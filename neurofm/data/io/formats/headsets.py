@@ -22,11 +22,23 @@ HOUSEKEEPING = re.compile(
 )
 """Columns that may change seldom, and are no markers."""
 
+_HEADINGS = {
+    name.lower().replace(" ", ""): name
+    for name in (
+        *(EVENT_ROWS, "MarkerValueInt", "Marker Channel", "Validation Indicator"),
+        *("Event Id", "Event Date", "Sampling Rate", *(f"EXG Channel {n}" for n in range(32))),
+    )
+}
 _RATE = re.compile(r"(?:sampl\w+[ _]?(?:rate|freq\w*)|sampling) *[=:] *(?:eeg_)?(\d+\.?\d*)", re.I)
 _USUAL_RATES = {
     frozenset({"TP9", "AF7", "AF8", "TP10"}): (256, 220),  # Muse, and its first model
     frozenset({"CP3", "C3", "F5", "PO3", "PO4", "F6", "C4", "CP4"}): (256,),  # Neurosity's Crown
 }
+
+
+def as_spelled_by_maker(heading: str) -> str:
+    """The heading, or the maker's own that differs from it only in case and spacing."""
+    return _HEADINGS.get(re.sub(r"[\s_]", "", heading.lower()), heading)
 
 
 def names_in_title(title: str, n_columns: int) -> list[str] | None:
@@ -44,7 +56,7 @@ def stated_rate(title: str, names: Sequence[str]) -> float | None:
     """The rate that the title or the header gives."""
     if stated := re.search(r"\bTime:(\d+)Hz", title) or _RATE.search(title):
         return float(stated[1])
-    return 250 if {"Validation Indicator", "ValidationIndicator"} & {*names} else None  # Unicorn
+    return 250 if "Validation Indicator" in names else None  # Unicorn
 
 
 def usual_rates(channels: Sequence[str]) -> Sequence[float]:

@@ -108,7 +108,7 @@ def _headings(grid: Grid, options: FileOptions) -> tuple[list[str], bool]:
     if grid.names and not (from_title and len(options.channels or ()) == filled):
         if {"path", "subject"} <= {name.lower() for name in grid.names}:
             raise InputError("it is a manifest; give it, or its folder, as the source")
-        return grid.names, False
+        return list(map(headsets.as_spelled_by_maker, grid.names)), False
     if len(options.rename or ()) == filled:
         return [f"column {n + 1}" for n in range(filled)], False
     if len(options.channels or ()) != filled or not filled:
@@ -151,7 +151,10 @@ def _times(
         values = grid.numbers(column)
     except InputError:
         if (values_or_none := _dates(cells)) is None and needed:
-            raise
+            raise InputError(
+                f"its time column {names[column]} must hold only numbers, or only dates such as "
+                "2020-12-31 10:00:00.004; correct it, or give the `sfreq` in a manifest"
+            ) from None
         return values_or_none, True
     suffix = match[2] if (match := _TIME.fullmatch(names[column])) else ""
     unit = _SECONDS_IN.get((units[column] or suffix or "").casefold())

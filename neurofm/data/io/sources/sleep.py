@@ -91,7 +91,7 @@ def _scoring(path: Path) -> Iterator[Mark]:
     for row in read_table(path, required=("recording_onset", "duration", "annotation")):
         if (onset := row.number("recording_onset")) is None:
             raise InputError(f"{row.where} has no onset")
-        yield onset, onset + (row.number("duration") or 0), row.text("annotation")
+        yield onset, onset + (row.number("duration") or 0), " ".join(row.text("annotation").split())
 
 
 def _isruc(listing: Listing) -> Iterator[Entry]:
