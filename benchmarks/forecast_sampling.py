@@ -16,12 +16,12 @@ from chronos import ChronosPipeline
 from harness import DATA, in_turn, report
 
 from neurofm.checkpoints.spec import load_model
-from neurofm.studies.forecasting.forecasters import load_bfm
+from neurofm.studies.forecasting.forecasters import load_network
 from neurofm.studies.forecasting.sampler import Sampler
 
 
 def ours(folder, top_k=50):
-    network = load_bfm(load_model(folder, {"network.top_k": top_k}))
+    network = load_network(load_model(folder, {"network.top_k": top_k}))
     return lambda contexts: Sampler(network).sample(contexts, 64)
 
 

@@ -4,19 +4,14 @@ Each group keeps its shards, results and reports under `--out`, so a rerun fits 
 """
 
 import argparse
-import time
 from pathlib import Path
 
-import huggingface_hub.constants
 import pandas as pd
 from harness import DATA
 
 import neurofm
-from tests.support import download
 
-BOLT = "amazon/chronos-bolt-tiny"
 TASKS = DATA.parent / "tasks"
-TRAINING, VALIDATION, TEST = "00,01,02,S001,S002", "03,S003", "04,05,S004,S005"
 XDAWN_TS_LR = {
     "name": "xdawncov-ts-lr",
     "pipeline": {
@@ -61,36 +56,8 @@ def cvep(out):
     yield compare("thielen2021", out / "cross", target_data=targets, calibration=20, **settings)
 
 
-def forecast(out):
-    data = [shards(name, out / "nano") for name in ("eegmmidb", "eegmat", "kalunga2016")]
-    began = time.perf_counter()
-    run = neurofm.pretrain(
-        model="bfm-nano",
-        data=data,
-        subjects=f"{TRAINING},{VALIDATION}",
-        val_subjects=VALIDATION,
-        out=out / "nano",
-        resume=True,
-    )
-    print(f"Trained in {(time.perf_counter() - began) / 60:.1f} minutes.")
-    settings = {"data": data, "overwrite": True}
-    for top_k in (50, 200, None):
-        yield neurofm.forecast(
-            models=[run],
-            subjects=VALIDATION,
-            allow_seen=True,
-            overrides={"network.top_k": top_k},
-            out=out / f"top-{top_k}",
-            **settings,
-        ).assign(protocol="validation", model=f"bfm-nano, top-k {top_k}")
-    download(BOLT).check_returncode()
-    huggingface_hub.constants.HF_HUB_OFFLINE = True
-    models = [run, "naive", "climatology", "ar", BOLT]
-    yield neurofm.forecast(models=models, subjects=TEST, out=out / "test", **settings)
-
-
 def main():
-    groups = {group.__name__: group for group in (classical, simpleconv, cvep, forecast)}
+    groups = {group.__name__: group for group in (classical, simpleconv, cvep)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("group", choices=groups)
     parser.add_argument("--out", type=Path, default=Path("runs/scores"))
@@ -98,8 +65,7 @@ def main():
 
     rows = pd.concat(groups[args.group](args.out / args.group))
     keys = ["dataset", "task", "protocol", "target_data", "model", "metric"]
-    measures = ["score", "coverage"] if "coverage" in rows else ["score"]
-    by_subject = rows.groupby([*keys, "subject"])[measures].mean()
+    by_subject = rows.groupby([*keys, "subject"])["score"].mean()
     print(by_subject.groupby(keys).mean().round(3).to_string())
 
 

@@ -77,8 +77,8 @@ class Pretraining(Schedule):
     """A pretraining schedule, its objective, and what the run's health is measured on.
 
     Attributes:
-        objective: `next-token`, `next-token-ema`, `forecast`, `masked-waveform`, `masked-power`,
-            `supervised`, or an import path.
+        objective: `next-token`, `next-token-ema`, `forecast`, `forecast-deciles`,
+            `masked-waveform`, `masked-power`, `supervised`, or an import path.
         options: The objective's arguments.
         label_weight: With labelled tasks beside an unlabelled objective, the weight of their loss.
         time_split: Train on only this first share of each recording, to forecast the rest.

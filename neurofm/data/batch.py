@@ -43,6 +43,7 @@ class EEGBatch:
         subject, session, dataset: (batch,), numbered from 0 within a data set, where known.
         mixing: (batch, channel, channel), for aligned signals of any cap. It maps them back to
             the recorded ones, so that a part of the cap can be aligned anew.
+        rates: (batch,), each signal's rate in Hz if they differ, and otherwise None.
 
     Example:
         >>> windows = neurofm.WindowDataset("shards/study", seconds=4, recipe={"sfreq": 100})
@@ -60,6 +61,7 @@ class EEGBatch:
     session: Tensor | None = None
     dataset: Tensor | None = None
     mixing: Tensor | None = None
+    rates: Tensor | None = None
 
     @classmethod
     def of(cls, signal: Tensor, positions: Tensor | None = None, sfreq: float = math.nan) -> Self:
@@ -158,6 +160,8 @@ def collate(samples: Sequence[Sample]) -> EEGBatch:
     known = [None if None in each else torch.from_numpy(np.array(each)) for each in labels]
     sfreq = rates[0] if len(set(rates)) == 1 else math.nan
     batch = EEGBatch(tensors[0], tensors[1], tensors[2], tensors[3], sfreq, *known)
+    if len(set(rates)) > 1:
+        batch.rates = torch.tensor(rates)
     if mask.all() and all(each is not None for each in mixings):
         batch.mixing = torch.from_numpy(np.stack(mixings))
     return batch

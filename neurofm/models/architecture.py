@@ -23,6 +23,7 @@ MontageKind = Literal["fixed", "any", "single"]
 ARCHITECTURES = {
     "neurogpt": "neurofm.models.neurogpt:NeuroGPTConfig",
     "bfm": "neurofm.models.bfm:BFMConfig",
+    "bfm-patch": "neurofm.models.bfm_patch:BFMPatchConfig",
     "anycap": "neurofm.models.anycap:AnyCapConfig",
     "patch-mae": "neurofm.models.patch_mae:PatchMAEConfig",
     "simpleconv": "neurofm.models.simpleconv:SimpleConvConfig",
@@ -35,6 +36,7 @@ OBJECTIVES = {
     "next-token": "neurofm.objectives.next_token:NextToken",
     "next-token-ema": "neurofm.objectives.next_token:NextTokenEMA",
     "forecast": "neurofm.objectives.forecast:Forecast",
+    "forecast-deciles": "neurofm.objectives.forecast:ForecastDeciles",
     "masked-waveform": "neurofm.objectives.masked:MaskedWaveform",
     "masked-power": "neurofm.objectives.masked:MaskedPower",
 }

@@ -5,12 +5,12 @@ from typing import Literal, Self
 import torch
 from pydantic import PositiveFloat, PositiveInt, model_validator
 from torch import Tensor, nn
-from torch.nn import functional
 
 from neurofm.config.settings import Share
 from neurofm.data.batch import EEGBatch
 from neurofm.models.architecture import MASKED, Architecture
 from neurofm.models.patches import (
+    Block,
     Mask,
     patches_of,
     place_codes,
@@ -64,7 +64,9 @@ class PatchMAE(nn.Module):
         super().__init__()
         self.config, self.patch_samples = config, config.patch_samples
         self.embed = nn.Linear(config.patch_samples, config.width)
-        self.blocks = nn.ModuleList(Block(config) for _ in range(config.n_layers))
+        self.blocks = nn.ModuleList(
+            Block(config.width, config.n_heads, config.dropout) for _ in range(config.n_layers)
+        )
         self.norm = nn.RMSNorm(config.width, 1e-6)
 
     def forward(self, batch: EEGBatch, mask: Mask | None = None) -> Tensor:
@@ -92,7 +94,10 @@ class PatchDecoder(nn.Module):
     def __init__(self, config: PatchMAEConfig, n_values: int) -> None:
         super().__init__()
         self.query = nn.Parameter(torch.zeros(config.width))
-        self.blocks = nn.ModuleList(Block(config) for _ in range(config.decoder_layers))
+        self.blocks = nn.ModuleList(
+            Block(config.width, config.n_heads, config.dropout)
+            for _ in range(config.decoder_layers)
+        )
         self.norm, self.values = nn.RMSNorm(config.width, 1e-6), nn.Linear(config.width, n_values)
 
     def forward(self, tokens: Tensor, positions: Tensor, mask: Mask) -> Tensor:
@@ -107,29 +112,6 @@ class PatchDecoder(nn.Module):
         guesses = self.values(self.norm(both[:, tokens.shape[1] :]))
         empty = guesses.new_zeros((*places.shape[:2], guesses.shape[2]))
         return empty.scatter(1, hidden.expand_as(guesses), guesses).view(*mask.hidden.shape, -1)
-
-
-class Block(nn.Module):
-    """Full attention and a GEGLU layer, each after an RMS norm."""
-
-    def __init__(self, config: PatchMAEConfig) -> None:
-        super().__init__()
-        width, inner = config.width, 8 * config.width // 3
-        self.n_heads, self.dropout = config.n_heads, nn.Dropout(config.dropout)
-        self.attention_norm, self.feed_norm = nn.RMSNorm(width, 1e-6), nn.RMSNorm(width, 1e-6)
-        self.qkv, self.mix = nn.Linear(width, 3 * width, False), nn.Linear(width, width, False)
-        self.expand, self.contract = (
-            nn.Linear(width, 2 * inner, False),
-            nn.Linear(inner, width, False),
-        )
-
-    def forward(self, tokens: Tensor) -> Tensor:
-        qkv = self.qkv(self.attention_norm(tokens)).unflatten(2, (3, self.n_heads, -1))
-        query, key, value = qkv.permute(2, 0, 3, 1, 4).unbind()
-        attended = functional.scaled_dot_product_attention(query, key, value)
-        tokens = tokens + self.dropout(self.mix(attended.transpose(1, 2).flatten(2)))
-        content, gate = self.expand(self.feed_norm(tokens)).chunk(2, dim=2)
-        return tokens + self.dropout(self.contract(content * functional.gelu(gate)))
 
 
 def _places(positions: Tensor, n_patches: int, width: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""What networks over electrodes and time share: patches, their scale, and codes for places."""
+"""What networks over patches share: their scale, codes for places, and a transformer block."""
 
 import math
 from typing import NamedTuple
@@ -25,6 +25,28 @@ class Mask(NamedTuple):
         """The numbers of each sample's visible patches and of its hidden ones, as (batch, n, 1)."""
         order = self.hidden.flatten(1).byte().argsort(dim=1, stable=True)[..., None]
         return order[:, : -self.n_hidden], order[:, -self.n_hidden :]
+
+
+class Block(nn.Module):
+    """Full attention and a GEGLU layer, each after an RMS norm."""
+
+    def __init__(self, width: int, n_heads: int, dropout: float) -> None:
+        super().__init__()
+        inner, self.n_heads, self.dropout = 8 * width // 3, n_heads, nn.Dropout(dropout)
+        self.attention_norm, self.feed_norm = nn.RMSNorm(width, 1e-6), nn.RMSNorm(width, 1e-6)
+        self.qkv, self.mix = nn.Linear(width, 3 * width, False), nn.Linear(width, width, False)
+        self.expand, self.contract = (
+            nn.Linear(width, 2 * inner, False),
+            nn.Linear(inner, width, False),
+        )
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        qkv = self.qkv(self.attention_norm(tokens)).unflatten(2, (3, self.n_heads, -1))
+        query, key, value = qkv.permute(2, 0, 3, 1, 4).unbind()
+        attended = functional.scaled_dot_product_attention(query, key, value)
+        tokens = tokens + self.dropout(self.mix(attended.transpose(1, 2).flatten(2)))
+        content, gate = self.expand(self.feed_norm(tokens)).chunk(2, dim=2)
+        return tokens + self.dropout(self.contract(content * functional.gelu(gate)))
 
 
 def n_patches(n_times: int, size: int) -> int:

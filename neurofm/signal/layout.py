@@ -11,13 +11,15 @@ _OTHER = re.compile(
     r"E[CKM]G|PHOTIC|TRIG|MARK|STATUS|EVENT|ANNOT|AUX|RESP|PULSE|PLETH|S[PA]O2|GYRO|ACCEL|COUNTER"
     r"|BATTERY|QUALITY|TIME|SNORE|THORAX|CHEST|ABDO|FLOW|IMPEDANCE"
     r"|(?<![A-Z])(STIM?|STIMULUS|IBI|BURSTS?|SUPPR|GSR|EDA|PPG|HR|TEMP|ACC[XYZ]?|DC|EXG|ERGO?|PLET"
-    r"|CHIN|LEG|MISC|SYNC|INDEX|SAMPLE|PACKET|LABEL|CLASS|UNNAMED)(?![A-Z])",
+    r"|(GYR|MAG|POS)[XYZ]?|CURSOR|TARGET|CUE|CHIN|LEG|MISC|SYNC|INDEX|SAMPLE|PACKET|LABEL|CLASS|UNNAMED)(?![A-Z])",
     re.IGNORECASE,
 )
 _NUMBERED = re.compile(r"[A-Z]*[-_ ]?\d+", re.IGNORECASE)
 _SPARE = re.compile(r"(X|NA|BN|BP|BIP|IN|INPUT|EXT|SPARE|POL)[-_ ]?\d+", re.IGNORECASE)
 # As in CB1, PO9h, OIz, 1LD and E1-E2.
 _ELECTRODE_LIKE = re.compile(r"([A-Z]{0,3}[-_ ]?\d+[A-Z]{0,2}|[A-Z]{1,3}Z)(-\w{1,4})?", re.I)
+# A cap that is lettered from A to H has a C3 and an F7 too, but none of these.
+_NOT_LETTERED = {"Fp1", "Fp2", "Fz", "Cz", "Pz", "O1", "O2", "T7", "T8"}
 _EARS = ("A1", "A2", "M1", "M2")
 _FEWEST_NAMED = 10
 
@@ -50,6 +52,9 @@ def layout(labels: Sequence[str], types: Sequence[str | None] | None = None) -> 
     if len(single) + len(pairs) >= 2:
         spare = {row for row in numbered if _SPARE.fullmatch(bare(labels[row]))}
         numbered, electrodes = numbered - spare, electrodes - spare
+    if len(_NOT_LETTERED.intersection(electrode(labels[row]) for row in single)) >= 4:
+        inputs = {row for row in numbered if re.match("CH", bare(labels[row]), re.IGNORECASE)}
+        numbered, electrodes = numbered - inputs, electrodes - inputs
     if len(numbered - {*single}) > len(single):  # as in `Channel 1`
         electrodes |= numbered
     if len(single) + len(pairs) >= 2 or 2 * len(declared & electrodes) > len(declared):
@@ -78,8 +83,7 @@ def could_be_eeg(label: str) -> bool:
 
 
 def _is_whole_ten_twenty(names: Iterable[str | None]) -> bool:
-    """A cap that is lettered from A to H has a C3 and an F7 too, but none of these."""
-    return len({"Fp1", "Fp2", "Fz", "Cz", "Pz", "O1", "O2", "T7", "T8"}.intersection(names)) >= 6
+    return len(_NOT_LETTERED.intersection(names)) >= 6
 
 
 def _own_name(label: str) -> str:

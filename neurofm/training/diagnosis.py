@@ -40,6 +40,7 @@ _MODELS = {
     "next-token": "neurogpt-tiny",
     "next-token-ema": "neurogpt-tiny",
     "forecast": "bfm-nano",
+    "forecast-deciles": "bfm-patch-tiny",
     "masked-waveform": "patch-mae-tiny",
     "masked-power": "anycap-tiny",
     "supervised": "simpleconv",

@@ -33,11 +33,11 @@ def forecast(
     """Score forecasters on the same windows of unseen subjects, and write a report.
 
     Args:
-        models: Run folders of BFM; naive, climatology and ar; and Chronos models, by their folder
-            or their name on Hugging Face.
+        models: Run folders of a forecaster; naive, climatology, ar and ridge; and Chronos models,
+            by their folder or their name on Hugging Face.
         data: Folders of raw shards, or of those made with the bfm recipe.
         out: The folder for the results.
-        context: The samples that a model is given. It may use fewer.
+        context: The samples that a model is given. The results say how many it used.
         horizon: The samples to forecast.
         windows: How many to score from each session.
         subjects: Only these subjects.
@@ -84,7 +84,7 @@ def forecast(
     tables = forecasting.forecast_tables(rows, items, cases, after, seeds)
     tables |= results_folder.pretraining_curves(ours)
     if single:
-        tables["forecasts"] = forecasting.forecast_table(rows, single)
+        tables["forecasts"] = forecasting.forecast_table(rows, single, cases)
     arguments = {
         "models": [each.spec for each in listed],
         "data": absolute(data),

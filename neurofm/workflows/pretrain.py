@@ -166,7 +166,8 @@ def pretrain(
         start = start.with_config(recipe=complete_recipe(config.recipe, infos, one_montage=fixed))
     config = start.pretrainable()
     alone = len({(item.corpus, item.subject) for item in chosen}) == 1
-    if alone and config.pretraining.objective == "forecast" and not config.pretraining.time_split:
+    forecasts = config.pretraining.objective in ("forecast", "forecast-deciles")
+    if alone and forecasts and not config.pretraining.time_split:
         log.info("With one subject, the last 30% of each recording is kept back, to forecast.")
         start = start.with_config(pretraining=config.pretraining.replace(time_split=0.7))
     by_corpus = config.takes_positions or any(tasks)

@@ -296,3 +296,11 @@ def test_an_edfs_labels_may_have_any_padding(tmp_path, padding):
     rows = write_edf(tmp_path / "a.edf", ["C3", "C4"])
     patch_bytes(tmp_path / "a.edf", 256, b"C3".ljust(16, padding))
     np.testing.assert_allclose(whole(read(tmp_path / "a.edf")), rows, atol=0.01)
+
+
+def test_a_header_that_names_another_recordings_samples_is_refused(tmp_path):
+    export(tmp_path / "a.vhdr")
+    for part in list(tmp_path.iterdir()):
+        shutil.copyfile(part, part.with_stem("b"))
+    with pytest.raises(InputError, match=r"names a\.eeg, and b\.eeg lies beside it"):
+        read(tmp_path / "b.vhdr")

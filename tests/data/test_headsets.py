@@ -111,6 +111,8 @@ def test_a_headsets_table_gives_its_eeg_its_rate_and_its_markers_alone(tmp_path,
 def test_rename_gives_openbcis_inputs_their_electrodes(tmp_path):
     info = read(tmp_path, HEADSETS["OpenBCI"][0], rename=CROWN).info
     assert (list(info.channels), len(info.placed())) == (CROWN, 8)
+    some = read(tmp_path, HEADSETS["OpenBCI"][0], rename=["EXG Channel 0=C3"]).info
+    assert list(some.channels) == ["C3", *EXG[1:]]
 
 
 @given(

@@ -152,6 +152,31 @@ def test_bncis_runs_are_joined_with_a_break(tmp_path, as_cells):
         read(tmp_path / "a.mat")
 
 
+def test_a_stream_counts_by_its_type(tmp_path):
+    stamps = 500 + np.arange(9) / 10
+    gaze = writers.xdf_stream(3, "Gaze", noise(9, 2), stamps)
+    held = writers.xdf_stream(4, "Markers", [[0]] * 5 + [[3]] * 4, stamps, 10)
+    writers.xdf(path := tmp_path / "a.xdf", SAMPLES, more=gaze + held)
+    assert read(path).info.events == ((50, 0, "3"), (200, 0, "7"))
+    replace_in(path, b"<type>EEG<", b"<type>ACC<")
+    with pytest.raises(InputError, match="no stream of the type EEG"):
+        read(path)
+
+
+def test_a_mat_files_other_variables_are_used_or_named(tmp_path):
+    def info(**variables):
+        scipy.io.savemat(tmp_path / "a.mat", {"X": SAMPLES.T, "trial": [1, 11], **variables})
+        return read(tmp_path / "a.mat", channels=NAMES, sfreq=RATE).info
+
+    names, expected = np.array(["left", "right"], object), ((0, 0, "left"), (10, 0, "right"))
+    assert info(y=[0, 1], classes=names).events == info(Y=names).events == expected
+    assert "left out its variables mrk" in info(mrk={"pos": [5]}).notes[0]
+    with pytest.raises(InputError, match="gives 500 Hz and the manifest 100"):
+        info(srate=500)
+    with pytest.raises(InputError, match="must hold one matrix"):
+        info(X=np.ones((5, 4, 9)), places=np.ones((4, 3)))
+
+
 def replace_in(path, old, new):
     assert old in path.read_bytes()
     path.write_bytes(path.read_bytes().replace(old, new, 1))

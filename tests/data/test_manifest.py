@@ -127,3 +127,16 @@ def test_stray_quotes_never_lose_a_row(tmp_path_factory, places):
     path.write_text("path,subject,note\n" + "".join(",".join(row) + "\n" for row in rows))
     with suppress(InputError):
         assert len(read_table(path, ["path"])) == 6
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'path,subject,note\na.edf,1,"noisy\nb.edf,2\nc.edf,3,cap 22"\n',
+        'path,label\n1,"left\n2,right\n3,left"\n4,right\n',
+    ],
+)
+def test_two_stray_quotes_do_not_hide_the_rows_between_them(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(InputError, match="line 2 opens a quote"):
+        read_table(tmp_path / "a.csv", ["path"])

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -157,3 +159,63 @@ def test_events_in_seconds_follow_the_tables_clock(tmp_path, rate, decimals):
 def test_a_boundary_in_an_event_file_is_a_break(tmp_path):
     (events := tmp_path / "events.csv").write_text("sample,label\n2,boundary\n")
     assert read(tmp_path, CLEAN, events=events).info.spans == ((0, 2), (2, 4))
+
+
+def rows_of(*columns):
+    return "".join(",".join(map(str, row)) + "\n" for row in zip(*columns, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [
+        ("TimeStamp", "00:{:04.1f}"),
+        ("TimeStamp", "01/02/2020 9:00:{:02.0f}"),
+        ("Elapsed Time", "{:.0f}.1"),
+        ("unix_timestamp", "16000000{:02.0f}"),
+    ],
+)
+def test_a_row_a_second_is_not_taken_for_raw_eeg_in_any_form_of_clock(tmp_path, name, form):
+    text = f"{name},Fp1\n" + rows_of((form.format(n) for n in range(50)), range(50))
+    with pytest.raises(InputError, match="not 256 Hz"):
+        read(tmp_path, text, sfreq=256)
+
+
+def test_an_exact_clock_must_agree_closely_and_one_that_is_not_understood_gets_a_note(tmp_path):
+    with pytest.raises(InputError, match="not 256 Hz"):
+        read(tmp_path, "time,C3\n" + rows_of(np.arange(500) / 250, range(500)), sfreq=256)
+    notes = read(tmp_path, "time,C3,C4\nnoon,1,2\nlater,3,4\n", sfreq=256).info.notes
+    assert notes == ("its column time gives no times, so its rate is not checked",)
+
+
+@pytest.mark.parametrize(
+    ("title", "rate"),
+    [
+        ("Sampling rate: 1 kHz", 1000),
+        ("sample_rate = 2,048 kHz", 2048),
+        ("Accelerometer sampling rate: 50 Hz\n# EEG sampling rate: 250 Hz", 250),
+        ("Sampling rate: 1,000 Hz", None),
+        ("Sampling rate: 100\n# Sampling rate: 200", None),
+    ],
+)
+def test_a_titles_rate_counts_if_it_is_clear(tmp_path, title, rate):
+    with nullcontext() if rate else pytest.raises(InputError, match="give its `sfreq`"):
+        assert read(tmp_path, f"# {title}\nC3\tCz\tC4\n1\t2\t3\n").info.sfreq == rate
+
+
+def test_no_row_is_lost_or_invented_at_the_start(tmp_path):
+    assert read(tmp_path, "C3,C4\n,\n,\n1,2\n", sfreq=100).info.n_samples == 3
+    named = read(tmp_path, "0,1\n0.5,2\n", sfreq=100, channels=["C3", "C4"])
+    assert whole(named).tolist() == [[0.5], [2]]
+
+
+@pytest.mark.parametrize(
+    ("name", "codes", "events"),
+    [
+        ("Trigger", [0] * 20 + [5, 261, 5, 0], [(20, "5"), (21, "261")]),
+        ("marker", [-1] * 20 + [3, -1], [(20, "3")]),
+        ("stim", np.random.default_rng(0).normal(size=200), []),
+    ],
+)
+def test_a_column_of_triggers_follows_a_trigger_channels_rules(tmp_path, name, codes, events):
+    info = read(tmp_path, f"C3,{name}\n" + rows_of(range(len(codes)), codes), sfreq=100).info
+    assert [(at, code) for at, _, code in info.events] == events

@@ -351,7 +351,8 @@ def test_bids_takes_a_file_with_a_small_defect_and_events_with_no_names(tmp_path
     patch_bytes(path, 176, b"25.61.00")  # the clock
     patch_bytes(path, 256, b"C3".ljust(16, b"\0"))
     (tmp_path / "bids/dataset_description.json").write_text("{}")
-    path.with_name("sub-01_task-a_events.tsv").write_text("onset\tduration\n1\t0.5\n")
+    for task, onset in {"a": 1, "b": 2}.items():  # each is inherited by its task's recordings
+        (tmp_path / f"bids/task-{task}_events.tsv").write_text(f"onset\tduration\n{onset}\t0.5\n")
     store = Store(neurofm.prepare(tmp_path / "bids", out=tmp_path / "s", strict=True))
     assert [event[:2] for event in store.info(1).events] == [(100, 50)]
     np.testing.assert_allclose(whole(store.recording(1)), rows, atol=0.01)

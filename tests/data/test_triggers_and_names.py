@@ -1,3 +1,4 @@
+import edfio
 import mne
 import numpy as np
 import pytest
@@ -70,3 +71,40 @@ def test_what_names_no_electrode_is_left_out_even_if_typed_as_eeg(tmp_path):
     spare = [f"X{n}" for n in range(1, 25)]
     fif(tmp_path / "a_raw.fif", np.zeros(100), [*TEN_TWENTY, *spare, "Cursor"])
     assert read(tmp_path / "a_raw.fif").info.channels == TEN_TWENTY
+
+
+@pytest.mark.parametrize(
+    ("runs", "lengths", "events"),
+    [
+        ([0, 65280, 65287, 65280], [20, 400, 10, 400], [(420, 65287)]),
+        ([0, 255, 254, 255], [20, 400, 10, 400], [(420, 254)]),
+        ([65280, 65281, 65280, 65282], [100] * 4, [(100, 65281), (300, 65282)]),
+        ([1, 0, 2, 0], [100] * 4, [(0, 1), (200, 2)]),
+        (np.random.default_rng(0).integers(5, size=500), 1, []),
+    ],
+    ids=["idle after start-up", "active low", "held over idle", "held", "noise"],
+)
+def test_an_idle_level_or_noise_is_no_event(runs, lengths, events):
+    assert trigger_events([np.repeat(runs, lengths)], "a")[0] == events
+
+
+@pytest.mark.parametrize("name", ["MARKER", "STI 014", "Trigger"])
+def test_an_edfs_trigger_channel_has_many_names(tmp_path, name):
+    codes = edfio.EdfSignal(
+        7.0 * (np.arange(500) == 200), 100, label=name, physical_range=(-32768, 32767)
+    )
+    edfio.Edf([edfio.EdfSignal(noise(1, 500)[0], 100, label="C3"), codes]).write(tmp_path / "a.edf")
+    assert read(tmp_path / "a.edf").info.events == ((200, 0, "7"),)
+
+
+@pytest.mark.parametrize(
+    ("kept", "others"),
+    [
+        (("C3", "Cz", "C4"), ["PosZ", "GyrZ", "Cue1"]),
+        (("EEG 001", "EEG 002", "EEG 003"), ["Target1", "Cursor2"]),
+        (("Fp1", "Fp2", "C3", "C4", "O1", "O2"), [f"Ch{n}" for n in range(9, 25)]),
+    ],
+)
+def test_sensors_and_spare_inputs_are_no_electrodes(tmp_path, kept, others):
+    fif(tmp_path / "a_raw.fif", np.zeros(100), [*kept, *others])
+    assert read(tmp_path / "a_raw.fif").info.channels == kept

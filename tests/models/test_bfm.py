@@ -18,7 +18,7 @@ from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
 from neurofm.models.bfm import BFM, Tokenizer
 from neurofm.objectives.forecast import Forecast
-from neurofm.studies.forecasting.forecasters import load_bfm
+from neurofm.studies.forecasting.forecasters import load_network
 from neurofm.studies.forecasting.sampler import Sampler
 from tests.support import SMALL_BFM, weights
 
@@ -101,7 +101,7 @@ def test_token_ids_equal_chronos_and_survive_a_round_trip(eeg):
 
 
 def test_we_load_theirs_with_the_same_logits_loss_and_greedy_paths(theirs, eeg):
-    ours = load_bfm(load_model(theirs, {"network.top_k": 1})).eval()
+    ours = load_network(load_model(theirs, {"network.top_k": 1})).eval()
     pipeline = ChronosPipeline.from_pretrained(theirs)
     ids, mask, scale = pipeline.tokenizer.context_input_transform(eeg[:, :512])
     labels, _ = pipeline.tokenizer.label_input_transform(eeg[:, 512:], scale)
@@ -116,7 +116,9 @@ def test_we_load_theirs_with_the_same_logits_loss_and_greedy_paths(theirs, eeg):
 
 
 def test_paths_are_drawn_from_the_models_distribution_however_they_are_batched(theirs, eeg):
-    ours = load_bfm(load_model(theirs, {"network": {"n_paths": 2000, "temperature": 0.3}})).eval()
+    ours = load_network(
+        load_model(theirs, {"network": {"n_paths": 2000, "temperature": 0.3}})
+    ).eval()
     context = eeg[:2, 480:512]
     paths = Sampler(ours).sample(context, 2, seed=1)
     assert torch.equal(paths, Sampler(ours, most_bytes=1).sample(context, 2, seed=1))
@@ -135,7 +137,7 @@ def test_paths_are_drawn_from_the_models_distribution_however_they_are_batched(t
 
 def test_past_the_horizon_each_path_goes_on_from_its_own_past(theirs, eeg, monkeypatch):
     sampler = Sampler(
-        load_bfm(load_model(theirs, {"network": {"horizon": 4, "context": 20, "n_paths": 3}}))
+        load_network(load_model(theirs, {"network": {"horizon": 4, "context": 20, "n_paths": 3}}))
     )
     given = []
     paths_of = sampler._paths
@@ -191,7 +193,7 @@ def test_a_run_starts_from_chronos_and_chronos_loads_its_export(
     greedy = ChronosPipeline.from_pretrained(tmp_path / "export").predict(
         eeg[:, :512], 64, 1, top_k=1
     )
-    ours = load_bfm(load_model(tmp_path / "run", {"network.top_k": 1}))
+    ours = load_network(load_model(tmp_path / "run", {"network.top_k": 1}))
     assert torch.equal(Sampler(ours).sample(eeg[:, :512], 64)[:, :1], greedy)
     assert load_model(tmp_path / "export").seen == load_model(tmp_path / "run").seen
     assert "is no earlier export" in refused(

@@ -14,7 +14,7 @@ from neurofm.errors import InputError, joined
 from neurofm.text import read_text
 
 DELIMITERS = ",;\t|"
-MOST_TITLE_ROWS = 50
+_MOST_TITLE_ROWS = 50
 _EMPTY = {"", "n/a", "#n/a", "nan"}
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 
@@ -108,9 +108,19 @@ def _check_quotes(lines: list[str], row: list[str], delimiter: str) -> None:
     """A cell may hold line breaks, but not the rows up to the next stray quote."""
     tidied = (re.sub(f'" +(?=[{delimiter}\n])', '"', line) for line in lines)
     list(csv.reader(tidied, delimiter=delimiter, skipinitialspace=True, strict=True))
-    for cell in (cell for cell in row if "\n" in cell and len(row) > 2):
-        if cell.count(delimiter) == cell.count("\n") * (len(row) - 1):
+    first = lines[0].partition(delimiter)[0].lstrip('"')
+    for cell in (cell for cell in row if "\n" in cell and len(row) > 1):
+        starts = [line.partition(delimiter) for line in cell.split("\n")[1:]]
+        if len(row) > 2 and cell.count(delimiter) == len(starts) * (len(row) - 1):
             raise csv.Error
+        if any(delimited and _are_alike(start, first) for start, delimited, _ in starts):
+            raise csv.Error
+
+
+def _are_alike(one: str, other: str) -> bool:
+    """Whether both are numbers, or both files with one ending, as cells of one column are."""
+    numbers = to_number(one) is not None and to_number(other) is not None
+    return numbers or Path(one).suffix == Path(other).suffix != ""
 
 
 def read_table(path: Path, required: Sequence[str]) -> list[Row]:
@@ -119,7 +129,7 @@ def read_table(path: Path, required: Sequence[str]) -> list[Row]:
     ways = [(each, split_rows(text, each, path)) for each in DELIMITERS]
     for delimiter, rows in [("\t", each) for each in sheets(path)] if is_workbook(path) else ways:
         try:
-            headers = (_column_names(cells) for _, cells in islice(rows, MOST_TITLE_ROWS))
+            headers = (_column_names(cells) for _, cells in islice(rows, _MOST_TITLE_ROWS))
             header = next((each for each in headers if set(required) <= set(each)), None)
         except InputError as error:  # perhaps only because this is the wrong delimiter
             header, trouble = None, trouble or error

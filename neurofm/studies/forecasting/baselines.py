@@ -5,13 +5,15 @@ than the others has NaN before it.
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import lfilter, lfiltic
 from scipy.stats import norm
 
+from neurofm.errors import InputError
 from neurofm.signal import Array
 
 LEVELS = np.arange(1, 10) / 10
-ORDER = 32
+ORDER, LAGS, _MOST_PAIRS = 32, 64, 20_000
 
 
 def deciles(samples: Array, axis: int) -> Array:
@@ -71,6 +73,38 @@ def burg(series: Array, order: int) -> tuple[Array, float]:
         forward, backward = (forward + gain * backward)[1:], (backward + gain * forward)[:-1]
         variance *= 1 - gain**2
     return taps, float(variance)
+
+
+def pooled_ridge(contexts: Array, horizon: int, others: Array) -> Array:
+    """One linear map from the last samples to every step, fitted on `others` (series, time).
+
+    Each series is centred and scaled by its context. The deciles are those of the map's own errors.
+    """
+    from sklearn.linear_model import Ridge
+
+    n_lags = min(LAGS, contexts.shape[1])
+    pairs = sliding_window_view(_standard(others, contexts.shape[1])[0], n_lags + horizon, axis=1)
+    pairs = pairs[:, :: -max(1, pairs.shape[0] * pairs.shape[1] // _MOST_PAIRS)]
+    pairs = pairs.reshape(-1, n_lags + horizon)
+    pairs = pairs[np.isfinite(pairs).all(axis=1)]
+    if len(pairs) <= n_lags:
+        raise InputError(
+            "ridge is fitted on other subjects at the same rate, and has too little of them. "
+            "Add subjects or --windows."
+        )
+    past, future = pairs[:, :n_lags], pairs[:, n_lags:]
+    ridge = Ridge(alpha=1e-4 * len(pairs)).fit(past, future)
+    errors = deciles(future - ridge.predict(past).reshape(future.shape), axis=0)
+    series, centre, scale = _standard(contexts, contexts.shape[1])
+    median = ridge.predict(np.nan_to_num(series[:, -n_lags:])).reshape(len(series), horizon, 1)
+    return centre[..., None] + scale[..., None] * (median + errors)
+
+
+def _standard(series: Array, context: int) -> tuple[Array, Array, Array]:
+    """The series in units of their first `context` samples, with those's means and spreads."""
+    centre = np.nanmean(series[:, :context], axis=1, keepdims=True, dtype=float)
+    scale = np.nanstd(series[:, :context], axis=1, keepdims=True, dtype=float)
+    return (series - centre) / np.where(scale > 0, scale, np.nan), centre, scale
 
 
 SIMPLE = {"naive": naive, "climatology": climatology, "ar": autoregression}

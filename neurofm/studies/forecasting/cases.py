@@ -37,6 +37,10 @@ class Cases(NamedTuple):
     contexts: Array
     truth: Array
 
+    @property
+    def horizon(self) -> int:
+        return self.truth.shape[1]
+
 
 def with_causal_recipe(item: StoredRecording, recipe: Recipe) -> Recording:
     """No sample after a context may reach it, so the recipe can hold only causal filters."""

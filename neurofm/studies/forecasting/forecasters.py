@@ -15,68 +15,107 @@ from neurofm.config.imports import optional
 from neurofm.config.settings import Spec, presets
 from neurofm.errors import InputError, suggestion
 from neurofm.files import atomic
-from neurofm.models.bfm import BFMConfig
 from neurofm.outputs import holds, remove_folder
 from neurofm.signal import Array
-from neurofm.studies.forecasting.baselines import LEVELS, SIMPLE, deciles
+from neurofm.studies.forecasting.baselines import LAGS, LEVELS, SIMPLE, deciles, pooled_ridge
+from neurofm.studies.forecasting.cases import Cases
 
 if TYPE_CHECKING:
     from neurofm.models.bfm import BFM
+    from neurofm.models.bfm_patch import BFMPatch
 
-_CHRONOS_BATCH = 16
+_CHRONOS_BATCH, _PATCH_BATCH = 16, 256
 
 
 @dataclass(frozen=True)
 class Forecaster:
-    """A named forecaster. `predict(contexts, horizon, seed)` gives deciles (series, step, 9).
+    """A named forecaster.
 
     Attributes:
         spec: What loads it again.
+        predict: From cases, a seed and all the cases that are scored, to deciles (case, step, 9).
+        context: The most samples of a context that it uses, if there is a limit.
         model: For one of ours.
     """
 
     name: str
     kind: str
     spec: Spec
-    predict: Callable[[Array, int, int], Array]
+    predict: Callable[[Cases, int, Cases], Array]
+    context: int | None = None
     model: ModelSpec | None = None
 
 
 def load_forecaster(spec: Spec, overrides: Mapping[str, Any]) -> Forecaster:
+    if spec == "ridge":
+        return Forecaster("ridge", "classical", spec, _ridge, LAGS)
     if isinstance(spec, str) and spec in SIMPLE:
-        return Forecaster(spec, "classical", spec, lambda x, horizon, _: SIMPLE[spec](x, horizon))
+        simple = partial(_simple, SIMPLE[spec])
+        return Forecaster(spec, "classical", spec, simple, 1 if spec == "naive" else None)
     if not isinstance(spec, Mapping) and spec not in presets("model"):
         if not is_checkpoint(spec) and not Path(spec).exists():
             raise InputError(
                 f"'{spec}' is no forecaster, and no such path exists. "
-                f"{suggestion(str(spec), SIMPLE)}"
+                f"{suggestion(str(spec), [*SIMPLE, 'ridge'])}"
             )
         values = read_config(folder := hub.fetch(spec))
         if "chronos_config" in values and "neurofm_seen" not in values:
             source = str(spec if hub.is_name(spec) else folder.resolve())
-            return Forecaster(Path(spec).name, "pretrained", source, _chronos(folder))
-    model = load_model(spec, overrides)
-    return Forecaster(
-        model.config.name, "pretrained", model.spec(), partial(_sample, load_bfm(model)), model
-    )
+            context = values["chronos_config"].get("context_length")
+            return Forecaster(Path(spec).name, "pretrained", source, _chronos(folder), context)
+    network = load_network(model := load_model(spec, overrides))
+    predict = partial(_sample if network.config.type == "bfm" else _deciles, network)
+    name, context = model.config.name, network.config.context
+    return Forecaster(name, "pretrained", model.spec(), predict, context, model)
 
 
-def load_bfm(model: ModelSpec) -> "BFM":
+def load_network(model: ModelSpec) -> Any:
+    """A trained `BFM` or `BFMPatch`."""
     from neurofm.checkpoints.networks import start_from
 
     config, checkpoint = model.config, model.checkpoint
     settings = getattr(config, "network", None)
-    if not isinstance(settings, BFMConfig):
+    if settings is None or settings.type not in ("bfm", "bfm-patch"):
         raise InputError(f"{config.name} does not forecast. To classify with it, use benchmark.")
     if checkpoint is None or checkpoint.metadata.head:
         raise InputError(
             f"{config.name} is not a pretrained forecaster. Give the folder that pretrain wrote."
         )
-    start_from(network := settings.backbone(1, 0), checkpoint)
+    start_from(network := settings.backbone(1, 0), checkpoint, prefix=settings.PREFIX)
     return network
 
 
-def _sample(network: "BFM", contexts: Array, horizon: int, seed: int) -> Array:
+def _simple(method: Callable[[Array, int], Array], cases: Cases, seed: int, pool: Cases) -> Array:
+    return method(cases.contexts, cases.horizon)
+
+
+def _ridge(cases: Cases, seed: int, pool: Cases) -> Array:
+    """Each subject's map is fitted on the data set's other subjects."""
+    found, table = np.empty((*cases.truth.shape, len(LEVELS))), pool.table
+    groups: Any = cases.table.groupby(["dataset", "sfreq", "subject"]).indices
+    for (dataset, sfreq, subject), rows in groups.items():
+        alike = (table["dataset"] == dataset) & (table["sfreq"] == sfreq)
+        others = np.hstack([pool.contexts, pool.truth])[alike & (table["subject"] != subject)]
+        found[rows] = pooled_ridge(cases.contexts[rows], cases.horizon, others)
+    return found
+
+
+def _deciles(network: "BFMPatch", cases: Cases, seed: int, pool: Cases) -> Array:
+    import torch
+
+    from neurofm.devices import choose_device
+
+    network.to(device := choose_device(or_cpu=True)).eval()
+    contexts, rates = (
+        torch.tensor(each, dtype=torch.float32, device=device).split(_PATCH_BATCH)
+        for each in (cases.contexts, cases.table["sfreq"].to_numpy())
+    )
+    with torch.inference_mode():
+        parts = map(partial(network.deciles, horizon=cases.horizon), contexts, rates)
+        return torch.cat(list(parts)).cpu().numpy()
+
+
+def _sample(network: "BFM", cases: Cases, seed: int, pool: Cases) -> Array:
     import torch
 
     from neurofm.devices import choose_device
@@ -86,10 +125,11 @@ def _sample(network: "BFM", contexts: Array, horizon: int, seed: int) -> Array:
         sampler = Sampler(network.to("cuda"), most_bytes=torch.cuda.mem_get_info()[0] // 4)
     else:
         sampler = Sampler(network)
-    return deciles(sampler.sample(torch.tensor(contexts), horizon, seed).numpy(), axis=1)
+    paths = sampler.sample(torch.tensor(cases.contexts), cases.horizon, seed)
+    return deciles(paths.numpy(), axis=1)
 
 
-def _chronos(folder: Path) -> Callable[[Array, int, int], Array]:
+def _chronos(folder: Path) -> Callable[[Cases, int, Cases], Array]:
     import torch
 
     from neurofm.devices import choose_device
@@ -98,11 +138,12 @@ def _chronos(folder: Path) -> Callable[[Array, int, int], Array]:
     pipeline = chronos.BaseChronosPipeline.from_pretrained(str(folder), dtype=torch.float32)
     pipeline.inner_model.to(choose_device(or_cpu=True))
 
-    def predict(contexts: Array, horizon: int, seed: int) -> Array:
+    def predict(cases: Cases, seed: int, pool: Cases) -> Array:
         torch.manual_seed(seed)
+        horizon = cases.horizon
         found = [
             each.reshape(horizon, len(LEVELS)).numpy()
-            for batch in torch.tensor(contexts).split(_CHRONOS_BATCH)
+            for batch in torch.tensor(cases.contexts).split(_CHRONOS_BATCH)
             for each in pipeline.predict_quantiles(list(batch), horizon, LEVELS.tolist())[0]
         ]
         return np.stack(found)
@@ -119,7 +160,9 @@ _CHRONOS_FILES = {
 
 def write_chronos(checkpoint: Checkpoint, folder: Path) -> None:
     """A folder that `ChronosPipeline.from_pretrained` loads."""
-    network = load_bfm(ModelSpec(checkpoint.metadata.model, checkpoint))
+    network = load_network(ModelSpec(checkpoint.metadata.model, checkpoint))
+    if network.config.type != "bfm":
+        raise InputError(f"{checkpoint.source} is no Chronos-T5 model. Share it with `push`.")
     network.t5.config.chronos_config = network.config.chronos()
     network.t5.config.neurofm_recipe = checkpoint.metadata.model.recipe.model_dump(mode="json")
     network.t5.config.neurofm_seen = checkpoint.metadata.seen.model_dump(mode="json")

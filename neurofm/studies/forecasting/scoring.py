@@ -74,7 +74,7 @@ def forecast_tables(
     for row, who in enumerate(zip(cases.table["dataset"], cases.table["subject"], strict=True)):
         protocol = "time-split" if who in by_time else "unseen-subjects"
         groups.setdefault((who[0], protocol), []).append(row)
-    horizon, parts = cases.truth.shape[1], []
+    horizon, parts = cases.horizon, []
     runs = list(product(groups, forecasters, range(n_seeds)))
     for (dataset, protocol), name, seed in progress(runs, desc="Forecasting"):
         rows, forecaster = groups[dataset, protocol], forecasters[name]
@@ -82,7 +82,7 @@ def forecast_tables(
             cases.table.iloc[rows].reset_index(drop=True), cases.contexts[rows], cases.truth[rows]
         )
         began = time.perf_counter()
-        quantiles = forecaster.predict(own.contexts, horizon, seed)
+        quantiles = forecaster.predict(own, seed, cases)
         seconds = (time.perf_counter() - began) / len(quantiles)
         results = pd.DataFrame(_session_rows(own, quantiles, _wholly_seen(forecaster, items)))
         if forecaster.kind == "pretrained" and (
@@ -90,8 +90,12 @@ def forecast_tables(
         ):
             results["subject_seen"] = [seen or None for seen in results["subject_seen"]]
         by_step = [forecast_scores(quantiles[:, k], own.truth[:, k]) for k in range(horizon)]
+        given = int(np.isfinite(own.contexts).sum(axis=1).max())
+        context = min(given, forecaster.context or given)
         tables = {
-            "results": results.assign(predict_seconds=seconds, kind=forecaster.kind),
+            "results": results.assign(
+                context=context, predict_seconds=seconds, kind=forecaster.kind
+            ),
             "steps": pd.DataFrame(by_step).assign(step=range(1, horizon + 1)),
             **({} if seed else {"examples": _examples(own, quantiles)}),
         }
@@ -107,9 +111,11 @@ def forecast_tables(
     return joined_tables(parts)
 
 
-def forecast_table(forecasters: Mapping[str, Forecaster], cases: Cases) -> pd.DataFrame:
+def forecast_table(
+    forecasters: Mapping[str, Forecaster], cases: Cases, pool: Cases
+) -> pd.DataFrame:
     """A row for each model, channel and step, with the deciles in the signal's units."""
-    horizon = cases.truth.shape[1]
+    horizon = cases.horizon
     table = cases.table.loc[cases.table.index.repeat(horizon)]
     steps = np.tile(np.arange(horizon), len(cases.table))
     table = table[["path", "channel"]].assign(
@@ -117,7 +123,7 @@ def forecast_table(forecasters: Mapping[str, Forecaster], cases: Cases) -> pd.Da
     )
     parts = []
     for name, each in forecasters.items():
-        quantiles = each.predict(cases.contexts, horizon, 0).reshape(-1, len(LEVELS)).T
+        quantiles = each.predict(cases, 0, pool).reshape(-1, len(LEVELS)).T
         columns = {
             f"q{100 * level:.0f}": values for level, values in zip(LEVELS, quantiles, strict=True)
         }
@@ -157,7 +163,7 @@ def _session_rows(
 
 def _examples(cases: Cases, quantiles: Array) -> pd.DataFrame:
     """A few cases from fixed places, not chosen for how they came out."""
-    horizon, parts = cases.truth.shape[1], []
+    horizon, parts = cases.horizon, []
     shown = min(2 * horizon, cases.contexts.shape[1])
     for number in np.unique((np.arange(_N_EXAMPLES) * 2 + 1) * len(quantiles) // (2 * _N_EXAMPLES)):
         case = cases.table.iloc[number]

@@ -26,7 +26,8 @@ def rate_from_clock(times: Array | None, usual: Sequence[float] = (), *, eeg: bo
     if eeg and rate < _SLOWEST_EEG:
         raise InputError(
             f"its time column, read as seconds, gives {rate:.3g} Hz; name it `time (ms)` if it is "
-            "in milliseconds, or give its `sfreq` in a manifest"
+            "in milliseconds. If that rate is right, it is too low for raw EEG, as when a headset "
+            "saves one row a second"
         )
     return round(rate) if abs(rate - round(rate)) < 1e-3 * rate else float(f"{rate:.6g}")
 
@@ -38,13 +39,16 @@ def in_seconds(times: Array | None, sfreq: float, *, are_seconds: bool = False) 
     """
     if times is None or not (steps := _steps(times)).any():
         return None
-    for unit in (1,) if are_seconds else (1, 1e-3, 1e-6, 1e-9, 1 / sfreq):
-        if _fits(steps * unit, sfreq):
+    is_exact = len(times) > 100 and np.ptp(np.diff(times)) < 1e-3 * abs(steps[0])
+    tolerance = 0.01 if is_exact else 0.05  # a computed clock has no excuse
+    counts_samples = [1 / sfreq] * (not np.nan_to_num(times % 1).any())
+    for unit in (1,) if are_seconds else (1, 1e-3, 1e-6, 1e-9, *counts_samples):
+        if _fits(steps * unit, sfreq, tolerance):
             return (times - times[np.isfinite(times)][0]) * unit
     step, any_unit = (" s", "") if are_seconds else ("", " in any unit")
     raise InputError(
-        f"its time column steps by {steps[0]:.4g}{step}, which is not {sfreq:g} Hz{any_unit}; "
-        "correct the `sfreq` in its manifest, or rename the column if it is wrong"
+        f"its time column steps by {steps[0] or steps[2]:.4g}{step}, which is not {sfreq:g} Hz"
+        f"{any_unit}; correct the `sfreq` in its manifest, or rename the column if it is wrong"
     )
 
 
@@ -58,8 +62,8 @@ def _steps(times: Array) -> Array:
     return np.array([np.median(known), usual.mean(), whole_packets.mean()])
 
 
-def _fits(steps: Array, sfreq: float) -> bool:
-    return bool((np.abs(steps * sfreq - 1) < 0.05).any())
+def _fits(steps: Array, sfreq: float, tolerance: float = 0.05) -> bool:
+    return bool((np.abs(steps * sfreq - 1) < tolerance).any())
 
 
 def pauses(seconds: Array, sfreq: float) -> list[int]:

@@ -25,7 +25,6 @@ from neurofm.signal.layout import Layout, could_be_eeg, layout
 
 _MICROVOLTS = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3, "none": 1.0}
 _SPELLINGS = {"milli": "m", "micro": "u", "nano": "n", "volts": "v", "volt": "v", "\u03bc": "u"}
-NO_TRIGGERS = "it has no trigger channel; empty its `trigger_mask` in the manifest"
 MOST_CHANNELS = 4096
 HIGHEST_RATE = 50_000  # Hz
 _CAP_SIZES = (16, 32, 33, 64, 65, 128, 129, 160)

@@ -28,13 +28,13 @@ from neurofm.data.io.formats.contents import (
 )
 from neurofm.data.io.formats.mne_raw import mixed_rates_note, raw_contents, reading
 from neurofm.data.io.formats.naming import renamed
+from neurofm.data.io.formats.triggers import TRIGGER
 from neurofm.data.recording import CUT_SHORT, Event, Origin
 from neurofm.errors import InputError
 from neurofm.signal import Array
 
 _FIELDS = {"label": (0, 16), "unit": (96, 8), "samples": (216, 8)}  # offset and width, per signal
 _ANNOTATIONS = ("EDF Annotations", "BDF Annotations")
-_TRIGGERS = ("status", "trigger")
 
 
 @dataclass(frozen=True)
@@ -171,7 +171,7 @@ def read_edf(path: Path, origin: Origin, options: FileOptions) -> Contents:
 
 
 def _triggers(header: EdfHeader) -> list[int]:
-    return [n for n, label in enumerate(header.labels) if label.lower() in _TRIGGERS]
+    return [n for n, label in enumerate(header.labels) if TRIGGER.fullmatch(label)]
 
 
 def _open(path: Path, header: EdfHeader, labels: list[str]) -> mne.io.BaseRaw:
@@ -180,7 +180,8 @@ def _open(path: Path, header: EdfHeader, labels: list[str]) -> mne.io.BaseRaw:
         raise InputError(f"it is in {'BDF' if is_bdf else 'EDF'} format; give it that ending")
     # `read_raw_edf` refuses the ending .rec, which its class does not look at.
     reader = RawEDF if path.suffix.lower() == ".rec" else mne.io.read_raw_edf
-    read = partial(mne.io.read_raw_bdf if is_bdf else reader, path, include=labels)
+    channels = {"include": labels, "stim_channel": list(filter(TRIGGER.fullmatch, labels))}
+    read = partial(mne.io.read_raw_bdf if is_bdf else reader, path, **channels)
     try:
         return read()
     except Exception as error:

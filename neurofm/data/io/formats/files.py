@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from neurofm.data.io.entry import Entry, unusable
-from neurofm.data.io.formats.contents import NO_TRIGGERS, Contents, FileOptions, assemble
+from neurofm.data.io.formats.contents import Contents, FileOptions, assemble
 from neurofm.data.io.formats.edf import read_edf
 from neurofm.data.io.formats.events import read_events
 from neurofm.data.io.formats.matlab import read_matlab
@@ -15,6 +15,7 @@ from neurofm.data.io.formats.native import FORMATS, named_parts, read_native
 from neurofm.data.io.formats.npz import read_npz
 from neurofm.data.io.formats.packed import OPENERS, first_bytes
 from neurofm.data.io.formats.signal_table import read_signal_table
+from neurofm.data.io.formats.triggers import NO_TRIGGERS
 from neurofm.data.io.formats.xdf import read_xdf
 from neurofm.data.recording import Event, Origin, Recording
 from neurofm.errors import InputError

@@ -1,6 +1,7 @@
 """A large table of numbers under a header, as people and spreadsheets save it."""
 
 import io
+import re
 from collections import deque
 from dataclasses import dataclass
 from itertools import islice
@@ -13,11 +14,13 @@ import pandas as pd
 from neurofm.data.io.formats.contents import microvolts_in
 from neurofm.data.io.formats.headsets import EVENT_ROWS, names_in_title
 from neurofm.data.io.formats.packed import check_unpacked_size, first_bytes, unpacked
-from neurofm.data.io.tables import DELIMITERS, MOST_TITLE_ROWS, split_rows, to_number
+from neurofm.data.io.tables import DELIMITERS, split_rows, to_number
 from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.text import decoded
 
+_MOST_TITLE_ROWS = 500
+_CLOCK = re.compile(r"([\d./-]{8,10}[ T])?\d\d?:\d\d(:\d\d)?([.,]\d+)?(Z|[+-][\d:]+)?")
 _MISSING = ["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "null", "NULL"]
 
 
@@ -47,7 +50,8 @@ class Grid:
         texts = cells.dropna().astype(str).str.strip()
         texts = texts[texts != ""]
         values = texts.map(to_number).astype(float)
-        wrong = texts[values.isna() & ~texts.isin(_MISSING)]
+        cut_off = (texts.index == cells.index[-1]) & (texts == "-")  # as the recorder was stopped
+        wrong = texts[values.isna() & ~texts.isin(_MISSING) & ~cut_off]
         grouped = texts[texts.str.fullmatch(r"[+-]?\d{1,3},\d{3}")]
         if wrong.empty and len(grouped) and texts.str.fullmatch(r"[^,]*\.\d*").any():
             wrong = grouped  # beside decimal points, this comma may mark thousands
@@ -65,7 +69,14 @@ def read_grid(path: Path) -> Grid:
     with unpacked(path) as file:
         text = decoded(file.read(), path)
     delimiter, names, line, first = _find_start(text, path)
-    title = "\n".join(text[: 2**22].split("\n")[: line - 1])
+    above = text[: 2**22].split("\n")[: line - 1]
+    title, n_empty = "\n".join(above), 0
+    while names and re.fullmatch(f" *[{delimiter}][{delimiter} ]*", above[-1 - n_empty]):
+        n_empty += 1  # missing samples, like any other row of empty cells
+    line -= n_empty
+    counts_up = len(first) > 1 and first == list(map(str, range(len(first))))
+    if not names and counts_up and (len(first) > 3 or "." in text[:1000]):
+        line += 1  # pandas's header for columns that have no names
     names = names_in_title(title, len(first)) or names
     if names and _width(first) > len(names) + 1:
         raise InputError(f"line {line} has more cells than the header")
@@ -141,7 +152,7 @@ def _find_start(text: str, path: Path) -> _Start:
         if delimiter == " " and any(each.merit()[0] or each.merit()[1] for each in starts):
             break  # spaces are the last resort
         try:
-            for line, cells in islice(split_rows(text[: 2**22], delimiter, path), MOST_TITLE_ROWS):
+            for line, cells in islice(split_rows(text[: 2**22], delimiter, path), _MOST_TITLE_ROWS):
                 if _is_numbers(cells) or (above and above[-1][-1] == EVENT_ROWS):
                     starts.append(_Start(delimiter, _header(above, cells), line, cells))
                     break
@@ -156,7 +167,8 @@ def _find_start(text: str, path: Path) -> _Start:
 def _is_numbers(cells: list[str]) -> bool:
     """Half of the cells are, and it is no title such as `Rate,256`."""
     numeric = [to_number(cell) is not None for cell in cells if cell]
-    return 2 * sum(numeric) >= len(numeric) and numeric != [False, True]
+    is_timed = numeric[:2] == [False, True] and bool(_CLOCK.fullmatch(cells[0]))
+    return is_timed or (2 * sum(numeric) >= len(numeric) and numeric != [False, True])
 
 
 def _width(cells: list[str]) -> int:

@@ -15,9 +15,9 @@ MARKERS = re.compile(
     r"Marker Channel|MarkerValueInt|(EEG\.)?MarkerHardware|Elements|Event Id", re.I
 )
 HOUSEKEEPING = re.compile(
-    r"count|index|sample|packet|epoch|accel|gyro|batt|valid|interpol|quality|headband|time|other"
-    r"|digital|analog|fwbuffer|fwclock|(?<![a-z])(hsi|cq|eq|rawcq|mot|pow|pm|mc|fe)(?![a-z])"
-    r"|markertype|event (date|duration)|sampling rate",
+    r"count|^(\w+ |marker)?index|sample|packet|epoch|accel|gyro|batt|valid|interpol|quality"
+    r"|headband|stamp|^time|other|analog|fwbuffer|fwclock|markertype|event (date|duration)"
+    r"|sampling rate|(?<![a-z])(hsi|cq|eq|rawcq|mot|pow|pm|mc|fe)(?![a-z])",
     re.IGNORECASE,
 )
 """Columns that may change seldom, and are no markers."""
@@ -29,7 +29,12 @@ _HEADINGS = {
         *("Event Id", "Event Date", "Sampling Rate", *(f"EXG Channel {n}" for n in range(32))),
     )
 }
-_RATE = re.compile(r"(?:sampl\w+[ _]?(?:rate|freq\w*)|sampling) *[=:] *(?:eeg_)?(\d+\.?\d*)", re.I)
+_RATE = re.compile(
+    r"(\w*) ?(?:sampl\w+[ _]?(?:rate|freq\w*)|sampling) *[=:] *(?:eeg_)?"
+    r"(\d+(?:\.\d+|,\d+(?= ?k?Hz))?) ?(kHz)?",
+    re.IGNORECASE,
+)
+_OTHER_SENSOR = re.compile("acc|gyr|mot|aux|ppg|imu|mag|audio|video", re.IGNORECASE)
 _USUAL_RATES = {
     frozenset({"TP9", "AF7", "AF8", "TP10"}): (256, 220),  # Muse, and its first model
     frozenset({"CP3", "C3", "F5", "PO3", "PO4", "F6", "C4", "CP4"}): (256,),  # Neurosity's Crown
@@ -53,9 +58,14 @@ def names_in_title(title: str, n_columns: int) -> list[str] | None:
 
 
 def stated_rate(title: str, names: Sequence[str]) -> float | None:
-    """The rate that the title or the header gives."""
-    if stated := re.search(r"\bTime:(\d+)Hz", title) or _RATE.search(title):
+    """The rate that the title or the header gives, if it can be read in only one way."""
+    if stated := re.search(r"\bTime:(\d+)Hz", title):
         return float(stated[1])
+    found = [each[1:] for each in _RATE.findall(title) if not _OTHER_SENSOR.match(each[0])]
+    rates = {float(number.replace(",", ".")) * (1000 if kilo else 1) for number, kilo in found}
+    unclear = any(re.fullmatch(r"\d[.,]\d{3}", number) and not kilo for number, kilo in found)
+    if len(rates) == 1 and not unclear:
+        return rates.pop()
     return 250 if "Validation Indicator" in names else None  # Unicorn
 
 

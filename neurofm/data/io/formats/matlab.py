@@ -1,5 +1,6 @@
 """A MATLAB file: runs as BNCI lays them out, or one array with time along its longer axis."""
 
+import re
 import struct
 import zlib
 from collections.abc import Iterator, Mapping
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from neurofm.data.io.formats.clock import in_seconds
 from neurofm.data.io.formats.contents import (
     Contents,
     FileOptions,
@@ -16,24 +18,29 @@ from neurofm.data.io.formats.contents import (
 )
 from neurofm.data.io.formats.naming import signals_among
 from neurofm.data.io.formats.packed import first_bytes
-from neurofm.data.io.formats.triggers import steps
+from neurofm.data.io.formats.triggers import events_in_rows, steps
 from neurofm.data.recording import UNLABELLED, Event, Origin
 from neurofm.errors import InputError, joined, summary
 from neurofm.signal import Array
 
+_RATE = re.compile("fs|srate|sfreq|fsample|sampl(e|ing)_?(rate|freq(uency)?)", re.IGNORECASE)
+_NAMES = ("channels", "chnames", "ch_names")
 _COMPRESSED = 15  # the type of a packed variable
 Run = Mapping[str, Any]
 
 
 def read_matlab(path: Path, origin: Origin, options: FileOptions) -> Contents:
-    runs = _runs(_variables(path))
-    own = _texts(
-        next((runs[0][k] for k in ("channels", "chnames", "ch_names") if k in runs[0]), [])
-    )
-    rates = {float(np.ravel(run["fs"])[0]) for run in runs if _is_numbers(run.get("fs"))}
+    runs = _runs(variables := _variables(path))
+    own = _texts(next((runs[0][k] for k in _NAMES if k in runs[0]), []))
+    rates = {
+        float(np.ravel(value)[0])
+        for holder in (variables, *runs)
+        for name, value in holder.items()
+        if _RATE.fullmatch(name) and _is_numbers(value)
+    }
     names = own or options.channels or options.rename
     if len(rates) > 1:
-        raise InputError(f"its runs have different rates: {joined(sorted(rates))} Hz")
+        raise InputError(f"it gives different rates: {joined(sorted(rates))} Hz")
     if not names or not (sfreq := min(rates, default=options.sfreq)):
         needs = ["`sfreq`"] * (not rates and not options.sfreq) + ["`channels`"] * (not names)
         raise InputError(f"this .mat file needs its {' and its '.join(needs)}, in a manifest")
@@ -41,16 +48,32 @@ def read_matlab(path: Path, origin: Origin, options: FileOptions) -> Contents:
     if wrong := [len(each) for each in signals if len(each) != len(names)]:
         raise InputError(f"it has {wrong[0]} channels, but {len(names)} are named")
     starts = np.cumsum([0, *(each.shape[1] for each in signals)]).tolist()
+    samples = np.hstack(signals)
+    pulses, notes = events_in_rows(samples, names, options.trigger_mask)
+    for row in (row for row, name in enumerate(names) if name.lower() in ("time", "timestamp")):
+        in_seconds(samples[row], sfreq)
+    known = ("X", "trial", "y", "Y", "classes", *_NAMES)
+    if unused := [
+        k
+        for k, v in runs[0].items()
+        if k not in known and _may_be_events(v) and v is not runs[0]["X"]
+    ]:
+        notes.append(
+            f"left out its variables {joined(unused)}; give any events in a file of their own"
+        )
     return Contents(
         labels=names,
         sfreq=sfreq,
         n_samples=starts[-1],
-        read=array_reader(np.hstack(signals), options.scale or 1.0),
+        read=array_reader(samples, options.scale or 1.0),
         events=[
             Event(start + at, 0, name)
             for run, start, signal in zip(runs, starts, signals, strict=False)
             for at, name in _events(run, signal.shape[1])
-        ],
+        ]
+        + pulses,
+        is_masked=True,
+        notes=notes,
         breaks=starts,
         picks=signals_among(names, origin) if names is options.channels else None,
     )
@@ -101,8 +124,9 @@ def _runs(variables: dict[str, Any]) -> list[Run]:
     runs = held if isinstance(held, list) else [held]
     if runs and all(isinstance(run, Mapping) and _is_matrix(run.get("X")) for run in runs):
         return runs
-    if len(matrices := [each for each in variables.values() if _is_matrix(each)]) == 1:
-        return [{**variables, "X": matrices[0]}]
+    arrays = [each for each in variables.values() if _is_numbers(each) and np.ndim(each) > 1]
+    if len(arrays) == 1 and _is_matrix(arrays[0]):
+        return [{**variables, "X": arrays[0]}]
     raise InputError(
         "it must hold one matrix of samples, or BNCI's X, fs, trial and y, but has "
         f"{joined(variables) or 'nothing'}"
@@ -111,8 +135,15 @@ def _runs(variables: dict[str, Any]) -> list[Run]:
 
 def _events(run: Run, n_samples: int) -> Iterator[tuple[int, str]]:
     """`trial` counts samples from 1. `y` has a class for each trial, or for each sample."""
-    onsets, labels = (np.ravel(run[k] if _is_numbers(run.get(k)) else []) for k in ("trial", "y"))
+    y: Any = run.get("y", run.get("Y"))
+    onsets, labels = (
+        np.ravel(each if _is_numbers(each) else []) for each in (run.get("trial", []), y)
+    )
     classes = dict(enumerate(_texts(run.get("classes", [])), start=1))
+    if texts := _texts(y if isinstance(y, list) else []):
+        labels, classes = np.arange(len(texts)), dict(enumerate(texts))
+    elif len(labels) == len(onsets) and 0 in labels:
+        classes = dict(enumerate(classes.values())) if labels.max() < len(classes) else classes
     if len(labels) == n_samples:
         found: Any = steps(np.nan_to_num(labels))
     elif len(labels) in (0, len(onsets)) and np.isfinite(onsets).all():
@@ -122,6 +153,11 @@ def _events(run: Run, n_samples: int) -> Iterator[tuple[int, str]]:
         raise InputError(f"it has {len(labels)} labels in y, for {len(onsets)} onsets in trial")
     for at, code in found:
         yield at, classes.get(code) or (f"{code:g}" if np.isfinite(code) else UNLABELLED)
+
+
+def _may_be_events(value: Any) -> bool:
+    is_series = _is_numbers(value) and np.size(value) > 1 and np.any(value)
+    return isinstance(value, Mapping) or bool(is_series)
 
 
 def _is_numbers(value: Any) -> bool:

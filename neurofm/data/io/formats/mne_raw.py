@@ -12,14 +12,13 @@ import numpy as np
 from einops import rearrange
 
 from neurofm.data.io.formats.contents import (
-    NO_TRIGGERS,
     Contents,
     array_reader,
     check_fits_in_memory,
     check_size,
     marked_breaks,
 )
-from neurofm.data.io.formats.triggers import trigger_events
+from neurofm.data.io.formats.triggers import NO_TRIGGERS, trigger_events
 from neurofm.data.recording import BLOCK_VALUES, Event, RecordingInfo
 from neurofm.errors import InputError, joined, warn_once
 from neurofm.signal import Array

@@ -70,9 +70,8 @@ def signals_among(names: Sequence[str], origin: Origin) -> list[str]:
 
 def _by_biosemi_cap(labels: list[str], montage: str) -> list[str]:
     """BioSemi's inputs come in banks of 32: A1 to A32, B1 to B32, and so on."""
-    lettered = {
-        bare(label).upper() for label in labels if re.fullmatch(r"(?i)[A-H]\d+", bare(label))
-    }
+    plain = [bare(label).upper().removeprefix("1-") for label in labels]  # the first amplifier's
+    lettered = {label for label in plain if re.fullmatch(r"[A-H]\d+", label)}
     if not {"A3", "A4", "A5"} & lettered:
         return labels
     electrodes = list(montage_positions(montage))
@@ -83,4 +82,4 @@ def _by_biosemi_cap(labels: list[str], montage: str) -> list[str]:
             f"{len(inputs)}; name the montage of its cap"
         )
     names = dict(zip(inputs, electrodes, strict=True))
-    return [names.get(bare(label).upper(), label) for label in labels]
+    return [names.get(key, label) for key, label in zip(plain, labels, strict=True)]

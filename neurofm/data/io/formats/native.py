@@ -93,8 +93,14 @@ def renamed_parts(path: Path) -> dict[str, Any]:
     fields, found = _fields(path), {}
     for key, field in {"data_fname": "datafile", "marker_fname": "markerfile"}.items():
         named = path.parent / fields.get(field, "")
-        if named.suffix and not named.exists() and path.with_suffix(named.suffix).is_file():
-            found[key] = path.with_suffix(named.suffix).name
+        own = path.with_suffix(named.suffix)
+        if named.suffix and own.is_file() and not (named.exists() and own.samefile(named)):
+            if named.exists():
+                raise InputError(
+                    f"its header names {named.name}, and {own.name} lies beside it; correct the "
+                    "header, or move away the one that is not its own"
+                )
+            found[key] = own.name
     return found
 
 

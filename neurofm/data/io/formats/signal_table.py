@@ -19,11 +19,12 @@ from neurofm.data.io.formats.contents import (
 )
 from neurofm.data.io.formats.grid import Grid, read_grid
 from neurofm.data.io.formats.naming import renamed, signals_among
-from neurofm.data.io.formats.triggers import is_analogue
+from neurofm.data.io.formats.triggers import is_analogue, trigger_events
 from neurofm.data.io.tables import to_number
 from neurofm.data.recording import Event, Origin
 from neurofm.errors import InputError
 from neurofm.signal import Array
+from neurofm.signal.layout import could_be_eeg
 
 _SECONDS_IN = {
     **dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0),
@@ -36,7 +37,10 @@ _SECONDS_IN = {
 _TIME = re.compile(
     rf"(t|time|times|time[ _]?stamps?|sec|seconds)(?:[ _]({'|'.join(_SECONDS_IN)})|:\d+Hz)?", re.I
 )
-_EVENT = re.compile(r"(marker|event|trigger|stim|stimulus|annotation)s?[ _]?\d*", re.IGNORECASE)
+_OTHER_TIME = re.compile(r"(elapsed|unix|lsl|device|system|date|original)[ _]?time(stamps?)?", re.I)
+_EVENT = re.compile(
+    r"(marker|event|trigger|stim|stimulus|annotation)s?[ _]?(\d*|column)", re.IGNORECASE
+)
 _UNIT = re.compile(r"(.+?)\s*[(\[]\s*(\w+)\s*[)\]]")
 
 
@@ -45,13 +49,16 @@ def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Conte
     headings, named_here = _headings(grid, options)
     names, units = (list(each) for each in zip(*map(_name_and_unit, headings), strict=True))
     signals = headsets.unnamed_electrodes(names)
+    inputs = [n for n, name in enumerate(names) if name in signals]
     names = renamed(names, options, signals)
-    clock = next((n for n, name in enumerate(names) if _TIME.fullmatch(name)), None)
+    inputs = [n for n in inputs if could_be_eeg(names[n]) or names[n] in signals]
+    clocks = (n for t in (_TIME, _OTHER_TIME) for n, name in enumerate(names) if t.fullmatch(name))
+    clock = next(clocks, None)
     markers = [n for n, name in enumerate(names) if _is_marker(name)]
     others = [n for n, name in enumerate(names) if name and n not in (clock, *markers)]
     labels = [names[n] for n in others]
     picks = signals_among(labels, origin) if named_here else options.channels
-    picks = picks or headsets.unnamed_electrodes(labels) or None
+    picks = picks or [names[n] for n in inputs if n in others] or None
     chosen = choose_channels(labels, None, origin, options.replace(channels=picks))
     columns = [others[row] for row in sorted({*chosen.eeg, *chosen.eog})]
 
@@ -68,12 +75,16 @@ def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Conte
     seconds = in_seconds(times, sfreq, are_seconds=are_seconds)
 
     notes = [] if stated else [f"the rate of {sfreq:g} Hz comes from its time column"]
+    if clock is not None and seconds is None and len(grid.cells) > 1:
+        notes.append(f"its column {names[clock]} gives no times, so its rate is not checked")
     sample_of_row, events = np.cumsum(kept) - kept, list[Event]()
     for n in markers:
         if names[n] == "Event Id" and "Event Date" in names:
             events += _dated_events(grid, names, times, sfreq)
-        elif is_analogue(pd.factorize(everything.cells[n])[0]) and names[n].lower() == "trigger":
-            notes.append(f"its column {names[n]} is an analogue input, and gives no events")
+        elif (codes := _trigger_codes(everything.cells[n], names[n])) is not None:
+            pulses, said = trigger_events([codes], names[n])
+            events += [Event(int(sample_of_row[row]), 0, str(code)) for row, code in pulses]
+            notes += said
         else:
             found = _events(everything.cells[n], held=names[n] != headsets.EVENT_ROWS)
             events += [Event(int(sample_of_row[row]), 0, name) for row, name in found]
@@ -167,19 +178,38 @@ def _times(
 def _dates(cells: "pd.Series[str]") -> Array | None:
     """Seconds, from ISO dates or from times of day."""
     texts = cells.astype("string").str.strip()
-    of_day = texts.dropna().str.fullmatch(r"\d\d?:\d\d:\d\d([.,]\d+)?").all()
-    texts = "2000-01-01 " + texts.str.replace(",", ".") if of_day else texts
-    dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
+    texts = texts.str.replace(",", ".").str.replace(r"^\d+[./]\d+[./]\d+ +", "", regex=True)
+    # A date with its day or its month first is passed over, and Excel shows only the minutes.
+    of_hour = texts.dropna().str.fullmatch(r"\d\d:\d\d\.\d+").all()
+    texts = ("00:" + texts if of_hour else texts).str.replace(r"^(?=\d:)", "0", regex=True)
+    of_day = texts.dropna().str.fullmatch(r"\d\d:\d\d:\d\d(\.\d+)?").all()
+    dates = pd.to_datetime(
+        "2000-01-01 " * bool(of_day) + texts, format="ISO8601", errors="coerce", utc=True
+    )
     if (dates.isna() != cells.isna()).any():
         return None
     seconds = (dates - dates.dropna().iloc[0]).dt.total_seconds().to_numpy()
-    return seconds + 86400 * np.cumsum(np.diff(seconds, prepend=0) < -43200) if of_day else seconds
+    period = 3600 if of_hour else 86400 if of_day else 0
+    return seconds + period * np.cumsum(np.diff(seconds, prepend=0) < -period / 2)
+
+
+def _trigger_codes(cells: "pd.Series[float]", name: str) -> Array | None:
+    """A column of markers that is a trigger channel: by its name, or as it is analogue."""
+    if not pd.api.types.is_numeric_dtype(cells) or cells.isna().any() or not len(cells):
+        return None
+    codes = np.nan_to_num(cells.to_numpy(float), posinf=0, neginf=0).clip(-(2**62), 2**62)
+    whole, named = (codes % 1 == 0).all(), name.lower().startswith("trigger")
+    if (named or not whole) and is_analogue(codes):
+        return np.unique(codes, return_inverse=True)[1]
+    return codes.astype(np.int64) if named and whole else None
 
 
 def _events(cells: "pd.Series[str]", *, held: bool) -> list[tuple[int, str]]:
     """The rows that have something other than 0 or nothing. One that is `held` counts once."""
     names = {cell: _event_name(str(cell)) for cell in cells.dropna().unique()}
     column = cells.map(names).fillna("").to_numpy(object)
+    if (column == "-1").sum() > 0.9 * len(column):  # some programs write that for no marker
+        column = np.where(column == "-1", "", column)
     new = column != np.append("", column[:-1]) if held else True
     return [(int(row), str(column[row])) for row in np.flatnonzero(new & (column != ""))]
 

@@ -1,11 +1,17 @@
 """Events from a trigger channel, whose number is a set of lines that are high or low."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from neurofm.data.recording import Event
+from neurofm.errors import InputError
 from neurofm.signal import Array
 
+TRIGGER = re.compile(r"status|(trig(ger)?|markers?|stim?|events?)[ _]?\d*", re.IGNORECASE)
+"""The names of trigger channels."""
+NO_TRIGGERS = "it has no trigger channel; empty its `trigger_mask` in the manifest"
 _RESTING_SHARE = 0.6
 
 
@@ -18,7 +24,26 @@ def steps(codes: Array) -> list[tuple[int, int]]:
 def is_analogue(codes: Array) -> bool:
     """Whether it takes many values, and changes all the time."""
     n_changes = np.count_nonzero(np.diff(codes))
-    return bool(n_changes > max(50, len(codes) / 5) and len(np.unique(codes)) > 8)
+    n_values = len(np.unique(codes)) if n_changes > max(50, len(codes) / 5) else 0
+    return bool(n_values > 8 or (n_values > 3 and n_changes > len(codes) / 2))
+
+
+def events_in_rows(
+    samples: Array, labels: Sequence[str], mask: int | None
+) -> tuple[list[Event], list[str]]:
+    """Those of the trigger channels among (channel, time), and any notes."""
+    rows = [row for row, label in enumerate(labels) if TRIGGER.fullmatch(label)]
+    if mask and not rows:
+        raise InputError(NO_TRIGGERS)
+    events, notes = list[Event](), list[str]()
+    for row in rows:
+        codes = np.nan_to_num(samples[row], posinf=0, neginf=0).round().astype(np.int64)
+        found, said = trigger_events([codes & (mask or -1)], labels[row])
+        events += [
+            Event(at, 0, f"{labels[row]}/" * (len(rows) > 1) + str(code)) for at, code in found
+        ]
+        notes += said
+    return events, notes
 
 
 def trigger_events(blocks: Iterable[Array], name: str) -> tuple[list[tuple[int, int]], list[str]]:
@@ -37,6 +62,8 @@ def trigger_events(blocks: Iterable[Array], name: str) -> tuple[list[tuple[int, 
         n_samples += len(codes)
     runs, lengths = np.array(values), np.diff([*onsets, n_samples])
     rest = _resting_level(runs, lengths)
+    if rest and not runs[0]:  # the port was not set yet
+        runs[0] = rest
     active = runs ^ rest
     raised = active & ~np.append(0, active[:-1]) != 0
     notes = (
@@ -53,6 +80,8 @@ def _resting_level(runs: Array, lengths: Array) -> int:
     commonest = kinds[np.bincount(kind_of, lengths).argmax()]
     resting, pulses = lengths[runs == commonest], lengths[runs != commonest]
     are_pulses = not len(pulses) or np.median(pulses) < np.median(resting) / 4
-    held_code = 0 in kinds and lengths[runs == 0].sum() > 0.01 * lengths.sum()
+    held_code = lengths[1:][runs[1:] == 0].sum() > 0.01 * lengths.sum()
     at_rest = resting.sum() > _RESTING_SHARE * lengths.sum() and are_pulses and not held_code
-    return int(commonest) if at_rest else 0
+    # Lines above the usual eight that are always high are an unused port's.
+    unused = int(np.bitwise_and.reduce(runs)) & ~0xFF
+    return int(commonest) if at_rest else unused

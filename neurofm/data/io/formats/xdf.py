@@ -1,6 +1,8 @@
 """An XDF file of Lab Streaming Layer: its EEG stream, with its marker streams as events."""
 
 import logging
+import re
+from collections.abc import Iterator
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,7 @@ from neurofm.data.io.formats.contents import (
     microvolts_in,
 )
 from neurofm.data.io.formats.packed import check_unpacked_size, unpacked
+from neurofm.data.io.formats.triggers import events_in_rows
 from neurofm.data.recording import Event, Origin
 from neurofm.errors import InputError, joined, summary
 
@@ -39,6 +42,8 @@ def read_xdf(path: Path, origin: Origin, options: FileOptions) -> Contents:
     markers = [each for each in streams if each is not eeg and _is_markers(each)]
     if others := [_text(s["info"], "name") for s in streams if s is not eeg and not _is_markers(s)]:
         notes.append(f"left out its streams {joined(others)}")
+    marks = [mark for stream in markers for mark in _marks(stream)]
+    pulses, said = events_in_rows(samples, _labels(eeg), options.trigger_mask)
     scales = [options.scale or microvolts_in(unit) or 1.0 for unit in _of_channels(eeg, "unit")]
     return Contents(
         labels=_labels(eeg),
@@ -46,15 +51,11 @@ def read_xdf(path: Path, origin: Origin, options: FileOptions) -> Contents:
         n_samples=len(stamps),
         read=array_reader(samples, np.array(scales)),
         types=[None if t.lower() in ("", "eeg") else t.lower() for t in _of_channels(eeg, "type")],
-        events=[
-            Event(at_time(stamp - stamps[0]), 0, name)
-            for stream in markers
-            for stamp, values in zip(stream["time_stamps"], stream["time_series"], strict=True)
-            if (name := _marker_name(values))
-        ],
+        events=[*pulses, *(Event(at_time(stamp - stamps[0]), 0, name) for stamp, name in marks)],
         breaks=pauses(seconds, sfreq),
         to_sample=sample_at(seconds, sfreq),
-        notes=notes,
+        is_masked=True,
+        notes=[*notes, *said],
     )
 
 
@@ -80,8 +81,9 @@ def _load(path: Path) -> tuple[list[Stream], list[str]]:
 
 
 def _eeg_stream(streams: list[Stream], options: FileOptions) -> Stream:
-    signals = [each for each in streams if not _is_markers(each) and len(each["time_stamps"])]
-    found = [s for s in signals if _text(s["info"], "type").lower() in ("eeg", "exg")] or signals
+    named = [each for each in streams if _kind(each) in ("eeg", "exg")]
+    unnamed = [each for each in streams if _kind(each) in ("", "signal", "data", "raw")]
+    found = [s for s in named or unnamed if _rate(s) and len(s["time_stamps"]) and not _is_text(s)]
     if len(found) > 1 and options.channels:
         found = [each for each in found if {*options.channels} <= {*_labels(each)}] or found
     if len(found) != 1:
@@ -89,13 +91,34 @@ def _eeg_stream(streams: list[Stream], options: FileOptions) -> Stream:
         raise InputError(
             f"it has several streams of EEG ({names}); list the `channels` of one in a manifest"
             if found
-            else "it has no stream of samples at a regular rate"
+            else "it has no stream of the type EEG with samples at a regular rate"
         )
     return found[0]
 
 
+def _kind(stream: Stream) -> str:
+    return _text(stream["info"], "type").lower()
+
+
+def _is_text(stream: Stream) -> bool:
+    return _text(stream["info"], "channel_format") == "string"
+
+
 def _is_markers(stream: Stream) -> bool:
-    return not _rate(stream) or _text(stream["info"], "channel_format") == "string"
+    """By its type, or since it holds text or whole numbers at no regular rate."""
+    if _is_text(stream) or re.match("marker|event|trigger|stim", _kind(stream)):
+        return True
+    return not _rate(stream) and _kind(stream) != "eeg" and not (stream["time_series"] % 1).any()
+
+
+def _marks(stream: Stream) -> Iterator[tuple[float, str]]:
+    """A stream with a regular rate holds each marker for a while, and has 0 between them."""
+    before = ""
+    for stamp, values in zip(stream["time_stamps"], stream["time_series"], strict=True):
+        name = _marker_name(values)
+        if name and (not _rate(stream) or (name != before and name.strip("0/"))):
+            yield stamp, name
+        before = name
 
 
 def _marker_name(values: Any) -> str:

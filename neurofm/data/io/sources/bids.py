@@ -68,13 +68,23 @@ def _entry(file: Path, root: Path, people: dict[str, Row]) -> Entry:
             "task": parts.get("task"),
         },
     )
-    sidecars = (_sidecar(file, "events"), _sidecar(file, "channels"))
+    sidecars = (_events_of(file, root), _sidecar(file, "channels"))
     files = (*file_entry(file, origin, FileOptions()).files, *sidecars, file.with_suffix(".json"))
     return Entry(origin, partial(_open, file, root), files)
 
 
 def _sidecar(file: Path, kind: str) -> Path:
     return file.with_name(f"{file.stem[: -len('eeg')]}{kind}.tsv")
+
+
+def _events_of(file: Path, root: Path) -> Path:
+    """The nearest table whose name has only the file's own entities, as BIDS's inheritance says."""
+    own = set(file.stem.split("_"))
+    for folder in file.parents[: len(file.relative_to(root).parts)]:
+        tables = sorted(folder.glob("*events.tsv"))
+        if fitting := [each for each in tables if set(each.stem.split("_")[:-1]) <= own]:
+            return max(fitting, key=lambda each: len(each.name))
+    return _sidecar(file, "events")
 
 
 def _open(file: Path, root: Path, origin: Origin) -> list[Recording]:
@@ -86,27 +96,33 @@ def _open(file: Path, root: Path, origin: Origin) -> list[Recording]:
         check_header(file)
     except OSError as error:
         raise InputError(f"it cannot be opened: {error.strerror or error}") from None
-    events = _sidecar(file, "events")
+    events = _events_of(file, root)
     with tempfile.TemporaryDirectory() as scratch, reading() as warned:
-        link = _mirror(file, root, Path(scratch), leave_out=events)
+        link = _mirror(file, root, Path(scratch))
         is_edf = file.suffix.lower() in (".edf", ".bdf")
         mended = renamed_parts(file) if file.suffix.lower() == ".vhdr" else None
         with as_mne_takes(file) if is_edf else nullcontext(file) as readable:
             link.unlink()
             link.symlink_to(readable)
-            raw = read_raw_bids(
-                get_bids_path_from_fname(link, check=False),
-                {"overrides": mended} if mended else None,
-                on_ch_mismatch="reorder",
-            )
+            try:
+                raw = read_raw_bids(
+                    get_bids_path_from_fname(link, check=False),
+                    {"overrides": mended} if mended else None,
+                    on_ch_mismatch="reorder",
+                )
+            except ValueError as error:
+                if name := re.fullmatch("(.+) is not in list", str(error)):
+                    raise InputError(
+                        f"its channels.tsv names {name[1]}, and it has no such channel"
+                    ) from None
+                raise
             sidecars = raw_contents(raw, typed=True)
     options = FileOptions(
         types=dict(zip(sidecars.labels, map(str, sidecars.types or ()), strict=True))
     )
     signal = read_contents(file, options, origin)
     # As BIDS says, an events.tsv replaces the events in the signal's own file.
-    inherited = signal.events if signal.to_sample or readable != file else sidecars.events
-    found, notes = read_events(events, signal) if events.is_file() else (inherited, [])
+    found, notes = read_events(events, signal) if events.is_file() else (signal.events, [])
     contents = replace(
         signal,
         events=found,
@@ -118,7 +134,7 @@ def _open(file: Path, root: Path, origin: Origin) -> list[Recording]:
     return [assemble(contents, origin, options)]
 
 
-def _mirror(file: Path, root: Path, scratch: Path, leave_out: Path) -> Path:
+def _mirror(file: Path, root: Path, scratch: Path) -> Path:
     """Link the file and its sidecars into `scratch`: MNE-BIDS writes locks beside what it reads.
 
     The events are left to `read_events`, which also takes a table that a spreadsheet saved.
@@ -127,6 +143,6 @@ def _mirror(file: Path, root: Path, scratch: Path, leave_out: Path) -> Path:
     for folder in reversed(inside.parents):
         (scratch / folder).mkdir(exist_ok=True)
         for path in (root / folder).iterdir():
-            if path.is_file() and path != leave_out and path.name != "participants.tsv":
+            if path.is_file() and not path.name.endswith(("events.tsv", "participants.tsv")):
                 (scratch / folder / path.name).symlink_to(path)
     return scratch / inside
