@@ -18,7 +18,7 @@ from tests.support import download
 BOLT = "amazon/chronos-bolt-tiny"
 SHORT = {"base": "bfm-patch-tiny", "pretraining": {"steps": 1000}}
 VARIANTS = {
-    **{name: {"base": name} for name in ("bfm-patch-tiny", "bfm-micro", "bfm-nano")},
+    **{name: {"base": name} for name in ("bfm-patch-tiny", "bfm-nano")},
     "short": SHORT,
     "short-no-ar": SHORT | {"network": {"ar_order": 0}},
     "short-no-flips": SHORT | {"pretraining": {"steps": 1000, "options": {"flip": 0}}},

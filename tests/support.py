@@ -56,6 +56,11 @@ SMALL_BFM = {
     "pretraining": {"steps": 6, "batch_size": 4, "val_windows": 8},
     "finetuning": {"steps": 2, "batch_size": 2},
 }
+SMALL_PATCH = {
+    "base": "bfm-patch-tiny",
+    "network": {"width": 16, "n_layers": 1, "context": 64, "horizon": 16, "ar_order": 4},
+    "pretraining": {"steps": 6, "batch_size": 4, "val_windows": 4},
+}
 SMALL_ANYCAP = {
     "base": "anycap-tiny",
     "network": {"n_filters": 6, "width": 8, "window_seconds": 2},

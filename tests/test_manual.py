@@ -39,6 +39,7 @@ QUICK = {
     "anycap-tiny": {"pretraining": {"steps": 2}, "finetuning": {"steps": 2}},
     "simpleconv": {"finetuning": {"steps": 2}},
     "bfm-nano": {"pretraining": {"steps": 2}},
+    "bfm-patch-tiny": {"pretraining": {"steps": 2, "val_windows": 8}},
     "atm-svm": {"pipeline": {"avalanches": {"threshold": 2, "duration": 2}}},
 }
 

@@ -41,6 +41,7 @@ _MEASURES = {
     "recording_kappa": "kappa, of recordings",
     "median_error": "error of the median",
     "coverage": "80% coverage",
+    "context": "samples of context",
     "n_measured": "channels measured",
     "n_estimated": "estimated",
     "decision_seconds": "decides in (s)",

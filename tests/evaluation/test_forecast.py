@@ -11,7 +11,8 @@ from neurofm.results.tables import read_table
 from neurofm.signal.recipe import load_recipe
 from neurofm.studies.forecasting.baselines import LEVELS, SIMPLE, burg, deciles, forecast_scores
 from neurofm.studies.forecasting.cases import cases_at, draw_cases
-from tests.support import SMALL_BFM, assert_same_run, noise, recording, store_of
+from neurofm.studies.forecasting.forecasters import load_forecaster
+from tests.support import SMALL_BFM, SMALL_PATCH, assert_same_run, noise, recording, store_of
 
 BFM = load_recipe("bfm")
 
@@ -54,14 +55,18 @@ def test_the_autoregression_finds_its_process_and_is_calibrated():
 
 
 @pytest.mark.slow
-def test_no_sample_after_the_context_reaches_a_forecast(run, tmp_path):
+def test_no_sample_after_the_context_reaches_a_forecast(run, simulated, tmp_path):
     samples, tables = noise(2, 2000) + 5000, []
+    patches = neurofm.pretrain(model=SMALL_PATCH, data=simulated, out=tmp_path / "patches")
     for name, factor in (("a", 1), ("b", -100)):
         changed = np.hstack([samples[:, :1500], factor * samples[:, 1500:]])
         store_of(tmp_path / name, recording(changed))
         arguments = {"recording": "a.edf", "at": 15, "horizon": 20, "windows": 2}
         neurofm.forecast(
-            models=[run, *SIMPLE], data=tmp_path / name, out=tmp_path / f"{name}-out", **arguments
+            models=[run, patches, *SIMPLE],
+            data=tmp_path / name,
+            out=tmp_path / f"{name}-out",
+            **arguments,
         )
         tables.append(read_table(tmp_path / f"{name}-out/forecasts.csv"))
     pd.testing.assert_frame_equal(*(table.drop(columns="truth") for table in tables))
@@ -186,3 +191,22 @@ def test_every_offset_is_named_and_the_report_says_that_it_flatters(real_trials,
     assert "The offset of WM, Vent, Brain is" in caplog.text
     report = neurofm.report(tmp_path, out=tmp_path / "t.md")
     assert "CRPS looks too good" in report.read_text("utf-8")
+
+
+def test_ridge_learns_from_other_subjects_alone(tmp_path):
+    rhythm = lfilter([1], [1, -1.6, 0.9], np.random.default_rng(0).normal(size=(3, 2, 6000)))
+    people = (recording(each, path=f"{n}.edf", subject=str(n)) for n, each in enumerate(rhythm))
+    cases = draw_cases(store_of(tmp_path / "s", *people), BFM, (256, 8), 60, {})
+    found = (predict := load_forecaster("ridge", {}).predict)(cases, 0, cases)
+    ours, ar = (forecast_scores(q, cases.truth) for q in (found, SIMPLE["ar"](cases.contexts, 8)))
+    assert ours["crps"] < ar["crps"]
+    assert ours["coverage"] == pytest.approx(0.8, abs=0.05)
+    own = (cases.table["subject"] == "0").to_numpy()
+    spoiled = cases._replace(truth=np.where(own[:, None], 99, cases.truth))
+    np.testing.assert_array_equal(predict(spoiled, 0, spoiled)[own], found[own])
+
+    settings = {"models": "ridge,ar,naive", "data": tmp_path / "s", "windows": 20}
+    rows = neurofm.forecast(out=tmp_path / "a", **settings).set_index("model")
+    assert rows["context"].to_dict() == {"ridge": 64, "ar": 512, "naive": 1}
+    with pytest.raises(InputError, match="ridge is fitted on other subjects"):
+        neurofm.forecast(out=tmp_path / "b", subjects="0", **settings)

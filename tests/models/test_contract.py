@@ -7,10 +7,19 @@ import neurofm
 from neurofm.checkpoints.spec import load_model
 from neurofm.models.architecture import ARCHITECTURES, OBJECTIVES, SUPERVISED
 from neurofm.signal.electrodes import named_montage
-from tests.support import EIGHT, SMALL, SMALL_ANYCAP, SMALL_BFM, SMALL_CONV, SMALL_MAE, curves
+from tests.support import (
+    EIGHT,
+    SMALL,
+    SMALL_ANYCAP,
+    SMALL_BFM,
+    SMALL_CONV,
+    SMALL_MAE,
+    SMALL_PATCH,
+    curves,
+)
 
 SMALL_ONES = {"neurogpt": SMALL, "bfm": SMALL_BFM, "simpleconv": SMALL_CONV}
-SMALL_ONES |= {"anycap": SMALL_ANYCAP, "patch-mae": SMALL_MAE}
+SMALL_ONES |= {"anycap": SMALL_ANYCAP, "patch-mae": SMALL_MAE, "bfm-patch": SMALL_PATCH}
 NETWORKS = {kind: load_model(spec).config.network for kind, spec in SMALL_ONES.items()}
 PAIRS = [(kind, name) for kind, each in NETWORKS.items() for name in (*each.OBJECTIVES, SUPERVISED)]
 

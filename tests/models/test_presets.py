@@ -17,7 +17,7 @@ from tests.support import EIGHT, TEN_TWENTY
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 LARGE = ["bendr", "neurogpt", "bfm-mini", "bfm-small", "bfm-base", "bfm-large"]
-LARGE += ["anycap-base", "patch-mae-base"]
+LARGE += ["anycap-base", "patch-mae-base", "bfm-patch-base"]
 PUBLISHED = ["labram", "cbramod", "reve"]  # in test_published.py
 FITTED = [
     "neurogpt-tiny",
@@ -26,6 +26,7 @@ FITTED = [
     "patch-mae-tiny",
     "bfm-nano",
     "bfm-tiny",
+    "bfm-patch-tiny",
     "simpleconv",
     "simpleconv-within",
     "simpleconv-cross",
