@@ -1,13 +1,15 @@
 """Long work: its progress bar, and spreading it over processes."""
 
 import os
+import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
-from functools import cache, lru_cache, partial
-from typing import TypeVar
+from functools import cache, lru_cache
+from multiprocessing import parent_process
+from typing import Any, TypeVar
 
 from filelock import FileLock, Timeout
 from joblib import Parallel, delayed
@@ -16,9 +18,29 @@ from tqdm import tqdm
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_LOG_SECONDS = 30
 
-# Quick work shows no bar, and a log file gets fewer updates than a terminal.
-progress = partial(tqdm, leave=False, delay=2, mininterval=0.5 if os.isatty(2) else 5)
+
+class _Lines(tqdm):  # type: ignore[type-arg]
+    """Progress as whole lines, for a log file or for one of several processes."""
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> None:
+        if msg is None:
+            print(self, file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        self.disable = True  # it has no bar to wipe
+        self._instances.discard(self)  # type: ignore[attr-defined]
+
+
+def progress(items: Iterable[Any] | None = None, **options: Any) -> "tqdm[Any]":
+    """A bar on a terminal, and elsewhere a line every 30 s. Quick work shows neither."""
+    if sys.stderr.isatty() and not parent_process():
+        return tqdm(items, leave=False, delay=2, mininterval=0.5, **options)
+    form = "{desc}: {n_fmt} of {total_fmt}, {elapsed} so far and {remaining} to go"
+    return _Lines(
+        items, delay=_LOG_SECONDS, mininterval=_LOG_SECONDS, miniters=1, bar_format=form, **options
+    )
 
 
 def parallel_map(

@@ -4,7 +4,6 @@ from typing import Literal
 
 import numpy as np
 from pydantic import NonNegativeInt, PositiveInt
-from sklearn.feature_selection import f_classif, mutual_info_classif
 
 from neurofm.baselines.step import State, Step
 from neurofm.signal import Array
@@ -66,6 +65,8 @@ class Select(Step):
     n_features: PositiveInt = 10
 
     def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
+        from sklearn.feature_selection import mutual_info_classif
+
         if self.method == "mrmr":
             return {"columns": _mrmr(X, y, min(self.n_features, X.shape[1]))}
         information = mutual_info_classif(X, y, random_state=info.fold_seed)
@@ -76,6 +77,8 @@ class Select(Step):
 
 
 def _mrmr(X: Array, y: Array, count: int) -> Array:
+    from sklearn.feature_selection import f_classif
+
     relevance = np.nan_to_num(f_classif(X, y)[0])
     redundancy = np.maximum(np.nan_to_num(np.abs(np.corrcoef(X.T))), 1e-3)
     chosen = [int(relevance.argmax())]

@@ -2,9 +2,6 @@
 
 import numpy as np
 from pydantic import Field
-from pyriemann.geometry.base import nearest_sym_pos_def
-from pyriemann.geometry.covariance import cross_spectrum
-from scipy.special import softmax
 
 from neurofm.baselines.linear import Logistic
 from neurofm.baselines.riemann import Tangent
@@ -30,6 +27,9 @@ class Connectivity(Step):
 
 
 def _connectivity(X: Array, info: TrialInfo) -> Array:
+    from pyriemann.geometry.base import nearest_sym_pos_def
+    from pyriemann.geometry.covariance import cross_spectrum
+
     (low, high), nyquist = info.band or (None, None), info.sfreq / 2
     window = min(round(info.sfreq), info.n_times // 2)
     spectra, hertz = cross_spectrum(X, window, 0.5, low, min(high or nyquist, nyquist), info.sfreq)
@@ -73,6 +73,8 @@ class Stack(Step):
         return {key: np.stack([state[key] for state in states]) for key in states[0]}
 
     def _chances(self, state: State, X: Array, info: TrialInfo) -> Array:
+        from scipy.special import softmax
+
         columns = []
         for number, matrices in enumerate(X.swapaxes(0, 1)):
             own = {key: state[key][number] for key in ("reference", "weights", "bias")}

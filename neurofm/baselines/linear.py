@@ -4,11 +4,6 @@ import warnings
 
 import numpy as np
 from pydantic import Field, PositiveFloat
-from sklearn import linear_model
-from sklearn.base import BaseEstimator, clone
-from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression
 
 from neurofm.baselines.step import State, Step
 from neurofm.config.imports import IMPORT_PATH, accepted, call, find
@@ -38,6 +33,8 @@ class LDA(_Linear):
     shrinkage: bool = False
 
     def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
+        from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
         if self.shrinkage:
             return dict(zip(("weights", "bias"), shrinkage_lda(X, y), strict=True))
         fitted = LinearDiscriminantAnalysis().fit(X, y)
@@ -51,6 +48,9 @@ class Logistic(_Linear):
     l1_ratio: float = Field(0.0, ge=0, le=1)
 
     def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
+        from sklearn.exceptions import ConvergenceWarning
+        from sklearn.linear_model import LogisticRegression
+
         model = LogisticRegression(
             C=self.C,
             l1_ratio=self.l1_ratio,
@@ -73,6 +73,8 @@ class Ridge(Step):
     alpha: PositiveFloat = 1.0
 
     def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
+        from sklearn import linear_model
+
         if not info.regression:
             raise InputError("ridge is for a regression. For classes, use logistic or lda.")
         fitted = linear_model.Ridge(self.alpha).fit(X, y)
@@ -122,6 +124,8 @@ class OwnEstimator(Step):
     options: Options
 
     def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
+        from sklearn.base import BaseEstimator, clone
+
         if isinstance(found := find(self.type), BaseEstimator):
             estimator = clone(found).set_params(**self.options)
         else:

@@ -6,8 +6,6 @@ from typing import Self
 import numpy as np
 from einops import rearrange
 from pydantic import PositiveInt
-from pyriemann.geometry.base import expm
-from pyriemann.geometry.tangentspace import unupper
 
 from neurofm.baselines.linear import shrinkage_lda
 from neurofm.baselines.sharing import shared
@@ -147,4 +145,7 @@ class FgMDM(Step):
 
 
 def _filtered(vectors: Array, basis: Array) -> Array:
+    from pyriemann.geometry.base import expm
+    from pyriemann.geometry.tangentspace import unupper
+
     return expm(unupper(vectors @ basis.T @ basis))

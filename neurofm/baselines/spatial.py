@@ -4,9 +4,6 @@ import warnings
 
 import numpy as np
 from pydantic import NonNegativeFloat, PositiveInt
-from pyriemann import spatialfilters
-from pyriemann.estimation import ERPCovariances
-from scipy.linalg import eigh
 
 from neurofm.baselines.sharing import shared
 from neurofm.baselines.step import State, Step
@@ -38,6 +35,8 @@ class CSP(Step):
         return np.log(np.sum(projected * filters, axis=-1)).reshape(len(X), -1)
 
     def _filters(self, X: Array, y: Array) -> Array:
+        from scipy.linalg import eigh
+
         if not self.tikhonov:
             return _all_filters(X, y)[: self.n_filters]
         means = np.stack([X[y == label].mean(axis=0) for label in np.unique(y)])
@@ -48,6 +47,8 @@ class CSP(Step):
 
 @shared
 def _all_filters(X: Array, y: Array) -> Array:
+    from pyriemann import spatialfilters
+
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Convergence not reached")  # of its fixed 20 sweeps
         return spatialfilters.CSP(X.shape[1]).fit(X, y).filters_
@@ -69,6 +70,8 @@ class Xdawn(Step):
     last_class: bool = False
 
     def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
+        from pyriemann import spatialfilters
+
         X = np.asarray(X, dtype=float)
         baseline = covariances(np.hstack(list(X)), "sample")  # pyRiemann's own can be singular
         classes = np.unique(y)[-1:] if self.last_class else None
@@ -89,6 +92,8 @@ class Templates(Step):
     svd: PositiveInt | None = None
 
     def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
+        from pyriemann.estimation import ERPCovariances
+
         return {"means": ERPCovariances(svd=self.svd).fit(np.asarray(X, dtype=float), y).P_}
 
     def apply(self, state: State, X: Array, info: TrialInfo) -> Array:

@@ -5,7 +5,6 @@ from typing import Self
 import numpy as np
 from einops import einsum, rearrange
 from pydantic import PositiveInt
-from scipy.linalg import eigh
 
 from neurofm.baselines.step import State, Step
 from neurofm.errors import InputError, joined
@@ -64,6 +63,8 @@ class MsetCCA(_Correlator):
     """Canonical correlation with what a class's training trials share (Zhang et al. 2014)."""
 
     def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
+        from scipy.linalg import eigh
+
         bases = _basis(np.asarray(X, dtype=float))
         # Over orthonormal bases, the sum of correlations peaks at the first singular vector.
         stacks = (np.vstack(list(bases[y == label])) for label in np.unique(y))
@@ -98,6 +99,8 @@ class TRCA(_Correlator):
 
 def _reproducible(trials: Array) -> Array:
     """The filter whose output covaries most from trial to trial."""
+    from scipy.linalg import eigh
+
     summed = covariances(trials.sum(axis=0), "sample")
     within = covariances(trials, "sample").sum(axis=0)
     best = eigh(summed, within)[1][:, -1]

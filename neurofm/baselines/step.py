@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
-from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 
 from neurofm.config.settings import Settings
 from neurofm.errors import InputError
@@ -81,6 +80,8 @@ class Step(Settings):
 
 def inner_splits(y: Array, groups: Array, seed: int, most: int = 3) -> list[Split]:
     """Stratified folds that keep each group whole: `most` of them, if there are enough groups."""
+    from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
+
     if y.dtype.kind == "f":  # a regression has nothing to stratify by
         y = np.zeros(len(y), int)
     n_folds = min(most, *(len(set(groups[y == label])) for label in np.unique(y)))

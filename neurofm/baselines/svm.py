@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
-import sklearn
 from pydantic import PositiveFloat
-from sklearn.svm import SVC
 
 from neurofm.baselines.linear import per_class
 from neurofm.baselines.step import Split, State, Step
 from neurofm.signal import Array
 from neurofm.signal.trial_info import TrialInfo
+
+if TYPE_CHECKING:
+    from sklearn.svm import SVC
 
 _MOST_TRIALS = 10_000  # whose kernel is held in memory
 
@@ -26,6 +27,8 @@ class SVM(Step):
     kernel: Literal["rbf", "linear"] = "rbf"
 
     def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
+        from sklearn.svm import SVC
+
         gamma = _gamma(X)
         if len(X) > _MOST_TRIALS:
             support, weights, bias = _solve(SVC(C=self.C, kernel=self.kernel, gamma=gamma), X, y)
@@ -45,6 +48,8 @@ class SVM(Step):
     def held_out_scores(
         cls, candidates: Sequence[Self], X: Array, y: Array, split: Split, info: TrialInfo
     ) -> list[Array]:
+        from sklearn.svm import SVC
+
         train, test = split
         if len(train) > _MOST_TRIALS:
             return super().held_out_scores(candidates, X, y, split, info)
@@ -75,8 +80,10 @@ def _kernel(X: Array, others: Array, gamma: float | None) -> Array:
     return np.exp(-gamma * (norms - 2 * products))
 
 
-def _solve(machine: SVC, X: Array, y: Array) -> tuple[Array, Array, Array]:
+def _solve(machine: "SVC", X: Array, y: Array) -> tuple[Array, Array, Array]:
     """The support's rows, and the weights and bias of each pair's case for its second class."""
+    import sklearn
+
     with sklearn.config_context(skip_parameter_validation=True):
         machine.fit(X, y)
     if (n_classes := len(machine.classes_)) == 2:

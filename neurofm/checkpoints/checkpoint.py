@@ -20,7 +20,7 @@ from neurofm.checkpoints.metadata import VERSION, ModelMetadata, SeenData
 from neurofm.config.settings import PACKAGED, PACKAGED_FOLDER, resolve
 from neurofm.errors import DamagedError, InputError, check_version, warn_once
 from neurofm.files import atomic, file_digest
-from neurofm.models.bfm import BFMConfig
+from neurofm.models.configs import BFMConfig
 from neurofm.outputs import holds, remove_folder
 from neurofm.signal import Array
 from neurofm.text import read_text

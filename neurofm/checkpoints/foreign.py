@@ -15,7 +15,8 @@ from torch import Tensor
 
 from neurofm.checkpoints.metadata import ModelMetadata
 from neurofm.errors import DamagedError, InputError, joined
-from neurofm.models.neurogpt import NeuroGPT, NeuroGPTConfig
+from neurofm.models.configs import NeuroGPTConfig
+from neurofm.models.neurogpt import NeuroGPT
 from neurofm.signal import Array
 
 # The start of our name, and of theirs.

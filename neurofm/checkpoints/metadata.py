@@ -1,17 +1,18 @@
 """A model's `config.json`: its settings, its input, its task, and the data that it has seen."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
 from neurofm.checkpoints.config import ModelConfig, config_class
 from neurofm.config.settings import Settings
-from neurofm.data.people import cohort, people_of
-from neurofm.data.selection import StoredRecording
 from neurofm.data.tasks import Task
 from neurofm.signal.electrodes import Position, standard_positions
 from neurofm.signal.trial_info import TrialInfo
+
+if TYPE_CHECKING:
+    from neurofm.data.selection import StoredRecording
 
 VERSION = 2
 
@@ -34,7 +35,9 @@ class SeenData(Settings):
     starts: dict[str, float] = Field(default_factory=dict)
     unnamed: bool = False
 
-    def including(self, items: Sequence[StoredRecording], share: float | None = None) -> "SeenData":
+    def including(
+        self, items: "Sequence[StoredRecording]", share: float | None = None
+    ) -> "SeenData":
         subjects = {corpus: set(ids) for corpus, ids in self.subjects.items()}
         shares = dict.fromkeys(self.fingerprints, 1.0) | self.starts
         for item in items:
@@ -63,8 +66,10 @@ class SeenData(Settings):
             unnamed=self.unnamed or other.unnamed,
         )
 
-    def among(self, items: Sequence[StoredRecording]) -> list[StoredRecording]:
+    def among(self, items: "Sequence[StoredRecording]") -> "list[StoredRecording]":
         """The recordings of the people who were seen, under their own id or any other."""
+        from neurofm.data.people import cohort, people_of
+
         ids = {(cohort(corpus), id_) for corpus, own in self.subjects.items() for id_ in own}
         prints, people = set(self.fingerprints), people_of(items)
         seen = {

@@ -20,16 +20,8 @@ from neurofm.config.settings import (
     refuse_code,
     resolve,
 )
-from neurofm.data.cutting import (
-    check_positions,
-    commonest_montage,
-    complete_recipe,
-    estimated_channels,
-    within_task_band,
-)
 from neurofm.data.recording import RecordingInfo
 from neurofm.data.tasks import Task
-from neurofm.data.trials import extent
 from neurofm.errors import InputError, joined, warn_once
 from neurofm.signal.recipe import Band, Recipe
 from neurofm.signal.trial_info import LOWEST_STIMULUS, frequency
@@ -84,6 +76,15 @@ class ModelSpec:
 
     def metadata(self, task: Task, infos: Sequence[RecordingInfo], closed: bool) -> ModelMetadata:
         """The model for a task's trials, with all that its recipe leaves open filled in."""
+        from neurofm.data.cutting import (
+            check_positions,
+            commonest_montage,
+            complete_recipe,
+            estimated_channels,
+            within_task_band,
+        )
+        from neurofm.data.trials import extent
+
         config = self.config
         if config.KIND == "classical" and self.checkpoint:
             raise InputError(
@@ -132,6 +133,9 @@ class ModelSpec:
 
 def as_classifier(checkpoint: Checkpoint) -> ModelMetadata:
     """The metadata of a backbone that was pretrained with labels, under its first task's head."""
+    from neurofm.data.cutting import within_task_band
+    from neurofm.data.trials import extent
+
     saved, task = checkpoint.metadata, checkpoint.metadata.tasks[0]
     model = saved.model.as_network()
     config = _settled(

@@ -1,23 +1,25 @@
 """Augmentations: random changes to a training batch.
 
 They draw from torch's generator, which a run seeds at each step, so a resumed run repeats them.
+Each imports torch when it runs, so that a model's settings are checked without it.
 """
 
 import copy
 import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
-from torch import Tensor, nn
 
 from neurofm.config.imports import call
 from neurofm.config.settings import Options, Settings, Share
-from neurofm.data.batch import EEGBatch
-from neurofm.devices import constant, full_precision
 from neurofm.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from neurofm.data.batch import EEGBatch
 
 
 class BatchFacts(NamedTuple):
@@ -37,7 +39,7 @@ class Transform(Settings):
 
     type: str
 
-    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+    def __call__(self, batch: "EEGBatch", facts: BatchFacts) -> "EEGBatch":
         raise NotImplementedError
 
 
@@ -46,7 +48,9 @@ class ChannelDropout(Transform):
 
     share: Share = 0.2
 
-    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+    def __call__(self, batch: "EEGBatch", facts: BatchFacts) -> "EEGBatch":
+        import torch
+
         n_chans = batch.signal.shape[1]
         n_kept = max(1, round(n_chans * (1 - self.share)))
         if facts.takes_positions and not batch.is_padded:
@@ -74,7 +78,11 @@ class SubCap(Transform):
     most: PositiveInt = 40
     average: float = Field(0.0, ge=0, le=1)
 
-    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+    def __call__(self, batch: "EEGBatch", facts: BatchFacts) -> "EEGBatch":
+        import torch
+
+        from neurofm.devices import constant, full_precision
+
         if not facts.takes_positions:
             raise InputError("sub-cap is for a network whose montage is `any`.")
         chance, size, averaged, central = torch.rand(4).tolist()  # on the CPU, so nothing waits
@@ -106,7 +114,11 @@ class SelfAlign(Transform):
 
     share: float = Field(0.15, ge=0, le=1)
 
-    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+    def __call__(self, batch: "EEGBatch", facts: BatchFacts) -> "EEGBatch":
+        import torch
+
+        from neurofm.devices import full_precision
+
         if float(torch.rand(())) >= self.share or batch.mixing is None or batch.is_padded:
             return batch
         with full_precision(batch.signal.device):
@@ -121,7 +133,9 @@ class Crop(Transform):
     share: float = Field(0.6, ge=0, le=1)
     seconds: PositiveFloat = 2
 
-    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+    def __call__(self, batch: "EEGBatch", facts: BatchFacts) -> "EEGBatch":
+        import torch
+
         chance, size, place = torch.rand(3).tolist()
         spare = batch.signal.shape[2] - self.seconds * batch.sfreq
         if chance >= self.share or not spare >= 1 or batch.is_padded:
@@ -137,7 +151,7 @@ class TimeShift(Transform):
 
     share: Share = 0.1
 
-    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+    def __call__(self, batch: "EEGBatch", facts: BatchFacts) -> "EEGBatch":
         shifts = (self.share * batch.lengths * (2 * _uniform(batch) - 1)).round().long()
         sources = _times(batch) - shifts[:, None]
         real = (sources >= 0) & (sources.maximum(_times(batch)) < batch.lengths[:, None])
@@ -150,7 +164,7 @@ class TimeMask(Transform):
 
     share: Share = 0.1
 
-    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+    def __call__(self, batch: "EEGBatch", facts: BatchFacts) -> "EEGBatch":
         widths = (self.share * batch.lengths).round()
         since = _times(batch) - (_uniform(batch) * (batch.lengths - widths)).round()[:, None]
         return batch.with_signal(batch.signal * ((since < 0) | (since >= widths[:, None]))[:, None])
@@ -161,7 +175,9 @@ class Noise(Transform):
 
     level: NonNegativeFloat = 0.1
 
-    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+    def __call__(self, batch: "EEGBatch", facts: BatchFacts) -> "EEGBatch":
+        import torch
+
         real = (_times(batch) < batch.lengths[:, None])[:, None]
         spread = self.level * batch.signal.std(2, keepdim=True)
         return batch.with_signal(batch.signal + real * spread * torch.randn_like(batch.signal))
@@ -172,7 +188,7 @@ class Scale(Transform):
 
     most: float = Field(1.25, ge=1)
 
-    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+    def __call__(self, batch: "EEGBatch", facts: BatchFacts) -> "EEGBatch":
         gains = self.most ** (2 * _uniform(batch) - 1)
         return batch.with_signal(batch.signal * gains[:, None, None])
 
@@ -182,7 +198,9 @@ class PositionJitter(Transform):
 
     metres: NonNegativeFloat = 0.003
 
-    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+    def __call__(self, batch: "EEGBatch", facts: BatchFacts) -> "EEGBatch":
+        import torch
+
         if not facts.takes_positions:
             raise InputError("position-jitter is for a network whose montage is `any`.")
         moved, steps = copy.copy(batch), self.metres * torch.randn_like(batch.positions)
@@ -198,7 +216,12 @@ class Mirror(Transform):
 
     share: float = Field(0.5, ge=0, le=1)
 
-    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+    def __call__(self, batch: "EEGBatch", facts: BatchFacts) -> "EEGBatch":
+        import torch
+        from torch import nn
+
+        from neurofm.devices import constant
+
         chosen, changed = _uniform(batch) < self.share, copy.copy(batch)
         mirrored = batch.positions * constant([-1, 1, 1], batch.positions)
         if facts.takes_positions:
@@ -223,11 +246,13 @@ class OwnTransform(Transform):
 
     options: Options
 
-    def __call__(self, batch: EEGBatch, facts: BatchFacts) -> EEGBatch:
+    def __call__(self, batch: "EEGBatch", facts: BatchFacts) -> "EEGBatch":
         return self._instance(batch)
 
     @cached_property
-    def _instance(self) -> Callable[[EEGBatch], EEGBatch]:
+    def _instance(self) -> "Callable[[EEGBatch], EEGBatch]":
+        import torch
+
         with torch.random.fork_rng([]):  # it is built in whichever step a run resumes at
             torch.default_generator.manual_seed(0)
             return call(self.type, **self.options)
@@ -256,18 +281,24 @@ def load_transform(spec: str | Mapping[str, Any]) -> Transform:
     return TRANSFORMS.get(name, OwnTransform).build(values, name)
 
 
-def _whiteners(rows: Tensor) -> Tensor:
+def _whiteners(rows: "Tensor") -> "Tensor":
     """For each matrix, the inverse root of its rows' products. Empty directions stay empty."""
+    import torch
+
     values, axes = torch.linalg.eigh(rows @ rows.mT)
     gains = values.where(values > 1e-6 * values[:, -1:], torch.inf).rsqrt()
     return (axes * gains[:, None]) @ axes.mT
 
 
-def _uniform(batch: EEGBatch) -> Tensor:
+def _uniform(batch: "EEGBatch") -> "Tensor":
+    import torch
+
     return torch.rand(len(batch), device=batch.signal.device)
 
 
-def _times(batch: EEGBatch) -> Tensor:
+def _times(batch: "EEGBatch") -> "Tensor":
+    import torch
+
     return torch.arange(batch.signal.shape[2], device=batch.signal.device)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
+import pyriemann  # noqa: F401  (the steps import it late, which must not count as a fit's time)
 
 from neurofm.baselines.pipeline import Pipeline, within
 from neurofm.checkpoints.config import ClassicalConfig

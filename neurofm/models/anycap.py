@@ -4,57 +4,19 @@ Only the filters touch the electrodes, so the cost is linear in their number.
 """
 
 import math
-from typing import Literal
 
 import torch
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional
 
-from neurofm.config.settings import Share
 from neurofm.data.batch import EEGBatch
-from neurofm.models.architecture import MASKED, Architecture
+from neurofm.models.configs import N_POOLINGS, AnyCapConfig
 from neurofm.models.patches import Mask, n_patches, place_codes, tokens_of_padded
 
 _STEP_SECONDS, _STEPS_IN_PATCH = 0.25, 4
 _HIGHEST = 45  # Hz
 _FLOOR = 0.05  # of a band's power, where the filters' mean square is 1
-_PLACE_WIDTH, _N_POOLINGS = 64, 4
-
-
-class AnyCapConfig(Architecture):
-    """AnyCap's sizes. It gives a token for each quarter of a second.
-
-    Attributes:
-        n_filters: Spatial filters.
-        bands: Around where each filter's bands start out, in Hz. Their shapes are learned.
-        n_waveforms: Linear features of each filter's signal, for each step.
-        width: Of a token. It must divide by 4.
-        n_blocks: Blocks over time. Each looks twice as far as the one before.
-        timed_steps: The first steps, which are told their time, as evoked responses need.
-        dropout: Of the features, and inside each block.
-        window_seconds: The length of a pretraining window.
-    """
-
-    type: Literal["anycap"]
-    n_filters: PositiveInt = 24
-    bands: tuple[PositiveFloat, ...] = Field((5, 11, 18, 27), min_length=1)
-    n_waveforms: NonNegativeInt = 2
-    width: PositiveInt = Field(48, multiple_of=_N_POOLINGS)
-    n_blocks: NonNegativeInt = 1
-    timed_steps: NonNegativeInt = 16
-    dropout: Share = 0.1
-    window_seconds: PositiveFloat = 4
-
-    MONTAGE = "any"
-    OBJECTIVES = MASKED
-    ADJUSTABLE = frozenset({"dropout", "window_seconds"})
-
-    def backbone(self, n_chans: int, sfreq: float) -> "AnyCap":
-        return AnyCap(self, sfreq)
-
-    def window_lengths(self, sfreq: float) -> tuple[int, int]:
-        return round(self.window_seconds * sfreq), round(self.window_seconds * sfreq)
+_PLACE_WIDTH = 64
 
 
 class AnyCap(nn.Module):
@@ -70,7 +32,7 @@ class AnyCap(nn.Module):
         self.blocks = nn.ModuleList(
             Block(config.width, 2**number, config.dropout) for number in range(config.n_blocks)
         )
-        self.salience = nn.Linear(config.width, _N_POOLINGS, bias=False)
+        self.salience = nn.Linear(config.width, N_POOLINGS, bias=False)
         nn.init.zeros_(self.salience.weight)
 
     def forward(self, batch: EEGBatch, mask: Mask | None = None) -> Tensor:
@@ -92,7 +54,7 @@ class AnyCap(nn.Module):
             tokens = block(tokens)
         # Reconstruction needs every step, so it must not teach the pooling to prefer some.
         weights = (self.salience(tokens) * (mask is None)).softmax(1) * tokens.shape[1]
-        return (tokens.unflatten(2, (_N_POOLINGS, -1)) * weights[..., None]).flatten(2)
+        return (tokens.unflatten(2, (N_POOLINGS, -1)) * weights[..., None]).flatten(2)
 
     def decoder(self, n_values: int) -> "ElectrodeDecoder":
         return ElectrodeDecoder(self.embed.out_features, n_values)

@@ -21,15 +21,15 @@ if TYPE_CHECKING:
 MontageKind = Literal["fixed", "any", "single"]
 
 ARCHITECTURES = {
-    "neurogpt": "neurofm.models.neurogpt:NeuroGPTConfig",
-    "bfm": "neurofm.models.bfm:BFMConfig",
-    "bfm-patch": "neurofm.models.bfm_patch:BFMPatchConfig",
-    "anycap": "neurofm.models.anycap:AnyCapConfig",
-    "patch-mae": "neurofm.models.patch_mae:PatchMAEConfig",
-    "simpleconv": "neurofm.models.simpleconv:SimpleConvConfig",
-    "spdnet": "neurofm.models.spdnet:SPDNetConfig",
-    "cvep-cnn": "neurofm.models.cvep_cnn:CVEPCNNConfig",
-    "braindecode": "neurofm.models.braindecode:BraindecodeConfig",
+    "neurogpt": "neurofm.models.configs:NeuroGPTConfig",
+    "bfm": "neurofm.models.configs:BFMConfig",
+    "bfm-patch": "neurofm.models.configs:BFMPatchConfig",
+    "anycap": "neurofm.models.configs:AnyCapConfig",
+    "patch-mae": "neurofm.models.configs:PatchMAEConfig",
+    "simpleconv": "neurofm.models.configs:SimpleConvConfig",
+    "spdnet": "neurofm.models.configs:SPDNetConfig",
+    "cvep-cnn": "neurofm.models.configs:CVEPCNNConfig",
+    "braindecode": "neurofm.models.configs:BraindecodeConfig",
 }
 _OWN = "neurofm.models.custom:CustomConfig"
 OBJECTIVES = {

@@ -5,61 +5,18 @@ add to its median, and how to stretch its intervals.
 """
 
 from statistics import NormalDist
-from typing import Literal, Self
 
 import torch
 from einops import rearrange
-from pydantic import Field, PositiveInt, model_validator
 from torch import Tensor, nn
 from torch.nn import functional
 
-from neurofm.config.settings import Share
 from neurofm.data.batch import EEGBatch
-from neurofm.models.architecture import Architecture
-from neurofm.models.bfm import FEWEST_SAMPLES
+from neurofm.models.configs import BFMPatchConfig
 from neurofm.models.patches import Block, sinusoids, tokens_of_padded
 
 N_DECILES = 9
 _GAPS = [NormalDist().inv_cdf((n + 1) / 10) - NormalDist().inv_cdf(n / 10) for n in range(1, 9)]
-
-
-class BFMPatchConfig(Architecture):
-    """The patch forecaster's sizes. Lengths count samples at a recording's own rate.
-
-    Attributes:
-        context, horizon: The samples that it is given, and those that it predicts.
-        patch_samples: The length of a patch, which must divide both.
-        width, n_layers, n_heads, dropout: Of its transformer.
-        ar_order: Of the autoregression that it corrects. With 0, it forecasts alone.
-    """
-
-    type: Literal["bfm-patch"]
-    context: int = Field(512, ge=FEWEST_SAMPLES)
-    horizon: PositiveInt = 64
-    patch_samples: PositiveInt = 16
-    width: PositiveInt = 64
-    n_layers: PositiveInt = 3
-    n_heads: PositiveInt = 4
-    dropout: Share = 0.0
-    ar_order: int = Field(32, ge=0)
-
-    MONTAGE = "single"
-    OBJECTIVES = ("forecast-deciles",)
-    ADJUSTABLE = frozenset({"dropout"})
-
-    def backbone(self, n_chans: int, sfreq: float) -> "BFMPatch":
-        return BFMPatch(self)
-
-    def window_lengths(self, sfreq: float) -> tuple[int, int]:
-        return self.context + self.horizon, FEWEST_SAMPLES + self.horizon
-
-    @model_validator(mode="after")
-    def _divisible(self) -> Self:
-        if self.context % self.patch_samples or self.horizon % self.patch_samples:
-            raise ValueError("context and horizon must divide by patch_samples.")
-        if self.width % 2 or self.width % self.n_heads:
-            raise ValueError(f"width is {self.width}, and must divide by 2 and by n_heads.")
-        return self
 
 
 class BFMPatch(nn.Module):

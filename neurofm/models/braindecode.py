@@ -3,75 +3,51 @@
 import warnings
 from functools import partial
 from itertools import zip_longest
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
-from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional
 
 from neurofm.config.imports import accepted, call, optional
-from neurofm.config.settings import Options
-from neurofm.config.strategies import Strategy
 from neurofm.data.batch import EEGBatch
 from neurofm.errors import InputError, suggestion
-from neurofm.models.architecture import Architecture
+from neurofm.models.configs import BraindecodeConfig
 from neurofm.models.network import WrappedClassifier
 from neurofm.models.patches import n_patches
 from neurofm.signal.trial_info import TrialInfo
 
 
-class BraindecodeConfig(Architecture):
-    """One of braindecode's networks.
+def build_classifier(config: BraindecodeConfig, info: TrialInfo) -> WrappedClassifier:
+    known = optional("braindecode.models.util", "braindecode", config.name).models_dict
+    if config.name not in known:
+        raise InputError(f"braindecode has no {config.name}. {suggestion(config.name, known)}")
+    path = f"braindecode.models:{config.name}"
+    n_times = _whole_patches(config, info.n_times)
+    facts = {
+        "n_chans": info.n_chans,
+        "n_outputs": len(info.classes),
+        "n_times": n_times or info.n_times,
+        "sfreq": info.sfreq,
+        "chs_info": None if config.name == "REVE" else _channels(info),
+    }
+    with warnings.catch_warnings():
+        # Some networks would shrink their kernels to fit, and so be another network.
+        warnings.filterwarnings("error", ".*is smaller than the minimum required")
+        model = call(path, **accepted(path, facts) | config.options)
+    arguments = accepted(f"{path}.forward", {"ch_names": list(info.channels)})
+    if config.name == "REVE":
+        model.default_pos = _reve_positions(model, info)
+    return WrappedClassifier(model, info, partial(_call, arguments, n_times, config.clip))
 
-    Attributes:
-        name: Its class.
-        options: Its arguments.
-        weights: A folder or a Hub name, with weights for the class under these options.
-        patch_samples, patch_overlap: A trial is padded with zeros to whole patches of this kind.
-        clip: Limit each value to this size, after the alignment.
-    """
 
-    type: Literal["braindecode"]
-    name: str
-    options: Options
-    weights: str | None = None
-    patch_samples: PositiveInt | None = None
-    patch_overlap: NonNegativeInt = 0
-    clip: PositiveFloat | None = None
-
-    def classifier(self, info: TrialInfo, strategy: Strategy) -> WrappedClassifier:
-        known = optional("braindecode.models.util", "braindecode", self.name).models_dict
-        if self.name not in known:
-            raise InputError(f"braindecode has no {self.name}. {suggestion(self.name, known)}")
-        path = f"braindecode.models:{self.name}"
-        n_times = self._whole_patches(info.n_times)
-        facts = {
-            "n_chans": info.n_chans,
-            "n_outputs": len(info.classes),
-            "n_times": n_times or info.n_times,
-            "sfreq": info.sfreq,
-            "chs_info": None if self.name == "REVE" else _channels(info),
-        }
-        with warnings.catch_warnings():
-            # Some networks would shrink their kernels to fit, and so be another network.
-            warnings.filterwarnings("error", ".*is smaller than the minimum required")
-            model = call(path, **accepted(path, facts) | self.options)
-        arguments = accepted(f"{path}.forward", {"ch_names": list(info.channels)})
-        if self.name == "REVE":
-            model.default_pos = _reve_positions(model, info)
-        return WrappedClassifier(model, info, partial(_call, arguments, n_times, self.clip))
-
-    def published_weights(self) -> str | None:
-        return self.weights
-
-    def _whole_patches(self, n_times: int) -> int:
-        """The length of the patches that cover a trial, or 0 for a network that has none."""
-        if not self.patch_samples:
-            return 0
-        stride = max(1, self.patch_samples - self.patch_overlap)
-        return n_patches(n_times - self.patch_overlap, stride) * stride + self.patch_overlap
+def _whole_patches(config: BraindecodeConfig, n_times: int) -> int:
+    """The length of the patches that cover a trial, or 0 for a network that has none."""
+    if not config.patch_samples:
+        return 0
+    stride = max(1, config.patch_samples - config.patch_overlap)
+    return n_patches(n_times - config.patch_overlap, stride) * stride + config.patch_overlap
 
 
 def _call(

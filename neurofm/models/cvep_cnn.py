@@ -1,36 +1,12 @@
 """A small network for the window after a c-VEP frame, after Cabrera Castillos et al. 2023."""
 
-from typing import Literal
-
 from einops.layers.torch import Rearrange
-from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from neurofm.config.settings import Share
-from neurofm.config.strategies import Strategy
 from neurofm.data.batch import EEGBatch
-from neurofm.models.architecture import Architecture
+from neurofm.models.configs import CVEPCNNConfig
 from neurofm.models.network import Network
 from neurofm.signal.trial_info import TrialInfo
-
-
-class CVEPCNNConfig(Architecture):
-    """The c-VEP network's sizes.
-
-    Attributes:
-        n_spatial, n_temporal: Filters across the channels, and along time.
-        hidden: The width of the dense layer.
-        dropout: After each convolution.
-    """
-
-    type: Literal["cvep-cnn"]
-    n_spatial: PositiveInt = 16
-    n_temporal: PositiveInt = 8
-    hidden: PositiveInt = 256
-    dropout: Share = 0.25
-
-    def classifier(self, info: TrialInfo, strategy: Strategy) -> "CVEPCNN":
-        return CVEPCNN(self, info)
 
 
 class CVEPCNN(Network):

@@ -2,118 +2,26 @@
 predicts each token from those before it.
 """
 
-import math
 from itertools import pairwise
-from typing import Literal, Self, cast
+from typing import cast
 
 import torch
 from einops import einsum, rearrange
-from pydantic import Field, PositiveInt, model_validator
 from torch import Tensor, nn
 from torch.nn import functional
 
-from neurofm.config.settings import Share
 from neurofm.config.strategies import Strategy
 from neurofm.data.batch import EEGBatch
 from neurofm.errors import InputError
-from neurofm.models.architecture import Architecture
 from neurofm.models.batch_norm import MaskedBatchNorm
+from neurofm.models.configs import NeuroGPTConfig
 from neurofm.models.network import Network, signal_of
-from neurofm.signal.trial_info import TrialInfo
 
 
-class NeuroGPTConfig(Architecture):
-    """Neuro-GPT's sizes, by default the paper's. Lengths count samples at the recipe's rate.
-
-    Attributes:
-        n_chunks: Chunks in a pretraining window.
-        chunk_samples: The length of a chunk, which becomes one token.
-        overlap: The share of a chunk that the next one repeats.
-        encoder_width, encoder_layers, encoder_heads, encoder_dropout: Of the encoder's transformer.
-        kernel_samples: The length of the encoder's temporal filters.
-        pool_samples, pool_stride: Of the mean over time that follows them.
-        gpt_width, gpt_layers, gpt_heads, gpt_dropout: Of the GPT.
-        gpt_positions: The most chunks that the GPT can take.
-        head_widths, head_dropout: Of the hidden layers of a classifier's head.
-    """
-
-    type: Literal["neurogpt"]
-    n_chunks: int = Field(32, ge=2)
-    chunk_samples: PositiveInt = 500
-    overlap: Share = 0.1
-
-    encoder_width: PositiveInt = 40
-    encoder_layers: int = Field(6, ge=0)
-    encoder_heads: PositiveInt = 10
-    encoder_dropout: Share = 0.5
-    kernel_samples: PositiveInt = 25
-    pool_samples: PositiveInt = 75
-    pool_stride: PositiveInt = 15
-
-    gpt_width: PositiveInt = 1024
-    gpt_layers: PositiveInt = 6
-    gpt_heads: PositiveInt = 16
-    gpt_dropout: Share = 0.1
-    gpt_positions: PositiveInt = 512
-
-    head_widths: tuple[PositiveInt, ...] = (256, 32)
-    head_dropout: Share = 0.5
-
-    PREFIX = ""
-    OBJECTIVES = ("next-token", "next-token-ema")
-    ADJUSTABLE = frozenset(
-        {"n_chunks", "overlap", "encoder_dropout", "gpt_dropout", "head_widths", "head_dropout"}
-    )
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        for part in ("encoder", "gpt"):
-            width, heads = getattr(self, f"{part}_width"), getattr(self, f"{part}_heads")
-            if width % heads:
-                raise ValueError(f"{part}_heads ({heads}) must divide {part}_width ({width}).")
-        if self.chunk_samples < (least := self.kernel_samples + self.pool_samples - 1):
-            raise ValueError(
-                f"chunk_samples must be at least {least}, for the kernel and the pool."
-            )
-        if self.n_chunks > self.gpt_positions:
-            raise ValueError(f"n_chunks must be at most gpt_positions ({self.gpt_positions}).")
-        return self
-
-    def classifier(self, info: TrialInfo, strategy: Strategy) -> "NeuroGPTClassifier":
-        shape = info.n_chans, info.n_times, len(info.classes)
-        return NeuroGPTClassifier(self, strategy, *shape)
-
-    def backbone(self, n_chans: int, sfreq: float) -> "NeuroGPT":
-        return NeuroGPT(self, n_chans)
-
-    def window_lengths(self, sfreq: float) -> tuple[int, int]:
-        return self.window_samples(self.n_chunks), self.window_samples(2)
-
-    @property
-    def hop(self) -> int:
-        return max(1, round(self.chunk_samples * (1 - self.overlap)))
-
-    @property
-    def token_width(self) -> int:
-        convolved = self.chunk_samples - self.kernel_samples + 1
-        return ((convolved - self.pool_samples) // self.pool_stride + 1) * self.encoder_width
-
-    def window_samples(self, n_chunks: int) -> int:
-        """The length that `n_chunks` overlapping chunks cover."""
-        return self.chunk_samples + (n_chunks - 1) * self.hop
-
-    def trial_chunks(self, n_times: int, hop: int) -> int:
-        """How many chunks a trial fills.
-
-        A task's window includes its end, so 4 s at 250 Hz are 1,001 samples. That one extra
-        sample earns no chunk of its own.
-        """
-        return 1 + max(0, math.ceil((n_times - 1 - self.chunk_samples) / hop))
-
-    def whole_chunks(self, signal: Tensor, hop: int) -> Tensor:
-        """Signals, padded with zeros to whole chunks, as (batch, chunk, channel, time)."""
-        length = self.chunk_samples + (self.trial_chunks(signal.shape[2], hop) - 1) * hop
-        return chunk(functional.pad(signal, (0, length - signal.shape[2])), self.chunk_samples, hop)
+def whole_chunks(config: NeuroGPTConfig, signal: Tensor, hop: int) -> Tensor:
+    """Signals, padded with zeros to whole chunks, as (batch, chunk, channel, time)."""
+    length = config.chunk_samples + (config.trial_chunks(signal.shape[2], hop) - 1) * hop
+    return chunk(functional.pad(signal, (0, length - signal.shape[2])), config.chunk_samples, hop)
 
 
 def chunk(signal: Tensor, length: int, hop: int) -> Tensor:
@@ -135,7 +43,7 @@ class NeuroGPT(nn.Module):
 
     def forward(self, trials: EEGBatch | Tensor) -> Tensor:
         """Map signals to tokens (batch, chunk, width)."""
-        return self.encoder(self.config.whole_chunks(signal_of(trials), self.config.hop))
+        return self.encoder(whole_chunks(self.config, signal_of(trials), self.config.hop))
 
     def chunks(self, windows: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """The chunks, and which of them (batch, chunk) lie within the first `lengths` samples."""
@@ -171,7 +79,7 @@ class NeuroGPTClassifier(Network):
     def tokens(self, batch: EEGBatch) -> Tensor:
         """For a pooling, the backbone's tokens. Otherwise the encoder's own time steps in them."""
         if self.pooling:
-            return self.encoder(self.config.whole_chunks(batch.signal, self.config.hop))
+            return self.encoder(whole_chunks(self.config, batch.signal, self.config.hop))
         return self._chunk_tokens(batch).flatten(1).unflatten(1, (-1, self.config.encoder_width))
 
     def own_embedding(self, batch: EEGBatch) -> Tensor:
@@ -179,7 +87,7 @@ class NeuroGPTClassifier(Network):
         return self.gpt.summarise(tokens) if self.gpt else tokens.flatten(1)
 
     def _chunk_tokens(self, batch: EEGBatch) -> Tensor:
-        return self.encoder(self.config.whole_chunks(batch.signal, self.hop))
+        return self.encoder(whole_chunks(self.config, batch.signal, self.hop))
 
 
 def _head(widths: tuple[int, ...], n_outputs: int, dropout: float) -> nn.Sequential:

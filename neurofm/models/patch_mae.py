@@ -1,14 +1,10 @@
 """A masked autoencoder over channel-by-time patches, after REVE and Guetschel et al. 2026."""
 
-from typing import Literal, Self
-
 import torch
-from pydantic import PositiveFloat, PositiveInt, model_validator
 from torch import Tensor, nn
 
-from neurofm.config.settings import Share
 from neurofm.data.batch import EEGBatch
-from neurofm.models.architecture import MASKED, Architecture
+from neurofm.models.configs import PatchMAEConfig
 from neurofm.models.patches import (
     Block,
     Mask,
@@ -18,43 +14,6 @@ from neurofm.models.patches import (
     sinusoids,
     tokens_of_padded,
 )
-
-
-class PatchMAEConfig(Architecture):
-    """The masked autoencoder's sizes. A token is one patch of one channel.
-
-    Attributes:
-        patch_samples: The length of a patch.
-        width, n_layers, n_heads: Of the encoder. The width must divide by 8, and by the heads.
-        decoder_layers: Of the decoder, which only pretraining uses.
-        dropout: After attention and after each feed-forward layer.
-        window_seconds: The length of a pretraining window.
-    """
-
-    type: Literal["patch-mae"]
-    patch_samples: PositiveInt = 200
-    width: PositiveInt = 512
-    n_layers: PositiveInt = 4
-    n_heads: PositiveInt = 8
-    decoder_layers: PositiveInt = 2
-    dropout: Share = 0.0
-    window_seconds: PositiveFloat = 30
-
-    MONTAGE = "any"
-    OBJECTIVES = MASKED
-    ADJUSTABLE = frozenset({"decoder_layers", "dropout", "window_seconds"})
-
-    def backbone(self, n_chans: int, sfreq: float) -> "PatchMAE":
-        return PatchMAE(self)
-
-    def window_lengths(self, sfreq: float) -> tuple[int, int]:
-        return round(self.window_seconds * sfreq), round(self.window_seconds * sfreq)
-
-    @model_validator(mode="after")
-    def _divisible(self) -> Self:
-        if self.width % 8 or self.width % self.n_heads:
-            raise ValueError(f"width is {self.width}, and must divide by 8 and by n_heads.")
-        return self
 
 
 class PatchMAE(nn.Module):

@@ -1,38 +1,10 @@
 """EEG-SimpleConv (El Ouahidi et al. 2024): plain one-dimensional convolutions."""
 
-from typing import Literal
-
-from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from neurofm.config.strategies import Strategy
 from neurofm.data.batch import EEGBatch
-from neurofm.models.architecture import Architecture
+from neurofm.models.configs import SimpleConvConfig
 from neurofm.models.network import Network, signal_of
-from neurofm.signal.trial_info import TrialInfo
-
-
-class SimpleConvConfig(Architecture):
-    """EEG-SimpleConv's sizes. The paper's resampling is left to the recipe, to be done once.
-
-    Attributes:
-        width: Filters in the first convolution. Each later block has 1.414 times as many.
-        n_blocks: Pairs of convolutions, each of which halves the length.
-        kernel_samples: The length of each filter.
-    """
-
-    type: Literal["simpleconv"]
-    width: PositiveInt = 64
-    n_blocks: PositiveInt = 2
-    kernel_samples: PositiveInt = 8
-
-    PREFIX = ""
-
-    def backbone(self, n_chans: int, sfreq: float) -> "SimpleConvBackbone":
-        return SimpleConvBackbone(self, n_chans)
-
-    def classifier(self, info: TrialInfo, strategy: Strategy) -> "SimpleConv":
-        return SimpleConv(self, info.n_chans, len(info.classes))
 
 
 class SimpleConvBackbone(nn.Module):

@@ -6,64 +6,20 @@ tensors on the host several times a layer. On a GPU, `eigh` itself still waits o
 """
 
 from collections.abc import Callable
-from typing import Any, Literal, Self
+from typing import Any
 
 import torch
-from pydantic import Field, PositiveInt
 from spd_learn.functional import get_epsilon
 from spd_learn.modules import BiMap, LogEig, ReEig, SPDBatchNormMean
 from torch import Tensor, nn
 
-from neurofm.config.strategies import Strategy
 from neurofm.data.batch import EEGBatch
 from neurofm.devices import full_precision
-from neurofm.models.architecture import Architecture
+from neurofm.models.configs import SPDNetConfig
 from neurofm.models.network import Network
-from neurofm.signal.trial_info import TrialInfo
 
 _FLOOR = 1e-4  # of an eigenvalue. The input is whitened, so its mean one is 1
 _PRIOR = 2  # how many trials the whole batch's mean counts for, in one session's
-
-
-class SPDNetConfig(Architecture):
-    """Covariances, BiMap and ReEig layers, a logarithm and a linear head.
-
-    Attributes:
-        covariance: `auto` is `xdawn` for P300 and c-VEP, and otherwise `plain`. With `built-in`
-            the network takes signals, and does not recentre their covariances.
-        n_filters: XDAWN's, for the last class.
-        order, lag: Of the `augmented` covariance.
-        widths: Of each BiMap. None is wider than its input.
-        batch_norm: `shared` by all, or with a mean for each `subject` or `session`.
-    """
-
-    type: Literal["spdnet"]
-    covariance: Literal["auto", "plain", "xdawn", "augmented", "built-in"] = "auto"
-    n_filters: PositiveInt = 4
-    order: PositiveInt = 3
-    lag: PositiveInt = 2
-    widths: tuple[PositiveInt, ...] = Field((32, 24, 16), min_length=1)
-    batch_norm: Literal["shared", "subject", "session"] | None = None
-
-    def front_end(self, info: TrialInfo) -> dict[str, dict[str, Any]]:
-        if self.covariance == "built-in":
-            return {}
-        plain = {"estimator": "ledoit-wolf"}
-        if self.covariance == "augmented":
-            return {"covariance": {**plain, "order": self.order, "lag": self.lag}}
-        evoked = self.covariance == "auto" and info.paradigm in ("p300", "cvep")
-        if self.covariance == "xdawn" or evoked:
-            xdawn = {"n_filters": self.n_filters, "templates": True, "last_class": True}
-            return {"xdawn": xdawn, "covariance": plain}
-        return {"covariance": plain}
-
-    def standalone(self) -> Self:
-        return self.replace(covariance="built-in")
-
-    def classifier(self, info: TrialInfo, strategy: Strategy) -> "SPDNet":
-        steps = self.front_end(info)
-        n_rows = 2 * min(self.n_filters, info.n_chans) if "xdawn" in steps else info.n_chans
-        return SPDNet(self, n_rows * steps.get("covariance", {}).get("order", 1), len(info.classes))
 
 
 class SPDNet(Network):

@@ -103,7 +103,6 @@ def read_table(path: Path) -> pd.DataFrame:
             dtype=dict.fromkeys(text, str),
             keep_default_na=False,
             na_values=blank,
-            float_precision="round_trip",
         )
         if path.name == FILES[-1]:
             check_version(path, int(table.pop("format_version").max()), VERSION)

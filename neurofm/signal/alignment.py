@@ -6,7 +6,6 @@ from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 from einops import rearrange
-from scipy.linalg import block_diag
 
 from neurofm.config.settings import Settings
 from neurofm.errors import warn_once
@@ -62,6 +61,8 @@ class Alignment(Settings):
 
     def estimate(self, X: Signals, n_bands: int = 1) -> Affine:
         """The map for trials (trial, channel, time). Each band of a bank is whitened alone."""
+        from scipy.linalg import block_diag
+
         matrix = np.eye(X.shape[1])
         if self.method:
             matrix = block_diag(*map(_whitener, self._means(X, n_bands)))

@@ -9,15 +9,19 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import NamedTuple
 
-import mne
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from neurofm.errors import InputError, joined, suggestion
 from neurofm.signal import Array
 
 Position = tuple[float, float, float]
 _OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
+_ROWS = {  # of the 10-05 system, with their first and last numbers
+    "Fp O OI I": (1, 2),
+    "AFp AF AFF F P PPO PO POO": (1, 10),
+    "FFC FC FCC C CCP CP CPP": (1, 6),
+    "FFT FT FTT T TTP TP TPP": (7, 10),
+}
 _PREFIX = re.compile(r"^(EEG|POL|RAW)[\s_:.-]+", re.IGNORECASE)
 _REFERENCE = re.compile(r"[\s_:-]+(REF\d?|LE|AR|AVG?|CAR|A1A2|M1M2)$", re.IGNORECASE)
 
@@ -25,6 +29,8 @@ _REFERENCE = re.compile(r"[\s_:-]+(REF\d?|LE|AR|AVG?|CAR|A1A2|M1M2)$", re.IGNORE
 @cache
 def montage_positions(name: str) -> dict[str, Position]:
     """The electrodes of one of MNE's built-in montages."""
+    import mne
+
     known = mne.channels.get_builtin_montages()
     name = name.replace("standard_", "colin27_")  # MNE renamed these
     if name not in known:
@@ -47,6 +53,8 @@ def registered(positions: Mapping[str, Position]) -> Mapping[str, Position]:
 
     Files differ in their origin and axes. A cap with names of its own is left as it is.
     """
+    from scipy.spatial.transform import Rotation
+
     template = standard_positions()
     if len(positions) < 3 or not template.keys() >= positions.keys():
         return positions
@@ -63,7 +71,13 @@ def registered(positions: Mapping[str, Position]) -> Mapping[str, Position]:
 
 @cache
 def _vocabulary() -> dict[str, str]:
-    return {name.upper(): _OLD_NAMES.get(name, name) for name in standard_positions()}
+    """The names in `standard_positions`, without the seconds that MNE takes to give those."""
+    names = [*_OLD_NAMES, "T1", "T2", "A1", "A2", "M1", "M2"]
+    for rows, (first, last) in _ROWS.items():
+        for row in rows.split():
+            names += [f"{row}{n}{half}" for n in range(first, last + 1) for half in ("", "h")]
+            names += [f"{row}z"] if first == 1 else []
+    return {name.upper(): _OLD_NAMES.get(name, name) for name in names}
 
 
 def bare(label: str) -> str:

@@ -8,7 +8,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from pyriemann.geometry.base import expm, invsqrtm, sqrtm
 
 from neurofm.signal import Array
 
@@ -37,6 +36,8 @@ class Chart(NamedTuple):
 
 
 def chart_at(point: Array, matrices: Array) -> Chart:
+    from pyriemann.geometry.base import invsqrtm
+
     whitener = invsqrtm(point)
     values, axes = np.linalg.eigh(whitener @ matrices @ whitener)
     return Chart(point, _logs(values), axes)
@@ -49,6 +50,8 @@ def chart_at_mean(
     tolerance: float = TOLERANCE,
 ) -> Chart:
     """The chart of all the `matrices` at the mean of some `rows`, found from a chart nearby."""
+    from pyriemann.geometry.base import expm, sqrtm
+
     rows = np.arange(len(matrices)) if rows is None else rows
     chart = start or chart_at(rough_mean(matrices[rows]), matrices)
     gradient = _gradient(chart, rows)
@@ -68,12 +71,16 @@ def chart_at_mean(
 
 def rough_mean(matrices: Array) -> Array:
     """Half-way between the arithmetic and the harmonic mean, which is close, and cheap."""
+    from pyriemann.geometry.base import invsqrtm, sqrtm
+
     arithmetic = matrices.mean(axis=0)
     root, whitener = sqrtm(arithmetic), invsqrtm(arithmetic)
     return root @ invsqrtm(np.linalg.inv(whitener @ matrices @ whitener).mean(axis=0)) @ root
 
 
 def squared_distances(point: Array, matrices: Array) -> Array:
+    from pyriemann.geometry.base import invsqrtm
+
     whitener = invsqrtm(point)
     return np.sum(_logs(np.linalg.eigvalsh(whitener @ matrices @ whitener)) ** 2, axis=-1)
 

@@ -75,7 +75,7 @@ class MetricsLogger(Callback):
             counts[part] = dict.fromkeys(counts[part], 0)
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        shown = self.run is not None and trainer.is_global_zero
+        shown = trainer.is_global_zero
         total = cast(TrainingModule, module).schedule.steps
         self._bar = progress(desc="Training", initial=self.start, total=total, disable=not shown)
         if self.run and shown:

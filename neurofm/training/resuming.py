@@ -4,16 +4,17 @@ import json
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from neurofm.checkpoints.checkpoint import STATE, Checkpoint
-from neurofm.checkpoints.resume_state import model_in, read_state
 from neurofm.checkpoints.spec import ModelSpec, load_model
 from neurofm.config.run_file import CONFIG, is_run_config, read_run_config
 from neurofm.config.settings import Spec
-from neurofm.data.selection import StoredRecording, content_digest
-from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
+
+if TYPE_CHECKING:
+    from neurofm.data.selection import StoredRecording
+    from neurofm.data.store.reader import Store
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +39,8 @@ def starting_model(
     source = isinstance(spec, Mapping) and "checkpoint" not in overrides and spec.get("checkpoint")
     source = source if isinstance(source, str) else None
     if resumed and source and (resumed / STATE).exists() and is_run_config(resumed / CONFIG):
+        from neurofm.checkpoints.resume_state import model_in, read_state
+
         state = read_state(resumed / STATE)
         began = read_run_config(resumed / CONFIG)["model"].get("checkpoint")
         if "model" in state["neurofm"] and source == began and isinstance(spec, Mapping):
@@ -50,9 +53,13 @@ def starting_model(
 
 
 def rewind_stores(
-    resumed: Path | None, stores: Sequence[Store], choose: Callable[[], Sequence[StoredRecording]]
+    resumed: Path | None,
+    stores: "Sequence[Store]",
+    choose: "Callable[[], Sequence[StoredRecording]]",
 ) -> None:
     """Hide what was added to the stores since a run began. `choose` gives its recordings."""
+    from neurofm.checkpoints.resume_state import read_state
+
     if not resumed or not (resumed / STATE).exists():
         return
     stamp, now = read_state(resumed / STATE)["neurofm"], [store.n_shards for store in stores]
@@ -64,8 +71,12 @@ def rewind_stores(
         log.warning("%s has grown. The run goes on with the recordings it began with.", store.name)
 
 
-def _search_back(stores: Sequence[Store], items: Sequence[StoredRecording], digest: str) -> None:
+def _search_back(
+    stores: "Sequence[Store]", items: "Sequence[StoredRecording]", digest: str
+) -> None:
     """Version 1 did not count the shards, so each store is rewound until the digest fits."""
+    from neurofm.data.selection import content_digest
+
     for store in stores:
         for n_shards in range(whole := store.n_shards, 0, -1):
             store.keep_first(n_shards)

@@ -23,6 +23,8 @@ from neurofm.workflows.arguments import (
 if TYPE_CHECKING:
     import pandas as pd
 
+    from neurofm.checkpoints.spec import ModelSpec
+    from neurofm.data.tasks import Task
     from neurofm.evaluation.plan import Fit
 
 log = logging.getLogger(__name__)
@@ -123,6 +125,15 @@ def benchmark(
         ... )
     """
     given = {name: value for name, value in locals().items() if name in _Request.model_fields}
+    requests, folder = _requests(given, suite), Path(out)
+    if job_index >= job_count:
+        raise InputError(
+            f"--job-index counts from 0, so it must be below --job-count, {job_count}."
+        )
+    trainer_config = load_trainer_config(trainer, {"device": device} if device else {})
+    loaded = [request.load(trust_code) for request in requests]
+
+    # These take seconds to import, so a wrong setting is refused first.
     import pandas as pd
 
     from neurofm.evaluation import folder as results_folder
@@ -133,22 +144,16 @@ def benchmark(
     from neurofm.evaluation.runner import check_trainer, group_fits, run
     from neurofm.evaluation.scoring import benchmark_tables
 
-    requests, folder = _requests(given, suite), Path(out)
-    if job_index >= job_count:
-        raise InputError(
-            f"--job-index counts from 0, so it must be below --job-count, {job_count}."
-        )
     if wandb:
         from neurofm.training.tracking import Tracker
 
         Tracker(wandb)  # a wrong name is refused before the work
     if energy:
         check_country(energy)
-    trainer_config = load_trainer_config(trainer, {"device": device} if device else {})
     destination = results_folder.ResultsFolder(folder, overwrite=overwrite)
     fits, controls, names, settings = list["Fit"](), list["Fit"](), set[Any](), []
-    for request in requests:
-        own, resolved = request.plan(trust_code)
+    for request, (listed, goal) in zip(requests, loaded, strict=True):
+        own, resolved = request.plan(listed, goal)
         if twice := names & row_names(own):
             raise InputError(
                 f"The suite scores {' '.join(min(twice)[:2])} twice. Name the tasks apart."
@@ -211,12 +216,18 @@ class _Request(Settings):
     no_controls: bool
     overrides: Overrides
 
-    def plan(self, trust_code: bool) -> tuple[list["Fit"], dict[str, Any]]:
+    def load(self, trust_code: bool) -> tuple[list["ModelSpec"], "Task"]:
+        """Its models and its task."""
+        from neurofm.data.tasks import load_task
+        from neurofm.evaluation.candidates import load_models
+
+        return load_models(self.models, self.overrides or {}, trust_code), load_task(self.task)
+
+    def plan(self, listed: list["ModelSpec"], task: "Task") -> tuple[list["Fit"], dict[str, Any]]:
         """The fits, once all is checked; and the settings as config.yaml holds them."""
         from neurofm.data.selection import select
         from neurofm.data.store.reader import Store
-        from neurofm.data.tasks import load_task
-        from neurofm.evaluation.candidates import candidates, load_models
+        from neurofm.evaluation.candidates import candidates
         from neurofm.evaluation.plan import Design, plan_fits, refuse_hopeless, refuse_seen
 
         design = Design(
@@ -230,10 +241,6 @@ class _Request(Settings):
             self.test_subjects,
             self.seeds,
             self.val_subjects or (),
-        )
-        listed, task = (
-            load_models(self.models, self.overrides or {}, trust_code),
-            load_task(self.task),
         )
         scratch = self.scratch or self.tune_scratch
         rows = candidates(listed, self.strategy, scratch, self.pretrain, self.tune_scratch)

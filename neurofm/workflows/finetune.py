@@ -106,23 +106,8 @@ def finetune(
         PosixPath('runs/ts/model')
     """
 
-    from neurofm.checkpoints.checkpoint import MODEL_FOLDER
     from neurofm.config.trainer import load_trainer_config
-    from neurofm.data.codes import code_bits
-    from neurofm.data.cutting import check_recipe, model_input
-    from neurofm.data.selection import content_digest, for_training, left_out
-    from neurofm.data.store.locations import cache_at
-    from neurofm.data.store.reader import Store
     from neurofm.data.tasks import load_task
-    from neurofm.data.trials import find_trials
-    from neurofm.estimators.factory import make_estimator, on_device, training_origins
-    from neurofm.parallel import one_blas_thread
-    from neurofm.results.curves import MetricsFile
-    from neurofm.results.metrics import accuracy, pearson_r
-    from neurofm.training.launch import start_on_device
-    from neurofm.training.resuming import rewind_stores
-    from neurofm.training.run import Run
-    from neurofm.training.tracking import Tracker
 
     assert data is not None
     assert task is not None
@@ -134,6 +119,24 @@ def finetune(
     if not schedule and (val_subjects or (devices or 1) * (nodes or 1) > 1):
         raise InputError(f"{start.config.name} takes neither --val-subjects nor several devices.")
     trainer_config = load_trainer_config(trainer, flags)
+
+    # These take seconds to import, so a wrong setting is refused first.
+    from neurofm.checkpoints.checkpoint import MODEL_FOLDER
+    from neurofm.data.codes import code_bits
+    from neurofm.data.cutting import check_recipe, model_input
+    from neurofm.data.selection import content_digest, for_training, left_out
+    from neurofm.data.store.locations import cache_at
+    from neurofm.data.store.reader import Store
+    from neurofm.data.trials import find_trials
+    from neurofm.estimators.factory import make_estimator, on_device, training_origins
+    from neurofm.parallel import one_blas_thread
+    from neurofm.results.curves import MetricsFile
+    from neurofm.results.metrics import accuracy, pearson_r
+    from neurofm.training.launch import start_on_device
+    from neurofm.training.resuming import rewind_stores
+    from neurofm.training.run import Run
+    from neurofm.training.tracking import Tracker
+
     if start.config.KIND == "network":
         start_on_device(
             trainer_config, schedule.batch_size if schedule else trainer_config.accumulate

@@ -1,9 +1,10 @@
+import json
 import logging
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from neurofm.config.settings import PACKAGED, checked, presets
+from neurofm.config.settings import PACKAGED, PRESETS, checked, presets
 from neurofm.errors import InputError, joined, suggestion
 from neurofm.outputs import check_output
 from neurofm.workflows.arguments import Names
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+SIZES = PRESETS / "model-sizes.json"  # to count them needs torch, which takes seconds to import
 _MEANINGS = {
     "size": "Saved numbers; for a preset, its backbone's weights, by default on 22 channels.",
     "last_scores": "The latest value of each measure in its run's metrics.csv.",
@@ -53,10 +55,6 @@ def inspect(
         >>> neurofm.inspect("simpleconv")["model"]["network"]["width"]
         64
     """
-    from neurofm.data.io.formats.mne_raw import may_be_shifted
-    from neurofm.data.selection import containing, select
-    from neurofm.data.store.reader import Store
-
     if Path(path).name == "config.yaml" and Path(path).with_name("model").is_dir():
         path = Path(path).parent
     if (verify or plot or subjects or split) and (path in presets("task") or _is_model(path)):
@@ -76,6 +74,11 @@ def inspect(
         if Path(path).is_file():
             hint = " To look at a recording, run prepare on it first."
         raise InputError(f"{path} {problem}. Give a folder of shards, a run, or a preset.{hint}")
+
+    from neurofm.data.io.formats.mne_raw import may_be_shifted
+    from neurofm.data.selection import containing, select
+    from neurofm.data.store.reader import Store
+
     store = Store(path)
     if verify:
         store.verify()
@@ -114,12 +117,16 @@ def _is_model(path: str | Path) -> bool:
 
 def _describe_model(path: str | Path) -> dict[str, Any]:
     from neurofm.checkpoints.spec import load_model
-    from neurofm.results.curves import last_scores
 
     model = load_model(path, trust_code=True)  # no code of a user's is built, so none runs
     if not (saved := model.checkpoint):
         meanings = model.config.meanings("model.") | _MEANINGS
-        return {"model": model.spec(), "size": _preset_size(model.config), "meanings": meanings}
+        known = json.loads(SIZES.read_text()) if path in presets("model") else {}
+        size = known.get(path) or count_weights(model.config)
+        return {"model": model.spec(), "size": size, "meanings": meanings}
+
+    from neurofm.results.curves import last_scores
+
     found = saved.metadata.model_dump(mode="json", exclude={"seen": {"fingerprints"}})
     runs = (each for each in saved.file.parents[:3] if (each / "config.yaml").is_file())
     in_run = saved.file.name == "last.ckpt" or saved.folder.name == "model" or saved.metadata.step
@@ -131,7 +138,7 @@ def _describe_model(path: str | Path) -> dict[str, Any]:
     }
 
 
-def _preset_size(config: "ModelConfig") -> int | None:
+def count_weights(config: "ModelConfig") -> int | None:
     """The weights of a built-in network that has pretraining. The others' depend on their task."""
     if config.KIND == "classical" or not (network := config.as_network().network).has_backbone:
         return None

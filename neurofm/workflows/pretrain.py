@@ -113,9 +113,25 @@ def pretrain(
         >>> neurofm.pretrain(model="neurogpt-tiny", data="shards/study", out="runs/two", steps=2)
         PosixPath('runs/two/model')
     """
-    from neurofm.checkpoints.backbones import from_python
-    from neurofm.checkpoints.checkpoint import MODEL_FOLDER
     from neurofm.config.trainer import load_trainer_config
+    from neurofm.training.resuming import rewind_stores, starting_model
+
+    assert data is not None
+    folder, resumed = Path(out), Path(out) if resume else None
+    flags = given(pretraining__steps=steps, pretraining__objective=objective, checkpoint=init)
+    changes = {**(overrides or {}), **flags}
+    if not isinstance(model, str | Path | Mapping):
+        from neurofm.checkpoints.backbones import from_python
+
+        model = from_python(model, changes)
+    start = starting_model(model, changes, resumed, trust_code)
+    config = start.config.as_network("pretraining") if task else start.pretrainable()
+    flags = given(devices=devices, nodes=nodes, workers=workers, checkpoint_every=checkpoint_every)
+    flags |= given(device=device, keep_every=keep_every, keep_best=keep_best)
+    trainer_config = load_trainer_config(trainer, flags)
+
+    # These take seconds to import, so a wrong setting is refused first.
+    from neurofm.checkpoints.checkpoint import MODEL_FOLDER
     from neurofm.data.cutting import complete_recipe
     from neurofm.data.selection import (
         StoredRecording,
@@ -131,19 +147,9 @@ def pretrain(
     from neurofm.training.launch import start_on_device
     from neurofm.training.pretrain_run import PretrainingData, pretrain_run
     from neurofm.training.probe import load_probe
-    from neurofm.training.resuming import rewind_stores, starting_model
     from neurofm.training.run import Run
     from neurofm.training.tracking import Tracker
 
-    assert data is not None
-    folder, resumed = Path(out), Path(out) if resume else None
-    flags = given(pretraining__steps=steps, pretraining__objective=objective, checkpoint=init)
-    changes = {**(overrides or {}), **flags}
-    start = starting_model(from_python(model, changes), changes, resumed, trust_code)
-    config = start.config.as_network("pretraining") if task else start.pretrainable()
-    flags = given(devices=devices, nodes=nodes, workers=workers, checkpoint_every=checkpoint_every)
-    flags |= given(device=device, keep_every=keep_every, keep_best=keep_best)
-    trainer_config = load_trainer_config(trainer, flags)
     start_on_device(trainer_config, config.pretraining.batch_size)
     copies = cache_at(cache, trainer_config.cache_gb)
     stores, excluded, probed = (

@@ -10,7 +10,8 @@ from neurofm.checkpoints.spec import load_model
 from neurofm.config.strategies import STRATEGIES
 from neurofm.data.batch import EEGBatch
 from neurofm.errors import InputError
-from neurofm.models.neurogpt import NeuroGPT, NeuroGPTClassifier, NeuroGPTConfig, chunk
+from neurofm.models.configs import NeuroGPTConfig
+from neurofm.models.neurogpt import NeuroGPT, NeuroGPTClassifier, chunk
 from neurofm.objectives.next_token import NextToken, NextTokenEMA
 from neurofm.objectives.supervised import Classification
 from neurofm.signal.trial_info import TrialInfo

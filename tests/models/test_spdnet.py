@@ -11,7 +11,8 @@ from neurofm.checkpoints.config import Stopping
 from neurofm.data.batch import EEGBatch
 from neurofm.data.codes import code_bits
 from neurofm.errors import InputError
-from neurofm.models.spdnet import BatchNorm, SPDNet, SPDNetConfig
+from neurofm.models.configs import SPDNetConfig
+from neurofm.models.spdnet import BatchNorm, SPDNet
 from neurofm.results.metrics import accuracy
 from tests.support import Fitting, trials_of
 

@@ -2,6 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from neurofm.signal import electrodes
 from neurofm.signal.electrodes import canonical, electrode, standard_positions
 from neurofm.signal.layout import layout
 from tests.support import TUH_REF
@@ -88,3 +89,8 @@ def test_a_sleep_study_keeps_only_its_eeg():
 def test_an_amplifiers_many_spare_inputs_do_not_make_a_numbered_cap():
     found = layout([*TUH_REF, *(f"EEG {n}-REF" for n in range(26, 129))])
     assert found == layout(TUH_REF)
+
+
+def test_the_vocabulary_is_mnes():
+    assert electrodes._vocabulary().keys() == {n.upper() for n in electrodes.standard_positions()}
+    assert {*electrodes._vocabulary().values()} <= electrodes.standard_positions().keys()

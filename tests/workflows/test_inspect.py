@@ -1,14 +1,20 @@
+import json
 import shutil
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
 
 import matplotlib.image
 import pytest
 
 import neurofm
+from neurofm.checkpoints.spec import load_model
+from neurofm.config.settings import presets
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
 from neurofm.data.windows import Windows
+from neurofm.workflows.inspect import SIZES, count_weights
 from tests.support import curves, noise, patch_bytes, recording, store_of, weights
 
 
@@ -80,3 +86,29 @@ def test_list_has_a_line_on_each_preset(cli, refused):
     assert all(name in shown for name in found["tasks"])
     assert "neurogpt" not in shown
     assert "models" in refused("list", "nets")
+
+
+def test_the_presets_listed_sizes_are_their_real_ones():
+    counts = {name: count_weights(load_model(name).config) for name in presets("model")}
+    assert json.loads(SIZES.read_text()) == {name: n for name, n in counts.items() if n}
+
+
+def test_looking_and_refusing_a_setting_import_nothing_slow():
+    program = """
+import sys
+for slow in "torch scipy mne pandas sklearn pyriemann matplotlib joblib".split():
+    sys.modules[slow] = None
+from neurofm.cli.main import main
+from neurofm.config.settings import presets
+assert main(["list"]) == 0
+assert not any(main(["inspect", name]) for name in [*presets("model"), *presets("task")])
+for words in (
+    "pretrain --config anycap-tiny --network.widht=3",
+    "finetune --model simpleconv --task lft-right",
+    "benchmark --models ts-lr,neurogpt-tiny --task left-right --finetuning.lr=-1",
+):
+    assert main([*words.split(), "--data=a", "--out=b"]) == 2
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert all(word in done.stderr for word in ("widht", "lft-right", "lr"))

@@ -11,7 +11,8 @@ from einops import rearrange
 from torch import Tensor
 from torch.nn import functional
 
-from neurofm.models.bfm import BFM, EOS, PAD
+from neurofm.models.bfm import BFM
+from neurofm.models.configs import EOS, PAD
 
 MOST_BYTES = 2**28
 
