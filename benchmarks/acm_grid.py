@@ -1,11 +1,13 @@
 """The nested search of `acm-ts-svm`, against `GridSearchCV` over MOABB's pipeline.
 
+That has `memory=`, so it fits each fold's tangent space once for all of the SVM's settings.
 The trials are real: 21 channels over the motor cortex, and one subject's 90 trials. Both sides use
 one BLAS thread. `--full` instead times ours alone, on the 10 x 10 grid with 288 trials of 22.
 """
 
 import argparse
 import resource
+import tempfile
 import warnings
 
 import numpy as np
@@ -35,15 +37,21 @@ def main():
         found["ours"] = fitting.fit(rows, grouping=())
 
     def theirs():
-        with one_blas_thread(), warnings.catch_warnings(action="ignore"):
-            found["theirs"] = searched("acm-ts-svm", **grid).fit(fitting.X.astype(float), fitting.y)
+        with (
+            one_blas_thread(),
+            warnings.catch_warnings(action="ignore"),
+            tempfile.TemporaryDirectory() as memory,
+        ):
+            search = searched("acm-ts-svm", **grid).set_params(estimator__memory=memory)
+            found["theirs"] = search.fit(fitting.X.astype(float), fitting.y)
 
     if args.full:
         seconds = in_turn(1, ours=ours)["ours"]
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         report(None, seconds=seconds, settings=len(found["ours"].search), peak_mb=peak / 2**10)
         return
-    seconds = in_turn(1, theirs=theirs) | in_turn(3, ours=ours)
+    in_turn(1, theirs=theirs, ours=ours)  # to warm both
+    seconds = in_turn(1, theirs=theirs, ours=ours)
     results = found["theirs"].cv_results_
     names = {
         "lag": "augmenteddataset__lag",

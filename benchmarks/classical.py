@@ -57,7 +57,8 @@ def main():
                 found = reference.evaluate(*setting, pipelines, scratch, reference.GRIDS)
             scores["theirs"] = found.set_index("pipeline")["score"]
 
-        seconds = in_turn(1, theirs=theirs) | in_turn(3, ours=ours)
+        in_turn(1, theirs=theirs, ours=ours)  # to warm both
+        seconds = in_turn(2, theirs=theirs, ours=ours)
     difference = (scores["ours"] - scores["theirs"]).abs()
     assert difference.max() < 1e-6, difference
     report(

@@ -16,12 +16,11 @@ import neurofm
 from tests.support import download
 
 BOLT = "amazon/chronos-bolt-tiny"
-SHORT = {"base": "bfm-patch-tiny", "pretraining": {"steps": 1000}}
 VARIANTS = {
     **{name: {"base": name} for name in ("bfm-patch-tiny", "bfm-nano")},
-    "short": SHORT,
-    "short-no-ar": SHORT | {"network": {"ar_order": 0}},
-    "short-no-flips": SHORT | {"pretraining": {"steps": 1000, "options": {"flip": 0}}},
+    "longer": {"base": "bfm-patch-tiny", "pretraining": {"steps": 5000}},
+    "no-ar": {"base": "bfm-patch-tiny", "network": {"ar_order": 0}},
+    "no-flips": {"base": "bfm-patch-tiny", "pretraining": {"options": {"flip": 0}}},
 }
 
 

@@ -1,13 +1,15 @@
-"""Pretraining windows from the store, against loading each 15-minute recording and cropping it.
+"""Shuffled pretraining windows from the store, against memory maps and against stock `webdataset`.
 
-The recordings are noise. Both sides read from the page cache, on one thread, and give the same
-batches through training's own collation. Only ours checks checksums.
+The recordings are 15 minutes of noise. All read from the page cache, on one thread, and give
+batches of tensors. Only ours checks checksums. The ratio is to a map that is opened for each
+window, as a large corpus needs. `kept_map` never closes one, so it has no page to fault in.
 """
 
 import argparse
 import multiprocessing
 import tempfile
-from functools import partial
+from functools import cache, partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -48,20 +50,35 @@ def open_windows(folder):
     return Windows(select([Store(folder)]), WINDOW, WINDOW, seed=0)
 
 
-class WholeRecordings:
+class MemoryMaps:
     """The same windows, each cropped from its recording's own (channel, time) .npy file."""
 
-    def __init__(self, windows, folder):
-        self.windows, self.folder = windows, folder
+    def __init__(self, windows, folder, *, keep):
+        self.places = cache(windows.locate)
+        self.open = lambda number: np.load(folder / f"{number}.npy", mmap_mode="r")
+        self.open = cache(self.open) if keep else self.open
 
     def __getitem__(self, step):
         import torch
 
-        places = [self.windows.locate(k) for k in range(step * BATCH, (step + 1) * BATCH)]
-        crops = [
-            np.load(self.folder / f"{n}.npy")[:, low:high].copy() for _, n, low, high in places
-        ]
-        return torch.from_numpy(np.stack(crops))
+        places = map(self.places, range(step * BATCH, (step + 1) * BATCH))
+        return torch.from_numpy(np.stack([self.open(n)[:, a:b] for _, n, a, b in places]))
+
+
+def stock_webdataset(folder):
+    """Our tars in order. Each recording gives an epoch's worth of crops to a shuffle buffer."""
+    import torch
+    import webdataset
+
+    def crops(samples):
+        for (signal,) in samples:
+            for start in random.integers(len(signal) - WINDOW, size=len(signal) // WINDOW):
+                yield signal[start : start + WINDOW].copy()  # a view would hold the recording
+
+    random, tars = np.random.default_rng(0), sorted(map(str, folder.glob("*.tar")))
+    signals = webdataset.WebDataset(tars, shardshuffle=8).repeat().decode().to_tuple("npy")
+    windows = iter(signals.compose(crops).shuffle(100))
+    return lambda _: torch.from_numpy(np.stack(list(islice(windows, BATCH)))).mT
 
 
 def private_mb(folder):
@@ -89,24 +106,30 @@ def main():
         items = select([Store(root / "small")])
         dataset = WindowDataset.from_recordings([items], items[0].store.recipe, (WINDOW, WINDOW))
         ours = Batches(EEGDataModule(dataset).samples, BATCH, range(BATCH))
-        whole = WholeRecordings(windows, root)
+        loaders = {
+            "ours": ours.__getitem__,
+            "map": MemoryMaps(windows, root, keep=False).__getitem__,
+            "kept_map": MemoryMaps(windows, root, keep=True).__getitem__,
+            "webdataset": stock_webdataset(root / "small"),
+        }
         steps = range(args.windows // BATCH)
 
-        def draw(batches):
+        def draw(load):
             for step in steps:
-                batches[step]
+                load(step)
 
         for step in steps:
-            np.testing.assert_array_equal(ours[step].signal, whole[step])
-        seconds = in_turn(5, ours=partial(draw, ours), whole=partial(draw, whole))
+            np.testing.assert_array_equal(ours[step].signal, loaders["map"](step))
+        seconds = in_turn(7, **{name: partial(draw, each) for name, each in loaders.items()})
 
         stores = root / "small", make_store(root / "large", 10 * args.recordings)
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
             small, large = pool.map(private_mb, stores, chunksize=1)
     report(
-        seconds["whole"] / seconds["ours"],
+        seconds["map"] / seconds["ours"],
+        ratio_to_kept_map=seconds["kept_map"] / seconds["ours"],
+        ratio_to_webdataset=seconds["webdataset"] / seconds["ours"],
         windows_per_second=args.windows / seconds["ours"],
-        whole_windows_per_second=args.windows / seconds["whole"],
         private_mb=small,
         private_mb_at_ten_times=large,
     )
