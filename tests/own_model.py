@@ -59,7 +59,7 @@ class Fragile(BandPower):
             subprocess.run(["sh", "-c", warn], check=True)
         if mishap == "signal torchrun" and torch.distributed.get_rank() == 1:
             subprocess.run(
-                ["sh", "-c", f"trap '' USR1; kill -USR1 {os.getppid()}; sleep 2"], check=True
+                ["sh", "-c", f"trap '' TERM; kill -USR1 {os.getppid()}; sleep 2"], check=True
             )
         if mishap == "full":
             raise torch.OutOfMemoryError

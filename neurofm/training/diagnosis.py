@@ -182,7 +182,13 @@ def _all_reduce(started: Launch, device: torch.device) -> str:
     backend = "nccl" if device.type == "cuda" else "gloo"
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    distributed.init_process_group(backend, None, _PATIENCE, started.n_ranks, started.rank)
+    stdout = os.dup(1)
+    os.dup2(2, 1)  # some versions of Gloo print as they connect, which would spoil --json
+    try:
+        distributed.init_process_group(backend, None, _PATIENCE, started.n_ranks, started.rank)
+    finally:
+        os.dup2(stdout, 1)
+        os.close(stdout)
     try:
         for _ in range(2):  # the first also connects
             values, began = torch.ones(2**22, device=device), time.perf_counter()

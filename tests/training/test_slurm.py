@@ -73,7 +73,8 @@ def test_a_job_with_a_failed_task_is_not_requeued_and_torchrun_goes_on_with_it(
 
     job = ["--cpus-per-task=2", "--wrap", line("srun", SCRIPTS / "torchrun", *words)]
     cluster = {"DEVICES": "2", "MASTER_PORT": free_port()}
-    assert "Stopped by a signal" in slurm.run(*job, **cluster, MISHAP="signal torchrun")[2]
+    output = slurm.run(*job, **cluster, MISHAP="signal torchrun")[2]
+    assert "Stopped by a signal" in output, output
     state, _, output = slurm.run(*job, **cluster)
     assert state == "COMPLETED", output
     assert_same_run(tmp_path, unbroken)
