@@ -11,6 +11,7 @@ from multiprocessing import get_context
 import pandas as pd
 import pytest
 import torch
+from lightning.pytorch.utilities import rank_zero_only
 
 import neurofm
 from neurofm import devices
@@ -28,6 +29,7 @@ from tests.support import SMALL, SMALL_CONV, assert_same_run
 def gpus(monkeypatch):
     """Pretend that the machine has GPUs, of which PyTorch can start `n`. Gives those it takes."""
     taken = []
+    monkeypatch.setattr(rank_zero_only, "rank", 0)  # a pretended rank would silence later loggers
 
     def pretend(n, capability=(9, 0), name="NVIDIA H100 80GB HBM3", cpus=32, **variables):
         answers = {"is_available": n > 0, "device_count": n, "get_device_capability": capability}
