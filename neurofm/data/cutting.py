@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
+from itertools import pairwise
 
 import numpy as np
 from scipy.signal import detrend
@@ -261,7 +262,8 @@ def _windows(raw: Recording, recording: Recording, starts: Array, length: int) -
             end = min(high, last, start + min(raw.block_samples, recording.block_samples))
             block, offset = recording.read(start, max(end, stop)), start
         window = block[:, start - offset : stop - offset]
-        yield np.pad(window, ((0, 0), (0, start + length - stop)), mode="edge")
+        short = length - window.shape[1]
+        yield np.pad(window, ((0, 0), (0, short)), mode="edge") if short else window.copy()
 
 
 def standardised(trial: Array, recipe: Recipe) -> Array:
@@ -291,7 +293,7 @@ def model_input(trials: Trials, recipe: Recipe, rows: Array, *, thrifty: bool = 
     if not recipe.keeps_montage:
         return cut_trials(trials, recipe, rows)
     cut = {int(rows[at]): each.astype(np.float32) for at, each in _each_trial(trials, recipe, rows)}
-    return _view(trials, recipe, cut.__getitem__)[rows]
+    return _view(trials, recipe, partial(map, cut.__getitem__))[rows]
 
 
 def lazy_trials(trials: Trials, recipe: Recipe) -> LazyTrials:
@@ -299,10 +301,10 @@ def lazy_trials(trials: Trials, recipe: Recipe) -> LazyTrials:
     for store in {item.store for item in trials.items}:
         store.check_fits_cache()
     places = trials.table[["recording", "onset"]].to_numpy()
-    return _view(trials, recipe, partial(_cut_one, trials, recipe, places))
+    return _view(trials, recipe, partial(_cut_runs, trials, recipe, places))
 
 
-def _view(trials: Trials, recipe: Recipe, read: Callable[[int], Array]) -> LazyTrials:
+def _view(trials: Trials, recipe: Recipe, read: Callable[[Array], Iterable[Array]]) -> LazyTrials:
     view = LazyTrials(read, np.arange(len(trials.table)), trial_shape(trials, recipe))
     if not recipe.keeps_montage:
         return view
@@ -312,6 +314,9 @@ def _view(trials: Trials, recipe: Recipe, read: Callable[[int], Array]) -> LazyT
     return replace(view, montages=list(places), montage_of=montage_of)
 
 
-def _cut_one(trials: Trials, recipe: Recipe, places: Array, row: int) -> Array:
-    position, onset = places[row].tolist()
-    return next(_cutter(trials, recipe, position).at(np.array([onset])))
+def _cut_runs(trials: Trials, recipe: Recipe, places: Array, rows: Array) -> Iterator[Array]:
+    """Trials that follow one another in a recording are read and filtered together."""
+    positions, onsets = places[rows].T
+    breaks = np.flatnonzero((np.diff(rows) != 1) | (np.diff(positions) != 0)) + 1
+    for first, stop in pairwise([0, *breaks, len(rows)] if len(rows) else []):
+        yield from _cutter(trials, recipe, int(positions[first])).at(onsets[first:stop])

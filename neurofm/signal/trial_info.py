@@ -1,8 +1,9 @@
 """Trials as a model gets them: their signals, what they share, and where each comes from."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -92,14 +93,14 @@ class LazyTrials:
     """Trials that are read when they are needed. One index gives a trial, and several a view.
 
     Attributes:
-        read: Gives the trial (channel, time) with a number.
+        read: Gives the trials (channel, time) with some numbers.
         numbers: The numbers of the trials in this view.
         maps, chosen: Trial k then goes through `maps[chosen[k]]`, as for alignment.
         montages, montage_of: For trials that keep their own channels: the trial with a number has
             `montages[montage_of[number]]`, and `trial_shape` is that of the largest.
     """
 
-    read: Callable[[int], Array]
+    read: Callable[[Array], Iterable[Array]]
     numbers: Array
     trial_shape: tuple[int, int]
     maps: Sequence[Callable[[Array], Array]] = ()
@@ -115,14 +116,17 @@ class LazyTrials:
         return len(self.numbers)
 
     def __getitem__(self, index: Any) -> Any:
+        if not np.ndim(index) and not isinstance(index, slice):
+            return next(iter(self[[index]]))
         chosen = None if self.chosen is None else self.chosen[index]
-        if np.ndim(index) or isinstance(index, slice):
-            return replace(self, numbers=self.numbers[index], chosen=chosen)
-        trial = self.read(int(self.numbers[index]))
-        return trial if chosen is None else self.maps[chosen](trial)
+        return replace(self, numbers=self.numbers[index], chosen=chosen)
+
+    def __iter__(self) -> Iterator[Array]:
+        for row, trial in enumerate(self.read(self.numbers)):
+            yield trial if self.chosen is None else self.maps[self.chosen[row]](trial)
 
     def __array__(self, dtype: Any = None, **_: Any) -> Array:
-        return np.stack([self[row] for row in range(len(self))], dtype=dtype)
+        return np.stack(list(self), dtype=dtype)
 
 
 Signals = Array | LazyTrials
@@ -147,4 +151,5 @@ def caps_of(X: Signals, usual: Montage) -> dict[tuple[str, ...], Array]:
 def with_montage(X: Array, montage: Montage) -> LazyTrials:
     """Trials in memory, which say what channels they have."""
     shape, same = (X.shape[1], X.shape[2]), np.zeros(len(X), int)
-    return LazyTrials(X.__getitem__, np.arange(len(X)), shape, montages=[montage], montage_of=same)
+    read = partial(map, X.__getitem__)
+    return LazyTrials(read, np.arange(len(X)), shape, montages=[montage], montage_of=same)

@@ -192,7 +192,9 @@ def test_a_recording_task_is_streamed_and_equals_the_cut_one(
     task = real_data.parent / "tasks/eegmat-state.yaml"
     trials = find_trials(select([Store(shards)], ["00"]), load_task(task))
     recipe = load_model(pretrained).config.recipe
-    np.testing.assert_allclose(lazy_trials(trials, recipe), cut_trials(trials, recipe), atol=2e-3)
+    lazy, cut = lazy_trials(trials, recipe), cut_trials(trials, recipe)
+    for rows in (slice(None), -1, [3, 4, 5, 1, 2, 2, 9, 8, len(cut) - 1]):
+        np.testing.assert_allclose(lazy[rows], cut[rows], atol=2e-3)
 
     common = {"data": shards, "task": task, "overrides": {"alignment.method": "euclidean"}}
     whole = neurofm.benchmark(
