@@ -1,13 +1,17 @@
 """Avalanche transition matrices of 45 real trials, against a vectorised NumPy form.
 
-It takes each threshold of `atm-svm`'s grid, with one BLAS thread.
+The ratio is for `atm-svm`'s whole grid of 7 thresholds by 7 durations, and `one_duration` for its
+thresholds alone. Both sides have one BLAS thread, and work out the z-scores once.
 """
+
+from functools import partial
 
 import numpy as np
 from harness import in_turn, physionet, report
 from scipy import ndimage, stats
 
 from neurofm.baselines.avalanches import transition_matrices
+from neurofm.baselines.sharing import sharing
 from neurofm.parallel import one_blas_thread
 from tests.support import Fitting, trials_of
 
@@ -28,20 +32,28 @@ def vectorised(active, duration):
 def main():
     with physionet() as shards:
         fitting = Fitting("atm-svm", trials_of(shards, "left-right", "S001"))
-    X, thresholds = fitting.X, fitting.metadata.model.pipeline["avalanches"]["threshold"]
+    X, grid = fitting.X, fitting.metadata.model.pipeline["avalanches"]
 
-    def ours():
-        return [transition_matrices(X, threshold, 2) for threshold in thresholds]
+    def ours(durations):
+        with sharing():
+            return [transition_matrices(X, t, d) for t in grid["threshold"] for d in durations]
 
-    def plain():
-        sizes = np.abs(stats.zscore(X.astype(float), axis=2)).swapaxes(1, 2)
-        return [[vectorised(trial, 2) for trial in sizes > each] for each in thresholds]
+    def plain(durations):
+        sizes = np.abs(stats.zscore(X.astype(float), axis=2)).swapaxes(1, 2).copy()
+        actives = (sizes > each for each in grid["threshold"])
+        return [[vectorised(trial, d) for trial in each] for each in actives for d in durations]
 
     with one_blas_thread():
-        np.testing.assert_allclose(ours(), plain(), atol=1e-12)
-        seconds = in_turn(7, ours=ours, plain=plain)
+        np.testing.assert_allclose(ours(grid["duration"]), plain(grid["duration"]), atol=1e-12)
+        whole, one = (
+            in_turn(7, ours=partial(ours, durations), plain=partial(plain, durations))
+            for durations in (grid["duration"], [2])
+        )
     report(
-        seconds["plain"] / seconds["ours"], seconds=seconds["ours"], numpy_seconds=seconds["plain"]
+        whole["plain"] / whole["ours"],
+        seconds=whole["ours"],
+        numpy_seconds=whole["plain"],
+        one_duration=one["plain"] / one["ours"],
     )
 
 

@@ -9,6 +9,9 @@ from neurofm.signal import Array
 from neurofm.signal.covariance import blocks
 from neurofm.signal.trial_info import Signals, TrialInfo
 
+_SEARCHED = (2, 3, 4, 5, 6, 7, 8)  # the paper's durations, which cost little more together than one
+_MOST_VALUES = 2**21  # in one duration's matrices, for all seven to be held
+
 
 class Avalanches(Step):
     """A trial's transition matrix, as a vector.
@@ -34,36 +37,48 @@ def transition_matrices(X: Signals, threshold: float, duration: int) -> Array:
     Within an avalanche, it is counted over the samples that have a next one. A row is zero if its
     channel is active at none of them, and a trial with no avalanche gives zeros.
     """
-    matrices = np.zeros((len(X), X.shape[1], X.shape[1]))
-    for matrix, active in zip(matrices, _active(X, threshold), strict=True):
-        _transitions(active, duration, matrix)
+    together = duration in _SEARCHED and len(X) * X.shape[1] ** 2 <= _MOST_VALUES
+    durations = _SEARCHED if together else (duration,)
+    return _by_duration(X, threshold, durations)[durations.index(duration)]
+
+
+@shared
+def _by_duration(X: Signals, threshold: float, durations: tuple[int, ...]) -> Array:
+    """(duration, trial, i, j). Each of the ascending `durations` adds to the sum of the next."""
+    matrices = np.zeros((len(durations), len(X), X.shape[1], X.shape[1]))
+    actives = (trial for block in blocks(X, None) for trial in _sizes(block) > threshold)
+    for trial, active in enumerate(actives):
+        lengths, shares, following = _avalanches(active)
+        counts = np.searchsorted(-lengths, -np.array(durations), side="right")
+        ends = np.append(0, np.cumsum(lengths - 1))[counts]
+        total, done = np.zeros(matrices.shape[2:]), 0
+        for place in np.flatnonzero(counts)[::-1]:
+            total += shares[done : ends[place]].T @ following[done : ends[place]]
+            np.multiply(total, 1 / counts[place], out=matrices[place, trial])
+            done = ends[place]
     return matrices
 
 
 @shared
-def _active(X: Signals, threshold: float) -> Array:
-    """(trial, time, channel)."""
-    active = np.empty((len(X), X.shape[2], X.shape[1]), bool)
-    x, ones = np.empty(active.shape[1:]), np.ones(X.shape[2])  # one trial stays in the cache
-    trials = (trial for block in blocks(X, None) for trial in block)
-    for out, trial in zip(active, trials, strict=True):
-        x[...] = trial.T
-        x -= trial[:, 0].astype(float)  # so a flat channel is exactly zero
-        x -= ones @ x / len(x)
-        x *= x
-        np.greater(x, threshold**2 * (ones @ x) / len(x), out=out)
-    return active
+def _sizes(X: Array) -> Array:
+    """Absolute z-scores, as (trial, time, channel)."""
+    x = X - X[..., :1].astype(float)  # so a flat channel is exactly zero
+    spread = x.std(axis=2, keepdims=True)
+    sizes = np.abs(x - x.mean(axis=2, keepdims=True)) / np.where(spread > 0, spread, 1)
+    return np.ascontiguousarray(sizes.mT)
 
 
-def _transitions(active: Array, duration: int, out: Array) -> None:
+def _avalanches(active: Array) -> tuple[Array, Array, Array]:
+    """The lengths of a trial's avalanches, longest first, and two rows for each step within them.
+
+    Those are each channel's share of its activity in that avalanche, and what is active next.
+    """
     edges = np.flatnonzero(np.diff(active.any(axis=1), prepend=False, append=False))
     lengths = edges[1::2] - edges[::2]
-    starts, steps = edges[::2][lengths >= duration], lengths[lengths >= duration] - 1
-    if not len(starts):
-        return
+    order = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths > 1)]
+    starts, steps = edges[::2][order], lengths[order] - 1
     firsts = np.cumsum(steps) - steps
     times = np.arange(steps.sum()) + np.repeat(starts - firsts, steps)
-    now = active[times].astype(float)
-    shares = 1 / (np.maximum(np.add.reduceat(now, firsts), 1) * len(starts))
-    now *= np.repeat(shares, steps, axis=0)
-    np.matmul(now.T, active[times + 1].astype(float), out=out)
+    now = active[times]
+    shares = np.repeat(1 / np.maximum(np.add.reduceat(now, firsts, dtype=int), 1), steps, axis=0)
+    return lengths[order], shares * now, active[times + 1].astype(float)

@@ -17,7 +17,7 @@ from tests.reference import plain_transitions
 from tests.support import EIGHT, Fitting, trials_of
 
 
-@given(st.integers(0, 1000), st.floats(0.5, 3), st.integers(2, 8))
+@given(st.integers(0, 1000), st.floats(0.5, 3), st.integers(2, 10))
 def test_the_matrices_equal_their_definition(seed, threshold, duration):
     X = np.random.default_rng(seed).normal(size=(2, 4, 60)).cumsum(axis=2)
     expected = [plain_transitions(trial, threshold, duration) for trial in X]
