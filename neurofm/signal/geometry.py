@@ -1,7 +1,8 @@
 """The Riemannian mean of covariances, and their tangent vectors there.
 
 Nearly all of the cost is in the eigendecomposition of each matrix. pyRiemann's gradient descent
-takes ten or more of those. Newton's method takes three, and the last also gives the vectors.
+takes ten or more of those. Newton's method takes two: its last step is so short that the vectors
+follow it linearly.
 """
 
 from functools import cache
@@ -11,17 +12,22 @@ import numpy as np
 
 from neurofm.signal import Array
 
-TOLERANCE = 1e-7  # on the gradient's norm, per root of the channel count
+TOLERANCE = 1e-7  # on the gradient's size
+_NEAR = 5e-3  # from a gradient of this size, one step leaves about a tenth of its square
 _MOST_STEPS = 30
 _BLOCK_VALUES = 2**16
 
 
 class Chart(NamedTuple):
-    """Matrices whitened by `point`, as the logs of their eigenvalues and their eigenvectors."""
+    """Matrices whitened by `point`, as the logs of their eigenvalues and their eigenvectors.
+
+    With a `step`, they were decomposed at a point nearby, which that tangent vector leads from.
+    """
 
     point: Array
     logs: Array
     axes: Array
+    step: Array | None = None
 
     def vectors(self) -> Array:
         """The tangent vectors (matrix, feature), as pyRiemann's `tangent_space` gives them."""
@@ -29,8 +35,10 @@ class Chart(NamedTuple):
         places, weights = _triangle(n_chans)
         out = np.empty((len(self.logs), len(places)))
         for part in _parts(np.arange(len(out)), n_chans):
-            axes = self.axes[part]
-            logarithms = (axes * self.logs[part, None]) @ axes.mT
+            axes, logs = self.axes[part], self.logs[part]
+            logarithms = (axes * logs[:, None]) @ axes.mT
+            if self.step is not None:
+                logarithms -= _bent(axes.astype(np.float32), _gains(logs), self.step)
             out[part] = logarithms.reshape(len(part), -1)[:, places] * weights
         return out
 
@@ -49,24 +57,35 @@ def chart_at_mean(
     start: Chart | None = None,
     tolerance: float = TOLERANCE,
 ) -> Chart:
-    """The chart of all the `matrices` at the mean of some `rows`, found from a chart nearby."""
+    """The chart of all the `matrices` at the mean of some `rows`, from a `chart_at` nearby."""
     from pyriemann.geometry.base import expm, sqrtm
 
     rows = np.arange(len(matrices)) if rows is None else rows
     chart = start or chart_at(rough_mean(matrices[rows]), matrices)
     gradient = _gradient(chart, rows)
     for _ in range(_MOST_STEPS):
-        if (size := np.linalg.norm(gradient)) <= tolerance * np.sqrt(len(gradient)):
+        if (size := _size(gradient)) <= tolerance:
             break
         root, step = sqrtm(chart.point), _newton_step(chart, rows, gradient)
+        if size <= _NEAR:
+            return _after(chart, root @ expm(step / 2), step)
         for length in (1, 0.25):
             moved = chart_at(root @ expm(length * step) @ root, matrices)
-            if np.linalg.norm(gradient := _gradient(moved, rows)) < size:
+            if _size(gradient := _gradient(moved, rows)) < size:
                 break
         else:
             break  # rounding is all that is left, as with nearly singular matrices
         chart = moved
     return chart
+
+
+def _after(chart: Chart, factor: Array, step: Array) -> Chart:
+    """The chart after a short `step`, which leads to `factor` times its transpose."""
+    from pyriemann.geometry.base import invsqrtm
+
+    point = factor @ factor.T
+    turn = invsqrtm(point) @ factor  # a rotation
+    return Chart(point, chart.logs, turn @ chart.axes, turn @ step @ turn.T)
 
 
 def rough_mean(matrices: Array) -> Array:
@@ -95,21 +114,13 @@ def _gradient(chart: Chart, rows: Array) -> Array:
 
 
 def _newton_step(chart: Chart, rows: Array, gradient: Array) -> Array:
-    """Solve H step = gradient by conjugate gradients, in float32, as the next step corrects it.
-
-    In a matrix's own eigenvectors its Hessian scales entry (i, j) by x / tanh(x), where x is half
-    the difference of the logs i and j.
-    """
-    terms = []
-    for part in _parts(rows, len(gradient)):
-        logs = chart.logs[part].astype(np.float32)
-        half = np.abs(logs[:, :, None] - logs[:, None]) / 2 + np.float32(1e-6)
-        terms.append((chart.axes[part].astype(np.float32), half / np.tanh(half)))
+    """Solve H step = gradient by conjugate gradients."""
+    parts = _parts(rows, len(gradient))
+    terms = [(chart.axes[part].astype(np.float32), _gains(chart.logs[part])) for part in parts]
 
     def hessian(direction: Array) -> Array:
-        single = direction.astype(np.float32)
-        parts = ((u @ (gains * (u.mT @ single @ u)) @ u.mT).sum(axis=0) for u, gains in terms)
-        return sum(parts, np.zeros_like(direction)) / len(rows)
+        sums = (_bent(axes, gains, direction).sum(axis=0) for axes, gains in terms)
+        return sum(sums, np.zeros_like(direction)) / len(rows)
 
     step, residual, direction = np.zeros_like(gradient), gradient, gradient
     size = first = np.vdot(gradient, gradient)
@@ -123,6 +134,26 @@ def _newton_step(chart: Chart, rows: Array, gradient: Array) -> Array:
             break
         direction = residual + size / before * direction
     return (step + step.T) / 2
+
+
+def _bent(axes: Array, gains: Array, direction: Array) -> Array:
+    """Each matrix's Hessian times a direction, which is how fast its logarithm falls along it.
+
+    float32 is enough: a long step is corrected by the next, and a short one adds little.
+    """
+    return axes @ (gains * (axes.mT @ direction.astype(np.float32) @ axes)) @ axes.mT
+
+
+def _gains(logs: Array) -> Array:
+    """In a matrix's own eigenvectors, what its Hessian multiplies each entry (i, j) by."""
+    single = logs.astype(np.float32)
+    half = np.abs(single[:, :, None] - single[:, None]) / 2 + np.float32(1e-6)
+    return half / np.tanh(half)
+
+
+def _size(gradient: Array) -> float:
+    """Its norm, per root of the channel count."""
+    return float(np.linalg.norm(gradient) / np.sqrt(len(gradient)))
 
 
 def _logs(values: Array) -> Array:

@@ -43,6 +43,16 @@ def test_the_mean_and_its_vectors_equal_pyriemanns(spread):
     np.testing.assert_allclose(chart.vectors(), tangent_space(matrices, mean), atol=1e-5)
 
 
+def test_the_last_step_gives_the_vectors_of_a_new_decomposition():
+    matrices = covariances(trials())
+    nearby = 0.99 * mean_riemann(matrices) + 0.01 * mean_riemann(matrices[:10])
+    chart = chart_at_mean(matrices, start=chart_at(nearby, matrices))
+    assert np.abs(chart.step).max() > 1e-3
+    exact = chart_at(chart.point, matrices).vectors()
+    np.testing.assert_allclose(chart.vectors(), exact, atol=1e-5)
+    np.testing.assert_allclose(exact.mean(axis=0), 0, atol=1e-5)
+
+
 def test_a_mean_is_of_its_rows_alone_wherever_it_starts():
     matrices, rows = covariances(trials()), np.arange(0, 20, 3)
     chart = chart_at_mean(matrices, rows, chart_at(matrices[1], matrices))
