@@ -3,6 +3,7 @@
 The server is moto's, on loopback, and the data are simulated. `streamed` has a cache too small for
 the store, as a large corpus has, and `cached` one that holds it. Then two nodes stream the same
 run, each with a cache of its own. The ratio is the disk's time over that of `streamed`.
+Other flags go to `neurofm pretrain`.
 """
 
 import argparse
@@ -26,6 +27,7 @@ URL, SMALL_CACHE = "s3://bucket/shards", "--trainer.cache_gb=0.01"
 def start(data, out, *flags, launcher=(sys.executable, "-m", "neurofm"), **variables):
     words = ["pretrain", "--config", args.model, "--data", data, "--out", out, *flags]
     words += [f"--steps={args.steps}", f"--pretraining.val_every={args.steps}", "--device=cpu"]
+    words += args.flags
     env = os.environ | {"PATH": SEARCHED, "OMP_NUM_THREADS": "1", **variables}
     env["NEUROFM_CACHE"] = f"{out}-cache{env.get('NODE_RANK', '')}"
     return subprocess.Popen([*launcher, *words], env=env, stdout=subprocess.DEVNULL)
@@ -63,6 +65,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default="neurogpt-tiny")
     parser.add_argument("--steps", type=int, default=200)
-    args = parser.parse_args()
+    args, args.flags = parser.parse_known_args()
     with tempfile.TemporaryDirectory() as scratch:
         main(Path(scratch))

@@ -71,8 +71,9 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any], bool]:
             if each not in PYTHON_ONLY
         ]
         word = unknown[0].partition("=")[0]
-        if has_model and word in ("--steps", "--epochs", "--lr"):
-            known = [f"--{'pretraining' if name == 'pretrain' else 'finetuning'}.{word[2:]}"]
+        key = word.lstrip("-").replace("-", "_")
+        if has_model and key in ("steps", "epochs", "lr", "batch_size"):
+            known = [f"--{'pretraining' if name == 'pretrain' else 'finetuning'}.{key}"]
         raise InputError(f"{name} takes no '{word}'. {suggestion(word, known)}")
     return name, gather(function, flags, keys), as_json
 

@@ -97,6 +97,7 @@ BENCHMARK = "benchmark --models ts-lr --out {out} --data {shards} --task"
         ("prepare {tmp}/short --out {out} --workers 0", "workers: input should be greater than 0"),
         ("prepare {tmp}/short --out {out} --recipe neurogtp", "Did you mean 'neurogpt'?"),
         ("prepare {tmp}/short --out {out} --stict", "Did you mean '--strict'?"),
+        ("pretrain --out {out} --batch-size 4", "Did you mean '--pretraining.batch_size'?"),
         ("prepare {tmp}/short", "--out is required"),
         ("prepare --out {out}", "SOURCE is required"),
         ("prepar", "invalid choice"),
