@@ -152,8 +152,7 @@ def edge_sections(tables: Tables, trials: Trials, channels: tuple[str, ...]) -> 
             tables["subjects"]
             .set_index("subject")
             .rename_axis(None)
-            .map("{:.3g}".format, na_action="ignore")
-            .fillna(""),
+            .map(lambda value: "" if pd.isna(value) else f"{value:.3g}"),
             "Accuracies are over the random splits, and q is for their difference. The overlap "
             "is the share of a subject's significant edges that are also important.",
         ),
