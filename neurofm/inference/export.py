@@ -112,11 +112,10 @@ def _traced(module: nn.Module, example: Tensor) -> Any:
             (example,),
             input_names=["trials"],
             output_names=["probabilities"],
-            dynamic_shapes=({0: torch.export.Dim.DYNAMIC},),
+            dynamic_shapes=({0: "batch"},),
             verbose=False,
         )
     assert program is not None
-    program.rename_axes({str(program.model.graph.inputs[0].shape[0]): "batch"})  # type: ignore[index]
     for node in program.model.graph.all_nodes():
         node.metadata_props.clear()  # they hold stack traces, with this machine's paths
     return program.model_proto
