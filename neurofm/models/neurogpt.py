@@ -248,7 +248,8 @@ class TokenGPT(nn.Module):
     def _run(self, tokens: Tensor, positions: Tensor, sees: Tensor) -> Tensor:
         """`sees[i, j]` says whether token i attends to token j."""
         embedded = self.embed(tokens)
-        bias = torch.where(sees, 0, -torch.inf).to(embedded.dtype)
+        # torch 2.9 cannot export `where` between two numbers.
+        bias = embedded.new_zeros(sees.shape).masked_fill(~sees, -torch.inf)
         return self.transformer(
             inputs_embeds=embedded, position_ids=positions[None], attention_mask=bias[None, None]
         ).last_hidden_state
