@@ -58,5 +58,5 @@ def literal_forward(network, windows, lengths):
 
 def literal_loss(prediction):
     """The paper's equation 2, with the mean for its sum over a token."""
-    windows = zip(prediction.predicted, prediction.target, prediction.valid, strict=True)
+    windows = zip(prediction.predicted, prediction.target(), prediction.valid, strict=True)
     return torch.stack([functional.mse_loss(a[real], b[real]) for a, b, real in windows]).mean()

@@ -25,6 +25,8 @@ class Tokenizer(nn.Module):
     def __init__(self, config: BFMConfig) -> None:
         super().__init__()
         centres = torch.linspace(-config.limit, config.limit, config.n_tokens - FIRST_BIN)
+        # Once transformers has loaded a model, `linspace` may overlook `with torch.device(...)`.
+        centres = centres.to(torch.get_default_device())
         lowest = centres.new_tensor([-1e20])  # below this, Chronos gives the unused id 2
         self.register_buffer("centres", centres, persistent=False)
         edges = torch.cat([lowest, (centres[1:] + centres[:-1]) / 2])

@@ -24,8 +24,7 @@ class Prediction(NamedTuple):
     tokens: Tensor
     valid: Tensor
 
-    @property
-    def target(self) -> Tensor:
+    def target(self) -> Tensor:  # torch 2.9 cannot compile a named tuple's property
         return self.tokens[:, 1:]
 
     def average(self, values: Tensor) -> Tensor:
@@ -38,7 +37,7 @@ class Prediction(NamedTuple):
 
     def error(self, guess: Tensor) -> Tensor:
         """The mean squared error of a guess at the targets."""
-        return self.average((guess - self.target).square().mean(2))
+        return self.average((guess - self.target()).square().mean(2))
 
 
 class NextToken(nn.Module):
@@ -54,14 +53,14 @@ class NextToken(nn.Module):
 
     def forward(self, batch: EEGBatch) -> dict[str, Tensor]:
         result = self.predict(batch.signal, batch.lengths)
-        mean = result.average(result.target)
+        mean = result.average(result.target())
         return {"loss": result.error(result.predicted), "mean_token_loss": result.error(mean)}
 
     def health(self, batches: Sequence[EEGBatch]) -> dict[str, float]:
         """Its skill over trivial guesses, and the diversity of its targets."""
         parts = [self.predict(batch.signal, batch.lengths) for batch in batches]
         result = Prediction(*(torch.cat(each).cpu() for each in zip(*parts, strict=True)))
-        spread = diversity(result.target[result.valid])
+        spread = diversity(result.target()[result.valid])
         return skill(result) | spread if spread else {}
 
     def predict(self, windows: Tensor, lengths: Tensor) -> Prediction:
@@ -107,7 +106,7 @@ class NextTokenEMA(NextToken):
 def skill(result: Prediction) -> dict[str, float]:
     """One less the model's error over a trivial guess's: 1 is perfect, and 0 no better."""
     loss = result.error(result.predicted)
-    guesses = {"mean": result.average(result.target), "previous": result.tokens[:, :-1]}
+    guesses = {"mean": result.average(result.target()), "previous": result.tokens[:, :-1]}
     return {"loss": float(loss)} | {
         f"skill_{name}": float(1 - loss / result.error(guess)) for name, guess in guesses.items()
     }

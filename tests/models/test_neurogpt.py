@@ -85,7 +85,7 @@ def assert_equals_literal(fast, windows, lengths):
     theirs = literal_forward(literal, windows, lengths)
     assert torch.equal(ours.valid, theirs.valid)
     torch.testing.assert_close(ours.predicted[ours.valid], theirs.predicted[ours.valid], **EXACT)
-    torch.testing.assert_close(ours.target[ours.valid], theirs.target[ours.valid], **EXACT)
+    torch.testing.assert_close(ours.target()[ours.valid], theirs.target()[ours.valid], **EXACT)
     loss = ours.error(ours.predicted)
     torch.testing.assert_close(loss, literal_loss(theirs), **EXACT)
     loss.backward()

@@ -4,9 +4,11 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from functools import partial
 
 import matplotlib.image
 import pytest
+import torch
 
 import neurofm
 from neurofm.checkpoints.spec import load_model
@@ -91,6 +93,12 @@ def test_list_has_a_line_on_each_preset(cli, refused):
 def test_the_presets_listed_sizes_are_their_real_ones():
     counts = {name: count_weights(load_model(name).config) for name in presets("model")}
     assert json.loads(SIZES.read_text()) == {name: n for name, n in counts.items() if n}
+
+
+def test_weights_are_counted_when_linspace_overlooks_the_device(monkeypatch):
+    # As after transformers has loaded a model: torch then remembers its stand-in for linspace.
+    monkeypatch.setattr(torch, "linspace", partial(torch.linspace, device="cpu"))
+    assert count_weights(load_model("bfm-nano").config) == json.loads(SIZES.read_text())["bfm-nano"]
 
 
 def test_looking_and_refusing_a_setting_import_nothing_slow():
