@@ -5,11 +5,12 @@ several seeds. The tests count those as the seeds of one model. Run again, it re
 """
 
 import argparse
+from itertools import product
 from pathlib import Path
 
 import harness  # noqa: F401
 import pandas as pd
-from ablations import CONDITIONS, TEST
+from ablations import CONDITIONS, TEST, VALIDATION
 
 import neurofm
 from neurofm.results.summary import comparisons
@@ -70,9 +71,19 @@ def zero_shot():
         show(aligned, alone.assign(model="with no target data"), *rivals)
 
 
+def tuned_twin():
+    """anycap-small from scratch, with the rate and length that suit the validation subjects."""
+    tried, few = [], FEW | {"subjects": VALIDATION, "test_subjects": VALIDATION}
+    for epochs, lr in product((30, 100, 300), (1e-3, 3e-3, 1e-2)):
+        twin = {"base": "anycap-small", "name": "twin", "finetuning": {"lr": lr, "epochs": epochs}}
+        tried.append((scored(f"twin-{lr}-{epochs}", twin, **few)["score"].mean(), twin))
+        print(f"On validation subjects, {twin['finetuning']}: {tried[-1][0]:.3f}", flush=True)
+    return max(tried, key=lambda each: each[0])[1]
+
+
 def few_labels():
     """The same 25 trials of each subject score every row."""
-    twin = scored("twin", {"base": "anycap-small", "name": "twin"}, seeds=3, **FEW)
+    twin = scored("twin", tuned_twin(), seeds=3, **FEW)
     own = [scored(f"own-{name}", name, **FEW) for name in ("ts-lr-cv", "csp-lda")]
     everyone = scored("all-labels", RECENTRED, target_data="both", calibration=20)
     everyone = everyone.assign(model="ts-lr-cv, with all others' labels too")

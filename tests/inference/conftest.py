@@ -10,6 +10,7 @@ KINDS = {
     "simpleconv": (SMALL_CONV, {"finetuning.steps": 20}),
     "spdnet": ("spdbnnet", {"recipe.channels": EIGHT, "finetuning.steps": 5}),
     "neurogpt": (None, {}),
+    "patch-mae": ("patch-mae-tiny", {"recipe.channels": EIGHT, "finetuning.steps": 5}),
 }
 
 

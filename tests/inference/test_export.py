@@ -16,7 +16,7 @@ from tests.support import Fitting, trials_of
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-@pytest.mark.parametrize("kind", ["simpleconv", "neurogpt", "encoder-gpt", "eegnet"])
+@pytest.mark.parametrize("kind", ["simpleconv", "neurogpt", "encoder-gpt", "eegnet", "patch-mae"])
 def test_onnx_gives_the_models_probabilities_with_no_batch_norm(
     fitted, pretrained, physionet, kind, tmp_path, cli
 ):
