@@ -1,7 +1,7 @@
 """20 paths of 64 steps from 512 samples of real EEG, against `ChronosPipeline.predict`.
 
-Both have `bfm-tiny`'s size, the same random weights, and Chronos's top-k of 50. Each one's memory
-is the rise of the peak in a fresh process.
+Both have `bfm-tiny`'s size, the same random weights, and our default, that any token may be drawn.
+`--top-k 50` gives both Chronos's default. Memory is the rise of the peak in a fresh process.
 """
 
 import argparse
@@ -20,22 +20,22 @@ from neurofm.studies.forecasting.forecasters import load_network
 from neurofm.studies.forecasting.sampler import Sampler
 
 
-def ours(folder, top_k=50):
+def ours(folder, top_k):
     network = load_network(load_model(folder, {"network.top_k": top_k}))
     return lambda contexts: Sampler(network).sample(contexts, 64)
 
 
-def chronos(folder, top_k=50, n_paths=20):
+def chronos(folder, top_k, n_paths=20):
     return partial(
         ChronosPipeline.from_pretrained(folder).predict,
         prediction_length=64,
         num_samples=n_paths,
-        top_k=top_k,
+        top_k=top_k or 0,  # transformers then skips the filter
     )
 
 
-def peak_rise_mb(make, folder, contexts):
-    sample = make(folder)
+def peak_rise_mb(make, folder, top_k, contexts):
+    sample = make(folder, top_k)
     Path("/proc/self/clear_refs").write_text("5")  # the peak starts again from here
     before = peak_mb()
     sample(contexts)
@@ -49,6 +49,7 @@ def peak_mb():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--series", type=int, default=8)
+    parser.add_argument("--top-k", type=int)
     parser.add_argument("--profile", action="store_true", help="also list our slowest operators")
     args = parser.parse_args()
 
@@ -63,11 +64,13 @@ def main():
         assert torch.equal(
             ours(folder, 1)(contexts[:2])[:, :1], chronos(folder, 1, 1)(contexts[:2])
         )
-        runs = {make.__name__: partial(make(folder), contexts) for make in (ours, chronos)}
+        runs = {
+            make.__name__: partial(make(folder, args.top_k), contexts) for make in (ours, chronos)
+        }
         seconds = in_turn(3, **runs)
         with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
             memory = pool.starmap(
-                peak_rise_mb, [(make, folder, contexts) for make in (ours, chronos)], 1
+                peak_rise_mb, [(make, folder, args.top_k, contexts) for make in (ours, chronos)], 1
             )
     if args.profile:
         with torch.profiler.profile() as profile:

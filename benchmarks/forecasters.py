@@ -17,10 +17,9 @@ from tests.support import download
 
 BOLT = "amazon/chronos-bolt-tiny"
 VARIANTS = {
-    **{name: {"base": name} for name in ("bfm-patch-tiny", "bfm-nano")},
-    "longer": {"base": "bfm-patch-tiny", "pretraining": {"steps": 5000}},
+    **{name: {"base": name} for name in ("bfm-patch-tiny", "bfm-micro", "bfm-nano")},
+    "longer": {"base": "bfm-patch-tiny", "pretraining": {"steps": 3000}},
     "no-ar": {"base": "bfm-patch-tiny", "network": {"ar_order": 0}},
-    "no-flips": {"base": "bfm-patch-tiny", "pretraining": {"options": {"flip": 0}}},
 }
 
 

@@ -74,7 +74,7 @@ def zero_shot():
 def tuned_twin():
     """anycap-small from scratch, with the rate and length that suit the validation subjects."""
     tried, few = [], FEW | {"subjects": VALIDATION, "test_subjects": VALIDATION}
-    for epochs, lr in product((30, 100, 300), (1e-3, 3e-3, 1e-2)):
+    for epochs, lr in product((10, 30, 100), (3e-4, 1e-3, 3e-3)):
         twin = {"base": "anycap-small", "name": "twin", "finetuning": {"lr": lr, "epochs": epochs}}
         tried.append((scored(f"twin-{lr}-{epochs}", twin, **few)["score"].mean(), twin))
         print(f"On validation subjects, {twin['finetuning']}: {tried[-1][0]:.3f}", flush=True)

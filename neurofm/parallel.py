@@ -62,7 +62,7 @@ def parallel_map(
 
 def worker_number(folder: str) -> int:
     """The lowest number that no other living process has taken in this folder."""
-    return _seat(folder)[0]
+    return _take_number(folder)[0]
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
@@ -78,7 +78,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @lru_cache(maxsize=1)
-def _seat(folder: str) -> tuple[int, FileLock]:
+def _take_number(folder: str) -> tuple[int, FileLock]:
     """The cache holds the lock, which the system frees if the process dies."""
     number = 0
     while True:

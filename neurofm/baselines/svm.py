@@ -58,13 +58,17 @@ class SVM(Step):
         kernels = {"linear": products}
         if any(each.kernel == "rbf" for each in candidates):
             kernels["rbf"] = np.exp(-_gamma(X[train]) * (norms[:, None] + norms - 2 * products))
-        scores = []
-        for each in candidates:
-            kernel = kernels[each.kernel][:, train]
-            machine = SVC(C=each.C, kernel="precomputed")
-            support, weights, bias = _solve(machine, kernel[train], y[train])
-            scores.append(_votes(kernel[test][:, support] @ weights.T + bias))
-        return scores
+        scores = {}
+        for name, kernel in kernels.items():
+            among, across = kernel[np.ix_(train, train)], kernel[np.ix_(test, train)]
+            is_bound = True  # once no weight is held back by C, a larger C changes nothing
+            for bound in sorted({each.C for each in candidates if each.kernel == name}):
+                if is_bound:
+                    machine = SVC(C=bound, kernel="precomputed")
+                    support, weights, bias = _solve(machine, among, y[train])
+                    is_bound = np.abs(weights).max() >= bound
+                scores[name, bound] = _votes(across[:, support] @ weights.T + bias)
+        return [scores[each.kernel, each.C] for each in candidates]
 
 
 def _gamma(X: Array) -> float:

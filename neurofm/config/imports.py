@@ -18,7 +18,6 @@ from neurofm.errors import InputError
 
 IMPORT_PATH = r"^[\w.]+:[\w.]+$"
 
-
 _named_packages: set[str] = set()
 _given_classes: dict[str, type] = {}
 

@@ -26,7 +26,8 @@ from neurofm.signal.trial_info import LazyTrials, Signals
 
 log = logging.getLogger(__name__)
 
-_MOSTLY = 0.9
+_MOSTLY = 0.9  # a channel that is good in this share of the recordings is estimated in the rest
+_MOST_BYTES = 2**30
 
 
 def complete_recipe(
@@ -118,12 +119,13 @@ def trial_channels(info: RecordingInfo, recipe: Recipe) -> tuple[str, ...]:
 
     A recording that keeps its montage gives the good channels that have a position, if any has.
     """
-    if recipe.keeps_montage:
-        good = _good(info)
-        own = [n for n in recipe.channels or info.channels if is_measured(n, good)]
-        placed = [name for name, at in zip(*info.montage(own), strict=True) if at]
-        return (*(placed or own), *(info.eog if recipe.eog else ()))
-    return (*(recipe.channels or ()), *(info.eog if recipe.eog else ()))
+    eog = info.eog if recipe.eog else ()
+    if not recipe.keeps_montage:
+        return (*(recipe.channels or ()), *eog)
+    good = _good(info)
+    own = [n for n in recipe.channels or info.channels if is_measured(n, good)]
+    placed = [name for name, at in zip(*info.montage(own), strict=True) if at]
+    return (*(placed or own), *eog)
 
 
 def montage_notes(info: RecordingInfo, recipe: Recipe) -> list[str]:
@@ -277,9 +279,6 @@ def standardised(trial: Array, recipe: Recipe) -> Array:
 
 
 _cutter = lru_cache(maxsize=4096)(TrialCutter)
-
-
-_MOST_BYTES = 2**30
 
 
 def model_input(trials: Trials, recipe: Recipe, rows: Array, *, thrifty: bool = False) -> Signals:

@@ -115,6 +115,5 @@ def _unit_notes(names: Array, spreads: Array) -> list[str]:
             "EEG; if the unit is wrong, give the right `unit` in a manifest"
         ]
     odd = names[((each < low) & (each < typical / 100)) | ((each > high) & (each > typical * 100))]
-    return [f"implausible amplitude in {joined(odd)}; list them as `bads` in a manifest"] * bool(
-        len(odd)
-    )
+    note = f"implausible amplitude in {joined(odd)}; list them as `bads` in a manifest"
+    return [note] if len(odd) else []

@@ -18,11 +18,7 @@ from neurofm.data.cutting import (
     within_task_band,
 )
 from neurofm.data.sampling import Part, Shuffled
-from neurofm.data.selection import (
-    Locations,
-    StoredRecording,
-    chosen_recordings,
-)
+from neurofm.data.selection import Locations, StoredRecording, chosen_recordings
 from neurofm.data.splits import table_origins
 from neurofm.data.tasks import load_task
 from neurofm.data.trials import Trials, find_trials

@@ -83,13 +83,12 @@ def session_order(sessions: list[str]) -> list[str]:
 
 def task_for(task: Task, infos: Sequence[RecordingInfo]) -> tuple[Task, bool]:
     """The task with its classes and window filled in, and whether the window includes its end."""
-    classes, sliding = _classes(task, infos), task.is_tiled
+    classes = _classes(task, infos)
     names = {tidy(name) for each in classes.values() for name in each}
     infos = [info for info in infos if task.default or names.intersection(_names(task, info))]
     window = task.window or _default_window(task, infos, names)
-    return task.replace(classes=classes, window=window), not sliding and not any(
-        i.cut for i in infos
-    )
+    closed = not task.is_tiled and not any(info.cut for info in infos)
+    return task.replace(classes=classes, window=window), closed
 
 
 def find_trials(
@@ -226,6 +225,7 @@ def _with_origins(
 
 
 def extent(window: tuple[float, float], closed: bool, sfreq: float) -> tuple[int, int]:
+    """A window's first sample, counted from its onset, and its length. `closed` adds its end."""
     first, last = (round(edge * sfreq) for edge in window)
     return first, last - first + closed
 

@@ -4,7 +4,6 @@ import io
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache, cached_property, partial
-from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,12 +11,7 @@ from torch.utils.data import Dataset
 
 from neurofm.config.settings import LONGEST_SECONDS, Spec
 from neurofm.data.batch import Sample
-from neurofm.data.cutting import (
-    complete_recipe,
-    montage_notes,
-    tell_notes,
-    trial_channels,
-)
+from neurofm.data.cutting import complete_recipe, montage_notes, tell_notes, trial_channels
 from neurofm.data.people import people_of
 from neurofm.data.sampling import Part
 from neurofm.data.selection import Locations, StoredRecording, chosen_recordings
@@ -203,11 +197,8 @@ class WindowDataset(Dataset[Sample]):
         """
         import webdataset
 
-        query = "SELECT name, bytes, sha256 FROM shards WHERE id < ? ORDER BY id"
         stores = dict.fromkeys(item.store for item in self.recordings)
-        shards = [
-            (store, *row) for store in stores for row in store.query(query, (store.n_shards,))
-        ]
+        shards = [(store, *each) for store in stores for each in store.shards()[: store.n_shards]]
         mixing = [webdataset.detshuffle(len(shards), len(shards), self.seed)] if shuffle else []
         pipeline = webdataset.DataPipeline(
             partial(iter, shards),
@@ -226,7 +217,7 @@ class WindowDataset(Dataset[Sample]):
         query = """SELECT recording, start, checksums FROM arrays JOIN shards ON id = shard
                    WHERE shards.name = ? AND arrays.name = 'signal' ORDER BY offset"""
         for store, name, size, sha256 in shards:
-            with store.files.open(Path(name).name, size, sha256) as file:
+            with store.files.open(name, size, sha256) as file:
                 segments = group_by_keys(tar_file_expander([{"url": name, "stream": file}]))
                 rows = list(store.query(query, (name,)))
                 for segment, (number, start, expected) in zip(segments, rows, strict=True):

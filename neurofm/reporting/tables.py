@@ -54,6 +54,7 @@ _IN_A_TERMINAL = (
     *("recording_roc_auc", "recording_balanced_accuracy", "recording_mae"),
     *("window_balanced_accuracy", "event_f1", "false_alarms_per_day"),
 )
+_MOST_SUBJECTS = 10  # in a terminal, with a column for each
 _LATEX = {
     **{each: f"\\{each}" for each in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -122,7 +123,8 @@ def tests_table(pairs: pd.DataFrame, shown: Sequence[tuple[str, str]]) -> pd.Dat
 
 def published_table(comparison: Comparison) -> pd.DataFrame:
     """Ours, beside each paper's. It is empty if no paper has this setting."""
-    theirs = (found := published(comparison)).pivot(index="model", columns="paper", values="score")
+    found = published(comparison)
+    theirs = found.pivot(index="model", columns="paper", values="score")
     table = theirs.add_prefix("published: ").apply(_cells)
     if (
         len(found)
@@ -157,12 +159,12 @@ def is_suite(found: Sequence[Comparison]) -> bool:
     return len({each.task for each in found if len(each.scores)}) > 1
 
 
-def as_text(tables: Tables, most_subjects: int = 10) -> str:
+def as_text(tables: Tables) -> str:
     """For a terminal, with each subject's score if there are few."""
     blocks, found = [], comparisons(tables["results"], tables)
     for each in found:
         measures = score_table(each, subjects=False)
-        few = each.scores.shape[1] <= most_subjects
+        few = each.scores.shape[1] <= _MOST_SUBJECTS
         shown = score_table(each, subjects=True) if few else measures.iloc[:, :2]
         pooled = [_MEASURES[name] for name in _IN_A_TERMINAL if _MEASURES[name] in measures]
         shown = pd.concat([shown, measures[pooled]], axis=1)

@@ -19,6 +19,7 @@ _METRIC_NAMES = {"roc_auc": "ROC-AUC", "crps": "CRPS", "pearson_r": "Pearson r"}
 SAME_LABELS = " on the labels of "  # in a control's name, between its pipeline and a model
 
 _PAIR = ["model", "other"]
+_TEST_COLUMNS = [*_PAIR, "n", "gain", "margin", "effect", "p"]
 _OTHER_NAMES = {"eegmmidb": "PhysionetMI"}
 
 
@@ -159,18 +160,15 @@ class Comparison:
                 rows.append(
                     (model, other, len(gains), gains.mean(), statistics.margin(gains), *tests)
                 )
-        return _corrected(
-            pd.DataFrame(rows, columns=[*_PAIR, "n", "gain", "margin", "effect", "p"])
-        )
+        return _corrected(pd.DataFrame(rows, columns=_TEST_COLUMNS))
 
     def caveats(self) -> list[str]:
         """What a reader must know before believing the scores."""
         rows = self.rows
         unknown = rows["model"][rows["subject_seen"].isna()].unique()
+        simulated = rows["simulated"].any()
         notes = {
-            "The data is simulated. These scores say nothing about real EEG.": rows[
-                "simulated"
-            ].any(),
+            "The data is simulated. These scores say nothing about real EEG.": simulated,
             "* The model's checkpoint has seen this subject, so the score is not a fair one.": (
                 rows["subject_seen"].any()
             ),
@@ -232,7 +230,7 @@ def comparisons(results: pd.DataFrame, beside: Tables | None = None) -> list[Com
 
 def planned_tests(tests: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
     """Tests in pairs, one for each direction, with Holm's correction among those that were made."""
-    table = pd.DataFrame(tests, columns=[*_PAIR, "n", "gain", "margin", "effect", "p"])
+    table = pd.DataFrame(tests, columns=_TEST_COLUMNS)
     ps = table["p"].to_numpy(float).reshape(-1, 2)
     made, corrected = np.isfinite(ps).all(axis=1), np.full(ps.shape, np.nan)
     either_way = statistics.holm(2 * ps[made].min(axis=1))[:, None]
@@ -319,7 +317,7 @@ def published(comparison: Comparison) -> pd.DataFrame:
         "protocol": comparison.protocol,
         "target_data": comparison.target_data,
     }
-    table = _table()
+    table = _published_scores()
     same = (table[list(wanted)] == pd.Series(wanted)).all(axis=1)
     same &= table["metric"].isin(
         [comparison.rows["metric"].iloc[0], *comparison.rows.filter(like="window_")]
@@ -330,7 +328,7 @@ def published(comparison: Comparison) -> pd.DataFrame:
 
 
 @cache
-def _table() -> pd.DataFrame:
+def _published_scores() -> pd.DataFrame:
     """The file has a line for each paper and setting, with its scores as `model=score`."""
     table = pd.read_csv(PRESETS / "published.csv", comment="#")
     table = table.assign(scores=table["scores"].str.split()).explode("scores", ignore_index=True)

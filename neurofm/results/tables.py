@@ -13,6 +13,7 @@ from neurofm.files import atomic
 from neurofm.outputs import holds
 
 VERSION = 2
+RESULTS = "results.csv"
 Tables = dict[str, pd.DataFrame]
 
 _SCORED = rb"dataset,task,model,protocol,target_data,"
@@ -104,9 +105,9 @@ def read_table(path: Path) -> pd.DataFrame:
             keep_default_na=False,
             na_values=blank,
         )
-        if path.name == FILES[-1]:
+        if path.name == RESULTS:
             check_version(path, int(table.pop("format_version").max()), VERSION)
-            table[_FIRST[1:]]
+            table[_FIRST[1:]]  # a KeyError names any column that is missing
         table = table.drop(columns="format_version", errors="ignore")
     except InputError:
         raise
@@ -118,16 +119,14 @@ def read_table(path: Path) -> pd.DataFrame:
 def read_tables(folders: Sequence[Path]) -> Tables:
     """Several folders' tables as one. A model that has other scores in two is named for each."""
     parts: list[Tables] = []
-    folders = [each.parent if each.name == FILES[-1] else each for each in folders]
+    folders = [each.parent if each.name == RESULTS else each for each in folders]
     names = [folder.resolve().name for folder in folders]
     for number, (folder, label) in enumerate(zip(folders, names, strict=True), start=1):
-        if not (folder / FILES[-1]).is_file():
+        if not (folder / RESULTS).is_file():
             raise InputError(
                 f"{folder} has no results.csv. Give a folder that benchmark or forecast finished."
             )
-        paths = (
-            folder / name for name in FILES if name != "summary.csv"
-        )  # it is made from the rest
+        paths = (folder / name for name in FILES if name != "summary.csv")  # made from the rest
         own = {path.stem: read_table(path) for path in paths if path.exists()}
         suffix = label if names.count(label) == 1 else f"{label} {number}"
         parts.append(_apart(own, joined_tables(parts), suffix))

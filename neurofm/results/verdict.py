@@ -127,15 +127,16 @@ def _answer(comparison: Comparison, tests: pd.DataFrame, model: str, other: str)
 def _matching_controls(comparison: Comparison) -> Iterator[str]:
     """A control matches if it is above chance, and is near the best or cannot be told from it."""
     best, controls, chance = comparison.scores.index[0], comparison.controls, comparison.chance
+    if controls is None:
+        return
     mean = comparison.scores.loc[best].mean()
-    for name in (name for name in controls.scores.index if name in _SIGNALS) if controls else ():
-        assert controls is not None
+    for name in (name for name in controls.scores.index if name in _SIGNALS):
         own = controls.scores.loc[name]
         gains = (comparison.scores.loc[best] - own).dropna().to_numpy()
-        untold = paired_p(gains) >= LEVEL and own.mean() - chance >= _MOST_OF * (mean - chance)
-        shows = controls.is_above_chance(name, among=1)
-        if (gains.mean() <= _NEAR and (shows or comparison.is_above_chance(best))) or (
-            shows and untold
+        indistinct = paired_p(gains) >= LEVEL and own.mean() - chance >= _MOST_OF * (mean - chance)
+        above_chance = controls.is_above_chance(name, among=1)
+        if (gains.mean() <= _NEAR and (above_chance or comparison.is_above_chance(best))) or (
+            above_chance and indistinct
         ):
             sees = comparison.rows["could_see"][comparison.rows["model"] == best].iloc[0].split()
             reach = (

@@ -1,5 +1,6 @@
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -23,6 +24,9 @@ log = logging.getLogger(__name__)
 
 _PACKAGED, _PRETRAINED_HERE = "anycap-v1", "neurogpt-tiny"
 _MOST_SUBJECTS, _FIRST_TRIALS, _N_SEEDS = 6, 20, 3
+# The rate that suits anycap-v1's twin on 20 trials, by benchmarks/transfer.py. The factor leaves
+# the saved head at its usual rate.
+_FEW_LABELS = {"lr": 3e-4, "known_task_lr_factor": 0.2}
 
 
 @checked
@@ -69,7 +73,8 @@ def demo(
 
     folder, outputs = Path(out), Outputs("demo", _layout(), rivals=OUTPUTS.rivals)
     outputs.check(folder, overwrite=overwrite, inputs=[data] if data else [])
-    if nest(overrides or {}).keys() & {"pretraining", "network", "recipe"}:
+    changed = nest(overrides or {})
+    if changed.keys() & {"pretraining", "network", "recipe"}:
         model = model or _PRETRAINED_HERE
     # It has too few subjects to hold any out.
     start = load_model(model or _PACKAGED, {"pretraining.val_share": 0, **(overrides or {})})
@@ -86,6 +91,9 @@ def demo(
             benchmark, data=shards, task=task, out=folder, scratch=True, jobs=jobs, wandb=wandb
         )
         if start.checkpoint:
+            has_own_rate = _FEW_LABELS.keys() & set(changed.get("finetuning", ()))
+            if model in (None, _PACKAGED) and not trials.task.is_tiled and not has_own_rate:
+                start = load_model(start.spec(), {"finetuning": _FEW_LABELS})
             return compare(
                 models=[start.spec(), "ts-lr-cv"],
                 protocol=_few_labels(trials),
@@ -141,6 +149,18 @@ def _first_subjects(source: str | Path, seen: Mapping[str, Sequence[str]]) -> li
     return chosen
 
 
+@contextmanager
+def _looking_ahead() -> Iterator[None]:
+    """Holds back the notes on the trials, which `benchmark` gives when it finds them again."""
+    notes = logging.getLogger("neurofm.data.trials")
+    before, notes.disabled = notes.disabled, True
+    try:
+        yield
+    finally:
+        notes.disabled = before
+
+
+@_looking_ahead()
 def _trials(shards: Path, task: Spec | None, *, only_imagined: bool) -> "Trials":
     from neurofm.data.selection import select
     from neurofm.data.store.reader import Store
@@ -163,6 +183,7 @@ def _few_labels(trials: "Trials") -> str:
     return f"first-trials:{max(1, min(_FIRST_TRIALS, fewest // 2))}"
 
 
+@_looking_ahead()
 def _halves(trials: "Trials") -> tuple[list[str], list[str]]:
     """Who to pretrain on and who to score; checked now, before the slow part."""
     from neurofm.evaluation.plan import Design, plan_experiments

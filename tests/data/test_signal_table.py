@@ -219,3 +219,11 @@ def test_no_row_is_lost_or_invented_at_the_start(tmp_path):
 def test_a_column_of_triggers_follows_a_trigger_channels_rules(tmp_path, name, codes, events):
     info = read(tmp_path, f"C3,{name}\n" + rows_of(range(len(codes)), codes), sfreq=100).info
     assert [(at, code) for at, _, code in info.events] == events
+
+
+def test_a_trigger_mask_applies_to_a_column_of_triggers(tmp_path):
+    rows = rows_of(range(8), [0, 0, 259, 0, 256, 0, 1, 0])
+    info = read(tmp_path, f"C3,Trigger\n{rows}", sfreq=100, trigger_mask=255).info
+    assert info.events == ((2, 0, "3"), (6, 0, "1"))
+    with pytest.raises(InputError, match="no trigger channel"):
+        read(tmp_path, f"C3,Marker\n{rows}", sfreq=100, trigger_mask=255)

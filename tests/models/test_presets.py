@@ -25,6 +25,7 @@ FITTED = [
     "anycap-small",
     "patch-mae-tiny",
     "bfm-nano",
+    "bfm-micro",
     "bfm-tiny",
     "bfm-patch-tiny",
     "simpleconv",

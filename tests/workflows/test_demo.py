@@ -1,7 +1,9 @@
 import json
 
 import pytest
+import yaml
 
+from neurofm.checkpoints.spec import load_model
 from neurofm.results.tables import read_table
 from tests.support import start, wait_for
 
@@ -19,6 +21,13 @@ def test_by_default_it_scores_the_packaged_model_beside_its_twin(real_data, tmp_
     assert (set(results["n_train"]), set(results["seed"])) == ({20}, {0, 1, 2})
     assert "control: eyes" in printed
     assert "the same network from scratch" in printed
+    assert printed.count("have durations") == 1
+    tuning = yaml.safe_load((tmp_path / "config.yaml").read_text())["models"][0]["finetuning"]
+    usual = load_model("anycap-v1").config.finetuning
+    assert tuning["lr"] == 3e-4  # the twin's, which starts with no head
+    assert tuning["lr"] * tuning["known_task_lr_factor"] == pytest.approx(
+        usual.lr * usual.known_task_lr_factor
+    )
 
 
 def test_on_real_recordings(real_data, tmp_path, cli):

@@ -26,7 +26,7 @@ from neurofm.parallel import one_blas_thread, parallel_map
 from neurofm.signal.recipe import Recipe
 
 SHARD_MB = 256
-_SCRATCH, _REPLACEMENT = f"{TEMPORARY}scratch-", f"{TEMPORARY}replacement"
+SCRATCH, _REPLACEMENT = f"{TEMPORARY}scratch-", f"{TEMPORARY}replacement"
 _is_index = holds(rb"\ASQLite format 3.*CREATE TABLE store \(version INTEGER, recipe TEXT")
 STORE_FILES = {
     "shard-*.tar": holds(rb'\A[0-9a-f]{20}_\d+_\d+\.json\0|\{"format_version": \d+, "start"', 1024),
@@ -71,9 +71,9 @@ def build_store(
     Args:
         others: The source's files that are no recordings, each with the reason, to list.
     """
-    extend = partial(_extend, entries, packing=packing, others=others or {})
     if not entries:
         raise InputError("The source holds no recording.")
+    extend = partial(_extend, entries, packing=packing, others=others or {})
     with exclusive(folder, "prepare"):
         refuse_foreign(folder, STORE_FILES)
         if not overwrite:
@@ -112,11 +112,11 @@ def _is_started(folder: Path) -> bool:
 def _extend(
     entries: Sequence[Entry], folder: Path, packing: Packing, others: Mapping[str, str]
 ) -> BuildSummary:
-    for stale in folder.glob(f"{_SCRATCH}*"):
+    for stale in folder.glob(f"{SCRATCH}*"):
         remove(stale)
     limit = int(packing.shard_mb * 2**20)
     with (
-        tempfile.TemporaryDirectory("", _SCRATCH, folder, ignore_cleanup_errors=True) as scratch,
+        tempfile.TemporaryDirectory("", SCRATCH, folder, ignore_cleanup_errors=True) as scratch,
         open_writer(folder, Path(scratch), packing.recipe, packing.dtype, limit) as writer,
     ):
         for name, size in writer.shards():
@@ -147,7 +147,7 @@ def _extend(
 def _not_yet_stored(entries: Sequence[Entry], writer: StoreWriter) -> list[Entry]:
     """A corpus's file is recognised even if the source was then a folder above or below."""
     stored = defaultdict(list)
-    for dataset, path, _, stamp in writer.stored_inputs():
+    for dataset, path, stamp in writer.stored_inputs():
         stored[dataset, PurePosixPath(path).name].append((path, stamp))
     new = []
     for entry in entries:
@@ -166,6 +166,7 @@ def _not_yet_stored(entries: Sequence[Entry], writer: StoreWriter) -> list[Entry
 
 
 def same_tail(a: str, b: str) -> bool:
+    """Whether one path is the other with more folders in front, or the same."""
     return f"/{a}".endswith(f"/{b}") or f"/{b}".endswith(f"/{a}")
 
 

@@ -34,9 +34,9 @@ class DerivedStore(Store):
         self._entries = entries
 
     def check_sizes(self, numbers: Collection[int] | None = None) -> None:
-        for name, size, sha256 in list(self.query("SELECT name, bytes, sha256 FROM shards")):
+        for name, size, sha256 in self.shards():
             if not (path := Path(self.name, name)).exists() or path.stat().st_size != size:
-                self.restore(path.name, sha256)
+                self.restore(name, sha256)
 
     def restore(self, shard: str, sha256: str) -> bool:
         with locked(Path(self.name).with_suffix(".lock")):
@@ -84,8 +84,9 @@ def _derive(
         if not (folder / INDEX).exists():
             log.info("Applying the model's recipe to %s, cached in %s.", store.name, folder)
             packing = Packing(recipe, workers=workers or _worthwhile_workers(store))
+            resumable = (folder / DRAFT).exists()  # a cleaned cache may hold shards and no index
             try:
-                outcome = build_store(entries, folder, packing, overwrite=_is_stray(folder))
+                outcome = build_store(entries, folder, packing, overwrite=not resumable)
             except DamagedError as error:
                 if not str(error).startswith(str(folder)):
                     raise
@@ -103,11 +104,6 @@ def _derive(
 def _worthwhile_workers(store: Store) -> int:
     """Every CPU, since the GPUs wait meanwhile; but a process takes seconds to start."""
     return max(1, min(joblib.cpu_count(), store.n_bytes() // _BYTES_PER_WORKER))
-
-
-def _is_stray(folder: Path) -> bool:
-    """Whether the cache was cleaned of the index, and perhaps not of the shards."""
-    return not (folder / DRAFT).exists()
 
 
 def _entries(store: Store, unread: set[int]) -> list[Entry]:

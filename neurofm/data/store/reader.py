@@ -121,6 +121,11 @@ class Store:
         query = "SELECT total(bytes) FROM shards WHERE id < ?"
         return int(next(self.query(query, (self.n_shards,)))[0])
 
+    def shards(self) -> list[Shard]:
+        """Every shard in the index, in the order in which they were written."""
+        rows = self.query("SELECT name, bytes, sha256 FROM shards ORDER BY id")
+        return [(Path(name).name, size, sha256) for name, size, sha256 in rows]
+
     def shards_of(self, numbers: Collection[int] | None = None) -> list[Shard]:
         """The shards that hold these recordings, or all."""
         query = """SELECT DISTINCT recording, shards.name, bytes, sha256
@@ -165,9 +170,8 @@ class Store:
     def verify(self) -> None:
         """Check every byte of every shard."""
         self.check_sizes()
-        shards = list(self.query("SELECT name, bytes, sha256 FROM shards"))
-        for name, size, expected in progress(shards, desc="Verifying"):
-            with self.files.open(Path(name).name, size, expected) as file:
+        for name, size, expected in progress(self.shards(), desc="Verifying"):
+            with self.files.open(name, size, expected) as file:
                 if hashlib.file_digest(file, "sha256").hexdigest() != expected:
                     raise index.damaged(f"{self.name}/{name}", "its checksum has changed")
 
@@ -176,16 +180,16 @@ class Store:
 
     def _read_or_restore(self, number: int, start: int, stop: int, row: Any) -> Array:
         try:
-            return self._read_part(start, stop, *row)
+            return self._read_part(start, stop, row)
         except DamagedError as error:
             if self.restore(shard=Path(row[-3]).name, sha256=row[-1]):
-                return self._read_part(start, stop, *row)
+                return self._read_part(start, stop, row)
             path = self.info(number).path
             raise DamagedError(
                 f"{error} To train without that recording, add --leave-out {shlex.quote(path)}."
             ) from None
 
-    def _read_part(self, start: int, stop: int, *row: Any) -> Array:
+    def _read_part(self, start: int, stop: int, row: Any) -> Array:
         """The (time, column) values that one segment holds of [start, stop)."""
         blocks, (n_columns, dtype) = _blocks(start, stop, row), row[2:4]
         content = np.empty(blocks.length, np.uint8)

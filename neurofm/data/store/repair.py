@@ -13,11 +13,11 @@ from itertools import groupby, islice
 from pathlib import Path
 
 from neurofm.data.io.entry import Entry
-from neurofm.data.store.build import STORE_FILES, as_stored, entry_key, same_tail
+from neurofm.data.store.build import SCRATCH, STORE_FILES, as_stored, entry_key, same_tail
 from neurofm.data.store.reader import Store
 from neurofm.data.store.writer import Segment, write_segments
 from neurofm.errors import InputError
-from neurofm.files import TEMPORARY, atomic, exclusive, file_digest
+from neurofm.files import atomic, exclusive, file_digest
 from neurofm.outputs import refuse_foreign
 from neurofm.parallel import one_blas_thread, progress
 
@@ -31,13 +31,12 @@ def repair_store(folder: Path, entries: Sequence[Entry]) -> list[str]:
     """Check every shard, rebuild those that are missing or damaged, and give their names."""
     store, rebuilt = Store(folder), []
     with exclusive(folder, "prepare"):
-        shards = list(store.query("SELECT name, bytes, sha256 FROM shards"))
-        for name, size, sha256 in progress(shards, desc="Verifying"):
-            path = folder / Path(name).name
+        for name, size, sha256 in progress(store.shards(), desc="Verifying"):
+            path = folder / name
             if path.exists() and path.stat().st_size != size:
-                refuse_foreign(folder, {path.name: STORE_FILES["shard-*.tar"]})
-            if rebuild_shard(store, path.name, sha256, entries):
-                rebuilt.append(path.name)
+                refuse_foreign(folder, {name: STORE_FILES["shard-*.tar"]})
+            if rebuild_shard(store, name, sha256, entries):
+                rebuilt.append(name)
     return rebuilt
 
 
@@ -62,7 +61,7 @@ def rebuild_shard(store: Store, shard: str, sha256: str, entries: Sequence[Entry
 def _contents(store: Store, shard: str, entries: Sequence[Entry]) -> Iterator[bytes]:
     for number, rows in groupby(list(store.query(_SEGMENTS, (shard,))), key=lambda row: row[0]):
         starts = {start for _, start in rows}
-        with tempfile.TemporaryDirectory("", f"{TEMPORARY}scratch-", store.name) as scratch:
+        with tempfile.TemporaryDirectory("", SCRATCH, store.name) as scratch:
             for segment in _segments(store, number, entries, Path(scratch)):
                 if segment.arrays[0].start in starts:
                     yield segment.file.read_bytes()

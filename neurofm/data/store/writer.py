@@ -159,9 +159,9 @@ class StoreWriter:
     def count(self, table: str) -> int:
         return self._index.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
 
-    def stored_inputs(self) -> list[tuple[str, str, str, str]]:
-        """The dataset, path, subject and stamp of each entry that the store holds."""
-        query = "SELECT dataset, path, subject, stamp FROM inputs WHERE skipped IS NULL"
+    def stored_inputs(self) -> list[tuple[str, str, str]]:
+        """The dataset, path and stamp of each entry that the store holds."""
+        query = "SELECT dataset, path, stamp FROM inputs WHERE skipped IS NULL"
         return self._index.execute(query).fetchall()
 
     def shards(self) -> list[tuple[str, int]]:

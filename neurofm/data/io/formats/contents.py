@@ -100,6 +100,10 @@ class Contents:
     is_masked: bool = False  # and their `trigger_mask`
     notes: Sequence[str] = ()
 
+    def sample_at(self, seconds: float) -> int:
+        """The sample at a time since the first one, by the file's own clock if it has one."""
+        return self.to_sample(seconds) if self.to_sample else round(seconds * self.sfreq)
+
 
 def array_reader(samples: Array, scales: Array | float) -> Callable[[list[int], int, int], Array]:
     """`Contents.read` for (row, time) in memory. `scales` gives microvolts per unit of each row."""

@@ -66,9 +66,10 @@ def _edf_events(path: Path, contents: Contents) -> list[Event]:
     began = start_of(first_bytes(path, 256).decode("latin-1"))
     lag = (began - contents.began).total_seconds() if began and contents.began else 0
     lag, rate = lag if abs(lag) < 86400 else 0, contents.sfreq
-    to_sample = contents.to_sample or (lambda seconds: round(seconds * rate))
     marks = zip(found.onset, found.duration, found.description, strict=True)
-    return [Event(to_sample(at + lag), round(span * rate), str(name)) for at, span, name in marks]
+    return [
+        Event(contents.sample_at(at + lag), round(n * rate), str(name)) for at, n, name in marks
+    ]
 
 
 def _mne_rows(path: Path) -> list[tuple[int, int]] | None:
@@ -85,14 +86,13 @@ def _mne_rows(path: Path) -> list[tuple[int, int]] | None:
 
 
 def _event(row: Row, columns: list[str], contents: Contents) -> Event:
-    seconds, sfreq = row.number("onset"), contents.sfreq
-    to_sample = contents.to_sample or (lambda seconds: round(seconds * sfreq))
-    onset = row.number("sample", large=True) if seconds is None else to_sample(seconds)
+    seconds = row.number("onset")
+    onset = row.number("sample", large=True) if seconds is None else contents.sample_at(seconds)
     names = (row.cells[column] for column in columns if column in row.cells)
     name = next(names, "n/a" if columns else _UNNAMED)
     if onset is not None and onset != int(onset):
         raise InputError(f"{row.where}: the `sample` must be a whole number")
-    duration = round((row.number("duration") or 0) * sfreq)
+    duration = round((row.number("duration") or 0) * contents.sfreq)
     # An event with no time lies outside the signal, and is reported with the others that do.
     return Event(-1 if onset is None else int(onset), duration, name)
 

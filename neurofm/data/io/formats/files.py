@@ -83,8 +83,7 @@ def _read_annotated(
 ) -> list[Recording]:
     contents = read_contents(path, options, origin)
     contents, rate = tidied(contents) if tidied else contents, contents.sfreq
-    to_sample = contents.to_sample or (lambda seconds: round(seconds * rate))
-    events = [Event(to_sample(at), round((end - at) * rate), name) for at, end, name in marks()]
+    events = [Event(contents.sample_at(a), round((b - a) * rate), name) for a, b, name in marks()]
     if backwards := [each for each in events if each.duration < 0]:
         raise InputError(f"its annotation at {backwards[0].onset / rate:g} s ends before it starts")
     return [assemble(replace(contents, events=[*contents.events, *events]), origin, options)]

@@ -116,11 +116,11 @@ def raw_contents(
 
 
 def annotation_events(raw: mne.io.BaseRaw) -> list[Event]:
-    notes, sfreq = raw.annotations, raw.info["sfreq"]
+    found, sfreq = raw.annotations, raw.info["sfreq"]
     return [
         Event(round((onset - raw.first_time) * sfreq), round(duration * sfreq), str(name))
         for onset, duration, name in zip(
-            notes.onset, notes.duration, notes.description, strict=True
+            found.onset, found.duration, found.description, strict=True
         )
     ]
 

@@ -78,10 +78,12 @@ def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Conte
     if clock is not None and seconds is None and len(grid.cells) > 1:
         notes.append(f"its column {names[clock]} gives no times, so its rate is not checked")
     sample_of_row, events = np.cumsum(kept) - kept, list[Event]()
+    mask, has_triggers = options.trigger_mask, False
     for n in markers:
         if names[n] == "Event Id" and "Event Date" in names:
             events += _dated_events(grid, names, times, sfreq)
-        elif (codes := _trigger_codes(everything.cells[n], names[n])) is not None:
+        elif (codes := _trigger_codes(everything.cells[n], names[n], mask)) is not None:
+            has_triggers = True
             pulses, said = trigger_events([codes], names[n])
             events += [Event(int(sample_of_row[row]), 0, str(code)) for row, code in pulses]
             notes += said
@@ -107,6 +109,7 @@ def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Conte
         unread=[names[n] for n in others if n not in columns],
         picks=picks or (),
         is_renamed=True,
+        is_masked=has_triggers,
         notes=notes,
     )
 
@@ -193,15 +196,15 @@ def _dates(cells: "pd.Series[str]") -> Array | None:
     return seconds + period * np.cumsum(np.diff(seconds, prepend=0) < -period / 2)
 
 
-def _trigger_codes(cells: "pd.Series[float]", name: str) -> Array | None:
+def _trigger_codes(cells: "pd.Series[float]", name: str, mask: int | None) -> Array | None:
     """A column of markers that is a trigger channel: by its name, or as it is analogue."""
     if not pd.api.types.is_numeric_dtype(cells) or cells.isna().any() or not len(cells):
         return None
     codes = np.nan_to_num(cells.to_numpy(float), posinf=0, neginf=0).clip(-(2**62), 2**62)
     whole, named = (codes % 1 == 0).all(), name.lower().startswith("trigger")
-    if (named or not whole) and is_analogue(codes):
-        return np.unique(codes, return_inverse=True)[1]
-    return codes.astype(np.int64) if named and whole else None
+    if named and whole:
+        return codes.astype(np.int64) & (mask or -1)
+    return np.unique(codes, return_inverse=True)[1] if not whole and is_analogue(codes) else None
 
 
 def _events(cells: "pd.Series[str]", *, held: bool) -> list[tuple[int, str]]:

@@ -22,9 +22,9 @@ _SUBJECT = re.compile(
 )
 _SESSION = re.compile(r"(?<![a-z])ses(?:s|sion)?[-_ ]?(\d+)", re.IGNORECASE)
 _EVENT_ENDINGS = [
-    separator + ending
+    separator + name
     for separator in "-_."
-    for ending in ("eve.fif", "events.tsv", "events.csv", "Hypnogram.edf")
+    for name in ("eve.fif", "events.tsv", "events.csv", "Hypnogram.edf")
 ] + [".eve"]
 _EVENTS = re.compile(f"({'|'.join(map(re.escape, _EVENT_ENDINGS))})$", re.IGNORECASE)
 _SIDECAR = re.compile(

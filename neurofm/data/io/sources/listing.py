@@ -16,7 +16,7 @@ class Listing:
         if not path.exists():
             raise InputError(f"{path} does not exist. Check the path.")
         self.path = Path(os.path.normpath(path.absolute()))
-        self.is_one_file = not path.is_dir() or _is_recording(path.name)
+        self.is_one_file = not path.is_dir() or _is_egi_recording(path.name)
         self.root = self.path.parent if self.is_one_file else self.path
 
     @cached_property
@@ -30,7 +30,7 @@ class Listing:
                 folders.clear()
                 continue
             visited.add(real)
-            names += filter(_is_recording, folders)
+            names += filter(_is_egi_recording, folders)
             folders[:] = sorted(n for n in folders if not n.startswith(_HIDDEN) and n not in names)
             found += [Path(folder, name) for name in sorted(names) if not name.startswith(".")]
         return found
@@ -45,7 +45,7 @@ class Listing:
         return os.fsencode(file.relative_to(self.root).as_posix()).decode(errors="backslashreplace")
 
 
-def _is_recording(folder: str) -> bool:
+def _is_egi_recording(folder: str) -> bool:
     """EGI's recordings are folders, which count as one file."""
     return folder.lower().endswith(".mff")
 
