@@ -16,10 +16,11 @@ import neurofm
 from tests.support import download
 
 BOLT = "amazon/chronos-bolt-tiny"
+SHORTER = {"base": "bfm-patch-tiny", "pretraining": {"steps": 1000}}
 VARIANTS = {
     **{name: {"base": name} for name in ("bfm-patch-tiny", "bfm-micro", "bfm-nano")},
-    "longer": {"base": "bfm-patch-tiny", "pretraining": {"steps": 3000}},
-    "no-ar": {"base": "bfm-patch-tiny", "network": {"ar_order": 0}},
+    "shorter": SHORTER,
+    "shorter-no-ar": SHORTER | {"network": {"ar_order": 0}},
 }
 
 

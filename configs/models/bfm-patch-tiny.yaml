@@ -3,7 +3,7 @@ network: {type: bfm-patch, width: 64, n_layers: 3, n_heads: 4}
 recipe: bfm
 pretraining:
   objective: forecast-deciles
-  steps: 1000
+  steps: 3000
   batch_size: 128
   lr: 2e-3
   weight_decay: 0.01
