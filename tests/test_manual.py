@@ -128,13 +128,11 @@ def test_links_lead_somewhere():
         for target, anchor in re.findall(
             r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")
         ):
-            headings = re.findall(
-                r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.MULTILINE
-            )
-            assert anchor in [
-                "",
-                *(re.sub(r"[^\w-]", "", each.lower().replace(" ", "-")) for each in headings),
-            ]
+            assert (page.parent / target).is_file()
+            if anchor:
+                text = (page.parent / target).read_text("utf-8")
+                headings = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w-]", "", h.replace(" ", "-")) for h in headings]
 
 
 def test_every_preset_is_in_the_manual():
