@@ -5,7 +5,7 @@ import os
 import signal
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -191,7 +191,9 @@ def _plain_errors(config: TrainerConfig) -> Iterator[None]:
         if not is_first(config):  # a launcher would end the first, which has yet to tidy up
             raise SystemExit(0) from None
         if marker := os.environ.get("NEUROFM_SAVED_FILE"):  # scripts/slurm then requeues the job
-            Path(marker).write_text("saved\n")
+            # A cancelled job's script has removed the file, and it must not come back.
+            with suppress(FileNotFoundError), Path(marker).open("r+") as file:
+                file.write("saved\n")
         raise SystemExit(stop.status) from None
     except SIGTERMException:  # it would exit with 0, as if the run had finished
         raise SystemExit(128 + signal.SIGTERM) from None

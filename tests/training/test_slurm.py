@@ -1,8 +1,11 @@
 """The launchers, on a real SLURM."""
 
 import json
+import os
 import re
 import shlex
+import signal
+import subprocess
 from pathlib import Path
 
 import pandas as pd
@@ -99,6 +102,26 @@ def test_what_is_not_requeued(slurm, tmp_path, task, said):
     )
     assert (state, restarts) == ("FAILED", 0)
     assert said in output
+
+
+def test_a_job_that_its_requeue_kills_at_once_leaves_no_file(tmp_path):
+    """A real SLURM is this quick only now and then, so shell scripts stand in for it."""
+    stand_ins = {"srun": 'echo saved > "$NEUROFM_SAVED_FILE"', "scontrol": "kill -KILL $PPID"}
+    for name, script in stand_ins.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    job = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_NNODES": "1", "SLURM_JOB_ID": "1"}
+    done = subprocess.run([SCRIPTS / "slurm", "pretrain"], cwd=tmp_path, env=job)
+    assert done.returncode == -signal.SIGKILL
+    assert {each.name for each in tmp_path.iterdir()} == set(stand_ins)
+
+
+def test_a_run_that_saves_after_its_job_was_cancelled_leaves_no_file(ready, tmp_path, monkeypatch):
+    monkeypatch.setenv("MISHAP", "signal all")
+    monkeypatch.setenv("NEUROFM_SAVED_FILE", str(tmp_path / "removed by the launcher"))
+    with pytest.raises(SystemExit, match="143"):
+        neurofm.pretrain(model=MODEL, data=ready, out=tmp_path / "run")
+    assert not (tmp_path / "removed by the launcher").exists()
 
 
 def test_an_array_of_benchmark_jobs_merges(slurm, simulated, tmp_path, no_figures):
