@@ -36,7 +36,7 @@ def fitted(shards, model, seeds, overrides=None):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shards")
-    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
 
     fitted(args.shards, "anycap-tiny", 1, {"finetuning.steps": 1})  # so that both are warm
