@@ -1,5 +1,6 @@
 """Writing files so that an interruption loses nothing, and leaves nothing that looks finished."""
 
+import errno
 import hashlib
 import os
 import re
@@ -18,6 +19,7 @@ TEMPORARY = ".neurofm-"
 """Starts the name of every draft and lock, so that none can be taken for a user's file."""
 
 LEASE_SECONDS = 60.0
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _MOUNTS = Path("/proc/mounts")
 _SHARED = re.compile("nfs|lustre|gpfs|beegfs|ceph|cifs|smb|panfs|weka|gluster|dvs")
 
@@ -58,6 +60,10 @@ def atomic(path: Path) -> Iterator[Path]:
     try:
         yield draft
         publish(draft, path)
+    except OSError as error:
+        if error.errno in _NO_ROOM:  # the system names no file, or only the draft
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        raise
     finally:
         remove(draft)
 

@@ -12,7 +12,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from neurofm.errors import InputError
-from neurofm.files import TEMPORARY, exclusive, remove
+from neurofm.files import TEMPORARY, exclusive, locked, remove
 
 Signature = Callable[[Path], bool]
 """Tells whether neurofm wrote a file."""
@@ -63,16 +63,33 @@ def remove_folder(folder: Path, layout: Layout) -> None:
     remove_outputs(folder.parent, under(re.sub(r"([*?[])", r"[\1]", folder.name), layout))
 
 
-def check_output(name: str | Path, formats: Layout, *, overwrite: bool) -> Path:
-    """The one file that a command is about to write. `formats` has a signature for each ending."""
-    path = Path(name)
-    if path.suffix.lower() not in formats or path.is_dir():
-        raise InputError(f"{path} must name a file that ends in {' or '.join(formats)}.")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
-    if path.exists() and path.stat().st_size and not formats[path.suffix.lower()](path):
-        raise _foreign(path.parent, path.name)
-    return path
+class OutputFile:
+    """The one file that a command will write. A name that is taken is refused at once.
+
+    Args:
+        formats: A signature for each ending that the file may have.
+    """
+
+    def __init__(self, name: str | Path, formats: Layout, *, overwrite: bool) -> None:
+        self.path, self._formats, self._overwrite = Path(name), formats, overwrite
+        self._check()
+
+    @contextmanager
+    def writing(self) -> Iterator[Path]:
+        """Hold the name while the file is written. Another command may have taken it meanwhile."""
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with locked(self.path.with_name(f"{TEMPORARY}{self.path.name}.lock")):
+            self._check()
+            yield self.path
+
+    def _check(self) -> None:
+        path, ending = self.path, self.path.suffix.lower()
+        if ending not in self._formats or path.is_dir():
+            raise InputError(f"{path} must name a file that ends in {' or '.join(self._formats)}.")
+        if path.exists() and not self._overwrite:
+            raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
+        if path.exists() and path.stat().st_size and not self._formats[ending](path):
+            raise _foreign(path.parent, path.name)
 
 
 @dataclass(frozen=True)
@@ -140,13 +157,18 @@ class Outputs:
                 _move(reversed(self.names), folder, marker)
             try:
                 yield
-            except (InputError, KeyboardInterrupt):
+            except (Exception, KeyboardInterrupt):
                 if not (self.state and (folder / self.state).exists()):
-                    remove_outputs(folder, self.layout)
-                    _move(self.names, marker, folder)
-                    remove(marker)
+                    self.put_back(folder)
                 raise
             remove(marker)
+
+    def put_back(self, folder: Path) -> None:
+        """Undo an unfinished command. It needs no free space, as it only removes and renames."""
+        marker = self.marker(folder)
+        remove_outputs(folder, self.layout)
+        _move(self.names, marker, folder)
+        remove(marker)
 
 
 def _move(names: Iterable[str], source: Path, target: Path) -> None:

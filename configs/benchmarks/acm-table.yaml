@@ -15,4 +15,4 @@ models:
   - deepconvnet
   - shallowconvnet
 task: {base: left-right, name: left-right, band: [8, 35]}
-protocol: [within-session, cross-session]
+protocol: [within-session-shuffled, cross-session]

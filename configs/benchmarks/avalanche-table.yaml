@@ -5,4 +5,4 @@ models:
   - atm-svm
   - {base: csp-svm, pipeline: {csp: {n_filters: 8}}}
 task: {paradigm: motor-imagery, name: imagery-rest, classes: {rest: rest, right_hand: right_hand}, band: [3, 40]}
-protocol: random-splits:50
+protocol: random-splits-shuffled:50

@@ -4,4 +4,4 @@
 models: [acm-ts-svm, csp-lda, csp-shlda, csp-svm, trcsp-lda, fbcsp-svm, logvar-lda, logvar-svm,
   mdm, fgmdm, ts-el, ts-lr, ts-svm, shallowconvnet, deepconvnet, eegnet, eegtcnet, eegitnet, eegnex]
 task: left-right
-protocol: within-session
+protocol: within-session-shuffled

@@ -2,4 +2,4 @@
 #   neurofm benchmark --config moabb-p300 --data shards/* --out runs/moabb-p300
 models: [xdawn-lda, xdawncov-mdm, xdawncov-ts-svm, erpcov-mdm, erpcov-svd-mdm]
 task: p300
-protocol: within-session
+protocol: within-session-shuffled

@@ -2,4 +2,4 @@
 #   neurofm benchmark --config moabb-ssvep --data shards/* --out runs/moabb-ssvep
 models: [cca, msetcca, trca, ssvep-mdm, ssvep-ts-lr, ssvep-ts-svm]
 task: ssvep
-protocol: within-session
+protocol: within-session-shuffled

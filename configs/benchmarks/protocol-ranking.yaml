@@ -3,4 +3,4 @@
 models: [csp-lda, csp-svm, mdm, fgmdm, ts-lr, ts-svm, ts-el, acm-ts-svm, fucone, shallowconvnet,
   deepconvnet, eegnet, eegitnet, atcnet, attentionbasenet, eeginception, biot]
 task: four-class
-protocol: [within-session, cross-session, cross-subject]
+protocol: [within-session-shuffled, cross-session, cross-subject]

@@ -9,7 +9,7 @@ from neurofm.baselines.step import State, Step, inner_splits
 from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.covariance import blocks, covariances
-from neurofm.signal.trial_info import TrialInfo
+from neurofm.signal.trial_info import TrialInfo, TrialOrigins
 
 _N_FOLDS = 5
 
@@ -45,14 +45,15 @@ class Stack(Step):
     """Tangent space and an elastic net on each matrix; another on their held-out probabilities."""
 
     TAKES, GIVES = ("stacks",), "scores"
+    MAY_SQUEEZE = True
 
     l1_ratio: float = Field(0.15, ge=0, le=1)
 
     def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
-        return self.fit_last(X, y, np.arange(len(y)), info)
+        return self.fit_last(X, y, TrialOrigins.unknown(len(y)), info)
 
-    def fit_last(self, X: Array, y: Array, groups: Array, info: TrialInfo) -> State:
-        folds = inner_splits(y, groups, info.fold_seed, _N_FOLDS)
+    def fit_last(self, X: Array, y: Array, origins: TrialOrigins, info: TrialInfo) -> State:
+        folds = inner_splits(y, origins, info.fold_seed, _N_FOLDS)
         parts = [
             (test, self._chances(self._members(X[train], y[train], info), X[test], info))
             for train, test in folds

@@ -44,6 +44,8 @@ class LDA(_Linear):
 class Logistic(_Linear):
     """Logistic regression. An `l1_ratio` above 0 makes it an elastic net."""
 
+    MAY_SQUEEZE = True
+
     C: PositiveFloat = 1.0
     l1_ratio: float = Field(0.0, ge=0, le=1)
 

@@ -5,6 +5,7 @@ choices that follow it.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from itertools import product
 from typing import Annotated, Any, Self, cast
 
@@ -21,6 +22,13 @@ from neurofm.baselines import (
     spatial,
     ssvep,
     svm,
+)
+from neurofm.baselines.calibration import (
+    Calibration,
+    by_recording,
+    equal_priors,
+    is_squeezed,
+    is_uneven,
 )
 from neurofm.baselines.sharing import sharing
 from neurofm.baselines.step import Kind, Split, State, Step, inner_splits
@@ -114,9 +122,16 @@ class Pipeline:
 
     Attributes:
         search: After `fit`, each choice of settings with its mean score over the inner folds.
+        equal_priors: Calibrate its scores as if the classes were equally common.
+        held_out: If `fit` did so, each training trial's scores from an inner fold.
     """
 
-    def __init__(self, steps: Mapping[str, Mapping[str, Any]], info: TrialInfo) -> None:
+    def __init__(
+        self, steps: Mapping[str, Mapping[str, Any]], info: TrialInfo, *, equal_priors: bool = True
+    ) -> None:
+        self.equal_priors = equal_priors
+        self.held_out: Array | None = None
+        self._calibration: Calibration | None = None
         self.info, steps = info, _for_regression(steps) if info.regression else steps
         self._stages = {name: _stage(name, settings, info) for name, settings in steps.items()}
         self._choice = [0] * len(steps)
@@ -126,17 +141,21 @@ class Pipeline:
     def fit(self, trials: Signals, y: Array, origins: TrialOrigins) -> Self:
         X = cast(Array, trials)  # a step that takes signals reads them a block at a time
         with sharing():
-            self._choose(X, y, origins.group)
+            self._choose(X, y, origins)
             *steps, last = self._steps()
-            self._states = []
+            self._states, features = [], X
             for step in steps:
-                state, X = step.fit_apply(X, y, self.info)
+                state, features = step.fit_apply(features, y, self.info)
                 self._states.append(state)
-            self._states.append(last.fit_last(X, y, origins.group, self.info))
+            self._states.append(last.fit_last(features, y, origins, self.info))
+            self._calibration = self.held_out = None
+            if last.gives == "scores":
+                self._calibrate(X, features, y, origins)
         return self
 
     def scores(self, X: Signals) -> Array:
-        return self._through(X, len(self._states))
+        scores = self._through(X, len(self._states))
+        return self._calibration(scores) if self._calibration else scores
 
     def embed(self, X: Signals) -> Array:
         """What the classifier at the end sees, as vectors."""
@@ -152,11 +171,40 @@ class Pipeline:
     def arrays(self) -> dict[str, Array]:
         states = zip(self._stages, self._states, strict=True)
         named = {f"{name}.{key}": value for name, state in states for key, value in state.items()}
+        for key, value in (self._calibration._asdict() if self._calibration else {}).items():
+            named[f"calibration.{key}"] = value
         return {"choice": np.array(self._choice), **named}
 
     def restore(self, arrays: Mapping[str, Array]) -> None:
         self._choice = arrays["choice"].tolist()
         self._states = [within(arrays, name) for name in self._stages]
+        saved = within(arrays, "calibration")
+        self._calibration = Calibration(**saved) if saved else None
+
+    def _calibrate(self, X: Array, features: Array, y: Array, origins: TrialOrigins) -> None:
+        """Mend the scores, where they would mislead. `features` are what the last step takes."""
+        last = self._steps()[-1]
+        scores = partial(last.apply, self._states[-1], features, self.info)
+        if self.info.regression:
+            if len(np.unique(recordings := origins.recording)) < len(y):
+                folds = self._inner_scores(X, y, origins)
+                self._calibration = by_recording(scores(), y, recordings, *folds)
+        elif self.equal_priors and (is_uneven(y) or (last.MAY_SQUEEZE and is_squeezed(scores()))):
+            folds = self._inner_scores(X, y, origins)
+            self._calibration, self.held_out = equal_priors(scores(), y, *folds)
+
+    def _inner_scores(
+        self, X: Array, y: Array, origins: TrialOrigins
+    ) -> tuple[list[Array], list[Split]]:
+        """All the trials' scores from each inner fold, and the folds. Too few trials give none."""
+        try:
+            splits = inner_splits(y, origins, self.info.fold_seed)
+            outputs = [X] * len(splits)
+            for step in self._steps():
+                outputs = step.on_folds(outputs, y, splits, self.info)
+        except ValueError:  # an InputError, or scikit-learn's refusal of so few trials
+            return [], []
+        return outputs, splits
 
     def _steps(self) -> list[Step]:
         return [stage[at] for stage, at in zip(self._stages.values(), self._choice, strict=True)]
@@ -167,11 +215,11 @@ class Pipeline:
             X = step.apply(state, X, self.info)
         return X
 
-    def _choose(self, X: Array, y: Array, groups: Array) -> None:
+    def _choose(self, X: Array, y: Array, origins: TrialOrigins) -> None:
         stages = list(self._stages.values())
         choices = list(product(*(range(len(stage)) for stage in stages)))
         if len(choices) > 1:
-            splits = inner_splits(y, groups, self.info.fold_seed)
+            splits = inner_splits(y, origins, self.info.fold_seed)
             scores = list(_scores(stages, [X] * len(splits), y, splits, self.info))
             self.search = list(zip(map(self._varying, choices), scores, strict=True))
             self._choice = list(choices[int(np.argmax(scores))])

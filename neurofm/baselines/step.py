@@ -8,7 +8,7 @@ import numpy as np
 from neurofm.config.settings import Settings
 from neurofm.errors import InputError
 from neurofm.signal import Array
-from neurofm.signal.trial_info import TrialInfo
+from neurofm.signal.trial_info import TrialInfo, TrialOrigins, overlapping
 
 State = dict[str, Any]
 Split = tuple[Array, Array]
@@ -27,6 +27,7 @@ class Step(Settings):
     GIVES: ClassVar[Kind]
     LEARNS: ClassVar[bool] = True
     NEEDS_CLASSES: ClassVar[bool] = True  # if it learns, so that it cannot serve a regression
+    MAY_SQUEEZE: ClassVar[bool] = False  # a penalty can press a classifier's scores to one value
     PARADIGMS: ClassVar[tuple[str, ...]] = ()  # none means any
 
     @property
@@ -43,8 +44,8 @@ class Step(Settings):
         state = self.fit(X, y, info)
         return state, self.apply(state, X, info)
 
-    def fit_last(self, X: Array, y: Array, groups: Array, info: TrialInfo) -> State:
-        """As a pipeline's classifier. One that makes folds of its own keeps the `groups` whole."""
+    def fit_last(self, X: Array, y: Array, origins: TrialOrigins, info: TrialInfo) -> State:
+        """As a pipeline's classifier. One that makes folds of its own needs the `origins`."""
         return self.fit(X, y, info)
 
     def effective(self, info: TrialInfo) -> Self | None:
@@ -78,16 +79,24 @@ class Step(Settings):
         return [each.apply(each.fit(train, labels, info), test, info) for each in candidates]
 
 
-def inner_splits(y: Array, groups: Array, seed: int, most: int = 3) -> list[Split]:
-    """Stratified folds that keep each group whole: `most` of them, if there are enough groups."""
+def inner_splits(y: Array, origins: TrialOrigins, seed: int, most: int = 3) -> list[Split]:
+    """Stratified folds that keep each group whole: `most` of them, if there are enough groups.
+
+    None trains on a trial that shares samples with one that it scores.
+    """
     from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 
     if y.dtype.kind == "f":  # a regression has nothing to stratify by
         y = np.zeros(len(y), int)
+    groups, extents = origins.group, origins.extent
     n_folds = min(most, *(len(set(groups[y == label])) for label in np.unique(y)))
-    if n_folds >= 2 and len(set(groups)) == len(y):
-        return list(StratifiedKFold(n_folds, shuffle=True, random_state=seed).split(y, y))
-    splits = list(StratifiedGroupKFold(n_folds).split(y, y, groups)) if n_folds >= 2 else []
+    if n_folds < 2:
+        folds = []
+    elif len(set(groups)) == len(y):
+        folds = StratifiedKFold(n_folds, shuffle=True, random_state=seed).split(y, y)
+    else:
+        folds = StratifiedGroupKFold(n_folds).split(y, y, groups)
+    splits = [(train[~overlapping(extents[train], extents[test])], test) for train, test in folds]
     if {len(set(y[side])) for split in splits for side in split} != {len(set(y))}:
         raise InputError(
             "A search or a stack needs every class in each inner fold, and the training trials "

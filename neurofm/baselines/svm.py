@@ -22,6 +22,7 @@ class SVM(Step):
     """A support vector machine, as `SVC`. With more than two classes, the scores are its votes."""
 
     TAKES, GIVES = ("vectors",), "scores"
+    MAY_SQUEEZE = True
 
     C: PositiveFloat = 1.0
     kernel: Literal["rbf", "linear"] = "rbf"

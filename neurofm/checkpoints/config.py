@@ -118,7 +118,7 @@ class Finetuning(Schedule):
         backbone_lr_factor: The backbone's learning rate, as a share of the head's.
         known_task_lr_factor: Multiplies `lr` when it starts from a head that knows the task,
             which a few trials could easily spoil. It then also replaces `tune_lr_factor`.
-        class_weights: Weight each class by the inverse of its count.
+        class_weights: Weight each class by the inverse of its count, as a way to `equal_priors`.
         mixup: Blend each batch with a shuffled copy of itself, by one uniform weight.
         subject_weight: Above 0, a second head names the subject, and the loss is
             (class + subject_weight x subject) / 2.
@@ -237,6 +237,8 @@ class _ModelConfig(Settings):
             multiple of the lowest. `paradigm` is `frequencies` for SSVEP, and otherwise `task`.
             `within` narrows the recipe's band to the task's.
         paradigms: Those that the model is for. By default, any.
+        equal_priors: It learns to decide as if the classes were equally common. Rare events get a
+            threshold from validation subjects.
     """
 
     KIND: ClassVar[Literal["classical", "network"]]
@@ -247,6 +249,7 @@ class _ModelConfig(Settings):
     paradigms: tuple[Paradigm, ...] = ()
     alignment: Alignment = Alignment()
     stopping: Stopping = Stopping()
+    equal_priors: bool = True
 
     @property
     def schedule(self) -> Finetuning | None:

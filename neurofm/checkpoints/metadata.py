@@ -3,10 +3,12 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from neurofm.checkpoints.config import ModelConfig, config_class
 from neurofm.config.settings import Settings
+from neurofm.data.marks import as_text, from_text, shares_signal
+from neurofm.data.people import cohort, people_of, plain_id
 from neurofm.data.tasks import Task
 from neurofm.signal.electrodes import Position, standard_positions
 from neurofm.signal.trial_info import TrialInfo
@@ -14,7 +16,12 @@ from neurofm.signal.trial_info import TrialInfo
 if TYPE_CHECKING:
     from neurofm.data.selection import StoredRecording
 
-VERSION = 2
+VERSION = 3
+
+
+def _readable_marks(text: str) -> str:
+    from_text(text)  # a ValueError names what is wrong
+    return text
 
 
 class SeenData(Settings):
@@ -23,6 +30,7 @@ class SeenData(Settings):
     Attributes:
         subjects: Their ids, by corpus.
         fingerprints: Hashes of their recordings.
+        marks: Hashes of short stretches of those, which an edited copy shares, in Base64.
         corpora: Those trained on with no record of the subjects, so all of theirs count as seen.
         starts: For the recordings that were only seen from their start, the share that was.
         unnamed: It also learned from people of whom there is no record: trials from memory, or
@@ -31,6 +39,7 @@ class SeenData(Settings):
 
     subjects: dict[str, tuple[str, ...]] = Field(default_factory=dict)
     fingerprints: tuple[str, ...] = ()
+    marks: Annotated[str, AfterValidator(_readable_marks)] = ""
     corpora: tuple[str, ...] = ()
     starts: dict[str, float] = Field(default_factory=dict)
     unnamed: bool = False
@@ -41,11 +50,14 @@ class SeenData(Settings):
         subjects = {corpus: set(ids) for corpus, ids in self.subjects.items()}
         shares = dict.fromkeys(self.fingerprints, 1.0) | self.starts
         for item in items:
-            subjects.setdefault(item.corpus, set()).add(item.subject)
+            subjects.setdefault(item.corpus, set()).update(
+                {item.subject, item.person or item.subject}
+            )
             shares[item.fingerprint] = max(shares.get(item.fingerprint, 0), share or 1)
         return self.replace(
             subjects={corpus: tuple(sorted(ids)) for corpus, ids in sorted(subjects.items())},
             fingerprints=tuple(sorted(shares)),
+            marks=as_text(from_text(self.marks), *(item.marks()["hash"] for item in items)),
             starts={name: each for name, each in shares.items() if each < 1},
         )
 
@@ -61,6 +73,7 @@ class SeenData(Settings):
         return SeenData(
             subjects=subjects,
             fingerprints=tuple(sorted(most)),
+            marks=as_text(from_text(self.marks), from_text(other.marks)),
             corpora=tuple(sorted({*self.corpora, *other.corpora})),
             starts={name: each for name, each in most.items() if each < 1},
             unnamed=self.unnamed or other.unnamed,
@@ -68,16 +81,24 @@ class SeenData(Settings):
 
     def among(self, items: "Sequence[StoredRecording]") -> "list[StoredRecording]":
         """The recordings of the people who were seen, under their own id or any other."""
-        from neurofm.data.people import cohort, people_of
-
         ids = {(cohort(corpus), id_) for corpus, own in self.subjects.items() for id_ in own}
-        prints, people = set(self.fingerprints), people_of(items)
+        plain_ids = {(corpus, plain_id(id_)) for corpus, id_ in ids}
+        prints, hashes = set(self.fingerprints), from_text(self.marks)
+
+        def is_named(item: "StoredRecording") -> bool:
+            corpus = cohort(item.corpus)
+            if item.person:  # its manifest tells apart the ids that only look alike
+                return (corpus, item.subject) in ids or (corpus, item.person) in ids
+            return (corpus, plain_id(item.subject)) in plain_ids
+
+        def is_known(item: "StoredRecording") -> bool:
+            return item.fingerprint in prints or shares_signal(item.marks(), hashes)
+
+        people = people_of(items)
         seen = {
             person
             for item, person in zip(items, people, strict=True)
-            if (cohort(item.corpus), item.subject) in ids
-            or item.fingerprint in prints
-            or item.corpus in self.corpora
+            if item.corpus in self.corpora or is_named(item) or is_known(item)
         }
         return [item for item, person in zip(items, people, strict=True) if person in seen]
 
@@ -129,6 +150,14 @@ class ModelMetadata(Settings):
     def heads(self) -> tuple[Task, ...]:
         """The task of each of its heads."""
         return (self.head.task,) if self.head else self.tasks
+
+    @property
+    def background(self) -> int | None:
+        """For a model that needs a threshold for events, the place of the class of unmarked time."""
+        task = self.head and self.head.task
+        if task and task.default and self.model.equal_priors and not self.model.is_zero_shot:
+            return list(task.classes or ()).index(task.default)
+        return None
 
     def head_for(self, classes: Iterable[str]) -> int | None:
         """The place of the first head that has all of these classes, by name."""

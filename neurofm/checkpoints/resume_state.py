@@ -22,7 +22,7 @@ from neurofm.data.trials import extent
 from neurofm.errors import DamagedError, check_version
 from neurofm.signal import Array
 
-VERSION = 2
+VERSION = 3
 _ADAPTER = ".lora_A.default.weight"
 
 

@@ -17,9 +17,12 @@ def key(*parts: int | str) -> int:
 
 def draws(n: int, *parts: int | str) -> Array:
     """`n` random uint64 values: the SplitMix64 stream that starts at the parts' key."""
-    z = np.arange(1, n + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(
-        key(*parts)
-    )
+    steps = np.arange(1, n + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    return mixed(steps + np.uint64(key(*parts)))
+
+
+def mixed(z: Array) -> Array:
+    """A hash of each uint64 value: SplitMix64's last step."""
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))

@@ -1,11 +1,14 @@
 """Who is who. A person is a corpus and a subject's id, and may go by several of those."""
 
-import logging
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Protocol
 
-log = logging.getLogger(__name__)
+from neurofm.data.marks import sharing_pairs
+from neurofm.data.recording import GUESSED, RecordingInfo
+from neurofm.errors import InputError, joined, warn_once
+from neurofm.signal import Array
 
 Person = tuple[str, str]
 
@@ -14,17 +17,26 @@ _ONE_COHORT = re.compile(
     r"(Lee2019|Lee2021Mobile|ErpCore2021)_[A-Z]\w+|(Shin2017)[AB]|(MAMEM)[123]"
     r"|(Castillos)(?:Burst|C)VEP\d+"
 )
+_SUBJECT_PREFIX = re.compile(r"^sub(j|ject)?([-_ ]|(?=\d))")
+_REPETITION = re.compile(
+    r"[-_ .]?(?<![a-z])(run|session|sess|ses|day|night|visit|block|trial)[-_ ]?\d+"
+    r"|[-_ .](part|rec|recording)[-_ ]?\d+"  # at the start, these may number the people
+)
+_IDLE_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)|(?<=\d)[.,]0+$")  # as in 01, and 1.0
 
 
 class Identified(Protocol):
-    """A stored recording, or its description."""
+    """A stored recording. `person` is what a manifest says, if it has that column."""
 
     @property
     def corpus(self) -> str: ...
     @property
     def subject(self) -> str: ...
     @property
+    def person(self) -> str | None: ...
+    @property
     def fingerprint(self) -> str: ...
+    def marks(self) -> Array: ...
 
 
 def cohort(corpus: str) -> str:
@@ -33,35 +45,71 @@ def cohort(corpus: str) -> str:
     return next(filter(None, match.groups())) if match else corpus
 
 
+def plain_id(subject: str) -> str:
+    """An id without what a spreadsheet or a file's name may change or add.
+
+    `01`, `1.0` and `sub-01` are all `1`, and `Alice_run2` is `alice`.
+    """
+    name = _SUBJECT_PREFIX.sub("", subject.casefold())
+    return _IDLE_ZEROS.sub("", _REPETITION.sub("", name).strip("-_ ."))
+
+
 def people_of(recordings: Iterable[Identified]) -> list[Person]:
-    """Each recording's person. Ids that share any recording's content are one person."""
-    listed = [((cohort(each.corpus), each.subject), each.fingerprint) for each in recordings]
+    """Each recording's person, by the first of their ids.
+
+    Ids are one person if they share any signal, if a manifest gives them the same `person`, or if
+    they have the same `plain_id` and no manifest tells them apart.
+    """
+    listed = list(recordings)
+    ids = [(cohort(each.corpus), each.subject) for each in listed]
+    spelled_alike = _links_by_name(listed)
+    links = [
+        *spelled_alike,
+        *_links([each.fingerprint for each in listed]),
+        *_links([each.person and (cohort(each.corpus), each.person) for each in listed]),
+        *sharing_pairs([each.marks() for each in listed]),
+    ]
+    if differing := [(ids[a][1], ids[b][1]) for a, b in spelled_alike if ids[a] != ids[b]]:
+        warn_once(
+            f"Ids such as {' and '.join(differing[0])} count as one person. If they are not, give "
+            "each their own `person` in a manifest."
+        )
     alias: dict[Person, Person] = {}
-    owners: dict[str, Person] = {}
 
     def first_id(person: Person) -> Person:
         while person in alias:
             person = alias[person]
         return person
 
-    for person, fingerprint in (each for each in listed if each[1]):
-        one, other = sorted(map(first_id, (person, owners.setdefault(fingerprint, person))))
+    for a, b in links:
+        one, other = sorted([first_id(ids[a]), first_id(ids[b])])
         if one != other:
             alias[other] = one
-    return [first_id(person) for person, _ in listed]
+    return [first_id(each) for each in ids]
 
 
-def warn_of_similar_ids(people: Iterable[Person]) -> None:
-    """A spreadsheet turns `01` into `1` or `1.0`, and one person so becomes several."""
-    spellings: dict[Person, list[str]] = {}
-    for corpus, subject in sorted({(cohort(corpus), subject) for corpus, subject in people}):
-        plain = re.sub(r"(?<![\d.])0+(?=\d)|(?<=\d)[.,]0+$", "", subject)
-        spellings.setdefault((corpus, plain), []).append(subject)
-    if alike := [(corpus, ids) for (corpus, _), ids in spellings.items() if len(ids) > 1]:
-        log.warning(
-            "In %s, the subjects %s count as different people%s. If they are one, give them one "
-            "id, or they will be both trained and scored on.",
-            alike[0][0],
-            " and ".join(alike[0][1]),
-            f", and so do {len(alike) - 1} more such ids" * (len(alike) > 1),
+def _links(keys: Sequence[Hashable]) -> list[tuple[int, int]]:
+    """For each key that is not empty, the first place that has it, and its own place."""
+    first: dict[Hashable, int] = {}
+    return [(first.setdefault(key, place), place) for place, key in enumerate(keys) if key]
+
+
+def _links_by_name(recordings: Sequence[Identified]) -> list[tuple[int, int]]:
+    names = [(cohort(each.corpus), plain_id(each.subject)) for each in recordings]
+    stated = [bool(each.person) for each in recordings]
+    unstated = {name for name, is_stated in zip(names, stated, strict=True) if not is_stated}
+    return _links([name if name in unstated else None for name in names])
+
+
+def check_guessed_ids(infos: Iterable[RecordingInfo]) -> None:
+    """Refuse ids from files' names that may be one person's, as `alice_rest` and `alice_task`."""
+    guessed = {plain_id(info.subject): info.subject for info in infos if info.meta.get(GUESSED)}
+    words = {plain: set(re.findall(r"\d+|[^\W\d_]+", plain)) for plain in guessed}
+    counts = Counter(word for own in words.values() for word in own)
+    # A word that every id has, such as `patient`, says nothing of who is who.
+    if shared := sorted(word for word, count in counts.items() if 1 < count < len(words)):
+        alike = [guessed[plain] for plain, own in words.items() if max(shared, key=len) in own]
+        raise InputError(
+            f"its subjects come from the files' names, and {joined(alike, 3)} may be one person. "
+            "List the files in a manifest.csv, with path and subject, and prepare them again"
         )

@@ -8,8 +8,9 @@ from typing import Literal, NamedTuple
 from pydantic import Field, PositiveFloat
 
 from neurofm.config.settings import Settings
+from neurofm.errors import InputError
 from neurofm.signal import Array
-from neurofm.signal.electrodes import Montage, Position, position_of, standard_positions
+from neurofm.signal.electrodes import Montage, Position, position_of, registered, standard_positions
 
 BLOCK_VALUES = 2**24
 """The most values held at once (64 MiB). It bounds memory, and the size of a stored segment."""
@@ -25,6 +26,9 @@ UNLABELLED = "trial"
 
 CUT_SHORT = "it is cut short: its last record is incomplete, and is left out"
 """The note of a recording that `--strict` refuses."""
+
+GUESSED = "subject_from"
+"""The key of a recording's `meta` that says its subject is only a file's or a folder's name."""
 
 Span = tuple[int, int]
 
@@ -90,8 +94,11 @@ class RecordingInfo(Origin):
         return Montage(tuple(channels), tuple(position_of(name, places) for name in channels))
 
     def placed(self) -> dict[str, Position]:
-        """The positions of its single electrodes, where they are known."""
-        known = standard_positions() if self.positions is None else self.positions
+        """Where its single electrodes sit on the template head, as far as that is known."""
+        try:
+            known = standard_positions() if self.positions is None else registered(self.positions)
+        except InputError as error:
+            raise InputError(f"Cannot use {self.path}: {error}.") from None
         return {name: known[name] for name in self.channels if name in known}
 
 
@@ -102,6 +109,7 @@ class Recording:
     info: RecordingInfo
     read: Callable[[int, int], Array]
     codes: Array | None = None  # (code, time): one cycle of each c-VEP stimulus
+    marks: Array | None = None  # of the raw signal, once it is scanned; see marks.py
 
     @property
     def block_samples(self) -> int:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import xxhash
 
+from neurofm.data.marks import MarkFinder
 from neurofm.data.recording import Recording, RecordingInfo, Span
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
@@ -23,6 +24,7 @@ class _Survey:
     def __init__(self, info: RecordingInfo) -> None:
         n_rows = len(info.channels) + len(info.eog)
         self.hashes = [xxhash.xxh3_128() for _ in info.channels]
+        self.finder = MarkFinder(info)
         self.holes: list[list[Span]] = [[] for _ in range(n_rows)]
         self.spreads: list[Array] = []
         # Flatness is judged by ticks of a second, or of 20 samples where those take longer.
@@ -33,6 +35,7 @@ class _Survey:
     def add(self, start: int, block: Array) -> None:
         for digest, row in zip(self.hashes, block, strict=False):
             digest.update(np.ascontiguousarray(row).data)
+        self.finder.add(start, block)
         usable = (block.min(axis=1) > -_LARGEST) & (block.max(axis=1) < _LARGEST)
         for row in np.flatnonzero(~usable):
             self.holes[row] += _runs(~(np.abs(block[row]) < _LARGEST), start)
@@ -54,7 +57,7 @@ class _Survey:
 
 
 def scan(recording: Recording) -> Recording:
-    """Add the fingerprint, flat and empty channels, gaps, and doubts about the unit."""
+    """Add the fingerprint, the marks, flat and empty channels, gaps, and doubts about the unit."""
     info, survey = recording.info, _Survey(recording.info)
     for start, block in recording.blocks():
         survey.add(start, block)
@@ -81,7 +84,8 @@ def scan(recording: Recording) -> Recording:
         good = np.flatnonzero(~bad[: len(info.channels)])
         found += _unit_notes(names[good], np.array(survey.spreads)[:, good])
     changes = {"bads": tuple(names[bad].tolist()), "spans": spans, "notes": (*info.notes, *found)}
-    return replace(recording, info=info.replace(**changes, fingerprint=survey.fingerprint()))
+    info = info.replace(**changes, fingerprint=survey.fingerprint())
+    return replace(recording, info=info, marks=survey.finder.marks())
 
 
 def _runs(mask: Array, offset: int) -> list[Span]:

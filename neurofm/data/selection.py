@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from neurofm.data.people import people_of, warn_of_similar_ids
+from neurofm.data.people import people_of
 from neurofm.data.recording import Origin, Recording, RecordingInfo
 from neurofm.data.store.locations import is_url
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError, joined, suggestion
+from neurofm.signal import Array
 
 log = logging.getLogger(__name__)
 
@@ -36,12 +37,16 @@ class StoredRecording(NamedTuple):
     subject: str
     split: str | None
     fingerprint: str
+    person: str | None = None  # as a manifest names them
 
     def info(self) -> RecordingInfo:
         return self.store.info(self.number)
 
     def recording(self) -> Recording:
         return self.store.recording(self.number)
+
+    def marks(self) -> Array:
+        return self.store.marks(self.number)
 
     def digest(self) -> str:
         """A hash of its description and samples. Unlike the fingerprint, it minds their order."""
@@ -57,8 +62,9 @@ def select(
     folders = [store.name if is_url(store.name) else Path(store.name).resolve() for store in stores]
     if not folders or len(set(folders)) < len(folders):
         raise InputError(f"--data must name each folder once, but names: {joined(folders)}.")
-    query = """SELECT id, corpus, dataset, subject, split, fingerprint FROM recordings
-               WHERE id <= ? ORDER BY id"""
+    query = """SELECT id, corpus, dataset, subject, split, fingerprint,
+                      json_extract(info, '$.meta.person')
+               FROM recordings WHERE id <= ? ORDER BY id"""
     items = [
         StoredRecording(store, *row)
         for store in stores
@@ -106,7 +112,6 @@ def for_training(
         log.info("Leaving out the %d recordings of the test split.", len(items) - len(kept))
     if not split:
         warn_of_unknown_splits(item.split for item in kept)
-    warn_of_similar_ids((item.corpus, item.subject) for item in items)
     return kept
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from neurofm.data.order import key
 from neurofm.data.selection import StoredRecording, check_known, is_validation, without_people
+from neurofm.data.timeline import extents_of, time_folds, touching
 from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.trial_info import TrialOrigins
@@ -66,7 +67,8 @@ def table_origins(
     """For some rows of a table of trials.
 
     Args:
-        grouping: The groups come from the first of these that varies, or else they are units.
+        grouping: The groups come from the first of these that varies, or else they are units, or
+            stretches of time where units overlap or come in blocks.
         share: Of the subjects, to hold out for validation, unless some are `named`.
         kept: People who are never held out.
     """
@@ -78,10 +80,15 @@ def table_origins(
         "time": _in_time(table, units) * _TIME_BLOCKS // (units.max() + 1),
     }
     group = next((numbers[name] for name in grouping if numbers[name].any()), units)
+    if group is units or group is numbers["time"]:
+        folds = time_folds(table, _TIME_BLOCKS, seed=0)
+        group = group if folds is None else folds
     held = np.zeros(len(table), bool) if share is None else _held_out(table, share, named, kept)
     reserved = held & bool(named or ("split" in table and validation_split(table).any()))
     paths = table["path"].to_numpy() if "path" in table else np.full(len(table), "")
-    return TrialOrigins(numbers["person"], numbers["session"], group, held, reserved, paths)
+    return TrialOrigins(
+        numbers["person"], numbers["session"], group, held, reserved, paths, extents_of(table)
+    )
 
 
 def validation_split(table: pd.DataFrame) -> Array:
@@ -100,7 +107,7 @@ def _in_time(table: pd.DataFrame, units: Array) -> Array:
 def _held_out(
     table: pd.DataFrame, share: float, named: Sequence[str] | None, kept: Collection[str]
 ) -> Array:
-    """Whole subjects, or with one subject whole units. Each class keeps a part on both sides."""
+    """Whole subjects, or of one subject, units or a stretch of time. Each side has every class."""
     if named:
         check_known("subject with trials", named, table["subject"])
         held = table["person"].isin(table["person"][table["subject"].isin(named)]).to_numpy()
@@ -115,7 +122,11 @@ def _held_out(
             order = sorted(alike.index, key=lambda name: key("validation", name))
             chosen += order[: min(math.ceil(share * len(order)), len(order) - 1)]
         held = table[unit].isin(chosen).to_numpy()
-    if any(table["y"][side].nunique() < table["y"].nunique() for side in (held, ~held)):
+        if unit == "unit" and share and len(free):
+            folds = time_folds(free, max(2, round(1 / share)), seed=0)
+            held = held if folds is None else table.index.isin(free.index[folds == folds.max()])
+    trains = ~touching(table, table[held])
+    if any(table["y"][side].nunique() < table["y"].nunique() for side in (held, trains)):
         raise InputError(
             "Validation and training must each have trials of every class. Name other "
             "--val-subjects, or set --finetuning.patience null."

@@ -44,7 +44,8 @@ def by_overlap(
     onsets = np.array(over_recording(info, length))
     overlaps = np.zeros((len(onsets), 1 + max([default, *(y for _, _, y in marks)])))
     for at, duration, y in marks:
-        ends = np.minimum(onsets + length, at + max(duration, 1))
-        overlaps[:, y] += np.maximum(ends - np.maximum(onsets, at), 0)
+        end = at + max(duration, 1)
+        near = slice(*np.searchsorted(onsets, [at - length + 1, end]))
+        overlaps[near, y] += np.minimum(onsets[near] + length, end) - np.maximum(onsets[near], at)
     overlaps[:, default] = 0.5  # less than one sample of any other class
     return list(zip(onsets.tolist(), overlaps.argmax(axis=1).tolist(), strict=True))

@@ -5,7 +5,6 @@ Each imports torch when it runs, so that a model's settings are checked without 
 """
 
 import copy
-import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,6 +14,8 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from neurofm.config.imports import call
 from neurofm.config.settings import Options, Settings, Share
 from neurofm.errors import InputError, suggestion
+from neurofm.signal.electrodes import MIRROR_GAP
+from neurofm.signal.trial_info import mirrored_name
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -231,7 +232,7 @@ class Mirror(Transform):
             # Of the same electrode in several bands, the one in the same band is nearest.
             distances = torch.cdist(mirrored, batch.positions) + 1e-6 * (own[:, None] - own).abs()
             gaps, partners = distances.nan_to_num(torch.inf).min(2)
-            sources = partners.where(chosen[:, None] & (gaps < 0.015), own)
+            sources = partners.where(chosen[:, None] & (gaps < MIRROR_GAP), own)
             changed.signal = batch.signal.gather(1, sources[..., None].expand_as(batch.signal))
         if batch.target is not None and batch.target.dtype == torch.long:
             tables = [constant(_mirrored_classes(each), batch.target) for each in facts.classes]
@@ -303,8 +304,7 @@ def _times(batch: "EEGBatch") -> "Tensor":
 
 
 def _mirrored_classes(names: Sequence[str]) -> list[int]:
-    lower, sides = [name.lower() for name in names], {"left": "right", "right": "left"}
-    others = [re.sub("(?<![a-z])(left|right)", lambda side: sides[side[0]], name) for name in lower]
+    lower, others = [name.lower() for name in names], [mirrored_name(name) for name in names]
     if lone := [name for name, other in zip(names, others, strict=True) if other not in lower]:
         raise InputError(
             f"mirror would turn the class {lone[0]} into one that the task lacks. Set the "

@@ -2,14 +2,13 @@
 
 import logging
 import re
-from bisect import bisect_right
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln
 
 from neurofm.data.io.tables import to_number
 from neurofm.data.people import Person, people_of
@@ -17,8 +16,10 @@ from neurofm.data.recording import BREAK, CODE_PREFIX, RecordingInfo
 from neurofm.data.selection import StoredRecording, check_known
 from neurofm.data.tasks import Paradigm, Task, tidy
 from neurofm.data.tiling import by_overlap, over_intervals, over_recording
+from neurofm.data.timeline import extents_of, find_blocks, is_sorted, on_timeline, whole_blocks
 from neurofm.errors import InputError, joined, suggestion
 from neurofm.signal import Array
+from neurofm.signal.trial_info import overlapping
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +31,11 @@ _USUAL_WINDOWS: dict[Paradigm, tuple[float, float]] = {
     "recording": (0.0, 10.0),
     "intervals": (0.0, 10.0),
 }
+SESSION = ["dataset", "subject", "session"]
+"""The columns that name a session."""
+
+# MOABB joins these data sets' trials, sorted by class, into what looks like one recording.
+_STORED_BY_CLASS = ("Cho2017", "Dong2023", "Liu2020BETA", "Nakanishi2015", "Wang2016")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +48,9 @@ class Trials:
             signal), `y` (a position in `classes`), `dataset`, `subject`, `session`, `split`,
             `path`, `person` (one for all of someone's ids), `unit` and `turn`. No split may divide
             a unit: the windows of a labelled recording or interval, or a c-VEP trial's frames.
-            `turn` orders the units in time, as far as that is known. A regression has `value` too.
+            `turn` orders the units in time, as far as that is known. Trials share samples if
+            their `start` and `stop` overlap, and a `block` is a run of units of one class; see
+            timeline.py. A regression has `value` too.
         closed: Whether the window includes its end.
     """
 
@@ -58,6 +66,20 @@ class Trials:
     def targets(self) -> Array:
         """What a model is to predict for each trial: its class's position, or its value."""
         return self.table["value" if self.task.regression else "y"].to_numpy()
+
+    @cached_property
+    def groups(self) -> Array:
+        """For each trial, the number of the block or the unit that no fold may divide."""
+        groups = self.table["unit"].to_numpy().copy()
+        for session in self.sessions_in_blocks():
+            groups[session.index] = whole_blocks(session)
+        return groups
+
+    def sessions_in_blocks(self) -> list[pd.DataFrame]:
+        """The rows of each session that has a block of several units."""
+        table = self.table
+        later = (table["block"] != table["unit"]).groupby([table[name] for name in SESSION])
+        return [rows for _, rows in table[later.transform("any")].groupby(SESSION)]
 
     def extent(self, sfreq: float) -> tuple[int, int]:
         """A trial's first sample, counted from its onset, and its length."""
@@ -114,23 +136,29 @@ def find_trials(
         )
 
     _tell_of_durations(task, infos, labels)
-    rows, lost = [], Counter[str]()
+    parts, lost = [], Counter[str]()
     for position, info in enumerate(infos):
         first, length = extent(window, closed, info.sfreq)
         if length < 2:
             raise InputError(f"The window {list(window)} of task {task.name} holds no samples.")
-        rejected = [event for event in info.events if is_bad(event.name)]
-        for onset, y in _candidates(task, info, labels, first, length, lost):
-            start, stop = onset + first, onset + first + length
-            if not _within_span(info, start, stop):
-                lost["reach past the signal's edge or into a gap"] += 1
-            elif any(bad.onset < stop and start < bad.onset + bad.duration for bad in rejected):
-                lost["overlap a stretch marked BAD"] += 1
-            else:
-                rows.append((position, onset, y))
-    table = pd.DataFrame(rows, columns=["recording", "onset", "y"])
+        found = np.array(_candidates(task, info, labels, first, length, lost), int).reshape(-1, 2)
+        extents = found[:, :1] + [first, first + length]
+        inside = within_spans(info, extents)
+        marked = inside & marked_bad(info, extents)
+        lost += Counter(
+            {
+                "reach past the signal's edge or into a gap": int(np.sum(~inside)),
+                "overlap a stretch marked BAD": int(np.sum(marked)),
+            }
+        )
+        parts.append(np.c_[np.full(len(found), position), found, extents][inside & ~marked])
+    columns = ["recording", "onset", "y", "start", "stop"]
+    table = pd.DataFrame(np.concatenate([np.empty((0, 5), int), *parts]), columns=columns)
     _check_counts(task, list(classes), window, table, lost)
-    table = _with_turns(_with_origins(table, task, infos, [people[item] for item in items]))
+    table = _with_origins(table, task, infos, [people[item] for item in items])
+    middles = extents_of(table).mean(axis=1)
+    table[["start", "stop"]] += on_timeline(items, table["recording"].to_numpy(), middles)[:, None]
+    table = _with_order(table, infos)
     if task.regression:
         table["value"] = np.array([_value(task, info) for info in infos])[table["recording"]]
         if table["value"].nunique() < 2:
@@ -180,28 +208,31 @@ def _tell_of_durations(task: Task, infos: Sequence[RecordingInfo], names: Collec
         )
 
 
-def _with_turns(table: pd.DataFrame) -> pd.DataFrame:
-    """A session that is stored sorted by class, as some of MOABB's are, has lost its order in time.
+def _with_order(table: pd.DataFrame, infos: Sequence[RecordingInfo]) -> pd.DataFrame:
+    """The table, with each unit's `turn` and `block`.
 
-    Its classes then take turns, so that its first trials are the first of each class.
+    Trials that came cut and sorted by class have lost their order in time. Their classes then take
+    turns, so that a session's first trials are the first of each class.
     """
-    turn = table["unit"].to_numpy().copy()
-    if table["unit"].is_unique:
-        for rows in table.groupby(["dataset", "subject", "session"]).indices.values():
-            y = table["y"].to_numpy()[rows]
-            if _is_sorted(y):
-                share = pd.Series(y).groupby(y).cumcount().to_numpy() / np.bincount(y)[y]
-                turn[rows[np.argsort(share, kind="stable")]] = turn[rows]
-    return table.assign(turn=turn)
-
-
-def _is_sorted(y: Array) -> bool:
-    """Whether each class is one run, which a random order would give less than once in 50."""
-    counts = np.unique(y, return_counts=True)[1]
-    if len(counts) < 2 or np.count_nonzero(np.diff(y)) >= len(counts):
-        return False
-    log_chance = gammaln(len(counts) + 1) + gammaln(counts + 1).sum() - gammaln(len(y) + 1)
-    return bool(log_chance < np.log(0.02))
+    units = table.groupby("unit").agg(
+        **{name: (name, "first") for name in (*SESSION, "recording", "y", "start")},
+        stop=("stop", "last"),
+        n_labels=("y", "nunique"),
+    )
+    turn, block = np.arange(len(units)), np.arange(len(units))
+    came_cut = np.array([info.cut or info.corpus in _STORED_BY_CLASS for info in infos])
+    sessions = units.groupby(SESSION).indices if units["n_labels"].max() == 1 else {}
+    y, extents, positions = units["y"].to_numpy(), extents_of(units), units["recording"].to_numpy()
+    for rows in sessions.values():
+        if len(rows) == 1:
+            continue
+        if came_cut[positions[rows]].any() and is_sorted(y[rows]):
+            share = pd.Series(rows).groupby(y[rows]).cumcount() / np.bincount(y[rows])[y[rows]]
+            turn[rows[np.argsort(share, kind="stable")]] = turn[rows]
+        else:
+            numbers = find_blocks(y[rows], extents[rows])
+            block[rows] = rows[np.searchsorted(numbers, numbers)]  # its first unit
+    return table.assign(turn=turn[table["unit"]], block=block[table["unit"]])
 
 
 def _with_origins(
@@ -370,9 +401,17 @@ def _candidates(
     return sorted(pairs)
 
 
-def _within_span(info: RecordingInfo, start: int, stop: int) -> bool:
-    number = bisect_right(info.spans, start, key=lambda span: span[0]) - 1
-    return number >= 0 and stop <= info.spans[number][1]
+def within_spans(info: RecordingInfo, extents: Array) -> Array:
+    """Which stretches [start, stop), given as (n, 2), lie in the recording's continuous signal."""
+    spans = np.array(info.spans)
+    number = np.searchsorted(spans[:, 0], extents[:, 0], side="right") - 1
+    return (number >= 0) & (extents[:, 1] <= spans[number, 1])
+
+
+def marked_bad(info: RecordingInfo, extents: Array) -> Array:
+    """Which stretches [start, stop), given as (n, 2), overlap an annotation named BAD."""
+    bad = [(at, at + n) for at, n, name in info.events if is_bad(name)]
+    return overlapping(extents, np.array(bad, int).reshape(-1, 2))
 
 
 def _check_counts(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 import pyriemann  # noqa: F401  (the steps import it late, which must not count as a fit's time)
 
+from neurofm.baselines.calibration import event_threshold
 from neurofm.baselines.pipeline import Pipeline, within
 from neurofm.checkpoints.config import ClassicalConfig
 from neurofm.checkpoints.metadata import ModelMetadata
@@ -21,6 +22,7 @@ from neurofm.signal.recipe import Recipe
 from neurofm.signal.trial_info import Signals, TrialInfo, TrialOrigins, with_montage
 
 _BESIDE = ("alignment", "before", "whitener", "codes", "target")
+_RARE = 0.25  # of the windows, at most
 
 
 class Decisions(NamedTuple):
@@ -44,6 +46,7 @@ class Estimator(ABC):
         saved: For `zero-shot`, the arrays that it takes in place of being fitted.
         pipeline: The classical steps whose settings a nested search chooses, if it has any.
         codes: For c-VEP, each class's bits as (class, frame).
+        threshold: For rare events, what is added to each class's score.
     """
 
     def __init__(self, metadata: ModelMetadata, info: TrialInfo) -> None:
@@ -52,13 +55,15 @@ class Estimator(ABC):
         self.saved: Mapping[str, Array] | None = None
         self.pipeline: Pipeline | None = None
         self.codes: Array | None = None
+        self.threshold: Array | None = None
 
     def fit(self, X: Signals, y: Array, origins: TrialOrigins | None = None) -> Self:
         origins = origins or TrialOrigins.unknown(len(y))
         if self.saved is not None:
             self.restore(self.saved)
         else:
-            self._fit(self.aligner.by_session(X, origins.session), y, origins)
+            self._fit(aligned := self.aligner.by_session(X, origins.session), y, origins)
+            self.threshold = self._threshold(aligned, y, origins)
         return self
 
     def tuned(self, X: Signals, y: Array, origins: TrialOrigins) -> Self:
@@ -80,7 +85,9 @@ class Estimator(ABC):
             raise InputError(
                 f"{self.metadata.model.name}'s output is not finite. Check its settings."
             )
-        return decisions
+        if self.threshold is None:
+            return decisions
+        return decisions._replace(scores=decisions.scores + self.threshold)
 
     def embed(self, X: Signals) -> Array:
         """The vector that the last layer or step sees, for each trial."""
@@ -95,7 +102,8 @@ class Estimator(ABC):
         """All that was fitted, by name."""
         found = self.aligner.map_for(self.info.channels)
         maps = found._asdict() if found else {}
-        return self._arrays() | {f"alignment.{name}": each for name, each in maps.items()}
+        arrays = self._arrays() | {f"alignment.{name}": each for name, each in maps.items()}
+        return arrays if self.threshold is None else arrays | {"threshold": self.threshold}
 
     def side_arrays(self) -> dict[str, Array]:
         """All that was fitted before a network's training began."""
@@ -117,6 +125,7 @@ class Estimator(ABC):
     def restore(self, arrays: Mapping[str, Array]) -> None:
         """Take back what `arrays` gave."""
         self._restore(arrays)
+        self.threshold = arrays.get("threshold")
         if self.metadata.model.alignment.maps_signals and (own := within(arrays, "alignment")):
             self.aligner.maps = {self.info.channels: Affine(**own)}
 
@@ -146,8 +155,35 @@ class Estimator(ABC):
     def _adapt(self, X: Signals) -> None:  # noqa: B027
         """Take from a session whatever else than its alignment the model needs."""
 
+    def _threshold(self, X: Signals, y: Array, origins: TrialOrigins) -> Array | None:
+        """Under equal priors, rare events would drown in false alarms. So they get a threshold.
+
+        It comes from the held-out subjects, or a pipeline's inner folds, or else the training trials.
+        """
+        background = self.metadata.background
+        if background is None or np.mean(y != background) > _RARE:
+            return None
+        held = np.flatnonzero(origins.held_out)
+        if len(held):
+            scores, y = self._decide(X[held]).scores, y[held]
+        elif self.pipeline and self.pipeline.held_out is not None:
+            scores = self.pipeline.held_out
+        else:
+            scores = self._decide(X).scores
+        return event_threshold(scores, y, background) * np.eye(scores.shape[1])[background]
+
     def _at_the_end(self, scores: Array) -> Decisions:
         return Decisions(scores, np.full(len(scores), self.info.n_times / self.info.sfreq))
+
+
+def without_held_out(
+    X: Signals, y: Array, origins: TrialOrigins
+) -> tuple[Signals, Array, TrialOrigins]:
+    """The trials to train on. They are copied only if some are held out."""
+    if not origins.held_out.any():
+        return X, y, origins
+    rows = origins.training
+    return X[rows], y[rows], origins.take(rows)
 
 
 class ClassicalEstimator(Estimator):
@@ -157,10 +193,11 @@ class ClassicalEstimator(Estimator):
 
     def __init__(self, metadata: ModelMetadata, info: TrialInfo) -> None:
         super().__init__(metadata, info)
-        self.pipeline = Pipeline(cast(ClassicalConfig, metadata.model).pipeline, info)
+        config = cast(ClassicalConfig, metadata.model)
+        self.pipeline = Pipeline(config.pipeline, info, equal_priors=config.equal_priors)
 
     def _fit(self, X: Signals, y: Array, origins: TrialOrigins) -> None:
-        self.pipeline.fit(X, y, origins)
+        self.pipeline.fit(*without_held_out(X, y, origins))
 
     def _decide(self, X: Signals) -> Decisions:
         return self._at_the_end(self.pipeline.scores(X))

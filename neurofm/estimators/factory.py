@@ -1,6 +1,8 @@
 """The estimator for a model's settings, new or as it was saved."""
 
 from collections.abc import Collection, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -84,13 +86,25 @@ def training_origins(
     grouping: Sequence[str],
     val_subjects: Sequence[str] | None = None,
     kept: Collection[str] = (),
+    *,
+    for_threshold: bool = False,
 ) -> TrialOrigins:
     """A network that stops early, searches, or is given subjects to validate on, has some held out.
 
     Those are the trials of the data's validation split, if it has one.
+
+    Args:
+        for_threshold: The model needs a threshold for rare events. Any model then takes the
+            subjects that it is given, and a network holds some out if there are enough.
     """
     schedule = config.schedule
-    marked = "split" in table and validation_split(table).any()
-    validates = schedule and (schedule.validates or val_subjects or marked)
-    share = schedule.val_share if schedule and validates else None
-    return table_origins(table, grouping, share, val_subjects, kept)
+    is_given = bool(val_subjects) or ("split" in table and validation_split(table).any())
+    origins = partial(table_origins, table, grouping, named=val_subjects, kept=kept)
+    if schedule and (schedule.validates or is_given):
+        return origins(share=schedule.val_share)
+    if for_threshold and is_given:
+        return origins(share=0)
+    if for_threshold and schedule:
+        with suppress(InputError):  # too few have events
+            return origins(share=schedule.val_share)
+    return origins()

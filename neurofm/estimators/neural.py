@@ -10,6 +10,7 @@ from pyriemann.geometry.base import invsqrtm
 from sklearn.model_selection import ParameterGrid
 from torch import Tensor
 
+from neurofm.baselines.calibration import by_recording
 from neurofm.baselines.pipeline import Pipeline, first_input, within
 from neurofm.checkpoints.backbones import take_head
 from neurofm.checkpoints.checkpoint import Checkpoint
@@ -24,11 +25,11 @@ from neurofm.checkpoints.networks import (
 )
 from neurofm.config.trainer import TrainerConfig
 from neurofm.data.batch import EEGBatch, collate
-from neurofm.data.order import key
+from neurofm.data.order import key, permutation
 from neurofm.data.trial_dataset import TrialDataset
 from neurofm.devices import choose_device
 from neurofm.errors import InputError, joined
-from neurofm.estimators.base import Decisions, Estimator
+from neurofm.estimators.base import Decisions, Estimator, without_held_out
 from neurofm.results.metrics import search_score
 from neurofm.signal import Array
 from neurofm.signal.geometry import chart_at_mean
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
     from neurofm.training.run import Run
 
 _MOST_VALUES = 2**22  # of the input, in one batch that batch norm adapts to
-_MOST_MATRICES, _MOST_VALIDATED = 4096, 2048
+_MOST_MATRICES, _MOST_VALIDATED, _MOST_CALIBRATED = 4096, 2048, 50_000
 
 
 class NeuralEstimator(Estimator):
@@ -67,7 +68,8 @@ class NeuralEstimator(Estimator):
         before = config.network.front_end(info)
         after = config.finetuning.head_steps
         self.before = Pipeline(before, info) if before else None
-        self.after = self.pipeline = Pipeline(after, info) if after else None
+        self.after = Pipeline(after, info, equal_priors=config.equal_priors) if after else None
+        self.pipeline = self.after
         self.whitener, self.target = np.eye(0), np.array([0.0, 1.0])
         self._lr_factor = 1.0
         self._tried: list[tuple[dict[str, Any], float]] = []
@@ -85,7 +87,8 @@ class NeuralEstimator(Estimator):
         schedule = self.config.finetuning
         if schedule.search and not self.after:
             schedule = self._searched(X, y, origins)
-            origins = origins if schedule.patience else origins._replace(held_out=origins.reserved)
+            if not schedule.patience and self.metadata.background is None:
+                origins = origins._replace(held_out=origins.reserved)
         if self._checkpoint:
             knows_task = self._start_from(self._checkpoint)
             self._lr_factor = schedule.known_task_lr_factor if knows_task else 1
@@ -93,15 +96,22 @@ class NeuralEstimator(Estimator):
         elif source := self.config.published_weights:
             start_from_published(self.network, source)
         if self.before and not self._fitted_front:
-            rows = np.flatnonzero(~origins.held_out)  # early stopping must not know their labels
-            self.before.fit(X[rows], y[rows], origins.take(rows))
+            self.before.fit(*without_held_out(X, y, origins))  # or early stopping would know them
         inputs = self._training_inputs(X, origins)
         if self.after:
-            self.after.fit(self.features(inputs), y, origins)
+            self.after.fit(*without_held_out(self.features(inputs), y, origins))
         else:
             if self.info.regression:
                 self.target = np.array([y.mean(), y.std() or 1])
             self._train(inputs, y, origins, schedule)
+            if self.info.regression:
+                self._calibrate_by_recording(inputs, y, origins.recording)
+
+    def _calibrate_by_recording(self, inputs: Signals, y: Array, recordings: Array) -> None:
+        rows = np.sort(permutation(len(y), "calibration")[:_MOST_CALIBRATED])
+        predictions = self._run(self.network, inputs[rows]) * self.target[1] + self.target[0]
+        stretch, offset = by_recording(predictions, y[rows], recordings[rows])
+        self.target = stretch * self.target + [offset[0], 0]
 
     @property
     def search(self) -> list[tuple[dict[str, Any], float]]:
@@ -115,7 +125,7 @@ class NeuralEstimator(Estimator):
         """The schedule with the choice of `search` that scores best on the held-out subjects."""
         schedule = self.config.finetuning
         lists, plain = schedule.search or {}, schedule.replace(search=None, patience=None)
-        train, held = np.flatnonzero(~origins.held_out), np.flatnonzero(origins.held_out)
+        train, held = origins.training, np.flatnonzero(origins.held_out)
         for choice in ParameterGrid({name: list(values) for name, values in lists.items()}):
             config = self.config.replace(finetuning=plain.with_choice(choice))
             trial = NeuralEstimator(
@@ -234,7 +244,7 @@ class NeuralEstimator(Estimator):
 
         run, held_out = self.run, origins.held_out
         parts = self.trainer.n_ranks * self.trainer.accumulate
-        schedule = _sized(schedule, int(np.sum(~held_out)), parts)
+        schedule = _sized(schedule, len(origins.training), parts)
         self.network.metadata = self.metadata.replace(
             model=self.config.replace(finetuning=schedule)
         )
@@ -243,7 +253,7 @@ class NeuralEstimator(Estimator):
         y = (y - self.target[0]) / self.target[1] if self.info.regression else y
         trials = TrialDataset.from_signals(X, y, origins, self.info)
         data = EEGDataModule(
-            trials.take(np.flatnonzero(~held_out)),
+            trials.take(origins.training),
             trials.take(np.flatnonzero(held_out)) if held_out.any() else None,
             batch_size=schedule.batch_size,
             seed=self.info.seed,

@@ -24,6 +24,7 @@ from neurofm.config.trainer import TrainerConfig
 from neurofm.data.selection import StoredRecording
 from neurofm.data.trials import Trials
 from neurofm.errors import InputError
+from neurofm.evaluation.controls import NO_SIGNAL
 from neurofm.evaluation.plan import Fit
 from neurofm.files import atomic, file_digest, write_text
 from neurofm.signal import Array
@@ -118,7 +119,8 @@ def with_keys(
             code[fit.name],
             metadata.model_dump_json(exclude=unnamed),
             (fit.seed if seeded else 0, fit.fold_seed, experiment.protocol.grouping, energy),
-            (fit.adapts_to_test, fit.tunes, fit.swaps, fit.candidate.control == "acquisition"),
+            (fit.adapts_to_test, fit.tunes, fit.swaps, experiment.protocol.shuffled),
+            fit.candidate.control if fit.candidate.control in NO_SIGNAL else None,
             arithmetic if metadata.model.KIND == "network" else None,
             None if experiment.codes is None else experiment.codes.tobytes(),
             [xxhash.xxh3_128_hexdigest(digests[rows].tobytes()) for rows in fit.fold],

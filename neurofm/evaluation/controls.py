@@ -21,7 +21,8 @@ from neurofm.config.run_file import CONFIG, is_run_config, read_run_config
 from neurofm.data.cutting import check_recipe
 from neurofm.data.selection import StoredRecording, select
 from neurofm.data.store.reader import Store
-from neurofm.data.trials import Trials, find_trials
+from neurofm.data.timeline import has_trend
+from neurofm.data.trials import SESSION, Trials, find_trials
 from neurofm.errors import InputError
 from neurofm.evaluation.candidates import Candidate
 from neurofm.evaluation.plan import Experiment, Fit
@@ -34,6 +35,7 @@ log = logging.getLogger(__name__)
 # In the head frame, Fp, AF7, F7, T7 and P7 lie below this height, and the first three in front.
 _RIM, _FRONT = 0.045, 0.07
 _MOST_CHANNELS, _MOSTLY = 12, 0.9
+_N_MOMENTS = 16
 _SLOW, _FAST = (0.5, 4.0), (40.0, 100.0)
 _LINEAR = {"standardise": {}, "lda": {"shrinkage": True}}
 _CLASSICAL = {"p300": "xdawncov-ts-svm", "ssvep": "ssvep-ts-lr", "cvep": "cvep-lda"}
@@ -60,6 +62,8 @@ def plan_controls(fits: Sequence[Fit]) -> list[Fit]:
 def could_see(model: ModelMetadata, control: ModelMetadata, trials: Trials) -> bool:
     """Whether a model's recipe leaves it some of a control's band, on some of its channels."""
     theirs, ours = control.model.recipe, model.model.recipe
+    if control.model.name == "time":  # every channel drifts
+        return True
     if not theirs.band:  # a site leaves traces in any window, and a recording's length does not
         return len(set(_sites(trials))) > 1
     low, high = theirs.band[0] or 0, theirs.band[1] or np.inf
@@ -69,10 +73,28 @@ def could_see(model: ModelMetadata, control: ModelMetadata, trials: Trials) -> b
 
 
 def acquisition_facts(trials: Trials) -> Array:
-    """(recording, fact): how long each is, and its rate, site and cap, as far as those vary."""
+    """(trial, fact): its recording's length, rate, site and cap, as far as those vary."""
     kinds = pd.get_dummies(pd.DataFrame(_sites(trials)).astype(str)).to_numpy(float)
     facts = np.column_stack([np.log([i.n_samples / i.sfreq for i in trials.infos]), kinds])
-    return facts[:, np.ptp(facts, axis=0) > 0]
+    return facts[:, np.ptp(facts, axis=0) > 0][trials.table["recording"]]
+
+
+def time_facts(trials: Trials) -> Array:
+    """(trial, fact): how far into its session it is, and how near to each of some moments."""
+    share = trials.table.groupby(SESSION)["turn"].rank(pct=True).to_numpy()[:, None]
+    distances = (share - np.linspace(0, 1, _N_MOMENTS)) * _N_MOMENTS
+    return np.hstack([share, np.exp(-(distances**2) / 2)])
+
+
+NO_SIGNAL = {"acquisition": acquisition_facts, "time": time_facts}
+"""The controls that read no signal, and what each takes in its place."""
+
+
+def _time_tells(trials: Trials) -> bool:
+    """Whether, in some session, a trial's place in time says something of its class."""
+    units = trials.table.assign(target=trials.targets).drop_duplicates("unit").sort_values("turn")
+    sessions = (targets.to_numpy() for _, targets in units.groupby(SESSION)["target"])
+    return bool(trials.sessions_in_blocks()) or any(map(has_trend, sessions))
 
 
 def _sites(trials: Trials) -> list[tuple[Any, ...]]:
@@ -115,9 +137,11 @@ def _settings(trials: Trials) -> Iterator[tuple[str, dict[str, Any]]]:
         spread = rim[:: -(-len(rim) // _MOST_CHANNELS)]
         recipe = {"channels": spread, "band": (_FAST[0], top), "notch": True, "sfreq": slowest}
         yield "muscle", {"recipe": recipe, "pipeline": {"logvar": {}, **_LINEAR}}
+    unread = {"channels": usual[:1], "sfreq": slowest}
     if trials.task.paradigm == "recording" and usual and acquisition_facts(trials).size:
-        recipe = {"channels": usual[:1], "sfreq": slowest}  # which is never read
-        yield "acquisition", {"recipe": recipe, "pipeline": {"flatten": {}, **_LINEAR}}
+        yield "acquisition", {"recipe": unread, "pipeline": {"flatten": {}, **_LINEAR}}
+    if usual and _time_tells(trials):
+        yield "time", {"recipe": unread, "pipeline": {"flatten": {}, **_LINEAR}}
 
 
 def _fits(

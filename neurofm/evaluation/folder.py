@@ -3,6 +3,7 @@
 import logging
 import shutil
 from collections.abc import Collection, Mapping
+from contextlib import AbstractContextManager
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from neurofm.checkpoints.checkpoint import MODEL_FOLDER
 from neurofm.checkpoints.spec import ModelSpec
 from neurofm.config.run_file import CONFIG, is_run_config, write_config
 from neurofm.errors import InputError, joined
-from neurofm.files import TEMPORARY, atomic, file_digest, locked
+from neurofm.files import TEMPORARY, atomic, file_digest, locked, remove
 from neurofm.outputs import Outputs
 from neurofm.reporting.page import FORMATS, REPORT, write_report
 from neurofm.reporting.sections import sections
@@ -49,6 +50,9 @@ class ResultsFolder:
     def __init__(self, path: str | Path, *, overwrite: bool) -> None:
         self.path, self.overwrite = Path(path), overwrite
         OUTPUTS.check(self.path, overwrite=True)
+        if OUTPUTS.marker(self.path).exists():
+            with self._locked():
+                self._recover()
         self._found = self._digest()
 
     def check_nothing_is_lost(self, rows: set[tuple[Any, ...]], curves: Collection[object]) -> None:
@@ -60,7 +64,7 @@ class ResultsFolder:
         if self.overwrite and not changed:
             return
         if not (folder / FILES[-1]).exists():
-            if not OUTPUTS.marker(folder).exists():
+            if not OUTPUTS.marker(folder).exists():  # or else another job is writing
                 OUTPUTS.check(folder, overwrite=False)
             return
         old = read_table(folder / FILES[-1])
@@ -84,8 +88,9 @@ class ResultsFolder:
         """The last jobs of an array may end together, so each waits its turn."""
         folder = self.path
         folder.mkdir(parents=True, exist_ok=True)
-        with locked(folder / f"{TEMPORARY}results.lock"):
+        with self._locked():
             OUTPUTS.check(folder, overwrite=True)
+            self._recover()
             points = tables.get("learning", pd.DataFrame(columns=["limit", "size"]))
             self.check_nothing_is_lost(
                 set(tables["results"][ROW].itertuples(index=False, name=None)),
@@ -97,6 +102,17 @@ class ResultsFolder:
                 write_config(folder, arguments)
                 write_report(tables, folder / REPORT)
                 write_tables(tables | {"summary": _summary(tables)}, folder)
+
+    def _locked(self) -> AbstractContextManager[None]:
+        return locked(self.path / f"{TEMPORARY}results.lock")
+
+    def _recover(self) -> None:
+        """After a command was killed as it wrote, keep its results if whole, or else the old."""
+        marker = OUTPUTS.marker(self.path)
+        if (self.path / FILES[-1]).exists():
+            remove(marker)
+        elif marker.exists():
+            OUTPUTS.put_back(self.path)
 
     def _digest(self) -> str | None:
         results = self.path / FILES[-1]

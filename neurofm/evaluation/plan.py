@@ -15,7 +15,7 @@ import numpy as np
 from neurofm.checkpoints.metadata import ModelMetadata
 from neurofm.data.codes import code_bits
 from neurofm.data.cutting import check_recipe, complete_recipe
-from neurofm.data.people import people_of, warn_of_similar_ids
+from neurofm.data.people import people_of
 from neurofm.data.selection import (
     StoredRecording,
     check_known,
@@ -32,9 +32,10 @@ from neurofm.evaluation.protocols import (
     Fold,
     Protocol,
     calibrated,
-    check_classes,
     find_protocol,
     make_folds,
+    scorable,
+    why_untrainable,
     with_fewer,
 )
 from neurofm.signal import Array
@@ -90,6 +91,7 @@ class Experiment:
         name: The protocol as results call it.
         finetune: Networks take the calibration trials after the others, not with them.
         curve: For a point of a learning curve, what is limited and to how many.
+        left_out: For each session or subject that could not be scored, the reason.
     """
 
     items: list[StoredRecording]
@@ -101,6 +103,7 @@ class Experiment:
     folds: list[Fold]
     finetune: bool = False
     curve: tuple[str, int] | None = None
+    left_out: tuple[str, ...] = ()
 
     @cached_property
     def sessions(self) -> dict[Any, list[tuple[int, Array]]]:
@@ -183,9 +186,6 @@ def plan_fits(
             "Supervised --pretrain takes all of the labels, which a learning curve is to limit. "
             "Pretrain on other subjects first, and name that run in --models."
         )
-    known = (each.model.seen.subjects.items() for each in candidates.values())
-    seen_ids = [(corpus, id_) for own in known for corpus, ids in own for id_ in ids]
-    warn_of_similar_ids([*seen_ids, *((item.corpus, item.subject) for item in items)])
     fits = []
     for trials, alike in groupby(plan_experiments(items, task, design), lambda each: each.trials):
         experiments = list(alike)
@@ -224,14 +224,14 @@ def plan_experiments(items: list[StoredRecording], task: Task, design: Design) -
             codes = code_bits(trials)
             for name in dict.fromkeys(protocols):
                 try:
-                    protocol = find_protocol(name)
+                    protocol, left_out = find_protocol(name), list[str]()
                     folds = make_folds(
-                        protocol, trials, scored, design.fold_seed, design.val_subjects
+                        protocol, trials, scored, design.fold_seed, design.val_subjects, left_out
                     )
                     plain = Experiment(members, trials, codes, name, protocol, "none", folds)
                     for each in _with_target_data(plain, design):
-                        experiments += [each, *_with_less_data(each, design)]
-                        check_classes(trials, each.folds, protocol.in_time)
+                        whole = _scorable(each, left_out)
+                        experiments += [whole, *_with_less_data(whole, design)]
                 except InputError as error:
                     names = joined(trials.table["dataset"].unique())
                     raise InputError(f"Cannot run {name} on {names}: {error}.") from None
@@ -293,6 +293,15 @@ def _with_target_data(plain: Experiment, design: Design) -> Iterator[Experiment]
             yield replace(plain, name=own, target_data=target, folds=folds, finetune=finetune)
 
 
+def _scorable(experiment: Experiment, left_out: Sequence[str]) -> Experiment:
+    """The experiment without the sessions that cannot be scored. Some are `left_out` already."""
+    reasons = list(left_out)
+    folds = scorable(experiment.protocol, experiment.trials, experiment.folds, reasons)
+    for reason in dict.fromkeys(reasons):
+        log.warning("Left out of %s: %s.", experiment.name, reason)
+    return replace(experiment, folds=folds, left_out=tuple(dict.fromkeys(reasons)))
+
+
 def _with_less_data(whole: Experiment, design: Design) -> Iterator[Experiment]:
     """The points of its learning curves."""
     subjects = design.train_subjects if whole.protocol.trains_on_others else ()
@@ -306,7 +315,9 @@ def _with_less_data(whole: Experiment, design: Design) -> Iterator[Experiment]:
     ]
     for point in dict.fromkeys(points):
         folds = [with_fewer(fold, whole.trials, *point, design.fold_seed) for fold in whole.folds]
-        check_classes(whole.trials, folds, whole.protocol.in_time)
+        for fold in folds:
+            if reason := why_untrainable(whole.protocol, whole.trials, fold):
+                raise InputError(f"with {point[1]} {point[0]}, {reason}")
         yield replace(whole, folds=folds, curve=point)
 
 

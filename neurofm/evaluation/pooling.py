@@ -4,11 +4,9 @@ import numpy as np
 import pandas as pd
 
 from neurofm.data.tasks import tidy
-from neurofm.data.trials import Trials
+from neurofm.data.trials import SESSION, Trials
 from neurofm.results.events import event_counts, event_scores
 from neurofm.results.metrics import pooled_scores
-
-_SESSION = ["dataset", "subject", "session"]
 
 
 def by_recording(predictions: pd.DataFrame, trials: Trials) -> pd.DataFrame:
@@ -47,13 +45,13 @@ def correlation_terms(recordings: pd.DataFrame) -> "pd.Series[float]":
     """
     parts = []
     for _, rows in recordings.groupby("dataset"):
-        in_session = rows.groupby(_SESSION)["label"].transform("size")
+        in_session = rows.groupby(SESSION)["label"].transform("size")
         weights = 1 / (in_session * rows.groupby("subject")["session"].transform("nunique"))
         values = rows[["label", "prediction"]].to_numpy(float)
         centred = values - np.average(values, axis=0, weights=weights)
         scale = np.sqrt(np.average(centred**2, axis=0, weights=weights)).prod()
         terms = centred.prod(axis=1) / scale if np.ptp(values, axis=0).all() else 0.0
-        parts.append(rows.assign(term=terms).groupby(_SESSION)["term"].mean())
+        parts.append(rows.assign(term=terms).groupby(SESSION)["term"].mean())
     return pd.concat(parts)
 
 

@@ -25,7 +25,7 @@ from neurofm.data.splits import table_origins
 from neurofm.errors import DamagedError, InputError, summary
 from neurofm.estimators.factory import make_estimator, training_origins
 from neurofm.evaluation.cache import FitCache, FitResult
-from neurofm.evaluation.controls import acquisition_facts
+from neurofm.evaluation.controls import NO_SIGNAL
 from neurofm.evaluation.energy import measuring
 from neurofm.evaluation.plan import Fit
 from neurofm.files import locked
@@ -116,7 +116,8 @@ def fit_and_predict(
     experiment, fold, metadata = fit.experiment, fit.fold, fit.metadata
     assert metadata is not None
     table, train = experiment.trials.table, fold.train if fit.tunes else fold.labelled
-    if (schedule := metadata.model.schedule) and schedule.validates:
+    schedule, for_threshold = metadata.model.schedule, metadata.background is not None
+    if for_threshold or (schedule and schedule.validates):
         train = np.union1d(train, fold.validation)
     y, people = experiment.trials.targets, table["person"].to_numpy()
     sessions = list(_sessions(fit))
@@ -126,7 +127,11 @@ def fit_and_predict(
     sides = table.iloc[train].assign(
         split=np.where(np.isin(train, fold.validation), "val", "train")
     )
-    origins = training_origins(metadata.model, sides, grouping, kept=calibrating)
+    if experiment.protocol.shuffled:  # and so is a nested search
+        sides = sides.drop(columns=["start", "stop", "block"])
+    origins = training_origins(
+        metadata.model, sides, grouping, kept=calibrating, for_threshold=for_threshold
+    )
     # With nothing known of a scored subject, sessions cannot be aligned, so training's are not.
     blind = not all(len(known) for _, known in sessions)
     # Weights for any cap that expect aligned input get each trial aligned by itself instead.
@@ -226,8 +231,8 @@ def _cut(fit: Fit) -> Cut:
     """Only the fold's own recordings are cut, so a within-session run holds one session."""
     assert fit.metadata is not None
     trials, positions = fit.experiment.trials, _recordings(fit)
-    if fit.candidate.control == "acquisition":
-        facts = acquisition_facts(trials)[trials.table["recording"], None]
+    if describe := NO_SIGNAL.get(fit.candidate.control or ""):
+        facts = describe(trials)[:, None]
         return lambda _, wanted: facts[wanted]
     rows = np.flatnonzero(trials.table["recording"].isin(positions))
     stored = "".join(trials.items[n].digest() for n in positions)

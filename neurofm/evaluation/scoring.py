@@ -16,14 +16,15 @@ from scipy.special import softmax
 
 from neurofm.checkpoints.metadata import ModelMetadata
 from neurofm.data.cutting import estimated_channels, trial_channels
-from neurofm.data.trials import Trials
-from neurofm.errors import InputError
+from neurofm.data.trials import SESSION, Trials
+from neurofm.errors import InputError, joined
 from neurofm.evaluation.cache import FitResult
 from neurofm.evaluation.controls import could_see
+from neurofm.evaluation.guessing import Guessing
 from neurofm.evaluation.plan import Experiment, Fit
 from neurofm.evaluation.pooling import by_recording, correlation_terms, pooled
 from neurofm.parallel import progress
-from neurofm.results.metrics import all_scores, chance, chance_spread, main_metric, transfer_rate
+from neurofm.results.metrics import all_scores, chance, main_metric, transfer_rate
 from neurofm.results.tables import Tables, joined_tables
 from neurofm.signal import Array
 
@@ -32,7 +33,6 @@ log = logging.getLogger(__name__)
 Results = Mapping[str, FitResult | str]
 """Each fit's result by its key, or why it failed."""
 
-_SESSION = ["dataset", "subject", "session"]
 _NEED_EVERY_CLASS = ("balanced_accuracy", "kappa", "itr")
 
 
@@ -97,16 +97,31 @@ def _model_tables(fits: Sequence[Fit], found: Results) -> Tables:
     if done and (trials.task.regression or not experiment.curve):
         predictions = _predictions(done).assign(**names)
         tables = {"predictions": predictions, "search": _search(done).assign(**names)}
-        results = results.join(pooled("window", predictions, trials), on="dataset")
+        windows = _beyond_training(predictions, experiment)
+        results = results.join(pooled("window", windows, trials), on="dataset")
         if trials.task.paradigm == "recording":
-            tables["recordings"] = recordings = by_recording(predictions, trials)
+            tables["recordings"] = by_recording(predictions, trials)
+            recordings = _beyond_training(tables["recordings"], experiment)
             results = results.join(pooled("recording", recordings, trials), on="dataset")
         if trials.task.regression:
             terms = correlation_terms(recordings)
-            results["score"] = terms.reindex(pd.MultiIndex.from_frame(results[_SESSION])).to_numpy()
+            results["score"] = terms.reindex(pd.MultiIndex.from_frame(results[SESSION])).to_numpy()
     if experiment.curve:
         return {"learning": results.assign(limit=experiment.curve[0], size=experiment.curve[1])}
     return tables | {"results": results}
+
+
+def _beyond_training(table: pd.DataFrame, experiment: Experiment) -> pd.DataFrame:
+    """Labels and predictions as they are scored.
+
+    A regression that is fitted to each person knows their mean, and that alone would correlate
+    with their labels. So it is scored on what differs from the mean of its training trials.
+    """
+    if not experiment.trials.task.regression or experiment.protocol.trains_on_others:
+        return table
+    targets = experiment.trials.targets
+    means = np.array([targets[fold.train].mean() for fold in experiment.folds])[table["fold"]]
+    return table.assign(label=table["label"] - means, prediction=table["prediction"] - means)
 
 
 def _names(experiment: Experiment) -> dict[str, Any]:
@@ -131,23 +146,27 @@ def _session_rows(fit: Fit, outcomes: Sequence[FitResult | str]) -> Iterator[dic
     uneven = one_sided or (trials.task.is_tiled and metric == "accuracy")
     guessing = _majority_share(trials, np.concatenate(list(rows.values()))) if uneven else None
     unseen = None if candidate.model.seen.unnamed else False
-    columns = ("unit", "recording", "person")
-    units, positions, people = (trials.table[name].to_numpy() for name in columns)
+    positions, people = (trials.table[name].to_numpy() for name in ("recording", "person"))
+    first_ids = trials.table.groupby(["dataset", "person"])["subject"].min()
+    luck = Guessing(experiment)
     digest = cache(lambda numbers: _digest(trials, [folds[n] for n in numbers]))
     n_labelled = [len(fold.labelled) for fold in folds]
     for who, parts in sessions.items():
         own = np.unique(rows[who])
         scores = _scores(experiment, [(n, outcomes[n], at) for n, at in parts], metric)
         level = guessing or chance(y[own], metric)
-        apart = own[np.unique(units[own] * len(trials.classes) + y[own], return_index=True)[1]]
         yield {
-            **dict(zip(_SESSION, who, strict=True)),
+            **dict(zip(SESSION, who, strict=True)),
             **{k: v for k, v in scores.items() if not (one_sided and k in _NEED_EVERY_CLASS)},
             "metric": metric,
             "n_train": round(np.mean([n_labelled[n] for n, _ in parts])),
             "n_test": round(len(rows[who]) / (1 if experiment.protocol.in_time else len(parts))),
             "chance": level,
-            "chance_sd": chance_spread(y[apart], metric, level),
+            **luck.columns([folds[n].test[at] for n, at in parts], metric, level),
+            "person": first_ids[who[0], people[own[0]]],
+            "trained_on": _nearest_training(fit, folds[parts[0][0]].train, own[0]),
+            "shuffled": experiment.protocol.shuffled,
+            "left_out": joined(experiment.left_out, most=3),
             "kind": candidate.kind,
             **_channel_counts(fit.metadata, trials, np.unique(positions[own])),
             "subject_seen": people[own[0]] in seen or unseen,
@@ -155,6 +174,15 @@ def _session_rows(fit: Fit, outcomes: Sequence[FitResult | str]) -> Iterator[dic
             "simulated": trials.infos[positions[own[0]]].simulated,
             "folds": digest(tuple(n for n, _ in parts)),
         }
+
+
+def _nearest_training(fit: Fit, train: Array, scored: int) -> str:
+    """Whether a model learned from a scored trial's `session`, its `person`, or only `others`."""
+    table = fit.experiment.trials.table
+    if fit.experiment.protocol.trains_on_others or fit.candidate.model.config.is_zero_shot:
+        return "others"
+    sessions = table["session"].iloc[train]
+    return "session" if (sessions == table["session"].iloc[scored]).any() else "person"
 
 
 def _channel_counts(
@@ -221,7 +249,7 @@ def _digest(trials: Trials, folds: Sequence[Any]) -> str:
 def _trial_table(trials: Trials, rows: Array) -> pd.DataFrame:
     table = trials.table.iloc[rows]
     positions = table["recording"].to_numpy()
-    return table[_SESSION].assign(
+    return table[SESSION].assign(
         trial=rows,
         path=np.array([info.path for info in trials.infos], object)[positions],
         onset=table["onset"] / np.array([info.sfreq for info in trials.infos])[positions],

@@ -22,7 +22,7 @@ from neurofm.data.tasks import load_task
 from neurofm.data.trials import extent
 from neurofm.errors import InputError, joined
 from neurofm.estimators.factory import load_estimator, make_estimator, on_device, training_origins
-from neurofm.inference.inputs import from_trials
+from neurofm.inference.inputs import from_trials, with_times
 from neurofm.inference.loading import saved_model
 from neurofm.parallel import one_blas_thread
 from neurofm.signal import Array
@@ -147,6 +147,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
             person=np.asarray(0 if subjects is None else subjects),
             session=np.asarray(0 if sessions is None else sessions),
         )
+        table = with_times(table, X)
         origins = training_origins(metadata.model, table, ("person", "session"))
         with one_blas_thread():
             self._estimator.fit(self._cut(recording, first), labels, origins)

@@ -36,12 +36,13 @@ ONNX = {
 class _Probabilities(nn.Module):
     """The saved alignment, the network, and a softmax or a regression's scale."""
 
-    def __init__(
-        self, network: nn.Module, info: TrialInfo, alignment: Affine | None, target: list[float]
-    ) -> None:
+    def __init__(self, neural: NeuralEstimator, info: TrialInfo, alignment: Affine | None) -> None:
         super().__init__()
-        self.network, self.sfreq = network, info.sfreq
-        self.regression, self.target = info.regression, target
+        self.network, self.sfreq = neural.network.cpu(), info.sfreq
+        self.regression, self.target = info.regression, neural.target.tolist()
+        self.threshold = (
+            None if neural.threshold is None else torch.tensor(neural.threshold).float()
+        )
         self.positions = torch.tensor(info.montage.array(info.n_bands))
         self.affine = [torch.tensor(each, dtype=torch.float32) for each in alignment or ()]
 
@@ -49,6 +50,8 @@ class _Probabilities(nn.Module):
         if self.affine:
             trials = self.affine[0] @ trials + self.affine[1][:, None]
         output = self.network(EEGBatch.of(trials, self.positions, self.sfreq))
+        if self.threshold is not None:
+            output = output + self.threshold
         return output * self.target[1] + self.target[0] if self.regression else output.softmax(1)
 
 
@@ -73,9 +76,7 @@ def write_onnx(estimator: Estimator, path: Path, cap: Montage | None = None) -> 
     alignment = estimator.aligner.map_for(trial_info.channels)
     if estimator.aligner.settings.maps_signals and not alignment:
         log.warning("%s has no alignment for this cap, so the graph takes aligned trials.", name)
-    module = _Probabilities(
-        neural.network.cpu(), trial_info, alignment, neural.target.tolist()
-    ).eval()
+    module = _Probabilities(neural, trial_info, alignment).eval()
     random = torch.Generator().manual_seed(0)
     trials = torch.randn(5, trial_info.n_chans, trial_info.n_times, generator=random)
     if alignment:  # so that they are of a usual size once they are aligned

@@ -8,6 +8,7 @@ from typing import Any
 
 import mne
 import numpy as np
+import pandas as pd
 from einops import rearrange
 
 from neurofm.data.io.entry import Entry
@@ -82,6 +83,18 @@ def from_trials(
             f"The trials have {X.shape[1]} channels, and `channels` names {len(labels)}."
         )
     return _checked(_contents(X, sfreq, labels), "the array"), tmin
+
+
+def with_times(table: pd.DataFrame, X: Any) -> pd.DataFrame:
+    """A table of trials, with where they lie in time if they are Epochs, whose events say so."""
+    parts = X if isinstance(X, list) else [X]
+    if not isinstance(parts[0], mne.BaseEpochs):
+        return table
+    length = round(len(parts[0].times) * parts[0]._raw_sfreq / parts[0].info["sfreq"])
+    starts = np.concatenate([each.events[:, 0] for each in parts])
+    if np.median(np.diff(np.sort(starts))) <= 1:  # an EpochsArray's events only count its trials
+        return table
+    return table.assign(start=starts, stop=starts + length, block=table["unit"])
 
 
 def _values(epochs: mne.BaseEpochs) -> Array:

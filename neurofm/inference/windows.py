@@ -1,6 +1,7 @@
 """A recording's windows through a model: as predictions, or as embeddings."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -14,7 +15,7 @@ from neurofm.data.codes import check_codes
 from neurofm.data.cutting import Cutter
 from neurofm.data.recording import UNLABELLED, Recording
 from neurofm.data.tasks import Task, tidy
-from neurofm.data.trials import is_bad
+from neurofm.data.trials import marked_bad, within_spans
 from neurofm.errors import InputError, joined
 from neurofm.estimators.base import Estimator
 from neurofm.files import atomic
@@ -25,12 +26,13 @@ from neurofm.reporting.style import save_figure
 from neurofm.results.tables import write_csv
 from neurofm.signal import Array
 from neurofm.signal.temporal import resampling_ratio
-from neurofm.signal.trial_info import Signals
+from neurofm.signal.trial_info import Signals, is_lateral
 
 log = logging.getLogger(__name__)
 
 _AT_ONCE, _MOST_TO_ADAPT_TO = 128, 1024
 _ARTEFACT = 8  # times a channel's usual spread
+_MOST_OF_ONE_KIND = 0.9  # of a recording's cues. With more, it counts as a recording of one class
 _NAMES = ["path", "subject", "session", "onset", "label"]
 FORMATS = {
     ".csv": holds(rb"\Apath,subject,session,onset,label,e0\b"),
@@ -49,20 +51,18 @@ def each_windows(
     events: Sequence[str] | None,
     calibrate: float | Literal["all"] | None,
 ) -> Iterator["RecordingWindows"]:
-    """Those of each recording that has any, with the decoder adapted to it if that is asked for."""
+    """Those of each recording that has any, with the decoder adapted to it.
+
+    By default, only a model that has no statistics for the recording's cap adapts, to all of it.
+    """
     if step and events:
         raise InputError("Give --step or --events, not both.")
     name, adapts = estimator.metadata.model.name, estimator.metadata.model.alignment.adapts
-    if adapts and not calibrate:
-        log.log(
-            logging.WARNING if estimator.metadata.model.takes_positions else logging.INFO,
-            "%s has no statistics of this session. --calibrate all takes each recording's own.",
-            name,
-        )
     if calibrate and not adapts:
         log.warning("%s takes no statistics from a session, so --calibrate changes nothing.", name)
+    aligner, saved_maps = estimator.aligner, estimator.aligner.maps
     said, empty, n_recordings = set[str](), list[NoWindowsError](), 0
-    for n_recordings, recording in enumerate(recordings, start=1):  # noqa: B007
+    for n_recordings, recording in enumerate(recordings, start=1):
         try:
             windows = RecordingWindows(recording, estimator, step, events)
         except NoWindowsError as error:
@@ -71,8 +71,14 @@ def each_windows(
         for note in sorted(set(windows.notes) - said):
             log.warning("%s: %s.", recording.info.path, note)
         said.update(windows.notes)
-        if calibrate and adapts:
-            windows.calibrate(np.inf if calibrate == "all" else calibrate)
+        aligner.maps = saved_maps
+        is_new_cap = aligner.settings.maps_signals and not aligner.map_for(windows.channels)
+        if adapts and (calibrate == "all" or (calibrate is None and is_new_cap)):
+            windows.calibrate_on_all()
+        elif adapts and isinstance(calibrate, float | int) and calibrate:
+            windows.calibrate_on_first(calibrate)
+        elif adapts and calibrate is None and n_recordings == 1:
+            log.info("%s keeps its training data's statistics. --calibrate all renews them.", name)
         yield windows
     if len(empty) == n_recordings:
         raise empty[0]
@@ -137,26 +143,59 @@ class RecordingWindows:
             )
         self.table = self._sliding(step) if step else self._at_events(events)
         self._starts = self.table.pop("start").to_numpy()
+        self._cues = [] if step else list(events or task_events(self.task))
+        self.channels = self._cutter.montage.channels
 
-    def calibrate(self, seconds: float) -> None:
-        """Adapt the decoder to the windows that end within the first `seconds`, unless BAD."""
+    def calibrate_on_first(self, seconds: float) -> None:
+        """Adapt the decoder to the windows that end within the first `seconds`."""
         early = self._starts[self._starts / self.info.sfreq + self._seconds <= seconds + 1e-9]
-        if len(early) < 2 and seconds < np.inf:
+        if len(early) < 2:
             raise InputError(
                 f"{self.info.path} has no two windows in its first {seconds:g} s. Raise "
                 "--calibrate."
             )
-        if len(early) < 2:
+        self._adapt(self._clean_windows(early))
+
+    def calibrate_on_all(self) -> None:
+        """Adapt the decoder to the whole recording, in a way that is sound if it has one class.
+
+        Alignment removes what a session's trials have in common, which for one class is the class
+        itself. So unless the cues are of several kinds, the time between them counts too, and for
+        left against right, so does each window's mirror image.
+        """
+        if self._has_several_cues():
+            self._adapt(self._clean_windows(self._starts))
+            return
+        starts = self._sliding_starts(self._seconds)
+        windows = self._clean_windows(starts if len(starts) else self._starts)
+        if self.estimator.metadata.model.takes_positions and is_lateral(
+            self.estimator.info.classes
+        ):
+            mirrored = self._cutter.montage.mirror_rows(self.estimator.info.n_bands)
+            windows = np.concatenate([windows, windows[:, mirrored]])
+        self._adapt(windows)
+
+    def _has_several_cues(self) -> bool:
+        wanted = {tidy(name) for name in self._cues}
+        counts = Counter(tidy(name) for *_, name in self.info.events if tidy(name) in wanted)
+        by_class = Counter[str]()
+        for name, count in counts.items():
+            by_class[task_events(self.task).get(name, name)] += count
+        return bool(by_class) and max(by_class.values()) <= _MOST_OF_ONE_KIND * by_class.total()
+
+    def _clean_windows(self, starts: Array) -> Array:
+        """The windows at some starts, without those that are marked BAD or hold an artefact."""
+        if len(starts) < 2:
             log.warning("%s has one window, which is too few to calibrate well.", self.info.path)
-        marked = np.zeros(len(early), bool)
-        for at, n in ((at, n) for at, n, name in self.info.events if is_bad(name)):
-            marked |= (at < early + self._seconds * self.info.sfreq) & (early < at + n)
-        early = early if marked.all() else early[~marked]
-        chosen = early[:: 1 + len(early) // _MOST_TO_ADAPT_TO]
-        windows = np.stack(list(self._cutter.cut(chosen, self.estimator.info.n_times)))
-        self.estimator.adapt(
-            self.estimator.on_cap(without_artefacts(windows), self._cutter.montage)
+        marked = marked_bad(self.info, starts[:, None] + [0, self._seconds * self.info.sfreq])
+        starts = starts if marked.all() else starts[~marked]
+        chosen = starts[:: 1 + len(starts) // _MOST_TO_ADAPT_TO]
+        return without_artefacts(
+            np.stack(list(self._cutter.cut(chosen, self.estimator.info.n_times)))
         )
+
+    def _adapt(self, windows: Array) -> None:
+        self.estimator.adapt(self.estimator.on_cap(windows, self._cutter.montage))
 
     def predictions(self) -> pd.DataFrame:
         scores = self.through(lambda X: self.estimator.decide(X).scores)
@@ -183,14 +222,16 @@ class RecordingWindows:
         for _ in progress(range(0, len(self._starts), _AT_ONCE), desc="Decoding"):
             yield np.stack(list(islice(windows, _AT_ONCE)))
 
-    def _sliding(self, step: float) -> pd.DataFrame:
+    def _sliding_starts(self, step: float) -> Array:
         trial_info, spans = self.estimator.info, self._cutter.filtered.info.spans
         ranges = (
             range(a, b - trial_info.n_times + 1, hop(step, trial_info.sfreq)) for a, b in spans
         )
         ratio = float(resampling_ratio(self.info.sfreq, trial_info.sfreq))
-        starts = np.array([at for each in ranges for at in each]) / ratio
-        if not len(starts):
+        return np.array([at for each in ranges for at in each]) / ratio
+
+    def _sliding(self, step: float) -> pd.DataFrame:
+        if not len(starts := self._sliding_starts(step)):
             raise NoWindowsError(
                 f"{self.info.path} is too short: the model needs {self._seconds:.3g} s of "
                 "continuous signal."
@@ -211,7 +252,9 @@ class RecordingWindows:
             )
         first = round((self.task.window or (0,))[0] * info.sfreq)
         length = int((self.estimator.info.n_times - 1) / self.estimator.info.sfreq * info.sfreq) + 1
-        inside = [at for at in found if any(a <= at + first <= b - length for a, b in info.spans)]
+        extents = np.array(list(found))[:, None] + [first, first + length]
+        fits = within_spans(info, extents)
+        inside = np.array(list(found))[fits].tolist()
         if not inside:
             raise NoWindowsError(
                 f"{info.path} has no {self._seconds:.3g} s of continuous signal at any event."
@@ -224,8 +267,7 @@ class RecordingWindows:
             )
         if absent := sorted(wanted - {tidy(event.name) for event in info.events}) if names else []:
             self.notes += (f"it has no event {joined(absent)}",)
-        bad = [(at, at + n) for at, n, name in info.events if is_bad(name)]
-        if any(a < at + first + length and at + first < b for at in inside for a, b in bad):
+        if marked_bad(info, extents[fits]).any():
             self.notes += ("windows that overlap a stretch marked BAD are decoded too",)
         onsets = np.array(inside)
         return pd.DataFrame(

@@ -26,10 +26,13 @@ class Classification(nn.Module):
 
     Attributes:
         class_weights: They average 1 over the training trials, not over each batch.
+        log_priors: Added to the logits in the loss alone, so that the network need not learn how
+            common each class is, and decides as if all were equally so (Menon et al. 2021).
         subject_head: A second head, which names each trial's subject.
     """
 
     class_weights: Tensor
+    log_priors: Tensor
 
     def __init__(
         self,
@@ -45,6 +48,7 @@ class Classification(nn.Module):
         self.subject_weight, self.label_smoothing = subject_weight, label_smoothing
         self.subject_head: nn.Module | None = None
         self.register_buffer("class_weights", torch.ones(n_classes))
+        self.register_buffer("log_priors", torch.zeros(n_classes), persistent=False)
 
     def forward(self, batch: EEGBatch) -> dict[str, Tensor]:
         if batch.target is None:
@@ -60,16 +64,19 @@ class Classification(nn.Module):
             blend = [(share, slice(None)), (1 - share, partners)]
         if self.subject_head is None or batch.subject is None:
             logits = self.network(batch)
-            loss = _loss(logits, target, blend, self.class_weights, self.label_smoothing)
+            loss = self._class_loss(logits, target, blend)
         else:
             logits = self.network.head(embedded := self.network.embed(batch))
             whose = _loss(self.subject_head(embedded), batch.subject, blend)
             whose = self.subject_weight * whose
-            loss = _loss(logits, target, blend, self.class_weights, self.label_smoothing)
-            loss = (loss + whose) / 2
+            loss = (self._class_loss(logits, target, blend) + whose) / 2
         if logits.shape[1] == 1:
             return {"loss": loss}
         return {"loss": loss, "accuracy": (logits.argmax(1) == target).float().mean()}
+
+    def _class_loss(self, logits: Tensor, target: Tensor, blend: Blend) -> Tensor:
+        adjusted = logits + self.log_priors
+        return _loss(adjusted, target, blend, self.class_weights, self.label_smoothing)
 
 
 def _loss(
@@ -95,6 +102,7 @@ class WithLabels(nn.Module):
         unlabelled: An objective on the same backbone. A step then has a batch of windows too, or
             if the objective has `takes_trials = True`, it gets the trials.
         weight: Of the labelled loss, beside that objective's.
+        equal_priors: The heads learn to decide as if their classes were equally common.
     """
 
     head_of: Tensor
@@ -109,8 +117,11 @@ class WithLabels(nn.Module):
         counts: Sequence[Array],
         unlabelled: nn.Module | None = None,
         weight: float = 1,
+        *,
+        equal_priors: bool = True,
     ) -> None:
         super().__init__()
+        self.equal_priors = equal_priors
         self.backbone, self.encode, self.weight = backbone, encode, weight
         # As a dict they are no units of sharding, and each saves as `heads.NUMBER.weight`.
         self.heads = nn.ModuleDict({str(number): each for number, each in enumerate(heads)})
@@ -149,6 +160,8 @@ class WithLabels(nn.Module):
         rows = torch.arange(len(batch), device=features.device)
         logits = padded[self.head_of[batch.dataset], :, rows]
         accuracy = (logits.argmax(1) == batch.target).float().mean()
+        if self.equal_priors:  # as in Classification
+            logits = logits - self.guess_losses[self.head_of[batch.dataset]]
         loss = functional.cross_entropy(logits, batch.target)
         guess = self.guess_losses[self.head_of[batch.dataset], batch.target].mean()
         return {"label_loss": loss, "accuracy": accuracy, "label_skill": 1 - loss / guess}

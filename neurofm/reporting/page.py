@@ -1,6 +1,6 @@
 """A report as one file: a page that needs no network, or its tables in Markdown or LaTeX."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from neurofm.files import write_text
 from neurofm.outputs import holds
 from neurofm.parallel import progress
-from neurofm.reporting.sections import Section, sections
+from neurofm.reporting.sections import Section, moabb_sections, sections
 from neurofm.reporting.style import data_uri
 from neurofm.reporting.tables import as_latex, as_markdown
 from neurofm.results.tables import Tables
@@ -23,22 +23,23 @@ FORMATS = {
 }
 
 
-def write_report(tables: Tables, path: Path) -> None:
+def write_report(tables: Tables, path: Path, *, moabb_tables: bool = False) -> None:
+    parts = [*sections(tables), *(moabb_sections(tables) if moabb_tables else ())]
     if path.suffix.lower() in EXPORTS:
-        write_text(path, tables_as_text(tables, path.suffix.lower()))
+        write_text(path, tables_as_text(parts, path.suffix.lower()))
     else:
-        write_page(list(sections(tables)), path)
+        write_page(parts, path)
 
 
-def tables_as_text(tables: Tables, ending: str) -> str:
-    """The report's tables and verdicts, in the form of a file with this ending."""
+def tables_as_text(parts: Iterable[Section], ending: str) -> str:
+    """A report's tables and verdicts, in the form of a file with this ending."""
     return "\n".join(
         EXPORTS[ending](
             f"{part.title}: {item.title.lower()}",
             item.content,
             [*(() if place else part.verdict), *part.caveats, item.note],
         )
-        for part in sections(tables)
+        for part in parts
         for place, item in enumerate(part.items)
         if isinstance(item.content, pd.DataFrame)
     )

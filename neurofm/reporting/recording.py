@@ -41,6 +41,9 @@ def recording_figure(
     for row in np.flatnonzero(power.any(axis=1)):
         spectrum.semilogy(hertz[1:], power[row, 1:], color=colours[row], linewidth=0.5, alpha=0.5)
     spectrum.set(xlabel="frequency (Hz)", ylabel=f"power (({unit})²/Hz)")
+    # The usual labels are formulas, which figures do not typeset, so that a user's `$` stays one.
+    spectrum.yaxis.set_major_formatter("{x:g}")
+    spectrum.yaxis.set_minor_formatter("")
     spectrum.margins(x=0)
     figure.suptitle(title, parse_math=False)
     return figure

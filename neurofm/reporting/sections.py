@@ -29,13 +29,15 @@ from neurofm.results.tables import SETTING, Tables
 from neurofm.results.verdict import joint_verdict, suite_verdict, verdict
 
 _STATISTICS = (
-    "Tests are one-tailed and paired over subjects, with Holm's correction for every ordered pair "
-    "of models. They do not allow for seeds. An effect size is the mean difference over its "
-    "standard deviation."
+    "These are MOABB's tests, to set beside its papers; the verdict does not rest on them. They "
+    "are one-tailed and paired over subjects, with Holm's correction for every ordered pair of "
+    "models, and do not allow for seeds. An effect size is the mean difference over its standard "
+    "deviation."
 )
 _PLANNED = (
-    "These tests allow for the spread between seeds as well as between subjects, and are corrected "
-    "among themselves. A network with one seed is not tested."
+    "These are the verdict's tests. They are two-sided, allow for the spread between seeds as well "
+    "as between subjects, and are corrected among themselves. A network with one seed is not "
+    "tested."
 )
 _MOST_SUBJECTS = 200  # in a table with a column for each
 
@@ -58,16 +60,16 @@ class Section:
 
 
 def sections(tables: Tables) -> Iterator[Section]:
+    """A report's parts, in which each question has one test."""
     found = comparisons(tables["results"], tables)
     colours = model_colours(tables["results"]["model"])
     for each in found:
         items = list(_of_comparison(each, tables, colours))
         yield Section(each.title, items, each.caveats(), verdict(each))
     found = [each for each in found if len(each.scores)]
-    for group, pairs in across_datasets(found):
-        title = f"{group[0].task}, {group[0].protocol}, target data: {group[0].target_data}"
-        items, joint = list(_over_datasets(group, pairs, colours)), joint_verdict(group)
-        yield Section(f"Over {len(group)} data sets: {title}", items, verdict=joint)
+    for group, _ in across_datasets(found):
+        items, joint = list(_over_datasets(group, colours)), joint_verdict(group)
+        yield Section(_joint_title(group), items, verdict=joint)
     yield from _over_protocols(found, colours)
     if is_suite(found):
         note = (
@@ -86,6 +88,22 @@ def sections(tables: Tables) -> Iterator[Section]:
         yield Section(
             f"Pretraining of {model}", [Item("Loss", draw, note * ("mean_token_loss" in metrics))]
         )
+
+
+def moabb_sections(tables: Tables) -> Iterator[Section]:
+    """Every pair of models, compared as in MOABB's papers."""
+    found = comparisons(tables["results"])
+    for each in found:
+        if len(each.pairs):
+            yield Section(f"MOABB's tests. {each.title}", list(_moabb_items(each)))
+    for group, pairs in across_datasets(found):
+        items = list(_moabb_items_over_datasets(group, pairs))
+        yield Section(f"MOABB's tests. {_joint_title(group)}", items)
+
+
+def _joint_title(group: Sequence[Comparison]) -> str:
+    setting = f"{group[0].task}, {group[0].protocol}, target data: {group[0].target_data}"
+    return f"Over {len(group)} data sets: {setting}"
 
 
 def _of_comparison(each: Comparison, tables: Tables, colours: Colours) -> Iterator[Item]:
@@ -110,15 +128,10 @@ def _of_comparison(each: Comparison, tables: Tables, colours: Colours) -> Iterat
     )
     if each.scores.shape[1] <= _MOST_SUBJECTS:
         yield Item("Each subject's score", score_table(each, subjects=True))
-    if len(each.pairs):
-        names, reference = list(each.scores.index), _reference([each])
+    if each.questions:
         note = "A dot is a subject, and the line marks equal scores."
         yield Item("Paired scores", partial(figures.paired_figure, each, each.questions), note)
         yield Item("Planned tests", tests_table(each.planned, each.questions), _PLANNED)
-        note = f"Blue where the row's model is better, with a star if significantly. {_STATISTICS}"
-        yield Item("Significance", partial(figures.significance_figure, each.pairs, names), note)
-        yield _tests(each.pairs, each.questions, reference)
-        yield _forest(_against(each.pairs, reference), reference)
     if each.metric != "CRPS":
         note = "Work that pipelines share is charged to each of them in full."
         yield Item("Score against cost", partial(figures.cost_figure, [each], colours), note)
@@ -161,20 +174,32 @@ def _details(each: Comparison, own: Tables, colours: Colours) -> Iterator[Item]:
         yield Item("Examples", partial(details.examples_figure, own["examples"]), note)
 
 
-def _over_datasets(
-    group: Sequence[Comparison], pairs: pd.DataFrame, colours: Colours
-) -> Iterator[Item]:
+def _over_datasets(group: Sequence[Comparison], colours: Colours) -> Iterator[Item]:
     means = pd.DataFrame({each.dataset: each.mean("score") for each in group})
     yield Item("Mean scores", means.map("{:.3f}".format, na_action="ignore").fillna(""))
+    if group[0].metric != "CRPS":
+        yield Item("Score against cost", partial(figures.cost_figure, group, colours))
+
+
+def _moabb_items(each: Comparison) -> Iterator[Item]:
+    names, reference = list(each.scores.index), _reference([each])
+    note = f"Blue where the row's model is better, with a star if significantly. {_STATISTICS}"
+    yield Item("Significance", partial(figures.significance_figure, each.pairs, names), note)
+    yield _tests(each.pairs, each.questions, reference)
+    yield _forest(_against(each.pairs, reference), reference)
+
+
+def _moabb_items_over_datasets(group: Sequence[Comparison], pairs: pd.DataFrame) -> Iterator[Item]:
+    names = list(dict.fromkeys(name for each in group for name in each.scores.index))
     note = (
         "Data sets are joined by Stouffer's method, weighted by the root of their subjects. "
         f"{_STATISTICS}"
     )
-    yield Item("Significance", partial(figures.significance_figure, pairs, list(means.index)), note)
+    yield Item("Significance", partial(figures.significance_figure, pairs, names), note)
     reference = _reference(group)
     yield _tests(pairs, group[0].questions, reference)
     parts = {each.dataset: _against(each.pairs, reference) for each in group}
-    parts = parts if len(means) * len(group) <= 40 else {}
+    parts = parts if len(names) * len(group) <= 40 else {}
     lines = (
         pd.concat({**parts, "all": _against(pairs, reference)})
         .swaplevel()
@@ -182,8 +207,6 @@ def _over_datasets(
     )
     if len(lines):
         yield _forest(lines.set_axis([", ".join(names) for names in lines.index]), reference)
-    if group[0].metric != "CRPS":
-        yield Item("Score against cost", partial(figures.cost_figure, group, colours))
 
 
 def _over_protocols(found: Sequence[Comparison], colours: Colours) -> Iterator[Section]:

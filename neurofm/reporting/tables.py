@@ -109,14 +109,13 @@ def score_table(comparison: Comparison, *, subjects: bool) -> pd.DataFrame:
 
 
 def tests_table(pairs: pd.DataFrame, shown: Sequence[tuple[str, str]]) -> pd.DataFrame:
-    """Some of the `pairs`, each with the corrected p that it is better, and that it is worse."""
+    """Some of the `pairs`, each with its corrected p, of whichever way the two differ."""
     rows, corrected = pairs.loc[list(shown)], pairs["corrected"]
     columns = {
         "subjects": rows["n"].astype(str).tolist(),
         **({"gain": _cells(rows["gain"]).tolist()} if "gain" in rows else {}),
         "effect size": [f"{each:z.2f}" * math.isfinite(each) for each in rows["effect"]],
-        "p, better": [_p(corrected[a, b]) for a, b in shown],
-        "p, worse": [_p(corrected[b, a]) for a, b in shown],
+        "p": [_p(min(corrected[a, b], corrected[b, a])) for a, b in shown],
     }
     return pd.DataFrame(columns, [f"{a} against {b}" for a, b in shown])
 

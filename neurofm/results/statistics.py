@@ -105,8 +105,3 @@ def holm(ps: Array) -> Array:
     adjusted = np.empty(len(ps))
     adjusted[order] = np.maximum.accumulate(ps[order] * np.arange(len(ps), 0, -1))
     return np.minimum(adjusted, 1)
-
-
-def subjects_needed(n_tests: int) -> int:
-    """The fewest with which one of this many tests can pass, when every subject agrees."""
-    return int(np.floor(np.log2(n_tests / LEVEL))) + 1

@@ -85,19 +85,24 @@ class Comparison:
     def chance(self) -> float:
         return float(self.by_subject("chance").mean(axis=1).mean())
 
-    @cached_property
-    def chance_spread(self) -> "pd.Series[float]":
-        """For each subject, the standard deviation of what guessing scores. NaN if not known."""
-        rows = self.rows.reindex(columns=["subject", "session", "chance_sd"])
-        sessions = rows.drop_duplicates(["subject", "session"]).set_index("subject")["chance_sd"]
-        variances = (sessions.astype(float) ** 2).groupby(level=0)
+    def chance_spread(self, *, inflated: bool) -> "pd.Series[float]":
+        """For each subject, the standard deviation of what guessing scores. NaN if not known.
+
+        Args:
+            inflated: Allow for what its folds have in common with one another, and with others'.
+        """
+        columns = ["subject", "session", "chance_sd", "chance_inflation"]
+        rows = self.rows.reindex(columns=columns).drop_duplicates(["subject", "session"])
+        factors = rows["chance_inflation"] if inflated else 1
+        variances = (factors * rows["chance_sd"].astype(float) ** 2).groupby(rows["subject"])
         return ((variances.mean() / variances.count()) ** 0.5).reindex(self.scores.columns)
 
     def is_above_chance(self, model: str, among: int | None = None) -> bool:
-        """Whether guessing would seldom give such a mean to any of so many models, or of all."""
+        """Whether guessing would seldom take any of so many models, or of all, this far."""
         scores = self.scores.loc[model].dropna()
-        error = np.sqrt((self.chance_spread[scores.index] ** 2).sum()) / len(scores)
-        lead = norm.isf(statistics.LEVEL / (among or len(self.scores))) * error
+        spreads = self.chance_spread(inflated=True)[scores.index]
+        error = np.sqrt((spreads**2).sum()) / len(scores)
+        lead = norm.isf(statistics.LEVEL / 2 / (among or len(self.scores))) * error
         return self.metric == "CRPS" or not scores.mean() <= self.chance + lead
 
     def by_seed(self, model: str) -> pd.DataFrame:
@@ -129,9 +134,7 @@ class Comparison:
         one, two = (each.dropna(axis=1) for each in (self.by_seed(model), others.by_seed(other)))
         one, two = (self.sign * each for each in one.align(two, "inner", axis=1))
         gains = (one.mean() - two.mean()).to_numpy()
-        p, margin = statistics.paired_p(gains), statistics.margin(gains)
-        if len(one) > 1 or len(two) > 1:
-            p, margin = statistics.seeded_test(one.to_numpy(), two.to_numpy())
+        p, margin = statistics.seeded_test(one.to_numpy(), two.to_numpy())
         if self.lacks_seeds(model) or others.lacks_seeds(other):
             p = margin = np.nan
         sizes = {"gain": gains.mean(), "margin": margin, "effect": statistics.effect_size(gains)}
@@ -189,6 +192,11 @@ class Comparison:
             ),
             "Folds of subjects bias Pearson's r down: a model that only gives its training mean "
             "scores below zero.": self.metric == "Pearson r",
+            "The folds are shuffled, as in the papers. Where trials overlap or classes come in "
+            "blocks, that scores noise above chance.": rows["shuffled"].any(),
+            f"Some of the data could not be scored: {rows['left_out'].max()}.": (
+                rows["left_out"].max()
+            ),
             "The split is by time: a model has trained on the start of these same recordings.": (
                 self.protocol == "time-split"
             ),
@@ -215,7 +223,7 @@ def comparisons(results: pd.DataFrame, beside: Tables | None = None) -> list[Com
     """One for each setting. `beside` may have the tables `controls` and `learning`."""
 
     def by_setting(rows: pd.DataFrame) -> dict[Any, Comparison]:
-        groups = rows.groupby([*SETTING, "metric"], sort=False)
+        groups = _by_person(rows).groupby([*SETTING, "metric"], sort=False)
         return {key: Comparison(**own.iloc[0][SETTING], rows=own) for key, own in groups}
 
     beside, found = beside or {}, by_setting(results)
@@ -226,6 +234,15 @@ def comparisons(results: pd.DataFrame, beside: Tables | None = None) -> list[Com
             if len(point.scores) and key in curves:
                 curves[key].setdefault(rows["limit"].iloc[0], {})[rows["size"].iloc[0]] = point
     return [replace(each, controls=controls.get(k), curves=curves[k]) for k, each in found.items()]
+
+
+def _by_person(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows, with a person's further ids as more sessions of their first, to count them once."""
+    further = (rows["person"] != "") & (rows["person"] != rows["subject"])
+    return rows.assign(
+        subject=rows["subject"].mask(further, rows["person"]),
+        session=rows["session"].mask(further, rows["subject"] + "/" + rows["session"]),
+    )
 
 
 def planned_tests(tests: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
@@ -314,7 +331,7 @@ def published(comparison: Comparison) -> pd.DataFrame:
     wanted = {
         "dataset": _OTHER_NAMES.get(comparison.dataset, comparison.dataset),
         "task": comparison.task,
-        "protocol": comparison.protocol,
+        "protocol": comparison.protocol.replace("-shuffled", ""),
         "target_data": comparison.target_data,
     }
     table = _published_scores()

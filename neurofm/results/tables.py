@@ -14,6 +14,7 @@ from neurofm.outputs import holds
 
 VERSION = 2
 RESULTS = "results.csv"
+_SET_ASIDE = "scoring.unfinished"  # holds the old results, if a command was killed as it wrote
 Tables = dict[str, pd.DataFrame]
 
 _SCORED = rb"dataset,task,model,protocol,target_data,"
@@ -42,6 +43,7 @@ _FIRST = ["pool", *ROW, "metric", "score", "n_train", "n_test", "fit_seconds"]
 _TEXT = {
     "pool", *ROW[:-1], "metric", "kind", "chosen", "error", "folds", "limit", "settings",
     "path", "label", "prediction", "channel", "train", "test", "calibration", "could_see",
+    "person", "trained_on", "left_out",
 }  # fmt: skip
 _DEFAULTS: dict[str, Any] = {
     "chance": float("nan"),
@@ -52,6 +54,11 @@ _DEFAULTS: dict[str, Any] = {
     "could_see": "",
     "subject_seen": False,
     "simulated": False,
+    "shuffled": False,
+    "person": "",
+    "trained_on": "",
+    "left_out": "",
+    "chance_inflation": 2.0,  # the most that reuse across folds gives, where it was not recorded
 }
 # A spreadsheet runs a cell that starts like this, unless it is a number or an apostrophe leads.
 _FORMULA = re.compile(r"^(?=['=+\-@\t\r])(?![+-]\d+(\.\d+)?\Z)")
@@ -122,6 +129,8 @@ def read_tables(folders: Sequence[Path]) -> Tables:
     folders = [each.parent if each.name == RESULTS else each for each in folders]
     names = [folder.resolve().name for folder in folders]
     for number, (folder, label) in enumerate(zip(folders, names, strict=True), start=1):
+        if not (folder / RESULTS).is_file() and (folder / _SET_ASIDE / RESULTS).is_file():
+            folder = folder / _SET_ASIDE
         if not (folder / RESULTS).is_file():
             raise InputError(
                 f"{folder} has no results.csv. Give a folder that benchmark or forecast finished."

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.stats import norm
 
 from neurofm.errors import joined
-from neurofm.results.statistics import LEVEL, paired_p, ranks_p, subjects_needed
+from neurofm.results.statistics import LEVEL, paired_p, ranks_p
 from neurofm.results.summary import (
     SAME_LABELS,
     Comparison,
@@ -22,6 +22,7 @@ _SIGNALS = {
     "eyes": "slow frontal signal or EOG",
     "muscle": "high frequencies at the rim",
     "acquisition": "each recording's length, rate and site",
+    "time": "each trial's place in its session",
 }
 _NEAR, _MOST_OF = 0.02, 2 / 3  # in score; and as a share of the best model's lead over chance
 
@@ -59,9 +60,8 @@ def verdict(comparison: Comparison) -> list[str]:
             f"{rivals[0]} is the best of {len(rivals)} pretrained rows on these same scores, which "
             "flatters it. Confirm a narrow lead on other subjects."
         )
-    by_signs = asked and not once and all(len(comparison.by_seed(name)) == 1 for name in asked)
-    if by_signs and n < (needed := subjects_needed(len(comparison.planned))):
-        lines.append(f"No difference can be shown on fewer than {needed} subjects.")
+    if asked and n == 1:
+        lines.append("No difference can be shown on one subject.")
     return [*lines, *_same_labels(comparison), *_curves(comparison), *_far_below_chance(comparison)]
 
 
@@ -107,7 +107,7 @@ def suite_verdict(found: Sequence[Comparison]) -> list[str]:
 def _answer(comparison: Comparison, tests: pd.DataFrame, model: str, other: str) -> str:
     gain, margin = (float(tests[column][model, other]) for column in ("gain", "margin"))
     ahead, behind = (model, other) if gain >= 0 else (other, model)
-    p, against = (float(tests["corrected"][pair]) for pair in ((ahead, behind), (behind, ahead)))
+    p = float(tests["corrected"][ahead, behind])
     kinds, role = comparison.kinds, ""
     if other == model.replace(":pretrained", ":scratch"):
         role = ", the same network from scratch,"
@@ -118,8 +118,6 @@ def _answer(comparison: Comparison, tests: pd.DataFrame, model: str, other: str)
     low, high = abs(gain) - margin, abs(gain) + margin
     interval = f" (95% interval {show(low)} to {show(high)})" if margin >= 0 else ""
     belief = "The difference is significant" if p < LEVEL else "The data cannot tell them apart"
-    if against < LEVEL:
-        belief, p = f"Yet by the subjects' ranks, {behind} is significantly better", against
     size = f"{model} is {how} {other}{role} by {show(abs(gain))}{interval}."
     return size if math.isnan(p) else f"{size} {belief} (corrected p = {p:.2g})."
 
@@ -176,12 +174,17 @@ def _curves(comparison: Comparison) -> Iterator[str]:
 
 def _far_below_chance(comparison: Comparison) -> Iterator[str]:
     """The bound allows for the number of subjects, so guessing seldom trips it."""
-    scores, spread = comparison.scores.iloc[0], comparison.chance_spread
-    low = scores[scores - comparison.chance < norm.ppf(LEVEL / len(scores)) * spread]
-    if comparison.metric == "accuracy" and "kappa" in comparison.rows:
-        # Someone with few of the commonest class can be below chance, and still be decoded.
-        kappas = comparison.by_subject("kappa").reindex(index=[scores.name], columns=low.index)
-        low = low[~(kappas.iloc[0] >= 0)]
-    if len(low) and comparison.metric in ("ROC-AUC", "accuracy"):
+    scores, rows = comparison.scores.iloc[0], comparison.rows
+    trained_on = set(rows["trained_on"][rows["model"] == scores.name])
+    # A model that learns from a session's own labels scores the same if they are swapped.
+    if comparison.metric not in ("ROC-AUC", "accuracy") or "session" in trained_on:
+        return
+    lead = scores - comparison.chance
+    if comparison.metric == "accuracy" and "kappa" in rows:
+        # Guessing falls far short of naming the commonest class. Kappa allows for that.
+        kappas = comparison.by_subject("kappa").reindex_like(comparison.scores).iloc[0]
+        lead = lead.clip(lower=kappas * (1 - comparison.chance))
+    spread = comparison.chance_spread(inflated=trained_on != {"others"})
+    if len(low := scores[lead < norm.ppf(LEVEL / len(scores)) * spread]):
         names = joined(f"{name} ({number(score)})" for name, score in low.items())
         yield f"Far below chance: subject {names}. Check whether their labels are swapped."

@@ -3,10 +3,10 @@
 Positions are in metres, in MNE's head frame: x to the right, y to the front and z up.
 """
 
+import math
 import re
-import warnings
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,12 @@ _ROWS = {  # of the 10-05 system, with their first and last numbers
     "FFC FC FCC C CCP CP CPP": (1, 6),
     "FFT FT FTT T TTP TP TPP": (7, 10),
 }
+_BUNDLED = {"A3", "B1"}  # on a cap whose wires run from A1 to H32, C3 is not over the motor cortex
+_FEWEST_TO_FIT = 3
+_FARTHEST = 0.05  # metres from the template. Heads and standard montages differ by up to 0.04
+MIRROR_GAP = 0.015
+"""The most metres between an electrode's mirror image and its twin on the other side."""
+
 _PREFIX = re.compile(r"^(EEG|POL|RAW)[\s_:.-]+", re.IGNORECASE)
 _REFERENCE = re.compile(r"[\s_:-]+(REF\d?|LE|AR|AVG?|CAR|A1A2|M1M2)$", re.IGNORECASE)
 
@@ -48,25 +54,44 @@ def standard_positions() -> dict[str, Position]:
     return {**places, "T1": places["FT9"], "T2": places["FT10"]}
 
 
-def registered(positions: Mapping[str, Position]) -> Mapping[str, Position]:
-    """Measured positions, turned, scaled and shifted onto the template head by their 10-05 names.
+def registered(positions: Mapping[str, Position]) -> dict[str, Position]:
+    """Measured positions, moved onto the template head by their 10-05 names.
 
-    Files differ in their origin and axes. A cap with names of its own is left as it is.
+    Files differ in their origin, their unit and their axes, which may even be mirrored. A cap with
+    names of its own is left as it is. Positions that contradict their names are refused.
     """
-    from scipy.spatial.transform import Rotation
+    return dict(_registered(tuple(positions.items())))
 
-    template = standard_positions()
-    if len(positions) < 3 or not template.keys() >= positions.keys():
+
+@lru_cache(maxsize=1024)
+def _registered(items: tuple[tuple[str, Position], ...]) -> Mapping[str, Position]:
+    from scipy.linalg import orthogonal_procrustes
+
+    positions, template = dict(items), standard_positions()
+    named = [name for name in positions if name in template]
+    if 2 * len(named) <= len(positions) or _BUNDLED.intersection(positions):
         return positions
-    own, usual = (np.array([each[name] for name in positions]) for each in (positions, template))
+    own = np.array([positions[name] for name in named])
+    usual = np.array([template[name] for name in named])
     if np.allclose(own, usual, atol=1e-6):
         return positions
-    own, centre = own - own.mean(axis=0), usual.mean(axis=0)
-    with warnings.catch_warnings(action="ignore"):  # electrodes in a line fit any turn about it
-        turn = Rotation.align_vectors(usual - centre, own)[0]
-    scale = np.linalg.norm(usual - centre) / (np.linalg.norm(own) or 1)
-    moved = (centre + scale * turn.apply(own)).tolist()
-    return {name: (x, y, z) for name, (x, y, z) in zip(positions, moved, strict=True)}
+    if len(named) < _FEWEST_TO_FIT:
+        return {name: template[name] for name in named}
+
+    origin, centre = own.mean(axis=0), usual.mean(axis=0)
+    turn, _ = orthogonal_procrustes(own - origin, usual - centre)
+    scale = np.linalg.norm(usual - centre) / (np.linalg.norm(own - origin) or 1)
+    places = centre + scale * (np.array(list(positions.values())) - origin) @ turn
+    moved = {name: (x, y, z) for name, (x, y, z) in zip(positions, places.tolist(), strict=True)}
+
+    errors = {name: math.dist(moved[name], template[name]) for name in named}
+    if astray := [name for name in named if errors[name] > _FARTHEST]:
+        raise InputError(
+            f"its positions contradict the names of {joined(astray, 6)}, by up to "
+            f"{100 * max(errors.values()):.0f} cm. Correct the file, or to go by the names, give "
+            "it the `montage` standard_1005 in a manifest"
+        )
+    return moved
 
 
 @cache
@@ -120,6 +145,16 @@ class Montage(NamedTuple):
         """The positions as float32 (channel, 3), once for each band. NaN stands for not known."""
         places = [each or (np.nan,) * 3 for each in self.positions]
         return np.array(places * n_bands, np.float32).reshape(-1, 3)
+
+    def mirror_rows(self, n_bands: int = 1) -> Array:
+        """For each row of a trial, its twin's on the other side of the head, or else its own."""
+        places, own = self.array(), np.arange(len(self.channels))
+        gaps = np.linalg.norm((places * [-1, 1, 1])[:, None] - places, axis=2)
+        nearest = np.nan_to_num(gaps, nan=np.inf).argmin(axis=1)
+        twins = np.where(
+            (nearest[nearest] == own) & (gaps[own, nearest] < MIRROR_GAP), nearest, own
+        )
+        return (twins + len(own) * np.arange(n_bands)[:, None]).ravel()
 
 
 def named_montage(channels: Sequence[str] | None, montage: str | None) -> Montage:

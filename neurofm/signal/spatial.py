@@ -7,7 +7,7 @@ import numpy as np
 
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
-from neurofm.signal.electrodes import Position, derivation, registered, standard_positions
+from neurofm.signal.electrodes import Position, derivation, standard_positions
 from neurofm.signal.headmodel import montage_map, neighbour_map
 from neurofm.signal.recipe import Recipe
 
@@ -92,7 +92,6 @@ def _fill(
     recipe: Recipe, missing: list[str], good: list[str], positions: Mapping[str, Position]
 ) -> tuple[Array, list[str]]:
     """Weights (missing, good), and notes on how they came about."""
-    positions = registered(positions)
     places = {**standard_positions(), **positions}
     placed = [column for column, name in enumerate(good) if name in positions]
     if unknown := [name for name in missing if name not in places]:

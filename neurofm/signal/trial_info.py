@@ -62,7 +62,8 @@ class TrialOrigins(NamedTuple):
         group: Trials of one group stay on one side of a nested search's folds.
         held_out: Marks the trials that a network only validates on.
         reserved: Marks those of them that were set aside beforehand, and so must never train it.
-        path: The trial's file, to name in an error.
+        path: The trial's file.
+        extent: (trial, 2). Trials share samples if these stretches [start, stop) overlap.
     """
 
     subject: Array
@@ -71,15 +72,52 @@ class TrialOrigins(NamedTuple):
     held_out: Array
     reserved: Array
     path: Array
+    extent: Array
 
     @classmethod
     def unknown(cls, n: int) -> Self:
         """One session of independent trials."""
         zeros, none = np.zeros(n, int), np.zeros(n, bool)
-        return cls(zeros, zeros, np.arange(n), none, none, np.full(n, ""))
+        return cls(zeros, zeros, np.arange(n), none, none, np.full(n, ""), apart(n))
+
+    @property
+    def training(self) -> Array:
+        """The rows to train on: those that share no sample with a held-out trial."""
+        return np.flatnonzero(~overlapping(self.extent, self.extent[self.held_out]))
+
+    @property
+    def recording(self) -> Array:
+        """Numbered from 0."""
+        files = np.unique(self.path, return_inverse=True)[1]
+        return np.unique(files * (self.subject.max() + 1) + self.subject, return_inverse=True)[1]
 
     def take(self, rows: Array) -> "TrialOrigins":
         return TrialOrigins(*(each[rows] for each in self))
+
+
+def apart(n: int) -> Array:
+    """The extents of `n` trials that share no samples."""
+    return np.arange(n)[:, None] + np.array([0, 1])
+
+
+def overlapping(extents: Array, others: Array) -> Array:
+    """For each stretch [start, stop), whether it overlaps any of the `others`. Both are (n, 2)."""
+    others = others[np.argsort(others[:, 0])]
+    # Of those that start before a stretch stops, the one that reaches furthest decides.
+    furthest = np.concatenate([[np.iinfo(np.int64).min], np.maximum.accumulate(others[:, 1])])
+    return furthest[np.searchsorted(others[:, 0], extents[:, 1])] > extents[:, 0]
+
+
+def mirrored_name(name: str) -> str:
+    """A class's name in lower case, with left and right swapped."""
+    sides = {"left": "right", "right": "left"}
+    return re.sub("(?<![a-z])(left|right)", lambda side: sides[side[0]], name.lower())
+
+
+def is_lateral(classes: Sequence[str]) -> bool:
+    """Whether some class is the mirror image of another."""
+    names = {name.lower() for name in classes}
+    return any(mirrored_name(name) in names - {name} for name in names)
 
 
 def frequency(name: str) -> float | None:

@@ -218,7 +218,7 @@ class FinetuneModule(TrainingModule):
         self.train()
 
     def _fit_to(self, trials: Sequence[TrialDataset]) -> None:
-        """Set the class weights, and add the head that names subjects."""
+        """Allow for how common each class is, and add the head that names subjects."""
         objective, first = self.objective, trials[0]
         everything = [*trials, *(d for d in self.datasets("val") if isinstance(d, TrialDataset))]
         if {each.classes for each in everything} != {first.classes}:
@@ -243,10 +243,13 @@ class FinetuneModule(TrainingModule):
             if take_head(self.network.head, first.classes, self._start, self._saved_heads):
                 self.schedule = self.schedule.replace(lr=self._known_task_lr)
             self._saved_heads = {}  # a second fit goes on from the first
-        if self.schedule.class_weights and not first.info.regression:
+        if not first.info.regression:
             targets = np.concatenate([each.targets for each in trials])
             counts = np.maximum(np.bincount(targets, minlength=len(first.classes)), 1)
-            objective.class_weights.copy_(torch.tensor(counts.mean() / counts))
+            if self.schedule.class_weights:
+                objective.class_weights.copy_(torch.tensor(counts.mean() / counts))
+            elif self.config.equal_priors:
+                objective.log_priors.copy_(torch.tensor(np.log(counts / counts.mean())))
         n_subjects = max(int(each.origins.subject.max()) + 1 for each in trials)
         if self.schedule.subject_weight and n_subjects > 1 and objective.subject_head is None:
             example = collate([first[0], first[0]]).to(next(self.network.parameters()).device)
@@ -275,7 +278,8 @@ class FinetuneModule(TrainingModule):
                 "val_loss": float(error),
                 "val_pearson_r": pearson_r(labels.numpy(), logits.numpy()),
             }
-        loss = functional.cross_entropy(logits, labels, self.objective.class_weights.cpu())
+        adjusted = logits + self.objective.log_priors.cpu()
+        loss = functional.cross_entropy(adjusted, labels, self.objective.class_weights.cpu())
         n_classes = logits.shape[1]
         scores = {
             "val_loss": loss,

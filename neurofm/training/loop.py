@@ -18,6 +18,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from neurofm.checkpoints.checkpoint import STATE
 from neurofm.checkpoints.resume_state import read_state, saved_weights, weights_in
 from neurofm.config.trainer import TrainerConfig
 from neurofm.devices import tf32
@@ -179,8 +180,19 @@ class _DirectIO(TorchCheckpointIO):
     """Lightning's own writer first copies the whole state in memory, and then through /tmp."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
-        with open(path, "wb") as file:  # noqa: PTH123
-            torch.save(checkpoint, file)
+        try:
+            with Path(path).open("wb") as file:
+                torch.save(checkpoint, file)
+        except (OSError, RuntimeError) as error:
+            # When a write fails, PyTorch fails again in closing the file, and raises that.
+            cause = error if isinstance(error, OSError) else error.__context__
+            if not isinstance(cause, OSError):
+                raise
+            Path(path).unlink(missing_ok=True)
+            raise InputError(
+                f"Cannot save {Path(path).with_name(STATE)}: {cause.strerror}. Any earlier one is "
+                "kept. Free some space, and run the command again with --resume."
+            ) from None
 
 
 @contextmanager

@@ -211,5 +211,14 @@ def _with_labels(
     counts = [np.zeros(len(classes)) for classes in order]
     for each in trials:
         np.add.at(counts[order.index(each.classes)], each.targets, 1)
-    objective = WithLabels(backbone, encode, heads, head_of, counts, unlabelled, weight)
+    objective = WithLabels(
+        backbone,
+        encode,
+        heads,
+        head_of,
+        counts,
+        unlabelled,
+        weight,
+        equal_priors=config.equal_priors,
+    )
     return objective, tuple(tasks[classes] for classes in order)

@@ -5,7 +5,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold, cross_val_predict
+from sklearn.model_selection import (
+    PredefinedSplit,
+    StratifiedGroupKFold,
+    StratifiedKFold,
+    cross_val_predict,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from torch import Tensor
@@ -19,6 +24,7 @@ from neurofm.data.order import permutation
 from neurofm.data.selection import for_training, is_test, select, without_people
 from neurofm.data.store.reader import Store
 from neurofm.data.tasks import load_task
+from neurofm.data.timeline import time_folds, touching
 from neurofm.data.trial_dataset import TrialDataset
 from neurofm.data.trials import Trials, find_trials
 from neurofm.errors import InputError
@@ -42,7 +48,12 @@ class Probe:
         if n_folds > 1:
             self.folds = list(StratifiedGroupKFold(n_folds).split(rows, self.y, subjects))
         elif np.bincount(self.y).min() >= _N_FOLDS:
-            self.folds = list(StratifiedKFold(_N_FOLDS).split(rows, self.y))
+            parts = time_folds(table, _N_FOLDS, seed=0)
+            splitter = StratifiedKFold(_N_FOLDS) if parts is None else PredefinedSplit(parts)
+            self.folds = [
+                (train[~touching(table.iloc[train], table.iloc[test])], test)
+                for train, test in splitter.split(rows, self.y)
+            ]
         else:
             self.folds = []
         if {len(set(self.y[train])) for train, _ in self.folds} != {len(trials.classes)}:

@@ -82,6 +82,7 @@ def benchmark(
         protocol: Any of within-session, random-splits, cross-session, first-sessions, first-trials,
             chronological, replay, replay-swap, cross-subject, held-out, predefined and
             cross-dataset. Most take a number, as in cross-subject:10 for ten folds of subjects.
+            within-session-shuffled and random-splits-shuffled are the papers' forms.
         strategy: Give each network a row for each of these: encoder, encoder-gpt, linear, probe,
             probe-tune, lora, zero-shot, frozen, frozen-lr, frozen-svm, frozen-ts.
         scratch: Beside each pretrained network, score the same one trained from scratch.

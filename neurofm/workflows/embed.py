@@ -2,11 +2,11 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from pydantic import PositiveFloat
+from pydantic import NonNegativeFloat
 
 from neurofm.config.settings import Seconds, Spec, checked
 from neurofm.errors import InputError
-from neurofm.outputs import check_output
+from neurofm.outputs import OutputFile
 from neurofm.workflows.arguments import Names
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def embed(
     events: Names | None = None,
     subjects: Names | None = None,
     split: str | None = None,
-    calibrate: PositiveFloat | Literal["all"] | None = None,
+    calibrate: NonNegativeFloat | Literal["all"] | None = None,
     plot: str | Path | None = None,
     device: str = "auto",
     trust_code: bool = False,
@@ -74,8 +74,8 @@ def embed(
     )
     from neurofm.reporting.style import IMAGE_FORMATS
 
-    path = out and check_output(out, FORMATS, overwrite=overwrite)
-    picture = plot and check_output(plot, IMAGE_FORMATS, overwrite=overwrite)
+    file = OutputFile(out, FORMATS, overwrite=overwrite) if out else None
+    picture = OutputFile(plot, IMAGE_FORMATS, overwrite=overwrite) if plot else None
     checkpoint = saved_model(model, trust_code)
     if checkpoint.metadata.head and (task or window):
         raise InputError(
@@ -93,8 +93,10 @@ def embed(
         recordings = iter(listed)
     table = embedding_table(each_windows(recordings, estimator, step, events, calibrate))
     if picture:
-        draw_embeddings(table, picture)
-    if path:
-        write_embeddings(table, path)
+        with picture.writing() as path:
+            draw_embeddings(table, path)
+    if file:
+        with file.writing() as path:
+            write_embeddings(table, path)
         log.info("Wrote %d embeddings to %s.", len(table), path)
     return table

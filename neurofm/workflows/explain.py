@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from pydantic import NonNegativeInt
 
 from neurofm.config.settings import Spec, checked
-from neurofm.outputs import check_output, holds
+from neurofm.outputs import OutputFile, holds
 from neurofm.workflows.arguments import Folders, Names, locations
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ def explain(
     from neurofm.results.tables import write_csv
 
     formats = {".html": FORMATS[".html"], ".csv": holds(rb"\Akind,name,start,stop,cost,")}
-    path = check_output(out, IMAGE_FORMATS | formats, overwrite=overwrite) if out else None
+    file = OutputFile(out, IMAGE_FORMATS | formats, overwrite=overwrite) if out else None
     estimator = load_estimator(saved_model(model, trust_code), device)
     metadata = estimator.metadata
     assert metadata.head is not None
@@ -82,11 +82,14 @@ def explain(
     montage = trials.infos[0].montage(costs["name"][costs["kind"] == "channel"].tolist())
     places = {name: at for name, at in zip(*montage, strict=True) if at}
     draw = partial(costs_figure, costs, places, title)
-    if path and path.suffix.lower() == ".csv":
-        write_csv(costs, path)
-    elif path and path.suffix.lower() == ".html":
-        lines = [f"It loses most by hiding {finding}."]
-        write_page([Section(title, [Item("The cost of hiding each part", draw)], [], lines)], path)
-    elif path:
-        save_figure(draw(), path)
+    if not file:
+        return costs
+    with file.writing() as path:
+        if path.suffix.lower() == ".csv":
+            write_csv(costs, path)
+        elif path.suffix.lower() == ".html":
+            items = [Item("The cost of hiding each part", draw)]
+            write_page([Section(title, items, [], [f"It loses most by hiding {finding}."])], path)
+        else:
+            save_figure(draw(), path)
     return costs

@@ -3,7 +3,7 @@ from pathlib import Path
 
 from neurofm.config.settings import checked
 from neurofm.errors import InputError
-from neurofm.outputs import check_output
+from neurofm.outputs import OutputFile
 from neurofm.workflows.arguments import Names
 
 log = logging.getLogger(__name__)
@@ -49,7 +49,8 @@ def export(
     if checkpoint.metadata.heads or checkpoint.metadata.channels or path.suffix.lower() == ".onnx":
         estimator = load_estimator(checkpoint, "cpu")
         cap = named_montage(channels, montage) if channels or montage else None
-        difference = write_onnx(estimator, check_output(path, ONNX, overwrite=overwrite), cap)
+        with OutputFile(path, ONNX, overwrite=overwrite).writing():
+            difference = write_onnx(estimator, path, cap)
         log.info("Wrote %s. Its probabilities are within %.1g of PyTorch's.", path, difference)
         return path
     if path.is_file() or any(path.glob("*")):

@@ -116,7 +116,8 @@ def finetune(
     schedule = start.config.schedule
     flags = given(devices=devices, nodes=nodes, workers=workers, checkpoint_every=checkpoint_every)
     flags |= given(device=device, keep_every=keep_every, keep_best=keep_best)
-    if not schedule and (val_subjects or (devices or 1) * (nodes or 1) > 1):
+    validates = bool(schedule or (goal.default and start.config.equal_priors))
+    if (val_subjects and not validates) or (not schedule and (devices or 1) * (nodes or 1) > 1):
         raise InputError(f"{start.config.name} takes neither --val-subjects nor several devices.")
     trainer_config = load_trainer_config(trainer, flags)
 
@@ -157,8 +158,14 @@ def finetune(
     metadata = start.metadata(trials.task, trials.infos, trials.closed)
     config = metadata.model
     check_recipe(trials, config.recipe)
-    table = _rows_to_use(trials, unread, val_subjects, validates=bool(schedule))
-    origins = training_origins(config, table, ("person", "session"), val_subjects)
+    table = _rows_to_use(trials, unread, val_subjects, validates=validates)
+    origins = training_origins(
+        config,
+        table,
+        ("person", "session"),
+        val_subjects,
+        for_threshold=metadata.background is not None,
+    )
     if trainer_config.keep_best and not origins.held_out.any():
         raise InputError("--keep-best needs subjects to hold out. Name --val-subjects.")
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from neurofm.config.settings import PACKAGED, PRESETS, checked, presets
 from neurofm.errors import InputError, joined, suggestion
-from neurofm.outputs import check_output
+from neurofm.outputs import OutputFile
 from neurofm.workflows.arguments import Names
 
 if TYPE_CHECKING:
@@ -127,7 +127,7 @@ def _describe_model(path: str | Path) -> dict[str, Any]:
 
     from neurofm.results.curves import last_scores
 
-    found = saved.metadata.model_dump(mode="json", exclude={"seen": {"fingerprints"}})
+    found = saved.metadata.model_dump(mode="json", exclude={"seen": {"fingerprints", "marks"}})
     runs = (each for each in saved.file.parents[:3] if (each / "config.yaml").is_file())
     in_run = saved.file.name == "last.ckpt" or saved.folder.name == "model" or saved.metadata.step
     run = next(runs, None) if in_run and saved.file.stem in ("last", "model") else None
@@ -157,12 +157,13 @@ def _draw(item: "StoredRecording", file: Path, overwrite: bool) -> None:
     from neurofm.reporting.recording import recording_figure
     from neurofm.reporting.style import IMAGE_FORMATS, save_figure
 
-    check_output(file, IMAGE_FORMATS, overwrite=overwrite)
+    output = OutputFile(file, IMAGE_FORMATS, overwrite=overwrite)
     recording = item.recording()
     info, (_, signal) = recording.info, next(recording.blocks())
     unit = "s.d." if item.store.recipe.zscore else "µV" if info.modality == "eeg" else "units"
     channels, title = (*info.channels, *info.eog), f"{info.dataset}: {info.path}"
-    save_figure(recording_figure(signal, info.sfreq, channels, info.bads, title, unit), file)
+    with output.writing():
+        save_figure(recording_figure(signal, info.sfreq, channels, info.bads, title, unit), file)
 
 
 def _describe(info: "RecordingInfo") -> dict[str, Any]:

@@ -2,10 +2,10 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from pydantic import PositiveFloat
+from pydantic import NonNegativeFloat
 
 from neurofm.config.settings import Seconds, checked
-from neurofm.outputs import check_output, holds
+from neurofm.outputs import OutputFile, holds
 from neurofm.workflows.arguments import Names
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ def predict(
     out: str | Path | None = None,
     step: Seconds | None = None,
     events: Names | None = None,
-    calibrate: PositiveFloat | Literal["all"] | None = None,
+    calibrate: NonNegativeFloat | Literal["all"] | None = None,
     causal: bool = False,
     device: str = "auto",
     trust_code: bool = False,
@@ -39,7 +39,8 @@ def predict(
         step: Slide a window by this many seconds, rather than cut at events.
         events: Cut at these events. By default, at those of the model's task.
         calibrate: Adapt a model that aligns sessions to the recording's first so many seconds, or
-            to all of it. No label is used.
+            to all of it, or with 0 not at all. By default, all, if the model has no statistics
+            for this cap.
         causal: Use the recipe's causal form, as stream does.
         device: For a network: cpu, cuda, cuda:NUMBER or mps. auto is CUDA if there is a GPU.
         trust_code: Follow import paths in the model.
@@ -59,9 +60,8 @@ def predict(
     from neurofm.inference.windows import each_windows
     from neurofm.results.tables import write_csv
 
-    path = out and check_output(
-        out, {".csv": holds(rb"\Aonset,prediction(,\"?p_|,path\n|\n)")}, overwrite=overwrite
-    )
+    formats = {".csv": holds(rb"\Aonset,prediction(,\"?p_|,path\n|\n)")}
+    file = OutputFile(out, formats, overwrite=overwrite) if out else None
     estimator = load_estimator(saved_model(model, trust_code, causal=causal), device)
     found = each_windows(open_recordings(recording), estimator, step, events, calibrate)
     table = pd.concat(
@@ -69,7 +69,8 @@ def predict(
     )
     if table["path"].nunique() == 1:
         del table["path"]
-    if path:
-        write_csv(table, path)
+    if file:
+        with file.writing() as path:
+            write_csv(table, path)
         log.info("Wrote %d predictions to %s.", len(table), path)
     return table

@@ -59,7 +59,6 @@ def prepare(
         >>> shards = neurofm.prepare("path/to/study", out="shards/first", limit=2)
     """
     from neurofm.data.io.sources import survey
-    from neurofm.data.people import warn_of_similar_ids
     from neurofm.data.selection import choose
     from neurofm.data.store.build import Packing, build_store
     from neurofm.data.store.repair import repair_store
@@ -80,7 +79,6 @@ def prepare(
             raise InputError("--repair and --overwrite exclude each other. Pass one of them.")
         log.info("Repaired: %s.", joined(repair_store(Path(out), entries)) or "nothing is damaged")
         return Path(out)
-    warn_of_similar_ids((entry.origin.corpus, entry.origin.subject) for entry in entries)
     outcome = build_store(entries, Path(out), packing, others, overwrite=overwrite)
 
     _warn([f"Skipped {path}: {reason}." for path, reason in outcome.skipped.items()])

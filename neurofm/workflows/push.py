@@ -43,6 +43,7 @@ def push(
     from neurofm.checkpoints.checkpoint import save_checkpoint
     from neurofm.checkpoints.spec import saved_checkpoint
     from neurofm.reporting.page import tables_as_text
+    from neurofm.reporting.sections import sections
     from neurofm.results.tables import read_tables
 
     checkpoint, scores = saved_checkpoint(model, trust_code), ""
@@ -57,7 +58,7 @@ def push(
         scored = {name.partition(":")[0] for name in tables["results"]["model"]}
         if (name := checkpoint.metadata.model.name) not in scored:
             raise InputError(f"Those results are of {joined(sorted(scored))}, and not of {name}.")
-        scores = ("\n" + tables_as_text(tables, ".md")).replace("\n## ", "\n### ")
+        scores = ("\n" + tables_as_text(sections(tables), ".md")).replace("\n## ", "\n### ")
     hub.check_free(to, public=public, overwrite=overwrite)
     with TemporaryDirectory() as scratch:
         folder, arrays = Path(scratch, "model"), checkpoint.arrays()

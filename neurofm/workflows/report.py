@@ -2,19 +2,22 @@ import logging
 from pathlib import Path
 
 from neurofm.config.settings import checked
-from neurofm.outputs import check_output
+from neurofm.outputs import OutputFile
 from neurofm.workflows.arguments import Folders, locations
 
 log = logging.getLogger(__name__)
 
 
 @checked
-def report(folders: Folders, *, out: str | Path, overwrite: bool = False) -> Path:
+def report(
+    folders: Folders, *, out: str | Path, moabb_tables: bool = False, overwrite: bool = False
+) -> Path:
     """Write one report from the results in one or more folders.
 
     Args:
         folders: Folders that benchmark or forecast wrote.
         out: An .html file for the page, or an .md or .tex file for its tables.
+        moabb_tables: Also compare every pair of models, by the tests of MOABB's papers.
         overwrite: Replace the file.
 
     Returns:
@@ -26,7 +29,8 @@ def report(folders: Folders, *, out: str | Path, overwrite: bool = False) -> Pat
     from neurofm.reporting.page import FORMATS, write_report
     from neurofm.results.tables import read_tables
 
-    path = check_output(out, FORMATS, overwrite=overwrite)
-    write_report(read_tables([Path(each) for each in locations(folders)]), path)
+    with OutputFile(out, FORMATS, overwrite=overwrite).writing() as path:
+        tables = read_tables([Path(each) for each in locations(folders)])
+        write_report(tables, path, moabb_tables=moabb_tables)
     log.info("Wrote %s.", path)
     return path

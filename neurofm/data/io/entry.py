@@ -10,7 +10,7 @@ from typing import NoReturn
 
 import xxhash
 
-from neurofm.data.recording import Origin, Recording
+from neurofm.data.recording import GUESSED, Origin, Recording
 from neurofm.errors import InputError
 
 _STAMP_BYTES = 8192
@@ -36,7 +36,9 @@ class Entry:
 
     def stamp(self) -> str:
         """A cheap hash that tells whether the entry has changed since it was stored."""
-        facts = self.origin.model_dump_json(exclude={"path", "dataset"}, exclude_defaults=True)
+        stated = {name: value for name, value in self.origin.meta.items() if name != GUESSED}
+        origin = self.origin.replace(meta=stated)
+        facts = origin.model_dump_json(exclude={"path", "dataset"}, exclude_defaults=True)
         digest = xxhash.xxh3_64(f"{facts}{self.settings}".encode())
         for path in self.files:
             digest.update(_sample(path))

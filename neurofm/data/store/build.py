@@ -6,7 +6,7 @@ The shards so depend on the entries alone, never on the number of workers or on 
 import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path, PurePosixPath
 
@@ -134,7 +134,7 @@ def _extend(
             else:
                 writer.add(entry.origin, *result)
                 outcome.added += len(result[1])
-                outcome.notes.update(note for info, _ in result[1] for note in info.notes)
+                outcome.notes.update(note for each in result[1] for note in each.info.notes)
         writer.pass_over(entries[0].origin.dataset, others)
         outcome.copies = writer.copies() if outcome.added else []
         if not outcome.added and not outcome.already_stored:
@@ -183,7 +183,7 @@ def _pack(entry: Entry, packing: Packing, scratch: Path) -> tuple[str, list[Pack
                 segments = write_segments(
                     recording, f"{key}_{number:03d}", packing.recipe, packing.dtype, scratch
                 )
-                packed.append((recording.info, segments))
+                packed.append(Packed(recording.info, segments, recording.marks))
     except (DamagedError, FetchError, OSError):  # the store, network or disk is at fault
         raise
     except Exception as error:  # one odd file among 70,000 must not end the run
@@ -202,4 +202,5 @@ def entry_key(origin: Origin) -> str:
 def as_stored(recording: Recording, recipe: Recipe) -> Recording:
     """A recording after the scan, unless it comes from another store, and after the recipe."""
     recording = recording.cached()
-    return preprocess(recording if recording.info.fingerprint else scan(recording), recipe)
+    raw = recording if recording.info.fingerprint else scan(recording)
+    return replace(preprocess(raw, recipe), marks=raw.marks)

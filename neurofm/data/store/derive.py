@@ -3,6 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -123,4 +124,4 @@ def _entries(store: Store, unread: set[int]) -> list[Entry]:
 
 
 def _open(store: Store, numbers: list[int], _: Origin) -> list[Recording]:
-    return [store.recording(number) for number in numbers]
+    return [replace(store.recording(number), marks=store.marks(number)) for number in numbers]

@@ -1,4 +1,4 @@
-"""The index's format. docs/formats.md describes it; a change here needs a new `VERSION`."""
+"""The index's format. docs/formats.md describes it; a change to `SCHEMA` needs a new `VERSION`."""
 
 import sqlite3
 from pathlib import Path
@@ -29,6 +29,8 @@ CREATE TABLE arrays (
 );
 CREATE UNIQUE INDEX arrays_in_order ON arrays (recording, name, start);
 """
+# A store may lack this table, or some of its rows, which can be worked out again from the signal.
+MARKS_SCHEMA = "CREATE TABLE IF NOT EXISTS marks (recording INTEGER PRIMARY KEY, marks BLOB)"
 
 
 def checksums(content: memoryview) -> bytes:

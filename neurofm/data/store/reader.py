@@ -5,18 +5,21 @@ import os
 import shlex
 import sqlite3
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from neurofm.data.marks import MARK, find_marks
 from neurofm.data.recording import Recording, RecordingInfo
 from neurofm.data.store import index
 from neurofm.data.store.index import BLOCK_BYTES, CHECKSUM_BYTES, INDEX
 from neurofm.data.store.locations import Cache, Folder, Shard, is_url
 from neurofm.data.store.remote import Remote
-from neurofm.errors import DamagedError, InputError
+from neurofm.errors import DamagedError, InputError, warn_once
+from neurofm.files import atomic, locked
 from neurofm.parallel import progress
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
@@ -59,13 +62,13 @@ class Store:
     """A finished store. Opening one touches no shard, and it can be sent to other processes."""
 
     def __init__(self, location: str | Path, cache: Cache | None = None) -> None:
-        self.files = (
-            Remote(str(location), cache or Cache()) if is_url(location) else Folder(location)
-        )
+        self._cache = cache or Cache()
+        self.files = Remote(str(location), self._cache) if is_url(location) else Folder(location)
         self.name, self._index = self.files.name, self.files.index()
         self._connections: dict[int, sqlite3.Connection] = {}
         recipe, self.dtype = index.read_header(self._connection(), self._index)
         self.recipe = Recipe.model_validate_json(recipe)
+        self._has_marks = any(self.query("SELECT 1 FROM sqlite_master WHERE name = 'marks'"))
         self.keep_first(next(self.query("SELECT count(*) FROM shards"))[0])
 
     def keep_first(self, n_shards: int) -> None:
@@ -96,6 +99,19 @@ class Store:
         codes = [self.read(number, 0, n, "codes") for (n,) in self.query(query, (number,))]
         read = partial(self._read_with_eog if info.eog else self.read, number)
         return Recording(info, read, codes[0] if codes else None)
+
+    def marks(self, number: int) -> Array:
+        """A recording's marks. Those that an earlier release did not store are found, and cached.
+
+        That takes the raw signal, on this machine. Without it, there are none.
+        """
+        if self._has_marks:
+            for (stored,) in self.query("SELECT marks FROM marks WHERE recording = ?", (number,)):
+                return np.frombuffer(stored, MARK)
+        if self.recipe.is_raw and not isinstance(self.files, Remote):
+            with suppress(DamagedError):  # which is told where its samples are needed
+                return self._cached_marks(number)
+        return np.empty(0, MARK)
 
     def read(self, number: int, start: int, stop: int, name: str = "signal") -> Array:
         """Samples [start, stop) of one of a recording's arrays, as float32 (channel, time)."""
@@ -174,6 +190,18 @@ class Store:
             with self.files.open(name, size, expected) as file:
                 if hashlib.file_digest(file, "sha256").hexdigest() != expected:
                     raise index.damaged(f"{self.name}/{name}", "its checksum has changed")
+
+    def _cached_marks(self, number: int) -> Array:
+        ((fingerprint,),) = self.query("SELECT fingerprint FROM recordings WHERE id = ?", (number,))
+        file = self._cache.folder / "marks" / index.text_checksum(fingerprint)
+        if not file.exists():
+            warn_once(f"{self.name} has no marks of its recordings, so it is read once for those.")
+            file.parent.mkdir(parents=True, exist_ok=True)
+            with locked(file.with_suffix(".lock")):  # one rank finds them while the others wait
+                if not file.exists():
+                    with atomic(file) as draft:
+                        draft.write_bytes(find_marks(self.recording(number)).tobytes())
+        return np.fromfile(file, MARK)
 
     def _read_with_eog(self, number: int, start: int, stop: int) -> Array:
         return np.vstack([self.read(number, start, stop, name) for name in ("signal", "eog")])

@@ -23,6 +23,7 @@ from neurofm.data.recording import Origin, Recording, RecordingInfo
 from neurofm.data.store.index import (
     DRAFT,
     INDEX,
+    MARKS_SCHEMA,
     SCHEMA,
     VERSION,
     checksums,
@@ -133,7 +134,12 @@ def _write_member(file: BinaryIO, name: str, *parts: bytes | memoryview) -> None
     file.write(bytes(-member.size % tarfile.BLOCKSIZE))
 
 
-Packed = tuple[RecordingInfo, list[Segment]]
+class Packed(NamedTuple):
+    """A recording that is ready to be appended."""
+
+    info: RecordingInfo
+    segments: list[Segment]
+    marks: Array | None
 
 
 class _OpenShard:
@@ -186,11 +192,13 @@ class StoreWriter:
     def add(self, origin: Origin, stamp: str, recordings: Sequence[Packed]) -> None:
         """Append an entry's recordings."""
         first_shard = self._shard.number
-        for info, segments in recordings:
+        for info, segments, marks in recordings:
             spans = json.dumps(info.spans)
             keys = (info.corpus, info.dataset, info.subject, info.split, info.fingerprint, spans)
             text = info.model_dump_json()
             number = self._insert("recordings", None, *keys, text, text_checksum(text))
+            if marks is not None:
+                self._insert("marks", number, marks.tobytes())
             for segment in segments:
                 self._append(number, segment)
         self._note_input(origin, stamp, None)
@@ -238,6 +246,7 @@ def open_writer(
     try:
         _start_draft(draft, index, recipe, dtype)
         with closing(connect(draft, write=True)) as connection:
+            connection.execute(MARKS_SCHEMA)
             writer = StoreWriter(folder, connection, scratch, shard_bytes)
             shards_before = _count_shards(index)
             try:

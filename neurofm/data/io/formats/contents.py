@@ -19,6 +19,7 @@ from neurofm.signal.electrodes import (
     bare,
     canonical,
     montage_positions,
+    registered,
     standard_positions,
 )
 from neurofm.signal.layout import Layout, could_be_eeg, layout
@@ -264,5 +265,7 @@ def _positions(
         return None
     else:
         places = {name: contents.positions.get(contents.labels[row]) for row, name in eeg.items()}
+    # The file's are fitted first, so that they share a frame with those that the names fill in.
+    fitted = registered({name: at for name, at in places.items() if at})
     usual = standard_positions() if standard else {}
-    return {name: at for name, place in places.items() if (at := place or usual.get(name))}
+    return {name: at for name in places if (at := fitted.get(name) or usual.get(name))}

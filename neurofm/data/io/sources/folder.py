@@ -11,7 +11,7 @@ from neurofm.data.io.formats.grid import has_rows_of_numbers
 from neurofm.data.io.formats.packed import first_bytes
 from neurofm.data.io.sources import manifest
 from neurofm.data.io.sources.listing import Listing
-from neurofm.data.recording import Origin
+from neurofm.data.recording import GUESSED, Origin
 from neurofm.errors import InputError, joined
 from neurofm.text import stand_in
 
@@ -104,6 +104,7 @@ def _entry(file: Path, listing: Listing) -> Entry:
         dataset=listing.root.name,
         subject=subject[1] if subject else unnamed,
         session=session[1] if session else "1",
+        meta={} if subject else {GUESSED: "path"},
     )
     stem = file.name[:tail]
     stems = (stem, re.sub(r"[-_](raw|eeg|PSG)$", "", stem))

@@ -63,13 +63,13 @@ def _find(listing: Listing) -> Path | None:
 
 
 def _warn_of_typos(path: Path, rows: list[Row]) -> None:
-    for column in ("subject", "label", "split"):
+    for column in ("label", "split"):
         values = sorted({row.cells[column] for row in rows if column in row.cells}, key=str.lower)
         if alike := [f"{a} and {b}" for a, b in pairwise(values) if a.lower() == b.lower()]:
             log.warning(
                 "%s: the %s %s differ only in case, and stay apart.", path, column, alike[0]
             )
-    for column in sorted({column for row in rows for column in row.cells} - set(_COLUMNS)):
+    for column in sorted({column for row in rows for column in row.cells} - {*_COLUMNS, "person"}):
         if close := get_close_matches(column, _COLUMNS, n=1, cutoff=0.8):
             log.warning("%s: '%s' is kept as metadata. Did you mean '%s'?", path, column, close[0])
 

@@ -1,0 +1,144 @@
+"""Marks: a few hashes by which a recording is known again after it has been edited.
+
+A mark is the hash of 64 steps of one channel, each taken only as up or down. So it does not change
+with the channel's name, unit or offset, and seldom with rounding. A channel keeps its smallest
+marks, wherever they lie. A copy with fewer channels, or that is cropped, joined to others or saved
+in another format, therefore shares some with its original. A filtered or resampled one does not.
+"""
+
+import base64
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from neurofm.data.order import mixed
+from neurofm.data.recording import Recording, RecordingInfo
+from neurofm.signal import Array
+
+MARK = np.dtype([("hash", "<u8"), ("sample", "<i8")])
+"""A mark, and the sample of its recording at which it starts."""
+
+FEWEST_SHARED = 2
+"""Recordings that share this many marks share their signal."""
+
+# Stored marks can be compared only while these stay as they are.
+_N_STEPS = 64
+# Quick steps fit into a trial of 1 s. Slow ones span whole cycles of the mains, at 50 or 60 Hz.
+_STEPS_A_SECOND = (80, 10)
+_OPENING = (True, True, False, True, False, False, True, False)  # a mark's first steps; True is up
+_MOST_LEVEL = 16  # steps that go neither up nor down
+_MOST_REPEATED = 0.6  # the steps' correlation with themselves, at any lag
+
+_IN_A_RECORDING, _IN_A_CHANNEL, _SECONDS_EACH = 128, 4, 300  # the fewest that are kept
+_MOST_IN_A_MODEL = 2**20
+
+
+class MarkFinder:
+    """Finds a raw recording's marks, a block at a time."""
+
+    def __init__(self, info: RecordingInfo) -> None:
+        self._spans = np.array(info.spans)
+        self._strides = {max(1, int(info.sfreq / rate + 0.25)) for rate in _STEPS_A_SECOND}
+        self._quota = max(
+            _IN_A_CHANNEL,
+            _IN_A_RECORDING // len(info.channels),
+            int(info.n_samples / info.sfreq / _SECONDS_EACH),
+        )
+        self._kept = [np.empty(0, MARK) for _ in info.channels]
+
+    def add(self, start: int, block: Array) -> None:
+        """Look through the samples (channel, time) from `start` on. EOG is passed over."""
+        signal = np.ascontiguousarray(block[: len(self._kept)])
+        found = [self._candidates(start, signal, stride) for stride in self._strides]
+        rows, marks = (np.concatenate(each) for each in zip(*found, strict=True))
+        for row, kept in enumerate(self._kept):
+            own = np.concatenate([kept, marks[rows == row]])
+            self._kept[row] = own[np.unique(own["hash"], return_index=True)[1][: self._quota]]
+
+    def marks(self) -> Array:
+        """Those found so far, by ascending hash."""
+        marks = np.concatenate(self._kept)
+        return marks[np.unique(marks["hash"], return_index=True)[1]]
+
+    def _candidates(self, start: int, signal: Array, stride: int) -> tuple[Array, Array]:
+        """The marks whose steps are `stride` samples long, and the row of each."""
+        if signal.shape[1] <= _N_STEPS * stride:
+            return np.empty(0, int), np.empty(0, MARK)
+        later, earlier = signal[:, stride:], signal[:, :-stride]
+        ups, downs = _stretches(later > earlier, stride), _stretches(later < earlier, stride)
+        rows, starts = _openings(ups)
+        span = np.searchsorted(self._spans[:, 0], start + starts, side="right") - 1
+        inside = (span >= 0) & (start + starts + _N_STEPS * stride < self._spans[span, 1])
+        rows, starts = rows[inside], starts[inside]
+
+        bits = _packed(ups[rows, starts])
+        n_moves = np.bitwise_count(bits | _packed(downs[rows, starts]))
+        usable = (n_moves >= _N_STEPS - _MOST_LEVEL) & ~_repeats(bits)
+
+        marks = np.empty(usable.sum(), MARK)
+        marks["hash"], marks["sample"] = mixed(bits[usable]), start + starts[usable]
+        return rows[usable], marks
+
+
+def _stretches(steps: Array, stride: int) -> Array:
+    """A view (channel, start, step) of the steps that follow one another from each sample."""
+    return sliding_window_view(steps, (_N_STEPS - 1) * stride + 1, axis=1)[:, :, ::stride]
+
+
+def _openings(ups: Array) -> tuple[Array, Array]:
+    """The rows and samples at which `_OPENING` starts. It picks about one sample in 250."""
+    matches = np.ones(ups.shape[:2], bool)
+    for step, is_up in enumerate(_OPENING):
+        matches &= ups[:, :, step] if is_up else ~ups[:, :, step]
+    return np.divmod(np.flatnonzero(matches), ups.shape[1])
+
+
+def _packed(steps: Array) -> Array:
+    """Each row of 64 steps as one number."""
+    return np.packbits(steps.ravel(), bitorder="little").view("<u8")
+
+
+def _repeats(bits: Array) -> Array:
+    """Whether the steps have a pattern, as in mains, a ramp or a test signal. Anyone's may."""
+    found = np.zeros(len(bits), bool)
+    for lag in range(1, _N_STEPS // 2 + 1):
+        n_pairs = _N_STEPS - lag
+        differing = np.bitwise_count((bits ^ (bits >> np.uint64(lag))) << np.uint64(lag))
+        found |= np.abs(1 - differing * (2 / n_pairs)) > _MOST_REPEATED
+    return found
+
+
+def find_marks(recording: Recording) -> Array:
+    finder = MarkFinder(recording.info)
+    for start, block in recording.blocks():
+        finder.add(start, block)
+    return finder.marks()
+
+
+def sharing_pairs(marks: Sequence[Array]) -> list[tuple[int, int]]:
+    """Pairs of recordings, by position, that link all of those which share their signal."""
+    hashes = np.concatenate([np.empty(0, np.uint64), *(each["hash"] for each in marks)])
+    owners = np.repeat(np.arange(len(marks)), [len(each) for each in marks])
+    _, first, same = np.unique(hashes, return_index=True, return_inverse=True)
+    earliest = owners[first][same]
+    links = np.column_stack([earliest, owners])[earliest != owners]
+    pairs, counts = np.unique(links, axis=0, return_counts=True)
+    return [(one, other) for one, other in pairs[counts >= FEWEST_SHARED].tolist()]
+
+
+def as_text(*hashes: Array) -> str:
+    """Marks' hashes as a model keeps them. Of a huge corpus's, the smallest stand for the rest."""
+    kept = np.unique(np.concatenate(hashes))[:_MOST_IN_A_MODEL]
+    return base64.b64encode(kept.astype("<u8").tobytes()).decode()
+
+
+def from_text(text: str) -> Array:
+    """The ascending hashes that `as_text` was given."""
+    return np.frombuffer(base64.b64decode(text), "<u8")
+
+
+def shares_signal(marks: Array, hashes: Array) -> bool:
+    """Whether a recording's marks are found among some ascending hashes."""
+    before, after = (np.searchsorted(hashes, marks["hash"], side) for side in ("left", "right"))
+    return int(np.count_nonzero(after > before)) >= FEWEST_SHARED
