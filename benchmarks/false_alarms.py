@@ -1,56 +1,74 @@
-"""How often the verdict tells apart models that differ only by seed, and finds a true gain.
+"""How often the verdict names a winner, or suspects swapped labels, when there is nothing to find.
 
-Give it a folder in which `benchmark` scored one network with several seeds. It compares every two
-disjoint sets of three of those, if there are any, and simulates comparisons with their noise.
+A study is five simulated subjects of white noise, with cues in a random order. It goes through
+`benchmark`, within and across subjects. The verdict is read for three models together, and for each
+as if it had run alone. Run again with the same `--out`, it goes on where it stopped.
 """
 
 import argparse
 import json
-from itertools import combinations
+import logging
+import tempfile
 from pathlib import Path
+from unittest import mock
 
+import harness  # noqa: F401
 import numpy as np
+import pandas as pd
 
-from neurofm.results.statistics import LEVEL, paired_p, seeded_test
+import neurofm
 from neurofm.results.summary import comparisons
-from neurofm.results.tables import read_tables
+from neurofm.results.verdict import verdict
+from tests.support import EIGHT, recording, store_of
+
+MODELS = ["ts-lr", "csp-lda", "mdm"]
+TASK = {"paradigm": "motor-imagery", "classes": {"a": "a", "b": "b"}, "window": [0, 2]}
+N_SUBJECTS, N_TRIALS, SFREQ, SAMPLES_APART = 5, 40, 100, 300
 
 
-def called(ps):
-    calls = [2 * min(p, 1 - p) < LEVEL for p in ps]
-    return round(float(np.mean(calls)), 3) if calls else None
+def subject(study, number):
+    rng = np.random.default_rng([study, number])
+    labels = rng.permutation(["a", "b"] * (N_TRIALS // 2)).tolist()
+    events = [(SFREQ + SAMPLES_APART * n, 0, label) for n, label in enumerate(labels)]
+    noise = rng.normal(0, 10, (len(EIGHT), SAMPLES_APART * (N_TRIALS + 1))).astype(np.float32)
+    facts = {"subject": str(number), "path": str(number), "simulated": True}
+    return recording(noise, SFREQ, channels=EIGHT, events=events, **facts)
+
+
+def alarms(study):
+    """A row for each protocol and set of models, with what the verdict said."""
+    with tempfile.TemporaryDirectory() as folder, mock.patch("neurofm.reporting.page.write_page"):
+        store_of(Path(folder, "shards"), *(subject(study, n) for n in range(N_SUBJECTS)))
+        results = neurofm.benchmark(
+            models=MODELS,
+            data=Path(folder, "shards"),
+            task=TASK,
+            protocol="within-session,cross-subject",
+            no_controls=True,
+            out=Path(folder, "out"),
+        )
+    for models in [MODELS, *([name] for name in MODELS)]:
+        for each in comparisons(results[results["model"].isin(models)]):
+            said = " ".join(verdict(each))
+            found = {"winner": "has the best mean" in said, "swapped": "swapped" in said}
+            yield {"protocol": each.protocol, "models": ", ".join(models), **found}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--simulations", type=int, default=500)
+    parser.add_argument("--studies", type=int, default=500)
+    parser.add_argument("--out", type=Path, default=Path("runs/false-alarms"))
     args = parser.parse_args()
-    (found,) = comparisons(read_tables([args.folder])["results"])
-    scores = found.by_seed(found.best("network", "pretrained")).to_numpy()
-    (n_seeds, n), means = scores.shape, scores.mean(axis=1)
-    noise = scores - means[:, None] - scores.mean(axis=0) + scores.mean()
-    noise_sd = np.sqrt(np.sum(noise**2) / ((n_seeds - 1) * (n - 1)))
-    seed_sd = np.sqrt(max(0, means.var(ddof=1) - noise_sd**2 / n))
-    threes = combinations(map(list, combinations(range(n_seeds), 3)), 2)
-    pairs = [(scores[a], scores[b]) for a, b in threes if not {*a} & {*b}]
-    random = np.random.default_rng(0)
-
-    def simulated(gain):
-        drawn = random.normal(0, seed_sd, (args.simulations, 2, 3, 1))
-        drawn = drawn + random.normal(0, noise_sd, (args.simulations, 2, 3, n))
-        return called(seeded_test(one + gain, other)[0] for one, other in drawn)
-
-    figures = {
-        "seed_sd": round(seed_sd, 4),
-        "noise_sd": round(noise_sd, 4),
-        "real_comparisons": len(pairs),
-        "real_false_alarms": called(seeded_test(*pair)[0] for pair in pairs),
-        "real_false_alarms_ignoring_seeds": called(paired_p((a - b).mean(0)) for a, b in pairs),
-        "simulated_false_alarms": simulated(0),
-        "simulated_gains_found": {gain: simulated(gain) for gain in (0.03, 0.04, 0.05, 0.06)},
-    }
-    print(json.dumps(figures, indent=1))
+    logging.disable(logging.WARNING)
+    args.out.mkdir(parents=True, exist_ok=True)
+    rows = []
+    for study in range(args.studies):
+        if not (file := args.out / f"{study}.json").exists():
+            file.write_text(json.dumps(list(alarms(study))))
+        rows += json.loads(file.read_text())
+    shares = pd.DataFrame(rows).groupby(["protocol", "models"], sort=False).mean()
+    print(shares.sort_index().to_string())
+    print(json.dumps({"studies": args.studies, "most": shares.max().round(3).to_dict()}))
 
 
 if __name__ == "__main__":

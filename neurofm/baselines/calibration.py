@@ -12,12 +12,12 @@ from neurofm.baselines.step import Split
 from neurofm.signal import Array
 
 _UNEVEN = 1.25  # the commonest class's trials over the rarest's, past which a model leans to it
-_SQUEEZED = 0.5  # the spread of a class's scores, under which its probability hardly moves
+_SQUEEZED = 0.25  # the spread of a class's scores, under which its probability hardly moves
 _LEAST_SPREAD = 0.1  # that scores keep if they tell nothing, so that they still rank the trials
 
 
 class Calibration(NamedTuple):
-    """Maps scores (trial, class) to others. `scale` is positive, and there is an offset for each."""
+    """Maps scores (trial, class) to others, by a positive scale and an offset for each class."""
 
     scale: Array
     offsets: Array
@@ -116,7 +116,7 @@ def by_recording(
     The stretch comes from inner folds, as in `equal_priors`, or with none from the predictions.
     """
     everything = np.arange(len(y))
-    guesses, truths = [], []
+    guesses, truths = list[Array](), list[Array]()
     for own, (train, test) in zip(
         by_fold or [predictions], splits or [(everything, everything)], strict=True
     ):

@@ -147,7 +147,9 @@ class Pipeline:
             for step in steps:
                 state, features = step.fit_apply(features, y, self.info)
                 self._states.append(state)
-            self._states.append(last.fit_last(features, y, origins, self.info))
+            self._states.append(
+                last.fit_last(_to_fit(last, features, origins), y, origins, self.info)
+            )
             self._calibration = self.held_out = None
             if last.gives == "scores":
                 self._calibrate(X, features, y, origins)
@@ -186,7 +188,8 @@ class Pipeline:
         last = self._steps()[-1]
         scores = partial(last.apply, self._states[-1], features, self.info)
         if self.info.regression:
-            if len(np.unique(recordings := origins.recording)) < len(y):
+            recordings = origins.recording
+            if not isinstance(last, linear.Ridge) and len(np.unique(recordings)) < len(y):
                 folds = self._inner_scores(X, y, origins)
                 self._calibration = by_recording(scores(), y, recordings, *folds)
         elif self.equal_priors and (is_uneven(y) or (last.MAY_SQUEEZE and is_squeezed(scores()))):
@@ -220,7 +223,7 @@ class Pipeline:
         choices = list(product(*(range(len(stage)) for stage in stages)))
         if len(choices) > 1:
             splits = inner_splits(y, origins, self.info.fold_seed)
-            scores = list(_scores(stages, [X] * len(splits), y, splits, self.info))
+            scores = list(_scores(stages, [X] * len(splits), y, splits, origins, self.info))
             self.search = list(zip(map(self._varying, choices), scores, strict=True))
             self._choice = list(choices[int(np.argmax(scores))])
 
@@ -262,23 +265,42 @@ def _stage(name: str, settings: Mapping[str, Any], info: TrialInfo) -> list[Step
     return stage
 
 
+def _to_fit(last: Step, X: Array, origins: TrialOrigins) -> Array:
+    """What a pipeline's last step is fitted to. For ridge, each window is its recording's mean.
+
+    The target belongs to the recording, and a fit to single windows would shrink to the mean. As
+    ridge is linear, its mean prediction for a recording is then its prediction for that mean.
+    """
+    if not isinstance(last, linear.Ridge):
+        return X
+    recordings = origins.recording
+    sums = np.zeros((recordings.max() + 1, X.shape[1]))
+    np.add.at(sums, recordings, X)
+    return (sums / np.bincount(recordings)[:, None])[recordings]
+
+
 def _scores(
     stages: Sequence[Sequence[Step]],
     inputs: Sequence[Array],
     y: Array,
     splits: Sequence[Split],
+    origins: TrialOrigins,
     info: TrialInfo,
 ) -> Iterator[float]:
     """The mean score of each choice of steps, with the last stage's changing fastest."""
     stage, *rest = stages
     if rest:
         for step in stage:
-            yield from _scores(rest, step.on_folds(inputs, y, splits, info), y, splits, info)
+            yield from _scores(
+                rest, step.on_folds(inputs, y, splits, info), y, splits, origins, info
+            )
         return
     by_fold = [
         [
             search_score(y[split[1]], each)
-            for each in stage[0].held_out_scores(stage, X, y, split, info)
+            for each in stage[0].held_out_scores(
+                stage, _to_fit(stage[0], X, origins), y, split, info
+            )
         ]
         for X, split in zip(inputs, splits, strict=True)
     ]

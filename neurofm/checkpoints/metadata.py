@@ -153,7 +153,7 @@ class ModelMetadata(Settings):
 
     @property
     def background(self) -> int | None:
-        """For a model that needs a threshold for events, the place of the class of unmarked time."""
+        """The place of the class of unmarked time, if the model needs a threshold for events."""
         task = self.head and self.head.task
         if task and task.default and self.model.equal_priors and not self.model.is_zero_shot:
             return list(task.classes or ()).index(task.default)

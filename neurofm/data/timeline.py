@@ -21,6 +21,7 @@ _ROOM = 2**40  # samples of the timeline for each recording, which is more than 
 # How seldom a random order of classes may look like blocks, like sorting, or like a trend.
 _BLOCKS_LEVEL, _SORTED_LEVEL, _TREND_LEVEL = 0.002, 0.02, 0.002
 _FEWEST_FOR_A_TREND = 8
+_BLOCKS_IN_A_STRETCH = 1.5  # of each class, on average
 _MOST_IN_ONE_BLOCK = 0.8  # of a class's trials. The rest would be too few to train on
 
 
@@ -70,20 +71,21 @@ def is_sorted(y: Array) -> bool:
 
 
 def find_blocks(y: Array, extents: Array) -> Array:
-    """For a session's trials in order, the number of each one's block.
+    """For a session's trials in order, the ascending number of each one's block.
 
-    A block is a run of one class, if that class has far fewer runs than a random order would
-    give. Any other trial is a block by itself.
+    A cue that is given several times in quick succession is one block. So is a run of one class, if
+    that class has far fewer runs than a random order would give. Any other trial is one by itself.
     """
-    is_new = np.diff(y, prepend=-1) != 0
-    counts, n_runs = np.bincount(y), np.bincount(y[is_new])
-    # Wald and Wolfowitz's test, of each class against the rest.
-    p = stats.hypergeom.cdf(n_runs, len(y), len(y) - counts + 1, counts)
-    in_blocks = (p * np.count_nonzero(counts) < 2 * _BLOCKS_LEVEL) | is_sorted(y)
-    # A cue that is given twice, or a few times in quick succession, makes a block too.
+    changes = np.diff(y, prepend=-1) != 0
     touches = np.append(False, np.abs(np.diff(extents[:, 0])) < np.diff(extents[:-1])[:, 0])
-    is_repeat = touches & (not (touches & is_new).any())
-    return np.cumsum(is_new | ~(in_blocks[y] | is_repeat))
+    # Where trials of different classes overlap too, overlap is no sign of a repeated cue.
+    is_repeat = touches & (not (touches & changes).any())
+    cues = y[~is_repeat]
+    counts, n_runs = np.bincount(cues), np.bincount(y[changes])
+    # Wald and Wolfowitz's test, of each class against the rest.
+    p = stats.hypergeom.cdf(n_runs, len(cues), len(cues) - counts + 1, counts)
+    in_blocks = (p < _BLOCKS_LEVEL) | is_sorted(y)
+    return np.cumsum(changes | ~(in_blocks[y] | is_repeat))
 
 
 def has_trend(targets: Array) -> bool:
@@ -133,20 +135,20 @@ def time_folds(
 ) -> Array | None:
     """Each trial's fold, or None if the trials are independent, and so may be shuffled.
 
-    Trials that overlap are cut into stretches of time. Blocks are dealt out whole, so there are
-    fewer folds if a class has fewer blocks.
+    Each fold is a stretch of time, and no block is divided. A few blocks are dealt out at random
+    instead, into fewer folds if need be.
 
     Args:
         turned: Start the first stretch at a place that the `seed` picks, and not at the start.
     """
-    if "block" not in rows:
+    if "block" not in rows or (rows["block"].is_unique and not _any_overlap(extents_of(rows))):
         return None
     numbers = whole_blocks(rows)
     groups = rows.groupby(numbers).agg(
         y=("y", "first"), start=("start", "min"), stop=("stop", "max")
     )
     groups = groups.sort_values("start", kind="stable")
-    overlap = (groups["start"] < groups["stop"].cummax().shift(fill_value=-(2**62))).any()
+    overlap = _any_overlap(extents_of(groups))
     has_blocks = len(groups) < rows["unit"].nunique()
     if not overlap and not has_blocks:
         return None
@@ -155,20 +157,31 @@ def time_folds(
     if len(rows.drop_duplicates(["unit", "y"])) > rows["unit"].nunique():
         y[:] = 0  # a unit has several labels, so there is nothing to share out
     n_folds = min(n_folds, np.bincount(y).min())
-    folds = _stretches(y, n_folds, key(seed, "turn") % len(y) if turned else 0)
     # With one block of each class in a stretch, the same class would come first in every fold.
-    fewest = np.bincount(folds * (y.max() + 1) + y, minlength=n_folds * (y.max() + 1)).min()
-    if not overlap or fewest < 1 + has_blocks:
+    is_thin = has_blocks and np.bincount(y).min() < _BLOCKS_IN_A_STRETCH * n_folds
+    folds = None if is_thin else _stretches(y, n_folds, key(seed, "turn") % len(y) if turned else 0)
+    if folds is None:
         folds = _dealt(y, n_folds, seed if has_blocks or turned else None)
     return pd.Series(folds, groups.index)[numbers].to_numpy()
 
 
-def _stretches(y: Array, n_folds: int, first: int) -> Array:
-    """Stretches of time, from the `first` place on, that share out the rarest class evenly."""
-    is_rarest = np.roll(y == np.bincount(y).argmin(), -first)
-    n_before = np.cumsum(is_rarest) - is_rarest
-    folds = np.minimum(n_before * n_folds // is_rarest.sum(), n_folds - 1)
-    return np.roll(folds, first)
+def _any_overlap(extents: Array) -> bool:
+    starts, stops = extents[np.argsort(extents[:, 0])].T
+    return bool((starts[1:] < stops[:-1]).any())
+
+
+def _stretches(y: Array, n_folds: int, first: int) -> Array | None:
+    """Stretches of time, from the `first` place on, that each have every class, if there are any.
+
+    They are equally long, or else have equally many of the rarest class.
+    """
+    for counted in (np.ones(len(y), bool), y == np.bincount(y).argmin()):
+        in_turn = np.roll(counted, -first)
+        n_before = np.cumsum(in_turn) - in_turn
+        folds = np.roll(np.minimum(n_before * n_folds // counted.sum(), n_folds - 1), first)
+        if pd.crosstab(folds, y).to_numpy().all():
+            return folds
+    return None
 
 
 def _dealt(y: Array, n_folds: int, seed: int | None) -> Array:

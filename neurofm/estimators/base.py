@@ -158,7 +158,7 @@ class Estimator(ABC):
     def _threshold(self, X: Signals, y: Array, origins: TrialOrigins) -> Array | None:
         """Under equal priors, rare events would drown in false alarms. So they get a threshold.
 
-        It comes from the held-out subjects, or a pipeline's inner folds, or else the training trials.
+        It comes from held-out subjects, or a pipeline's inner folds, or else the training trials.
         """
         background = self.metadata.background
         if background is None or np.mean(y != background) > _RARE:

@@ -35,9 +35,13 @@ log = logging.getLogger(__name__)
 # In the head frame, Fp, AF7, F7, T7 and P7 lie below this height, and the first three in front.
 _RIM, _FRONT = 0.045, 0.07
 _MOST_CHANNELS, _MOSTLY = 12, 0.9
-_N_MOMENTS = 16
 _SLOW, _FAST = (0.5, 4.0), (40.0, 100.0)
 _LINEAR = {"standardise": {}, "lda": {"shrinkage": True}}
+# It cuts a session into stretches of time, and is pruned to the few that differ in their classes.
+_TREE = {
+    "type": "sklearn.tree:DecisionTreeClassifier",
+    "options": {"ccp_alpha": 0.05, "class_weight": "balanced"},
+}
 _CLASSICAL = {"p300": "xdawncov-ts-svm", "ssvep": "ssvep-ts-lr", "cvep": "cvep-lda"}
 
 
@@ -80,10 +84,8 @@ def acquisition_facts(trials: Trials) -> Array:
 
 
 def time_facts(trials: Trials) -> Array:
-    """(trial, fact): how far into its session it is, and how near to each of some moments."""
-    share = trials.table.groupby(SESSION)["turn"].rank(pct=True).to_numpy()[:, None]
-    distances = (share - np.linspace(0, 1, _N_MOMENTS)) * _N_MOMENTS
-    return np.hstack([share, np.exp(-(distances**2) / 2)])
+    """(trial, 1): how far into its session it is, as a share of the session's trials."""
+    return trials.table.groupby(SESSION)["turn"].rank(pct=True).to_numpy()[:, None]
 
 
 NO_SIGNAL = {"acquisition": acquisition_facts, "time": time_facts}
@@ -141,7 +143,8 @@ def _settings(trials: Trials) -> Iterator[tuple[str, dict[str, Any]]]:
     if trials.task.paradigm == "recording" and usual and acquisition_facts(trials).size:
         yield "acquisition", {"recipe": unread, "pipeline": {"flatten": {}, **_LINEAR}}
     if usual and _time_tells(trials):
-        yield "time", {"recipe": unread, "pipeline": {"flatten": {}, **_LINEAR}}
+        last: Any = _LINEAR if trials.task.regression else {"estimator": _TREE}
+        yield "time", {"recipe": unread, "pipeline": {"flatten": {}, **last}}
 
 
 def _fits(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from neurofm.data.trials import SESSION
 from neurofm.evaluation.plan import Experiment
@@ -15,32 +16,47 @@ class Guessing:
     """What chance does to each scored session of an experiment."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self._experiment, trials = experiment, experiment.trials
-        self._y, self._groups = trials.table["y"].to_numpy(), trials.groups
-        self._people = trials.table["person"].to_numpy()
-        rows = np.unique(np.concatenate([fold.test for fold in experiment.folds]))
-        scored = trials.table.iloc[rows].assign(target=trials.targets[rows])
-        self._n_targets = scored.groupby("person")["target"].nunique()
-        sessions = scored.drop_duplicates(SESSION)
-        self._n_sessions = sessions["person"].value_counts()
-        self._reuse = _reuse(experiment, rows)
+        self._in_time, table = experiment.protocol.in_time, experiment.trials.table
+        self._y, self._blocks = table["y"].to_numpy(), table["block"].to_numpy()
+        self._people = table["person"].to_numpy()
+        pairs = zip(experiment.folds, experiment.known_means, strict=True)
+        scored = pd.concat(
+            table.iloc[fold.test].assign(target=experiment.trials.targets[fold.test] - mean)
+            for fold, mean in pairs
+        )
+        self._reuse = _reuse(experiment, scored.index.to_numpy())
+        self._n_sessions = scored.drop_duplicates(SESSION)["person"].value_counts()
+        self._personal = _personal_shares(scored, regression=experiment.trials.task.regression)
 
     def columns(self, tests: Sequence[Array], metric: str, level: float) -> dict[str, Any]:
         """`chance_sd` and `chance_inflation` for a session. `tests` has its rows in each fold."""
         rows = np.concatenate(tests)
-        if self._n_targets[person := self._people[rows[0]]] == 1:
-            # All of this person's trials, in all of their sessions, are one guess.
-            spread = chance_spread(self._y[rows[:1]], metric, level)
-            return {"chance_sd": spread, "chance_inflation": self._reuse * self._n_sessions[person]}
-        parts = [rows] if self._experiment.protocol.in_time else tests
-        labels = [self._independent_labels(part) for part in parts]
+        labels = [self._independent_labels(part) for part in ([rows] if self._in_time else tests)]
         variance = np.mean([chance_spread(each, metric, level) ** 2 for each in labels])
-        n_distinct_folds = len(self._independent_labels(rows)) / np.mean([*map(len, labels)])
-        return {"chance_sd": np.sqrt(variance / n_distinct_folds), "chance_inflation": self._reuse}
+        n_labels = len(self._independent_labels(rows))
+        n_distinct_folds = n_labels / np.mean([len(each) for each in labels])
+        # A model gives much the same answer for all of a person's recordings. As far as their
+        # labels are the same too, those are one guess, in all of their sessions.
+        person = self._people[rows[0]]
+        repeats = self._personal[person] * n_labels * self._n_sessions[person]
+        return {
+            "chance_sd": np.sqrt(variance / n_distinct_folds),
+            "chance_inflation": self._reuse * max(1.0, repeats),
+        }
 
     def _independent_labels(self, rows: Array) -> Array:
         """A label for each block, recording or interval, however many trials it has."""
-        return np.unique(np.column_stack([self._groups[rows], self._y[rows]]), axis=0)[:, 1]
+        return np.unique(np.column_stack([self._blocks[rows], self._y[rows]]), axis=0)[:, 1]
+
+
+def _personal_shares(scored: pd.DataFrame, *, regression: bool) -> "pd.Series[float]":
+    """For each person, the share of the targets' variance that stays the same within a session."""
+    is_constant = scored.groupby("person")["target"].nunique() == 1
+    if not regression:
+        return is_constant.astype(float)
+    means = scored.groupby(SESSION)["target"].transform("mean")
+    share = means.var(ddof=0) / (scored["target"].var(ddof=0) or 1)
+    return pd.Series(share, is_constant.index)
 
 
 def _reuse(experiment: Experiment, scored: Array) -> float:

@@ -115,6 +115,17 @@ class Experiment:
                 found.setdefault(who, []).append((number, np.asarray(places)))
         return found
 
+    @cached_property
+    def known_means(self) -> Array:
+        """For each fold, what is taken off its targets and predictions before they are scored.
+
+        A regression that is fitted to each person knows their mean, and that alone would correlate
+        with their targets. So it is scored on what differs from the mean of its training trials.
+        """
+        if not self.trials.task.regression or self.protocol.trains_on_others:
+            return np.zeros(len(self.folds), int)
+        return np.array([self.trials.targets[fold.train].mean() for fold in self.folds])
+
     def seen_by(self, candidate: Candidate) -> set[str]:
         """The data set's people whom a model's checkpoint has seen."""
         people = dict(zip(self.items, people_of(self.items), strict=True))

@@ -141,7 +141,7 @@ def make_folds(
         Fold(_rows(table, train), _rows(table, test)) for train, test in protocol.split(request)
     ]
     if not folds:
-        raise InputError(f"{left_out[0]}. Use another protocol")
+        raise _nothing_left(protocol, left_out)
     if protocol.in_time or protocol.name == "first-sessions":
         _tell_order(tested)
     _tell_of_copies(trials)
@@ -159,6 +159,11 @@ def make_folds(
         named = table["person"].isin(table["person"][table["subject"].isin(val_subjects)])
         folds = [_validating(fold, named.to_numpy()[fold.train]) for fold in folds]
     return folds
+
+
+def _nothing_left(protocol: Protocol, reasons: Sequence[str]) -> InputError:
+    example = "" if protocol.trains_on_others else ", such as cross-subject"
+    return InputError(f"{reasons[0]}. Use another protocol{example}")
 
 
 def _clear_of(trials: Trials, rows: Array, others: Array) -> Array:
@@ -281,7 +286,7 @@ def scorable(
         if len(test := np.setdiff1d(fold.test, rows))
     ]
     if not kept:
-        raise InputError(f"{reasons[0]}. Use another protocol")
+        raise _nothing_left(protocol, reasons)
     left_out += reasons
     return kept
 
@@ -295,7 +300,7 @@ def why_untrainable(protocol: Protocol, trials: Trials, fold: Fold) -> str | Non
         if not protocol.trains_on_others and not np.ptp(own):
             return (
                 f"subject {subject} has one {trials.task.target or 'label'} throughout, which "
-                "their own training trials give away. Only cross-subject can score that"
+                "their own training trials give away"
             )
         return (
             None if len(targets) else f"the fold that tests subject {subject} has no training trial"

@@ -112,15 +112,10 @@ def _model_tables(fits: Sequence[Fit], found: Results) -> Tables:
 
 
 def _beyond_training(table: pd.DataFrame, experiment: Experiment) -> pd.DataFrame:
-    """Labels and predictions as they are scored.
-
-    A regression that is fitted to each person knows their mean, and that alone would correlate
-    with their labels. So it is scored on what differs from the mean of its training trials.
-    """
-    if not experiment.trials.task.regression or experiment.protocol.trains_on_others:
+    """Labels and predictions as they are scored."""
+    if not experiment.trials.task.regression:
         return table
-    targets = experiment.trials.targets
-    means = np.array([targets[fold.train].mean() for fold in experiment.folds])[table["fold"]]
+    means = experiment.known_means[table["fold"]]
     return table.assign(label=table["label"] - means, prediction=table["prediction"] - means)
 
 

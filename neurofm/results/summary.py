@@ -97,12 +97,18 @@ class Comparison:
         variances = (factors * rows["chance_sd"].astype(float) ** 2).groupby(rows["subject"])
         return ((variances.mean() / variances.count()) ** 0.5).reindex(self.scores.columns)
 
-    def is_above_chance(self, model: str, among: int | None = None) -> bool:
-        """Whether guessing would seldom take any of so many models, or of all, this far."""
+    def is_above_chance(self, model: str) -> bool:
+        """Whether guessing would seldom take any of the models this far from chance, either way."""
+        return self._leads_chance(model, statistics.LEVEL / 2 / len(self.scores), inflated=True)
+
+    def may_be_above_chance(self, model: str) -> bool:
+        """A looser test, for a control. A warning too many does less harm than one too few."""
+        return self._leads_chance(model, statistics.LEVEL, inflated=False)
+
+    def _leads_chance(self, model: str, level: float, *, inflated: bool) -> bool:
         scores = self.scores.loc[model].dropna()
-        spreads = self.chance_spread(inflated=True)[scores.index]
-        error = np.sqrt((spreads**2).sum()) / len(scores)
-        lead = norm.isf(statistics.LEVEL / 2 / (among or len(self.scores))) * error
+        spreads = self.chance_spread(inflated=inflated)[scores.index]
+        lead = norm.isf(level) * np.sqrt((spreads**2).sum()) / len(scores)
         return self.metric == "CRPS" or not scores.mean() <= self.chance + lead
 
     def by_seed(self, model: str) -> pd.DataFrame:

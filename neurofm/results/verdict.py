@@ -132,7 +132,7 @@ def _matching_controls(comparison: Comparison) -> Iterator[str]:
         own = controls.scores.loc[name]
         gains = (comparison.scores.loc[best] - own).dropna().to_numpy()
         indistinct = paired_p(gains) >= LEVEL and own.mean() - chance >= _MOST_OF * (mean - chance)
-        above_chance = controls.is_above_chance(name, among=1)
+        above_chance = controls.may_be_above_chance(name)
         if (gains.mean() <= _NEAR and (above_chance or comparison.is_above_chance(best))) or (
             above_chance and indistinct
         ):

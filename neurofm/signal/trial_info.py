@@ -87,7 +87,9 @@ class TrialOrigins(NamedTuple):
 
     @property
     def recording(self) -> Array:
-        """Numbered from 0."""
+        """Numbered from 0. Trials whose files are not known count as a recording each."""
+        if not self.path.astype(bool).any():
+            return np.arange(len(self.path))
         files = np.unique(self.path, return_inverse=True)[1]
         return np.unique(files * (self.subject.max() + 1) + self.subject, return_inverse=True)[1]
 

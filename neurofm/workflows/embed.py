@@ -48,7 +48,7 @@ def embed(
         subjects: Only these subjects.
         split: Only this split.
         calibrate: Adapt a model that aligns sessions to each recording's first so many seconds, or
-            to all of it.
+            to all of it, or with 0 not at all. By default, as in predict.
         plot: Draw a t-SNE map, by class and by subject, into this .png, .pdf or .svg file.
         device: For a network: cpu, cuda, cuda:NUMBER or mps. auto is CUDA if there is a GPU.
         trust_code: Follow import paths in the model.

@@ -13,6 +13,7 @@ from neurofm.baselines.step import inner_splits
 from neurofm.checkpoints.spec import load_model
 from neurofm.config.settings import presets, resolve
 from neurofm.errors import InputError
+from neurofm.signal.trial_info import TrialOrigins
 from tests.support import EIGHT, TEN_TWENTY
 
 PIPELINES = {name: resolve("model", name).get("pipeline") for name in presets("model")}
@@ -176,7 +177,8 @@ def test_a_wrong_pipeline_is_refused(steps, message):
 @given(st.integers(2, 6), st.integers(0, 100))
 def test_inner_folds_keep_groups_whole(n_groups, seed):
     groups = np.random.default_rng(seed).permutation(np.arange(60) // 2 % n_groups)
-    for train, test in inner_splits(np.arange(60) % 2, groups, 42):
+    origins = TrialOrigins.unknown(60)._replace(group=groups)
+    for train, test in inner_splits(np.arange(60) % 2, origins, 42):
         assert not set(groups[train]) & set(groups[test])
 
 

@@ -37,10 +37,17 @@ THREE = {
 
 
 def assert_same_predictions(fitting, theirs, X=None, atol=2e-3):
+    """They are the same without `equal_priors`, and with it, they rank the trials alike."""
     X = fitting.X.astype(float) if X is None else X
     train = np.arange(len(X)) % 3 > 0
+    fitting.trials.table.drop(columns=["start", "stop", "block"], inplace=True)  # as if shuffled
+    by_default = fitting.fit(train, grouping=()).decide(fitting.X[~train]).scores
+    plain = fitting.metadata.model.replace(equal_priors=False)
+    fitting.metadata = fitting.metadata.replace(model=plain)
     estimator = fitting.fit(train, grouping=())
     ours = estimator.decide(fitting.X[~train]).scores
+    margins = (each[:, 1] - each[:, 0] for each in (ours, by_default))
+    assert np.corrcoef(*margins)[0, 1] == pytest.approx(1)
     with one_blas_thread():
         theirs.fit(X[train], fitting.y[train])
         np.testing.assert_array_equal(ours.argmax(axis=1), theirs.predict(X[~train]))
@@ -223,7 +230,7 @@ def test_the_reference_scores_of_p300(real_trials, tmp_path):
         models=[{"pipeline": steps}],
         data=shards,
         task=task,
-        protocol="within-session",
+        protocol="within-session-shuffled",  # its trials overlap
         out=tmp_path,
     )
     print(scores := results["score"].tolist())

@@ -8,8 +8,11 @@ import pytest
 import yaml
 
 import neurofm
+from neurofm.checkpoints.metadata import SeenData
 from neurofm.errors import InputError
-from tests.support import SMALL, SMALL_CONV, noise, recording, store_of, weights
+from neurofm.results.summary import comparisons
+from neurofm.results.verdict import verdict
+from tests.support import SMALL, SMALL_CONV, noise, recording, store_of, weights, write_edf
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -56,10 +59,59 @@ def test_lee2019s_paradigms_are_the_same_people(tmp_path):
         neurofm.benchmark(models=model, data=tmp_path / "MI", task=TASK, out=tmp_path / "b")
 
 
-def test_ids_that_a_spreadsheet_changed_get_a_warning(tmp_path, caplog):
-    store_of(tmp_path / "s", *(session(name, n) for n, name in enumerate(("01", "1", "1.0", "10"))))
-    neurofm.benchmark(models="mdm", data=tmp_path / "s", task=TASK, out=tmp_path / "b")
-    assert "subjects 01 and 1 and 1.0 count as different people." in caplog.text
+@pytest.mark.parametrize(
+    "ids", [("01", "1"), ("1", "1.0"), ("sub-01", "01"), ("Al", "al"), ("al_run1", "al_run2")]
+)
+def test_ids_that_look_alike_are_one_person_unless_a_manifest_says_otherwise(tmp_path, ids):
+    common = {"models": "mdm", "task": TASK, "no_controls": True}
+    people = [session(name, n) for n, name in enumerate([*ids, "10"])]
+    store_of(tmp_path / "s", *people)
+    results = neurofm.benchmark(**common, data=tmp_path / "s", out=tmp_path / "b")
+    assert all(fold == {"10-2"} or "10-2" not in fold for fold in trained_on(tmp_path / "b"))
+    assert "on 2 subjects" in " ".join(verdict(*comparisons(results)))
+
+    told_apart = [session(name, n, meta={"person": "xy"[n]}) for n, name in enumerate(ids)]
+    store_of(tmp_path / "t", *told_apart, people[2])
+    neurofm.benchmark(**common, data=tmp_path / "t", out=tmp_path / "c")
+    assert [len(fold) for fold in trained_on(tmp_path / "c")] == [2, 2, 2]
+
+
+def test_a_model_knows_a_person_under_a_changed_id(tmp_path):
+    seen = SeenData().including(store_of(tmp_path / "a", session("01", 1)))
+    later = [session("1", 2), session("2", 3), session("001", 4, corpus="other")]
+    assert [item.subject for item in seen.among(store_of(tmp_path / "b", *later))] == ["1"]
+
+
+def flat_folder(root, *names):
+    events = [(at / 100, name) for at, _, name in EVENTS]
+    for seed, name in enumerate(names):
+        write_edf(root / f"files/{name}.edf", ("C3", "C4"), 22, seed=seed, events=events)
+    return neurofm.prepare(root / "files", out=root / "shards")
+
+
+def test_a_persons_runs_in_a_flat_folder_are_one_person(tmp_path):
+    shards = flat_folder(tmp_path, "alice_run1", "alice_run2", "bob_run1")
+    neurofm.benchmark(models="mdm", data=shards, task=TASK, out=tmp_path / "b")
+    assert trained_on(tmp_path / "b")[:2] == [{"bob_run1.edf"}] * 2
+
+
+def test_files_whose_names_leave_open_who_is_who_are_refused(tmp_path):
+    shards = flat_folder(tmp_path / "a", "alice_rest", "alice_task", "bob_rest")
+    with pytest.raises(InputError, match=r"alice_rest, alice_task may be one person.*manifest"):
+        neurofm.benchmark(models="mdm", data=shards, task=TASK, out=tmp_path / "b")
+    shards = flat_folder(tmp_path / "c", "patient_1", "patient_2", "patient_3")
+    assert len(neurofm.benchmark(models="mdm", data=shards, task=TASK, out=tmp_path / "b")) == 3
+
+
+def test_a_person_in_both_splits_is_not_trained_on(tmp_path):
+    both = [session("a", 1, split="train"), session("a", 2, split="test")]
+    common = {"models": "mdm", "task": TASK, "protocol": "predefined", "out": tmp_path / "b"}
+    store_of(tmp_path / "alone", *both)
+    with pytest.raises(InputError, match="use first-sessions"):
+        neurofm.benchmark(**common, data=tmp_path / "alone")
+    store_of(tmp_path / "s", *both, session("b", 3, split="train"))
+    neurofm.benchmark(**common, data=tmp_path / "s")
+    assert trained_on(tmp_path / "b") == [{"b-3"}]
 
 
 @pytest.mark.slow

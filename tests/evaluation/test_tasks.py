@@ -96,7 +96,8 @@ def test_durations_that_are_not_used_get_a_notice(tmp_path, caplog):
 def test_trials_sorted_by_class_calibrate_on_the_first_of_each(tmp_path, caplog):
     events = [(100 + 200 * n, 0, "ab"[n // 12]) for n in range(24)]
     people = [
-        recording(noise(3, 5000, n), events=events, subject=str(n), path=str(n)) for n in (1, 2)
+        recording(noise(3, 5000, n), events=events, subject=str(n), path=str(n), corpus="Cho2017")
+        for n in (1, 2)
     ]
     store_of(tmp_path / "s", *people)
     common = {"models": "mdm", "data": tmp_path / "s", "task": TWO, "test_subjects": "1"}

@@ -104,7 +104,12 @@ def test_exported_tables_carry_the_tests_and_the_verdict_over_data_sets(tmp_path
     ]
     write_tables({"results": results_of(*rows)}, tmp_path)
     text = neurofm.report(tmp_path, out=tmp_path / "t.md").read_text("utf-8")
-    assert "| good against poor | 4 | 0.125 | 1.94 | 0.12 | 0.94 |" in text
+    assert text.count("| good against poor | 4 |") == 2  # one test for each data set
+    assert "| good against poor | 4 | 0.125 | 1.94 | 0.03 |" in text
     assert "| poor against good | 4 |" not in text  # the same test, from its other side
-    assert "The data cannot tell them apart (corrected p = 0.12)" in text
-    assert "Over the data sets, good is significantly better than poor (corrected p = 0.03)" in text
+    assert "The difference is significant (corrected p = 0.03)" in text
+    assert "MOABB" not in text
+    asked = neurofm.report(tmp_path, out=tmp_path / "m.md", moabb_tables=True).read_text("utf-8")
+    assert asked.startswith(text)
+    assert "| good against poor | 4 | 0.125 | 1.94 | 0.12 |" in asked.partition("MOABB's tests")[2]
+    assert "Over the data sets, good is significantly better than poor (corrected p = 0.002" in text

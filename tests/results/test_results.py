@@ -153,7 +153,7 @@ def test_a_mean_that_the_ranks_contradict_is_not_called_significant():
     assert statistics.paired_p(-gains) == stats.wilcoxon(gains, alternative="less").pvalue
     (found,) = comparisons(results_of(*scores_of({"a": 0.7 + gains, "b": 0.7 + 0 * gains})))
     assert verdict(found)[1].startswith("a is ahead of b by 0.003")
-    assert "Yet by the subjects' ranks, b is significantly better" in verdict(found)[1]
+    assert "cannot tell them apart" in verdict(found)[1]
 
 
 def test_holms_correction():
@@ -181,14 +181,14 @@ def table_of(by_model):
     return results_of(*(row for m, seed, xs in seeds for row in scores_of({m: xs}, seed=seed)))
 
 
-@pytest.mark.parametrize(("n", "belief"), [(5, "cannot tell"), (6, "is significant")])
+@pytest.mark.parametrize(("n", "belief"), [(2, "cannot tell"), (5, "is significant")])
 def test_the_verdict_says_who_won_and_whether_the_data_can_tell(n, belief):
-    base = np.linspace(0.6, 0.7, n)
-    first, second, *rest = verdict_of(results_of(*scores_of({"mdm": base, "ts-lr": 1.2 * base})))
+    base = np.linspace(0.55, 0.75, n)
+    first, second = verdict_of(results_of(*scores_of({"mdm": base, "ts-lr": 1.2 * base})))
     assert first == f"ts-lr has the best mean ROC-AUC, 0.780, on {n} subjects; chance is 0.500."
     assert second.startswith("ts-lr is ahead of mdm by 0.130")
     assert belief in second
-    assert rest == ["No difference can be shown on fewer than 6 subjects."] * (n < 6)
+    assert f"p = {stats.ttest_rel(1.2 * base, base).pvalue:.2g})" in second
 
 
 def test_one_seed_of_a_network_shows_nothing():

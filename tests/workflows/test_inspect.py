@@ -120,3 +120,10 @@ for words in (
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert all(word in done.stderr for word in ("widht", "lft-right", "lr"))
+
+
+def test_a_plots_axes_show_plain_numbers(simulated, tmp_path):
+    neurofm.inspect(simulated, plot=tmp_path / "first.svg")
+    text = (tmp_path / "first.svg").read_text("utf-8")
+    assert "mathdefault" not in text
+    assert ">100</text>" in text

@@ -1,8 +1,10 @@
 """A command removes or replaces only what neurofm wrote."""
 
+import resource
 import shutil
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
@@ -202,3 +204,69 @@ def test_a_benchmark_that_ends_second_keeps_the_first_ones_rows(
     with pytest.raises(InputError, match="meanwhile been given results"):
         neurofm.benchmark(models="mdm", **common)
     assert set(pd.read_csv(tmp_path / "results.csv")["model"]) == {"csp-lda"}
+
+
+@contextmanager
+def files_of_at_most(n_bytes):
+    """As under `ulimit -f`, a longer write fails."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (n_bytes, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+def test_a_failed_write_keeps_the_old_results(simulated, tmp_path):
+    common = {"data": simulated, "task": "left-right", "out": tmp_path}
+    neurofm.benchmark(models="mdm", **common)
+    before = snapshot(tmp_path)
+    with files_of_at_most(8000), pytest.raises(OSError, match=r"too large.*\.(csv|html)"):
+        neurofm.benchmark(models="mdm,csp-lda", **common)
+    assert before.items() <= snapshot(tmp_path).items()
+
+
+def test_a_kill_during_the_write_keeps_the_old_results(simulated, tmp_path):
+    common = {"data": simulated, "task": "left-right", "out": (out := tmp_path / "b")}
+    neurofm.benchmark(models="mdm", **common)
+    before = snapshot(out)
+    with (
+        mock.patch("neurofm.evaluation.folder.write_tables", side_effect=SystemExit(137)),
+        pytest.raises(SystemExit),
+    ):
+        neurofm.benchmark(models="mdm,csp-lda", **common)
+    assert not (out / "results.csv").exists()
+    assert "| mdm |" in neurofm.report(out, out=tmp_path / "old.md").read_text()
+    with pytest.raises(InputError, match="already holds results"):
+        neurofm.benchmark(models="csp-lda", **common)
+    assert before.items() <= snapshot(out).items()
+
+
+def test_of_two_predictions_into_one_file_the_second_to_end_is_refused(
+    simulated, models, tmp_path, monkeypatch
+):
+    from neurofm.inference import inputs
+
+    def with_another_meanwhile(source):
+        monkeypatch.undo()
+        neurofm.predict(models / "conv", source, step=20, out=tmp_path / "p.csv")
+        return inputs.open_recordings(source)
+
+    monkeypatch.setattr(inputs, "open_recordings", with_another_meanwhile)
+    with pytest.raises(InputError, match=r"p\.csv exists"):
+        neurofm.predict(models / "conv", simulated, out=tmp_path / "p.csv")
+    assert "label" not in pd.read_csv(tmp_path / "p.csv")
+    assert [path.name for path in tmp_path.iterdir()] == ["p.csv"]
+
+
+def test_a_full_disk_at_the_resume_state_is_named_and_the_run_goes_on_later(simulated, tmp_path):
+    neurofm.pretrain(model=SMALL, data=simulated, steps=2, out=tmp_path)
+    before = (tmp_path / "last.ckpt").read_bytes()
+    with (
+        files_of_at_most(len(before) // 2),
+        pytest.raises(InputError, match=r"last\.ckpt: File too"),
+    ):
+        neurofm.pretrain(out=tmp_path, steps=4, resume=True)
+    assert (tmp_path / "last.ckpt").read_bytes() == before
+    neurofm.pretrain(out=tmp_path, steps=4, resume=True)
+    assert len(pd.read_csv(tmp_path / "metrics.csv")) == 4
