@@ -27,7 +27,7 @@ from tests.support import SMALL
 
 ROOT = Path(__file__).parents[1]
 FIRST = [ROOT / "README.md", *(ROOT / f"docs/{name}.md" for name in ("data", "training"))]
-PAGES = [*FIRST, *sorted({*ROOT.glob("docs/*.md"), ROOT / "CONTRIBUTING.md"} - {*FIRST})]
+PAGES = [*FIRST, *sorted({*ROOT.glob("docs/*.md"), *ROOT.glob("C*.md")} - {*FIRST})]
 RUNNABLE = sorted({*neurofm.__all__} - {"demo", "push", "stream"})  # which have tests of their own
 QUICK = {
     "neurogpt": {

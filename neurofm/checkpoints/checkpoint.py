@@ -28,7 +28,7 @@ from neurofm.text import read_text
 MODEL_FOLDER, STATE = "model", "last.ckpt"
 METADATA, WEIGHTS, TORCH_WEIGHTS = "config.json", "model.safetensors", "pytorch_model.bin"
 _DIGEST = "weights_sha256"
-is_resume_state = holds(rb"\APK.*\0neurofm.{1,64}\0identity", within=2**24)
+is_resume_state = holds(rb"\APK.*\0neurofm.{1,64}\0identity", within=2**25)
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ _KEYS = (
 PYTHON_ONLY = ("overrides", "callbacks", "module")
 _MODEL_KEYS = (
     "name", "checkpoint", "network", "pipeline", "recipe", "bands", "paradigms",
-    "alignment", "stopping", "pretraining", "finetuning",
+    "alignment", "stopping", "equal_priors", "pretraining", "finetuning",
 )  # fmt: skip
 _RUN_FILES = (
     "metrics.csv",
@@ -44,6 +44,7 @@ _RUN_FILES = (
     "pretrain.unfinished",
     "finetune.unfinished",
 )
+_UNDOTTED = ("--name", "--recipe", "--bands", "--equal-priors")  # a model's keys, as flags
 _SECTIONS = (*SECTIONS, "recipe")
 
 
@@ -112,7 +113,7 @@ def split_keys(words: Sequence[str], *, has_model: bool) -> tuple[list[str], dic
     for word in stream:
         name, equals, value = word.partition("=")
         if not name.startswith("--") or not (
-            "." in name or (has_model and name in ("--name", "--recipe", "--bands"))
+            "." in name or (has_model and name.replace("_", "-") in _UNDOTTED)
         ):
             rest.append(word)
             continue

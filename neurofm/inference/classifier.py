@@ -165,7 +165,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         return scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else scores
 
     def predict_proba(self, X: Any) -> Array:
-        """For SVMs, distances and correlations, a softmax of their scores: not calibrated."""
+        """Each class's probability, as if all were equally common."""
         return softmax(self._scores(X), axis=1)
 
     def predict(self, X: Any) -> Array:

@@ -94,6 +94,8 @@ def with_times(table: pd.DataFrame, X: Any) -> pd.DataFrame:
     starts = np.concatenate([each.events[:, 0] for each in parts])
     if np.median(np.diff(np.sort(starts))) <= 1:  # an EpochsArray's events only count its trials
         return table
+    # Each session has a clock of its own.
+    starts = starts + (starts.max() + length) * table.groupby(["person", "session"]).ngroup()
     return table.assign(start=starts, stop=starts + length, block=table["unit"])
 
 

@@ -190,3 +190,13 @@ def test_calibration_is_sound_for_a_file_of_one_class(physionet, tmp_path):
         return roc_auc_score(table["label"] == "left_hand", table["p_left_hand"])
 
     assert auc(tmp_path) > auc(physionet) - 0.04
+
+
+def test_a_flag_gives_a_pipelines_own_decisions(real_trials, tmp_path, cli):
+    shards, task = real_trials("muse-p300")
+    shares = []
+    for value in ("true", "false"):
+        words = ["--data", shards, "--task", task, "--subjects=2", "--out", tmp_path / value]
+        cli("finetune", "--model=xdawncov-ts-svm", "--equal-priors", value, *words)
+        shares.append(neurofm.predict(tmp_path / value, shards)["prediction"].eq("target").mean())
+    assert shares[0] > 1.5 * shares[1]

@@ -9,6 +9,10 @@ import pandas as pd
 import pytest
 
 import neurofm
+from neurofm.checkpoints.checkpoint import load_checkpoint
+from neurofm.data.marks import find_marks
+from neurofm.data.selection import select
+from neurofm.data.store.reader import Store
 from neurofm.results.tables import read_tables
 
 
@@ -27,6 +31,16 @@ def test_shards():
         ("sim01", 6200, 2),
         ("sim02", 6200, 2),
     ]
+
+
+@pytest.mark.usefixtures("expected")
+def test_the_marks_that_were_stored_are_still_those_that_are_found():
+    items = select([Store("shards")])
+    for item in items:
+        np.testing.assert_array_equal(item.marks(), find_marks(item.recording()))
+    seen = load_checkpoint("models/ts-svm").metadata.seen
+    nameless = seen.replace(subjects={}, fingerprints=())
+    assert nameless.among(items) == (items if seen.marks else [])
 
 
 def test_models(expected):
