@@ -12,9 +12,9 @@ import neurofm
 from neurofm.checkpoints.checkpoint import load_checkpoint
 from neurofm.checkpoints.networks import start_from
 from neurofm.checkpoints.spec import load_model
-from neurofm.data.selection import StoredRecording
 from neurofm.errors import InputError
 from neurofm.models.neurogpt import NeuroGPT
+from tests.support import noise, recording, store_of
 
 PATCH = "encoder.patch_embedding"
 
@@ -110,7 +110,7 @@ def test_every_tensor_arrives_in_its_place(theirs, file):
 
 def test_it_fine_tunes_and_all_of_tuh_counts_as_seen(file, simulated, tmp_path):
     tuned = neurofm.finetune(model=file, data=simulated, task="left-right", steps=1, out=tmp_path)
-    patient = StoredRecording(None, 1, "tuh", "tuab", "aaaaaxyz", "eval", "")
+    (patient,) = store_of(tmp_path / "tuab", recording(noise(2, 500), corpus="tuh"))
     assert load_checkpoint(tuned).metadata.seen.among([patient]) == [patient]
 
 

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import neurofm
+from neurofm.data.preprocess import preprocess
 from neurofm.errors import InputError
-from neurofm.signal.electrodes import montage_positions, standard_positions
+from neurofm.signal.electrodes import montage_positions, registered, standard_positions
 from neurofm.signal.recipe import Recipe
-from neurofm.signal.spatial import spatial_filter
-from tests.support import TEN_TWENTY, noise, weights, write_edf
+from tests.support import TEN_TWENTY, noise, recording, weights, whole, write_edf
 
 NETWORK = {"base": "eegnet", "finetuning": {"steps": 1, "patience": None}}
 TASK = {"paradigm": "motor-imagery", "window": [0, 1]}
@@ -32,8 +32,9 @@ def given_positions(monkeypatch):
 
 
 def digitised():
-    """A cap that sits a centimetre back, in MNE's head frame."""
-    places = {name: np.add(standard_positions()[name], (0, -0.01, 0)) for name in TEN_TWENTY}
+    """A cap in a frame of its own, whose Cz sits a centimetre too far back."""
+    places = {name: np.add(standard_positions()[name], (0, 0, -0.04)) for name in TEN_TWENTY}
+    places["Cz"] -= (0, 0.01, 0)
     info = mne.create_info(list(places), 100, "eeg")
     info.set_montage(mne.channels.make_dig_montage(places, coord_frame="head"))
     raw = mne.io.RawArray(1e-6 * noise(19, 1000), info)
@@ -58,8 +59,11 @@ def test_a_cap_with_its_own_names(tmp_path, given_positions):
     assert_placed(given_positions, places)
 
 
-def test_digitised_positions_are_kept_in_files_and_epochs(tmp_path, given_positions):
-    raw, places = digitised()
+def test_digitised_positions_are_fitted_in_files_and_epochs(tmp_path, given_positions):
+    raw, measured = digitised()
+    places = registered({name: tuple(at) for name, at in measured.items()})
+    moved = np.subtract(places["Cz"], standard_positions()["Cz"])
+    np.testing.assert_allclose(moved, (0, -0.01, 0), atol=0.002)
     raw.save(tmp_path / "a_raw.fif")
     shards = neurofm.prepare(tmp_path / "a_raw.fif", out=tmp_path / "s")
     neurofm.finetune(model=NETWORK, data=shards, task=TASK, out=tmp_path / "run")
@@ -74,8 +78,12 @@ def test_a_files_own_origin_and_axes_change_no_estimate():
     names, recipe = [name for name in TEN_TWENTY if name != "Cz"], Recipe(channels=TEN_TWENTY)
     usual = {name: standard_positions()[name] for name in names}
     turned = {name: (0.9 * y, -0.9 * x, 0.9 * z - 0.04) for name, (x, y, z) in usual.items()}
-    one, other = (spatial_filter(recipe, names, (), each).weights for each in (usual, turned))
-    np.testing.assert_allclose(one, other, atol=1e-4)
+    signal = noise(18, 100)
+    one, other = (
+        whole(preprocess(recording(signal, channels=names, positions=each), recipe))
+        for each in (usual, turned)
+    )
+    np.testing.assert_allclose(one, other, atol=1e-2)
 
 
 def own(name, strategy, steps=1):

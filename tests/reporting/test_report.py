@@ -48,7 +48,10 @@ def test_it_opens_in_a_browser_with_no_request_or_error_and_names_stay_text(
     neurofm.benchmark(
         models=models, data=two_labs[1], task="left-right", trials_per_class=[4, 8], out=real
     )
-    report, events = neurofm.report([real, awkward], out=tmp_path / "report.html"), []
+    report, events = (
+        neurofm.report([real, awkward], out=tmp_path / "report.html", moabb_tables=True),
+        [],
+    )
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=chromium, args=OFFLINE).new_page()
         for name in ("console", "pageerror", "dialog", "request"):

@@ -18,7 +18,7 @@ import neurofm
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
 from tests.any_cap import MODEL, Net, PatchPower
-from tests.support import SMALL, SMALL_CONV, curves
+from tests.support import SMALL_CONV, curves
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 RECIPE = {"sfreq": 100, "scale": 0.05}
@@ -47,19 +47,20 @@ def sides(simulated, pretrained):
 
 
 @pytest.mark.slow
-def test_the_example_of_the_design_runs(real_data, physionet, two_labs, tmp_path, monkeypatch):
-    design = (real_data.parent / "design.md").read_text("utf-8")
-    (example,) = re.findall(r"```python\n(.*?)```", design, re.DOTALL)
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "shards").mkdir()
-    for name, folder in zip(("study", "a", "b"), (physionet, *two_labs), strict=True):
-        (tmp_path / "shards" / name).symlink_to(folder)
-    neurofm.pretrain(model=SMALL, data=two_labs[1], out="runs/pre")
-    names = {"first": ["S001"], "rest": ["S002"]}
-    exec(example.replace("max_steps=500", "max_steps=5"), names)
-    assert names["model"](torch.randn(5, 3, 320)).shape == (5, 2)
-    assert {"train_loss", "val_loss"} <= set(names["module"].trainer.callback_metrics)
-    assert all(name in str(neurofm.inspect("runs/mine")["seen"]) for name in ("S001", "S002"))
+def test_a_backbone_fine_tunes_on_real_trials_and_knows_their_subjects(
+    physionet, pretrained, tmp_path
+):
+    backbone = neurofm.load_backbone(pretrained)
+    train, val = (
+        neurofm.TrialDataset(physionet, "left-right", recipe=backbone.recipe, subjects=subject)
+        for subject in ("S001", "S002")
+    )
+    module = neurofm.FinetuneModule(backbone, n_outputs=2, strategy="lora")
+    fitter = trainer(val_check_interval=2)
+    fitter.fit(module, neurofm.EEGDataModule(train, val, batch_size=4))
+    assert {"train_loss", "val_loss"} <= set(fitter.callback_metrics)
+    seen = neurofm.inspect(module.save(tmp_path / "mine"))["seen"]
+    assert seen["subjects"]["eegmmidb"] == ["S001", "S002"]
 
 
 def test_a_trial_says_whose_it_is_and_where_its_electrodes_are(simulated):

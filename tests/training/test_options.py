@@ -169,8 +169,10 @@ def test_the_backbone_can_learn_more_slowly_than_the_head(pretrained, simulated,
     np.testing.assert_array_equal(head, same_head)
 
 
-@pytest.mark.parametrize(("weighted", "expected"), [(False, 0.1), (True, 0.5)])
-def test_class_weights_undo_an_imbalance(weighted, expected):
+@pytest.mark.parametrize(
+    ("equal", "weighted", "expected"), [(False, False, 0.1), (True, False, 0.5), (True, True, 0.5)]
+)
+def test_equal_priors_or_class_weights_undo_an_imbalance(equal, weighted, expected):
     settings = {
         "class_weights": weighted,
         "steps": 150,
@@ -178,7 +180,7 @@ def test_class_weights_undo_an_imbalance(weighted, expected):
         "lr": 0.05,
         "strategy": "linear",
     }
-    model = {**MODEL, "recipe": "raw", "finetuning": settings}
+    model = {**MODEL, "recipe": "raw", "equal_priors": equal, "finetuning": settings}
     X = np.zeros((40, 2, 100), np.float32)
     estimator = neurofm.Classifier(model, sfreq=100).fit(X, np.arange(40) < 4)
     assert estimator.predict_proba(X[:1])[0, 1] == pytest.approx(expected, abs=0.03)

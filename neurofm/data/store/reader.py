@@ -109,7 +109,7 @@ class Store:
             for (stored,) in self.query("SELECT marks FROM marks WHERE recording = ?", (number,)):
                 return np.frombuffer(stored, MARK)
         if self.recipe.is_raw and not isinstance(self.files, Remote):
-            with suppress(DamagedError):  # which is told where its samples are needed
+            with suppress(DamagedError):  # damage is reported where the samples are needed
                 return self._cached_marks(number)
         return np.empty(0, MARK)
 
