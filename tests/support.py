@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from itertools import product
 from unittest import mock
 
 import edfio
@@ -127,6 +128,19 @@ def store_of(folder, *recordings, **packing):
     """Store the recordings, and give them back as items."""
     build_store(entries_of(*recordings), folder, Packing(**{"recipe": Recipe(), **packing}))
     return select([Store(folder)])
+
+
+def files_of_one_class(items):
+    """For each of eegmmidb's runs and each hand, a recording of those trials and nothing else."""
+    margin, length = 8, 656
+    for item, name in product(items, ("left_hand", "right_hand")):
+        info, read = item.info(), item.recording().read
+        onsets = [at - margin for at, _, each in info.events if each == name]
+        if onsets := [at for at in onsets if at + length <= info.n_samples]:
+            signal = np.hstack([read(at, at + length) for at in onsets])
+            events = [(margin + length * n, 0, name) for n in range(len(onsets))]
+            facts = {"channels": info.channels, "events": events, "path": f"{info.path}/{name}"}
+            yield recording(signal, info.sfreq, **facts)
 
 
 def results_of(*rows):

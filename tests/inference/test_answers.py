@@ -4,13 +4,13 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.metrics import balanced_accuracy_score, f1_score, roc_auc_score
+from sklearn.metrics import balanced_accuracy_score, f1_score
 
 import neurofm
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
-from tests.support import SMALL_CONV, noise, recording, store_of, whole
+from tests.support import SMALL_CONV, files_of_one_class, noise, recording, store_of, whole
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -169,27 +169,17 @@ def test_a_model_with_no_statistics_for_a_cap_calibrates_by_default(run):
     assert not np.allclose(default["p_left_hand"], never["p_left_hand"], atol=0.01)
 
 
-@pytest.mark.slow
 def test_calibration_is_sound_for_a_file_of_one_class(physionet, tmp_path):
-    """Each file holds one class's trials from one run, with nothing between them."""
-    items = select([Store(physionet)])
-    files = []
-    for item, name in ((item, name) for item in items for name in ("left_hand", "right_hand")):
-        if onsets := [at for at, _, each in item.info().events if each == name]:
-            signal = np.hstack([item.recording().read(at - 8, at + 648) for at in onsets])
-            events = [(8 + 656 * n, 0, name) for n in range(len(onsets))]
-            facts = {
-                "channels": item.info().channels,
-                "path": f"{item.subject}/{item.number}{name}",
-            }
-            files.append(recording(signal, 160, events=events, **facts))
-    store_of(tmp_path, *files)
+    items = select([Store(physionet)], ["S001"])
+    store_of(tmp_path / "both", *(item.recording() for item in items))
+    store_of(tmp_path / "one", *files_of_one_class(items))
 
-    def auc(source):
+    def separation(source):
         table = neurofm.predict("anycap-v1", source, calibrate="all")
-        return roc_auc_score(table["label"] == "left_hand", table["p_left_hand"])
+        means = table.groupby("label")["p_left_hand"].mean()
+        return means["left_hand"] - means["right_hand"]
 
-    assert auc(tmp_path) > auc(physionet) - 0.04
+    assert separation(tmp_path / "one") > 0.85 * separation(tmp_path / "both") > 0.5
 
 
 def test_a_flag_gives_a_pipelines_own_decisions(real_trials, tmp_path, cli):
