@@ -85,9 +85,7 @@ def _platt(scores: Array, y: Array) -> Calibration:
     unit = scores / (spread := _spread(scores) or 1)
     weights = (counts.min() / counts)[y, None]
     doubt = 1 / (counts.min() + 2)  # so that a few trials cannot make the model certain
-    targets = (1 - doubt) * np.eye(n_classes)[y] + doubt * (1 - np.eye(n_classes)[y]) / (
-        n_classes - 1
-    )
+    targets = np.where(np.eye(n_classes)[y], 1 - doubt, doubt / (n_classes - 1))
 
     def loss(values: Array) -> tuple[float, Array]:
         """With its gradient. A standard normal prior holds the offsets in."""

@@ -156,8 +156,10 @@ class Pipeline:
         return self
 
     def scores(self, X: Signals) -> Array:
-        scores = self._through(X, len(self._states))
-        return self._calibration(scores) if self._calibration else scores
+        if self._calibration is None:
+            return self._through(X, len(self._states))
+        features = self._through(X, len(self._states) - 1)
+        return self._calibration(self._steps()[-1].margins(self._states[-1], features, self.info))
 
     def embed(self, X: Signals) -> Array:
         """What the classifier at the end sees, as vectors."""
@@ -186,7 +188,8 @@ class Pipeline:
     def _calibrate(self, X: Array, features: Array, y: Array, origins: TrialOrigins) -> None:
         """Mend the scores, where they would mislead. `features` are what the last step takes."""
         last = self._steps()[-1]
-        scores = partial(last.apply, self._states[-1], features, self.info)
+        arguments = self._states[-1], features, self.info
+        scores, margins = partial(last.apply, *arguments), partial(last.margins, *arguments)
         if self.info.regression:
             recordings = origins.recording
             if not isinstance(last, linear.Ridge) and len(np.unique(recordings)) < len(y):
@@ -194,7 +197,7 @@ class Pipeline:
                 self._calibration = by_recording(scores(), y, recordings, *folds)
         elif self.equal_priors and (is_uneven(y) or (last.MAY_SQUEEZE and is_squeezed(scores()))):
             folds = self._inner_scores(X, y, origins)
-            self._calibration, self.held_out = equal_priors(scores(), y, *folds)
+            self._calibration, self.held_out = equal_priors(margins(), y, *folds)
 
     def _inner_scores(
         self, X: Array, y: Array, origins: TrialOrigins
@@ -203,8 +206,13 @@ class Pipeline:
         try:
             splits = inner_splits(y, origins, self.info.fold_seed)
             outputs = [X] * len(splits)
-            for step in self._steps():
+            *steps, last = self._steps()
+            for step in steps:
                 outputs = step.on_folds(outputs, y, splits, self.info)
+            outputs = [
+                last.margins(last.fit(each[train], y[train], self.info), each, self.info)
+                for each, (train, _) in zip(outputs, splits, strict=True)
+            ]
         except ValueError:  # an InputError, or scikit-learn's refusal of so few trials
             return [], []
         return outputs, splits

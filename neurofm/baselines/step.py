@@ -40,6 +40,10 @@ class Step(Settings):
     def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         raise NotImplementedError
 
+    def margins(self, state: State, X: Array, info: TrialInfo) -> Array:
+        """A classifier's scores in a form that varies smoothly, and so can be calibrated."""
+        return self.apply(state, X, info)
+
     def fit_apply(self, X: Array, y: Array, info: TrialInfo) -> tuple[State, Array]:
         state = self.fit(X, y, info)
         return state, self.apply(state, X, info)

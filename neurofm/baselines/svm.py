@@ -41,9 +41,12 @@ class SVM(Step):
         return {"weights": weights, "bias": bias, "support": X[support], "gamma": np.array([gamma])}
 
     def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
-        if "support" in state:
-            X = _kernel(X, state["support"], state["gamma"][0])
-        return _votes(X @ state["weights"].T + state["bias"])
+        return _votes(_decisions(state, X))
+
+    def margins(self, state: State, X: Array, info: TrialInfo) -> Array:
+        """Each class's mean margin against the others."""
+        first, second = _pairs(n_classes := len(info.classes))
+        return _decisions(state, X) @ (second - first) / n_classes
 
     @classmethod
     def held_out_scores(
@@ -70,6 +73,18 @@ class SVM(Step):
                     is_bound = np.abs(weights).max() >= bound
                 scores[name, bound] = _votes(across[:, support] @ weights.T + bias)
         return [scores[each.kernel, each.C] for each in candidates]
+
+
+def _decisions(state: State, X: Array) -> Array:
+    """(trial, pair): the case for each pair's second class."""
+    if "support" in state:
+        X = _kernel(X, state["support"], state["gamma"][0])
+    return X @ state["weights"].T + state["bias"]
+
+
+def _pairs(n_classes: int) -> Array:
+    """(2, pair, class): marks each pair's first class, and its second."""
+    return np.eye(n_classes)[np.array(np.triu_indices(n_classes, 1))]
 
 
 def _gamma(X: Array) -> float:
@@ -105,5 +120,5 @@ def _votes(decisions: Array) -> Array:
     if decisions.shape[1] == 1:
         return per_class(decisions)
     n_classes = round((1 + np.sqrt(1 + 8 * decisions.shape[1])) / 2)
-    first, second = np.eye(n_classes)[np.array(np.triu_indices(n_classes, 1))]
+    first, second = _pairs(n_classes)
     return (decisions < 0) @ first + (decisions >= 0) @ second

@@ -30,7 +30,9 @@ _OPENING = (True, True, False, True, False, False, True, False)  # a mark's firs
 _MOST_LEVEL = 16  # steps that go neither up nor down
 _MOST_REPEATED = 0.6  # the steps' correlation with themselves, at any lag
 
-_IN_A_RECORDING, _IN_A_CHANNEL, _SECONDS_EACH = 128, 4, 300  # the fewest that are kept
+# A recording and each of its channels keep so many marks, or if more, one for so many seconds.
+_IN_A_RECORDING, _SECONDS_IN_A_RECORDING = 128, 10
+_IN_A_CHANNEL, _SECONDS_IN_A_CHANNEL = 4, 300
 _MOST_IN_A_MODEL = 2**20
 
 
@@ -40,11 +42,10 @@ class MarkFinder:
     def __init__(self, info: RecordingInfo) -> None:
         self._spans = np.array(info.spans)
         self._strides = {max(1, int(info.sfreq / rate + 0.25)) for rate in _STEPS_A_SECOND}
-        self._quota = max(
-            _IN_A_CHANNEL,
-            _IN_A_RECORDING // len(info.channels),
-            int(info.n_samples / info.sfreq / _SECONDS_EACH),
-        )
+        seconds = info.n_samples / info.sfreq
+        in_all = max(_IN_A_RECORDING, seconds / _SECONDS_IN_A_RECORDING)
+        in_each = max(_IN_A_CHANNEL, seconds / _SECONDS_IN_A_CHANNEL)
+        self._quota = int(max(in_each, in_all / len(info.channels)))
         self._kept = [np.empty(0, MARK) for _ in info.channels]
 
     def add(self, start: int, block: Array) -> None:

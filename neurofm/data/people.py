@@ -22,6 +22,10 @@ _REPETITION = re.compile(
     r"[-_ .]?(?<![a-z])(run|session|sess|ses|day|night|visit|block|trial)[-_ ]?\d+"
     r"|[-_ .](part|rec|recording)[-_ ]?\d+"  # at the start, these may number the people
 )
+_WORD = re.compile(r"\d+|[^\W\d_]+")
+_CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])")
+_NUMBERED_PERSON = re.compile(r"(control|patient|healthy|participant|case|volunteer)[-_ ]?\d+")
+_CONDITIONS = {"rest", "task", "baseline", "pre", "post", "train", "test", "open", "closed"}
 _IDLE_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)|(?<=\d)[.,]0+$")  # as in 01, and 1.0
 
 
@@ -104,12 +108,21 @@ def _links_by_name(recordings: Sequence[Identified]) -> list[tuple[int, int]]:
 def check_guessed_ids(infos: Iterable[RecordingInfo]) -> None:
     """Refuse ids from files' names that may be one person's, as `alice_rest` and `alice_task`."""
     guessed = {plain_id(info.subject): info.subject for info in infos if info.meta.get(GUESSED)}
-    words = {plain: set(re.findall(r"\d+|[^\W\d_]+", plain)) for plain in guessed}
+    words = {subject: _words(subject) for subject in guessed.values()}
     counts = Counter(word for own in words.values() for word in own)
-    # A word that every id has, such as `patient`, says nothing of who is who.
-    if shared := sorted(word for word, count in counts.items() if 1 < count < len(words)):
-        alike = [guessed[plain] for plain, own in words.items() if max(shared, key=len) in own]
+    # A word that every id has, such as `eeg`, says nothing of who is who, unless only conditions
+    # stand beside it.
+    common = {word for word, count in counts.items() if count == len(words)}
+    shared = {word for word, count in counts.items() if count > 1}
+    if shared := shared if counts.keys() - common <= _CONDITIONS else shared - common:
+        word = max(sorted(shared), key=lambda word: (word not in _CONDITIONS, len(word)))
+        alike = [subject for subject, own in words.items() if word in own]
         raise InputError(
             f"its subjects come from the files' names, and {joined(alike, 3)} may be one person. "
             "List the files in a manifest.csv, with path and subject, and prepare them again"
         )
+
+
+def _words(subject: str) -> set[str]:
+    plain = plain_id(_CAMEL_CASE.sub("_", subject))
+    return {plain} if _NUMBERED_PERSON.fullmatch(plain) else set(_WORD.findall(plain))

@@ -20,6 +20,7 @@ from neurofm.signal.trial_info import apart, overlapping
 _ROOM = 2**40  # samples of the timeline for each recording, which is more than any may have
 # How seldom a random order of classes may look like blocks, like sorting, or like a trend.
 _BLOCKS_LEVEL, _SORTED_LEVEL, _TREND_LEVEL = 0.002, 0.02, 0.002
+_LONG_RUN, _LONG_RUNS_LEVEL = 3, 0.05  # in a session with no shorter run, less evidence will do
 _FEWEST_FOR_A_TREND = 8
 _BLOCKS_IN_A_STRETCH = 1.5  # of each class, on average
 _MOST_IN_ONE_BLOCK = 0.8  # of a class's trials. The rest would be too few to train on
@@ -84,7 +85,9 @@ def find_blocks(y: Array, extents: Array) -> Array:
     counts, n_runs = np.bincount(cues), np.bincount(y[changes])
     # Wald and Wolfowitz's test, of each class against the rest.
     p = stats.hypergeom.cdf(n_runs, len(cues), len(cues) - counts + 1, counts)
-    in_blocks = (p < _BLOCKS_LEVEL) | is_sorted(y)
+    shortest = np.bincount(np.cumsum(changes[~is_repeat]))[1:].min()
+    level = _LONG_RUNS_LEVEL if shortest >= _LONG_RUN else _BLOCKS_LEVEL
+    in_blocks = (p < level) | is_sorted(y)
     return np.cumsum(changes | ~(in_blocks[y] | is_repeat))
 
 

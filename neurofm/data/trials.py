@@ -35,7 +35,8 @@ SESSION = ["dataset", "subject", "session"]
 """The columns that name a session."""
 
 # MOABB joins these data sets' trials, sorted by class, into what looks like one recording.
-_STORED_BY_CLASS = ("Cho2017", "Dong2023", "Liu2020BETA", "Nakanishi2015", "Wang2016")
+STORED_BY_CLASS = ("Cho2017", "Dong2023", "Liu2020BETA", "Nakanishi2015", "Wang2016")
+_EPOCHS = (".fif", ".fif.gz", ".set")  # MNE and EEGLAB keep cut trials in their order in time
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,12 +159,13 @@ def find_trials(
     table = _with_origins(table, task, infos, [people[item] for item in items])
     middles = extents_of(table).mean(axis=1)
     table[["start", "stop"]] += on_timeline(items, table["recording"].to_numpy(), middles)[:, None]
-    table = _with_order(table, infos)
     if task.regression:
         table["value"] = np.array([_value(task, info) for info in infos])[table["recording"]]
         if table["value"].nunique() < 2:
             raise InputError(f"Every recording has the same {task.target or 'label'}.")
-    return Trials(task, list(items), infos, table, tuple(classes), window, closed)
+    return Trials(
+        task, list(items), infos, _with_order(table, infos), tuple(classes), window, closed
+    )
 
 
 def _only(
@@ -211,28 +213,34 @@ def _tell_of_durations(task: Task, infos: Sequence[RecordingInfo], names: Collec
 def _with_order(table: pd.DataFrame, infos: Sequence[RecordingInfo]) -> pd.DataFrame:
     """The table, with each unit's `turn` and `block`.
 
-    Trials that came cut and sorted by class have lost their order in time. Their classes then take
-    turns, so that a session's first trials are the first of each class.
+    Trials that came as an array, sorted by class, have lost their order in time. Their classes then
+    take turns, so that a session's first trials are the first of each class.
     """
-    units = table.groupby("unit").agg(
+    kinds = table.assign(y=pd.factorize(table["value"])[0]) if "value" in table else table
+    units = kinds.groupby("unit").agg(
         **{name: (name, "first") for name in (*SESSION, "recording", "y", "start")},
         stop=("stop", "last"),
         n_labels=("y", "nunique"),
     )
     turn, block = np.arange(len(units)), np.arange(len(units))
-    came_cut = np.array([info.cut or info.corpus in _STORED_BY_CLASS for info in infos])
+    may_be_sorted = np.array([_may_be_sorted(info) for info in infos])
     sessions = units.groupby(SESSION).indices if units["n_labels"].max() == 1 else {}
     y, extents, positions = units["y"].to_numpy(), extents_of(units), units["recording"].to_numpy()
     for rows in sessions.values():
         if len(rows) == 1:
             continue
-        if came_cut[positions[rows]].any() and is_sorted(y[rows]):
+        if may_be_sorted[positions[rows]].any() and is_sorted(y[rows]):
             share = pd.Series(rows).groupby(y[rows]).cumcount() / np.bincount(y[rows])[y[rows]]
             turn[rows[np.argsort(share, kind="stable")]] = turn[rows]
         else:
-            numbers = find_blocks(y[rows], extents[rows])
+            numbers = find_blocks(pd.factorize(y[rows])[0], extents[rows])
             block[rows] = rows[np.searchsorted(numbers, numbers)]  # its first unit
     return table.assign(turn=turn[table["unit"]], block=block[table["unit"]])
+
+
+def _may_be_sorted(info: RecordingInfo) -> bool:
+    is_array = info.cut and not info.path.lower().endswith(_EPOCHS)
+    return is_array or info.corpus in STORED_BY_CLASS
 
 
 def _with_origins(

@@ -163,14 +163,13 @@ class Estimator(ABC):
         background = self.metadata.background
         if background is None or np.mean(y != background) > _RARE:
             return None
-        held = np.flatnonzero(origins.held_out)
-        if len(held):
-            scores, y = self._decide(X[held]).scores, y[held]
-        elif self.pipeline and self.pipeline.held_out is not None:
-            scores = self.pipeline.held_out
+        rows = np.flatnonzero(origins.held_out)
+        if len(np.unique(y[rows] == background)) == 2:
+            scores = self._decide(X[rows]).scores
         else:
-            scores = self._decide(X).scores
-        return event_threshold(scores, y, background) * np.eye(scores.shape[1])[background]
+            rows, inner = origins.training, self.pipeline.held_out if self.pipeline else None
+            scores = self._decide(X[rows]).scores if inner is None else inner
+        return event_threshold(scores, y[rows], background) * np.eye(scores.shape[1])[background]
 
     def _at_the_end(self, scores: Array) -> Decisions:
         return Decisions(scores, np.full(len(scores), self.info.n_times / self.info.sfreq))

@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from neurofm.checkpoints.checkpoint import Checkpoint
@@ -12,6 +13,7 @@ from neurofm.checkpoints.config import ModelConfig
 from neurofm.checkpoints.metadata import ModelMetadata
 from neurofm.checkpoints.spec import as_classifier
 from neurofm.config.trainer import TrainerConfig
+from neurofm.data.selection import check_known
 from neurofm.data.splits import table_origins, validation_split
 from neurofm.errors import InputError
 from neurofm.estimators.base import ClassicalEstimator, Estimator
@@ -98,12 +100,17 @@ def training_origins(
             subjects that it is given, and a network holds some out if there are enough.
     """
     schedule = config.schedule
-    is_given = bool(val_subjects) or ("split" in table and validation_split(table).any())
+    marked = validation_split(table) if "split" in table else np.zeros(len(table), bool)
+    if val_subjects:
+        marked = (
+            table["person"].isin(table["person"][table["subject"].isin(val_subjects)]).to_numpy()
+        )
     origins = partial(table_origins, table, grouping, named=val_subjects, kept=kept)
-    if schedule and (schedule.validates or is_given):
+    if schedule and (schedule.validates or (not for_threshold and (val_subjects or marked.any()))):
         return origins(share=schedule.val_share)
-    if for_threshold and is_given:
-        return origins(share=0)
+    if for_threshold and (val_subjects or marked.any()):  # they may well have no event
+        check_known("subject with trials", val_subjects or (), table.get("subject", ()))
+        return origins()._replace(held_out=marked, reserved=marked)
     if for_threshold and schedule:
         with suppress(InputError):  # too few have events
             return origins(share=schedule.val_share)

@@ -22,7 +22,7 @@ from neurofm.data.cutting import check_recipe
 from neurofm.data.selection import StoredRecording, select
 from neurofm.data.store.reader import Store
 from neurofm.data.timeline import has_trend
-from neurofm.data.trials import SESSION, Trials, find_trials
+from neurofm.data.trials import SESSION, STORED_BY_CLASS, Trials, find_trials
 from neurofm.errors import InputError
 from neurofm.evaluation.candidates import Candidate
 from neurofm.evaluation.plan import Experiment, Fit
@@ -85,7 +85,7 @@ def acquisition_facts(trials: Trials) -> Array:
 
 def time_facts(trials: Trials) -> Array:
     """(trial, 1): how far into its session it is, as a share of the session's trials."""
-    return trials.table.groupby(SESSION)["turn"].rank(pct=True).to_numpy()[:, None]
+    return trials.table.groupby(SESSION)["unit"].rank(pct=True).to_numpy()[:, None]
 
 
 NO_SIGNAL = {"acquisition": acquisition_facts, "time": time_facts}
@@ -94,7 +94,10 @@ NO_SIGNAL = {"acquisition": acquisition_facts, "time": time_facts}
 
 def _time_tells(trials: Trials) -> bool:
     """Whether, in some session, a trial's place in time says something of its class."""
-    units = trials.table.assign(target=trials.targets).drop_duplicates("unit").sort_values("turn")
+    if all(info.corpus in STORED_BY_CLASS for info in trials.infos):
+        return False
+    # An array that is sorted by class may have been recorded in that order.
+    units = trials.table.assign(target=trials.targets).drop_duplicates("unit")
     sessions = (targets.to_numpy() for _, targets in units.groupby(SESSION)["target"])
     return bool(trials.sessions_in_blocks()) or any(map(has_trend, sessions))
 

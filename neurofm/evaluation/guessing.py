@@ -19,14 +19,14 @@ class Guessing:
         self._in_time, table = experiment.protocol.in_time, experiment.trials.table
         self._y, self._blocks = table["y"].to_numpy(), table["block"].to_numpy()
         self._people = table["person"].to_numpy()
-        pairs = zip(experiment.folds, experiment.known_means, strict=True)
-        scored = pd.concat(
-            table.iloc[fold.test].assign(target=experiment.trials.targets[fold.test] - mean)
-            for fold, mean in pairs
+        rows = np.concatenate([fold.test for fold in experiment.folds])
+        targets, regression = experiment.trials.targets[rows], experiment.trials.task.regression
+        scored = table.iloc[rows].assign(
+            target=experiment.centred(targets) if regression else targets
         )
-        self._reuse = _reuse(experiment, scored.index.to_numpy())
+        self._reuse = _reuse(experiment, rows)
         self._n_sessions = scored.drop_duplicates(SESSION)["person"].value_counts()
-        self._personal = _personal_shares(scored, regression=experiment.trials.task.regression)
+        self._personal = _personal_shares(scored, regression=regression)
 
     def columns(self, tests: Sequence[Array], metric: str, level: float) -> dict[str, Any]:
         """`chance_sd` and `chance_inflation` for a session. `tests` has its rows in each fold."""

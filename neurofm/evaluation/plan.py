@@ -11,6 +11,7 @@ from itertools import groupby, product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from neurofm.checkpoints.metadata import ModelMetadata
 from neurofm.data.codes import code_bits
@@ -28,14 +29,13 @@ from neurofm.data.trials import Trials, find_trials
 from neurofm.errors import InputError, joined
 from neurofm.estimators.factory import make_estimator
 from neurofm.evaluation.candidates import Candidate
+from neurofm.evaluation.fairness import in_training, scorable, why_untrainable
 from neurofm.evaluation.protocols import (
     Fold,
     Protocol,
     calibrated,
     find_protocol,
     make_folds,
-    scorable,
-    why_untrainable,
     with_fewer,
 )
 from neurofm.signal import Array
@@ -115,16 +115,24 @@ class Experiment:
                 found.setdefault(who, []).append((number, np.asarray(places)))
         return found
 
-    @cached_property
-    def known_means(self) -> Array:
-        """For each fold, what is taken off its targets and predictions before they are scored.
+    def centred(self, values: Array) -> Array:
+        """A regression's targets or predictions, for each fold's test trials in turn, as scored.
 
-        A regression that is fitted to each person knows their mean, and that alone would correlate
-        with their targets. So it is scored on what differs from the mean of its training trials.
+        A model that has had some of a person's targets knows their usual one, and that alone would
+        correlate with the rest. So only what differs from it counts.
         """
-        if not self.trials.task.regression or self.protocol.trains_on_others:
-            return np.zeros(len(self.folds), int)
-        return np.array([self.trials.targets[fold.train].mean() for fold in self.folds])
+        trials, parts = self.trials, []
+        for fold in self.folds:
+            # The trials that share a key are centred together. The others have a known mean.
+            scored = trials.table.iloc[fold.test]
+            by_person = scored["person"].where(np.full(len(scored), len(fold.calibration) > 0))
+            by_session = scored["person"] + "/" + scored["session"]
+            keys = by_session.where(in_training(trials, fold), by_person)
+            known = 0 if self.protocol.trains_on_others else trials.targets[fold.train].mean()
+            parts.append(pd.DataFrame({"key": keys, "known": known}))
+        table = pd.concat(parts, ignore_index=True).assign(value=values)
+        usual = table.groupby("key")["value"].transform("mean").fillna(table["known"])
+        return values - usual.to_numpy()
 
     def seen_by(self, candidate: Candidate) -> set[str]:
         """The data set's people whom a model's checkpoint has seen."""
@@ -240,8 +248,8 @@ def plan_experiments(items: list[StoredRecording], task: Task, design: Design) -
                         protocol, trials, scored, design.fold_seed, design.val_subjects, left_out
                     )
                     plain = Experiment(members, trials, codes, name, protocol, "none", folds)
-                    for each in _with_target_data(plain, design):
-                        whole = _scorable(each, left_out)
+                    for each in _with_target_data(replace(plain, left_out=(*left_out,)), design):
+                        whole = _scorable(each)
                         experiments += [whole, *_with_less_data(whole, design)]
                 except InputError as error:
                     names = joined(trials.table["dataset"].unique())
@@ -297,16 +305,18 @@ def _with_target_data(plain: Experiment, design: Design) -> Iterator[Experiment]
         if target in ("none", "unlabelled") or not protocol.new_subjects:
             yield replace(plain, target_data=target)
             continue
-        folds = [calibrated(fold, plain.trials, design.calibration) for fold in plain.folds]
+        left_out = list(plain.left_out)
+        folds = [calibrated(f, plain.trials, design.calibration, left_out) for f in plain.folds]
+        tuned = replace(plain, target_data=target, folds=folds, left_out=tuple(left_out))
         label = name + (f"+first-{design.calibration}" if design.calibration else "")
         for finetune in dict.fromkeys(each == "finetune" for each in design.transfer):
             own = f"{label}+finetune" if finetune else label
-            yield replace(plain, name=own, target_data=target, folds=folds, finetune=finetune)
+            yield replace(tuned, name=own, finetune=finetune)
 
 
-def _scorable(experiment: Experiment, left_out: Sequence[str]) -> Experiment:
-    """The experiment without the sessions that cannot be scored. Some are `left_out` already."""
-    reasons = list(left_out)
+def _scorable(experiment: Experiment) -> Experiment:
+    """The experiment without the sessions that cannot be scored."""
+    reasons = list(experiment.left_out)
     folds = scorable(experiment.protocol, experiment.trials, experiment.folds, reasons)
     for reason in dict.fromkeys(reasons):
         log.warning("Left out of %s: %s.", experiment.name, reason)
@@ -327,7 +337,7 @@ def _with_less_data(whole: Experiment, design: Design) -> Iterator[Experiment]:
     for point in dict.fromkeys(points):
         folds = [with_fewer(fold, whole.trials, *point, design.fold_seed) for fold in whole.folds]
         for fold in folds:
-            if reason := why_untrainable(whole.protocol, whole.trials, fold):
+            if reason := why_untrainable(whole.trials, fold):
                 raise InputError(f"with {point[1]} {point[0]}, {reason}")
         yield replace(whole, folds=folds, curve=point)
 

@@ -1,7 +1,7 @@
 """Protocols and their folds: which trials train a model, and which score it.
 
-splitters.py divides the trials. Here, whatever would let a model tell a scored trial's label from
-its training trials, with no help from the brain, is taken out of training or refused.
+splitters.py divides the trials. Here, whatever touches a scored trial is taken out of training.
+fairness.py then leaves out what still cannot be scored.
 """
 
 import logging
@@ -15,8 +15,8 @@ import pandas as pd
 from neurofm.data.order import key
 from neurofm.data.people import check_guessed_ids
 from neurofm.data.splits import validation_split
-from neurofm.data.timeline import extents_of, time_separates
-from neurofm.data.trials import SESSION, Trials, is_numbered
+from neurofm.data.timeline import extents_of
+from neurofm.data.trials import Trials, is_numbered
 from neurofm.errors import InputError, joined, suggestion
 from neurofm.evaluation import splitters
 from neurofm.evaluation.splitters import SplitRequest, Splits
@@ -141,7 +141,7 @@ def make_folds(
         Fold(_rows(table, train), _rows(table, test)) for train, test in protocol.split(request)
     ]
     if not folds:
-        raise _nothing_left(protocol, left_out)
+        raise nothing_left(protocol, trials, left_out)
     if protocol.in_time or protocol.name == "first-sessions":
         _tell_order(tested)
     _tell_of_copies(trials)
@@ -151,7 +151,6 @@ def make_folds(
             Fold(train[~np.isin(starts[train], starts[test])], test) for train, test, *_ in folds
         ]
 
-    _check_time_does_not_separate(trials, folds)
     folds = [Fold(_clear_of(trials, fold.train, fold.test), fold.test) for fold in folds]
     if protocol.name == "predefined":
         folds = [_validating(folds[0], validation_split(table.iloc[folds[0].train]))]
@@ -161,9 +160,15 @@ def make_folds(
     return folds
 
 
-def _nothing_left(protocol: Protocol, reasons: Sequence[str]) -> InputError:
-    example = "" if protocol.trains_on_others else ", such as cross-subject"
-    return InputError(f"{reasons[0]}. Use another protocol{example}")
+def nothing_left(protocol: Protocol, trials: Trials, reasons: Sequence[str]) -> InputError:
+    """The error for a protocol that can score nobody, with one that might."""
+    if protocol.trains_on_others:
+        instead = "Use another protocol, or no labelled target data"
+    elif trials.table["person"].nunique() > 1:
+        instead = "Use another protocol, such as cross-subject"
+    else:
+        instead = "Use another protocol, such as cross-session with several sessions"
+    return InputError(f"{reasons[0]}. {instead}")
 
 
 def _clear_of(trials: Trials, rows: Array, others: Array) -> Array:
@@ -174,26 +179,6 @@ def _clear_of(trials: Trials, rows: Array, others: Array) -> Array:
     ]
 
 
-def _check_time_does_not_separate(trials: Trials, folds: Sequence[Fold]) -> None:
-    """Refuse to train and score within a session whose classes follow one another in time."""
-    table = trials.table
-    for session in filter(time_separates, trials.sessions_in_blocks()):
-        inside = table.index.isin(session.index)
-        if any(inside[fold.labelled].any() and inside[fold.test].any() for fold in folds):
-            subject, name = session[["subject", "session"]].iloc[0]
-            if table["session"][table["subject"] == subject].nunique() > 1:
-                instead = "Use cross-session"
-            elif table["person"].nunique() > 1:
-                instead = "Use cross-subject, with no labelled target data"
-            else:
-                instead = "Record another session, and use cross-session"
-            raise InputError(
-                f"in session {name} of subject {subject}, a class lies in one block, so time alone "
-                f"separates the classes, and drift would be scored. {instead}. If its files were "
-                "recorded in another order, list them in that order in a manifest"
-            )
-
-
 def _validating(fold: Fold, marked: Array) -> Fold:
     """The fold, with the `marked` ones of its training trials kept for validation."""
     if marked.all():
@@ -202,33 +187,36 @@ def _validating(fold: Fold, marked: Array) -> Fold:
     return fold._replace(train=fold.train[~marked], validation=validation)
 
 
-def calibrated(fold: Fold, trials: Trials, count: int | None) -> Fold:
+def calibrated(
+    fold: Fold, trials: Trials, count: int | None, left_out: list[str] | None = None
+) -> Fold:
     """Each scored subject's first `count` trials calibrate, and the rest are scored.
 
-    By default, that is their first session, or its first quarter if they have only one.
+    By default, that is their first session, or its first quarter if they have only one. Someone
+    with too few is not scored, and `left_out` gets the reason.
     """
-    parts, lacking = [], set()
-    _check_labels_vary(trials, fold)
+    parts, lacking, left_out = [trials.table[:0]], set(), [] if left_out is None else left_out
     _tell_order(trials.table.iloc[fold.test])
     for subject, rows in trials.table.iloc[fold.test].groupby("subject"):
         units = trials.in_order(rows).drop_duplicates("unit")
         first = int((units["session"] == units["session"].iloc[0]).sum())
         size = count or (first if first < len(units) else len(units) // 4)
         if not 0 < size < len(units):
-            raise InputError(
+            left_out.append(
                 f"subject {subject}'s {len(units)} trials are too few to calibrate with "
-                f"{size or 'some'} and to score the rest. Change --calibration"
+                f"{size or 'some'} and to score the rest, unless --calibration is changed"
             )
+            continue
         parts.append(units[:size])
         if units["y"][:size].nunique() < units["y"].nunique():
             lacking.add(subject)
     if lacking:
         log.warning("The calibration trials of %s lack a class.", joined(sorted(lacking, key=str)))
     calibration = _rows(trials.table, pd.concat(parts))
-    _check_time_does_not_separate(trials, [Fold(calibration, fold.test)])
-    test = _clear_of(trials, fold.test, calibration)
     subjects = trials.table["subject"].to_numpy()
-    if spent := set(subjects[fold.test]) - set(subjects[test]):
+    test = _clear_of(trials, fold.test, calibration)
+    test = test[np.isin(subjects[test], subjects[calibration])]
+    if spent := set(subjects[calibration]) - set(subjects[test]):
         raise InputError(
             f"the later trials of subject {min(spent)} are all copies of calibration trials, or "
             "touch them. Remove the repeated recording, or lower --calibration"
@@ -250,82 +238,6 @@ def with_fewer(fold: Fold, trials: Trials, what: str, count: int, seed: int) -> 
         kept += names[:count]
     train = fold.train[rows[column].isin(kept).to_numpy()]
     return fold._replace(train=train, validation=fold.validation[:0])  # those are labels too
-
-
-def _check_labels_vary(trials: Trials, fold: Fold) -> None:
-    """A person who has one label throughout gives it away with their calibration trials."""
-    scored = trials.table.iloc[fold.test].assign(target=trials.targets[fold.test])
-    is_constant = scored.groupby("subject")["target"].nunique() == 1
-    if trials.task.paradigm == "recording" and is_constant.any():
-        raise InputError(
-            f"subject {is_constant.idxmax()} has one {trials.task.target or 'label'} throughout, "
-            "which their calibration trials would give away. Use --target-data none"
-        )
-
-
-def scorable(
-    protocol: Protocol, trials: Trials, folds: Sequence[Fold], left_out: list[str]
-) -> list[Fold]:
-    """The folds, without what can have no fair score. `left_out` gets the reasons."""
-    kept, reasons = [], []
-    for fold in folds:
-        if not (reason := why_untrainable(protocol, trials, fold)):
-            kept.append(fold)
-        elif protocol.trains_on_others:  # to drop someone for their label would bias the rest
-            raise InputError(f"{reason}. Leave that subject out with --test-subjects")
-        else:
-            reasons.append(reason)
-    if protocol.in_time and kept:  # a session's folds are scored as one
-        together = np.concatenate([fold.test for fold in kept])
-        unscored = [_unscorable(trials, together, reasons)] * len(kept)
-    else:
-        unscored = [_unscorable(trials, fold.test, reasons) for fold in kept]
-    kept = [
-        fold._replace(test=test)
-        for fold, rows in zip(kept, unscored, strict=True)
-        if len(test := np.setdiff1d(fold.test, rows))
-    ]
-    if not kept:
-        raise _nothing_left(protocol, reasons)
-    left_out += reasons
-    return kept
-
-
-def why_untrainable(protocol: Protocol, trials: Trials, fold: Fold) -> str | None:
-    """What a fold's training trials lack, if anything."""
-    subject, targets = trials.table["subject"].iloc[fold.test[0]], trials.targets[fold.train]
-    if trials.task.regression:
-        person = trials.table["person"].to_numpy()
-        own = trials.targets[person == person[fold.test[0]]]
-        if not protocol.trains_on_others and not np.ptp(own):
-            return (
-                f"subject {subject} has one {trials.task.target or 'label'} throughout, which "
-                "their own training trials give away"
-            )
-        return (
-            None if len(targets) else f"the fold that tests subject {subject} has no training trial"
-        )
-    if absent := set(range(len(trials.classes))) - set(np.unique(targets)):
-        name = trials.classes[min(absent)]
-        return f"the fold that tests subject {subject} has no training trial of '{name}'"
-    return None
-
-
-def _unscorable(trials: Trials, test: Array, reasons: list[str]) -> list[int]:
-    """The rows of the sessions that have too little to score. `reasons` gets each one's."""
-    if trials.task.is_tiled:  # its windows count in the pooled scores
-        return []
-    found: list[int] = []
-    for (_, subject, session), rows in trials.table.iloc[test].groupby(SESSION):
-        if len(trials.classes) == 2 and rows["y"].nunique() < 2:
-            lack = f"ROC-AUC needs both classes, and subject {subject} has only one"
-        elif len(rows) == 1:
-            lack = f"subject {subject} has only one trial"
-        else:
-            continue
-        reasons.append(f"{lack} to score in session {session}")
-        found += rows.index.tolist()
-    return found
 
 
 def _tell_order(rows: pd.DataFrame) -> None:

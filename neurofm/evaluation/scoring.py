@@ -97,26 +97,31 @@ def _model_tables(fits: Sequence[Fit], found: Results) -> Tables:
     if done and (trials.task.regression or not experiment.curve):
         predictions = _predictions(done).assign(**names)
         tables = {"predictions": predictions, "search": _search(done).assign(**names)}
-        windows = _beyond_training(predictions, experiment)
-        results = results.join(pooled("window", windows, trials), on="dataset")
+        results = results.join(pooled("window", predictions, trials), on="dataset")
         if trials.task.paradigm == "recording":
-            tables["recordings"] = by_recording(predictions, trials)
-            recordings = _beyond_training(tables["recordings"], experiment)
+            tables["recordings"] = recordings = by_recording(predictions, trials)
             results = results.join(pooled("recording", recordings, trials), on="dataset")
-        if trials.task.regression:
-            terms = correlation_terms(recordings)
-            results["score"] = terms.reindex(pd.MultiIndex.from_frame(results[SESSION])).to_numpy()
+        if trials.task.regression and len(done) == len(fits):
+            results = _with_correlations(results, predictions, experiment)
     if experiment.curve:
         return {"learning": results.assign(limit=experiment.curve[0], size=experiment.curve[1])}
     return tables | {"results": results}
 
 
-def _beyond_training(table: pd.DataFrame, experiment: Experiment) -> pd.DataFrame:
-    """Labels and predictions as they are scored."""
-    if not experiment.trials.task.regression:
-        return table
-    means = experiment.known_means[table["fold"]]
-    return table.assign(label=table["label"] - means, prediction=table["prediction"] - means)
+def _with_correlations(
+    results: pd.DataFrame, predictions: pd.DataFrame, experiment: Experiment
+) -> pd.DataFrame:
+    """A regression's rows, with every correlation taken over what the model could not know."""
+    columns = {
+        name: experiment.centred(predictions[name].to_numpy()) for name in ("label", "prediction")
+    }
+    windows = predictions.assign(**columns)
+    recordings = by_recording(windows, experiment.trials)
+    for level, table in (("window", windows), ("recording", recordings)):
+        name = f"{level}_pearson_r"
+        results[name] = results["dataset"].map(pooled(level, table, experiment.trials)[name])
+    terms = correlation_terms(recordings).reindex(pd.MultiIndex.from_frame(results[SESSION]))
+    return results.assign(score=terms.to_numpy())
 
 
 def _names(experiment: Experiment) -> dict[str, Any]:

@@ -22,7 +22,9 @@ _ROWS = {  # of the 10-05 system, with their first and last numbers
     "FFC FC FCC C CCP CP CPP": (1, 6),
     "FFT FT FTT T TTP TP TPP": (7, 10),
 }
-_BUNDLED = {"A3", "B1"}  # on a cap whose wires run from A1 to H32, C3 is not over the motor cortex
+# On a cap whose wires run from A1 to H32, C3 is not over the motor cortex.
+_BUNDLED = re.compile(r"[BDGH]\d+|A[3-9]|C[7-9]|[AC]\d\d")
+_FLAT = 1e-6  # a layout's thickness, as a share of its width
 _FEWEST_TO_FIT = 3
 _FARTHEST = 0.05  # metres from the template. Heads and standard montages differ by up to 0.04
 MIRROR_GAP = 0.015
@@ -69,16 +71,19 @@ def _registered(items: tuple[tuple[str, Position], ...]) -> Mapping[str, Positio
 
     positions, template = dict(items), standard_positions()
     named = [name for name in positions if name in template]
-    if 2 * len(named) <= len(positions) or _BUNDLED.intersection(positions):
+    has_own_names = len(named) < min(_FEWEST_TO_FIT, len(positions))
+    if not named or has_own_names or any(map(_BUNDLED.fullmatch, positions)):
         return positions
     own = np.array([positions[name] for name in named])
     usual = np.array([template[name] for name in named])
     if np.allclose(own, usual, atol=1e-6):
         return positions
-    if len(named) < _FEWEST_TO_FIT:
+    origin, centre = own.mean(axis=0), usual.mean(axis=0)
+    spreads = np.linalg.svd(own - origin, compute_uv=False)
+    is_drawing = len(named) > _FEWEST_TO_FIT and spreads[-1] <= _FLAT * max(spreads[0], 1)
+    if len(named) < _FEWEST_TO_FIT or is_drawing:  # they say less than the names do
         return {name: template[name] for name in named}
 
-    origin, centre = own.mean(axis=0), usual.mean(axis=0)
     turn, _ = orthogonal_procrustes(own - origin, usual - centre)
     scale = np.linalg.norm(usual - centre) / (np.linalg.norm(own - origin) or 1)
     places = centre + scale * (np.array(list(positions.values())) - origin) @ turn
@@ -88,8 +93,8 @@ def _registered(items: tuple[tuple[str, Position], ...]) -> Mapping[str, Positio
     if astray := [name for name in named if errors[name] > _FARTHEST]:
         raise InputError(
             f"its positions contradict the names of {joined(astray, 6)}, by up to "
-            f"{100 * max(errors.values()):.0f} cm. Correct the file, or to go by the names, give "
-            "it the `montage` standard_1005 in a manifest"
+            f"{100 * max(errors.values()):.0f} cm. Correct them. Or to go by the names, remove "
+            "them, or give the file the `montage` standard_1005 in a manifest"
         )
     return moved
 

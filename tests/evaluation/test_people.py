@@ -1,5 +1,6 @@
 """Nobody who is scored, or kept for testing, shapes a model unnoticed."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -101,6 +102,25 @@ def test_files_whose_names_leave_open_who_is_who_are_refused(tmp_path):
         neurofm.benchmark(models="mdm", data=shards, task=TASK, out=tmp_path / "b")
     shards = flat_folder(tmp_path / "c", "patient_1", "patient_2", "patient_3")
     assert len(neurofm.benchmark(models="mdm", data=shards, task=TASK, out=tmp_path / "b")) == 3
+
+
+@pytest.mark.parametrize(
+    ("names", "is_clear"),
+    [
+        ("aliceRest aliceTask bobRest", False),
+        ("alice_pre alice_post", False),
+        ("A01T A01E A02T", False),
+        ("eeg_alice eeg_bob", True),
+        ("control01 control02 patient01 patient02", True),
+    ],
+)
+def test_which_files_names_say_who_is_who(names, is_clear):
+    from neurofm.data.people import check_guessed_ids
+    from neurofm.data.recording import GUESSED
+
+    infos = [session(name, 0, meta={GUESSED: "path"}).info for name in names.split()]
+    with nullcontext() if is_clear else pytest.raises(InputError, match="may be one person"):
+        check_guessed_ids(infos)
 
 
 def test_a_person_in_both_splits_is_not_trained_on(tmp_path):

@@ -119,12 +119,33 @@ def test_a_block_stays_on_one_side(tmp_path, protocol, size):
 @pytest.mark.parametrize("protocol", ["within-session", "random-splits", "first-trials", "replay"])
 def test_classes_that_time_alone_separates_are_refused(tmp_path, protocol, order):
     labels = np.repeat(list(order), 15)
-    trials = trials_in(tmp_path, session(labels), session(labels, seed=1, subject="02"))
-    with pytest.raises(InputError, match=r"time alone separates.*Use cross-subject"):
-        folds_of(protocol, trials)
-    (fold,) = folds_of("cross-subject", trials)
+    store_of(tmp_path, session(labels), session(labels, seed=1, subject="02"))
+    common = {"models": "mdm", "data": tmp_path, "task": TASK, "out": tmp_path / "b"}
+    with pytest.raises(InputError, match=r"time alone separates.*such as cross-subject"):
+        neurofm.benchmark(**common, protocol=protocol)
     with pytest.raises(InputError, match="time alone separates"):
-        calibrated(fold, trials, 20)
+        neurofm.benchmark(**common, target_data="labelled", calibration=20)
+
+
+def test_two_blocks_of_each_class_are_found_and_not_halved_in_time(tmp_path):
+    trials = trials_in(tmp_path, session(np.repeat(list("abab"), 5)))
+    assert [len(fold.test) for fold in folds_of("within-session", trials)] == [10, 10]
+    with pytest.raises(InputError, match="time alone separates"):
+        neurofm.benchmark(
+            models="mdm", data=tmp_path, task=TASK, protocol="first-trials", out=tmp_path / "b"
+        )
+
+
+def test_sorted_epochs_are_refused_and_a_sorted_array_gets_the_time_control(tmp_path):
+    events = [(150 * n, 150, "ab"[n // 10]) for n in range(20)]
+    facts = {"events": events, "spans": [(at, at + 150) for at, *_ in events], "cut": True}
+    for name in ("a-epo.fif", "a.npz"):
+        store_of(tmp_path / name, recording(noise(3, 3000), path=name, **facts))
+    common = {"models": "mdm", "task": TASK, "protocol": "within-session", "out": tmp_path / "b"}
+    with pytest.raises(InputError, match="time alone separates"):
+        neurofm.benchmark(**common, data=tmp_path / "a-epo.fif")
+    neurofm.benchmark(**common, data=tmp_path / "a.npz")
+    assert pd.read_csv(tmp_path / "b/controls.csv").set_index("model")["score"]["time"] > 0.9
 
 
 def test_a_class_in_one_block_among_others_gets_a_time_control(real_trials, simulated, tmp_path):
@@ -167,6 +188,40 @@ def test_a_session_of_one_trial_is_left_out_and_the_results_say_so(tmp_path, pro
     assert results["score"].notna().all()
     assert "session 9" in caplog.text
     assert "session 9" in " ".join(comparisons(results)[0].caveats())
+
+
+def test_a_subject_who_cannot_calibrate_or_whose_order_is_sorted_is_left_out(tmp_path):
+    orders = {"1": "abba" * 4, "2": "baab" * 4, "3": "a", "4": "aaaaabbbbb"}
+    store_of(tmp_path, *(session(order, seed=int(n), subject=n) for n, order in orders.items()))
+    results = neurofm.benchmark(
+        models="mdm",
+        data=tmp_path,
+        task=TASK,
+        protocol="within-session,cross-subject",
+        target_data="labelled",
+        out=tmp_path / "b",
+    )
+    assert results["subject"].tolist() == ["1", "2"] * 2
+
+
+def test_a_regression_gets_no_credit_for_knowing_a_person_or_a_session(tmp_path):
+    """Each session's gain gives its value away, which varies a little from file to file."""
+    rng, files = np.random.default_rng(0), []
+    for subject, name in np.ndindex(6, 2):
+        usual = 10 * subject + name
+        for number in range(8):
+            signal = (1 + usual) * noise(3, 400, [subject, name, number])
+            facts = {"subject": subject, "session": name, "path": f"{subject}{name}{number}"}
+            values = {"age": usual + rng.normal(0, 0.1), "mood": usual}
+            files.append(recording(signal, meta=values, **facts))
+    store_of(tmp_path, *files)
+    common = {"models": "ts-ridge", "data": tmp_path, "no_controls": True, "out": tmp_path / "b"}
+    task = {"base": "age", "window": [0, 2]}
+    settings = {"protocol": "chronological:2,cross-subject", "target_data": "labelled"}
+    results = neurofm.benchmark(**common, task=task, **settings)
+    assert results.groupby("protocol")[["score", "recording_pearson_r"]].mean().max(axis=None) < 0.3
+    with pytest.raises(InputError, match="has one mood in session 0"):
+        neurofm.benchmark(**common, task=task | {"target": "mood"}, protocol="chronological")
 
 
 def test_guessing_strays_further_where_folds_train_for_one_another(simulated, tmp_path):

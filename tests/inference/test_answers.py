@@ -10,7 +10,16 @@ import neurofm
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
-from tests.support import SMALL_CONV, files_of_one_class, noise, recording, store_of, whole
+from neurofm.signal.electrodes import registered, standard_positions
+from tests.support import (
+    SMALL_CONV,
+    TEN_TWENTY,
+    files_of_one_class,
+    noise,
+    recording,
+    store_of,
+    whole,
+)
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -41,6 +50,19 @@ def test_a_rare_class_is_decided_as_if_it_were_common(model):
     assert best > 0.6
     assert balanced_accuracy_score(y, fitted.predict(X)) > best - 0.03
     assert (chances[y].mean() + chances[~y].mean()) / 2 == pytest.approx(0.5, abs=0.08)
+
+
+def test_an_svm_names_each_of_four_uneven_classes_about_equally_often():
+    def trials(counts, seed):
+        y = np.repeat(np.arange(4), counts)
+        X = noise(4, 200 * len(y), seed).reshape(4, len(y), 200).swapaxes(0, 1).copy()
+        X[np.arange(len(y)), y] *= 1.2
+        return X, y
+
+    fitted = neurofm.Classifier("ts-svm", sfreq=100).fit(*trials([300, 40, 40, 40], 0))
+    X, y = trials(100, 1)
+    assert np.bincount(fitted.predict(X), minlength=4).min() > 60
+    assert fitted.score(X, y) > 0.55
 
 
 def test_a_strong_penalty_does_not_squeeze_the_answers(tmp_path):
@@ -85,6 +107,13 @@ def test_rare_events_get_a_threshold_from_subjects_who_are_not_trained_on(tmp_pa
     tuned = neurofm.finetune(model="mdm", data=tmp_path, task=SEIZURES, out=tmp_path / "m")
     again = neurofm.predict(tuned, tmp_path).query("path >= '5'")
     np.testing.assert_allclose(again["p_fit"], chances, atol=1e-4)
+
+
+def test_a_validation_subject_may_have_no_event(tmp_path):
+    calm = recording(noise(3, 4000, 9), subject="calm", path="calm", split="val")
+    store_of(tmp_path, calm, *(patient(n, "train") for n in range(3)))
+    tuned = neurofm.finetune(model="mdm", data=tmp_path, task=SEIZURES, out=tmp_path / "m")
+    assert neurofm.predict(tuned, tmp_path)["prediction"].eq("fit").mean() < 0.06
 
 
 @pytest.mark.slow
@@ -148,6 +177,16 @@ def test_positions_in_another_frame_give_the_same_answers(run, turn):
     )
     np.testing.assert_allclose(turned, plain, atol=1e-4)
     assert np.corrcoef(turned, named)[0, 1] > 0.9
+
+
+def test_a_few_names_place_a_whole_cap_and_a_flat_drawing_gives_way_to_the_names():
+    usual = standard_positions()
+    mirrored = {name: (-x, y, z) for name, (x, y, z) in usual.items()}
+    numbered = {f"E{n}": at for n, at in enumerate(mirrored.values())}
+    found = registered(numbered | {name: mirrored[name] for name in TEN_TWENTY})
+    np.testing.assert_allclose([found[name] for name in numbered], [*usual.values()], atol=1e-9)
+    flat = registered({name: (*usual[name][:2], 0.0) for name in TEN_TWENTY})
+    assert flat == {name: usual[name] for name in TEN_TWENTY}
 
 
 def test_positions_that_contradict_their_names_are_refused_even_in_an_older_store(run, tmp_path):
