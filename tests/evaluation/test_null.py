@@ -14,7 +14,6 @@ from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
 from neurofm.evaluation.protocols import PROTOCOLS
 from neurofm.results.summary import comparisons
-from neurofm.results.verdict import verdict
 from tests.support import EIGHT, recording, store_of, whole
 
 pytestmark = pytest.mark.slow
@@ -22,6 +21,7 @@ pytestmark = pytest.mark.slow
 SFREQ, SECONDS, N_SUBJECTS = 80, 160, 5
 WITHIN_A_SESSION = {"within-session", "random-splits", "chronological", "replay", "replay-swap"}
 WITHIN_A_PERSON = WITHIN_A_SESSION | {"cross-session", "first-sessions", "first-trials"}
+MOST_ERRORS = 3.3  # standard errors. Guessing passes this in one of 120 scores once in 20 times
 # Fewer folds than by default, to save time.
 NUMBERS = {"random-splits": ":3", "chronological": ":2", "replay": ":2", "replay-swap": ":2"}
 
@@ -156,8 +156,9 @@ def test_no_protocol_scores_above_chance(drifting, tmp_path, monkeypatch, design
             refused.add(name)
             continue
         for each in comparisons(results):
-            assert verdict(each)[0].startswith("No model is clearly above chance"), name
             leads.append(each.scores.iloc[0].mean() - each.chance)
+            spreads = each.chance_spread(inflated=True)
+            assert leads[-1] < MOST_ERRORS * np.linalg.norm(spreads) / len(spreads), name
     assert refused == refusing
     if not task.get("regression"):  # a correlation over two to five people is too noisy to bound
         assert max(leads) < 0.15
