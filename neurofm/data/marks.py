@@ -34,6 +34,7 @@ _MOST_REPEATED = 0.6  # the steps' correlation with themselves, at any lag
 _IN_A_RECORDING, _SECONDS_IN_A_RECORDING = 128, 10
 _IN_A_CHANNEL, _SECONDS_IN_A_CHANNEL = 4, 300
 _MOST_IN_A_MODEL = 2**20
+_LARGEST_HASH = 2**64 - 1
 
 
 class MarkFinder:
@@ -46,40 +47,55 @@ class MarkFinder:
         in_all = max(_IN_A_RECORDING, seconds / _SECONDS_IN_A_RECORDING)
         in_each = max(_IN_A_CHANNEL, seconds / _SECONDS_IN_A_CHANNEL)
         self._quota = int(max(in_each, in_all / len(info.channels)))
-        self._kept = [np.empty(0, MARK) for _ in info.channels]
+        # The marks so far, by row and then by hash.
+        self._rows, self._marks = np.empty(0, int), np.empty(0, MARK)
+        # For each row, the hash that a new mark must be under to be kept.
+        self._bounds = np.full(len(info.channels), _LARGEST_HASH, np.uint64)
 
     def add(self, start: int, block: Array) -> None:
         """Look through the samples (channel, time) from `start` on. EOG is passed over."""
-        signal = np.ascontiguousarray(block[: len(self._kept)])
-        found = [self._candidates(start, signal, stride) for stride in self._strides]
-        rows, marks = (np.concatenate(each) for each in zip(*found, strict=True))
-        for row, kept in enumerate(self._kept):
-            own = np.concatenate([kept, marks[rows == row]])
-            self._kept[row] = own[np.unique(own["hash"], return_index=True)[1][: self._quota]]
+        signal = np.ascontiguousarray(block[: len(self._bounds)])
+        for stride in self._strides:
+            if signal.shape[1] > _N_STEPS * stride:
+                self._search(start, signal, stride)
 
     def marks(self) -> Array:
         """Those found so far, by ascending hash."""
-        marks = np.concatenate(self._kept)
-        return marks[np.unique(marks["hash"], return_index=True)[1]]
+        return self._marks[np.unique(self._marks["hash"], return_index=True)[1]]
 
-    def _candidates(self, start: int, signal: Array, stride: int) -> tuple[Array, Array]:
-        """The marks whose steps are `stride` samples long, and the row of each."""
-        if signal.shape[1] <= _N_STEPS * stride:
-            return np.empty(0, int), np.empty(0, MARK)
-        later, earlier = signal[:, stride:], signal[:, :-stride]
-        ups, downs = _stretches(later > earlier, stride), _stretches(later < earlier, stride)
+    def _search(self, start: int, signal: Array, stride: int) -> None:
+        """Keep the smallest marks whose steps are `stride` samples long."""
+        ups = _stretches(signal[:, stride:] > signal[:, :-stride], stride)
         rows, starts = _openings(ups)
         span = np.searchsorted(self._spans[:, 0], start + starts, side="right") - 1
         inside = (span >= 0) & (start + starts + _N_STEPS * stride < self._spans[span, 1])
         rows, starts = rows[inside], starts[inside]
+        hashes = mixed(bits := _packed(ups[rows, starts]))
 
-        bits = _packed(ups[rows, starts])
-        n_moves = np.bitwise_count(bits | _packed(downs[rows, starts]))
-        usable = (n_moves >= _N_STEPS - _MOST_LEVEL) & ~_repeats(bits)
+        # The smallest eighth mostly fill each row, and the others then need no closer look.
+        is_small = hashes < _LARGEST_HASH // 8
+        for part in (is_small, ~is_small):
+            chosen = np.flatnonzero(part & (hashes < self._bounds[rows]))
+            chosen = chosen[~_repeats(bits[chosen])]
+            samples = starts[chosen, None] + stride * np.arange(_N_STEPS + 1)
+            values = signal[rows[chosen, None], samples]
+            moves = (values[:, 1:] > values[:, :-1]) | (values[:, 1:] < values[:, :-1])
+            chosen = chosen[moves.sum(axis=1) >= _N_STEPS - _MOST_LEVEL]
+            marks = np.empty(len(chosen), MARK)
+            marks["hash"], marks["sample"] = hashes[chosen], start + starts[chosen]
+            self._keep(rows[chosen], marks)
 
-        marks = np.empty(usable.sum(), MARK)
-        marks["hash"], marks["sample"] = mixed(bits[usable]), start + starts[usable]
-        return rows[usable], marks
+    def _keep(self, rows: Array, marks: Array) -> None:
+        rows, marks = np.append(self._rows, rows), np.append(self._marks, marks)
+        order = np.lexsort((marks["hash"], rows))
+        rows, marks = rows[order], marks[order]
+        is_new = np.ones(len(rows), bool)
+        is_new[1:] = (rows[1:] != rows[:-1]) | (marks["hash"][1:] != marks["hash"][:-1])
+        rows, marks = rows[is_new], marks[is_new]
+        ranks = np.arange(len(rows)) - np.searchsorted(rows, rows)
+        self._rows, self._marks = rows[ranks < self._quota], marks[ranks < self._quota]
+        is_last = ranks == self._quota - 1
+        self._bounds[rows[is_last]] = marks["hash"][is_last]
 
 
 def _stretches(steps: Array, stride: int) -> Array:
@@ -102,12 +118,9 @@ def _packed(steps: Array) -> Array:
 
 def _repeats(bits: Array) -> Array:
     """Whether the steps have a pattern, as in mains, a ramp or a test signal. Anyone's may."""
-    found = np.zeros(len(bits), bool)
-    for lag in range(1, _N_STEPS // 2 + 1):
-        n_pairs = _N_STEPS - lag
-        differing = np.bitwise_count((bits ^ (bits >> np.uint64(lag))) << np.uint64(lag))
-        found |= np.abs(1 - differing * (2 / n_pairs)) > _MOST_REPEATED
-    return found
+    lags = np.arange(1, _N_STEPS // 2 + 1, dtype=np.uint64)[:, None]
+    differing = np.bitwise_count((bits ^ (bits >> lags)) << lags)
+    return (np.abs(1 - differing * (2 / (_N_STEPS - lags))) > _MOST_REPEATED).any(axis=0)
 
 
 def find_marks(recording: Recording) -> Array:

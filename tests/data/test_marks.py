@@ -123,3 +123,25 @@ def test_a_store_without_marks_gets_the_same_ones_and_a_recipe_keeps_them(
     assert min(map(len, new)) > 50
     np.testing.assert_equal(old, new)
     np.testing.assert_equal(filtered, new)
+
+
+def test_the_marks_equal_their_plain_form():
+    from neurofm.data import marks
+    from neurofm.data.order import mixed
+
+    signal, expected = noise(32, 6000).round(), set()
+    for row in signal:
+        own = set()
+        for stride in (1, 10):
+            for start in range(len(row) - 64 * stride):
+                steps = np.diff(row[start : start + 64 * stride + 1 : stride])
+                if tuple(steps[:8] > 0) != marks._OPENING or np.sum(steps == 0) > 16:
+                    continue
+                signs = np.where(steps > 0, 1, -1)
+                if all(
+                    abs(np.mean(signs[lag:] * signs[:-lag])) < 0.6 + 1e-9 for lag in range(1, 33)
+                ):
+                    own.add(sum(1 << int(place) for place in np.flatnonzero(steps > 0)))
+        expected.update(sorted(mixed(np.array([*own], np.uint64)).tolist())[:4])
+    found = marks.find_marks(recording(signal, channels=[f"c{n}" for n in range(32)]))
+    assert found["hash"].tolist() == sorted(expected)
