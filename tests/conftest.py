@@ -1,8 +1,10 @@
+import json
 import os
 import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -138,6 +140,27 @@ def pretrained(simulated, tmp_path_factory):
     out = tmp_path_factory.mktemp("pretrained")
     neurofm.pretrain(model=SMALL, data=simulated, out=out, subjects="sim01")
     return out
+
+
+@pytest.fixture
+def pinned(request):
+    """Checks this test's numbers against tests/pinned.json. With PIN=1, it records them there.
+
+    The tolerance allows for other processors. PIN_TOLERANCE sets a tighter one.
+    """
+
+    def check(values):
+        file, name = ROOT / "tests/pinned.json", request.node.name
+        pins = json.loads(file.read_text())
+        if os.environ.get("PIN"):
+            pins[name] = [float(f"{each:.7g}") for each in np.ravel(values)]
+            lines = (f"{json.dumps(key)}: {json.dumps(each)}" for key, each in sorted(pins.items()))
+            file.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        assert name in pins, "Run this test once with PIN=1, to record its numbers."
+        tolerance = float(os.environ.get("PIN_TOLERANCE", 5e-3))
+        np.testing.assert_allclose(np.ravel(values), pins[name], rtol=tolerance, atol=tolerance)
+
+    return check
 
 
 @pytest.fixture

@@ -57,7 +57,7 @@ def accuracy(found):
 @pytest.mark.slow
 @pytest.mark.parametrize(("channels", "sfreq"), [(EIGHT[:6], 128), (TEN_TWENTY[:4], 200)])
 @pytest.mark.parametrize("name", CLASSICAL)
-def test_it_is_saved_as_arrays_and_predicts_the_same(name, channels, sfreq, tmp_path):
+def test_it_is_saved_as_arrays_and_predicts_the_same(name, channels, sfreq, tmp_path, pinned):
     X, y = signals(len(channels), sfreq, 2 + (paradigm_of(name) != "cvep"), sfreq=sfreq)
     facts = {"paradigm": paradigm_of(name), "sfreq": sfreq, "channels": channels}
     model = neurofm.Classifier(name, overrides=SMALL_GRIDS.get(name), **facts)
@@ -65,6 +65,7 @@ def test_it_is_saved_as_arrays_and_predicts_the_same(name, channels, sfreq, tmp_
     loaded.set_params(sfreq=sfreq)
     np.testing.assert_allclose(loaded.predict_proba(X), model.predict_proba(X), atol=1e-12)
     assert loaded.score(X[36:], y[36:]) > 0.8
+    pinned(model.predict_proba(X[36:39])[:, 0])
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

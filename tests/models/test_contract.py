@@ -32,7 +32,7 @@ def test_no_backbone_or_objective_is_missing():
 
 
 @pytest.mark.parametrize(("kind", "objective"), PAIRS)
-def test_it_pretrains_loads_and_fine_tunes(kind, objective, simulated, tmp_path):
+def test_it_pretrains_loads_and_fine_tunes(kind, objective, simulated, tmp_path, pinned):
     changes = {"pretraining.batch_size": 2}
     changes |= {} if kind == "simpleconv" else {"recipe.channels": EIGHT[2:5]}
     changes |= {"pretraining.val_windows": 4, "pretraining.val_every": 2}
@@ -60,6 +60,8 @@ def test_it_pretrains_loads_and_fine_tunes(kind, objective, simulated, tmp_path)
     arguments["overrides"] = {"finetuning.pooling": "mean"}
     tuned = neurofm.finetune(model=model, strategy="probe", out=tmp_path / "tuned", **arguments)
     torch.testing.assert_close(neurofm.load_backbone(tuned)(batch), tokens, atol=1e-4, rtol=1e-4)
+    before, after = curves(tmp_path / "pre"), curves(tmp_path / "tuned")
+    pinned([*before["loss"], before["val_loss"].iloc[-1], *after["loss"]])
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")

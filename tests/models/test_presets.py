@@ -65,7 +65,7 @@ def test_no_preset_is_missing():
 @pytest.mark.slow
 @pytest.mark.parametrize(("channels", "sfreq"), MONTAGES)
 @pytest.mark.parametrize("name", FITTED)
-def test_it_fits_predicts_saves_and_loads(name, channels, sfreq, tmp_path):
+def test_it_fits_predicts_saves_and_loads(name, channels, sfreq, tmp_path, pinned):
     X, y = trials(channels, sfreq, 0.5 if name.startswith("bfm") else 3)
     paradigm = "cvep" if name == "cvep-cnn" else "motor-imagery"
     model = neurofm.Classifier(
@@ -73,6 +73,7 @@ def test_it_fits_predicts_saves_and_loads(name, channels, sfreq, tmp_path):
     ).fit(X, y)
     chances = model.predict_proba(X)
     assert chances.shape == (6, 2)
+    pinned(chances[:, 0])
     assert np.ptp(model.embed(X), axis=0).any()
     loaded = neurofm.Classifier.load(model.save(tmp_path / "model")).set_params(
         sfreq=sfreq, channels=channels
