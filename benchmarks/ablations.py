@@ -19,7 +19,7 @@ import torch
 from sklearn.metrics import roc_auc_score
 
 import neurofm
-from neurofm.checkpoints.spec import load_model
+from neurofm.checkpoints.spec import load_spec
 from neurofm.data.transforms import SelfAlign
 from neurofm.results.statistics import seeded_test
 
@@ -99,7 +99,7 @@ def run(
     **changes,
 ):
     settings = {"transforms": changes.pop("transforms", TRANSFORMS)}
-    config = load_model(model, changes).config
+    config = load_spec(model, changes).config
     aligned = config.alignment.maps_signals
     weights = objective and pretrained_weights(shards, model, objective, seed, json.dumps(changes))
     torch.manual_seed(seed)
@@ -112,7 +112,7 @@ def run(
     )
     began = time.perf_counter()
     fit(module, data, steps, config.finetuning.batch_size, seed)
-    found, network = {"seconds": time.perf_counter() - began}, module.network.eval()
+    found, network = {"seconds": time.perf_counter() - began}, module.model.eval()
     for name, condition in CONDITIONS.items():
         found[name] = score(network, trials(shards, scored, aligned, *condition))
     alone = SelfAlign(type="self-align", share=1)

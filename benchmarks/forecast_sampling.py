@@ -15,13 +15,13 @@ import torch
 from chronos import ChronosPipeline
 from harness import DATA, in_turn, report
 
-from neurofm.checkpoints.spec import load_model
+from neurofm.checkpoints.spec import load_spec
 from neurofm.studies.forecasting.forecasters import load_network
 from neurofm.studies.forecasting.sampler import Sampler
 
 
 def ours(folder, top_k):
-    network = load_network(load_model(folder, {"network.top_k": top_k}))
+    network = load_network(load_spec(folder, {"network.top_k": top_k}))
     return lambda contexts: Sampler(network).sample(contexts, 64)
 
 
@@ -55,7 +55,7 @@ def main():
 
     raw = mne.io.read_raw_edf(DATA / "eegmat/Subject00_1.edf", verbose="error")
     contexts = torch.tensor(raw.get_data(units="uV", stop=512)[: args.series]).float()
-    network = load_model("bfm-tiny").config.network.backbone(1, 0)
+    network = load_spec("bfm-tiny").config.network.backbone(1, 0)
     network.t5.config.chronos_config = network.config.chronos()
     with torch.no_grad():
         network.t5.shared.weight *= 0.02  # or else every path would repeat its first token

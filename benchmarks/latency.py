@@ -77,7 +77,7 @@ def main():
         )
         estimator = load_estimator(load_checkpoint(run))
         with warnings.catch_warnings(action="ignore"):
-            port = braindecode_twin(estimator.network, estimator.metadata.model.network).eval()
+            port = braindecode_twin(estimator.model, estimator.metadata.model.network).eval()
         aligned = torch.tensor(estimator.aligned(trial))
         with torch.inference_mode():
             np.testing.assert_allclose(

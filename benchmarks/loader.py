@@ -17,12 +17,12 @@ import psutil
 from harness import in_turn, report
 
 from neurofm.data.io.entry import Entry
-from neurofm.data.recording import Origin, Recording, RecordingInfo
 from neurofm.data.selection import select
 from neurofm.data.store.build import Packing, build_store
 from neurofm.data.store.reader import Store
 from neurofm.data.windows import Windows
 from neurofm.signal.recipe import Recipe, load_recipe
+from neurofm.signal.recording import Origin, Recording, RecordingInfo
 
 CHANNELS = load_recipe("neurogpt").channels
 N_SAMPLES, WINDOW, BATCH = 15 * 60 * 250, 14_450, 4
@@ -104,7 +104,7 @@ def main():
         for number in range(args.recordings):
             np.save(root / f"{number + 1}.npy", noise(number))
         items = select([Store(root / "small")])
-        dataset = WindowDataset.from_recordings([items], items[0].store.recipe, (WINDOW, WINDOW))
+        dataset = WindowDataset(items, WINDOW / items[0].info().sfreq)
         ours = Batches(EEGDataModule(dataset).samples, BATCH, range(BATCH))
         loaders = {
             "ours": ours.__getitem__,

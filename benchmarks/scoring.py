@@ -12,11 +12,9 @@ import numpy as np
 from harness import report
 
 from neurofm.data.io.entry import Entry
-from neurofm.data.recording import Origin, Recording, RecordingInfo
 from neurofm.data.selection import select
 from neurofm.data.store.build import Packing, build_store
 from neurofm.data.store.reader import Store
-from neurofm.data.tasks import load_task
 from neurofm.evaluation.cache import FitResult, with_keys
 from neurofm.evaluation.candidates import candidates, load_models
 from neurofm.evaluation.folder import ResultsFolder
@@ -24,6 +22,8 @@ from neurofm.evaluation.plan import Design, plan_fits
 from neurofm.evaluation.scoring import benchmark_tables
 from neurofm.reporting.tables import as_text
 from neurofm.signal.recipe import Recipe
+from neurofm.signal.recording import Origin, Recording, RecordingInfo
+from neurofm.signal.tasks import load_task
 
 N_WINDOWS, RATE = 134, 20
 

@@ -42,9 +42,9 @@ def main():
     X = torch.tensor(estimator.aligned(fitting.X))
     y = torch.tensor(fitting.y)
     with warnings.catch_warnings(action="ignore"):
-        port = braindecode_twin(estimator.network, config.network)
+        port = braindecode_twin(estimator.model, config.network)
     torch.testing.assert_close(
-        port.eval()(X[:8]), estimator.network.eval()(X[:8]), rtol=1e-4, atol=1e-5
+        port.eval()(X[:8]), estimator.model.eval()(X[:8]), rtol=1e-4, atol=1e-5
     )
     size = config.finetuning.batch_size
     steps = -(-args.epochs * len(y) // size)

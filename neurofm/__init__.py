@@ -29,22 +29,24 @@ from neurofm.workflows.simulate import simulate
 from neurofm.workflows.stream import stream
 
 if TYPE_CHECKING:
-    from neurofm.checkpoints.backbones import create_model, list_models, load_backbone
+    from neurofm.checkpoints.loading import create_model, list_models, load_backbone, load_model
     from neurofm.data.batch import EEGBatch, collate
     from neurofm.data.trial_dataset import TrialDataset
     from neurofm.data.window_dataset import WindowDataset
     from neurofm.inference.classifier import Classifier
+    from neurofm.models.model import Model
     from neurofm.training.data import EEGDataModule
     from neurofm.training.finetuning import FinetuneModule
     from neurofm.training.pretraining import PretrainModule
 else:
     # These need torch or scikit-learn, which `--help` is not to wait for.
     _LATE = {
-        "checkpoints.backbones": ("create_model", "list_models", "load_backbone"),
+        "checkpoints.loading": ("create_model", "list_models", "load_backbone", "load_model"),
         "data.batch": ("EEGBatch", "collate"),
         "data.trial_dataset": ("TrialDataset",),
         "data.window_dataset": ("WindowDataset",),
         "inference.classifier": ("Classifier",),
+        "models.model": ("Model",),
         "training.data": ("EEGDataModule",),
         "training.finetuning": ("FinetuneModule",),
         "training.pretraining": ("PretrainModule",),
@@ -66,6 +68,7 @@ __all__ = [
     "EEGDataModule",
     "FinetuneModule",
     "InputError",
+    "Model",
     "PretrainModule",
     "TrialDataset",
     "WindowDataset",
@@ -84,6 +87,7 @@ __all__ = [
     "list_models",
     "list_presets",
     "load_backbone",
+    "load_model",
     "predict",
     "prepare",
     "pretrain",

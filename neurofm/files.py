@@ -5,9 +5,7 @@ import hashlib
 import os
 import re
 import shutil
-import sys
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -20,8 +18,8 @@ TEMPORARY = ".neurofm-"
 
 LEASE_SECONDS = 60.0
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_MOUNTS = Path("/proc/mounts")
-_SHARED = re.compile("nfs|lustre|gpfs|beegfs|ceph|cifs|smb|panfs|weka|gluster|dvs")
+_NO_FLOCK = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+_SEAL = "<!-- Written by neurofm, which replaces it only while this matches: "
 
 
 def remove(path: Path) -> None:
@@ -80,10 +78,9 @@ def exclusive(folder: Path, command: str) -> Iterator[None]:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give --out a folder.")
     folder.mkdir(parents=True, exist_ok=True)
-    seconds = 1.3 * LEASE_SECONDS if needs_lease(folder) else 0  # to outlast a dead job's
     with ExitStack() as held:
         try:
-            held.enter_context(locked(folder / f"{TEMPORARY}{command}.lock", seconds))
+            held.enter_context(locked(folder / f"{TEMPORARY}{command}.lock", wait=False))
         except Timeout:
             message = f"Another {command} is writing to {folder}. Wait for it to end."
             raise InputError(message) from None
@@ -91,48 +88,56 @@ def exclusive(folder: Path, command: str) -> Iterator[None]:
 
 
 @contextmanager
-def locked(path: Path, seconds: float = -1) -> Iterator[None]:
-    """Hold a lock, which no process keeps beyond its death. Past `seconds`, it raises `Timeout`.
+def locked(path: Path, *, wait: bool = True) -> Iterator[None]:
+    """Hold a lock, which no process keeps beyond its death. With no `wait`, it raises `Timeout`.
 
-    Where `flock` cannot be trusted, it is a lease: a file that its holder keeps touching, and that
-    a process may take over once it has watched it lie untouched for `LEASE_SECONDS`.
+    `flock` answers at once, but on a shared file system other machines may not heed it. So a lease
+    is held too: a file that its holder keeps touching, and that another machine takes over once it
+    has watched it lie untouched for `LEASE_SECONDS`.
     """
-    if needs_lease(path.parent):
-        lease = SoftFileLease(
-            path.with_suffix(".lease"),
-            lease_duration=LEASE_SECONDS,
-            heartbeat_interval=LEASE_SECONDS / 6,
-        )
-        with lease.acquire(timeout=seconds, poll_interval=0.25):
-            yield
-        return
-    with FileLock(path).acquire(timeout=seconds):
+    lease = SoftFileLease(
+        path.with_suffix(".lease"),
+        lease_duration=LEASE_SECONDS,
+        heartbeat_interval=LEASE_SECONDS / 6,
+    )
+    with ExitStack() as held:
         try:
+            held.enter_context(FileLock(path).acquire(timeout=-1 if wait else 0))
+        except OSError as error:
+            if error.errno not in _NO_FLOCK:
+                raise
+        held.callback(_remove_lock, path)
+        with lease.acquire(timeout=-1 if wait else 1.3 * LEASE_SECONDS, poll_interval=0.25):
             yield
-        finally:
-            with suppress(OSError):  # Windows cannot delete an open file
-                path.unlink()
 
 
-def needs_lease(folder: Path) -> bool:
-    """Whether a folder's file system has no `flock`, or may have one that other machines ignore."""
-    if sys.platform == "win32":
-        return False
-    import fcntl
-
-    if _SHARED.search(file_system(folder)):
-        return True
-    with tempfile.TemporaryFile(prefix=TEMPORARY, dir=folder) as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
-            return True
-    return False
+def _remove_lock(path: Path) -> None:
+    with suppress(OSError):  # Windows cannot delete an open file
+        path.unlink()
 
 
-def file_system(folder: Path) -> str:
-    """The kind of file system that a folder lies on, such as ext4 or lustre. Only Linux says."""
-    lines = _MOUNTS.read_text(errors="replace").splitlines() if _MOUNTS.exists() else []
-    kinds = {Path(line.split()[1].replace(r"\040", " ")): line.split()[2] for line in lines}
-    places = (folder.resolve(), *folder.resolve().parents)
-    return next((kinds[place] for place in places if place in kinds), "unknown")
+def holds(pattern: bytes, within: int = 2**16, *, at_end: bool = False) -> Callable[[Path], bool]:
+    """A test for a file with this regular expression in its first bytes, or its last."""
+
+    def matches(path: Path) -> bool:
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            file.seek(max(0, path.stat().st_size - within) if at_end else 0)
+            return re.search(pattern, file.read(within), re.DOTALL) is not None
+
+    return matches
+
+
+def write_sealed(path: Path, text: str) -> None:
+    """Write Markdown whose last line is a hash of the rest, which shows if a user edits it."""
+    path.write_bytes(_sealed(text.encode() + b"\n"))
+
+
+def is_sealed(path: Path) -> bool:
+    content = path.read_bytes() if path.is_file() else b""
+    return content == _sealed(content.rpartition(_SEAL.encode())[0])
+
+
+def _sealed(content: bytes) -> bytes:
+    return content + f"{_SEAL}{hashlib.sha256(content).hexdigest()[:16]} -->\n".encode()

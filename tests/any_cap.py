@@ -7,6 +7,8 @@ from torch import nn
 class Net(nn.Module):
     """A token for each patch of time: what the channels show there, weighted by their positions."""
 
+    montage = "any"
+
     def __init__(self, width=16, patch=25, dropout=0.1):
         super().__init__()
         self.width, self.patch, self.dropout = width, patch, dropout

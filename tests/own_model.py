@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -33,7 +34,8 @@ class BandPower(nn.Module):
         super().__init__()
         self.net, self.noise, self.readout = backbone, noise, nn.Linear(backbone.width, 1)
 
-    def forward(self, windows, lengths):
+    def forward(self, batch):
+        windows = batch.signal
         tokens = self.net(windows + self.noise * torch.randn_like(windows))
         guess = self.readout(tokens).mean((1, 2))
         error = guess - windows.square().mean((1, 2))
@@ -47,8 +49,8 @@ class Fragile(BandPower):
         super().__init__(backbone)
         self.register_buffer("step", torch.tensor(0))
 
-    def forward(self, windows, lengths):
-        loss = super().forward(windows, lengths)["loss"]
+    def forward(self, batch):
+        loss = super().forward(batch)["loss"]
         mishap = os.environ.get("MISHAP") if self.step == 8 else None
         if mishap == "kill while saving":
             torch.save = lambda _, file: (file.write(b"half"), file.flush(), _kill())
@@ -161,3 +163,21 @@ class Buggy(Logits):
     def fail(self, phase):
         if phase == self.phase:
             raise ZeroDivisionError("on purpose")
+
+
+class Difference:
+    """A recipe's step: each sample, less the one `lag` seconds before."""
+
+    def __init__(self, lag):
+        self.history = lag
+
+    def __call__(self, signal, info):
+        lag = round(self.history * info.sfreq)
+        return signal - np.pad(signal, ((0, 0), (lag, 0)))[:, : signal.shape[1]]
+
+
+class Centred:
+    """No step, since what it gives depends on where the signal is cut."""
+
+    def __call__(self, signal, info):
+        return signal - signal.mean(axis=1, keepdims=True)

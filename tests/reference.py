@@ -105,7 +105,10 @@ def braindecode_twin(network, config, sfreq=80, resampled=80):
     from braindecode.models import EEGSimpleConv
 
     sizes = config.width, config.n_blocks, resampled, config.kernel_samples
-    port = EEGSimpleConv(network.head.out_features, network.stem[0].in_channels, sfreq, *sizes)
-    pairs = zip(port.state_dict().items(), network.state_dict().values(), strict=True)
+    port = EEGSimpleConv(
+        network.head.out_features, network.backbone.stem[0].in_channels, sfreq, *sizes
+    )
+    weights = [each for name, each in network.state_dict().items() if name != "_extra_state"]
+    pairs = zip(port.state_dict().items(), weights, strict=True)
     port.load_state_dict({name: ours.reshape(theirs.shape) for (name, theirs), ours in pairs})
     return port

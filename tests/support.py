@@ -16,22 +16,27 @@ import pytest
 import torch
 from safetensors.numpy import load_file
 
-from neurofm.checkpoints.spec import load_model
+from neurofm.checkpoints.spec import load_spec
 from neurofm.data.codes import code_bits
 from neurofm.data.cutting import cut_trials
 from neurofm.data.io.entry import Entry
-from neurofm.data.recording import Origin, Recording, RecordingInfo
 from neurofm.data.selection import select
 from neurofm.data.store.build import Packing, build_store
 from neurofm.data.store.reader import Store
-from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials
 from neurofm.estimators.factory import make_estimator, training_origins
 from neurofm.files import publish
+from neurofm.models.building import build_classifier, input_with_no_task
+from neurofm.models.metadata import ModelMetadata
+from neurofm.models.settings import NetworkConfig
 from neurofm.parallel import one_blas_thread
+from neurofm.preprocessing.channels import complete_recipe
+from neurofm.preprocessing.input_spec import InputSettings, resolve_input
 from neurofm.results.curves import SPEEDS
 from neurofm.results.tables import ROW, joined_tables
 from neurofm.signal.recipe import Recipe
+from neurofm.signal.recording import Origin, Recording, RecordingInfo
+from neurofm.signal.tasks import load_task
 
 SMALL = {
     "base": "neurogpt-tiny",
@@ -158,14 +163,29 @@ def trials_of(shards, task, *subjects):
     return find_trials(select([Store(shards)], subjects or None), load_task(task))
 
 
+def plain_input(trials, recipe):
+    """The input of a model that has one montage, and asks for nothing but a recipe."""
+    settings = InputSettings(name="", recipe=complete_recipe(recipe, trials.infos))
+    return resolve_input(settings, trials.task, trials.infos, trials.closed)
+
+
+def classifier(network, n_chans, n_times, n_outputs, strategy="encoder", sfreq=250):
+    """A new `Model` from a `network` section. `n_chans` may be the channels' names."""
+    channels = [*TEN_TWENTY, *EIGHT[:2], "Oz"][:n_chans] if isinstance(n_chans, int) else n_chans
+    settings = {"name": "net", "network": network, "finetuning": {"strategy": strategy}}
+    config = NetworkConfig.build(settings | {"recipe": {"channels": channels, "sfreq": sfreq}}, "")
+    spec = input_with_no_task(config, n_times, n_outputs)
+    return build_classifier(ModelMetadata.of_classifier(config, spec)).train()
+
+
 class Fitting:
     """A model, and a task's trials through its recipe."""
 
     def __init__(self, spec, trials, overrides=None):
-        self.model, self.trials = load_model(spec, overrides), trials
+        self.model, self.trials = load_spec(spec, overrides), trials
         self.metadata = self.model.metadata(trials.task, trials.infos, trials.closed)
         self.X, self.y = (
-            cut_trials(trials, self.metadata.model.recipe),
+            cut_trials(trials, self.metadata.input),
             trials.table["y"].to_numpy(),
         )
 

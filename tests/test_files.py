@@ -6,17 +6,19 @@ import pytest
 from neurofm import files
 from neurofm.errors import InputError
 from neurofm.files import atomic, exclusive
-from neurofm.outputs import Outputs, holds
+from neurofm.outputs import LIST, Outputs
 
 
 def texts(folder):
-    return {str(p.relative_to(folder)): p.read_text() for p in folder.rglob("*") if p.is_file()}
+    return {
+        str(p.relative_to(folder)): p.read_text()
+        for p in folder.rglob("*")
+        if p.is_file() and p.name != LIST
+    }
 
 
 def write(folder, text, *, error=None, overwrite=False):
-    with Outputs("job", {"out.txt": holds(b"")}, rivals=("other.txt",)).claim(
-        folder, overwrite=overwrite
-    ):
+    with Outputs("job", ["out.txt"], rivals=("other.txt",)).claim(folder, overwrite=overwrite):
         (folder / "out.txt").write_text(text)
         if error:
             raise error
@@ -74,12 +76,11 @@ def test_where_flock_cannot_be_trusted_a_dead_jobs_lock_expires(tmp_path, monkey
 
     if why == "no flock":
         monkeypatch.setattr("fcntl.flock", no_flock)
-    else:
-        (mounts := tmp_path / "mounts").write_text(f"a / ext4 rw\nb {tmp_path} lustre localflock\n")
-        monkeypatch.setattr(files, "_MOUNTS", mounts)
+    else:  # as on another machine, which a local flock does not stop
+        monkeypatch.setattr("fcntl.flock", lambda *_: None)
     monkeypatch.setattr(files, "LEASE_SECONDS", 2)
     with files.exclusive(out := tmp_path / "out", "pretrain"):
-        (lock,) = out.iterdir()
+        (lock,) = out.glob("*.lease")
         left = lock.read_bytes().replace(socket.gethostname().encode(), b"another-node")
         with pytest.raises(InputError, match="Another pretrain"), files.exclusive(out, "pretrain"):
             pass

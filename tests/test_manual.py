@@ -22,7 +22,7 @@ from nbclient import NotebookClient
 import neurofm
 from neurofm.cli.main import COMMANDS, parse
 from neurofm.config import settings
-from neurofm.data.tasks import load_task
+from neurofm.signal.tasks import load_task
 from tests.support import SMALL
 
 ROOT = Path(__file__).parents[1]

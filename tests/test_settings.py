@@ -1,12 +1,12 @@
 import pytest
 
-from neurofm.checkpoints.spec import load_model
+from neurofm.checkpoints.spec import load_spec
 from neurofm.config.settings import presets
-from neurofm.data.tasks import load_task
 from neurofm.errors import InputError
 from neurofm.signal.recipe import Recipe, load_recipe
+from neurofm.signal.tasks import load_task
 
-LOADERS = {"model": load_model, "task": load_task, "recipe": load_recipe}
+LOADERS = {"model": load_spec, "task": load_task, "recipe": load_recipe}
 TASK = "paradigm: p300\nclasses:\n  no: [010]\n  yés: [1.0, on]\nwindow: [0, 8e-1]\n"
 
 
@@ -32,7 +32,7 @@ def test_a_file_extends_a_preset_and_finds_files_beside_it(tmp_path):
     (tmp_path / "m.yaml").write_text(
         "base: neurogpt-tiny\nrecipe: slow.yaml\nnetwork: {n_chunks: 4}"
     )
-    config = load_model(tmp_path / "m.yaml", {"recipe.sfreq": 125}).config
+    config = load_spec(tmp_path / "m.yaml", {"recipe.sfreq": 125}).config
     assert (config.name, config.network.n_chunks, config.network.gpt_width) == ("m", 4, 128)
     assert config.recipe == load_recipe("neurogpt").replace(band=(1, 30), sfreq=125)
     assert load_recipe("raw") == Recipe()
@@ -69,4 +69,4 @@ def test_a_tasks_classes_replace_those_of_its_base():
 def test_a_wrong_setting_names_its_key_and_cause(tmp_path, text, message):
     (tmp_path / "m.yaml").write_text(text)
     with pytest.raises(InputError, match=message):
-        load_model(tmp_path / "m.yaml")
+        load_spec(tmp_path / "m.yaml")

@@ -7,6 +7,7 @@ from neurofm.baselines.sharing import shared
 from neurofm.baselines.step import State, Step
 from neurofm.signal import Array
 from neurofm.signal.covariance import blocks
+from neurofm.signal.paradigms import ONGOING
 from neurofm.signal.trial_info import Signals, TrialInfo
 
 _SEARCHED = (2, 3, 4, 5, 6, 7, 8)  # the paper's durations, which cost little more together than one
@@ -22,7 +23,7 @@ class Avalanches(Step):
     """
 
     TAKES, GIVES, LEARNS = ("signals",), "vectors", False
-    PARADIGMS = ("motor-imagery", "recording", "intervals")
+    PARADIGMS = ONGOING
 
     threshold: PositiveFloat = 2.0
     duration: int = Field(2, ge=2)

@@ -9,6 +9,7 @@ from neurofm.baselines.sharing import shared
 from neurofm.baselines.step import State, Step
 from neurofm.signal import Array
 from neurofm.signal.covariance import blocks, covariances
+from neurofm.signal.paradigms import EVOKED
 from neurofm.signal.trial_info import TrialInfo
 
 
@@ -63,7 +64,7 @@ class Xdawn(Step):
     """
 
     TAKES, GIVES = ("signals",), "signals"
-    PARADIGMS = ("p300", "cvep")
+    PARADIGMS = EVOKED
 
     n_filters: PositiveInt = 4
     templates: bool = False
@@ -87,7 +88,7 @@ class Templates(Step):
     """Each class's mean response, or its first `svd` components, above each trial."""
 
     TAKES, GIVES = ("signals",), "signals"
-    PARADIGMS = ("p300", "cvep")
+    PARADIGMS = EVOKED
 
     svd: PositiveInt | None = None
 

@@ -10,6 +10,7 @@ from neurofm.baselines.step import State, Step
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 from neurofm.signal.covariance import covariances
+from neurofm.signal.paradigms import FLICKERING
 from neurofm.signal.trial_info import LOWEST_STIMULUS, TrialInfo, frequency
 
 _SHARPNESS = 10  # correlations differ by tenths, and their softmax is to look like a choice
@@ -17,7 +18,7 @@ _SHARPNESS = 10  # correlations differ by tenths, and their softmax is to look l
 
 class _Correlator(Step):
     TAKES, GIVES = ("signals",), "scores"
-    PARADIGMS = ("ssvep",)
+    PARADIGMS = FLICKERING
 
 
 class CCA(_Correlator):

@@ -1,16 +1,13 @@
 """A model's card: a README in the Hub's form, with its data, its scores and its limits."""
 
-import hashlib
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 
-from neurofm.checkpoints.metadata import ModelMetadata
-from neurofm.data.tasks import Task
+from neurofm.models.metadata import ModelMetadata
+from neurofm.preprocessing.input_spec import InputSpec
 from neurofm.signal import Array
 from neurofm.signal.recipe import Band
 
 CARD = "README.md"
-_SEAL = "<!-- Written by neurofm, which replaces it only while this matches: "
 _LICENCES = {
     "eegmmidb": "ODC-By 1.0 (PhysioNet; Schalk et al. 2004)",
     "eegmat": "ODC-By 1.0 (PhysioNet; Zyma et al. 2019)",
@@ -46,40 +43,26 @@ def card_text(metadata: ModelMetadata, arrays: Mapping[str, Array], scores: str 
     return "\n\n".join(parts) + "\n"
 
 
-def write_card(path: Path, text: str) -> None:
-    """The last line holds a hash of the rest, so that a card which a user has edited is theirs."""
-    path.write_bytes(_sealed(text.encode() + b"\n"))
-
-
-def is_unedited_card(path: Path) -> bool:
-    content = path.read_bytes() if path.is_file() else b""
-    return content == _sealed(content.rpartition(_SEAL.encode())[0])
-
-
-def _sealed(content: bytes) -> bytes:
-    return content + f"{_SEAL}{hashlib.sha256(content).hexdigest()[:16]} -->\n".encode()
-
-
 def _usage(metadata: ModelMetadata) -> Iterator[str]:
     config, recipe = metadata.model, metadata.model.recipe
     if config.takes_positions:
         yield "It takes any cap whose electrodes have known positions."
-    elif metadata.channels:
-        yield f"Its channels are {_code(' '.join(metadata.channels))}."
-    rate = f", at {metadata.sfreq:g} Hz" * bool(metadata.sfreq)
+    elif channels := metadata.input.channels if metadata.is_fitted else recipe.channels:
+        yield f"Its channels are {_code(' '.join(channels))}."
+    rate = f", at {recipe.sfreq:g} Hz" if recipe.sfreq else ""
     yield f"It sees {' and '.join(map(_hertz, recipe.bands))}{rate}. It filters raw signals itself."
     if config.alignment.adapts:
         yield "It adapts to a session's unlabelled signal, as with `predict --calibrate all`."
-    for task in metadata.heads:
-        yield _head(task)
+    yield from map(_head, metadata.heads)
     if not metadata.heads:
         yield "It has no head for a task."
 
 
-def _head(task: Task) -> str:
+def _head(head: InputSpec) -> str:
+    task = head.task
     start, end = task.window or (0, 0)
     outputs = ", ".join(map(_code, task.classes or ()))
-    band = f", in {_hertz(task.band)}" if task.band else ""
+    band = f", in {_hertz(head.recipe.band)}" if head.recipe.band else ""
     return f"For {_code(task.name)}, it predicts {outputs} from {start:g} to {end:g} s{band}."
 
 
@@ -101,8 +84,8 @@ def _data(metadata: ModelMetadata) -> Iterator[str]:
 def _limits(metadata: ModelMetadata) -> Iterator[str]:
     yield "It is for research, and is no medical device."
     yield "It may fail on people, amplifiers and protocols unlike those that it has seen."
-    if metadata.estimated:
-        yield f"In training, {_code(' '.join(metadata.estimated))} were partly estimated."
+    if estimated := dict.fromkeys(name for head in metadata.heads for name in head.estimated):
+        yield f"In training, {_code(' '.join(estimated))} were partly estimated."
     if metadata.heads:
         yield (
             "A head may rely on the eyes, the muscles or the response to a cue. `neurofm explain` "

@@ -3,7 +3,6 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -14,21 +13,21 @@ from safetensors import SafetensorError
 from safetensors.numpy import load_file, save
 
 from neurofm.checkpoints import hub
-from neurofm.checkpoints.card import CARD, card_text, is_unedited_card, write_card
-from neurofm.checkpoints.config import NetworkConfig
-from neurofm.checkpoints.metadata import VERSION, ModelMetadata, SeenData
+from neurofm.checkpoints.card import CARD, card_text
 from neurofm.config.settings import PACKAGED, PACKAGED_FOLDER, resolve
 from neurofm.errors import DamagedError, InputError, check_version, warn_once
-from neurofm.files import atomic, file_digest
-from neurofm.models.configs import BFMConfig
-from neurofm.outputs import holds, remove_folder
+from neurofm.files import atomic, file_digest, holds, is_sealed, remove, write_sealed
+from neurofm.migrate import VERSION, upgraded_name
+from neurofm.models.metadata import ModelMetadata, SeenData, read_metadata
+from neurofm.models.settings import NetworkConfig
 from neurofm.signal import Array
 from neurofm.text import read_text
 
 MODEL_FOLDER, STATE = "model", "last.ckpt"
 METADATA, WEIGHTS, TORCH_WEIGHTS = "config.json", "model.safetensors", "pytorch_model.bin"
 _DIGEST = "weights_sha256"
-is_resume_state = holds(rb"\APK.*\0neurofm.{1,64}\0identity", within=2**25)
+MODEL_FILES = (CARD, METADATA, WEIGHTS)
+_is_torch_archive = holds(rb"\APK.*\0neurofm", within=2**25)
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,7 @@ class Checkpoint:
         maker: Whose names its weights have: ours, those of Neuro-GPT's authors, or a T5's.
         expected: The hash that its weights were saved with, if that is known.
         loaded: The weights of a resume state, read at once, since its run may replace the file.
+        version: Of the format that its file is in.
     """
 
     source: str
@@ -48,6 +48,7 @@ class Checkpoint:
     maker: Literal["neurofm", "neurogpt", "t5"] = "neurofm"
     expected: str | None = None
     loaded: dict[str, Array] | None = field(default=None, repr=False, compare=False)
+    version: int = VERSION
 
     @property
     def folder(self) -> Path:
@@ -66,6 +67,9 @@ class Checkpoint:
             raise self.damaged(str(error)) from None
         if self.expected not in (None, self.digest):
             raise self.damaged("its checksum has changed")
+        if self.version < VERSION and self.metadata.model.KIND == "network":
+            kind = self.metadata.model.as_network().network.type
+            return {upgraded_name(name, kind): each for name, each in arrays.items()}
         return arrays
 
     @cached_property
@@ -92,32 +96,27 @@ def save_checkpoint(folder: Path, metadata: ModelMetadata, arrays: Mapping[str, 
         draft.mkdir()
         (draft / WEIGHTS).write_bytes(weights)
         (draft / METADATA).write_text(json.dumps(values, indent=2) + "\n", encoding="utf-8")
-        write_card(draft / CARD, card_text(metadata, arrays))
-        remove_folder(folder, MODEL_FILES)
+        write_sealed(draft / CARD, card_text(metadata, arrays))
+        remove_model(folder)
 
 
 def _serialised(arrays: Mapping[str, Array]) -> bytes:
     return save({name: np.asarray(each, order="C") for name, each in arrays.items()})
 
 
-def _are_saved_weights(path: Path) -> bool:
-    with suppress(InputError):
-        return path.is_file() and read_config(path.parent).get(_DIGEST) == file_digest(path)
-    return False
-
-
-MODEL_FILES = {
-    CARD: is_unedited_card,
-    METADATA: holds(rb'"format": "neurofm-model"'),
-    WEIGHTS: _are_saved_weights,
-}
+def remove_model(folder: Path) -> None:
+    """Delete a model that a run has kept, unless a user has added to it or edited its card."""
+    for path in folder.glob("*"):
+        if path.name not in MODEL_FILES or (path.name == CARD and not is_sealed(path)):
+            raise InputError(f"{path} is not as neurofm wrote it. Move or delete it.")
+    remove(folder)
 
 
 def is_checkpoint(spec: str | Path) -> bool:
     path = Path(spec)
     weights = path.is_file() and path.suffix in (".bin", ".pt", ".pth", ".safetensors", ".ckpt")
     named = spec in PACKAGED or hub.is_name(spec)
-    return named or path.is_dir() or weights or is_resume_state(path)
+    return named or path.is_dir() or weights or _is_torch_archive(path)
 
 
 def load_checkpoint(spec: str | Path) -> Checkpoint:
@@ -136,7 +135,7 @@ def load_checkpoint(spec: str | Path) -> Checkpoint:
         and not (path / MODEL_FOLDER).exists()
     ):
         path /= STATE
-    if path.is_file() and (path.suffix == ".ckpt" or is_resume_state(path)):
+    if path.is_file() and (path.suffix == ".ckpt" or _is_torch_archive(path)):
         from neurofm.checkpoints.resume_state import model_in_file
 
         metadata, arrays = model_in_file(path)
@@ -144,14 +143,10 @@ def load_checkpoint(spec: str | Path) -> Checkpoint:
     folder = path if (path / METADATA).exists() else path / MODEL_FOLDER
     values = read_config(folder)
     if values.get("format") == "neurofm-model":
-        check_version(folder, values.get("version"), VERSION)
+        check_version(folder, version := values.get("version", "none"), VERSION)
         expected = values.pop(_DIGEST, None)
-        return Checkpoint(
-            source,
-            folder / WEIGHTS,
-            ModelMetadata.build(values, folder / METADATA),
-            expected=expected,
-        )
+        metadata = read_metadata(values, folder / METADATA)
+        return Checkpoint(source, folder / WEIGHTS, metadata, expected=expected, version=version)
     if values.get("model_type") == "t5":
         return Checkpoint(source, weights_file(folder), _t5_metadata(values, spec), "t5")
     theirs = (
@@ -189,15 +184,14 @@ def weights_file(folder: Path) -> Path:
 
 def _authors_metadata() -> ModelMetadata:
     values = {**resolve("model", "neurogpt"), "name": "neurogpt-authors"}
-    recipe = (model := NetworkConfig.build(values, "neurogpt")).recipe
-    channels, sfreq = recipe.channels or (), recipe.sfreq or 0
-    return ModelMetadata(
-        model=model, channels=channels, sfreq=sfreq, seen=SeenData(corpora=("tuh",))
-    )
+    model = NetworkConfig.build(values, "neurogpt")
+    return ModelMetadata(model=model, seen=SeenData(corpora=("tuh",)))
 
 
 def _t5_metadata(values: Mapping[str, Any], spec: str | Path) -> ModelMetadata:
     """Our own exports also say what they have seen."""
+    from neurofm.models.networks.bfm import BFMConfig
+
     own = {"name": Path(spec).name, "network": BFMConfig.from_t5(values, spec)}
     own |= {"recipe": values["neurofm_recipe"]} if "neurofm_recipe" in values else {}
     model = NetworkConfig.build(resolve("model", "bfm-tiny") | own, spec)

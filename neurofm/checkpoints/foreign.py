@@ -13,10 +13,9 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file
 from torch import Tensor
 
-from neurofm.checkpoints.metadata import ModelMetadata
 from neurofm.errors import DamagedError, InputError, joined
-from neurofm.models.configs import NeuroGPTConfig
-from neurofm.models.neurogpt import NeuroGPT
+from neurofm.models.metadata import ModelMetadata
+from neurofm.models.networks.neurogpt import NeuroGPT, NeuroGPTConfig
 from neurofm.signal import Array
 
 # The start of our name, and of theirs.
@@ -47,8 +46,10 @@ _OLD_BUFFERS = (".attn.bias", ".attn.masked_bias")  # causal masks, which old GP
 def converted_weights(path: Path, metadata: ModelMetadata) -> dict[str, Array]:
     network: Any = metadata.model.as_network().network
     if network.type == "bfm":
-        return t5_weights(path, network.n_tokens)
-    return authors_weights(path, network, len(metadata.channels))
+        weights = t5_weights(path, network.n_tokens)
+    else:
+        weights = authors_weights(path, network, len(metadata.model.recipe.channels or ()))
+    return {f"backbone.{name}": each for name, each in weights.items()}
 
 
 def check_is_authors(path: Path) -> None:

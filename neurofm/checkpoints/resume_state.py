@@ -6,7 +6,6 @@ training module's state into a saved model. docs/formats.md describes it.
 
 import json
 import pickle
-from collections import Counter
 from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
@@ -15,14 +14,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from neurofm.checkpoints.config import NetworkConfig
-from neurofm.checkpoints.metadata import ModelMetadata, SeenData, TaskMetadata
-from neurofm.data.tasks import Task
-from neurofm.data.trials import extent
 from neurofm.errors import DamagedError, check_version
+from neurofm.migrate import VERSION, upgrade_state
+from neurofm.models.metadata import ModelMetadata, read_metadata
+from neurofm.models.state import SEEN_KEY
 from neurofm.signal import Array
 
-VERSION = 3
 _ADAPTER = ".lora_A.default.weight"
 
 
@@ -36,6 +33,7 @@ def read_state(path: Path) -> dict[str, Any]:
             f"{path} is damaged, or is no resume state of neurofm's. Restore it from a copy, or "
             "delete it and start again."
         ) from None
+    upgrade_state(state, path)
     return state
 
 
@@ -56,8 +54,8 @@ def model_in(
     state: Mapping[str, Any], where: Path, *, latest: bool = False
 ) -> tuple[ModelMetadata, dict[str, Array]]:
     """A resume state's model: its metadata, and all of its arrays."""
-    model = state["neurofm"].get("model") or _from_version_1(state, where)
-    metadata = ModelMetadata.build(json.loads(model["metadata"]), where)
+    model = state["neurofm"]["model"]
+    metadata = read_metadata(json.loads(model["metadata"]), where)
     arrays = saved_weights(model["arrays"], {"": ""}) | weights_in(state, model["rename"], latest)
     return metadata.replace(step=state["global_step"]), arrays
 
@@ -66,7 +64,7 @@ def weights_in(
     state: Mapping[str, Any], rename: Mapping[str, str], latest: bool = False
 ) -> dict[str, Array]:
     """The model's weights. Once a run that stops early is done, those are its best."""
-    best = state.get("callbacks", {}).get("Validation", {}).get("weights")
+    best = state.get("callbacks", {}).get("Patience", {}).get("weights")
     done = state["neurofm"]["done"] and not latest
     return saved_weights(best if best and done else state["state_dict"], rename)
 
@@ -80,7 +78,7 @@ def saved_weights(state: Mapping[str, Tensor], rename: Mapping[str, str]) -> dic
         new + name.removeprefix(old).replace(".base_layer.", "."): each.detach().cpu()
         for old, new in rename.items()
         for name, each in state.items()
-        if name.startswith(old)
+        if name.startswith(old) and not name.endswith(SEEN_KEY)
     }
     for layer in [name.removesuffix(_ADAPTER) for name in tensors if name.endswith(_ADAPTER)]:
         down, up = (tensors.pop(f"{layer}.lora_{side}.default.weight").flatten(1) for side in "AB")
@@ -98,28 +96,3 @@ def model_in_file(path: Path) -> tuple[ModelMetadata, dict[str, Array]]:
 @lru_cache(maxsize=1)
 def _model_in_file(path: Path, _: object) -> tuple[ModelMetadata, dict[str, Array]]:
     return model_in(read_state(path), path)
-
-
-def _from_version_1(state: Mapping[str, Any], where: Path) -> Any:
-    """Version 1 holds the model's settings, but not its subjects, its alignment or its codes."""
-    identity = json.loads(state["neurofm"]["identity"])
-    config = NetworkConfig.build({"name": where.resolve().parent.name, **identity["model"]}, where)
-    recipe, head = config.recipe, None
-    if "task" in identity:
-        task, rename = Task.build(identity["task"], where), {"objective.network.": ""}
-        by_itself = not (config.alignment.maps_signals or recipe.eog or task.paradigm == "cvep")
-        if by_itself and config.network.type != "spdnet":
-            closed = task.paradigm != "recording"
-            head = TaskMetadata(
-                task=task, n_times=extent(task.window or (0, 0), closed, recipe.sfreq or 0)[1]
-            )
-    else:
-        # A user's objective names its backbone freely. It is the part with most of the training.
-        sizes = Counter[str]()
-        for name, moments in state["optimizer_states"][0]["state"].items():
-            sizes[name.split(".")[1]] += moments["exp_avg"].numel()
-        part = "backbone" if "backbone" in sizes else sizes.most_common(1)[0][0]
-        rename = {f"objective.{part}.": config.network.PREFIX}
-    inputs: Any = {"channels": recipe.channels or (), "sfreq": recipe.sfreq or 0}
-    metadata = ModelMetadata(model=config, **inputs, head=head, seen=SeenData(unnamed=True))
-    return describe_model(metadata, rename, {})

@@ -1,13 +1,11 @@
 """A model as a user names it: settings, and perhaps weights to start from."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from neurofm.checkpoints.checkpoint import Checkpoint, is_checkpoint, load_checkpoint
-from neurofm.checkpoints.config import ModelConfig, NetworkConfig, config_class
-from neurofm.checkpoints.metadata import ModelMetadata, SeenData, TaskMetadata
 from neurofm.config.imports import with_import_paths
 from neurofm.config.settings import (
     Spec,
@@ -20,22 +18,38 @@ from neurofm.config.settings import (
     refuse_code,
     resolve,
 )
-from neurofm.data.recording import RecordingInfo
-from neurofm.data.tasks import Task
-from neurofm.errors import InputError, joined, warn_once
-from neurofm.signal.recipe import Band, Recipe
-from neurofm.signal.trial_info import LOWEST_STIMULUS, frequency
+from neurofm.errors import InputError, warn_once
+from neurofm.models.metadata import ModelMetadata, SeenData
+from neurofm.models.settings import ModelConfig, NetworkConfig, config_class
+from neurofm.preprocessing.input_spec import InputSpec, ModelInput, find_head, resolve_input
+from neurofm.signal.recipe import Recipe
+from neurofm.signal.recording import RecordingInfo
+from neurofm.signal.tasks import Task
 
-_N_HARMONIC_BANDS, _HIGHEST = 5, 90
 _LARGEST_BATCH = 2**24
 
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """A model's settings, and the checkpoint whose weights it starts from, if any."""
+    """A model's settings, and the checkpoint whose weights it starts from, if any.
+
+    Attributes:
+        twin_of: For a network that trains from scratch, the trained one whose input it shares.
+    """
 
     config: ModelConfig
     checkpoint: Checkpoint | None = None
+    twin_of: Checkpoint | None = None
+
+    @property
+    def heads(self) -> tuple[InputSpec, ...]:
+        """The input of each trained head that decides what it sees."""
+        trained = self.checkpoint or self.twin_of
+        return trained.metadata.heads if trained else ()
+
+    @property
+    def model_input(self) -> ModelInput:
+        return self.config.as_network().model_input(self.heads)
 
     @property
     def seen(self) -> SeenData:
@@ -48,7 +62,7 @@ class ModelSpec:
         return [self.checkpoint.source] if self.checkpoint else []
 
     def spec(self) -> dict[str, Any]:
-        """Every setting, in the form that `load_model` takes."""
+        """Every setting, in the form that `load_spec` takes."""
         start = {"checkpoint": self.checkpoint.source} if self.checkpoint else {}
         return {**start, **self.config.model_dump(mode="json")}
 
@@ -64,7 +78,7 @@ class ModelSpec:
             config.network.backbone(0, 0)  # which says so
         recipe.check_practical(f"model {config.name}")
         needs = {"fixed": ["channels", "sfreq"], "any": ["sfreq"], "single": []}[
-            config.network.takes
+            config.network.montage_kind
         ]
         if recipe.eog or not all(getattr(recipe, name) for name in needs):
             fixed = " and ".join(f"`{name}`" for name in needs) or "nothing"
@@ -72,102 +86,27 @@ class ModelSpec:
         return config
 
     def with_config(self, **changes: Any) -> "ModelSpec":
-        return ModelSpec(self.config.replace(**changes), self.checkpoint)
+        return replace(self, config=self.config.replace(**changes))
 
     def metadata(self, task: Task, infos: Sequence[RecordingInfo], closed: bool) -> ModelMetadata:
-        """The model for a task's trials, with all that its recipe leaves open filled in."""
-        from neurofm.data.cutting import (
-            check_positions,
-            commonest_montage,
-            complete_recipe,
-            estimated_channels,
-            within_task_band,
-        )
-        from neurofm.data.trials import extent
-
+        """The classifier for a task's trials, with its input decided."""
         config = self.config
         if config.KIND == "classical" and self.checkpoint:
             raise InputError(
                 f"{self.checkpoint.source} is a fitted classical model, which cannot be trained "
                 f"further. Give its preset, {config.name}, to fit a new one."
             )
-        kinds = {task.paradigm, *["recording"] * task.is_tiled}
-        if (suited := config.suited_paradigms) and kinds.isdisjoint(suited):
-            raise InputError(
-                f"{config.name} is for {' or '.join(suited)} tasks, not for {task.paradigm}."
-            )
-        recipe = complete_recipe(config.recipe, infos, one_montage=not config.takes_positions)
-        if config.bands == "within":
-            recipe = within_task_band(recipe, task.replace(band=self._band_for(task)), infos)
-        elif config.bands and not recipe.band and not recipe.bank:
-            recipe = _with_bands(recipe, config.bands, task)
-        recipe = within_task_band(recipe, task, infos)
-        recipe.check_practical(f"model {config.name}")
-        channels, positions = commonest_montage(infos, recipe)
-        if config.takes_positions:
-            check_positions(infos, recipe)
-        if config.is_zero_shot and self.checkpoint and self.checkpoint.metadata.positions:
-            # Its saved alignment is that of the cap which it was trained on.
-            channels, positions = (
-                self.checkpoint.metadata.channels,
-                self.checkpoint.metadata.positions,
-            )
-        _, n_times = extent(task.window or (0, 0), closed, recipe.sfreq or 0)
-        return ModelMetadata(
-            model=config.replace(recipe=recipe),
-            channels=channels,
-            positions=positions,
-            estimated=estimated_channels(recipe, infos),
-            sfreq=recipe.sfreq or 0,
-            head=TaskMetadata(task=task, n_times=n_times),
-        )
-
-    def _band_for(self, task: Task) -> Band:
-        """The task's band. A saved head that is used as it is needs the one that it learned in."""
-        if self.config.is_zero_shot and self.checkpoint:
-            saved = self.checkpoint.metadata
-            if (number := saved.head_for(task.classes or ())) is not None:
-                return saved.heads[number].pass_band
-        return task.pass_band
+        number = find_head(self.heads, task, asked_for=config.is_zero_shot)
+        # A head that trains on can learn another band, if the task states one.
+        is_known = number is not None and (config.is_zero_shot or not task.band)
+        known = self.heads[number or 0] if is_known else None
+        spec = resolve_input(config, task, infos, closed, known)
+        if known and config.is_zero_shot and config.montage_kind != "single":
+            spec = spec.replace(**known.montage._asdict())  # any saved alignment is that cap's
+        return ModelMetadata.of_classifier(config, spec)
 
 
-def as_classifier(checkpoint: Checkpoint) -> ModelMetadata:
-    """The metadata of a backbone that was pretrained with labels, under its first task's head."""
-    from neurofm.data.cutting import within_task_band
-    from neurofm.data.trials import extent
-
-    saved, task = checkpoint.metadata, checkpoint.metadata.tasks[0]
-    model = saved.model.as_network()
-    config = _settled(
-        model.replace(finetuning=model.finetuning.replace(strategy="zero-shot")), checkpoint, ""
-    )
-    recipe = config.recipe
-    if config.bands and config.bands != "within" and not recipe.band and not recipe.bank:
-        recipe = _with_bands(recipe, config.bands, task)
-    band = task.pass_band if config.bands == "within" else task.band
-    config = config.replace(recipe=within_task_band(recipe, task.replace(band=band), ()))
-    _, n_times = extent(task.window or (0, 0), not task.is_tiled, saved.sfreq)
-    return saved.replace(model=config, head=TaskMetadata(task=task, n_times=n_times))
-
-
-def _with_bands(recipe: Recipe, kind: str, task: Task) -> Recipe:
-    if kind == "task" or task.paradigm != "ssvep":
-        return recipe.replace(band=task.pass_band)
-    hertz = [each for name in task.classes or () if (each := frequency(name))]
-    if not hertz or min(hertz) <= LOWEST_STIMULUS:
-        raise InputError(
-            f"The classes of task {task.name} must be named by their frequency in Hz, and are "
-            f"{joined(task.classes or ())}. Give each its events, as in "
-            "--task.classes '{rest: 1, 13: 2, 17: 3}'."
-        )
-    if kind != "harmonics":
-        return recipe.replace(bank=tuple((each - 0.5, each + 0.5) for each in hertz))
-    top = min(_HIGHEST, 0.45 * (recipe.sfreq or 0))
-    lows = (number * min(hertz) - 2 for number in range(1, _N_HARMONIC_BANDS + 1))
-    return recipe.replace(bank=tuple((low, top) for low in lows if low + 4 < top) or None)
-
-
-def load_model(
+def load_spec(
     spec: Spec, overrides: Mapping[str, Any] | None = None, *, trust_code: bool = False
 ) -> ModelSpec:
     """A model from a preset's name, a YAML file, a mapping, or a checkpoint."""
@@ -184,7 +123,7 @@ def load_model(
         _settled(config_class(values).build(values, where), checkpoint, where), checkpoint
     )
     if model.config.KIND == "network" and given:
-        _check_batches(model.config.as_network(), where)
+        _check_schedules(model.config.as_network(), where)
     if checkpoint:
         _check_weights_fit(model.config, checkpoint)
         if not trust_code and not isinstance(source, Checkpoint):
@@ -204,7 +143,7 @@ def _settled(config: ModelConfig, checkpoint: Checkpoint | None, where: str) -> 
     if config.KIND == "classical":
         return config
     schedule = config.as_network().finetuning
-    if config.is_zero_shot and checkpoint and checkpoint.metadata.head:
+    if config.is_zero_shot and checkpoint and checkpoint.metadata.is_fitted:
         saved = checkpoint.metadata.model.as_network().finetuning
         schedule = schedule.replace(saved_strategy=saved.strategy, pooling=saved.pooling)
     elif config.is_zero_shot:  # the heads of labelled pretraining take the mean token
@@ -214,7 +153,10 @@ def _settled(config: ModelConfig, checkpoint: Checkpoint | None, where: str) -> 
     return config.replace(finetuning=schedule)
 
 
-def _check_batches(config: NetworkConfig, where: str) -> None:
+def _check_schedules(config: NetworkConfig, where: str) -> None:
+    from neurofm.objectives.choosing import check_name  # a classical model needs no torch
+
+    check_name(config.pretraining.objective, where)
     for name, schedule in (("pretraining", config.pretraining), ("finetuning", config.finetuning)):
         if schedule.batch_size > _LARGEST_BATCH:
             raise InputError(
@@ -233,8 +175,8 @@ def _check_weights_fit(wanted: ModelConfig, checkpoint: Checkpoint) -> None:
         raise InputError(
             f"{checkpoint.source} holds a {trained.network.type}, not a {config.network.type}."
         )
-    tuned_by = trained.finetuning.strategy if checkpoint.metadata.head else "encoder-gpt"
-    if config.finetuning.strategy == "encoder-gpt" != tuned_by:
+    lost_gpt = checkpoint.metadata.is_fitted and not trained.finetuning.head_strategy.with_gpt
+    if lost_gpt and config.finetuning.training_strategy.with_gpt:
         raise InputError(
             f"{checkpoint.source} was fine-tuned without its GPT. Start from the pretrained model."
         )
@@ -243,10 +185,7 @@ def _check_weights_fit(wanted: ModelConfig, checkpoint: Checkpoint) -> None:
         for key, value in trained.network
         if key not in config.network.ADJUSTABLE and value != getattr(config.network, key)
     ]
-    recipe = config.recipe.replace(filter=trained.recipe.filter)  # it may take its causal form
-    if config.takes_positions:
-        recipe = recipe.replace(channels=trained.recipe.channels, fill=trained.recipe.fill)
-    if config.network.takes != "single" and (difference := trained.recipe.difference(recipe)):
+    if difference := recipe_difference(trained, config.recipe):
         differences.append(f"recipe.{difference}")
     if differences:
         raise InputError(
@@ -255,9 +194,18 @@ def _check_weights_fit(wanted: ModelConfig, checkpoint: Checkpoint) -> None:
         )
 
 
+def recipe_difference(trained: NetworkConfig, recipe: Recipe) -> str:
+    """How a recipe differs from the one that a network was trained with, where that matters."""
+    own = trained.recipe
+    recipe = recipe.replace(filter=own.filter)  # it may take its causal form
+    if trained.takes_positions:
+        recipe = recipe.replace(channels=own.channels, fill=own.fill)
+    return "" if trained.montage_kind == "single" else own.difference(recipe)
+
+
 def saved_checkpoint(spec: str | Path, trust_code: bool) -> Checkpoint:
     """A trained model, whose settings name no code unless that is trusted."""
-    if not is_checkpoint(spec) or not (found := load_model(spec, trust_code=trust_code).checkpoint):
+    if not is_checkpoint(spec) or not (found := load_spec(spec, trust_code=trust_code).checkpoint):
         raise InputError(
             f"{spec} is no trained model. Give a folder that finetune or pretrain wrote."
         )

@@ -11,7 +11,6 @@ from typing import Any, NoReturn, get_args, get_origin
 
 import docstring_parser
 
-from neurofm.config.run_file import CONFIG, is_run_config, read_run_config
 from neurofm.config.settings import (
     SECTIONS,
     import_paths,
@@ -24,6 +23,7 @@ from neurofm.config.settings import (
     resolve,
 )
 from neurofm.errors import InputError, suggestion
+from neurofm.run_file import CONFIG, is_run_config, read_run_config
 from neurofm.workflows.arguments import split_commas
 
 _KEYS = (
@@ -31,10 +31,6 @@ _KEYS = (
     "--task.window [0,2]. `neurofm inspect PRESET` lists a model's keys."
 )
 PYTHON_ONLY = ("overrides", "callbacks", "module")
-_MODEL_KEYS = (
-    "name", "checkpoint", "network", "pipeline", "recipe", "bands", "paradigms",
-    "alignment", "stopping", "equal_priors", "pretraining", "finetuning",
-)  # fmt: skip
 _RUN_FILES = (
     "metrics.csv",
     "last.ckpt",
@@ -131,10 +127,8 @@ def gather(
     parameters, flags = inspect.signature(function).parameters, dict(flags)
     config = flags.pop("config", None)
     values = {**_read_config(config, flags.get("trust_code", False)), **flags}
-    known = [
-        *(parameters.keys() - {"callbacks", "module"}),
-        *(_MODEL_KEYS if "overrides" in parameters else ()),
-    ]
+    model_keys = _model_keys() if "overrides" in parameters else set()
+    known = sorted((parameters.keys() - {"callbacks", "module"}) | model_keys)
     for key in values.keys() - known:
         raise InputError(f"{config}: unknown key '{key}'. {suggestion(key, known)}")
 
@@ -149,12 +143,18 @@ def gather(
         elif key in known and key not in parameters:
             sections = merge(sections, {key: value})
         else:
-            options = [name for name in known if name in (*_MODEL_KEYS, *_SECTIONS)]
+            options = [name for name in known if name in (*model_keys, *_SECTIONS)]
             raise InputError(f"Unknown section '{key}' in a flag. {suggestion(key, options)}")
     if sections:
         arguments["overrides"] = merge(arguments.get("overrides") or {}, sections)
     _check_required(parameters, arguments)
     return arguments
+
+
+def _model_keys() -> set[str]:
+    from neurofm.models.settings import ClassicalConfig, NetworkConfig  # --help need not wait
+
+    return {"checkpoint", *NetworkConfig.model_fields, *ClassicalConfig.model_fields}
 
 
 def _read_config(config: str | None, trust_code: bool) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import inspect
 import re
 import reprlib
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, ParamSpec, Self, TypeVar
 
@@ -46,6 +47,7 @@ PACKAGED = {"anycap-v1": "AnyCap, pretrained on public EEG, with a head for left
 
 _MOST_BYTES, _DEEPEST, _MOST_VALUES = 2**22, 32, 10**6  # of a file of settings
 _WHOLE = ("classes", "head")  # each is one value: merging two would invent a third
+_MAY_NAME_CODE = ("type", "objective", "transforms", "steps")
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = _SHORT.maxother = 80
 
@@ -78,7 +80,7 @@ class Settings(BaseModel):
 
     def meanings(self, section: str = "") -> dict[str, str]:
         """What each key means, at any depth, as the classes' docstrings say."""
-        texts, found = _documented(type(self)), {}
+        texts, found = documented(type(self)), {}
         for name, value in self:
             if name in texts:
                 found[f"{section}{name}"] = texts[name]
@@ -92,7 +94,7 @@ class Settings(BaseModel):
 
 
 @functools.cache
-def _documented(cls: type) -> dict[str, str]:
+def documented(cls: type) -> dict[str, str]:
     """Each attribute's text, from the lines `name, other: text` of a class and of its bases."""
     texts: dict[str, str] = {}
     for each in reversed(cls.__mro__[: cls.__mro__.index(Settings)]):
@@ -208,14 +210,21 @@ def nest(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def import_paths(values: Any) -> set[str]:
     """The `module:Class` names in settings, at any depth. Following one runs code."""
-    if isinstance(values, Mapping):
-        named = (str(values.get(key)) for key in ("type", "objective"))
-        dotted = (str(v) for key, v in values.items() if str(key).endswith((".type", ".objective")))
-        lists = (each for key, each in values.items() if str(key).endswith("transforms"))
-        bare = (n for each in lists for n in (each if isinstance(each, list) else [each]))
-        names = (*named, *dotted, *(name for name in bare if isinstance(name, str)))
-        return {name for name in names if ":" in name} | import_paths([*values.values()])
-    return set().union(*map(import_paths, values)) if isinstance(values, list) else set()
+    if isinstance(values, list):
+        return set().union(*map(import_paths, values))
+    if not isinstance(values, Mapping):
+        return set()
+    found: set[str] = set()
+    for key, value in values.items():
+        name = str(key).rpartition(".")[2]
+        if name in _MAY_NAME_CODE:
+            listed = value if isinstance(value, list) else [value]
+            found |= {each for each in listed if isinstance(each, str) and ":" in each}
+        if name == "recipe" and isinstance(value, str | Mapping):
+            with suppress(InputError):  # whoever uses the recipe will say what is wrong with it
+                value = resolve("recipe", value)
+        found |= import_paths(value)
+    return found
 
 
 def refuse_code(paths: set[str], where: object) -> None:

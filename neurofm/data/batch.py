@@ -172,3 +172,16 @@ def _room(count: int, like: Array) -> Array:
     if like.flags.f_contiguous and not like.flags.c_contiguous:
         return np.empty((count, *like.T.shape), np.float32).swapaxes(1, 2)
     return np.empty((count, *like.shape), np.float32)
+
+
+def without_padding(function: Callable[[EEGBatch], Tensor], batch: EEGBatch) -> Tensor:
+    """A vector for each sample, from a function that never sees padding."""
+    if not batch.is_padded:
+        return function(batch)
+    rows, vectors = zip(*((at, function(part)) for at, part in batch.unpadded()), strict=True)
+    return torch.cat(vectors)[torch.cat(rows).argsort()]
+
+
+def signal_of(trials: EEGBatch | Tensor) -> Tensor:
+    """The signals (batch, channel, time), for a backbone that takes them bare or in a batch."""
+    return trials.signal if isinstance(trials, EEGBatch) else trials

@@ -5,11 +5,11 @@ import re
 
 import numpy as np
 
-from neurofm.data.recording import Recording
-from neurofm.data.tasks import Task
 from neurofm.data.trials import Trials
 from neurofm.errors import InputError
 from neurofm.signal import Array
+from neurofm.signal.recording import Recording
+from neurofm.signal.tasks import Task
 
 
 def code_bits(trials: Trials) -> Array | None:
@@ -18,7 +18,7 @@ def code_bits(trials: Trials) -> Array | None:
     None unless the task's classes are whole codes.
     """
     task = trials.task
-    if task.paradigm != "cvep" or trials.table["unit"].duplicated().any():
+    if not task.kind.has_codes or trials.table["unit"].duplicated().any():
         if task.frame_settings:
             raise InputError(
                 f"The trials of task {task.name} are single frames, so {task.frame_settings[0]} "

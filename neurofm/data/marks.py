@@ -13,8 +13,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from neurofm.data.order import mixed
-from neurofm.data.recording import Recording, RecordingInfo
 from neurofm.signal import Array
+from neurofm.signal.recording import Recording, RecordingInfo
 
 MARK = np.dtype([("hash", "<u8"), ("sample", "<i8")])
 """A mark, and the sample of its recording at which it starts."""

@@ -6,9 +6,9 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import Protocol
 
 from neurofm.data.marks import sharing_pairs
-from neurofm.data.recording import GUESSED, RecordingInfo
 from neurofm.errors import InputError, joined, warn_once
 from neurofm.signal import Array
+from neurofm.signal.recording import GUESSED, RecordingInfo
 
 Person = tuple[str, str]
 

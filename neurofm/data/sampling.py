@@ -21,7 +21,7 @@ class Samples(Protocol):
     def path(self, k: int, /) -> str:
         """The file that sample `k` comes from, or nothing."""
 
-    def announce(self, k: int, /) -> None:
+    def prefetch(self, k: int, /) -> None:
         """Say that sample `k` will soon be read, so that a remote store can send for it."""
 
 
@@ -48,7 +48,7 @@ class Shuffled:
     def path(self, k: int) -> str:
         return self.dataset.path(self._row(k)) if hasattr(self.dataset, "path") else ""
 
-    def announce(self, k: int) -> None:
+    def prefetch(self, k: int) -> None:
         """Its rows are on this machine."""
 
     def _row(self, k: int) -> int:
@@ -86,9 +86,9 @@ class Mixture:
         samples, number = self._locate(k)
         return samples.path(number)
 
-    def announce(self, k: int) -> None:
+    def prefetch(self, k: int) -> None:
         samples, number = self._locate(k)
-        samples.announce(number)
+        samples.prefetch(number)
 
     def _locate(self, k: int) -> tuple[Samples, int]:
         turn, within = divmod(k, self._turn)

@@ -8,9 +8,9 @@ import numpy as np
 import xxhash
 
 from neurofm.data.marks import MarkFinder
-from neurofm.data.recording import Recording, RecordingInfo, Span
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
+from neurofm.signal.recording import Recording, RecordingInfo, Span
 
 PLAUSIBLE_MICROVOLTS = (0.1, 5000.0)  # for a channel's standard deviation
 # No amplifier gives more, in any unit. Such a value marks a gap, and would overflow a filter.

@@ -5,14 +5,14 @@ import logging
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from neurofm.data.people import people_of
-from neurofm.data.recording import Origin, Recording, RecordingInfo
 from neurofm.data.store.locations import is_url
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError, joined, suggestion
 from neurofm.signal import Array
+from neurofm.signal.recording import Origin, Recording, RecordingInfo
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +38,11 @@ class StoredRecording(NamedTuple):
     split: str | None
     fingerprint: str
     person: str | None = None  # as a manifest names them
+
+    @property
+    def identity(self) -> tuple[str | None, ...]:
+        """All but where it lies, and so the same in a store that was derived from its own."""
+        return self.corpus, self.dataset, self.subject, self.split, self.fingerprint, self.person
 
     def info(self) -> RecordingInfo:
         return self.store.info(self.number)
@@ -213,10 +218,15 @@ def content_digest(items: Sequence[StoredRecording]) -> str:
 
 
 def chosen_recordings(
-    data: Locations, subjects: str | Sequence[str] | None, split: str | None
+    data: Locations | Sequence[StoredRecording],
+    subjects: str | Sequence[str] | None,
+    split: str | None,
 ) -> list[StoredRecording]:
     """Those that a data set asks for. By default, all that are in no test or validation split."""
-    stores = [Store(each) for each in ([data] if isinstance(data, str | Path) else data)]
+    given: list[Any] = [data] if isinstance(data, str | Path) else list(data)
+    if given and isinstance(given[0], StoredRecording):  # they are chosen already
+        return given
+    stores = [Store(each) for each in given]
     if subjects is not None or split:
         named = [subjects] if isinstance(subjects, str) else subjects
         return select(stores, None if named is None else [str(each) for each in named], split)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from neurofm.data.recording import RecordingInfo
+from neurofm.signal.recording import RecordingInfo
 
 Interval = tuple[int, int, int]
 """An annotation's onset and duration in samples, and its class."""

@@ -56,9 +56,9 @@ class ChannelDropout(Transform):
         n_kept = max(1, round(n_chans * (1 - self.share)))
         if facts.takes_positions and not batch.is_padded:
             return batch.pick(torch.randperm(n_chans, device=batch.signal.device)[:n_kept])
-        luck = torch.rand_like(batch.positions[..., 0]).where(batch.channel_mask, 2)
+        drawn = torch.rand_like(batch.positions[..., 0]).where(batch.channel_mask, 2)
         counts = (batch.channel_mask.sum(1, keepdim=True) * (1 - self.share)).round().clamp(min=1)
-        kept = luck.argsort(1).argsort(1) < counts
+        kept = drawn.argsort(1).argsort(1) < counts
         dropped = batch.with_signal(batch.signal * kept[..., None])
         dropped.channel_mask = kept if facts.takes_positions else batch.channel_mask
         return dropped
@@ -92,14 +92,14 @@ class SubCap(Transform):
         most = min(self.most, batch.signal.shape[1])
         fewest = min(self.fewest, most)
         places = batch.positions[0]
-        luck = torch.empty_like(places[:, 0]).exponential_().log()
-        # Real caps are symmetric, so an electrode shares the luck of the one at its mirror image.
+        drawn = torch.empty_like(places[:, 0]).exponential_().log()
+        # Real caps are symmetric, so an electrode shares the draw of the one at its mirror image.
         opposite = torch.cdist(places * constant([-1, 1, 1], places), places).argmin(1)
-        luck = luck.minimum(luck[opposite])
+        drawn = drawn.minimum(drawn[opposite])
         if central < 0.5:  # many small caps lie around C3 and C4
             right, front, _ = places.unbind(1)
-            luck += ((right.abs() - 0.05) ** 2 + (front - 0.01) ** 2) / (2 * 0.05**2)
-        channels = luck.argsort()[: round(fewest * (most / fewest) ** size)]
+            drawn += ((right.abs() - 0.05) ** 2 + (front - 0.01) ** 2) / (2 * 0.05**2)
+        channels = drawn.argsort()[: round(fewest * (most / fewest) ** size)]
         cap, rereferenced = batch.pick(channels), averaged < self.average and len(channels) > 3
         rows = cap.signal if batch.mixing is None else batch.mixing[:, channels]
         rows = rows - rows.mean(1, keepdim=True) if rereferenced else rows

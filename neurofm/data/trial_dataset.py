@@ -1,4 +1,4 @@
-"""A PyTorch data set of a task's trials, over shards."""
+"""PyTorch data sets of labelled trials."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -8,23 +8,23 @@ import numpy as np
 import pandas as pd
 from torch.utils.data import Dataset
 
-from neurofm.config.settings import Spec
+from neurofm.config.settings import Spec, presets
 from neurofm.data.batch import Sample
-from neurofm.data.cutting import (
-    check_recipe,
-    commonest_montage,
-    complete_recipe,
-    model_input,
-    within_task_band,
-)
+from neurofm.data.cutting import check_input, model_input
 from neurofm.data.sampling import Part, Shuffled
 from neurofm.data.selection import Locations, StoredRecording, chosen_recordings
 from neurofm.data.splits import table_origins
-from neurofm.data.tasks import load_task
-from neurofm.data.trials import Trials, find_trials
+from neurofm.data.trials import find_trials
+from neurofm.preprocessing.alignment import Affine, Aligner, Alignment
+from neurofm.preprocessing.input_spec import (
+    in_learned_window,
+    named_task,
+    resolve_input,
+    wanted_input,
+)
 from neurofm.signal import Array
-from neurofm.signal.alignment import Affine, Aligner, Alignment, load_alignment
-from neurofm.signal.recipe import Recipe, load_recipe
+from neurofm.signal.recipe import Recipe
+from neurofm.signal.tasks import Task, load_task
 from neurofm.signal.trial_info import (
     LazyTrials,
     Signals,
@@ -35,59 +35,27 @@ from neurofm.signal.trial_info import (
 )
 
 
-class TrialDataset(Dataset[Sample]):
-    """A task's labelled trials, under a recipe. Past 1 GiB, they are cut when they are read.
-
-    Args:
-        data: Folders or URLs of raw shards.
-        task: A preset, a YAML file or a mapping.
-        recipe: A preset, a YAML file, a mapping, or a backbone's `recipe`. If it names no
-            channels, each recording keeps its own.
-        alignment: A backbone's `alignment`, or a mapping, to align each session by.
-        subjects: Only these subjects. By default, all who are in no test or validation split.
-        split: Only this split.
+class CutTrials(Dataset[Sample]):
+    """Labelled trials that are ready for a network.
 
     Attributes:
         classes: The names that a `target` counts in.
-        subjects: The names that a `subject` counts in.
-        targets: Each trial's class.
-        recipe: The recipe, with what it left open filled in.
-
-    Example:
-        >>> trials = neurofm.TrialDataset("shards/study", "left-right", recipe={"sfreq": 100})
-        >>> signal, target = trials[0].signal, trials[0].target
+        names: Those that a `dataset` counts in.
+        weight: Its share of the samples, among several data sets. By default, as its size.
     """
 
-    trials: Trials | None = None
-    weight: float | None = None  # its share of the samples, among several. By default, its size
-    recipe, alignment = Recipe(), Alignment()
-
-    def __init__(
-        self,
-        data: Locations,
-        task: Spec,
-        *,
-        recipe: Spec | Recipe = "raw",
-        alignment: Alignment | Mapping[str, Any] | None = None,
-        subjects: str | Sequence[str] | None = None,
-        split: str | None = None,
-    ) -> None:
-        trials = find_trials(chosen_recordings(data, subjects, split), load_task(task))
-        self._cut(trials, load_recipe(recipe), load_alignment(alignment))
-
-    @classmethod
-    def from_trials(cls, trials: Trials, recipe: Recipe, alignment: Alignment) -> Self:
-        """Trials that are located already, with each session aligned."""
-        dataset = cls.__new__(cls)
-        dataset._cut(trials, recipe, alignment)
-        return dataset
-
-    @classmethod
-    def from_signals(cls, X: Signals, y: Array, origins: TrialOrigins, info: TrialInfo) -> Self:
-        """Trials that are cut already."""
-        dataset = cls.__new__(cls)
-        dataset._hold(X, y, origins, info)
-        return dataset
+    def __init__(self, X: Signals, y: Array, origins: TrialOrigins, info: TrialInfo) -> None:
+        self.signals, self._y, self.origins, self.info = X, y, origins, info
+        self._unaligned = X
+        self.classes, self.names = info.classes, [""]
+        self.weight: float | None = None
+        self._rows, self._dataset_of = np.arange(len(y)), np.zeros(len(y), int)
+        self._mixings: dict[int, Array | None] = {}
+        montages, self._montage_of = montages_of(X, info.montage)
+        self._positions = [each.array(info.n_bands) for each in montages]
+        if X.shape[1] != info.n_chans and not isinstance(X, LazyTrials):
+            # An SPD network's covariances have rows of their own, which are at no position.
+            self._positions = [np.full((X.shape[1], 3), np.nan, np.float32)]
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -101,19 +69,21 @@ class TrialDataset(Dataset[Sample]):
 
     @property
     def targets(self) -> Array:
+        """Each trial's class."""
         return self._y[self._rows]
 
     @property
-    def recordings(self) -> list[StoredRecording]:
-        """The recordings that its trials lie in."""
-        if self.trials is None:
-            return []
-        positions = np.unique(self.trials.table["recording"].to_numpy()[self._rows])
-        return [self.trials.items[position] for position in positions]
+    def sessions(self) -> Array:
+        """Each trial's session, by number."""
+        return self.origins.session[self._rows]
 
     def path(self, index: int) -> str:
         """The file that a trial comes from."""
         return str(self.origins.path[self._rows[index]])
+
+    def unaligned(self, indices: Array) -> Signals:
+        """Some trials as they were before their sessions were aligned."""
+        return self._unaligned[self._rows[indices]]
 
     def take(self, rows: Array) -> Self:
         """Some of the trials. They keep their subjects' and sessions' numbers."""
@@ -143,30 +113,77 @@ class TrialDataset(Dataset[Sample]):
             self._mixings[number] = own.mixing() if isinstance(own, Affine) else None
         return self._mixings[number]
 
-    def _cut(self, trials: Trials, recipe: Recipe, alignment: Alignment) -> None:
-        recipe = complete_recipe(recipe, trials.infos, one_montage=False)
-        self.recipe = recipe = within_task_band(recipe, trials.task, trials.infos)
-        recipe.check_practical("recipe")
-        check_recipe(trials, recipe)
-        table, sfreq = trials.table, recipe.sfreq or 0
-        channels, positions = commonest_montage(trials.infos, recipe)
-        shape = channels, sfreq, trials.extent(sfreq)[1], trials.classes
-        info = TrialInfo(*shape, trials.task.paradigm, len(recipe.bands), positions=positions)
-        signals = model_input(trials, recipe, np.arange(len(table)), thrifty=True)
-        origins, self.alignment = table_origins(table, ()), alignment
-        signals = Aligner(alignment, info).by_session(signals, origins.session)
-        self._hold(signals, trials.targets, origins, info)
+
+class TrialDataset(CutTrials):
+    """A task's labelled trials, as a model must see them. Past 1 GiB, they are cut when read.
+
+    Args:
+        data: Folders or URLs of raw shards.
+        task: A preset, a YAML file or a mapping; or one of the model's `tasks`.
+        model: From `load_model`, `load_backbone` or `create_model`. It decides the recipe, the band
+            and the alignment, and the window if it has a head for the task.
+        recipe: A preset, a YAML file, a mapping, or a model's `recipe`, which brings that model's
+            band and alignment with it. If it names no channels, each recording keeps its own.
+        alignment: A model's `alignment`, or a mapping, to align each session by.
+        subjects: Only these subjects. By default, all who are in no test or validation split.
+        split: Only this split.
+
+    Attributes:
+        classes: The names that a `target` counts in.
+        subjects: The names that a `subject` counts in.
+        targets: Each trial's class.
+        input: All that decides what a trial holds.
+        recipe: The recipe, with what it left open filled in.
+
+    Example:
+        >>> model = neurofm.load_model("anycap-v1")
+        >>> trials = neurofm.TrialDataset("shards/study", "left-right", model=model)
+        >>> signal, target = trials[0].signal, trials[0].target
+    """
+
+    def __init__(
+        self,
+        data: Locations | Sequence[StoredRecording],
+        task: Spec | Task,
+        *,
+        model: Any = None,
+        recipe: Spec | Recipe | None = None,
+        alignment: Alignment | Mapping[str, Any] | None = None,
+        subjects: str | Sequence[str] | None = None,
+        split: str | None = None,
+    ) -> None:
+        wanted = wanted_input(model, recipe, alignment)
+        items = chosen_recordings(data, subjects, split)
+        is_preset = isinstance(task, str) and task in presets("task")
+        task = load_task(task) if is_preset else named_task(wanted.heads, task)
+        task = in_learned_window(task, [wanted.heads], (item.info() for item in items))
+        self.trials = trials = find_trials(items, task)
+        known = wanted.head_for(trials.task)
+        self.input = resolve_input(wanted.settings, trials.task, trials.infos, trials.closed, known)
+        self.recipe, self.alignment = self.input.recipe, self.input.alignment
+        check_input(trials, self.input)
+
+        table, info = trials.table, self.input.trial_info()
+        origins = table_origins(table, ())
+        signals = model_input(trials, self.input, np.arange(len(table)), lazy=True)
+        aligner = Aligner(self.alignment, info.montage, info.n_bands)
+        super().__init__(
+            aligner.by_session(signals, origins.session), trials.targets, origins, info
+        )
+        if self.alignment.batch_norm:
+            self._unaligned = signals
         self._dataset_of, names = pd.factorize(table["dataset"])
-        self.trials, self.names = trials, list(names)
+        self.names = list(names)
         self.subjects = table.groupby("person")["subject"].first().tolist()
 
-    def _hold(self, X: Signals, y: Array, origins: TrialOrigins, info: TrialInfo) -> None:
-        self.signals, self._y, self.origins, self.info = X, y, origins, info
-        self._mixings: dict[int, Array | None] = {}
-        self.classes, self.names, self.subjects = info.classes, [""], []
-        self._rows, self._dataset_of = np.arange(len(y)), np.zeros(len(y), int)
-        montages, self._montage_of = montages_of(X, info.montage)
-        # An SPD network's covariances have rows of their own, which are at no position.
-        fits = X.shape[1] == info.n_chans or isinstance(X, LazyTrials)
-        unknown = [np.full((X.shape[1], 3), np.nan, np.float32)]
-        self._positions = [each.array(info.n_bands) for each in montages] if fits else unknown
+    @property
+    def recordings(self) -> list[StoredRecording]:
+        """The recordings that its trials lie in."""
+        positions = np.unique(self.trials.table["recording"].to_numpy()[self._rows])
+        return [self.trials.items[position] for position in positions]
+
+    @property
+    def places(self) -> list[tuple[StoredRecording, int]]:
+        """Each trial's recording, and its onset there."""
+        rows = self.trials.table[["recording", "onset"]].to_numpy()[self._rows].tolist()
+        return [(self.trials.items[position], onset) for position, onset in rows]

@@ -12,25 +12,17 @@ import pandas as pd
 
 from neurofm.data.io.tables import to_number
 from neurofm.data.people import Person, people_of
-from neurofm.data.recording import BREAK, CODE_PREFIX, RecordingInfo
 from neurofm.data.selection import StoredRecording, check_known
-from neurofm.data.tasks import Paradigm, Task, tidy
 from neurofm.data.tiling import by_overlap, over_intervals, over_recording
 from neurofm.data.timeline import extents_of, find_blocks, is_sorted, on_timeline, whole_blocks
 from neurofm.errors import InputError, joined, suggestion
 from neurofm.signal import Array
+from neurofm.signal.recording import BREAK, CODE_PREFIX, RecordingInfo
+from neurofm.signal.tasks import Task, extent, tidy
 from neurofm.signal.trial_info import overlapping
 
 log = logging.getLogger(__name__)
 
-_USUAL_WINDOWS: dict[Paradigm, tuple[float, float]] = {
-    "motor-imagery": (0.0, 4.0),
-    "p300": (0.0, 0.8),
-    "ssvep": (0.0, 2.0),
-    "cvep": (0.0, 2.0),
-    "recording": (0.0, 10.0),
-    "intervals": (0.0, 10.0),
-}
 SESSION = ["dataset", "subject", "session"]
 """The columns that name a session."""
 
@@ -195,7 +187,7 @@ def _tell_of_durations(task: Task, infos: Sequence[RecordingInfo], names: Collec
         for _, duration, name in info.events
         if duration > 1 and not info.cut and tidy(name) in names
     ]
-    if not seconds or task.is_tiled or task.paradigm == "cvep":
+    if not seconds or task.is_tiled or task.kind.has_codes:
         return
     (start, end), usual = task.window or (0, 0), float(np.median(seconds))
     if not np.allclose(seconds, end, rtol=0.1):
@@ -251,22 +243,16 @@ def _with_origins(
         [[getattr(info, name) for name in columns] for info in infos], None, columns
     )
     facts["person"] = ["/".join(person) for person in people]
-    start = table["onset"].to_numpy() * (task.paradigm != "recording")
+    start = np.where(task.kind.labels_recordings, 0, table["onset"])
     for position, rows in table.groupby("recording").indices.items():
         events = infos[int(str(position))].events
         if codes := [at for at, _, name in events if name.startswith(CODE_PREFIX)]:
             start[rows] = np.searchsorted(sorted(codes), start[rows] + 1, side="right")
-    if task.paradigm == "intervals":  # neighbouring windows of one class are much alike
+    if task.kind.labels_intervals:  # neighbouring windows of one class are much alike
         start = table["y"].diff().ne(0).cumsum().to_numpy()
     return table.join(facts, on="recording").assign(
         unit=table.groupby(["recording", start]).ngroup()
     )
-
-
-def extent(window: tuple[float, float], closed: bool, sfreq: float) -> tuple[int, int]:
-    """A window's first sample, counted from its onset, and its length. `closed` adds its end."""
-    first, last = (round(edge * sfreq) for edge in window)
-    return first, last - first + closed
 
 
 def _check_raw(items: Sequence[StoredRecording]) -> None:
@@ -293,7 +279,7 @@ def _check_distinct(items: Sequence[StoredRecording], infos: Sequence[RecordingI
 
 
 def _names(task: Task, info: RecordingInfo) -> list[str]:
-    if task.paradigm == "recording":
+    if task.kind.labels_recordings:
         label = _label(task, info)
         return [tidy(task.target or "label") if task.regression else label] if label else []
     return [tidy(event.name) for event in info.events]
@@ -316,7 +302,7 @@ def _value(task: Task, info: RecordingInfo) -> float:
 
 
 def _classes(task: Task, infos: Sequence[RecordingInfo]) -> dict[str, tuple[str, ...]]:
-    kind = "label" if task.paradigm == "recording" else "event"
+    kind = "label" if task.kind.labels_recordings else "event"
     found = sorted({name for info in infos for name in _names(task, info)}, key=_natural)
     if (task.target or task.regression) and not found:
         known = {name for info in infos for name in info.meta}
@@ -353,9 +339,9 @@ def _loose(name: str) -> str:
 
 def _class_names(task: Task, found: list[str]) -> list[str]:
     """The names that are classes when a task lists none."""
-    if task.paradigm == "recording":  # its labels are no events, and one may well be `bad`
+    if task.kind.labels_recordings:  # its labels are no events, and one may well be `bad`
         return found
-    codes = [name for name in found if task.paradigm == "cvep" and name.startswith(CODE_PREFIX)]
+    codes = [name for name in found if task.kind.has_codes and name.startswith(CODE_PREFIX)]
     plain = [name for name in found if name.rpartition("/")[0] not in found]  # no `name/value`
     return codes or [name for name in plain if not (BREAK.fullmatch(name) or is_bad(name))]
 
@@ -371,14 +357,14 @@ def _natural(name: str) -> list[str]:
 def _default_window(
     task: Task, infos: Sequence[RecordingInfo], names: Collection[str]
 ) -> tuple[float, float]:
-    if task.paradigm == "cvep" and all(name.startswith(CODE_PREFIX) for name in names):
+    if task.kind.has_codes and all(name.startswith(CODE_PREFIX) for name in names):
         shown = [n / info.sfreq for info in infos for _, n, name in info.events if name in names]
         if min(shown) > 0:  # the data set's own window is a frame's
             return 0.0, min(shown)
     own = {info.trial_window for info in infos}
     if len(own) == 1 and (window := own.pop()) and not task.is_tiled:
         return window
-    window = _USUAL_WINDOWS[task.paradigm]
+    window = task.kind.window
     log.info("Task %s cuts %g to %g s. Change that with --task.window.", task.name, *window)
     return window
 
@@ -392,10 +378,10 @@ def _candidates(
     lost: Counter[str],
 ) -> list[tuple[int, int]]:
     """The onset and class of each trial that the recording should have."""
-    if task.paradigm == "recording":
+    if task.kind.labels_recordings:
         y = labels[_names(task, info)[0]]
         return [(onset, y) for onset in over_recording(info, length, first)]
-    if task.paradigm == "intervals":
+    if task.kind.labels_intervals:
         marks = [(at, n, labels[tidy(name)]) for at, n, name in info.events if tidy(name) in labels]
         if task.default:
             return by_overlap(info, marks, length, list(task.classes or ()).index(task.default))

@@ -4,29 +4,36 @@ import io
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache, cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch.utils.data import Dataset
 
-from neurofm.config.settings import LONGEST_SECONDS, Spec
+from neurofm.config.settings import LONGEST_SECONDS, Spec, import_paths
 from neurofm.data.batch import Sample
-from neurofm.data.cutting import complete_recipe, montage_notes, tell_notes, trial_channels
+from neurofm.data.derive import with_recipe
 from neurofm.data.people import people_of
 from neurofm.data.sampling import Part
 from neurofm.data.selection import Locations, StoredRecording, chosen_recordings
-from neurofm.data.store.derive import with_recipe
 from neurofm.data.store.index import checksums, damaged
 from neurofm.data.store.locations import Shard, default_cache
 from neurofm.data.store.reader import Store
 from neurofm.data.store.remote import Remote
 from neurofm.data.windows import Series, Windows
 from neurofm.errors import InputError
+from neurofm.preprocessing.alignment import Affine, Aligner, Alignment
+from neurofm.preprocessing.channels import (
+    complete_recipe,
+    montage_notes,
+    tell_notes,
+    trial_channels,
+)
+from neurofm.preprocessing.input_spec import wanted_input
 from neurofm.signal import Array
-from neurofm.signal.alignment import Affine, Alignment, load_alignment
 from neurofm.signal.electrodes import Montage
-from neurofm.signal.recipe import Recipe, load_recipe
+from neurofm.signal.recipe import Recipe
 
+_SECONDS = 4
 _N_ALIGNED_ON, _MOST_ALIGNMENTS = 32, 4096
 
 
@@ -48,11 +55,12 @@ class WindowDataset(Dataset[Sample]):
 
     Args:
         data: Folders or URLs of shards, raw or made with the recipe.
-        seconds: The length of a window.
-        recipe: A preset, a YAML file, a mapping, or a backbone's `recipe`; by default the shards'
-            own. It is applied once, into the cache. If it names no channels, each recording keeps
-            its own.
-        alignment: A backbone's `alignment`, or a mapping, to align each recording by.
+        seconds: The length of a window. By default, the `model`'s own, or else 4.
+        model: From `load_backbone` or `create_model`. It decides the recipe and the alignment.
+        recipe: A preset, a YAML file, a mapping, or a model's `recipe`; by default the shards' own.
+            It is applied once, into the cache. If it names no channels, each recording keeps its
+            own.
+        alignment: A model's `alignment`, or a mapping, to align each recording by.
         subjects: Only these subjects. By default, all who are in no test or validation split.
         split: Only this split.
         weights: Each folder's share of the samples under `EEGDataModule`. By default, as its size.
@@ -69,9 +77,10 @@ class WindowDataset(Dataset[Sample]):
 
     def __init__(
         self,
-        data: Locations,
-        seconds: float = 4,
+        data: Locations | Sequence[StoredRecording],
+        seconds: float | None = None,
         *,
+        model: Any = None,
         recipe: Spec | Recipe | None = None,
         alignment: Alignment | Mapping[str, Any] | None = None,
         subjects: str | Sequence[str] | None = None,
@@ -81,48 +90,38 @@ class WindowDataset(Dataset[Sample]):
     ) -> None:
         items = chosen_recordings(data, subjects, split)
         stores = list(dict.fromkeys(item.store for item in items))
-        wanted = stores[0].recipe if recipe is None else load_recipe(recipe)
-        infos = [item.info() for item in items]
-        if len({info.sfreq for info in infos}) > 1:
-            wanted = complete_recipe(wanted, infos, one_montage=False)
-        sfreq = wanted.sfreq or infos[0].sfreq
-        if not 1 <= seconds * sfreq <= LONGEST_SECONDS * sfreq:
-            raise InputError(f"A window of {seconds:g} s holds no samples, or is over a week long.")
         if weights and (len(weights) != len(stores) or min(weights) <= 0):
             raise InputError(
                 f"`weights` needs a positive number for each of {len(stores)} folders."
             )
-        by_store = [[item for item in items if item.store is store] for store in stores]
-        ready = [with_recipe(each, wanted, default_cache(), workers=1) for each in by_store]
-        length = round(seconds * sfreq)
-        self._hold(ready, wanted.replace(sfreq=sfreq), (length, length), weights, seed)
-        self.alignment = load_alignment(alignment)
-        self.tell_of_channels()
+        if model is None and recipe is None:
+            recipe = _own_recipe(stores)
+        wanted = wanted_input(model, recipe, alignment)
+        self.recipe, self.alignment = wanted.settings.recipe, wanted.settings.alignment
+        if alignment is None and not wanted.settings.takes_positions:
+            self.alignment = Alignment()  # only a network for any cap pretrains on aligned windows
+        self.by_channel = model is not None and wanted.settings.montage_kind == "single"
+        self.share = 1 if model is None else wanted.share
+        self._weights, self.seed = weights, seed
 
-    @classmethod
-    def from_recordings(
-        cls,
-        corpora: Sequence[Sequence[StoredRecording]],
-        recipe: Recipe,
-        lengths: tuple[int, int],
-        weights: Sequence[float] | None = None,
-        *,
-        share: float = 1,
-        by_channel: bool = False,
-        alignment: Alignment | None = None,
-    ) -> Self:
-        """Windows of recordings that have the recipe applied already.
-
-        Args:
-            lengths: The samples in a window, and the fewest real ones that are of use.
-            share: Use only this first part of each recording.
-            by_channel: A window has one random channel.
-            alignment: Each recording is aligned by itself.
-        """
-        dataset = cls.__new__(cls)
-        dataset._hold(corpora, recipe, lengths, weights, 0, share, by_channel)
-        dataset.alignment = load_alignment(alignment)
-        return dataset
+        lengths = wanted.lengths if model is not None and seconds is None else None
+        if lengths is None:
+            infos = [item.info() for item in items]
+            if len({info.sfreq for info in infos}) > 1:
+                self.recipe = complete_recipe(self.recipe, infos, one_montage=False)
+        if any(store.recipe != self.recipe for store in stores):
+            items = with_recipe(items, self.recipe, default_cache(), workers=1)
+        if lengths is None:
+            self.recipe = self.recipe.replace(sfreq=self.recipe.sfreq or infos[0].sfreq)
+            length = _n_samples(_SECONDS if seconds is None else seconds, self.recipe.sfreq or 0)
+            lengths = length, length
+        if not items:
+            raise InputError("The recipe fits none of the chosen recordings.")
+        self.recordings, self.length, self._lengths = items, lengths[0], lengths
+        self._all = Windows(items, *lengths, seed, self.share)
+        self._usable = self._all.recordings()
+        self._alignments: dict[tuple[Store, int], tuple[Affine, Array]] = {}
+        self._describe_recordings()
 
     def __len__(self) -> int:
         return len(self._index)
@@ -145,10 +144,6 @@ class WindowDataset(Dataset[Sample]):
             if isinstance(store.files, Remote)
         }
 
-    def tell_of_channels(self) -> None:
-        """Warn of the channels that were estimated, or left out."""
-        tell_notes(self._notes, only_warnings=True)
-
     def sample(self, store: Store, number: int, window: Array, length: int) -> Sample:
         """A window of one of the recordings, with all that is known of it."""
         rows, positions, sfreq, subject, session, dataset = self._facts[store, number]
@@ -160,7 +155,12 @@ class WindowDataset(Dataset[Sample]):
 
     def parts(self, seed: int, number: int | None = None, *, by_name: bool = False) -> list[Part]:
         """Its windows by their number of channels, to draw from for ever."""
-        everything = [self.recordings] if by_name or not self._weights else self._corpora
+        everything = [self.recordings]
+        if self._weights and not by_name:
+            stores = self._all.stores
+            if len(stores) < len(self._weights):
+                raise InputError("A folder has a weight, but no recording is left to train on.")
+            everything = [[item for item in self.recordings if item.store is s] for s in stores]
         parts, kind = [], Series if self.by_channel else Windows
         for position, corpus in enumerate(everything):
             groups: dict[tuple[int, int], list[StoredRecording]] = {}
@@ -169,7 +169,7 @@ class WindowDataset(Dataset[Sample]):
                 size = 1 if self.by_channel else len(facts.positions)
                 groups.setdefault((size, facts.dataset * by_name), []).append(item)
             found = [
-                (n, kind(items, *self._lengths, seed, self._share))
+                (n, kind(items, *self._lengths, seed, self.share))
                 for (n, _), items in groups.items()
             ]
             total = sum(each.per_epoch for _, each in found)
@@ -232,20 +232,20 @@ class WindowDataset(Dataset[Sample]):
                             window = signal[at : at + self.length].T.astype(np.float32)
                             yield self.sample(store, number, window, self.length)
 
-    def announce(self, store: Store, number: int, start: int, stop: int) -> None:
+    def prefetch(self, store: Store, number: int, start: int, stop: int) -> None:
         """Say that a window will soon be read, with all that its sample needs."""
-        store.announce(number, start, stop)
+        store.prefetch(number, start, stop)
         if self.alignment.maps_signals and (store, number) not in self._alignments:
-            self._announce_alignment(store, number)
+            self._prefetch_alignment(store, number)
 
-    def _announce_alignment(self, store: Store, number: int) -> list[tuple[int, int]]:
+    def _prefetch_alignment(self, store: Store, number: int) -> list[tuple[int, int]]:
         """The windows that a recording is aligned by, spread over its longest span."""
         low, high = max(store.info(number).spans, key=lambda span: span[1] - span[0])
-        high = low + max(1, int((high - low) * self._share))
+        high = low + max(1, int((high - low) * self.share))
         length = min(self.length, high - low)
         starts = np.unique(np.linspace(low, high - length, _N_ALIGNED_ON).astype(int)).tolist()
         for start in starts:
-            store.announce(number, start, start + length)
+            store.prefetch(number, start, start + length)
         return [(start, start + length) for start in starts]
 
     def _aligning(self, store: Store, number: int) -> tuple[Affine, Array]:
@@ -253,9 +253,11 @@ class WindowDataset(Dataset[Sample]):
         if (store, number) not in self._alignments:
             if len(self._alignments) >= _MOST_ALIGNMENTS:
                 self._alignments.clear()
-            spans, rows = self._announce_alignment(store, number), self._facts[store, number].rows
+            spans, rows = self._prefetch_alignment(store, number), self._facts[store, number].rows
             windows = np.stack([store.read(number, *span) for span in spans])
-            align = self.alignment.estimate(windows if rows is None else windows[:, rows])
+            aligner = Aligner(self.alignment)
+            aligner.fit(windows if rows is None else windows[:, rows])
+            (align,) = aligner.maps.values()
             self._alignments[store, number] = align, align.mixing()
         return self._alignments[store, number]
 
@@ -263,33 +265,17 @@ class WindowDataset(Dataset[Sample]):
     def _index(self) -> Array:
         return self._all.first_epoch()
 
-    def _hold(
-        self,
-        corpora: Sequence[Sequence[StoredRecording]],
-        recipe: Recipe,
-        lengths: tuple[int, int],
-        weights: Sequence[float] | None,
-        seed: int,
-        share: float = 1,
-        by_channel: bool = False,
-    ) -> None:
-        self._corpora, self._weights, self._lengths, self._share = corpora, weights, lengths, share
-        self.recipe, self.length, self.seed, self.by_channel = recipe, lengths[0], seed, by_channel
-        self.recordings = [item for corpus in corpora for item in corpus]
-        if not self.recordings:
-            raise InputError("The recipe fits none of the chosen recordings.")
-        self._all = Windows(self.recordings, *lengths, seed, share)
-        self._usable = self._all.recordings()
-        self._alignments: dict[tuple[Store, int], tuple[Affine, Array]] = {}
+    def _describe_recordings(self) -> None:
+        """Note what each one's samples say of it. Warn of channels that are estimated or lost."""
         self._facts: dict[tuple[Store, int], _Facts] = {}
         people, sessions, names = dict[Any, int](), dict[Any, int](), dict[str, int]()
         arrays = cache(Montage.array)  # most recordings share their cap
-        self._notes = notes = Counter[str]()
+        notes = Counter[str]()
         for item, person in zip(self.recordings, people_of(self.recordings), strict=True):
             info, rows = item.info(), None
             channels = info.channels
             notes.update(info.notes)
-            if recipe.keeps_montage and not by_channel:
+            if self.recipe.keeps_montage and not self.by_channel:
                 notes.update(montage_notes(info, Recipe()))
                 if (channels := trial_channels(info, Recipe())) != info.channels:
                     rows = [info.channels.index(name) for name in channels]
@@ -302,6 +288,21 @@ class WindowDataset(Dataset[Sample]):
                 names.setdefault(info.dataset, len(names)),
             )
         self.subjects, self.names = [subject for _, subject in people], list(names)
+        tell_notes(notes, only_warnings=True)
+
+
+def _own_recipe(stores: Sequence[Store]) -> Recipe:
+    """The first store's recipe. Code that it names is never run on the others unasked."""
+    recipe = stores[0].recipe
+    if import_paths(recipe.model_dump(mode="json")) and any(s.recipe != recipe for s in stores):
+        raise InputError(f"{stores[0].name} was made with steps of its own. Give that `recipe`.")
+    return recipe
+
+
+def _n_samples(seconds: float, sfreq: float) -> int:
+    if not 1 <= seconds * sfreq <= LONGEST_SECONDS * sfreq:
+        raise InputError(f"A window of {seconds:g} s holds no samples, or is over a week long.")
+    return round(seconds * sfreq)
 
 
 class _Endless:
@@ -321,8 +322,8 @@ class _Endless:
         channel = self.windows.channel(k, len(sample.positions))
         return sample._replace(positions=sample.positions[channel : channel + 1])
 
-    def announce(self, k: int) -> None:
-        self.dataset.announce(*self.windows.locate(k))
+    def prefetch(self, k: int) -> None:
+        self.dataset.prefetch(*self.windows.locate(k))
 
     def path(self, k: int) -> str:
         store, number, _, _ = self.windows.locate(k)

@@ -65,7 +65,7 @@ class Windows:
     def __getitem__(self, k: int) -> tuple[Array, int]:
         """The window, as float32 (channel, `length`), and how many of its samples are real."""
         store, number, start, stop = self.locate(k)
-        store.announce(number, start, stop)  # a remote store then sends no whole shard
+        store.prefetch(number, start, stop)  # a remote store then sends no whole shard
         window = store.read(number, start, stop)
         if stop - start < self.length:
             window = np.pad(window, ((0, 0), (0, self.length - (stop - start))))
@@ -117,8 +117,10 @@ class Windows:
         # Each slot draws from its own share of the piece, so an epoch covers the signal evenly.
         width = slots["high"] - slots["low"]
         low, high = rank * width // share, (rank + 1) * width // share
-        luck = draws(len(slots), self.seed, "starts", epoch, group) % (high - low).astype(np.uint64)
-        starts = slots["low"] + low + luck.astype(np.int64)
+        drawn = draws(len(slots), self.seed, "starts", epoch, group) % (high - low).astype(
+            np.uint64
+        )
+        starts = slots["low"] + low + drawn.astype(np.int64)
         plan = np.stack([slots["store"], slots["number"], starts, slots["limit"]], axis=1)
         return plan[permutation(len(plan), self.seed, "windows", epoch, group)]
 

@@ -10,15 +10,12 @@ import pyriemann  # noqa: F401  (the steps import it late, which must not count 
 
 from neurofm.baselines.calibration import event_threshold
 from neurofm.baselines.pipeline import Pipeline, within
-from neurofm.checkpoints.config import ClassicalConfig
-from neurofm.checkpoints.metadata import ModelMetadata
-from neurofm.data.cutting import check_positions, trial_channels
-from neurofm.data.recording import RecordingInfo
 from neurofm.errors import InputError
+from neurofm.models.metadata import ModelMetadata
+from neurofm.models.settings import ClassicalConfig
+from neurofm.preprocessing.alignment import Affine, Aligner
 from neurofm.signal import Array
-from neurofm.signal.alignment import Affine, Aligner
 from neurofm.signal.electrodes import Montage
-from neurofm.signal.recipe import Recipe
 from neurofm.signal.trial_info import Signals, TrialInfo, TrialOrigins, with_montage
 
 _BESIDE = ("alignment", "before", "whitener", "codes", "target")
@@ -42,6 +39,7 @@ class Estimator(ABC):
     called, a trial's scores depend on nothing but it and the training trials.
 
     Attributes:
+        input: What it takes.
         aligner: Holds the alignment of the session to decode.
         saved: For `zero-shot`, the arrays that it takes in place of being fitted.
         pipeline: The classical steps whose settings a nested search chooses, if it has any.
@@ -51,7 +49,8 @@ class Estimator(ABC):
 
     def __init__(self, metadata: ModelMetadata, info: TrialInfo) -> None:
         self.metadata, self.info = metadata, info
-        self.aligner = Aligner(metadata.model.alignment, info)
+        self.input = metadata.input
+        self.aligner = Aligner(self.input.alignment, info.montage, info.n_bands)
         self.saved: Mapping[str, Array] | None = None
         self.pipeline: Pipeline | None = None
         self.codes: Array | None = None
@@ -74,9 +73,10 @@ class Estimator(ABC):
 
     def adapt(self, X: Signals) -> Self:
         """Take the statistics of the session to decode from its unlabelled trials."""
-        if self.metadata.model.alignment.adapts:
-            self.aligner.adapt(X)
-            self._adapt(self.aligned(X))
+        if self.input.alignment.adapts:
+            used = self.aligner.fit(X)
+            if self.input.alignment.batch_norm or self.input.alignment.covariances:
+                self._adapt(self.aligned(X[used]))
         return self
 
     def decide(self, X: Signals) -> Decisions:
@@ -109,15 +109,6 @@ class Estimator(ABC):
         """All that was fitted before a network's training began."""
         return {n: each for n, each in self.arrays().items() if n.partition(".")[0] in _BESIDE}
 
-    def recipe_for(self, recording: RecordingInfo) -> Recipe:
-        """Its recipe. A network that takes any cap gets all of one that lacks its own channels."""
-        recipe = self.metadata.model.recipe
-        if recipe.keeps_montage and trial_channels(recording, recipe) != recipe.channels:
-            recipe = recipe.replace(channels=None)
-        if recipe.keeps_montage:
-            check_positions([recording], recipe)
-        return recipe
-
     def on_cap(self, X: Array, montage: Montage) -> Signals:
         """Trials of one recording, as this estimator takes them."""
         return with_montage(X, montage) if self.metadata.model.takes_positions else X
@@ -126,7 +117,7 @@ class Estimator(ABC):
         """Take back what `arrays` gave."""
         self._restore(arrays)
         self.threshold = arrays.get("threshold")
-        if self.metadata.model.alignment.maps_signals and (own := within(arrays, "alignment")):
+        if self.input.alignment.maps_signals and (own := within(arrays, "alignment")):
             self.aligner.maps = {self.info.channels: Affine(**own)}
 
     @property

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import expit
 
-from neurofm.checkpoints.config import Stopping
-from neurofm.checkpoints.metadata import ModelMetadata
 from neurofm.data.order import permutation
-from neurofm.data.tasks import Task
 from neurofm.errors import InputError
 from neurofm.estimators.base import Decisions, Estimator
+from neurofm.models.metadata import ModelMetadata
+from neurofm.models.settings import Stopping
 from neurofm.signal import Array
+from neurofm.signal.tasks import Task
 from neurofm.signal.trial_info import (
     LazyTrials,
     Signals,

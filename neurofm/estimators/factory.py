@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 
 from neurofm.checkpoints.checkpoint import Checkpoint
-from neurofm.checkpoints.config import ModelConfig
-from neurofm.checkpoints.metadata import ModelMetadata
-from neurofm.checkpoints.spec import as_classifier
 from neurofm.config.trainer import TrainerConfig
 from neurofm.data.selection import check_known
 from neurofm.data.splits import table_origins, validation_split
 from neurofm.errors import InputError
 from neurofm.estimators.base import ClassicalEstimator, Estimator
 from neurofm.estimators.cvep import CodeEstimator, Frames
+from neurofm.models.metadata import ModelMetadata
+from neurofm.models.settings import ModelConfig
 from neurofm.signal import Array
 from neurofm.signal.trial_info import TrialOrigins
 
@@ -42,9 +41,8 @@ def make_estimator(
         run: The folder in which a network's training is recorded, and can resume.
         trainer: The device that a network runs on, and how it trains there.
     """
-    assert metadata.head is not None
-    info = metadata.trial_info(seed, fold_seed)
-    frames = None if codes is None else Frames(metadata.head.task, info, codes)
+    info = metadata.input.trial_info(seed, fold_seed)
+    frames = None if codes is None else Frames(metadata.input.task, info, codes)
     inner: Estimator
     if metadata.model.KIND == "classical":
         inner = ClassicalEstimator(metadata, frames.info if frames else info)
@@ -58,14 +56,8 @@ def make_estimator(
 
 
 def load_estimator(checkpoint: Checkpoint, device: str = "auto") -> Estimator:
-    """A fitted estimator. A backbone that was pretrained with labels takes its first head."""
+    """The estimator of a saved classifier."""
     arrays, trainer = checkpoint.arrays(), on_device(checkpoint.metadata.model, device)
-    if checkpoint.metadata.head is None and checkpoint.metadata.tasks:
-        estimator = make_estimator(as_classifier(checkpoint), checkpoint, trainer=trainer)
-        estimator.restore(estimator.saved or {})
-        return estimator
-    if checkpoint.metadata.head is None:
-        raise InputError(f"{checkpoint.source} is only pretrained. Run finetune on it first.")
     estimator = make_estimator(checkpoint.metadata, codes=arrays.get("codes"), trainer=trainer)
     try:
         estimator.restore(arrays)

@@ -1,7 +1,7 @@
 """A neural network as an estimator. Only fitting it imports Lightning."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,24 +12,23 @@ from torch import Tensor
 
 from neurofm.baselines.calibration import by_recording
 from neurofm.baselines.pipeline import Pipeline, first_input, within
-from neurofm.checkpoints.backbones import take_head
 from neurofm.checkpoints.checkpoint import Checkpoint
-from neurofm.checkpoints.config import Finetuning
-from neurofm.checkpoints.metadata import ModelMetadata
-from neurofm.checkpoints.networks import (
-    build_classifier,
-    get_weights,
-    set_weights,
-    start_from,
-    start_from_published,
-)
+from neurofm.checkpoints.loading import load_published, load_weights
 from neurofm.config.trainer import TrainerConfig
 from neurofm.data.batch import EEGBatch, collate
 from neurofm.data.order import key, permutation
-from neurofm.data.trial_dataset import TrialDataset
+from neurofm.data.trial_dataset import CutTrials
 from neurofm.devices import choose_device
 from neurofm.errors import InputError, joined
 from neurofm.estimators.base import Decisions, Estimator, without_held_out
+from neurofm.models.building import build_classifier
+from neurofm.models.metadata import ModelMetadata
+from neurofm.models.model import adaptation_batches
+from neurofm.models.settings import Finetuning
+from neurofm.models.state import device_of, get_weights, set_weights
+from neurofm.models.transfer import saved_head
+from neurofm.preprocessing.alignment import is_clean
+from neurofm.preprocessing.input_spec import find_head
 from neurofm.results.metrics import search_score
 from neurofm.signal import Array
 from neurofm.signal.geometry import chart_at_mean
@@ -38,7 +37,6 @@ from neurofm.signal.trial_info import Signals, TrialInfo, TrialOrigins, caps_of
 if TYPE_CHECKING:
     from neurofm.training.run import Run
 
-_MOST_VALUES = 2**22  # of the input, in one batch that batch norm adapts to
 _MOST_MATRICES, _MOST_VALIDATED, _MOST_CALIBRATED = 4096, 2048, 50_000
 
 
@@ -46,6 +44,7 @@ class NeuralEstimator(Estimator):
     """A network, with any classical steps on either side of it.
 
     Attributes:
+        model: The network, under one head.
         before: For an SPD network, the steps that make its covariances, which `whitener` recentres.
         after: For a frozen network, the classical head that takes the place of its own.
         target: In a regression, the mean and the spread that the network's output is scaled by.
@@ -75,7 +74,7 @@ class NeuralEstimator(Estimator):
         self._tried: list[tuple[dict[str, Any], float]] = []
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(key(info.seed, "weights"))
-            self.network = build_classifier(config, info)
+            self.model = build_classifier(metadata, info)
         if config.is_zero_shot and checkpoint:
             self.saved = self._with_saved_head(checkpoint)
 
@@ -94,7 +93,7 @@ class NeuralEstimator(Estimator):
             self._lr_factor = schedule.known_task_lr_factor if knows_task else 1
             schedule = schedule.replace(lr=schedule.lr * self._lr_factor)
         elif source := self.config.published_weights:
-            start_from_published(self.network, source)
+            load_published(self.model, source)
         if self.before and not self._fitted_front:
             self.before.fit(*without_held_out(X, y, origins))  # or early stopping would know them
         inputs = self._training_inputs(X, origins)
@@ -109,7 +108,7 @@ class NeuralEstimator(Estimator):
 
     def _calibrate_by_recording(self, inputs: Signals, y: Array, recordings: Array) -> None:
         rows = np.sort(permutation(len(y), "calibration")[:_MOST_CALIBRATED])
-        predictions = self._run(self.network, inputs[rows]) * self.target[1] + self.target[0]
+        predictions = self._predictions(inputs[rows])
         stretch, offset = by_recording(predictions, y[rows], recordings[rows])
         self.target = stretch * self.target + [offset[0], 0]
 
@@ -155,20 +154,20 @@ class NeuralEstimator(Estimator):
             self.whitener = whitener(self.before.scores(X))
         if self.config.alignment.batch_norm and not self.after:
             X = self.inputs(X)
-            n_batches = min(
-                -(-len(X) * int(np.prod(X.shape[1:])) // _MOST_VALUES), max(1, len(X) // 2)
-            )
-            self.network.adapt([self._batch(X[at::n_batches]) for at in range(min(n_batches, 16))])
+            batches = adaptation_batches(np.arange(len(X)), X)
+            self.model.adapt_batch_norm([self._batch(X[rows]) for rows in batches])
 
     def _decide(self, X: Signals) -> Decisions:
         if self.after:
             return self._at_the_end(self.after.scores(self.features(self.inputs(X))))
-        return self._at_the_end(
-            self._run(self.network, self.inputs(X)) * self.target[1] + self.target[0]
-        )
+        return self._at_the_end(self._predictions(self.inputs(X)))
+
+    def _predictions(self, inputs: Signals) -> Array:
+        mean, spread = self.target
+        return self._run(self.model.logits, inputs) * spread + mean
 
     def _embed(self, X: Signals) -> Array:
-        return self._run(self.network.embed, self.inputs(X))
+        return self._run(self.model.embed, self.inputs(X))
 
     def inputs(self, X: Signals) -> Signals:
         """What the network itself takes."""
@@ -176,62 +175,62 @@ class NeuralEstimator(Estimator):
 
     def features(self, inputs: Signals) -> Array:
         """What a classical head takes: embeddings, or the tokens as (trial, width, token)."""
-        if (
-            first_input(self.config.finetuning.head_steps or {}, ("vectors", "signals"))
-            == "vectors"
-        ):
-            return self._run(self.network.embed, inputs)
-        if (tokens := self._run(self.network.tokens, inputs)).shape[1] < 2:
+        steps = self.config.finetuning.head_steps or {}
+        if first_input(steps, ("vectors", "signals")) == "vectors":
+            return self._run(self.model.embed, inputs)
+        if (tokens := self._run(self.model.time_steps, inputs)).shape[1] < 2:
             raise InputError(f"{self.config.name} gives one token, which has no covariance.")
         return tokens.mT
 
     def _arrays(self) -> dict[str, Array]:
-        steps = {
-            f"{name}.{k}": each for name, part in self._parts() for k, each in part.arrays().items()
-        }
-        steps |= {"target": self.target} if self.info.regression else {}
-        return (
-            get_weights(self.network) | steps | ({"whitener": self.whitener} if self.before else {})
-        )
+        arrays = get_weights(self.model)
+        for name, part in self._parts().items():
+            arrays |= {f"{name}.{key}": each for key, each in part.arrays().items()}
+        if self.info.regression:
+            arrays["target"] = self.target
+        if self.before:
+            arrays["whitener"] = self.whitener
+        return arrays
 
     def _restore(self, arrays: Mapping[str, Array]) -> None:
-        set_weights(self.network, arrays)
-        for name, part in self._parts():
+        set_weights(self.model, arrays)
+        for name, part in self._parts().items():
             part.restore(within(arrays, name))
         self.target = arrays.get("target", self.target)
         self.whitener = arrays["whitener"] if self.before else self.whitener
 
     def _start_from(self, checkpoint: Checkpoint) -> bool:
         """Take its weights, and say whether those include a head for this task."""
-        metadata, schedule = checkpoint.metadata, self.config.finetuning
-        trained = metadata.model.as_network()
-        saved = metadata.trial_info() if metadata.head else None
-        same_head = (
-            saved is not None
-            and (saved.classes, saved.n_times) == (self.info.classes, self.info.n_times)
-            and (saved.channels == self.info.channels or self.config.takes_positions)
-            and trained.network == self.config.network
-            and trained.finetuning.strategy == schedule.strategy
-            and trained.finetuning.pooling == schedule.pooling
-        )
-        start_from(self.network, checkpoint, () if same_head else self.network.body_names())
-        if self.before and same_head:
-            self.before.restore(within(checkpoint.arrays(), "before"))
+        load_weights(self.model, checkpoint, self.model.body_names())
+        saved, arrays = checkpoint.metadata, checkpoint.arrays()
+        number = find_head(saved.heads, self.input.task)
+        if number is None or self.after:
+            return False
+        known = saved.heads[number]
+        same_channels = known.channels == self.input.channels or self.config.takes_positions
+        if saved.is_fitted and not (same_channels and known.classes == self.input.classes):
+            return False
+        if (head := saved_head(self.model, saved, arrays, number)) is None:
+            return False
+        set_weights(self.model, head, head.keys() - {"threshold"})
+        if self.before:
+            self.before.restore(within(arrays, "before"))
             self._fitted_front = True
-        if same_head or self.after or not self.network.has_linear_head_on_mean:
-            return same_head
-        heads = within(checkpoint.arrays(), "heads") if metadata.tasks else {}
-        return take_head(self.network.head, self.info.classes, metadata, heads)
+        return True
 
     def _training_inputs(self, X: Signals, origins: TrialOrigins) -> Signals:
         if self.before is None:
             return X
         covariances = self.before.scores(X)
-        self.whitener = whitener(covariances)
-        sessions = origins.session * self.config.alignment.covariances
+        clean = is_clean(X)
+        self.whitener = whitener(covariances[clean])
+        sessions = origins.session if self.config.alignment.covariances else np.zeros(len(X), int)
         out = np.empty(covariances.shape, np.float32)
-        for rows in (sessions == number for number in np.unique(sessions)):
-            own = self.whitener if rows.all() else whitener(covariances[rows])
+        for number in np.unique(sessions):
+            rows = np.flatnonzero(sessions == number)
+            own = self.whitener
+            if len(rows) < len(X):
+                own = whitener(covariances[rows[is_clean(X[rows])]])
             out[rows] = own @ covariances[rows] @ own
         return out
 
@@ -245,13 +244,11 @@ class NeuralEstimator(Estimator):
         run, held_out = self.run, origins.held_out
         parts = self.trainer.n_ranks * self.trainer.accumulate
         schedule = _sized(schedule, len(origins.training), parts)
-        self.network.metadata = self.metadata.replace(
-            model=self.config.replace(finetuning=schedule)
-        )
-        module = ((run and run.module_class) or FinetuneModule)(self.network)
+        self.model.metadata = self.metadata.replace(model=self.config.replace(finetuning=schedule))
+        module = ((run and run.module_class) or FinetuneModule)(self.model, lr=schedule.lr)
         module.moments = self._moments
         y = (y - self.target[0]) / self.target[1] if self.info.regression else y
-        trials = TrialDataset.from_signals(X, y, origins, self.info)
+        trials = CutTrials(X, y, origins, self.info)
         data = EEGDataModule(
             trials.take(origins.training),
             trials.take(np.flatnonzero(held_out)) if held_out.any() else None,
@@ -264,66 +261,55 @@ class NeuralEstimator(Estimator):
         stops = [Patience(schedule.patience)] if schedule.patience and held_out.any() else []
         weights = train_module(module, data, self.trainer, run, stops)
         # It may be spread over devices, wrapped, or have adapters.
-        if run or self.trainer.activation_checkpointing or not schedule.plan.trains_body:
-            trained, self.network = self.network, build_classifier(self.config, self.info)
-            twins = dict(self.network.named_parameters())
+        if (
+            run
+            or self.trainer.activation_checkpointing
+            or not schedule.training_strategy.trains_body
+        ):
+            trained, self.model = self.model, build_classifier(self.metadata, self.info)
+            twins = dict(self.model.named_parameters())
             kept = ((twins.get(name), weight) for name, weight in trained.named_parameters())
         else:
-            kept = ((weight, weight) for weight in self.network.parameters())
+            kept = ((weight, weight) for weight in self.model.parameters())
         moments = {} if run else module.moments
         self._moments = {
             new: moments[old] for new, old in kept if new is not None and old in moments
         }
         if weights:
-            set_weights(self.network, weights)
+            set_weights(self.model, weights)
             # The last step may have diverged, after its loss was read.
-            if not np.isfinite(self._run(self.network, X[:2])).all():
+            if not np.isfinite(self._run(self.model.logits, X[:2])).all():
                 raise InputError(
                     f"{self.config.name}'s output is not finite. Try a lower learning rate."
                 )
 
     def _with_saved_head(self, checkpoint: Checkpoint) -> dict[str, Array]:
         """The checkpoint's arrays, with the outputs of its head that this task's classes name."""
-        arrays, saved = checkpoint.arrays(), checkpoint.metadata
-        heads = [list(task.classes or ()) for task in saved.heads]
-        if "codes" in arrays and saved.head and self.metadata.head:
-            if saved.head.task.classes == self.metadata.head.task.classes:
-                return arrays
-        elif (number := saved.head_for(self.info.classes)) is not None:
-            known = heads[number]
-            rows = [known.index(name) for name in self.info.classes]
-            if not saved.head:
-                arrays = arrays | {
-                    f"head.{k}": v for k, v in within(arrays, f"heads.{number}").items()
-                }
-            if self.after and rows != list(range(len(known))):
-                raise InputError(
-                    f"{checkpoint.source}'s classical head takes only {joined(known)}."
-                )
-            own = self.network.state_dict()
-            head = [name for name in own if name not in self.network.body_names()]
-            outputs = [n for n in head if own[n].shape[:1] == (len(rows),) and n in arrays]
-            arrays = arrays | {n: arrays[n][rows] for n in outputs if len(arrays[n]) == len(known)}
-            if unfit := [n for n in own if n not in arrays or arrays[n].shape != own[n].shape]:
-                raise InputError(
-                    f"{checkpoint.source}'s {unfit[0]} does not fit these trials. Give the task "
-                    "the window that it was trained with."
-                )
-            return arrays
-        has = "; ".join(joined(each) for each in heads) or "no head"
-        raise InputError(
-            f"zero-shot matches classes by name. The task has {joined(self.info.classes)}, and "
-            f"{checkpoint.source} has {has}."
-        )
+        arrays, saved, classes = checkpoint.arrays(), checkpoint.metadata, self.input.classes
+        if (number := find_head(saved.heads, self.input.task, asked_for=True)) is None:
+            heads = (f"{joined(head.classes)} for {head.task.name}" for head in saved.heads)
+            raise InputError(
+                f"zero-shot matches classes by name. Task {self.input.task.name} has "
+                f"{joined(classes)}, and {checkpoint.source} has {'; '.join(heads) or 'no head'}."
+            )
+        known = saved.heads[number].classes
+        if (self.after or "codes" in arrays) and known != classes:
+            raise InputError(f"{checkpoint.source}'s head takes only {joined(known)}.")
+        if (head := saved_head(self.model, saved, arrays, number)) is None:
+            raise InputError(
+                f"{checkpoint.source}'s head does not fit these trials. Give the task the window "
+                "that it was trained with."
+            )
+        return arrays | head
 
-    def _parts(self) -> Iterator[tuple[str, Pipeline]]:
-        yield from [("before", self.before)] if self.before else []
-        yield from [("after", self.after)] if self.after else []
+    def _parts(self) -> dict[str, Pipeline]:
+        parts = {"before": self.before, "after": self.after}
+        return {name: part for name, part in parts.items() if part}
 
     @torch.no_grad()
     def _run(self, function: Callable[[EEGBatch], Tensor], X: Signals) -> Array:
         """`function` of each trial, a batch of one cap at a time."""
-        self.network.eval()
+        self.model.eval()
         size, caps = self.config.finetuning.batch_size, caps_of(X, self.info.montage).values()
         parts = [rows[at : at + size] for rows in caps for at in range(0, len(rows), size)]
         outputs = [function(self._batch(X[rows])).cpu().numpy() for rows in parts]
@@ -333,14 +319,12 @@ class NeuralEstimator(Estimator):
 
     def _batch(self, X: Signals) -> EEGBatch:
         device = choose_device(self.trainer.device, or_cpu=True)
-        if next(self.network.parameters()).device.type != device.type:
-            self.network.to(device)
-        if self.config.network.takes == "fixed":
+        if device_of(self.model).type != device.type:
+            self.model.to(device)
+        if self.config.network.montage_kind == "fixed":
             signal = torch.tensor(np.asarray(X), dtype=torch.float32, device=device)
             return EEGBatch.of(signal, sfreq=self.info.sfreq)
-        trials = TrialDataset.from_signals(
-            X, np.zeros(len(X), int), TrialOrigins.unknown(len(X)), self.info
-        )
+        trials = CutTrials(X, np.zeros(len(X), int), TrialOrigins.unknown(len(X)), self.info)
         return collate([trials[row]._replace(target=None) for row in range(len(X))]).to(device)
 
 

@@ -16,7 +16,6 @@ import xxhash
 
 from neurofm.checkpoints import hub
 from neurofm.checkpoints.checkpoint import weights_file
-from neurofm.checkpoints.metadata import ModelMetadata
 from neurofm.checkpoints.spec import ModelSpec
 from neurofm.config.imports import source_digest
 from neurofm.config.settings import import_paths
@@ -27,13 +26,16 @@ from neurofm.errors import InputError
 from neurofm.evaluation.controls import NO_SIGNAL
 from neurofm.evaluation.plan import Fit
 from neurofm.files import atomic, file_digest, write_text
+from neurofm.models.metadata import ModelMetadata
+from neurofm.preprocessing.input_spec import find_head
 from neurofm.signal import Array
 
 log = logging.getLogger(__name__)
 
 FITS = "fits"
 # A fit is stale once the code in any of these packages changes.
-_METHODS = "baselines checkpoints data estimators evaluation models objectives signal training"
+_METHODS = """baselines checkpoints data estimators evaluation models objectives preprocessing
+signal training"""
 
 
 class FitResult(NamedTuple):
@@ -112,11 +114,12 @@ def with_keys(
 
     def key(fit: Fit, metadata: ModelMetadata) -> str:
         experiment = fit.experiment
-        unnamed: Any = {"model": {"name"}, "estimated": True, "head": {"task": {"name"}}}
+        unnamed: Any = {"model": {"name"}, "heads": {0: {"estimated": True, "task": {"name"}}}}
         seeded = metadata.model.draws_at_random or experiment.codes is not None
         digests = trial_digests(experiment.trials)
         return _hash(
             code[fit.name],
+            find_head(fit.candidate.model.heads, metadata.input.task),  # which its name may decide
             metadata.model_dump_json(exclude=unnamed),
             (fit.seed if seeded else 0, fit.fold_seed, experiment.protocol.grouping, energy),
             (fit.adapts_to_test, fit.tunes, fit.swaps, experiment.protocol.shuffled),

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from neurofm.checkpoints.checkpoint import MODEL_FOLDER, STATE
-from neurofm.checkpoints.spec import ModelSpec, load_model
+from neurofm.checkpoints.spec import ModelSpec, load_spec
 from neurofm.config.settings import Spec, nest
 from neurofm.errors import InputError, suggestion
-from neurofm.models.architecture import SUPERVISED
+from neurofm.models.settings import SUPERVISED
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ class Candidate(NamedTuple):
         if self.pretrain:
             return self.model.config.as_network().pretraining.objective == SUPERVISED
         saved = self.model.checkpoint
-        return bool(saved and (saved.metadata.head or saved.metadata.tasks))
+        return bool(saved and saved.metadata.heads)
 
     @property
     def kind(self) -> str:
@@ -55,7 +55,7 @@ def load_models(
     """
     sections, used, models = nest(overrides), set[str](), []
     for spec in specs:
-        plain = load_model(spec, trust_code=trust_code)
+        plain = load_spec(spec, trust_code=trust_code)
         changes = _own_changes(plain.config.model_dump(), sections)
         for part in (part for part in ("recipe", "pipeline") if changes.get(part)):
             log.info("The flags change the %s of %s.", part, plain.config.name)
@@ -64,7 +64,7 @@ def load_models(
                 "%s does not record whom it was fitted on. Score it on others.", plain.config.name
             )
         used |= _keys(changes)
-        models.append(load_model(spec, changes, trust_code=trust_code) if changes else plain)
+        models.append(load_spec(spec, changes, trust_code=trust_code) if changes else plain)
     for unused in sorted(_keys(sections) - used):
         known = {key for model in models for key in _keys(model.config.model_dump())}
         raise InputError(f"None of the models has the key '{unused}'. {suggestion(unused, known)}")
@@ -103,7 +103,7 @@ def candidates(
     networks = [model for model in models if model.config.KIND == "network"]
     if strategies and not networks:
         raise InputError("--strategy is for networks, and --models names none.")
-    if pretrain and not any(model.config.can_pretrain for model in networks):
+    if pretrain and not any(map(_can_pretrain, networks)):
         raise InputError(
             "--pretrain is for networks that have pretraining, and --models names none."
         )
@@ -113,10 +113,8 @@ def candidates(
     rows: dict[str, Candidate] = {}
     for model in models:
         name = folder_name(model) if names[model.config.name] > 1 else model.config.name
-        entry = Candidate(model, pretrain and model.config.can_pretrain)
-        for label, variant in _variants(entry, name, strategies, scratch):
-            if tune_scratch and ":scratch" in label and (schedule := variant.model.config.schedule):
-                variant = Candidate(variant.model.with_config(finetuning=schedule.searching()))
+        entry = Candidate(model, pretrain and _can_pretrain(model))
+        for label, variant in _variants(entry, name, strategies, scratch, tune_scratch):
             if rows.setdefault(label, variant) is not variant:
                 raise InputError(
                     f"Two models are named {label}. List each once, or give one another `name` "
@@ -125,15 +123,24 @@ def candidates(
     return rows
 
 
+def _can_pretrain(model: ModelSpec) -> bool:
+    from neurofm.objectives.choosing import can_pretrain  # classical models need no torch
+
+    return can_pretrain(model.config)
+
+
 def _has_weights(model: ModelSpec) -> bool:
     return bool(model.checkpoint or model.config.published_weights)
 
 
-def _untrained(model: ModelSpec) -> ModelSpec:
+def _untrained(model: ModelSpec, *, searches: bool) -> ModelSpec:
+    """Its twin from scratch."""
     config = model.config.as_network()
+    if searches and config.schedule:
+        config = config.replace(finetuning=config.schedule.searching())
     if config.published_weights:
         config = config.replace(network=config.network.replace(weights=None))
-    return ModelSpec(config)
+    return ModelSpec(config, twin_of=model.checkpoint)
 
 
 def folder_name(model: ModelSpec) -> str:
@@ -146,22 +153,22 @@ def folder_name(model: ModelSpec) -> str:
 
 
 def _variants(
-    entry: Candidate, name: str, strategies: Sequence[str] | None, scratch: bool
+    entry: Candidate, name: str, strategies: Sequence[str] | None, scratch: bool, tune_scratch: bool
 ) -> Iterator[tuple[str, Candidate]]:
     model, pretrain, _ = entry
     if model.config.KIND == "classical":
         yield name, entry
         return
     started, own = entry.kind == "pretrained", strategies or [""]
-    if model.config.as_network().network.type != "neurogpt":
+    if not model.config.as_network().network.HAS_GPT:
         own = [each for each in own if each != "encoder-gpt"] or [""]
-    if not started and not model.config.can_pretrain:
+    if strategies and not started and not _can_pretrain(model):
         if {*own} - {"", "encoder"}:
             log.warning("%s has no pretrained weights, so --strategy does not apply to it.", name)
         own = [""]
     for strategy in own:
         tail = f":{strategy}" if strategy else ""
-        variant = load_model(model.spec(), {"finetuning.strategy": strategy}) if strategy else model
-        yield f"{name}{':pretrained' * started}{tail}", Candidate(variant, pretrain)
+        variant = load_spec(model.spec(), {"finetuning.strategy": strategy}) if strategy else model
+        yield f"{name}:pretrained{tail}" if started else name + tail, Candidate(variant, pretrain)
         if started and scratch and not variant.config.is_zero_shot:
-            yield f"{name}:scratch{tail}", Candidate(_untrained(variant))
+            yield f"{name}:scratch{tail}", Candidate(_untrained(variant, searches=tune_scratch))

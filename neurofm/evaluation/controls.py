@@ -15,10 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from neurofm.checkpoints.metadata import ModelMetadata
-from neurofm.checkpoints.spec import ModelSpec, load_model
-from neurofm.config.run_file import CONFIG, is_run_config, read_run_config
-from neurofm.data.cutting import check_recipe
+from neurofm.checkpoints.spec import ModelSpec, load_spec
+from neurofm.data.cutting import check_input
 from neurofm.data.selection import StoredRecording, select
 from neurofm.data.store.reader import Store
 from neurofm.data.timeline import has_trend
@@ -27,7 +25,9 @@ from neurofm.errors import InputError
 from neurofm.evaluation.candidates import Candidate
 from neurofm.evaluation.plan import Experiment, Fit
 from neurofm.evaluation.protocols import Fold
+from neurofm.models.metadata import ModelMetadata
 from neurofm.results.summary import SAME_LABELS
+from neurofm.run_file import CONFIG, is_run_config, read_run_config
 from neurofm.signal import Array
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,6 @@ _TREE = {
     "type": "sklearn.tree:DecisionTreeClassifier",
     "options": {"ccp_alpha": 0.05, "class_weight": "balanced"},
 }
-_CLASSICAL = {"p300": "xdawncov-ts-svm", "ssvep": "ssvep-ts-lr", "cvep": "cvep-lda"}
 
 
 def plan_controls(fits: Sequence[Fit]) -> list[Fit]:
@@ -65,14 +64,18 @@ def plan_controls(fits: Sequence[Fit]) -> list[Fit]:
 
 def could_see(model: ModelMetadata, control: ModelMetadata, trials: Trials) -> bool:
     """Whether a model's recipe leaves it some of a control's band, on some of its channels."""
-    theirs, ours = control.model.recipe, model.model.recipe
+    theirs, ours = control.input.recipe, model.input.recipe
     if control.model.name == "time":  # every channel drifts
         return True
     if not theirs.band:  # a site leaves traces in any window, and a recording's length does not
         return len(set(_sites(trials))) > 1
     low, high = theirs.band[0] or 0, theirs.band[1] or np.inf
-    in_band = any(max(a or 0, low) < min(b or np.inf, high, model.sfreq / 2) for a, b in ours.bands)
-    electrodes = [{n for name in m.channels for n in name.split("-")} for m in (model, control)]
+    in_band = any(
+        max(a or 0, low) < min(b or np.inf, high, model.input.sfreq / 2) for a, b in ours.bands
+    )
+    electrodes = [
+        {n for name in m.input.channels for n in name.split("-")} for m in (model, control)
+    ]
     return in_band and (bool(electrodes[0] & electrodes[1]) or ours.keeps_montage or ours.eog)
 
 
@@ -116,7 +119,7 @@ def _controls_for(trials: Trials) -> dict[str, ModelMetadata]:
             settings["pipeline"] = {**settings["pipeline"], "ridge": {}}
             del settings["pipeline"]["lda"]
         try:
-            model = load_model({"name": name, "bands": None, **settings})
+            model = load_spec({"name": name, "bands": None, **settings})
             found[name] = model.metadata(task, trials.infos, trials.closed)
         except InputError as error:
             log.warning("The control %s cannot run: %s", name, error)
@@ -143,7 +146,7 @@ def _settings(trials: Trials) -> Iterator[tuple[str, dict[str, Any]]]:
         recipe = {"channels": spread, "band": (_FAST[0], top), "notch": True, "sfreq": slowest}
         yield "muscle", {"recipe": recipe, "pipeline": {"logvar": {}, **_LINEAR}}
     unread = {"channels": usual[:1], "sfreq": slowest}
-    if trials.task.paradigm == "recording" and usual and acquisition_facts(trials).size:
+    if trials.task.kind.labels_recordings and usual and acquisition_facts(trials).size:
         yield "acquisition", {"recipe": unread, "pipeline": {"flatten": {}, **_LINEAR}}
     if usual and _time_tells(trials):
         last: Any = _LINEAR if trials.task.regression else {"estimator": _TREE}
@@ -176,10 +179,10 @@ def _on_the_same_labels(fits: Sequence[Fit]) -> list[Fit]:
         rows, alone = np.flatnonzero(given), candidate.model.config.is_zero_shot
         train = rows if alone else np.union1d(rows, fit.fold.train)
         folds.append(Fold(train, fit.fold.test, fit.fold.calibration[: 0 if alone else None]))
-    name = _CLASSICAL.get(pooled.task.paradigm, "ts-lr-cv")
-    model = load_model(name, {"alignment.method": "riemann"})
+    name = pooled.task.kind.baseline
+    model = load_spec(name, {"alignment.method": "riemann"})
     metadata = model.metadata(pooled.task, pooled.infos, pooled.closed)
-    check_recipe(pooled, metadata.model.recipe)
+    check_input(pooled, metadata.input)
     protocol = replace(experiment.protocol, grouping=("person", "session"))
     wider = replace(experiment, items=everything, trials=pooled, folds=folds, protocol=protocol)
     label = f"{name}{SAME_LABELS}{fits[0].name}"

@@ -68,7 +68,7 @@ def _given_away(protocol: Protocol, trials: Trials, folds: Sequence[Fold]) -> Fi
         own = table.iloc[np.concatenate([np.append(f.test, f.calibration) for f in folds])]
         is_constant = own.groupby("subject")["target"].nunique() == 1
         # In a task of seizures, a few people have none. That tells little of the others' labels.
-        if is_constant.mean() > (0 if trials.task.paradigm == "recording" else 0.5):
+        if is_constant.mean() > (0 if trials.task.kind.labels_recordings else 0.5):
             raise InputError(
                 f"subject {is_constant.idxmax()} has one {name} throughout, which their "
                 "calibration trials would give away. Use --target-data none"

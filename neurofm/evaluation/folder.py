@@ -12,30 +12,29 @@ import pandas as pd
 
 from neurofm.checkpoints.checkpoint import MODEL_FOLDER
 from neurofm.checkpoints.spec import ModelSpec
-from neurofm.config.run_file import CONFIG, is_run_config, write_config
 from neurofm.errors import InputError, joined
 from neurofm.files import TEMPORARY, atomic, file_digest, locked, remove
 from neurofm.outputs import Outputs
-from neurofm.reporting.page import FORMATS, REPORT, write_report
+from neurofm.reporting.page import REPORT, write_report
 from neurofm.reporting.sections import sections
 from neurofm.results.curves import read_curves
 from neurofm.results.summary import comparisons, task_summary
 from neurofm.results.tables import (
     FILES,
-    LAYOUT,
     ROW,
     Tables,
     changed_models,
     read_table,
     write_tables,
 )
+from neurofm.run_file import CONFIG, write_config
 from neurofm.training.tracking import Tracker
 
 log = logging.getLogger(__name__)
 
 OUTPUTS = Outputs(
     "scoring",
-    {CONFIG: is_run_config, REPORT: FORMATS[".html"], **LAYOUT},
+    (CONFIG, REPORT, *FILES),
     rivals=("pretrain.unfinished", "finetune.unfinished", "model/model.safetensors"),
 )
 _MOST_STEPS = 2000
@@ -70,7 +69,7 @@ class ResultsFolder:
         old = read_table(folder / FILES[-1])
         if lost := [row for row in old[ROW].itertuples(index=False) if tuple(row) not in rows]:
             holds = "has meanwhile been given" if changed else "already holds"
-            reuse = f" With --merge {folder}, no fit is repeated." * changed
+            reuse = f" With --merge {folder}, no fit is repeated." if changed else ""
             raise InputError(
                 f"{folder} {holds} results that this run would not give, such as "
                 f"{lost[0].model} under {lost[0].protocol} on subject {lost[0].subject}. "
@@ -141,7 +140,7 @@ def pretraining_curves(models: Mapping[str, ModelSpec]) -> Tables:
     """The metrics of each pretrained model that still lies in its run folder."""
     parts = {}
     for name, checkpoint in ((n, each.checkpoint) for n, each in models.items() if each.checkpoint):
-        in_run = checkpoint.folder.name == MODEL_FOLDER and not checkpoint.metadata.head
+        in_run = checkpoint.folder.name == MODEL_FOLDER and not checkpoint.metadata.is_fitted
         if in_run and (curves := read_curves(checkpoint.folder.parent)) is not None:
             blocks = curves.groupby(curves.index // (1 + len(curves) // _MOST_STEPS))
             short = name.partition(":pretrained")[0]

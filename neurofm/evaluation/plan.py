@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from neurofm.checkpoints.metadata import ModelMetadata
 from neurofm.data.codes import code_bits
-from neurofm.data.cutting import check_recipe, complete_recipe
+from neurofm.data.cutting import check_input
 from neurofm.data.people import people_of
 from neurofm.data.selection import (
     StoredRecording,
@@ -24,7 +23,6 @@ from neurofm.data.selection import (
     is_validation,
     without_people,
 )
-from neurofm.data.tasks import Task
 from neurofm.data.trials import Trials, find_trials
 from neurofm.errors import InputError, joined
 from neurofm.estimators.factory import make_estimator
@@ -38,8 +36,11 @@ from neurofm.evaluation.protocols import (
     make_folds,
     with_fewer,
 )
+from neurofm.models.metadata import ModelMetadata
+from neurofm.preprocessing.channels import complete_recipe
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
+from neurofm.signal.tasks import Task
 
 log = logging.getLogger(__name__)
 
@@ -326,12 +327,8 @@ def _scorable(experiment: Experiment) -> Experiment:
 def _with_less_data(whole: Experiment, design: Design) -> Iterator[Experiment]:
     """The points of its learning curves."""
     subjects = design.train_subjects if whole.protocol.trains_on_others else ()
-    units = {"recording": "recordings", "intervals": "intervals"}
     points = [
-        *product(
-            [f"{units.get(whole.trials.task.paradigm, 'trials')} per class"],
-            design.trials_per_class,
-        ),
+        *product([f"{whole.trials.task.kind.unit} per class"], design.trials_per_class),
         *product(["subjects"], subjects),
     ]
     for point in dict.fromkeys(points):
@@ -350,15 +347,14 @@ def _models_for(
     shared, checked = None, set[Recipe]()  # so that what a recipe does is said once
     for name, (model, _, _) in candidates.items():
         try:
-            if (
-                recipe := model.config.recipe
-            ).channels is None and not model.config.takes_positions:
+            recipe = model.config.recipe
+            if recipe.channels is None and not model.config.takes_positions:
                 shared = shared or complete_recipe(Recipe(), trials.infos)
                 given = {"channels": shared.channels, "sfreq": recipe.sfreq or shared.sfreq}
                 model = model.with_config(recipe=recipe.replace(**given))
             metadata = model.metadata(trials.task, trials.infos, trials.closed)
             if metadata.model.recipe not in checked:
-                check_recipe(trials, metadata.model.recipe)
+                check_input(trials, metadata.input)
                 checked.add(metadata.model.recipe)
             make_estimator(metadata, model.checkpoint, codes)
             models[name] = metadata
@@ -371,7 +367,7 @@ def _trials(items: Sequence[StoredRecording], task: Task, *, named: bool) -> Tri
     try:
         return find_trials(items, task)
     except InputError as error:
-        where = f"In {joined(dict.fromkeys(item.dataset for item in items))}: " * named
+        where = f"In {joined(dict.fromkeys(item.dataset for item in items))}: " if named else ""
         raise type(error)(f"{where}{error}") from None
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from neurofm.data.tasks import tidy
 from neurofm.data.trials import SESSION, Trials
 from neurofm.results.events import event_counts, event_scores
 from neurofm.results.metrics import pooled_scores
+from neurofm.signal.tasks import tidy
 
 
 def by_recording(predictions: pd.DataFrame, trials: Trials) -> pd.DataFrame:

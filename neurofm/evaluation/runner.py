@@ -29,7 +29,7 @@ from neurofm.evaluation.controls import NO_SIGNAL
 from neurofm.evaluation.energy import measuring
 from neurofm.evaluation.plan import Fit
 from neurofm.files import locked
-from neurofm.models.architecture import SUPERVISED
+from neurofm.models.settings import SUPERVISED
 from neurofm.parallel import one_blas_thread, parallel_map, worker_number
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
@@ -101,8 +101,8 @@ def run(
     if n_left < n_all:
         log.info("%d of %d fits are done already.", n_all - n_left, n_all)
     try:
-        with TemporaryDirectory(ignore_cleanup_errors=True) as seats:
-            work = partial(_run_group, cache, energy, trainer, seats)
+        with TemporaryDirectory(ignore_cleanup_errors=True) as lock_folder:
+            work = partial(_run_group, cache, energy, trainer, lock_folder)
             for _ in parallel_map(work, left, n_workers, "Fitting"):
                 pass
     finally:
@@ -121,8 +121,8 @@ def fit_and_predict(
         train = np.union1d(train, fold.validation)
     y, people = experiment.trials.targets, table["person"].to_numpy()
     sessions = list(_sessions(fit))
-    take = partial(cut, metadata.model.recipe)
-    take_live = partial(cut, metadata.causal().model.recipe) if fit.swaps else take
+    take = partial(cut, metadata.input.recipe)
+    take_live = partial(cut, metadata.input.causal().recipe) if fit.swaps else take
     grouping, calibrating = experiment.protocol.grouping, set(people[fold.calibration])
     sides = table.iloc[train].assign(
         split=np.where(np.isin(train, fold.validation), "val", "train")
@@ -137,8 +137,8 @@ def fit_and_predict(
     # Weights for any cap that expect aligned input get each trial aligned by itself instead.
     by_trial = blind and bool(checkpoint) and metadata.model.takes_positions
     if blind and not by_trial and not metadata.model.is_zero_shot:
-        alignment = metadata.model.alignment.replace(method=None, covariances=False)
-        metadata = metadata.replace(model=metadata.model.replace(alignment=alignment))
+        alignment = metadata.input.alignment.replace(method=None, covariances=False)
+        metadata = metadata.with_input(metadata.input.replace(alignment=alignment))
         origins = origins._replace(session=0 * origins.session)
     estimator = make_estimator(
         metadata, checkpoint, experiment.codes, fit.seed, fit.fold_seed, trainer=trainer
@@ -160,7 +160,7 @@ def fit_and_predict(
             theirs = fold.calibration[people[fold.calibration] == person]
             facts = table_origins(table.iloc[theirs], ())
             own = estimator.tuned(take(theirs), y[theirs], facts)
-        if metadata.model.alignment.adapts and not blind:
+        if metadata.input.alignment.adapts and not blind:
             own.adapt(take_live(known))
         fitting, began = fitting + clock() - began, clock()
         places = np.searchsorted(fold.test, rows)
@@ -186,24 +186,24 @@ def _sessions(fit: Fit) -> Iterator[tuple[Array, Array]]:
         yield test, np.union1d(known, test) if fit.adapts_to_test else known
 
 
-def on_own_gpu(trainer: TrainerConfig, seats: str) -> TrainerConfig:
-    """The settings for this worker. The workers that share `seats` take the GPUs in turn."""
+def on_own_gpu(trainer: TrainerConfig, lock_folder: str) -> TrainerConfig:
+    """The settings for this worker. The workers that share `lock_folder` take the GPUs in turn."""
     import torch
 
     from neurofm.devices import choose_device, n_gpus
 
     if (device := choose_device(trainer.device)).type != "cuda":
         return trainer
-    number = worker_number(seats) % n_gpus() if device.index is None else device.index
+    number = worker_number(lock_folder) % n_gpus() if device.index is None else device.index
     torch.cuda.set_device(number)
     return trainer.replace(device=f"cuda:{number}")
 
 
 def _run_group(
-    cache: FitCache, energy: str | None, trainer: TrainerConfig, seats: str, fits: list[Fit]
+    cache: FitCache, energy: str | None, trainer: TrainerConfig, lock_folder: str, fits: list[Fit]
 ) -> None:
     if fits[0].metadata and fits[0].metadata.model.KIND == "network":
-        trainer = on_own_gpu(trainer, seats)
+        trainer = on_own_gpu(trainer, lock_folder)
     with one_blas_thread(), nullcontext() if energy else sharing():  # energy cannot be shared out
         for fit in fits:
             try:
@@ -237,12 +237,17 @@ def _cut(fit: Fit) -> Cut:
     rows = np.flatnonzero(trials.table["recording"].isin(positions))
     stored = "".join(trials.items[n].digest() for n in positions)
     onsets = trials.table["onset"].to_numpy()[rows].tobytes()
-    forms = [fit.metadata, fit.metadata.causal()] if fit.swaps else [fit.metadata]
-    recipes = tuple(each.model.recipe for each in forms)
-    key = recipes, trials.window, trials.closed, hashlib.sha256(stored.encode() + onsets).digest()
-    if key not in _last_cut:
+    spec = fit.metadata.input
+    forms = {each.recipe: each for each in ([spec, spec.causal()] if fit.swaps else [spec])}
+    where = (
+        trials.window,
+        spec.n_times,
+        spec.takes_whole_caps,
+        hashlib.sha256(stored.encode() + onsets).digest(),
+    )
+    if (key := (*forms, *where)) not in _last_cut:
         _last_cut.clear()
-        _last_cut[key] = {recipe: model_input(trials, recipe, rows) for recipe in recipes}
+        _last_cut[key] = {recipe: model_input(trials, each, rows) for recipe, each in forms.items()}
     X = _last_cut[key]
     return lambda recipe, wanted: X[recipe][np.searchsorted(rows, wanted)]
 

@@ -14,8 +14,6 @@ import pandas as pd
 import xxhash
 from scipy.special import softmax
 
-from neurofm.checkpoints.metadata import ModelMetadata
-from neurofm.data.cutting import estimated_channels, trial_channels
 from neurofm.data.trials import SESSION, Trials
 from neurofm.errors import InputError, joined
 from neurofm.evaluation.cache import FitResult
@@ -23,7 +21,9 @@ from neurofm.evaluation.controls import could_see
 from neurofm.evaluation.guessing import Guessing
 from neurofm.evaluation.plan import Experiment, Fit
 from neurofm.evaluation.pooling import by_recording, correlation_terms, pooled
+from neurofm.models.metadata import ModelMetadata
 from neurofm.parallel import progress
+from neurofm.preprocessing.channels import estimated_channels, trial_channels
 from neurofm.results.metrics import all_scores, chance, main_metric, transfer_rate
 from neurofm.results.tables import Tables, joined_tables
 from neurofm.signal import Array
@@ -98,7 +98,7 @@ def _model_tables(fits: Sequence[Fit], found: Results) -> Tables:
         predictions = _predictions(done).assign(**names)
         tables = {"predictions": predictions, "search": _search(done).assign(**names)}
         results = results.join(pooled("window", predictions, trials), on="dataset")
-        if trials.task.paradigm == "recording":
+        if trials.task.kind.labels_recordings:
             tables["recordings"] = recordings = by_recording(predictions, trials)
             results = results.join(pooled("recording", recordings, trials), on="dataset")
         if trials.task.regression and len(done) == len(fits):
@@ -140,7 +140,7 @@ def _session_rows(fit: Fit, outcomes: Sequence[FitResult | str]) -> Iterator[dic
     # Where a subject has one label, as in TUAB, they have an accuracy but no ROC curve.
     # Where only some lack a class, as with seizures, those count in the pooled scores alone.
     lacking = [np.ptp(y[each]) == 0 and not trials.task.regression for each in rows.values()]
-    one_sided = any(lacking) if trials.task.paradigm == "recording" else all(lacking)
+    one_sided = any(lacking) if trials.task.kind.labels_recordings else all(lacking)
     metric = "accuracy" if one_sided else main_metric(len(trials.classes))
     # A recording's windows may be nearly all of one class, which guessing cannot know.
     uneven = one_sided or (trials.task.is_tiled and metric == "accuracy")
@@ -148,7 +148,7 @@ def _session_rows(fit: Fit, outcomes: Sequence[FitResult | str]) -> Iterator[dic
     unseen = None if candidate.model.seen.unnamed else False
     positions, people = (trials.table[name].to_numpy() for name in ("recording", "person"))
     first_ids = trials.table.groupby(["dataset", "person"])["subject"].min()
-    luck = Guessing(experiment)
+    guesses = Guessing(experiment)
     digest = cache(lambda numbers: _digest(trials, [folds[n] for n in numbers]))
     n_labelled = [len(fold.labelled) for fold in folds]
     for who, parts in sessions.items():
@@ -162,7 +162,7 @@ def _session_rows(fit: Fit, outcomes: Sequence[FitResult | str]) -> Iterator[dic
             "n_train": round(np.mean([n_labelled[n] for n, _ in parts])),
             "n_test": round(len(rows[who]) / (1 if experiment.protocol.in_time else len(parts))),
             "chance": level,
-            **luck.columns([folds[n].test[at] for n, at in parts], metric, level),
+            **guesses.columns([folds[n].test[at] for n, at in parts], metric, level),
             "person": first_ids[who[0], people[own[0]]],
             "trained_on": _nearest_training(fit, folds[parts[0][0]].train, own[0]),
             "shuffled": experiment.protocol.shuffled,

@@ -122,7 +122,7 @@ def cross_subject(request: SplitRequest) -> Splits:
     parts = [rows for _, rows in tested.groupby("subject")]
     if request.n:
         enough = tested["y"].value_counts().min() >= request.n
-        stratify = enough and request.trials.task.paradigm == "recording"
+        stratify = enough and request.trials.task.kind.labels_recordings
         splitter = (StratifiedGroupKFold if stratify else GroupKFold)(request.n)
         splits = splitter.split(tested, tested["y"], pd.factorize(tested["subject"])[0])
         parts = [tested.iloc[test] for _, test in splits if len(test)]
@@ -171,7 +171,7 @@ def cross_dataset(request: SplitRequest) -> Splits:
 
 def _sessions(request: SplitRequest, fewest: int) -> Iterator[pd.DataFrame]:
     trials = request.trials
-    unit = {"recording": "recordings", "intervals": "intervals"}.get(trials.task.paradigm, "trials")
+    unit = trials.task.kind.unit
     n_classes = len(trials.classes) if request.units["y"].any() else 1
     for (subject, session), rows in request.tested.groupby(["subject", "session"]):
         counts = np.bincount(rows["y"], minlength=n_classes)

@@ -13,20 +13,18 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from neurofm.checkpoints.checkpoint import save_checkpoint
-from neurofm.checkpoints.metadata import ModelMetadata
-from neurofm.checkpoints.spec import load_model
+from neurofm.checkpoints.spec import load_spec
 from neurofm.config.settings import Spec, nest
-from neurofm.data.cutting import Cutter
-from neurofm.data.recording import Recording, RecordingInfo
-from neurofm.data.tasks import load_task
-from neurofm.data.trials import extent
 from neurofm.errors import InputError, joined
 from neurofm.estimators.factory import load_estimator, make_estimator, on_device, training_origins
-from neurofm.inference.inputs import from_trials, with_times
-from neurofm.inference.loading import saved_model
+from neurofm.inference.inputs import from_trials, on_own_clock, with_times
+from neurofm.inference.loading import saved_classifier
 from neurofm.parallel import one_blas_thread
+from neurofm.preprocessing.input_spec import InputSpec
 from neurofm.signal import Array
-from neurofm.signal.recipe import Recipe
+from neurofm.signal.paradigms import DEFAULT_PARADIGM
+from neurofm.signal.recording import Recording, RecordingInfo
+from neurofm.signal.tasks import extent, load_task
 from neurofm.signal.trial_info import Signals
 
 log = logging.getLogger(__name__)
@@ -87,9 +85,16 @@ class Classifier(ClassifierMixin, BaseEstimator):
         self.trust_code = trust_code
 
     @classmethod
-    def load(cls, folder: str | Path, *, device: str = "auto", trust_code: bool = False) -> Self:
-        """A fitted model. `channels` and `sfreq` start as its own."""
-        estimator = load_estimator(saved_model(folder, trust_code), device)
+    def load(
+        cls,
+        folder: str | Path,
+        *,
+        task: str | None = None,
+        device: str = "auto",
+        trust_code: bool = False,
+    ) -> Self:
+        """A fitted model, under the head of a `task`. `channels` and `sfreq` start as its own."""
+        estimator = load_estimator(saved_classifier(folder, trust_code, task), device)
         if (trial_info := estimator.info).regression:
             raise InputError(f"{folder} is a regression, not a classifier. Use neurofm.predict.")
         facts = {
@@ -116,16 +121,12 @@ class Classifier(ClassifierMixin, BaseEstimator):
                 f"A Classifier takes task.window and task.band, not task.{unknown[0]}."
             )
         wanted = asked.get("window", self.window)
-        model = load_model(self.model, overrides, trust_code=self.trust_code)
+        model = load_spec(self.model, overrides, trust_code=self.trust_code)
         if len(labels) != len(info.spans) or len(classes) < 2:
             raise InputError(
                 f"y must label each of the {len(info.spans)} trials, with two classes or more."
             )
-        paradigm = self.paradigm or next(iter(model.config.suited_paradigms), "motor-imagery")
-        if paradigm == "cvep" and len(classes) > 2:
-            raise InputError(
-                "Decoding c-VEP codes needs them. Use neurofm.finetune, and then Classifier.load."
-            )
+        paradigm = self.paradigm or next(iter(model.config.suited_paradigms), DEFAULT_PARADIGM)
         if wanted and first is None:
             raise InputError(
                 "With a `window`, an array needs `tmin`, the time of its first sample."
@@ -135,6 +136,10 @@ class Classifier(ClassifierMixin, BaseEstimator):
         task = load_task(
             {"name": "trials", "paradigm": paradigm, "classes": names, **asked, "window": window}
         )
+        if task.kind.has_codes and len(classes) > 2:
+            raise InputError(
+                "Decoding c-VEP codes needs them. Use neurofm.finetune, and then Classifier.load."
+            )
         metadata = model.metadata(task, [info], closed=bool(wanted)).replace(
             seen=model.seen.replace(unnamed=True)
         )
@@ -150,7 +155,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         table = with_times(table, X)
         origins = training_origins(metadata.model, table, ("person", "session"))
         with one_blas_thread():
-            self._estimator.fit(self._cut(recording, first), labels, origins)
+            self._estimator.fit(self._cut(X, recording, first), labels, origins)
         self.classes_, self._columns = classes, np.arange(len(classes))
         return self
 
@@ -204,32 +209,29 @@ class Classifier(ClassifierMixin, BaseEstimator):
 
     def _trials(self, X: Any) -> Signals:
         check_is_fitted(self)
-        return self._cut(*from_trials(X, self.sfreq, self.channels, self.tmin))
+        return self._cut(X, *from_trials(X, self.sfreq, self.channels, self.tmin))
 
-    def _cut(self, recording: Recording, first: float | None) -> Signals:
-        metadata, trial_info, info = self._estimator.metadata, self._estimator.info, recording.info
-        recipe = self._estimator.recipe_for(info)
+    def _cut(self, X: Any, recording: Recording, first: float | None) -> Signals:
+        spec = self._estimator.input.for_new(recording.info)
         if self.filtered:
-            recipe = recipe.replace(band=None, notch=False)
-        before, after = _margins(metadata, info, first)
-        _warn_of_ringing(metadata, recipe, min(before, after))
-        cutter = Cutter(recording, recipe, trial_info.n_chans)
-        for note in cutter.notes:
-            log.warning("In %s: %s.", info.path, note)
-        starts = np.array(info.spans)[:, 0] + max(0, round(before * info.sfreq))
-        trials = np.stack(list(cutter.cut(starts, trial_info.n_times)))
-        return self._estimator.on_cap(trials, cutter.montage)
+            spec = spec.replace(recipe=spec.recipe.replace(band=None, notch=False))
+        before, after = _margins(spec, recording.info, first)
+        _warn_of_ringing(spec, min(before, after))
+        margin = max(0, round(before * recording.info.sfreq))
+        recording, starts = on_own_clock(recording, X, margin, spec.sfreq)
+        preprocessor = spec.preprocessor(recording.info)
+        for note in preprocessor.notes:
+            log.warning("In %s: %s.", recording.info.path, note)
+        trials = np.stack(list(preprocessor.trials(recording, starts, spec.n_times)))
+        return self._estimator.on_cap(trials, preprocessor.montage)
 
 
-def _margins(
-    metadata: ModelMetadata, info: RecordingInfo, first: float | None
-) -> tuple[float, float]:
+def _margins(spec: InputSpec, info: RecordingInfo, first: float | None) -> tuple[float, float]:
     """The seconds that trials which start at `first` have on each side of the model's window."""
-    assert metadata.head is not None
-    begin, needed = (metadata.head.task.window or (0,))[0], metadata.head.n_times / metadata.sfreq
+    begin, needed = (spec.task.window or (0,))[0], spec.n_times / spec.sfreq
     before = 0 if first is None else begin - first
     after = info.spans[0][1] / info.sfreq - before - needed
-    slack = 1.01 / min(info.sfreq, metadata.sfreq)
+    slack = 1.01 / min(info.sfreq, spec.sfreq)
     if min(before, after) < -slack or (first is None and after > slack):
         raise InputError(
             f"The model takes {needed:.3g} s of each trial, from {begin:g} s. Cut trials that "
@@ -238,15 +240,12 @@ def _margins(
     return before, after
 
 
-def _warn_of_ringing(metadata: ModelMetadata, recipe: Recipe, margin: float) -> None:
+def _warn_of_ringing(spec: InputSpec, margin: float) -> None:
     """A filter rings for about a period of its lowest frequency."""
-    assert metadata.head is not None
-    task, n_times = metadata.head.task, metadata.head.n_times
-    continuous = task.is_tiled or (
-        n_times == extent(task.window or (0, 0), True, metadata.sfreq)[1]
-    )
-    period = max((1 / band[0] for band in recipe.bands if band and band[0]), default=0)
-    if continuous and period - margin > _MOST_RINGING * n_times / metadata.sfreq:
+    _, closed_length = extent(spec.task.window or (0, 0), True, spec.sfreq)
+    was_continuous = spec.task.is_tiled or spec.n_times == closed_length
+    period = max((1 / low for low, _ in spec.recipe.bands if low), default=0)
+    if was_continuous and period - margin > _MOST_RINGING * spec.n_times / spec.sfreq:
         log.warning(
             "The model's filters ring at the edges of these trials, which can ruin its output. Cut "
             "them with %.2g s to spare on each side, or use neurofm.predict on the recording.",

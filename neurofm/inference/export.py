@@ -3,7 +3,7 @@
 import json
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -20,17 +20,15 @@ from neurofm.estimators.base import Estimator
 from neurofm.estimators.cvep import CodeEstimator
 from neurofm.estimators.neural import NeuralEstimator
 from neurofm.files import atomic
-from neurofm.outputs import holds
-from neurofm.signal.alignment import Affine
+from neurofm.inference.windows import NoWindowsError, each_windows
+from neurofm.preprocessing.alignment import Affine
 from neurofm.signal.electrodes import Montage
+from neurofm.signal.recording import Recording
 from neurofm.signal.trial_info import TrialInfo
 
 log = logging.getLogger(__name__)
 
 TOLERANCE = 1e-4  # on a probability
-ONNX = {
-    ".onnx": holds(rb'\A(?=.*recipe.{2,3}\{"channels": )(?=.*unit.{2}"uV")', 2**20, at_end=True)
-}
 
 
 class _Probabilities(nn.Module):
@@ -38,7 +36,7 @@ class _Probabilities(nn.Module):
 
     def __init__(self, neural: NeuralEstimator, info: TrialInfo, alignment: Affine | None) -> None:
         super().__init__()
-        self.network, self.sfreq = neural.network.cpu(), info.sfreq
+        self.network, self.sfreq = neural.model.cpu(), info.sfreq
         self.regression, self.target = info.regression, neural.target.tolist()
         self.threshold = (
             None if neural.threshold is None else torch.tensor(neural.threshold).float()
@@ -49,10 +47,31 @@ class _Probabilities(nn.Module):
     def forward(self, trials: Tensor) -> Tensor:
         if self.affine:
             trials = self.affine[0] @ trials + self.affine[1][:, None]
-        output = self.network(EEGBatch.of(trials, self.positions, self.sfreq))
+        output = self.network.logits(EEGBatch.of(trials, self.positions, self.sfreq))
         if self.threshold is not None:
             output = output + self.threshold
         return output * self.target[1] + self.target[0] if self.regression else output.softmax(1)
+
+
+def calibrate_for_export(
+    estimator: Estimator, recordings: Sequence[Recording], cap: Montage | None, *, may_slide: bool
+) -> Montage | None:
+    """Adapt to a recording as `predict --calibrate all` does, and give the cap for the graph."""
+    if len(recordings) != 1:
+        raise InputError(f"--calibrate takes one recording, and was given {len(recordings)}.")
+    if cap:
+        recipe = estimator.input.recipe.replace(channels=cap.channels, fill="none")
+        estimator.input = estimator.input.replace(recipe=recipe)
+    try:
+        (windows,) = each_windows(recordings, estimator, None, None, "all", may_slide=may_slide)
+    except NoWindowsError:  # a recording at rest, say
+        seconds = estimator.input.n_times / estimator.input.sfreq
+        (windows,) = each_windows(recordings, estimator, seconds, None, "all")
+    if cap and windows.montage.channels != cap.channels:
+        raise InputError(
+            f"{windows.info.path} lacks some of --channels, so it cannot calibrate them."
+        )
+    return windows.montage if estimator.metadata.model.takes_positions else None
 
 
 def write_onnx(estimator: Estimator, path: Path, cap: Montage | None = None) -> float:
@@ -70,12 +89,15 @@ def write_onnx(estimator: Estimator, path: Path, cap: Montage | None = None) -> 
     onnx, runtime, _ = (
         optional(each, "onnx", "export") for each in ("onnx", "onnxruntime", "onnxscript")
     )
-    if cap and not estimator.metadata.model.takes_positions:
-        raise InputError(f"{name} has a fixed montage, so it takes no --channels.")
     trial_info = replace(neural.info, **cap._asdict()) if cap else neural.info
     alignment = estimator.aligner.map_for(trial_info.channels)
-    if estimator.aligner.settings.maps_signals and not alignment:
-        log.warning("%s has no alignment for this cap, so the graph takes aligned trials.", name)
+    if estimator.input.alignment.maps_signals and not alignment:
+        raise InputError(
+            f"{name} aligns each session, and has no statistics for this cap, so its graph would "
+            "give wrong answers. Name a recording of the session to decode with --calibrate."
+        )
+    if estimator.input.recipe.steps:
+        raise InputError(f"{name} cannot be exported: the `steps` of its recipe are code.")
     module = _Probabilities(neural, trial_info, alignment).eval()
     random = torch.Generator().manual_seed(0)
     trials = torch.randn(5, trial_info.n_chans, trial_info.n_times, generator=random)
@@ -124,18 +146,16 @@ def _traced(module: nn.Module, example: Tensor) -> Any:
 
 def _metadata(estimator: Estimator, trial_info: TrialInfo) -> dict[str, str]:
     """For c-VEP the input is a frame's window, and the classes are its two bits."""
-    metadata = estimator.metadata
-    recipe = metadata.model.recipe
+    recipe = estimator.input.recipe
     if recipe.keeps_montage:
         recipe = recipe.replace(channels=trial_info.channels)
-    assert metadata.head is not None
     facts = {
         "channels": trial_info.channels,
         "sfreq": trial_info.sfreq,
         "n_times": trial_info.n_times,
         "classes": trial_info.classes,
         "recipe": recipe.model_dump(mode="json"),
-        "task": metadata.head.task.model_dump(mode="json"),
+        "task": estimator.input.task.model_dump(mode="json"),
         "unit": "uV",
     }
     codes = (

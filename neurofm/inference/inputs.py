@@ -15,13 +15,14 @@ from neurofm.data.io.entry import Entry
 from neurofm.data.io.formats.contents import Contents, FileOptions, array_reader, assemble
 from neurofm.data.io.formats.mne_raw import file_positions, has_mixed_rates, raw_contents
 from neurofm.data.io.sources import find_entries, physionet
-from neurofm.data.recording import UNLABELLED, Event, Origin, Recording
 from neurofm.data.scan import PLAUSIBLE_MICROVOLTS, scan
 from neurofm.data.selection import choose, select
 from neurofm.data.store.index import INDEX
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
 from neurofm.signal import Array
+from neurofm.signal.recording import UNLABELLED, Event, Origin, Recording
+from neurofm.signal.temporal import resampling_ratio
 
 log = logging.getLogger(__name__)
 
@@ -83,6 +84,35 @@ def from_trials(
             f"The trials have {X.shape[1]} channels, and `channels` names {len(labels)}."
         )
     return _checked(_contents(X, sfreq, labels), "the array"), tmin
+
+
+def on_own_clock(
+    recording: Recording, X: Any, margin: int, sfreq: float
+) -> tuple[Recording, Array]:
+    """The trials of `from_trials`, and the sample `margin` after the start of each.
+
+    Resampling a recording puts its new samples at certain times. Epochs know where they were cut,
+    so each gives up a few samples of its margin, for the new samples to fall at those same times.
+    """
+    info, parts = recording.info, X if isinstance(X, list) else [X]
+    begins, length = np.array(info.spans)[:, 0], info.spans[0][1]
+    period = 2 * resampling_ratio(info.sfreq, sfreq).denominator  # twice, as halves round to even
+    are_epochs = isinstance(parts[0], mne.BaseEpochs) and parts[0]._raw_sfreq == info.sfreq
+    if not are_epochs or sfreq == info.sfreq or margin < period:
+        return recording, begins + margin
+    events = np.concatenate([each.events[:, 0] for each in parts])
+    skipped = -(events + round(parts[0].tmin * info.sfreq)) % period
+    stride = period * (length // period + 1)
+    origins = stride * np.arange(len(begins))
+
+    def read(start: int, stop: int) -> Array:
+        number = start // stride
+        shift = begins[number] + skipped[number] - origins[number]
+        return recording.read(start + shift, stop + shift)
+
+    spans = tuple(zip(origins.tolist(), (origins + length - skipped).tolist(), strict=True))
+    moved = info.replace(spans=spans, events=(), n_samples=spans[-1][1])
+    return Recording(moved, read), origins + margin - skipped
 
 
 def with_times(table: pd.DataFrame, X: Any) -> pd.DataFrame:

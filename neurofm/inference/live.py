@@ -6,15 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import softmax
 
-from neurofm.data.cutting import Cutter, for_trials, standardised
-from neurofm.data.recording import Recording, RecordingInfo
 from neurofm.data.scan import PLAUSIBLE_MICROVOLTS
 from neurofm.errors import InputError, joined
 from neurofm.estimators.base import Estimator
-from neurofm.inference.windows import hop, without_artefacts
+from neurofm.inference.windows import hop
 from neurofm.signal import Array
-from neurofm.signal.spatial import spatial_filter
-from neurofm.signal.temporal import CausalFilter, temporal_filter
+from neurofm.signal.recording import RecordingInfo
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +22,7 @@ class LiveDecoder:
     """A decoder of a live signal. After its calibration it gives what `predict --causal` does.
 
     Args:
-        decoder: One whose recipe is causal.
+        estimator: One whose recipe is causal.
         calibrate: The seconds of signal that a decoder which aligns sessions adapts to first.
     """
 
@@ -33,7 +30,7 @@ class LiveDecoder:
         trial_info = estimator.info
         self.estimator, self._hop = estimator, hop(step, trial_info.sfreq)
         needed = (int(calibrate * trial_info.sfreq + 1e-6) - trial_info.n_times) // self._hop + 1
-        self._needed = needed if calibrate and estimator.metadata.model.alignment.adapts else None
+        self._needed = needed if calibrate and estimator.input.alignment.adapts else None
         if self._needed is not None and self._needed < 2:
             raise InputError(
                 "--calibrate must cover two windows of "
@@ -43,49 +40,43 @@ class LiveDecoder:
 
     def connect(self, info: RecordingInfo) -> None:
         """Start on a source with these channels and this rate. A calibration is kept."""
-        recipe, empty = self.estimator.recipe_for(info), Recording(info, lambda *_: np.empty(0))
-        cutter = Cutter(empty, recipe, self.estimator.info.n_chans)
-        for note in cutter.notes:
+        self._preprocessor = self.estimator.input.for_new(info).preprocessor(info)
+        for note in self._preprocessor.notes:
             log.warning("%s: %s.", info.path, note)
-        recipe, self._montage = for_trials(info, recipe), cutter.montage
-        self._spatial = spatial_filter(recipe, info.channels, info.bads, info.placed())
-        self._names, self._sfreq = np.array(info.channels)[self._spatial.inputs], info.sfreq
+        self._montage, self._sfreq = self._preprocessor.montage, info.sfreq
+        self._eeg = [row for row in self._preprocessor.rows if row < len(info.channels)]
+        self._names = np.array(info.channels)[self._eeg]
         self._flat: list[str] = []
         self._unit_checked = False
-        self._eog = slice(len(info.channels), None if recipe.eog else len(info.channels))
-        bands = (recipe.replace(band=band, bank=None) for band in recipe.bands)
-        self._plans = [temporal_filter(each, info.sfreq, info.mains) for each in bands]
         self.restart()
 
     def restart(self) -> None:
         """After a gap. No filter or window reaches across one."""
-        self._filters = [CausalFilter(plan) for plan in self._plans]
-        self._recent = np.empty((len(self._montage.channels) * len(self._plans), 0), np.float32)
+        self._filter = self._preprocessor.live()
+        n_rows = len(self._montage.channels) * self.estimator.info.n_bands
+        self._recent = np.empty((n_rows, 0), np.float32)
         self._n_in, self._n_out, self._next_end = 0, 0, self.estimator.info.n_times
         self._last, self._changed = np.zeros((2, len(self._names), 1))
 
     def is_finite(self, chunk: Array) -> Array:
         """For each sample of (channel, time), whether the channels in use are."""
-        return np.isfinite(np.vstack([chunk[self._spatial.inputs], chunk[self._eog]])).all(axis=0)
+        return np.all(np.isfinite(chunk[self._preprocessor.rows]), axis=0)
 
     def push(self, chunk: Array) -> Iterator[tuple[int, Array]]:
         """For each window that microvolts (channel, time) complete: the place in `chunk` of the
         sample that did so, and the classes' probabilities. One that ends in dead signal has none.
         """
-        still = self._still_seconds(chunk[self._spatial.inputs])
-        mixed = np.vstack([self._spatial(chunk), chunk[self._eog]])
+        still = self._still_seconds(chunk[self._eeg])
         n_times = self.estimator.info.n_times
-        new = np.vstack([each(mixed) for each in self._filters])
+        new = self._filter(chunk)
         signal, before = np.hstack([self._recent, new]), self._n_in
         self._recent = signal[:, -n_times:]
         self._n_in, self._n_out = before + chunk.shape[1], self._n_out + new.shape[1]
         while self._next_end <= self._n_out:
             end, self._next_end = self._next_end, self._next_end + self._hop
             stop = signal.shape[1] - (self._n_out - end)
-            window = standardised(
-                signal[:, stop - n_times : stop], self.estimator.metadata.model.recipe
-            )
-            place = int((end - 1) / self._plans[0].ratio) - before
+            window = self._preprocessor.finish(signal[:, stop - n_times : stop])
+            place = int((end - 1) / self._preprocessor.ratio) - before
             if self._is_dead(still[:, place] >= _FLAT_SECONDS):
                 continue
             if not self._unit_checked:
@@ -122,7 +113,7 @@ class LiveDecoder:
     def _calibrate(self, window: Array) -> None:
         self._calibration.append(window)
         if len(self._calibration) == self._needed:
-            windows = without_artefacts(np.stack(self._calibration))
+            windows = np.stack(self._calibration)
             self.estimator.adapt(self.estimator.on_cap(windows, self._montage))
             self._calibration, self._needed = [], None
             log.info("Calibrated.")

@@ -5,36 +5,64 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from neurofm.baselines.pipeline import within
 from neurofm.checkpoints.checkpoint import Checkpoint
 from neurofm.checkpoints.spec import ModelSpec, saved_checkpoint
-from neurofm.data.recording import RecordingInfo
-from neurofm.data.tasks import Task
 from neurofm.data.trials import task_for
-from neurofm.errors import InputError
+from neurofm.errors import InputError, joined
 from neurofm.estimators.base import Estimator
 from neurofm.estimators.factory import on_device
+from neurofm.signal.recording import RecordingInfo
+from neurofm.signal.tasks import Task
 
 log = logging.getLogger(__name__)
 
-EVOKED = ("p300", "cvep")
+
+def saved_classifier(
+    spec: str | Path, trust_code: bool, task: str | None = None, *, causal: bool = False
+) -> Checkpoint:
+    return as_classifier(saved_checkpoint(spec, trust_code), task, causal=causal)
 
 
-def saved_model(spec: str | Path, trust_code: bool, *, causal: bool = False) -> Checkpoint:
-    """A trained model, with its recipe's causal form if that is asked for."""
-    checkpoint = saved_checkpoint(spec, trust_code)
-    if not causal or checkpoint.metadata.causal() == checkpoint.metadata:
+def as_classifier(checkpoint: Checkpoint, task: str | None, *, causal: bool = False) -> Checkpoint:
+    """A trained model under one of its heads, with its recipe's causal form if that is asked."""
+    checkpoint = _under_head(checkpoint, task)
+    metadata = checkpoint.metadata
+    if not causal or metadata.input.recipe.filter == "causal":
         return checkpoint
-    if (heads := checkpoint.metadata.heads) and heads[0].paradigm in EVOKED:
+    if metadata.input.task.kind.is_evoked:
         raise InputError(
-            f"{spec} decodes a waveform that causal filters would shift, and was trained without "
-            "them. Run finetune again with --recipe.filter causal."
+            f"{checkpoint.source} decodes a waveform that causal filters would shift, and was "
+            "trained without them. Run finetune again with --recipe.filter causal."
         )
     log.warning(
         "%s was trained without causal filters, and now gets them. The protocol replay-swap "
         "measures the cost, and finetune's --recipe.filter causal avoids the mismatch.",
-        spec,
+        checkpoint.source,
     )
-    return replace(checkpoint, metadata=checkpoint.metadata.causal())
+    return replace(checkpoint, metadata=metadata.causal())
+
+
+def _under_head(checkpoint: Checkpoint, task: str | None) -> Checkpoint:
+    """A model as the classifier of one task. By default, that is its first."""
+    saved = checkpoint.metadata
+    if not saved.heads:
+        raise InputError(f"{checkpoint.source} is only pretrained. Run finetune on it first.")
+    number = saved.head_number(task)
+    if saved.is_fitted:
+        return checkpoint
+    if task is None and len(saved.heads) > 1:
+        log.info(
+            "Using the head for %s. --task can name %s.", saved.tasks[0], joined(saved.tasks[1:])
+        )
+    config = saved.model.as_network()
+    schedule = config.finetuning.replace(strategy="encoder", pooling="mean")
+    metadata = saved.replace(model=config.replace(finetuning=schedule))
+    arrays = checkpoint.arrays()
+    head = {f"heads.0.{name}": each for name, each in within(arrays, f"heads.{number}").items()}
+    return replace(
+        checkpoint, metadata=metadata.with_input(saved.heads[number]), loaded=arrays | head
+    )
 
 
 def backbone_estimator(
@@ -44,13 +72,12 @@ def backbone_estimator(
 
     A number stands for windows of so many seconds, one after another.
     """
-    from neurofm.checkpoints.networks import start_from
+    from neurofm.checkpoints.loading import load_weights
     from neurofm.estimators.neural import NeuralEstimator
 
     config = checkpoint.metadata.model.as_network()
-    model = ModelSpec(
-        config.replace(finetuning=config.finetuning.replace(strategy="linear", saved_strategy=None))
-    )
+    schedule = config.finetuning.replace(strategy="linear", saved_strategy=None)
+    model = ModelSpec(config.replace(finetuning=schedule), checkpoint)
     if isinstance(task, Task):
         task, closed = task_for(task, infos)
     else:
@@ -58,6 +85,7 @@ def backbone_estimator(
         task = Task(name="windows", paradigm="recording", classes=classes, window=(0, task))
         closed = False
     metadata = model.metadata(task, infos, closed)
-    estimator = NeuralEstimator(metadata, metadata.trial_info(), trainer=on_device(config, device))
-    start_from(estimator.network, checkpoint, estimator.network.body_names())
+    info = metadata.input.trial_info()
+    estimator = NeuralEstimator(metadata, info, trainer=on_device(config, device))
+    load_weights(estimator.model, checkpoint, estimator.model.body_names())
     return estimator

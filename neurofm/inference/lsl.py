@@ -17,10 +17,10 @@ from neurofm.data.io.formats.contents import (
     choose_channels,
     microvolts_in,
 )
-from neurofm.data.recording import Origin, RecordingInfo
 from neurofm.errors import InputError
 from neurofm.inference.live import LiveDecoder
 from neurofm.signal import Array
+from neurofm.signal.recording import Origin, RecordingInfo
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import fft
 
-from neurofm.data.cutting import check_recipe, cut_trials, trial_channels
+from neurofm.data.cutting import check_input, cut_trials
 from neurofm.data.trials import Trials
 from neurofm.errors import InputError, joined
 from neurofm.estimators.base import Estimator
@@ -29,18 +29,18 @@ Hide = Callable[[Array, Array], Array]
 
 def occlusion_costs(estimator: Estimator, trials: Trials, seed: int) -> pd.DataFrame:
     """A row for each part: its `kind`, `name`, `start` and `stop`, and its `cost` in the score."""
-    info, recipe = estimator.info, estimator.recipe_for(trials.infos[0])
-    if recipe.keeps_montage:  # every trial gets the first recording's cap
-        recipe = recipe.replace(channels=trial_channels(trials.infos[0], recipe), fill="head-model")
+    info, spec = estimator.info, estimator.input.for_new(trials.infos[0])
+    montage = spec.preprocessor(trials.infos[0]).montage
+    if spec.recipe.keeps_montage:  # every trial gets the first recording's cap
+        recipe = spec.recipe.replace(channels=montage.channels, fill="head-model")
+        spec = spec.replace(recipe=recipe, takes_whole_caps=False, **montage._asdict())
     if not set(trials.classes) <= set(info.classes):
         raise InputError(f"The model has the classes {joined(info.classes)}, not the task's.")
     if abs((n_times := trials.extent(info.sfreq)[1]) - info.n_times) > 1:
         raise InputError(f"The model takes {info.n_times} samples, and the task has {n_times}.")
-    check_recipe(trials, recipe)
+    check_input(trials, spec)
     rows = _sampled(trials.table, random := np.random.default_rng(seed))
-    X, y = cut_trials(trials, recipe, rows)[..., : info.n_times], trials.targets[rows]
-    X = np.pad(X, ((0, 0), (0, 0), (0, info.n_times - X.shape[2])), mode="edge")
-    montage = trials.infos[0].montage(trial_channels(trials.infos[0], recipe))
+    X, y = cut_trials(trials, spec, rows), trials.targets[rows]
     columns = [info.classes.index(name) for name in trials.classes]
     sessions = trials.table.iloc[rows].groupby(["dataset", "subject", "session"]).indices
     # Within a session only the label changes, unless a session has just one.
@@ -79,7 +79,7 @@ def _sampled(table: pd.DataFrame, random: np.random.Generator) -> Array:
 def _parts(
     channels: tuple[str, ...], estimator: Estimator, first: float
 ) -> Iterator[tuple[str, str, float, float, Hide]]:
-    info, bands = estimator.info, estimator.metadata.model.recipe.bands
+    info, bands = estimator.info, estimator.input.recipe.bands
     for row, name in enumerate(channels):  # in each band of a filter bank
         place = np.s_[:, row :: len(channels)]
         yield "channel", name, np.nan, np.nan, partial(_swapped, place)

@@ -12,32 +12,25 @@ import pandas as pd
 from scipy.special import softmax
 
 from neurofm.data.codes import check_codes
-from neurofm.data.cutting import Cutter
-from neurofm.data.recording import UNLABELLED, Recording
-from neurofm.data.tasks import Task, tidy
 from neurofm.data.trials import marked_bad, within_spans
 from neurofm.errors import InputError, joined
 from neurofm.estimators.base import Estimator
 from neurofm.files import atomic
-from neurofm.outputs import holds
 from neurofm.parallel import progress
+from neurofm.preprocessing.alignment import is_clean, spread_over
 from neurofm.reporting.details import tsne_figure
 from neurofm.reporting.style import save_figure
 from neurofm.results.tables import write_csv
 from neurofm.signal import Array
-from neurofm.signal.temporal import resampling_ratio
+from neurofm.signal.recording import UNLABELLED, Recording
+from neurofm.signal.tasks import Task, tidy
 from neurofm.signal.trial_info import Signals, is_lateral
 
 log = logging.getLogger(__name__)
 
-_AT_ONCE, _MOST_TO_ADAPT_TO = 128, 1024
-_ARTEFACT = 8  # times a channel's usual spread
+_AT_ONCE = 128
 _MOST_OF_ONE_KIND = 0.9  # of a recording's cues. With more, it counts as a recording of one class
 _NAMES = ["path", "subject", "session", "onset", "label"]
-FORMATS = {
-    ".csv": holds(rb"\Apath,subject,session,onset,label,e0\b"),
-    ".npz": holds(rb"embeddings\.npy.*path\.npy.*onset\.npy", at_end=True),
-}
 
 
 class NoWindowsError(InputError):
@@ -50,6 +43,8 @@ def each_windows(
     step: float | None,
     events: Sequence[str] | None,
     calibrate: float | Literal["all"] | None,
+    *,
+    may_slide: bool = False,
 ) -> Iterator["RecordingWindows"]:
     """Those of each recording that has any, with the decoder adapted to it.
 
@@ -57,14 +52,14 @@ def each_windows(
     """
     if step and events:
         raise InputError("Give --step or --events, not both.")
-    name, adapts = estimator.metadata.model.name, estimator.metadata.model.alignment.adapts
+    name, adapts = estimator.metadata.model.name, estimator.input.alignment.adapts
     if calibrate and not adapts:
         log.warning("%s takes no statistics from a session, so --calibrate changes nothing.", name)
     aligner, saved_maps = estimator.aligner, estimator.aligner.maps
     said, empty, n_recordings = set[str](), list[NoWindowsError](), 0
     for n_recordings, recording in enumerate(recordings, start=1):
         try:
-            windows = RecordingWindows(recording, estimator, step, events)
+            windows = RecordingWindows(recording, estimator, step, events, may_slide=may_slide)
         except NoWindowsError as error:
             empty.append(error)
             continue
@@ -72,7 +67,7 @@ def each_windows(
             log.warning("%s: %s.", recording.info.path, note)
         said.update(windows.notes)
         aligner.maps = saved_maps
-        is_new_cap = aligner.settings.maps_signals and not aligner.map_for(windows.channels)
+        is_new_cap = aligner.settings.maps_signals and not aligner.map_for(windows.montage.channels)
         if adapts and (calibrate == "all" or (calibrate is None and is_new_cap)):
             windows.calibrate_on_all()
         elif adapts and isinstance(calibrate, float | int) and calibrate:
@@ -84,17 +79,6 @@ def each_windows(
         raise empty[0]
     if empty:
         log.warning("Left out %d recordings. %s", len(empty), empty[0])
-
-
-def without_artefacts(windows: Array) -> Array:
-    """The windows to calibrate on. One electrode's pop would otherwise decide the alignment."""
-    spreads = windows.std(axis=2)
-    usual = np.median(spreads, axis=0)
-    loud = (spreads > _ARTEFACT * np.maximum(usual, np.median(usual))).any(axis=1)
-    if not 0 < loud.mean() <= 0.5:
-        return windows
-    log.info("Calibrating without %d windows that hold a large artefact.", loud.sum())
-    return windows[~loud]
 
 
 def hop(step: float, sfreq: float) -> int:
@@ -119,22 +103,23 @@ class RecordingWindows:
         estimator: Estimator,
         step: float | None,
         events: Sequence[str] | None = None,
+        *,
+        may_slide: bool = False,
     ) -> None:
-        """Every `step` seconds; or else at `events`, which by default are the task's."""
-        assert estimator.metadata.head is not None
-        self.estimator, self.info, self.task = (
-            estimator,
-            recording.info,
-            estimator.metadata.head.task,
-        )
-        trial_info = estimator.info
-        self._cutter = Cutter(recording, estimator.recipe_for(self.info), trial_info.n_chans)
-        self.notes, self._seconds = self._cutter.notes, trial_info.n_times / trial_info.sfreq
+        """Every `step` seconds; or else at `events`, which by default are the task's.
+
+        With `may_slide`, a recording that has none of the task's is cut into windows.
+        """
+        self.estimator, self.info, self.task = estimator, recording.info, estimator.input.task
+        self._recording = recording
+        self._preprocessor = estimator.input.for_new(self.info).preprocessor(self.info)
+        self.notes, self.montage = self._preprocessor.notes, self._preprocessor.montage
+        self._seconds = estimator.input.n_times / estimator.input.sfreq
         if estimator.codes is not None and recording.codes is not None:
             check_codes(self.task, recording, estimator.codes)
         if step is None and self.task.is_tiled and not events:
             step = self._seconds
-        elif step is None and not events and estimator.metadata.tasks and not self._has_events():
+        elif step is None and not events and may_slide and not self._has_events():
             # A pretrained head's event names are another lab's, which the user never chose.
             step = self._seconds
             self.notes += (
@@ -144,7 +129,6 @@ class RecordingWindows:
         self.table = self._sliding(step) if step else self._at_events(events)
         self._starts = self.table.pop("start").to_numpy()
         self._cues = [] if step else list(events or task_events(self.task))
-        self.channels = self._cutter.montage.channels
 
     def calibrate_on_first(self, seconds: float) -> None:
         """Adapt the decoder to the windows that end within the first `seconds`."""
@@ -154,7 +138,7 @@ class RecordingWindows:
                 f"{self.info.path} has no two windows in its first {seconds:g} s. Raise "
                 "--calibrate."
             )
-        self._adapt(self._clean_windows(early))
+        self._adapt(self._unmarked_windows(early))
 
     def calibrate_on_all(self) -> None:
         """Adapt the decoder to the whole recording, in a way that is sound if it has one class.
@@ -164,14 +148,13 @@ class RecordingWindows:
         left against right, so does each window's mirror image.
         """
         if self._has_several_cues():
-            self._adapt(self._clean_windows(self._starts))
+            self._adapt(self._unmarked_windows(self._starts))
             return
         starts = self._sliding_starts(self._seconds)
-        windows = self._clean_windows(starts if len(starts) else self._starts)
-        if self.estimator.metadata.model.takes_positions and is_lateral(
-            self.estimator.info.classes
-        ):
-            mirrored = self._cutter.montage.mirror_rows(self.estimator.info.n_bands)
+        windows = self._unmarked_windows(starts if len(starts) else self._starts)
+        takes_any_cap = self.estimator.metadata.model.takes_positions
+        if takes_any_cap and is_lateral(self.estimator.info.classes):
+            mirrored = self.montage.mirror_rows(self.estimator.info.n_bands)
             windows = np.concatenate([windows, windows[:, mirrored]])
         self._adapt(windows)
 
@@ -183,19 +166,21 @@ class RecordingWindows:
             by_class[task_events(self.task).get(name, name)] += count
         return bool(by_class) and max(by_class.values()) <= _MOST_OF_ONE_KIND * by_class.total()
 
-    def _clean_windows(self, starts: Array) -> Array:
-        """The windows at some starts, without those that are marked BAD or hold an artefact."""
+    def _unmarked_windows(self, starts: Array) -> Array:
+        """Enough of the windows at some starts to calibrate on, and none that is marked BAD."""
         if len(starts) < 2:
             log.warning("%s has one window, which is too few to calibrate well.", self.info.path)
         marked = marked_bad(self.info, starts[:, None] + [0, self._seconds * self.info.sfreq])
         starts = starts if marked.all() else starts[~marked]
-        chosen = starts[:: 1 + len(starts) // _MOST_TO_ADAPT_TO]
-        return without_artefacts(
-            np.stack(list(self._cutter.cut(chosen, self.estimator.info.n_times)))
-        )
+        return np.stack(list(self._cut(spread_over(starts))))
+
+    def _cut(self, starts: Array) -> Iterator[Array]:
+        return self._preprocessor.trials(self._recording, starts, self.estimator.input.n_times)
 
     def _adapt(self, windows: Array) -> None:
-        self.estimator.adapt(self.estimator.on_cap(windows, self._cutter.montage))
+        if n_loud := np.sum(~is_clean(windows)):
+            log.info("Calibrating without %d windows that hold a large artefact.", n_loud)
+        self.estimator.adapt(self.estimator.on_cap(windows, self.montage))
 
     def predictions(self) -> pd.DataFrame:
         scores = self.through(lambda X: self.estimator.decide(X).scores)
@@ -208,26 +193,24 @@ class RecordingWindows:
 
     def through(self, function: Callable[[Signals], Array]) -> Array:
         """`function` of the windows, a few at a time."""
-        montage = self._cutter.montage
-        return np.concatenate(
-            [function(self.estimator.on_cap(X, montage)) for X in self._batches()]
-        )
+        batches = (self.estimator.on_cap(X, self.montage) for X in self._batches())
+        return np.concatenate([function(each) for each in batches])
 
     def _has_events(self) -> bool:
         names = {tidy(event.name) for event in self.info.events}
         return self.info.cut or not names.isdisjoint(task_events(self.task))
 
     def _batches(self) -> Iterator[Array]:
-        windows = self._cutter.cut(self._starts, self.estimator.info.n_times)
+        windows = self._cut(self._starts)
         for _ in progress(range(0, len(self._starts), _AT_ONCE), desc="Decoding"):
             yield np.stack(list(islice(windows, _AT_ONCE)))
 
     def _sliding_starts(self, step: float) -> Array:
-        trial_info, spans = self.estimator.info, self._cutter.filtered.info.spans
+        trial_info, spans = self.estimator.info, self._preprocessor.info.spans
         ranges = (
             range(a, b - trial_info.n_times + 1, hop(step, trial_info.sfreq)) for a, b in spans
         )
-        ratio = float(resampling_ratio(self.info.sfreq, trial_info.sfreq))
+        ratio = float(self._preprocessor.ratio)
         return np.array([at for each in ranges for at in each]) / ratio
 
     def _sliding(self, step: float) -> pd.DataFrame:

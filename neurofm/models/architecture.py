@@ -1,51 +1,30 @@
 """The settings that every kind of network has, and the registry of those kinds."""
 
-import pkgutil
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, SerializeAsAny
 
+from neurofm.config.registry import Registry
 from neurofm.config.settings import Settings
 from neurofm.config.strategies import Strategy
 from neurofm.errors import InputError, suggestion
+from neurofm.preprocessing.input_spec import MontageKind
 from neurofm.signal.trial_info import TrialInfo
 
 if TYPE_CHECKING:
     from torch import Tensor, nn
 
     from neurofm.data.batch import EEGBatch
-    from neurofm.models.network import Network
 
-
-MontageKind = Literal["fixed", "any", "single"]
-
-ARCHITECTURES = {
-    "neurogpt": "neurofm.models.configs:NeuroGPTConfig",
-    "bfm": "neurofm.models.configs:BFMConfig",
-    "bfm-patch": "neurofm.models.configs:BFMPatchConfig",
-    "anycap": "neurofm.models.configs:AnyCapConfig",
-    "patch-mae": "neurofm.models.configs:PatchMAEConfig",
-    "simpleconv": "neurofm.models.configs:SimpleConvConfig",
-    "spdnet": "neurofm.models.configs:SPDNetConfig",
-    "cvep-cnn": "neurofm.models.configs:CVEPCNNConfig",
-    "braindecode": "neurofm.models.configs:BraindecodeConfig",
-}
-_OWN = "neurofm.models.custom:CustomConfig"
-OBJECTIVES = {
-    "next-token": "neurofm.objectives.next_token:NextToken",
-    "next-token-ema": "neurofm.objectives.next_token:NextTokenEMA",
-    "forecast": "neurofm.objectives.forecast:Forecast",
-    "forecast-deciles": "neurofm.objectives.forecast:ForecastDeciles",
-    "masked-waveform": "neurofm.objectives.masked:MaskedWaveform",
-    "masked-power": "neurofm.objectives.masked:MaskedPower",
-}
-MASKED = ("masked-waveform", "masked-power")
-SUPERVISED = "supervised"
+NETWORKS = Registry("neurofm.models.networks")
+CUSTOM = "custom"
+"""Stands in the registry for every import path."""
+_WINDOW_SECONDS = 4
 
 
 class Architecture(Settings):
-    """A model's `network` section. A backbone needs only `backbone` and `window_lengths`.
+    """A model's `network` section, which builds its layers. A backbone needs only `backbone`.
 
     Attributes:
         type: The kind of network, or the import path of your own class.
@@ -57,15 +36,29 @@ class Architecture(Settings):
     MONTAGE: ClassVar[MontageKind] = "fixed"
     # Trained weights keep their shapes and their meaning when these settings change.
     ADJUSTABLE: ClassVar[frozenset[str]] = frozenset()
-    OBJECTIVES: ClassVar[tuple[str, ...]] = ()  # the unlabelled ones of ours that can pretrain it
-    PREFIX: ClassVar[str] = (
-        "encoder."  # before the names of the backbone's weights, in a classifier
-    )
+    TRIMS_BACKBONE: ClassVar[bool] = False  # a classifier's lacks parts that pretraining needs
+    HAS_GPT: ClassVar[bool] = False  # for the strategy encoder-gpt
+    TAKES_ANY_TRIALS: ClassVar[bool] = False  # so a new classifier need not be tried on some
 
     @property
-    def takes(self) -> MontageKind:
-        """Its montage."""
+    def montage_kind(self) -> MontageKind:
+        """Whether the network needs fixed channels, any cap, or one channel at a time."""
         return self.MONTAGE
+
+    @property
+    def has_backbone(self) -> bool:
+        """Whether it can be built with no task, to be pretrained."""
+        return type(self).backbone is not Architecture.backbone
+
+    @property
+    def gives_logits(self) -> bool:
+        """Whether its layers end in a head of their own, so that `encode` gives logits."""
+        return False
+
+    @property
+    def reads_mean_token(self) -> bool:
+        """Whether its own head reads what the heads of labelled pretraining do."""
+        return type(self).head_input is Architecture.head_input and not self.gives_logits
 
     def backbone(self, n_chans: int, sfreq: float) -> "nn.Module":
         """The module to pretrain. It maps an `EEGBatch` to tokens (batch, token, width)."""
@@ -73,19 +66,27 @@ class Architecture(Settings):
 
     def window_lengths(self, sfreq: float) -> tuple[int, int]:
         """The samples in a pretraining window, and the fewest real ones that are of use."""
-        return round(4 * sfreq), round(4 * sfreq)
+        return round(_WINDOW_SECONDS * sfreq), round(_WINDOW_SECONDS * sfreq)
 
-    def encode(self, backbone: "nn.Module", batch: "EEGBatch") -> "Tensor":
+    def encode(self, backbone: Any, batch: "EEGBatch") -> "Tensor":
         """The backbone's tokens."""
         return backbone(batch)
 
-    def classifier(self, info: TrialInfo, strategy: Strategy) -> "Network":
-        return self.with_head(self.backbone(info.n_chans, info.sfreq), info)
+    def backbone_for(self, info: TrialInfo, strategy: Strategy) -> "nn.Module":
+        """A classifier's backbone. It may lack the parts that only pretraining uses."""
+        return self.backbone(info.n_chans, info.sfreq)
 
-    def with_head(self, backbone: "nn.Module", info: TrialInfo) -> "Network":
-        from neurofm.models.network import PooledClassifier, example_batch
+    def head(self, backbone: Any, info: TrialInfo) -> "nn.Module | None":
+        """Its own head. With None, that is one linear layer."""
+        return None
 
-        return PooledClassifier(backbone, self.encode, example_batch(info), len(info.classes))
+    def head_input(self, backbone: Any, batch: "EEGBatch") -> "Tensor":
+        """What its own head reads, as (batch, width)."""
+        return self.encode(backbone, batch).mean(1)
+
+    def time_steps(self, backbone: Any, batch: "EEGBatch") -> "Tensor":
+        """The vectors (batch, step, width) whose covariance a classical head takes."""
+        return self.encode(backbone, batch)
 
     def front_end(self, info: TrialInfo) -> dict[str, dict[str, Any]]:
         """Steps of a classical pipeline, which make the classifier's input from the trials."""
@@ -96,23 +97,18 @@ class Architecture(Settings):
         return self
 
     def published_weights(self) -> str | None:
-        """A Hub name or a folder with weights for the classifier's `model`."""
+        """A Hub name or a folder with weights for the classifier's backbone."""
         return None
-
-    @property
-    def has_backbone(self) -> bool:
-        return type(self).backbone is not Architecture.backbone
 
 
 def _settings(values: Any) -> Any:
     if not isinstance(values, Mapping):
         return values
     kind = str(values.get("type"))
-    if kind not in ARCHITECTURES and ":" not in kind:
-        raise ValueError(
-            f"its type '{kind}' is no `module:Class`. {suggestion(kind, ARCHITECTURES)}"
-        )
-    return pkgutil.resolve_name(ARCHITECTURES.get(kind, _OWN)).model_validate(values)
+    if ":" not in kind and kind not in NETWORKS:
+        known = set(NETWORKS) - {CUSTOM}
+        raise ValueError(f"its type '{kind}' is no `module:Class`. {suggestion(kind, known)}")
+    return NETWORKS[CUSTOM if ":" in kind else kind].model_validate(values)
 
 
 AnyArchitecture = Annotated[SerializeAsAny[Architecture], BeforeValidator(_settings)]

@@ -6,12 +6,17 @@ from torch.nn import functional
 
 from neurofm.config.settings import Share
 from neurofm.data.batch import EEGBatch
-from neurofm.models.bfm import BFM
-from neurofm.models.bfm_patch import N_DECILES, BFMPatch, rate_of_each_channel
+from neurofm.models.networks.bfm import BFM
+from neurofm.models.networks.bfm_patch import N_DECILES, BFMPatch, rate_of_each_channel
+from neurofm.objectives import OBJECTIVES
 
 
+@OBJECTIVES.register("forecast")
 class Forecast(nn.Module):
     """BFM's cross-entropy over tokens."""
+
+    FORECASTS = True  # so one subject's later signal can be kept back to score on
+    NEEDS = ("tokenizer", "logits")
 
     def __init__(self, backbone: BFM) -> None:
         super().__init__()
@@ -28,12 +33,16 @@ class Forecast(nn.Module):
         return functional.cross_entropy(logits.flatten(0, 1).float(), targets.flatten())
 
 
+@OBJECTIVES.register("forecast-deciles")
 class ForecastDeciles(nn.Module):
     """The quantile loss of nine deciles, over each context's spread. It is CRPS, as scored.
 
     Args:
         flip: The share of the series that train upside down.
     """
+
+    FORECASTS = True  # so one subject's later signal can be kept back to score on
+    NEEDS = ("deciles",)
 
     def __init__(self, backbone: BFMPatch, flip: Share = 0.5) -> None:
         super().__init__()
@@ -42,8 +51,8 @@ class ForecastDeciles(nn.Module):
     def forward(self, batch: EEGBatch) -> dict[str, Tensor]:
         series, horizon = _series(batch), self.backbone.config.horizon
         if self.training:
-            luck = torch.rand(len(series), 1, device=series.device)
-            series = torch.where(luck < self.flip, -series, series)
+            drawn = torch.rand(len(series), 1, device=series.device)
+            series = torch.where(drawn < self.flip, -series, series)
         context, truth = series[:, :-horizon], series[:, -horizon:, None]
         errors = truth - self.backbone.deciles(context, rate_of_each_channel(batch), horizon)
         levels = torch.arange(1, N_DECILES + 1, device=series.device) / (N_DECILES + 1)

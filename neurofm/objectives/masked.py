@@ -11,11 +11,13 @@ from neurofm.data.batch import EEGBatch
 from neurofm.devices import constant
 from neurofm.errors import InputError
 from neurofm.models.patches import Mask, patches_of, scaled
+from neurofm.objectives import OBJECTIVES
 
 _BAND_EDGES = (0.5, 4, 8, 13, 20, 30, 45)  # Hz
 _FLOOR = 1e-3  # of a band's power, where a typical channel's whole power is 1
 
 
+@OBJECTIVES.register("masked-waveform")
 class MaskedWaveform(nn.Module):
     """Hide blocks of electrodes and time, and guess what they held, by the absolute error.
 
@@ -31,6 +33,8 @@ class MaskedWaveform(nn.Module):
         pooled: The weight of a second guess, from the mean token alone, which so must carry the
             whole window (REVE, El Ouahidi et al. 2025).
     """
+
+    NEEDS = ("patch_samples", "decoder")
 
     @checked
     def __init__(
@@ -90,6 +94,7 @@ class MaskedWaveform(nn.Module):
         return (by_patch * hidden).sum() / hidden.sum()
 
 
+@OBJECTIVES.register("masked-power")
 class MaskedPower(MaskedWaveform):
     """Masked reconstruction of band power, which is what imagery, sleep and vigilance change."""
 

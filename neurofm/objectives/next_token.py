@@ -10,7 +10,8 @@ from torch.nn import functional
 
 from neurofm.data.batch import EEGBatch
 from neurofm.errors import InputError
-from neurofm.models.neurogpt import NeuroGPT
+from neurofm.models.networks.neurogpt import NeuroGPT
+from neurofm.objectives import OBJECTIVES
 from neurofm.objectives.health import diversity
 
 
@@ -40,12 +41,15 @@ class Prediction(NamedTuple):
         return self.average((guess - self.target()).square().mean(2))
 
 
+@OBJECTIVES.register("next-token")
 class NextToken(nn.Module):
     """The paper's objective: predict each chunk's token from those before it.
 
     The target moves with the encoder, so the loss alone says little. `mean_token_loss` is what
     predicting the batch's mean token would cost: a run that learns falls below it.
     """
+
+    NEEDS = ("chunks", "encoder", "gpt")
 
     def __init__(self, backbone: NeuroGPT) -> None:
         super().__init__()
@@ -77,6 +81,7 @@ class NextToken(nn.Module):
         return tokens.detach()
 
 
+@OBJECTIVES.register("next-token-ema")
 class NextTokenEMA(NextToken):
     """Next-token prediction of layer-normed targets from a moving average of the encoder.
 

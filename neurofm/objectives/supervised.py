@@ -1,16 +1,16 @@
 """Objectives with labels: a classifier's loss, and heads for several tasks on one backbone."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from neurofm.data.batch import EEGBatch
+from neurofm.data.batch import EEGBatch, without_padding
 from neurofm.errors import InputError
-from neurofm.models.network import Encode, Network, without_padding
+from neurofm.models.model import Model
+from neurofm.objectives.choosing import call_objective
 from neurofm.signal import Array
 
 Blend = list[tuple[Tensor, slice | Tensor]]
@@ -36,7 +36,7 @@ class Classification(nn.Module):
 
     def __init__(
         self,
-        network: Network,
+        model: Model,
         n_classes: int,
         *,
         mixup: bool = False,
@@ -44,7 +44,7 @@ class Classification(nn.Module):
         label_smoothing: float = 0,
     ) -> None:
         super().__init__()
-        self.network, self.mixup = network, mixup
+        self.model, self.mixup = model, mixup
         self.subject_weight, self.label_smoothing = subject_weight, label_smoothing
         self.subject_head: nn.Module | None = None
         self.register_buffer("class_weights", torch.ones(n_classes))
@@ -53,20 +53,20 @@ class Classification(nn.Module):
     def forward(self, batch: EEGBatch) -> dict[str, Tensor]:
         if batch.target is None:
             raise InputError("Fine-tuning needs labelled trials, as from a TrialDataset.")
-        target, signal = batch.target, batch.signal
+        target, signal = self.model.scaled_target(batch.target), batch.signal
         blend: Blend = [(signal.new_ones(()), slice(None))]
         if self.mixup:
             share = torch.rand((), device=signal.device)
             partners = torch.randperm(len(signal), device=signal.device)
-            if self.network.takes_positions and batch.is_padded:
+            if self.model.montage == "any" and batch.is_padded:
                 partners = torch.arange(len(signal), device=signal.device)  # caps cannot be blended
             batch = batch.with_signal(signal[partners].lerp_(signal, share))
             blend = [(share, slice(None)), (1 - share, partners)]
         if self.subject_head is None or batch.subject is None:
-            logits = self.network(batch)
+            logits = self.model.logits(batch)
             loss = self._class_loss(logits, target, blend)
         else:
-            logits = self.network.head(embedded := self.network.embed(batch))
+            logits = self.model.head(embedded := self.model.embed(batch))
             whose = _loss(self.subject_head(embedded), batch.subject, blend)
             whose = self.subject_weight * whose
             loss = (self._class_loss(logits, target, blend) + whose) / 2
@@ -111,8 +111,8 @@ class WithLabels(nn.Module):
     def __init__(
         self,
         backbone: nn.Module,
-        encode: Encode,
-        heads: Sequence[nn.Module],
+        encode: Callable[[nn.Module, EEGBatch], Tensor],
+        heads: nn.ModuleDict,
         head_of: Sequence[int],
         counts: Sequence[Array],
         unlabelled: nn.Module | None = None,
@@ -123,9 +123,7 @@ class WithLabels(nn.Module):
         super().__init__()
         self.equal_priors = equal_priors
         self.backbone, self.encode, self.weight = backbone, encode, weight
-        # As a dict they are no units of sharding, and each saves as `heads.NUMBER.weight`.
-        self.heads = nn.ModuleDict({str(number): each for number, each in enumerate(heads)})
-        self.unlabelled = unlabelled
+        self.heads, self.unlabelled = heads, unlabelled
         self.register_buffer("head_of", torch.tensor(head_of), persistent=False)
         losses = [-torch.tensor((each + 1) / (each + 1).sum()).log().float() for each in counts]
         by_task = nn.utils.rnn.pad_sequence(losses, batch_first=True)
@@ -165,30 +163,3 @@ class WithLabels(nn.Module):
         loss = functional.cross_entropy(logits, batch.target)
         guess = self.guess_losses[self.head_of[batch.dataset], batch.target].mean()
         return {"label_loss": loss, "accuracy": accuracy, "label_skill": 1 - loss / guess}
-
-
-def call_objective(
-    objective: nn.Module, batch: EEGBatch | Mapping[str, EEGBatch]
-) -> dict[str, Tensor]:
-    """An objective's loss and other measures. It takes the batch, or its signals and lengths."""
-    if isinstance(batch, EEGBatch) and _n_arguments(type(objective).forward) > 1:
-        output = objective(batch.signal, batch.lengths)
-    else:
-        output = objective(batch)
-    metrics = output if isinstance(output, dict) else {"loss": output}
-    scalars = all(isinstance(each, Tensor) and each.ndim == 0 for each in metrics.values())
-    if not scalars or not ("loss" in metrics or isinstance(objective, WithLabels)):
-        raise InputError(
-            f"{type(objective).__name__} must give a scalar tensor, or a dict of them with the "
-            "key 'loss'."
-        )
-    return metrics
-
-
-@cache
-def _n_arguments(forward: Callable[..., object]) -> int:
-    """How many `forward` takes, with `*args` as two. Those after an `EEGBatch` do not count."""
-    inputs = list(inspect.signature(forward).parameters.values())[1:]
-    if inputs and (inputs[0].name == "batch" or "EEGBatch" in str(inputs[0].annotation)):
-        return 1 if len(inputs) == 1 or inputs[1].default is not inputs[1].empty else 2
-    return sum(2 if each.kind is each.VAR_POSITIONAL else 1 for each in inputs)

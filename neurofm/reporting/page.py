@@ -7,7 +7,6 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from neurofm.files import write_text
-from neurofm.outputs import holds
 from neurofm.parallel import progress
 from neurofm.reporting.sections import Section, moabb_sections, sections
 from neurofm.reporting.style import data_uri
@@ -16,11 +15,6 @@ from neurofm.results.tables import Tables
 
 REPORT = "report.html"
 EXPORTS = {".md": as_markdown, ".tex": as_latex}
-FORMATS = {
-    ".html": holds(rb"\A<!doctype html>.*<title>neurofm report</title>"),
-    ".md": holds(rb"\A## [^\n]*, target data: \w+: scores\n"),
-    ".tex": holds(rb"\A\\begin\{table\}\n\\caption[^\n]*, target data: \w+: scores\."),
-}
 
 
 def write_report(tables: Tables, path: Path, *, moabb_tables: bool = False) -> None:

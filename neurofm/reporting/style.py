@@ -13,7 +13,6 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from neurofm.files import atomic
-from neurofm.outputs import holds
 
 P = ParamSpec("P")
 
@@ -21,13 +20,6 @@ BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#777777"
 KIND_MARKERS = {"classical": "o", "network": "s", "pretrained": "^"}
 Colours = Mapping[str, Any]
 WIDTH = 8.5
-# Version 1 signed no figure. Those are known by their resolution or their width.
-IMAGE_FORMATS = {
-    ".png": holds(rb"Software\0neurofm|Software\0Matplotlib.*pHYs\0\0\x13\xfe"),
-    ".pdf": holds(rb"/Creator \(neurofm|/MediaBox \[ 0 0 (936|612 288) .*Matplotlib", 2**26),
-    ".svg": holds(rb'<dc:title>neurofm|width="(936pt|612pt" height="288pt)".*Matplotlib'),
-}
-
 _STYLE: Any = {
     "text.parse_math": False,  # a user's `$` stays a dollar
     "font.size": 9,

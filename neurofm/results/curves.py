@@ -9,10 +9,8 @@ from pathlib import Path
 import pandas as pd
 
 from neurofm.files import write_text
-from neurofm.outputs import holds
 
 METRICS = "metrics.csv"
-is_metrics = holds(rb"\Astep(\n\Z|,accuracy\r?\n1,\S+\s*\Z|,[^\n]*,samples_per_second,data_wait\b)")
 SPEEDS = ("samples_per_second", "data_wait", "eeg_hours_per_second", "share_of_peak_flops")
 Row = Mapping[str, float]
 

@@ -56,12 +56,14 @@ def all_scores(y: Array, scores: Array) -> dict[str, float]:
     n_classes = scores.shape[1]
     counts = np.bincount(y * n_classes + scores.argmax(axis=1), minlength=n_classes**2)
     shares = counts.reshape(n_classes, n_classes) / len(y)
-    true, luck = shares.sum(axis=1), shares.sum(axis=1) @ shares.sum(axis=0)
+    true, by_chance = shares.sum(axis=1), shares.sum(axis=1) @ shares.sum(axis=0)
     return {
         "roc_auc": roc_auc(y, scores),
         "accuracy": accuracy(y, scores),
         "balanced_accuracy": float(np.mean(np.diag(shares)[true > 0] / true[true > 0])),
-        "kappa": float((shares.trace() - luck) / (1 - luck)) if luck < 1 - 1e-12 else np.nan,
+        "kappa": float((shares.trace() - by_chance) / (1 - by_chance))
+        if by_chance < 1 - 1e-12
+        else np.nan,
     }
 
 

@@ -10,31 +10,16 @@ import pandas as pd
 
 from neurofm.errors import DamagedError, InputError, check_version
 from neurofm.files import atomic
-from neurofm.outputs import holds
 
 VERSION = 2
 RESULTS = "results.csv"
 _SET_ASIDE = "scoring.unfinished"  # holds the old results, if a command was killed as it wrote
 Tables = dict[str, pd.DataFrame]
 
-_SCORED = rb"dataset,task,model,protocol,target_data,"
-_HEADERS = {
-    "trials": rb"pool,dataset,task,subject,session,trial,",
-    "folds": rb"pool,task,protocol,target_data,fold,",
-    "predictions": _SCORED + rb"subject,session,seed,trial,",
-    "recordings": _SCORED + rb"subject,session,seed,path,",
-    "search": _SCORED + rb"seed,score,fold,",
-    "learning": _SCORED + rb"subject,session,seed,metric,",
-    "pretraining": rb"step,[^\n]*samples_per_second",
-    "steps": _SCORED + rb"seed,crps,",
-    "examples": _SCORED + rb"subject,seed,low,",
-    "forecasts": rb"model,path,channel,time,truth,",
-    "controls": _SCORED + rb"subject,session,seed,metric,",
-    "summary": rb"model,[^\n]*,mean_rank\n",
-    "results": _SCORED + rb"[^\n]*,format_version\n",
-}
-LAYOUT = {f"{name}.csv": holds(rb"\A" + header) for name, header in _HEADERS.items()}
-NAMES = tuple(_HEADERS)
+NAMES = (
+    "trials", "folds", "predictions", "recordings", "search", "learning", "pretraining", "steps",
+    "examples", "forecasts", "controls", "summary", "results",
+)  # fmt: skip
 FILES = tuple(f"{name}.csv" for name in NAMES)
 SETTING = ["dataset", "task", "protocol", "target_data"]
 ROW = ["dataset", "task", "model", "protocol", "target_data", "subject", "session", "seed"]

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from functools import cache, lru_cache
+from typing import Any
 
-import mne
 import numpy as np
 
 from neurofm.signal import Array
@@ -37,6 +37,8 @@ def directions(positions: tuple[Position, ...]) -> Array:
 @lru_cache(maxsize=64)
 def lead_field(positions: tuple[Position, ...]) -> Array:
     """Gains (electrode, source, xyz), in V per A m, in a four-layer sphere."""
+    import mne  # reading a model's settings need not wait for it
+
     names = [str(number) for number in range(len(positions))]
     on_scalp = dict(zip(names, RADIUS * directions(positions), strict=True))
     with mne.use_log_level("error"):
@@ -51,7 +53,9 @@ def lead_field(positions: tuple[Position, ...]) -> Array:
 
 
 @cache
-def _conductor() -> object:
+def _conductor() -> Any:
+    import mne
+
     return mne.make_sphere_model(r0=(0.0, 0.0, 0.0), head_radius=RADIUS)
 
 

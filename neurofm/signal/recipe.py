@@ -1,16 +1,26 @@
 """A recipe: the preprocessing that a model expects."""
 
 from math import inf
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
-from neurofm.config.settings import Settings, Spec, describe, resolve
+from neurofm.config.settings import Options, Settings, Spec, describe, resolve
 from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.electrodes import canonical
 
 Band = tuple[PositiveFloat | None, PositiveFloat | None]
+
+
+class StepSettings(Settings):
+    """One of a recipe's `steps`: a built-in one's name or an import path, and its arguments."""
+
+    type: str
+    options: Options
+
+    def __hash__(self) -> int:
+        return hash(self.type)
 
 
 class Recipe(Settings):
@@ -29,6 +39,8 @@ class Recipe(Settings):
             and backward, and `causal` is the same run forward only, with resampling that
             also looks only back.
         sfreq: The rate to resample to, in Hz.
+        steps: More steps on the filtered signal, each a name, a `module:Class`, or a `type` with
+            `options`.
         detrend: Subtract each channel's straight line.
         zscore: Give each channel zero mean and unit variance: over the recording for
             pretraining, and over the trial for a task.
@@ -45,6 +57,7 @@ class Recipe(Settings):
     bank: tuple[Band, ...] | None = Field(None, min_length=1)
     filter: Literal["fir", "iir", "causal"] = "fir"
     sfreq: PositiveFloat | None = None
+    steps: tuple[StepSettings, ...] = ()
     detrend: bool = False
     zscore: bool = False
     scale: PositiveFloat = 1.0
@@ -57,6 +70,12 @@ class Recipe(Settings):
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"{repeated[0]} is listed twice.")
         return names or None
+
+    @field_validator("steps", mode="before")
+    @classmethod
+    def _named_steps(cls, steps: Any) -> Any:
+        listed = steps if isinstance(steps, list | tuple) else filter(None, [steps])
+        return [{"type": each} if isinstance(each, str) else each for each in listed]
 
     @model_validator(mode="after")
     def _ordered_band(self) -> Self:
@@ -121,7 +140,7 @@ class Recipe(Settings):
 def load_recipe(spec: Spec | Recipe) -> Recipe:
     """A recipe from a preset's name, a YAML file or a mapping."""
     if isinstance(spec, Recipe):
-        return spec
+        return Recipe.model_construct(**dict(spec))  # a plain one, if it is a model's
     recipe = Recipe.build(resolve("recipe", spec), where := describe("recipe", spec))
     recipe.check_practical(where)
     return recipe

@@ -66,14 +66,6 @@ class MetricsLogger(Callback):
         self._file: MetricsFile | None = None
         self._waited, self.least_seconds = 0.0, cast(float | None, None)
 
-    def on_load_checkpoint(self, trainer: Trainer, _: Any, checkpoint: dict[str, Any]) -> None:
-        """The saved step was validated already, and may no longer be the last."""
-        loops = checkpoint["loops"]["fit_loop"]
-        loops["epoch_loop.batch_progress"]["is_last_batch"] = False
-        counts = loops["epoch_loop.val_loop.batch_progress"]
-        for part in ("total", "current"):
-            counts[part] = dict.fromkeys(counts[part], 0)
-
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         shown = trainer.is_global_zero
         total = cast(TrainingModule, module).schedule.steps
@@ -152,7 +144,7 @@ class MetricsLogger(Callback):
 
     def _validate_next(self, trainer: Trainer, *, due: bool) -> None:
         """Lightning counts batches, which a resume or accumulation puts out of step with ours."""
-        self.validating, trainer.val_check_batch = due, 1 if due else math.inf
+        self.validating, trainer.limit_val_batches = due, 1.0 if due else 0
 
     def _write(self) -> None:
         if self.run and self._file:
@@ -176,17 +168,14 @@ class MetricsLogger(Callback):
 class Patience(Callback):
     """Keeps the weights with the lowest `val_loss`, and stops after so many with no lower one."""
 
-    state_key = "Validation"  # as version 1 of the resume state has it
-
     def __init__(self, patience: int) -> None:
         self.patience = patience
         self._state: dict[str, Any] = {"lowest": math.inf, "waited": 0, "weights": {}}
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         # Batch norm's statistics differ a little between ranks, and all must decide alike.
-        if (loss := trainer.strategy.broadcast(module.measured["val_loss"])) < self._state[
-            "lowest"
-        ]:
+        loss = trainer.strategy.broadcast(module.measured["val_loss"])
+        if loss < self._state["lowest"]:
             self._state = {"lowest": loss, "waited": 0, "weights": module.whole_state()}
         else:
             self._state["waited"] += 1
@@ -274,6 +263,8 @@ class StateSaver(Callback):
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint["neurofm"] = self.run.stamp(module.weight_names(), done=_is_done(trainer))
+        if not self.run.trainer_config.sharded:
+            _name_optimizer_state(checkpoint, trainer, module)
 
     def state_dict(self) -> dict[str, Any]:
         return {"best": self._best}
@@ -340,6 +331,17 @@ class StateSaver(Callback):
             publish(draft, self.run.state)
         trainer.strategy.barrier()
         self._saved_at, self._n_saves = time.monotonic(), self._n_saves + 1
+
+
+def _name_optimizer_state(checkpoint: dict[str, Any], trainer: Trainer, module: Any) -> None:
+    """Key it by the weights' names, as FSDP does, so that a run can resume under either."""
+    names = {weight: name for name, weight in module.named_parameters()}
+    groups = trainer.optimizers[0].param_groups
+    order = [names[weight] for group in groups for weight in group["params"]]
+    for saved in checkpoint.get("optimizer_states", ()):
+        saved["state"] = {order[number]: state for number, state in saved["state"].items()}
+        for group in saved["param_groups"]:
+            group["params"] = [order[number] for number in group["params"]]
 
 
 def _is_done(trainer: Trainer) -> bool:

@@ -4,7 +4,7 @@ import math
 import os
 import signal
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,9 +23,10 @@ from neurofm.data.batch import EEGBatch, Sample, collate
 from neurofm.data.sampling import Drawn, Mixture, Part, Samples, Shuffled
 from neurofm.data.store.locations import Shard
 from neurofm.data.store.remote import Remote
-from neurofm.data.trial_dataset import TrialDataset
+from neurofm.data.trial_dataset import CutTrials
 from neurofm.data.window_dataset import WindowDataset
 from neurofm.errors import InputError
+from neurofm.training.dataset_checks import check_sides
 
 Batch = EEGBatch | dict[str, EEGBatch]
 """A step's samples. With both kinds of data, it has their `trials` and their `windows`."""
@@ -43,12 +44,14 @@ class EEGDataModule(LightningDataModule):
 
     Args:
         train: A data set, or several. With both trials and windows, each step has a batch of each.
-        val: The same, to validate on.
+        val: The same, to validate on. It must have the same input, and other trials or recordings.
         batch_size: Samples in an optimiser step, over all devices and accumulated parts.
         seed: Decides the order, and the windows' starts.
         workers: Loader processes for each device.
         val_samples: Validate on only this many samples of each part of `val`, spread evenly.
         steps: Give this many steps as one long epoch. By default, an epoch is a pass over `train`.
+        nodes: The machines, each of which caches remote shards. By default, the trainer's.
+        trained_on: Corpora in `val` that are training data on purpose. They are logged as `train_`.
 
     Example:
         >>> windows = neurofm.WindowDataset("shards/study", seconds=4, recipe={"sfreq": 100})
@@ -65,6 +68,8 @@ class EEGDataModule(LightningDataModule):
         workers: int = 0,
         val_samples: int | None = None,
         steps: int | None = None,
+        nodes: int | None = None,
+        trained_on: Collection[str] = (),
     ) -> None:
         super().__init__()
         if any(isinstance(each, IterableDataset) for each in (train, val)):
@@ -74,10 +79,12 @@ class EEGDataModule(LightningDataModule):
         self.train, self.val = members(train), members(() if val is None else val)
         self.batch_size, self.seed, self.workers = batch_size, seed, workers
         self.val_samples, self.steps = val_samples, steps
+        self.nodes, self.trained_on = nodes, trained_on
         if not self.train or batch_size < 1:
             raise InputError(
                 "EEGDataModule needs a data set to train on, and a batch_size above 0."
             )
+        check_sides(self.train, self.val, trained_on)
         self.samples = {
             kind: parts[0].samples if len(parts) == 1 else Mixture(parts, batch_size)
             for kind, parts in _parts(self.train, seed).items()
@@ -94,7 +101,11 @@ class EEGDataModule(LightningDataModule):
         done = accumulate * self.trainer.global_step if self.trainer else 0
         batches = Batches(self.samples, size, share)
         if remote := _remote_shards(self.train):
-            n_read = (length - done) * size / self._n_nodes()
+            n_read = (
+                (length - done)
+                * size
+                / (self.nodes or (self.trainer.num_nodes if self.trainer else 1))
+            )
             rereads = not self.steps or n_read >= self.samples["windows"].per_epoch
             total = sum(n_bytes for shards in remote.values() for _, n_bytes, _ in shards)
             worth_keeping = rereads and all(total <= files.cache.limit for files in remote)
@@ -112,15 +123,15 @@ class EEGDataModule(LightningDataModule):
     def val_dataloader(self) -> Any:
         _, n_ranks, accumulate = self._devices()
         size, drawn = self.batch_size // (n_ranks * accumulate), []
-        for samples, _, _ in (
-            p for each in _parts(self.val, 0, by_name=True).values() for p in each
-        ):
+        parts = _parts(self.val, 0, by_name=True).values()
+        for samples in (part.samples for each in parts for part in each):
             count = min(self.val_samples or samples.per_epoch, samples.per_epoch)
             numbers = [k * samples.per_epoch // count for k in range(count)]
             drawn += [Drawn(samples, numbers[at : at + size]) for at in range(0, count, size)]
-        for each in drawn if self.val_samples and _remote_shards(self.val) else ():
-            for k in each.numbers:
-                each.samples.announce(k)
+        if self.val_samples and _remote_shards(self.val):
+            for each in drawn:
+                for k in each.numbers:
+                    each.samples.prefetch(k)
         batches: Any = [collate(each) for each in drawn] if self.val_samples else drawn
         ready: Any = None if self.val_samples else collate
         loader = DataLoader(batches, None, sampler=_Validation(len(drawn)), collate_fn=ready)
@@ -129,8 +140,9 @@ class EEGDataModule(LightningDataModule):
     def part(self, step: int, n_parts: int) -> Batch:
         """The first of so many equal parts of a step's batch."""
         share = range(self.batch_size // n_parts)
-        for k in share if _remote_shards(self.train) else ():
-            self.samples["windows"].announce(step * self.batch_size + k)
+        if _remote_shards(self.train):
+            for k in share:
+                self.samples["windows"].prefetch(step * self.batch_size + k)
         return Batches(self.samples, self.batch_size, share)[step]
 
     def paths_at(self, step: int) -> list[str]:
@@ -141,10 +153,6 @@ class EEGDataModule(LightningDataModule):
                 peak = float(np.nan_to_num(np.abs(samples[k].signal).max(), nan=np.inf))
                 peaks[samples.path(k)] = max(peak, peaks.get(samples.path(k), 0))
         return sorted(filter(None, peaks), key=lambda path: -peaks[path])
-
-    def _n_nodes(self) -> int:
-        config = getattr(self.trainer and self.trainer.lightning_module, "run_config", None)
-        return config.nodes if config else self.trainer.num_nodes if self.trainer else 1
 
     def _devices(self) -> tuple[int, int, int]:
         """This rank, the number of ranks, and the parts in which each takes its share."""
@@ -189,14 +197,15 @@ class _FetchedAhead(Batches):
     def __getitem__(self, number: int) -> Batch:
         worker = get_worker_info()  # the workers take the batches in turn
         stride = worker.num_workers if worker else 1
-        for files, shards in self.kept.items() if not (worker and worker.id) else ():
-            files.keep(shards)
+        if worker is None or worker.id == 0:
+            for files, shards in self.kept.items():
+                files.keep(shards)
         self.kept = {}
         stop = number + stride * max(3, math.ceil(_SAMPLES_AHEAD / len(self.share)))
         first = self._next if number <= self._next <= stop else number
         for coming in range(first, int(min(stop, self.end)), stride):
             for k in self.share:
-                self.samples["windows"].announce(coming * self.size + k)
+                self.samples["windows"].prefetch(coming * self.size + k)
         self._next = stop
         return super().__getitem__(number)
 
@@ -236,7 +245,7 @@ def members(data: Any) -> list[Any]:
         return members(data.dataset)
     if isinstance(data, ConcatDataset):
         return members(data.datasets)
-    if isinstance(data, Subset) and isinstance((inner := members(data.dataset))[0], TrialDataset):
+    if isinstance(data, Subset) and isinstance((inner := members(data.dataset))[0], CutTrials):
         return [inner[0].take(np.asarray(data.indices))] if len(inner) == 1 else [data]
     return [getattr(data, "streamed", data)]
 
@@ -250,7 +259,7 @@ def _parts(datasets: Sequence[Any], seed: int, *, by_name: bool = False) -> dict
     found: dict[str, list[Part]] = {kind: [] for kind in kinds}
     for kind, alike in kinds.items():
         for number, each in enumerate(alike):
-            if isinstance(each, TrialDataset | WindowDataset):
+            if isinstance(each, CutTrials | WindowDataset):
                 found[kind] += each.parts(seed, number if len(alike) > 1 else None, by_name=by_name)
             else:
                 found[kind].append(

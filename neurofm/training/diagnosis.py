@@ -19,12 +19,12 @@ import torch
 from filelock import Timeout
 from torch import distributed
 
-from neurofm.checkpoints.backbones import create_model
+from neurofm.checkpoints.loading import create_model
 from neurofm.config.trainer import TrainerConfig
 from neurofm.data.batch import EEGBatch, Sample
 from neurofm.devices import choose_device, device_name, driver_version, n_gpus
 from neurofm.errors import InputError, summary
-from neurofm.files import TEMPORARY, file_system, locked, needs_lease
+from neurofm.files import TEMPORARY, locked
 from neurofm.signal.electrodes import named_montage
 from neurofm.training.data import EEGDataModule
 from neurofm.training.finetuning import FinetuneModule
@@ -135,9 +135,9 @@ def example_step(
         channels, sfreq, n_times = _CAP, 250.0, 500
     else:
         backbone: Any = create_model(model)
-        module, config = PretrainModule(objective, backbone), backbone.metadata.model
+        module, config = PretrainModule(objective, backbone), backbone.model.config
         channels, sfreq = config.recipe.channels or _CAP, config.recipe.sfreq or 250
-        channels = channels[:1] if config.network.takes == "single" else channels
+        channels = channels[:1] if config.network.montage_kind == "single" else channels
         n_times = config.network.window_lengths(sfreq)[0]
     positions = torch.tensor(named_montage(channels, None).array())
     batch = EEGBatch.of(torch.randn(batch_size, len(channels), n_times), positions, sfreq)
@@ -207,15 +207,15 @@ def _all_reduce(started: Launch, device: torch.device) -> str:
 def _locks(out: Path) -> str:
     folder = next(each for each in (out.resolve(), *out.resolve().parents) if each.exists())
     with tempfile.TemporaryDirectory(prefix=TEMPORARY, dir=folder) as scratch:
-        path, kind = Path(scratch, "lock"), "leases" if needs_lease(Path(scratch)) else "flock"
+        path = Path(scratch, "lock")
         try:
-            with locked(path), locked(path, seconds=0):
+            with locked(path), locked(path, wait=False):
                 raise InputError(
                     f"A lock in {folder} can be taken twice. Start only one command at a time on "
                     "an --out there, or choose another file system."
                 )
         except Timeout:
-            return f"by {kind}, on {file_system(folder)} at {folder}"
+            return f"held in {folder}"
 
 
 def _wandb(project: str | None) -> str:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -23,6 +24,7 @@ from neurofm.checkpoints.resume_state import read_state, saved_weights, weights_
 from neurofm.config.trainer import TrainerConfig
 from neurofm.devices import tf32
 from neurofm.errors import InputError, is_out_of_memory
+from neurofm.files import TEMPORARY
 from neurofm.objectives.supervised import WithLabels
 from neurofm.signal import Array
 from neurofm.training.callbacks import MetricsLogger, SeedEachBatch, StateSaver, StopRequestedError
@@ -30,6 +32,7 @@ from neurofm.training.data import EEGDataModule
 from neurofm.training.launch import Launch, Resources, is_first, launch, meeting_point, resources
 from neurofm.training.modules import TrainingModule
 from neurofm.training.run import Run
+from neurofm.training.spreading import Spread
 from neurofm.training.threads import YieldWhenCrowded
 from neurofm.training.throughput import count_flops
 
@@ -55,27 +58,40 @@ def train_module(
     With no `run`, nothing is written. With one, only its first process gets the weights.
     """
     start, done = run.position if run else (0, False)
-    module.run_config, own = config, resources(config)
-    module.metadata, theirs = (run.metadata, run.callbacks) if run else (None, ())
+    own, theirs = resources(config), run.callbacks if run else ()
     module.logs_steps = bool(theirs)  # it takes time, and none of ours reads it
     if not done:
         metrics = MetricsLogger(run, data, start)
         if run and run.writes and own.peak:
             metrics.least_seconds = _least_seconds(module, data, config, own.peak)
-        first = [SeedEachBatch(data.seed), YieldWhenCrowded()]
+        first = [Spread(config), SeedEachBatch(data.seed), YieldWhenCrowded()]
         ours = [*callbacks, metrics, *([StateSaver(run, metrics, start)] if run else [])]
         precision = tf32(allowed=config.tf32) if own.device.type == "cuda" else nullcontext()
-        with _quiet_lightning(), _plain_errors(config), precision:
+        with _quiet_lightning(), _plain_errors(config), precision, _resumed(run) as state:
             _trainer(module, config, [*first, *theirs, *ours]).fit(
                 module.train(),
                 datamodule=data,
-                ckpt_path=run.state if run and start else None,
+                ckpt_path=state,
                 weights_only=True,
             )
     if run:  # its resume state holds the weights whole and on the CPU, however they were spread
         return weights_in(read_state(run.state), module.weight_names()) if run.writes else {}
     best = (each.state_dict().get("weights") for each in callbacks)
     return saved_weights(next(filter(None, best), module.state_dict()), module.weight_names())
+
+
+@contextmanager
+def _resumed(run: Run | None) -> Iterator[Path | None]:
+    """The file for Lightning to resume from. Of an earlier version, it gets an upgraded copy."""
+    if not run or not run.position[0]:
+        yield None
+    elif "saved_as" not in (state := read_state(run.state))["neurofm"]:
+        del state
+        yield run.state
+    else:
+        with TemporaryDirectory(prefix=TEMPORARY, dir=run.folder) as scratch:
+            torch.save(state, Path(scratch, STATE))
+            yield Path(scratch, STATE)
 
 
 def _least_seconds(
@@ -94,7 +110,7 @@ def _trainer(module: TrainingModule, config: TrainerConfig, extras: Sequence[Any
         return any(isinstance(each, kind) for each in extras)
 
     own = resources(config)
-    trainer = Trainer(
+    return Trainer(
         **_placement(config, own),
         strategy=_strategy(module, config),
         precision=_PRECISIONS[own.precision],
@@ -110,10 +126,6 @@ def _trainer(module: TrainingModule, config: TrainerConfig, extras: Sequence[Any
         num_sanity_val_steps=0,
         use_distributed_sampler=False,
     )
-    # Lightning's own poll for SIGTERM waits for the device at each step. Ours does not.
-    loop: Any = trainer.fit_loop.epoch_loop
-    loop._broadcast_sigterm_tensor = lambda: None
-    return trainer
 
 
 def _strategy(module: TrainingModule, config: TrainerConfig) -> Any:

@@ -3,41 +3,43 @@
 A step returns its metrics as tensors and reads none of them, so it never waits for the device.
 """
 
+import json
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property, partial, reduce
 from pathlib import Path
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
-from lightning import LightningDataModule, LightningModule
+from lightning import LightningModule, Trainer
 from torch import Tensor, nn
-from torch.distributed.fsdp import FSDPModule, fully_shard
+from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor
-from torch.utils.checkpoint import checkpoint
 
-from neurofm.checkpoints.backbones import note_seen, seen_by
+from neurofm import migrate
 from neurofm.checkpoints.checkpoint import save_checkpoint
-from neurofm.checkpoints.config import NetworkConfig, Schedule
-from neurofm.checkpoints.metadata import ModelMetadata, SeenData
-from neurofm.checkpoints.networks import set_weights
-from neurofm.checkpoints.resume_state import VERSION, describe_model, saved_weights
+from neurofm.checkpoints.resume_state import describe_model, saved_weights
 from neurofm.config.imports import with_import_paths
-from neurofm.config.trainer import TrainerConfig
 from neurofm.data.batch import EEGBatch
-from neurofm.data.cutting import check_positions
 from neurofm.data.transforms import BatchFacts, Transform, load_transform
 from neurofm.errors import InputError
-from neurofm.models.batch_norm import synchronise
-from neurofm.models.network import blocks
-from neurofm.objectives.supervised import call_objective
+from neurofm.models.metadata import ModelMetadata, SeenData, read_metadata
+from neurofm.models.settings import Schedule
+from neurofm.models.state import SEEN_KEY, batch_norms, record_seen, seen_by, set_weights
+from neurofm.objectives.choosing import call_objective
 from neurofm.signal import Array
-from neurofm.signal.recipe import Recipe
 from neurofm.training.data import Batch, EEGDataModule, members
+from neurofm.training.dataset_checks import check_sides, with_datasets
 
 Scheduled = TypeVar("Scheduled", bound=Schedule)
 _TRAINERS_OWN = {"steps", "epochs", "batch_size", "patience", "val_every", "val_share", "search"}
+_STAGES = {  # the trainer's names for each one's loop and its loaders
+    "fit": ("fit_loop", "train_dataloader"),
+    "validate": ("validate_loop", "val_dataloaders"),
+    "test": ("test_loop", "test_dataloaders"),
+    "predict": ("predict_loop", "predict_dataloaders"),
+}
 _LONGEST = 10**9  # steps, of a trainer that sets no end
 
 
@@ -57,10 +59,9 @@ class TrainingModule(LightningModule):
 
     Attributes:
         objective: Maps a batch to a loss, or to a dict of scalars with `loss`.
-        schedule: The optimiser's settings. Under your own trainer, `steps` is that trainer's.
-        metadata: The model that `save` writes, once it is known.
+        schedule: The optimiser's settings. Its `steps` are the trainer's.
         measured: The latest validation's results.
-        run_config: The `trainer` settings, when one of neurofm's commands runs it.
+        logs_steps: Whether it gives each step's metrics to Lightning's loggers, which takes time.
         moments: The optimiser's state for each weight. Given to another module, it goes on there.
     """
 
@@ -69,13 +70,21 @@ class TrainingModule(LightningModule):
 
     def __init__(self) -> None:
         super().__init__()
-        self.metadata: ModelMetadata | None = None
-        self.run_config: TrainerConfig | None = None
         self.measured: dict[str, float] = {}
         self.moments: dict[Tensor, Any] = {}
-        self.logs_steps, self._configured, self._resumed = True, False, SeenData()
+        self.logs_steps = True
+        self._recorded: list[Any] = []
+        self._peak_rates: list[float] = []
         self._own_transforms: list[Callable[[EEGBatch], EEGBatch]] = []
         self._facts = BatchFacts(takes_positions=False, classes=())
+
+    @property
+    def attached_trainer(self) -> Trainer | None:
+        """The trainer that runs it, if one does."""
+        try:
+            return self.trainer
+        except RuntimeError:
+            return None
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         return call_objective(self.objective, batch)
@@ -83,7 +92,7 @@ class TrainingModule(LightningModule):
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Any]:
         metrics = call_objective(self.objective, self.augmented(batch))
         values = {name: value.detach().float() for name, value in metrics.items()}
-        if self.logs_steps and self._trainer:
+        if self.logs_steps and self.attached_trainer:
             for name, value in values.items():
                 self.log(f"train_{name}", value, prog_bar=name == "loss", batch_size=1)
         return {"loss": metrics["loss"], "metrics": values}
@@ -108,21 +117,23 @@ class TrainingModule(LightningModule):
         if Path(folder).is_file() or any(Path(folder).glob("*")):
             raise InputError(f"{folder} is not empty. Choose another folder.")
         metadata, arrays = self.describe(), saved_weights(self.whole_state(), self.weight_names())
-        if self._trainer is None or self.trainer.is_global_zero:
+        trainer = self.attached_trainer
+        writes = trainer is None or trainer.is_global_zero
+        if writes:
             self._check_rebuilds(metadata, arrays)
-        if self._trainer and torch.distributed.is_initialized():
-            self.trainer.strategy.barrier()  # all have seen the folder empty
-        if self._trainer is None or self.trainer.is_global_zero:
-            save_checkpoint(Path(folder).resolve(), metadata, arrays)
+        if trainer and torch.distributed.is_initialized():
+            trainer.strategy.barrier()  # all have seen the folder empty
+        if writes:
+            save_checkpoint(Path(folder).resolve(), metadata, arrays | self.other_arrays())
         return Path(folder)
 
     def describe(self) -> ModelMetadata:
         """What is saved beside the weights."""
-        if self.metadata is None:
-            raise InputError(
-                "The model's recipe is not known. First fit it to a TrialDataset or WindowDataset."
-            )
-        return self.metadata
+        raise NotImplementedError
+
+    def other_arrays(self) -> dict[str, Array]:
+        """What the model needs beside its weights."""
+        return {}
 
     def weight_names(self) -> dict[str, str]:
         """How the names of the model's weights start in this module, and in a saved model."""
@@ -141,29 +152,21 @@ class TrainingModule(LightningModule):
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
-        for module in self.modules() if self.schedule.freeze_batch_norm else ():
-            if isinstance(module, nn.modules.batchnorm._BatchNorm):
-                module.eval()
+        if self.schedule.freeze_batch_norm:
+            for layer in batch_norms(self):
+                layer.eval()
         return self
 
     def configure_model(self) -> None:
-        if (config := self.run_config) is None or self._configured:
-            return
-        layers, self._configured = blocks(self.objective), True
-        if config.sync_batch_norm and config.n_ranks > 1:
-            synchronise(self.objective)
-        for block in layers if config.activation_checkpointing else ():
-            block.forward = partial(checkpoint, block.forward, use_reentrant=False)
-        if config.sharded:
-            mesh = self.device_mesh["data_parallel"]  # type: ignore[index]
-            for module in [*reversed(layers), self.objective]:
-                fully_shard(module, mesh=mesh)
-        if config.compile:
-            self.objective.compile()  # in place, so the weights keep their names
+        """Sharding needs this hook to be there. The callback `Spread` does the work."""
 
     def configure_optimizers(self) -> Any:
-        if self._trainer and not self.run_config:
-            steps = self.trainer.estimated_stepping_batches
+        if trainer := self.attached_trainer:
+            steps = (
+                trainer.max_steps
+                if trainer.max_epochs == -1
+                else trainer.estimated_stepping_batches
+            )
             endless = {"steps": _LONGEST, "warmup": 0.0}
             self.schedule = self.schedule.replace(
                 **({"steps": int(steps)} if 0 < steps < _LONGEST else endless)
@@ -185,7 +188,7 @@ class TrainingModule(LightningModule):
             ],
             # Under float16 a fused step takes gradients that are still scaled, too late to clip.
             # None leaves the next fastest form, which False would turn off too.
-            fused=None if self._trainer and self.trainer.precision == "16-mixed" else True,
+            fused=None if trainer and trainer.precision == "16-mixed" else True,
         )
         self._peak_rates = [group["lr"] for group in optimizer.param_groups]
         optimizer.state.update(self.moments)
@@ -209,14 +212,17 @@ class TrainingModule(LightningModule):
 
     def on_train_start(self) -> None:
         self.train()
-        if not self.run_config:
-            self._learn_of(self.datasets("train"), self.datasets("val"))
-        elif isinstance(scheduler := self.lr_schedulers(), torch.optim.lr_scheduler.LambdaLR):
+        self._record_datasets()
+        scheduler = self.lr_schedulers()
+        if self._peak_rates and isinstance(scheduler, torch.optim.lr_scheduler.LambdaLR):
             # A resumed run follows today's schedule, which may be longer or lower than its state's.
-            peaks = getattr(self, "_peak_rates", ())  # none, if a subclass made the optimiser
-            scheduler.base_lrs = list(peaks) or scheduler.base_lrs
-            for group, peak in zip(scheduler.optimizer.param_groups, peaks, strict=False):
+            scheduler.base_lrs = list(self._peak_rates)
+            for group, peak in zip(scheduler.optimizer.param_groups, self._peak_rates, strict=True):
                 group["lr"] = peak * self.rate_at(self.global_step)
+
+    def on_validation_start(self) -> None:
+        if self.trainer.state.fn == "fit":  # only now is a bare validation loader known
+            self._record_datasets()
 
     def on_validation_epoch_start(self) -> None:
         self._observed: list[Any] = []
@@ -233,41 +239,37 @@ class TrainingModule(LightningModule):
             self.objective.reshard()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if not self.run_config:
-            self._resumed = SeenData.model_validate(checkpoint.get("seen", {"unnamed": True}))
+        if "neurofm" in checkpoint:
+            migrate.upgrade_state(checkpoint, Path())
+            saved = json.loads(checkpoint["neurofm"]["model"]["metadata"])
+            metadata = read_metadata(saved, "The checkpoint")
+            self._resume_as(metadata, checkpoint["neurofm"]["model"]["arrays"])
+            self._record(metadata.seen)
+        state = checkpoint.get("state_dict")  # under FSDP, Lightning has loaded it already
+        if state and not any(name.endswith(SEEN_KEY) for name in state):
+            self._record(SeenData.model_validate(migrate.seen_in_checkpoint(checkpoint)))
+            own = self.state_dict()
+            state |= {name: each for name, each in own.items() if name.endswith(SEEN_KEY)}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Make the file a model. Key the optimiser's state by name, so that FSDP can take it."""
-        if not self.run_config:
-            checkpoint["seen"] = seen_by(self).model_dump(mode="json")
+        """Make the file a model, unless a run has done so."""
+        if "neurofm" not in checkpoint:
             with suppress(InputError):  # a model that is not known yet is still a resume state
-                model = describe_model(self.describe(), self.weight_names(), {})
-                checkpoint["neurofm"] = {"version": VERSION, "done": False, "model": model}
-        elif not self.run_config.sharded and "optimizer_states" in checkpoint:
-            names = {weight: name for name, weight in self.named_parameters()}
-            groups = self.trainer.optimizers[0].param_groups
-            order = [names[weight] for group in groups for weight in group["params"]]
-            (saved,) = checkpoint["optimizer_states"]
-            saved["state"] = {order[number]: state for number, state in saved["state"].items()}
-            for group in saved["param_groups"]:
-                group["params"] = [order[number] for number in group["params"]]
+                model = describe_model(self.describe(), self.weight_names(), self.other_arrays())
+                checkpoint["neurofm"] = {"version": migrate.VERSION, "done": False, "model": model}
 
-    def datasets(self, stage: Literal["train", "val"]) -> list[Any]:
-        """The data sets that the trainer was given."""
+    def datasets(self, stage: str) -> list[Any]:
+        """The data sets that the trainer has for a stage: fit, validate, test or predict."""
         trainer: Any = self.trainer
-        if isinstance(trainer.datamodule, EEGDataModule):
-            return list(getattr(trainer.datamodule, stage))
-        if stage == "train" and trainer.train_dataloader is None:
-            trainer.fit_loop.setup_data()
-        loaders = trainer.train_dataloader if stage == "train" else trainer.val_dataloaders
-        if stage == "val" and loaders is None:  # Lightning has not set them up yet
-            given = trainer.fit_loop.epoch_loop.val_loop._data_source.instance
-            loaders = None if isinstance(given, LightningModule | LightningDataModule) else given
-        return members(
-            list(loaders.values())
-            if isinstance(loaders, dict)
-            else [loaders] * (loaders is not None)
-        )
+        if isinstance(trainer.datamodule, EEGDataModule) and stage in ("fit", "validate"):
+            return trainer.datamodule.train if stage == "fit" else trainer.datamodule.val
+        loop, name = _STAGES[stage]
+        if stage == trainer.state.fn:
+            getattr(trainer, loop).setup_data()  # Lightning would only after `setup`
+        loaders = getattr(trainer, name)
+        if loaders is None:
+            return []
+        return members(list(loaders.values()) if isinstance(loaders, dict) else [loaders])
 
     @cached_property
     def _transforms(self) -> list[Transform]:
@@ -283,14 +285,21 @@ class TrainingModule(LightningModule):
             raise InputError(f"`{name}` is for the Trainer or the data module to decide.")
         return defaults.build(values, type(self).__name__)
 
-    def _seen(self, before: SeenData, datasets: Sequence[Any]) -> SeenData:
-        """What the model has seen, with these data sets. Its weights keep a note of that."""
-        before = before.joined(self._resumed).joined(seen_by(self))
-        wholes = [whole for each in datasets for whole in members(getattr(each, "dataset", each))]
-        recordings = [getattr(each, "recordings", None) for each in wholes]
-        seen = before.including([item for each in recordings for item in each or ()])
-        note_seen(self, seen := seen if all(recordings) else seen.replace(unnamed=True))
-        return seen
+    def _record_datasets(self) -> None:
+        """Note whom the weights are seeing, once it is sure that the two sides go together."""
+        train, val = self.datasets("fit"), self.datasets("validate")
+        if list(map(id, self._recorded)) == list(map(id, [*train, *val])):
+            return
+        if not isinstance(getattr(self.trainer, "datamodule", None), EEGDataModule):
+            check_sides(train, val)
+        self._record(with_datasets(seen_by(self), [*train, *val]))
+        self._recorded = [*train, *val]
+
+    def _record(self, seen: SeenData) -> None:
+        record_seen(self, seen)
+
+    def _resume_as(self, metadata: ModelMetadata, arrays: Mapping[str, Tensor]) -> None:
+        """Get ready for the weights of a checkpoint's model."""
 
     def _unshard(self) -> None:
         """Let any part of the objective be called."""
@@ -305,13 +314,15 @@ class TrainingModule(LightningModule):
         """The results of what the validation steps have observed."""
         raise NotImplementedError
 
-    def _learn_of(self, train: Sequence[Any], val: Sequence[Any]) -> None:
-        """Take the model's recipe and subjects from the data sets of a user's own loop."""
-        raise NotImplementedError
-
     def _check_rebuilds(self, metadata: ModelMetadata, arrays: Mapping[str, Array]) -> None:
         """Refuse to save a model that would load as another."""
         raise NotImplementedError
+
+
+def unknown_input() -> InputError:
+    return InputError(
+        "The model's recipe is not known. First fit it to a TrialDataset or WindowDataset."
+    )
 
 
 def check_same_outputs(
@@ -334,26 +345,3 @@ def check_same_outputs(
             "The network cannot be built again from its class and its settings. Keep each of its "
             "arguments as an attribute of the same name, and all of its state in its state_dict."
         )
-
-
-def recipe_for(config: NetworkConfig, dataset: Any, caps: Collection[tuple[str, ...]]) -> Recipe:
-    """A data set's recipe as a model's own, once it is sure that the model can take it.
-
-    Args:
-        caps: The lists of channels that the data set gives.
-    """
-    recipe, own = dataset.recipe, config.recipe
-    if own.sfreq and own.sfreq != recipe.sfreq:
-        raise InputError(
-            f"The network takes {own.sfreq:g} Hz, and the data set has {recipe.sfreq:g}. Give the "
-            "data set the backbone's `recipe`."
-        )
-    if config.takes_positions:
-        check_positions((item.info() for item in dataset.recordings), recipe)
-        return recipe.replace(fill="none") if recipe.channels else recipe
-    if len(caps) > 1 or (own.channels and {own.channels} != {*caps} and not recipe.eog):
-        raise InputError(
-            "The network has a fixed montage, and the data set gives other channels, or several "
-            "caps. Name the `channels` in the data set's recipe, or give it the backbone's."
-        )
-    return recipe.replace(channels=recipe.channels or next(iter(caps), None))

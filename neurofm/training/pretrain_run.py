@@ -6,7 +6,6 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,29 +13,32 @@ import torch
 from torch import nn
 
 from neurofm.baselines.pipeline import within
-from neurofm.checkpoints.backbones import Backbone, build_backbone, take_head
-from neurofm.checkpoints.config import NetworkConfig
-from neurofm.checkpoints.metadata import ModelMetadata
-from neurofm.checkpoints.networks import machine_memory, start_from
+from neurofm.checkpoints.loading import load_weights
 from neurofm.checkpoints.spec import ModelSpec
 from neurofm.data.batch import collate
-from neurofm.data.cutting import check_positions
+from neurofm.data.derive import with_recipe
 from neurofm.data.order import key
 from neurofm.data.selection import StoredRecording
-from neurofm.data.store.derive import with_recipe
 from neurofm.data.store.reader import Store
-from neurofm.data.tasks import Task
 from neurofm.data.trial_dataset import TrialDataset
-from neurofm.data.trials import find_trials
 from neurofm.data.window_dataset import WindowDataset
 from neurofm.errors import InputError, joined
-from neurofm.models.architecture import SUPERVISED
+from neurofm.migrate import unique_name
+from neurofm.models.building import build_backbone, machine_memory
+from neurofm.models.metadata import ModelMetadata
+from neurofm.models.model import Model
+from neurofm.models.settings import SUPERVISED
+from neurofm.models.state import set_weights
+from neurofm.objectives.choosing import build_objective, suited_objectives
 from neurofm.objectives.supervised import WithLabels
+from neurofm.preprocessing.channels import check_positions
+from neurofm.preprocessing.input_spec import InputSpec, find_head
+from neurofm.signal.tasks import Task
 from neurofm.training.callbacks import HealthWarnings
 from neurofm.training.data import EEGDataModule
 from neurofm.training.launch import resources
 from neurofm.training.loop import train_module
-from neurofm.training.pretraining import PretrainModule, build_objective
+from neurofm.training.pretraining import PretrainModule
 from neurofm.training.probe import Probe
 from neurofm.training.run import Run
 
@@ -69,13 +71,17 @@ def pretrain_run(
 ) -> None:
     """Pretrain in the run's folder. All is built and checked before that is touched."""
     config, devices = start.pretrainable(), run.trainer_config
-    schedule, network = config.pretraining, config.network
+    schedule = config.pretraining
     torch.manual_seed(key(seed, "weights"))
     backbone = build_backbone(config)
     if start.checkpoint:
-        start_from(backbone, start.checkpoint, prefix=network.PREFIX)
+        load_weights(backbone, start.checkpoint, part="backbone")
+    seen = start.seen.including([*data.training, *data.validation], schedule.time_split)
+    model = Model(backbone, ModelMetadata(model=config, seen=seen))
     # Most networks' settings name Neuro-GPT's objective, only because it is the default.
-    unsuited = schedule.objective == "next-token" and "next-token" not in network.OBJECTIVES
+    unsuited = schedule.objective == "next-token" and "next-token" not in suited_objectives(
+        backbone
+    )
     only_labels = any(data.tasks) and (schedule.objective == SUPERVISED or unsuited)
     objective = None if only_labels else build_objective(config, backbone)
     if people := sorted({f"{item.subject} of {item.corpus}" for item in data.validation}):
@@ -83,29 +89,19 @@ def pretrain_run(
 
     train, val, trained_on = list[Any](), list[Any](), set[str]()
     if objective and not getattr(objective, "takes_trials", False):
-        windows, watched, trained_on = _windows(config, data, run)
+        windows, watched, trained_on = _windows(model, data, run)
         train, val = [windows], [watched]
     elif not any(data.tasks) or not all(data.tasks):
         raise InputError("This objective takes only trials. Give each store a --task.")
-    seen = start.seen.including([*data.training, *data.validation], schedule.time_split)
-    inputs: Any = {"channels": config.recipe.channels or (), "sfreq": config.recipe.sfreq or 0}
-    run.metadata = ModelMetadata(model=config, **inputs, seen=seen)
     if any(data.tasks):
-        trials, held, without = _trials(config, data)
+        trials, held, without = _trials(start, data)
         train, val, trained_on = train + trials, val + held, trained_on | without
-        objective, tasks = _with_labels(config, backbone, objective, trials)
-        run.metadata = run.metadata.replace(tasks=tasks)
-        if start.checkpoint and start.checkpoint.metadata.tasks:
-            saved = start.checkpoint.metadata, within(start.checkpoint.arrays(), "heads")
-            for head, task in zip(objective.heads.values(), tasks, strict=True):
-                take_head(head, list(task.classes or ()), *saved)
-        if config.takes_positions:  # its first head serves as a classifier, which has a usual cap
-            run.metadata = run.metadata.replace(**trials[0].info.montage._asdict())
+        head_of = _add_heads(model, trials, start, run.resumed_heads)
+        objective = _with_labels(model, objective, trials, head_of)
     assert objective is not None
-
-    module = (run.module_class or PretrainModule)(objective)
-    module.use(Backbone(backbone, run.metadata), {})
-    module.probe, module.trained_on = probe, trained_on
+    run.metadata = model.metadata
+    module = (run.module_class or PretrainModule)(objective, model)
+    module.probe = probe
     batches = EEGDataModule(
         train,
         val,
@@ -114,6 +110,8 @@ def pretrain_run(
         workers=resources(devices).workers,
         val_samples=schedule.val_windows,
         steps=schedule.steps,
+        nodes=devices.nodes,
+        trained_on=trained_on,
     )
     size = schedule.batch_size // (devices.n_ranks * devices.accumulate)
     if size * sum(each[0].signal.nbytes for each in batches.samples.values()) > machine_memory():
@@ -134,37 +132,34 @@ def pretrain_run(
 
 
 def _windows(
-    config: NetworkConfig, data: PretrainingData, run: Run
+    model: Model, data: PretrainingData, run: Run
 ) -> tuple[WindowDataset, WindowDataset, set[str]]:
     """The windows to train on and to watch, and the corpora that have nobody held out."""
-    recipe, sides = config.recipe, []
-    workers = run.trainer_config.workers or None
-    if config.takes_positions:
+    recipe, workers = model.config.recipe, run.trainer_config.workers or None
+    if model.config.takes_positions:
         check_positions((item.info() for item in data.training + data.validation), recipe)
-    held = {item[2:] for item in data.validation}  # all but where a recording lies
+    held_out = {item.identity for item in data.validation}
+    training: list[list[StoredRecording]] = []  # for each store
+    watched: list[StoredRecording] = []
     for store in data.stores:
         mine = data.of(store, data.training + data.validation)
         ready = with_recipe(mine, recipe, run.cache.folder, workers, data.left_out)
-        sides.append([[item for item in ready if (item[2:] in held) == s] for s in (False, True)])
-    training = [own for own, _ in sides]
-    watched = [item for _, own in sides for item in own]
+        training.append([item for item in ready if item.identity not in held_out])
+        watched += [item for item in ready if item.identity in held_out]
     trained_on = {item.dataset for own in training for item in own} - {i.dataset for i in watched}
     watched += [item for own in training for item in own if item.dataset in trained_on]
-    windows = partial(
-        WindowDataset.from_recordings,
-        recipe=recipe,
-        lengths=config.network.window_lengths(recipe.sfreq or 0),
-        share=config.pretraining.time_split or 1,
-        by_channel=config.network.takes == "single",
-        alignment=config.alignment if config.takes_positions else None,
+    if not all(training) and data.weights:
+        raise InputError("A folder has a weight, but no recording is left to train on.")
+    if not any(training):
+        raise InputError("The recipe fits none of the chosen recordings.")
+    windows = WindowDataset(
+        [item for own in training for item in own], model=model, weights=data.weights
     )
-    first = windows(training, weights=data.weights)
-    first.tell_of_channels()
-    return first, windows([watched]), trained_on
+    return windows, WindowDataset(watched, model=model), trained_on
 
 
 def _trials(
-    config: NetworkConfig, data: PretrainingData
+    start: ModelSpec, data: PretrainingData
 ) -> tuple[list[TrialDataset], list[TrialDataset], set[str]]:
     """Each store's trials to train on and to watch, and the corpora that have nobody held out."""
     training, watched, trained_on = [], [], set[str]()
@@ -174,15 +169,12 @@ def _trials(
         if task.regression:
             raise InputError(f"pretrain takes classes, and task {task.name} is a regression.")
         try:
-            trials = find_trials(data.of(store, data.training + data.validation), task)
-            metadata = ModelSpec(config).metadata(trials.task, trials.infos, trials.closed)
+            whole = TrialDataset(data.of(store, data.training + data.validation), task, model=start)
         except InputError as error:
             raise type(error)(f"In {store.name}: {error}") from None
-        whole = TrialDataset.from_trials(trials, metadata.model.recipe, config.alignment)
         whole.weight = data.weights[place] if data.weights else None
-        held = np.array([item in data.validation for item in trials.items])[
-            trials.table["recording"]
-        ]
+        is_held = np.array([item in data.validation for item in whole.trials.items])
+        held = is_held[whole.trials.table["recording"]]
         if held.all():
             raise InputError(f"Everyone with trials in {store.name} is held out for validation.")
         training.append(whole.take(np.flatnonzero(~held)))
@@ -191,34 +183,50 @@ def _trials(
     return training, watched, trained_on
 
 
-def _with_labels(
-    config: NetworkConfig,
-    backbone: nn.Module,
-    unlabelled: nn.Module | None,
-    trials: Sequence[TrialDataset],
-) -> tuple[WithLabels, tuple[Task, ...]]:
-    """The objective with a head for each task, and those tasks. Equal classes share a head."""
-    tasks = {each.classes: each.trials.task for each in reversed(trials) if each.trials}
-    order = list(dict.fromkeys(each.classes for each in trials))
+def _add_heads(
+    model: Model, trials: Sequence[TrialDataset], start: ModelSpec, resumed: Sequence[InputSpec]
+) -> list[int]:
+    """Give the model a head for each task, and say which is each data set's."""
+    heads: list[InputSpec] = []
+    head_of: list[int] = []
+    # A run that began with one head for each set of classes keeps those.
+    by_classes = len(resumed) == len({each.classes for each in trials})
+    for spec in (each.input for each in trials):
+        alike = (n for n, head in enumerate(heads) if head.classes == spec.classes)
+        same = [n for n in alike if by_classes or heads[n].task.covers(spec.task)]
+        head_of.append(same[0] if same else len(heads))
+        if not same:
+            name = unique_name(spec.task.name, [head.task.name for head in heads])
+            heads.append(spec.replace(task=spec.task.replace(name=name)))
     with torch.no_grad():
-        example = collate([trials[0][0]] * 2)
-        width = config.network.encode(backbone.eval(), example).shape[2]
-    heads = [nn.Linear(width, len(classes)) for classes in order]
-    head_of = [order.index(each.classes) for each in trials]
+        width = model.eval().tokens(collate([trials[0][0]] * 2)).shape[2]
+    model.metadata = model.metadata.replace(heads=tuple(heads))
+    for number, head in enumerate(heads):
+        model.heads[str(number)] = layer = nn.Linear(width, len(head.classes))
+        known = find_head(start.heads, head.task)
+        if start.checkpoint and not start.checkpoint.metadata.is_fitted and known is not None:
+            rows = [start.heads[known].classes.index(name) for name in head.classes]
+            saved = within(start.checkpoint.arrays(), f"heads.{known}")
+            set_weights(layer, {name: each[rows] for name, each in saved.items()})
+    return head_of
+
+
+def _with_labels(
+    model: Model, unlabelled: nn.Module | None, trials: Sequence[TrialDataset], head_of: list[int]
+) -> WithLabels:
+    config = model.config
+    counts = [np.zeros(len(head.classes)) for head in model.inputs.values()]
+    for each, number in zip(trials, head_of, strict=True):
+        np.add.at(counts[number], each.targets, 1)
     if len(trials) == 1:  # one store's trials are numbered by the data sets in it
-        head_of *= len(trials[0].names)
-    weight, encode = config.pretraining.label_weight, config.network.encode
-    counts = [np.zeros(len(classes)) for classes in order]
-    for each in trials:
-        np.add.at(counts[order.index(each.classes)], each.targets, 1)
-    objective = WithLabels(
-        backbone,
-        encode,
-        heads,
+        head_of = head_of * len(trials[0].names)
+    return WithLabels(
+        model.backbone,
+        config.network.encode,
+        model.heads,
         head_of,
         counts,
         unlabelled,
-        weight,
+        config.pretraining.label_weight,
         equal_priors=config.equal_priors,
     )
-    return objective, tuple(tasks[classes] for classes in order)

@@ -1,32 +1,33 @@
 """The Lightning module that pretrains a backbone, and what it measures of it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from neurofm.baselines.pipeline import within
-from neurofm.checkpoints.backbones import Backbone, build_backbone, classifier_metadata
-from neurofm.checkpoints.config import NetworkConfig, Pretraining
-from neurofm.checkpoints.metadata import ModelMetadata
-from neurofm.checkpoints.spec import load_model
+from neurofm.checkpoints.loading import as_model
 from neurofm.config.imports import import_path
-from neurofm.data.batch import EEGBatch
-from neurofm.data.cutting import trial_channels
+from neurofm.data.batch import EEGBatch, collate
 from neurofm.data.transforms import BatchFacts
 from neurofm.data.trial_dataset import TrialDataset
+from neurofm.data.window_dataset import WindowDataset
 from neurofm.errors import InputError
-from neurofm.models.architecture import OBJECTIVES, SUPERVISED
-from neurofm.models.custom import CustomConfig, build_module, own_settings
-from neurofm.models.network import Network, example_batch, release
+from neurofm.models.building import build_backbone, example_batch, input_with_no_task
+from neurofm.models.metadata import ModelMetadata
+from neurofm.models.model import Backbone, Model
+from neurofm.models.networks.custom import CustomConfig
+from neurofm.models.settings import Pretraining
+from neurofm.models.state import KnowsItsSubjects, device_of, unfreeze
+from neurofm.objectives import OBJECTIVES
+from neurofm.objectives.choosing import build_objective, check_takes_a_batch
 from neurofm.objectives.health import diversity
 from neurofm.objectives.supervised import WithLabels
 from neurofm.signal import Array
-from neurofm.training.data import members
-from neurofm.training.modules import TrainingModule, check_same_outputs, recipe_for
+from neurofm.training.dataset_checks import check_as_trained, suited_recipe, whole
+from neurofm.training.modules import TrainingModule, check_same_outputs, unknown_input
 
 _PLAIN = Pretraining(steps=1, options={})
 
@@ -39,7 +40,7 @@ class _Observation(NamedTuple):
     batch: EEGBatch | None
 
 
-class PretrainModule(TrainingModule):
+class PretrainModule(TrainingModule, KnowsItsSubjects):
     """A backbone in pretraining. It logs `train_loss`, `val_loss`, and the objective's measures.
 
     With several corpora, each measure is also logged for each, as in `val_loss/eegmat`.
@@ -53,66 +54,96 @@ class PretrainModule(TrainingModule):
 
     Attributes:
         probe: Gives `probe_score` for a function from a batch to tokens, at each validation.
-        trained_on: The corpora whose validation windows are training data, logged as `train_`.
 
     Example:
         >>> backbone = neurofm.create_model("neurogpt-tiny")
-        >>> windows = neurofm.WindowDataset("shards/study", seconds=6, recipe=backbone.recipe)
+        >>> windows = neurofm.WindowDataset("shards/study", seconds=6, model=backbone)
         >>> module = neurofm.PretrainModule("next-token", backbone, lr=1e-3)
         >>> lightning.Trainer(max_steps=2).fit(module, neurofm.EEGDataModule(windows, batch_size=4))
         >>> folder = module.save("runs/own-loop")
     """
 
     schedule: Pretraining
+    _model: Model | None
 
     def __init__(
         self, objective: nn.Module | str, backbone: nn.Module | None = None, **settings: Any
     ) -> None:
         super().__init__()
         self.probe: Callable[[Callable[[EEGBatch], Tensor], torch.device], float] | None = None
-        self.trained_on: set[str] = set()
-        if isinstance(objective, Backbone):
+        self._knows_input = False
+        if isinstance(objective, Backbone | Model):
             raise InputError(
                 'Give an objective first, as in PretrainModule("next-token", backbone).'
             )
-        for given in (each for each in (objective, backbone) if isinstance(each, nn.Module)):
-            release(given)
+        if isinstance(objective, str) and not isinstance(backbone, Backbone | Model):
+            raise InputError(f"{objective} needs a backbone from create_model or load_backbone.")
+        if backbone is None and isinstance(objective, nn.Module):
+            backbone = _backbone_of(objective)
+        model = None if backbone is None else as_model(backbone)
+        vars(self)["_model"] = model  # not as a submodule, since the objective holds its backbone
+        self.schedule = self._take_settings(model.config.pretraining if model else _PLAIN, settings)
         if isinstance(objective, str):
-            if not isinstance(backbone, Backbone):
-                raise InputError(
-                    f"{objective} needs a backbone from create_model or load_backbone."
-                )
-            config = backbone.metadata.model.as_network()
-            named = self._take_settings(config.pretraining, settings | {"objective": objective})
-            objective = build_objective(config.replace(pretraining=named), backbone.module)
+            self.schedule = self.schedule.replace(objective=objective)
+            config = self.model.config.replace(pretraining=self.schedule)
+            objective = build_objective(config, self.model.backbone)
+        check_takes_a_batch(objective)
+        unfreeze(objective)
         self.objective = objective
-        self.use(backbone or _backbone_of(objective), settings)
-
-    def use(self, backbone: nn.Module | None, settings: Mapping[str, Any]) -> None:
-        """Say which module is the backbone, and take the schedule from its settings."""
-        if backbone is not None and not isinstance(backbone, Backbone):
-            named = {"name": type(backbone).__name__, "network": own_settings(backbone)}
-            backbone = Backbone(backbone, ModelMetadata(model=load_model(named).config))
-        self._backbone = [backbone] if backbone else []  # in a list, as the objective holds it
-        config = backbone.metadata.model.as_network() if backbone else None
-        self.schedule = self._take_settings(config.pretraining if config else _PLAIN, settings)
-        classes = [list(task.classes or ()) for task in backbone.metadata.tasks] if backbone else []
-        head_of = self.objective.head_of.tolist() if isinstance(self.objective, WithLabels) else []
-        by_dataset = [classes[head] for head in head_of if classes]
-        self._facts = BatchFacts(bool(config and config.takes_positions), by_dataset)
+        classes = []
+        if isinstance(objective, WithLabels):
+            classes = [self.model.metadata.heads[n].classes for n in objective.head_of.tolist()]
+        self._facts = BatchFacts(bool(model and model.config.takes_positions), classes)
 
     @property
-    def backbone(self) -> Backbone:
-        if not self._backbone:
+    def model(self) -> Model:
+        if self._model is None:
             raise InputError("The objective's backbone is not known. Give it to PretrainModule.")
-        return self._backbone[0]
+        return self._model
+
+    def setup(self, stage: str) -> None:
+        """Take the model's recipe from the data, once it is sure that the backbone can take it."""
+        ours = (TrialDataset, WindowDataset)
+        found = [each for each in map(whole, self.datasets(stage)) if isinstance(each, ours)]
+        if stage != "fit" or not found or self._model is None:
+            return
+        self._knows_input, data, config = True, found[0], self.model.config
+        if isinstance(self.objective, WithLabels):  # its data sets were made for this model
+            return
+        recipe, network = data.recipe, config.network
+        if isinstance(network, CustomConfig) and network.montage == "fixed":
+            self._try_on_signals(collate([data[0]]))
+        if isinstance(data, TrialDataset):
+            self._facts = self._facts._replace(classes=[data.classes])
+        if config.montage_kind != "single":
+            check_as_trained(self.model, data)
+            recipe = suited_recipe(self.model, data)
+        if isinstance(network, CustomConfig):
+            length = data.info.n_times if isinstance(data, TrialDataset) else data.length
+            network = network.replace(window_samples=length)
+        alignment = data.alignment if config.takes_positions else config.alignment
+        config = config.replace(recipe=recipe, network=network, alignment=alignment)
+        self.model.metadata = self.model.metadata.replace(model=config)
+
+    @torch.no_grad()
+    def _try_on_signals(self, batch: EEGBatch) -> None:
+        """A backbone that wants a batch, and does not say so, would be saved as another network."""
+        with suppress(RuntimeError, TypeError):  # only its objective may know how to call it
+            self.model.eval().tokens(batch.to(device_of(self.model)))
+
+    def describe(self) -> ModelMetadata:
+        if not self._knows_input:
+            raise unknown_input()
+        names = {cls: name for name, cls in OBJECTIVES.items()}
+        cls = type(self.objective)
+        schedule = self.schedule.replace(objective=names.get(cls) or import_path(cls))
+        # Any heads that it came with no longer suit the backbone.
+        config = self.model.config.replace(pretraining=schedule)
+        return ModelMetadata(model=config, seen=self.model.seen)
 
     def validation_step(self, batch: EEGBatch, batch_idx: int, dataloader_idx: int = 0) -> None:
         gpus = [self.device] if self.device.type == "cuda" else []
-        # Compiling again for each shape of validation batch would cost more than it saves.
-        compiled = self.run_config and self.run_config.compile
-        eager = torch.compiler.set_stance("force_eager") if compiled else nullcontext()
-        with torch.random.fork_rng(gpus), eager:
+        with torch.random.fork_rng(gpus):
             torch.manual_seed(batch_idx)  # the same masks each time, if it draws any
             metrics = {name: float(value) for name, value in self(batch).items()}
         corpus = batch.target is not None, self._corpus(batch)
@@ -122,23 +153,20 @@ class PretrainModule(TrainingModule):
 
     def weight_names(self) -> dict[str, str]:
         modules = self.named_modules()
-        place = next((name for name, each in modules if each is self.backbone.module), None)
+        place = next((name for name, each in modules if each is self.model.backbone), None)
         if place is None:
             raise InputError(
                 "The objective must keep its backbone, as in `self.backbone = backbone`."
             )
-        whole = isinstance(self.backbone.module, Network)
-        names = {
-            f"{place}.": "" if whole else self.backbone.metadata.model.as_network().network.PREFIX
-        }
-        return names | (
-            {"objective.heads.": "heads."} if isinstance(self.objective, WithLabels) else {}
-        )
+        names = {f"{place}.": "backbone."}
+        if isinstance(self.objective, WithLabels):
+            names["objective.heads."] = "heads."
+        return names
 
     def _corpus(self, batch: EEGBatch) -> str:
         """The name of the data set that a whole batch comes from, if one does."""
         labelled = batch.target is not None
-        alike = [d for d in self.datasets("val") if isinstance(d, TrialDataset) == labelled]
+        alike = [d for d in self.datasets("validate") if isinstance(d, TrialDataset) == labelled]
         names = [getattr(each, "names", []) for each in alike]
         known = names[0] if len(names) == 1 else ["+".join(each) for each in names]
         numbers = [] if batch.dataset is None else batch.dataset.unique().tolist()
@@ -152,15 +180,17 @@ class PretrainModule(TrainingModule):
         for (labelled, name), observed in corpora.items():
             health = {} if labelled and hasattr(self.objective, "heads") else self._health(observed)
             by_name.setdefault(name, {}).update(health | _mean(observed))
-        held = {name: each for name, each in by_name.items() if name not in self.trained_on}
+        trained_on = getattr(getattr(self.trainer, "datamodule", None), "trained_on", ())
+        held = {name: each for name, each in by_name.items() if name not in trained_on}
         prefix, parts = ("val_", held) if held else ("train_", by_name)
         overall = _mean([_Observation(each, 1, None) for each in parts.values()])
         measured = {prefix + key: value for key, value in overall.items()}
-        for name, each in by_name.items() if len(by_name) > 1 else ():
-            start = "val_" if name in held else "train_"
-            measured |= {f"{start}{key}/{name}": value for key, value in each.items() if name}
+        for name, each in by_name.items():
+            if name and len(by_name) > 1:
+                start = "val_" if name in held else "train_"
+                measured |= {f"{start}{key}/{name}": value for key, value in each.items()}
         if self.probe:
-            measured["probe_score"] = self.probe(self.backbone, self.device)
+            measured["probe_score"] = self.probe(self.model.tokens, self.device)
         return measured
 
     def _health(self, observed: Sequence[_Observation]) -> dict[str, float]:
@@ -168,69 +198,25 @@ class PretrainModule(TrainingModule):
         batches = [each.batch.to(self.device) for each in observed if each.batch is not None]
         own = getattr(getattr(self.objective, "unlabelled", self.objective), "health", None)
         found = {name: float(value) for name, value in own(batches).items()} if own else {}
-        if self._backbone and "effective_rank" not in found:
-            tokens = [self.backbone(each) for each in batches]
+        if self._model and "effective_rank" not in found:
+            tokens = [self.model.tokens(each) for each in batches]
             if all(isinstance(each, Tensor) for each in tokens):
                 found |= diversity(
                     torch.cat([each.flatten(0, -2).float().cpu() for each in tokens])
                 )
         return found
 
-    def _learn_of(self, train: Sequence[Any], val: Sequence[Any]) -> None:
-        wholes = (whole for each in train for whole in members(getattr(each, "dataset", each)))
-        data = next((each for each in wholes if getattr(each, "recordings", None)), None)
-        if data is None or not self._backbone:
-            return
-        start, labelled = self.backbone.metadata, isinstance(data, TrialDataset)
-        config, recipe = start.model.as_network(), data.recipe
-        if config.network.takes != "single":
-            caps = {trial_channels(item.info(), recipe) for item in data.recordings}
-            recipe = recipe_for(config, data, caps)
-        if labelled:
-            self._facts = self._facts._replace(classes=[data.classes])
-        network, path = config.network, import_path(type(self.objective))
-        if isinstance(network, CustomConfig):
-            network = network.replace(window_samples=data.info.n_times if labelled else data.length)
-        names = {each: name for name, each in OBJECTIVES.items()}
-        schedule = self.schedule.replace(objective=names.get(path, path))
-        aligned = {"alignment": data.alignment} if config.takes_positions else {}
-        self.metadata = ModelMetadata(
-            model=config.replace(recipe=recipe, network=network, pretraining=schedule, **aligned),
-            channels=recipe.channels or (),
-            sfreq=recipe.sfreq or 0,
-            seen=self._seen(start.seen, [*train, *val]),
-        )
-        if not isinstance(self.backbone.module, Network):  # fine-tuning it next must know this too
-            self.backbone.metadata = self.metadata
-
     def _check_rebuilds(self, metadata: ModelMetadata, arrays: Mapping[str, Array]) -> None:
         config = metadata.model.as_network()
-        if isinstance(network := config.network, CustomConfig) and not self.run_config:
-            info = classifier_metadata(
-                config, metadata.channels, network.window_samples, 2
-            ).trial_info()
-            own = {f"module.{name}": each for name, each in within(arrays, "encoder").items()}
-            rebuilt = Backbone(build_backbone(config), metadata)
-            check_same_outputs(self.backbone, rebuilt, own, example_batch(info))
-
-
-def build_objective(config: NetworkConfig, backbone: nn.Module) -> nn.Module:
-    """The unlabelled objective that a model's settings name."""
-    name, suited = config.pretraining.objective, config.network.OBJECTIVES
-    if name == SUPERVISED:
-        other = f", or --objective {suited[-1]}" if suited else ""
-        raise InputError(f"The objective supervised needs labels. Give pretrain a --task{other}.")
-    if name in OBJECTIVES and name not in suited:
-        fix = f"Use {' or '.join(suited)}." if suited else "Name your own --pretraining.objective."
-        raise InputError(f"{name} cannot train a {config.network.type}. {fix}")
-    objective = build_module(OBJECTIVES.get(name, name), backbone, **config.pretraining.options)
-    if backbone not in objective.modules():
-        raise InputError(f"{name} must keep its backbone, as in `self.backbone = backbone`.")
-    return objective
+        if isinstance(config.network, CustomConfig):
+            info = input_with_no_task(config, config.network.window_samples, 2).trial_info()
+            own = {name.replace("backbone.", "module.", 1): each for name, each in arrays.items()}
+            rebuilt = Backbone(Model(build_backbone(config), metadata))
+            check_same_outputs(Backbone(self.model), rebuilt, own, example_batch(info))
 
 
 def _backbone_of(objective: nn.Module) -> nn.Module | None:
-    known = (each for each in objective.modules() if isinstance(each, Backbone))
+    known = (each for each in objective.modules() if isinstance(each, Backbone | Model))
     # Torch's own layers are taken for the objective's heads.
     own = [each for each in objective.children() if not type(each).__module__.startswith("torch.")]
     named = getattr(objective, "backbone", own[0] if len(own) == 1 else None)

@@ -16,19 +16,15 @@ from sklearn.preprocessing import StandardScaler
 from torch import Tensor
 
 from neurofm.baselines.linear import per_class
-from neurofm.checkpoints.config import NetworkConfig
+from neurofm.checkpoints.spec import ModelSpec
 from neurofm.config.settings import Spec
-from neurofm.data.batch import EEGBatch, collate
-from neurofm.data.cutting import complete_recipe
+from neurofm.data.batch import EEGBatch, collate, without_padding
 from neurofm.data.order import permutation
 from neurofm.data.selection import for_training, is_test, select, without_people
 from neurofm.data.store.reader import Store
-from neurofm.data.tasks import load_task
 from neurofm.data.timeline import time_folds, touching
 from neurofm.data.trial_dataset import TrialDataset
-from neurofm.data.trials import Trials, find_trials
 from neurofm.errors import InputError
-from neurofm.models.network import without_padding
 from neurofm.results.metrics import main_score
 
 _MOST_PROBED, _N_FOLDS, _BATCH = 1000, 3, 32
@@ -37,8 +33,8 @@ _MOST_PROBED, _N_FOLDS, _BATCH = 1000, 3, 32
 class Probe:
     """Logistic regression on the mean token, cross-validated across subjects, if several."""
 
-    def __init__(self, trials: Trials, config: NetworkConfig) -> None:
-        recipe = config.recipe
+    def __init__(self, data: TrialDataset) -> None:
+        trials = data.trials
         self.task = trials.task.model_dump(mode="json")
         self.items = trials.items
         rows = np.sort(permutation(len(trials.table), "probe")[:_MOST_PROBED])
@@ -58,9 +54,6 @@ class Probe:
             self.folds = []
         if {len(set(self.y[train])) for train, _ in self.folds} != {len(trials.classes)}:
             raise InputError("The probe's data has too few trials of a class. Add more subjects.")
-        if not config.takes_positions:
-            recipe = complete_recipe(recipe, trials.infos)
-        data = TrialDataset.from_trials(trials, recipe, config.alignment)
         samples = [data[row] for row in rows]
         self.batches = [collate(samples[at : at + _BATCH]) for at in range(0, len(rows), _BATCH)]
 
@@ -80,10 +73,10 @@ class Probe:
 
 
 def load_probe(
-    stores: Sequence[Store], task: Spec, config: NetworkConfig, excluded: Sequence[Store]
+    stores: Sequence[Store], task: Spec, model: ModelSpec, excluded: Sequence[Store]
 ) -> Probe:
     """A run may be chosen by its probe, which therefore reads no test subject's labels."""
     items = for_training(stores, None, None)
     held = [item for store in excluded for item in select([store]) if is_test(item.split)]
     items = without_people(items, held)
-    return Probe(find_trials(items, load_task(task)), config)
+    return Probe(TrialDataset(items, task, model=model))

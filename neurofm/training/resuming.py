@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from neurofm.checkpoints.checkpoint import STATE, Checkpoint
-from neurofm.checkpoints.spec import ModelSpec, load_model
-from neurofm.config.run_file import CONFIG, is_run_config, read_run_config
+from neurofm.checkpoints.spec import ModelSpec, load_spec
 from neurofm.config.settings import Spec
 from neurofm.errors import InputError
+from neurofm.migrate import changed_by_upgrading, is_of_version_1, rewind_uncounted
+from neurofm.run_file import CONFIG, is_run_config, read_run_config
 
 if TYPE_CHECKING:
     from neurofm.data.selection import StoredRecording
@@ -43,13 +44,13 @@ def starting_model(
 
         state = read_state(resumed / STATE)
         began = read_run_config(resumed / CONFIG)["model"].get("checkpoint")
-        if "model" in state["neurofm"] and source == began and isinstance(spec, Mapping):
+        if not is_of_version_1(state["neurofm"]) and source == began and isinstance(spec, Mapping):
             metadata, arrays = model_in(state, resumed / STATE)
             digest = json.loads(state["neurofm"]["identity"])["init"]
             own = Checkpoint(str(source), resumed / STATE, metadata, expected=digest, loaded=arrays)
             settings = {key: value for key, value in spec.items() if key != "checkpoint"}
-            return ModelSpec(load_model(settings, overrides).config, own)
-    return load_model(spec, overrides, trust_code=trust_code)
+            return ModelSpec(load_spec(settings, overrides).config, own)
+    return load_spec(spec, overrides, trust_code=trust_code)
 
 
 def rewind_stores(
@@ -59,30 +60,23 @@ def rewind_stores(
 ) -> None:
     """Hide what was added to the stores since a run began. `choose` gives its recordings."""
     from neurofm.checkpoints.resume_state import read_state
+    from neurofm.data.selection import content_digest
 
     if not resumed or not (resumed / STATE).exists():
         return
     stamp, now = read_state(resumed / STATE)["neurofm"], [store.n_shards for store in stores]
     for store, n_shards in zip(stores, stamp.get("shards", ()), strict=False):
         store.keep_first(min(n_shards, store.n_shards))
-    if "shards" not in stamp:
-        _search_back(stores, choose(), json.loads(stamp["identity"])["data"])
+    if is_of_version_1(stamp):
+        items, digest = choose(), json.loads(stamp["identity"])["data"]
+
+        def is_as_it_was() -> bool:
+            visible = [item for item in items if item.number <= item.store.last_recording]
+            return content_digest(visible) == digest
+
+        rewind_uncounted(stores, is_as_it_was)
     for store in (store for store, n in zip(stores, now, strict=True) if store.n_shards < n):
         log.warning("%s has grown. The run goes on with the recordings it began with.", store.name)
-
-
-def _search_back(
-    stores: "Sequence[Store]", items: "Sequence[StoredRecording]", digest: str
-) -> None:
-    """Version 1 did not count the shards, so each store is rewound until the digest fits."""
-    from neurofm.data.selection import content_digest
-
-    for store in stores:
-        for n_shards in range(whole := store.n_shards, 0, -1):
-            store.keep_first(n_shards)
-            if content_digest([i for i in items if i.number <= i.store.last_recording]) == digest:
-                return
-        store.keep_first(whole)
 
 
 def allowed_changes(
@@ -93,13 +87,11 @@ def allowed_changes(
     now = {"leave_out": [], **json.loads(json.dumps(identity))}
     name = "finetuning" if "task" in now else "pretraining"
     old, new = before["model"].get(name, {}), now["model"].get(name, {})
-    allowed = {"leave_out"}
+    allowed = {"leave_out", *changed_by_upgrading(stamp, now)}
     if longer := _is_longer(old, new, step):
         allowed |= {f"model.{name}.steps", f"model.{name}.epochs"}
     if new.get("lr", 0) < old.get("lr", 0):
         allowed.add(f"model.{name}.lr")
-    if stamp["version"] == 1 and now.get("task", {}).get("band"):  # it was not applied to networks
-        allowed.add("model.recipe.band")
     differences = list(_differences(before, now))
     if refused := [_in_words(*each) for each in differences if each[0] not in allowed]:
         raise InputError(

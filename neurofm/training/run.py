@@ -15,25 +15,27 @@ from neurofm.checkpoints.checkpoint import (
     MODEL_FILES,
     MODEL_FOLDER,
     STATE,
-    is_resume_state,
+    remove_model,
     save_checkpoint,
 )
-from neurofm.checkpoints.metadata import ModelMetadata
-from neurofm.checkpoints.resume_state import VERSION, describe_model, model_in, read_state
-from neurofm.config.run_file import CONFIG, is_run_config, write_config
+from neurofm.checkpoints.resume_state import describe_model, model_in, read_state
 from neurofm.config.trainer import TrainerConfig
 from neurofm.data.selection import StoredRecording
 from neurofm.data.store.locations import Cache
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
-from neurofm.outputs import Outputs, holds, remove_folder, under
+from neurofm.migrate import VERSION
+from neurofm.models.metadata import ModelMetadata
+from neurofm.outputs import Outputs, under
+from neurofm.preprocessing.input_spec import InputSpec
 from neurofm.reporting.details import loss_figure
-from neurofm.results.curves import METRICS, is_metrics, read_curves
+from neurofm.results.curves import METRICS, read_curves
 from neurofm.results.tables import write_csv
+from neurofm.run_file import CONFIG, write_config
 from neurofm.signal import Array
 from neurofm.training.launch import is_first, resources
 from neurofm.training.resuming import Change, allowed_changes
-from neurofm.training.tracking import RUN_ID, Tracker, is_run_id
+from neurofm.training.tracking import RUN_ID, Tracker
 
 log = logging.getLogger(__name__)
 
@@ -42,19 +44,15 @@ CHANGES, DEVICES, KEPT = "changes.csv", "devices.csv", "kept"
 
 def run_outputs(command: str) -> Outputs:
     """What `pretrain` or `finetune` writes."""
-    layout = {
-        RUN_ID: is_run_id,
-        CONFIG: is_run_config,
-        METRICS: is_metrics,
-        CHANGES: holds(rb"\Astep,setting,before,after\n"),
-        DEVICES: holds(rb"\Astep,device,count,precision,"),
-        **under(f"{KEPT}/best", MODEL_FILES),
-        **under(f"{KEPT}/step-*", MODEL_FILES),
-        STATE: is_resume_state,
-        **under(MODEL_FOLDER, MODEL_FILES),
-    }
+    files = (
+        *(RUN_ID, CONFIG, METRICS, CHANGES, DEVICES),
+        *under(f"{KEPT}/best", MODEL_FILES),
+        *under(f"{KEPT}/step-*", MODEL_FILES),
+        STATE,
+        *under(MODEL_FOLDER, MODEL_FILES),
+    )
     markers = (f"{each}.unfinished" for each in ("scoring", "pretrain", "finetune"))
-    return Outputs(command, layout, STATE, rivals=("results.csv", *markers))
+    return Outputs(command, files, STATE, rivals=("results.csv", *markers))
 
 
 @dataclass
@@ -130,6 +128,11 @@ class Run:
         step, stamp = self._previous
         return step, not self._new_changes and stamp["done"]
 
+    @property
+    def resumed_heads(self) -> tuple[InputSpec, ...]:
+        """The heads that the run had before this command."""
+        return model_in(read_state(self.state), self.state)[0].heads if self._previous else ()
+
     @contextmanager
     def open(self) -> Iterator[None]:
         """Hold the folder, record the arguments that rerun the run, and track it."""
@@ -158,9 +161,8 @@ class Run:
     def keep(self, state: Path, name: str) -> None:
         """Save the model in a resume state as `kept/NAME`."""
         metadata, arrays = model_in(read_state(state), state, latest=True)
-        if (
-            name == "best" and self.trainer_config.keep_best == "probe_score"
-        ):  # their labels chose it
+        if name == "best" and self.trainer_config.keep_best == "probe_score":
+            # The probe's labels have chosen it.
             metadata = metadata.replace(seen=metadata.seen.including(self.probed))
         save_checkpoint(self.folder / KEPT / name, metadata, arrays)
 
@@ -216,6 +218,6 @@ class Run:
             log.info("After step %d, %s goes from %s to %s.", *change)
         if (model := self.folder / MODEL_FOLDER).exists():  # a finished run is being extended
             kept = self.folder / KEPT / f"step-{self.position[0]}"
-            remove_folder(kept, MODEL_FILES)
+            remove_model(kept)
             kept.parent.mkdir(exist_ok=True)
             log.info("The model so far is kept in %s.", model.rename(kept))

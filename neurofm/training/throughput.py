@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
-from neurofm.objectives.supervised import call_objective
+from neurofm.objectives.choosing import call_objective
 from neurofm.training.data import Batch
 from neurofm.training.modules import TrainingModule
 

@@ -209,13 +209,6 @@ def _without_signatures(value: Any) -> Any:
     return re.sub(r"^(https?://[^?]*)\?.*", r"\1", value) if isinstance(value, str) else value
 
 
-def is_run_id(path: Path) -> bool:
-    """Whether this file holds an id of ours, or one that W&B has a run for beside it."""
-    text = path.read_text("latin-1") if path.is_file() and path.stat().st_size < 256 else ""
-    runs = (each.name.rpartition("-")[2] for each in path.parent.glob("wandb/*run-*"))
-    return bool(re.fullmatch("[0-9a-f]{8}", text)) or text.rpartition("-")[2] in runs
-
-
 def _run_id(path: Path) -> str:
     if not path.exists():
         write_text(path, os.environ.get("WANDB_RUN_ID") or secrets.token_hex(4))  # a sweep sets it

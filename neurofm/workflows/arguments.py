@@ -1,15 +1,26 @@
 """Argument types that the workflows share. One item may stand for a list of one."""
 
 import functools
+import inspect
+import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PositiveInt
 
-from neurofm.config.run_file import CONFIG, is_run_config, read_run_config
-from neurofm.config.settings import P, R, Spec, import_paths, merge, refuse_code
+from neurofm.config.settings import (
+    P,
+    R,
+    Settings,
+    Spec,
+    documented,
+    import_paths,
+    merge,
+    refuse_code,
+)
 from neurofm.errors import InputError, suggestion
+from neurofm.run_file import CONFIG, is_run_config, read_run_config
 
 
 def _as_list(value: Any) -> Any:
@@ -52,6 +63,40 @@ def choices(flag: str, chosen: Sequence[str], known: Sequence[str]) -> list[str]
         if name not in known:
             raise InputError(f"Unknown {flag} '{name}'. {suggestion(name, known)}")
     return names
+
+
+def with_arguments_of(group: type[Settings]) -> Callable[[Callable[..., R]], Callable[..., R]]:
+    """Spread a function's `arguments` into a keyword argument for each of the `group`'s fields.
+
+    So each is declared and described once, on the group, and is still a flag with its help.
+    """
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    added = [
+        inspect.Parameter(
+            name, keyword, default=field.default, annotation=group.__annotations__[name]
+        )
+        for name, field in group.model_fields.items()
+    ]
+    texts = "\n".join(f"    {each.name}: {documented(group)[each.name]}" for each in added)
+
+    def decorate(function: Callable[..., R]) -> Callable[..., R]:
+        def call(**given: Any) -> R:
+            values = {each.name: given.pop(each.name, each.default) for each in added}
+            return function(arguments=group.model_construct(**values), **given)
+
+        signature = inspect.signature(function)
+        parameters = [
+            each
+            for own in signature.parameters.values()
+            for each in (added if own.name == "arguments" else [own])
+        ]
+        functools.update_wrapper(call, function)
+        call.__dict__["__signature__"] = signature.replace(parameters=parameters)
+        call.__annotations__ = {each.name: each.annotation for each in parameters}
+        call.__doc__ = re.sub("    arguments: .*", lambda _: texts, inspect.getdoc(function) or "")
+        return call
+
+    return decorate
 
 
 def resumable(function: Callable[P, R]) -> Callable[P, R]:

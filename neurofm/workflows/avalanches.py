@@ -6,7 +6,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from neurofm.config.settings import Spec, checked
 from neurofm.errors import InputError
-from neurofm.outputs import Outputs, holds
+from neurofm.outputs import Outputs
 from neurofm.workflows.arguments import Names, Overrides, Seed
 from neurofm.workflows.benchmark import benchmark
 
@@ -15,15 +15,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_OUTPUTS = Outputs(
-    "avalanches",
-    {
-        "edges.csv": holds(rb"\Afrom,to,difference,significant_in,"),
-        "nodes.csv": holds(rb"\Achannel,significant_in,"),
-        "subjects.csv": holds(rb"\Asubject,atm-svm,csp-svm,q,"),
-        "avalanches.html": holds(rb"<title>neurofm report</title>"),
-    },
-)
+_OUTPUTS = Outputs("avalanches", ("edges.csv", "nodes.csv", "subjects.csv", "avalanches.html"))
 
 
 @checked
@@ -74,11 +66,11 @@ def avalanches(
     from neurofm.baselines.avalanches import Avalanches
     from neurofm.data.selection import select
     from neurofm.data.store.reader import Store
-    from neurofm.data.tasks import load_task
     from neurofm.data.trials import find_trials
     from neurofm.evaluation.candidates import load_models
     from neurofm.reporting.page import write_page
     from neurofm.results.tables import read_table, write_csv
+    from neurofm.signal.tasks import load_task
     from neurofm.studies.avalanches.edges import (
         MODELS,
         edge_sections,
@@ -114,10 +106,14 @@ def avalanches(
     edges = find_edges(
         trials, metadata, Avalanches(threshold=threshold, duration=duration), permutations, seed
     )
-    tables = edge_tables(edges, metadata.channels, read_table(folder / "predictions.csv"), skills)
+    tables = edge_tables(
+        edges, metadata.input.channels, read_table(folder / "predictions.csv"), skills
+    )
     with _OUTPUTS.claim(folder, overwrite=overwrite):
         for name, table in tables.items():
             write_csv(table, folder / f"{name}.csv")
-        write_page(edge_sections(tables, trials, metadata.channels), folder / _OUTPUTS.names[-1])
+        write_page(
+            edge_sections(tables, trials, metadata.input.channels), folder / _OUTPUTS.names[-1]
+        )
     log.info("Wrote %s, and the benchmark's report.html beside it.", folder / _OUTPUTS.names[-1])
     return tables["edges"]

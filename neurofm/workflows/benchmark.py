@@ -18,67 +18,27 @@ from neurofm.workflows.arguments import (
     absolute,
     choices,
     locations,
+    with_arguments_of,
 )
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from neurofm.checkpoints.spec import ModelSpec
-    from neurofm.data.tasks import Task
     from neurofm.evaluation.plan import Fit
+    from neurofm.signal.tasks import Task
 
 log = logging.getLogger(__name__)
 
 
-@checked
-def benchmark(
-    *,
-    models: Specs | None = None,
-    data: Folders = (),
-    task: Spec | None = None,
-    out: str | Path,
-    suite: Spec | None = None,
-    protocol: Names = "cross-subject",
-    strategy: Names | None = None,
-    scratch: bool = False,
-    tune_scratch: bool = False,
-    pretrain: bool = False,
-    target_data: Names = "none",
-    calibration: PositiveInt | None = None,
-    transfer: Names = "together",
-    trials_per_class: Counts = (),
-    train_subjects: Counts = (),
-    test_subjects: Names | None = None,
-    val_subjects: Names | None = None,
-    subjects: Names | None = None,
-    split: str | None = None,
-    allow_seen: bool = False,
-    seeds: PositiveInt = 1,
-    fold_seed: Seed = 42,
-    no_controls: bool = False,
-    energy: str | None = None,
-    device: str | None = None,
-    trainer: Spec | None = None,
-    jobs: PositiveInt = 1,
-    job_index: NonNegativeInt = 0,
-    job_count: PositiveInt = 1,
-    merge: Folders = (),
-    wandb: str | None = None,
-    trust_code: bool = False,
-    overwrite: bool = False,
-    overrides: Overrides = None,
-) -> "pd.DataFrame":
-    """Score models on the same folds, and write results.csv and report.html.
+class Request(Settings):
+    """The arguments of `benchmark` that each task of a suite can set for itself.
 
-    Run again into the same folder, it fits only what is missing or has changed.
-
-    Args:
+    Attributes:
         models: Presets, YAML files, and model or run folders.
         data: Folders of raw shards. Each data set is scored on its own. With --suite, the folder
             that holds the suite's.
         task: A preset or a YAML file.
-        out: The folder for the results.
-        suite: A preset or a YAML file with several tasks, in place of --task.
         protocol: Any of within-session, random-splits, cross-session, first-sessions, first-trials,
             chronological, replay, replay-swap, cross-subject, held-out, predefined and
             cross-dataset. Most take a number, as in cross-subject:10 for ten folds of subjects.
@@ -103,6 +63,105 @@ def benchmark(
         seeds: How many times to fit each model, with seeds from 0.
         fold_seed: Shuffles the folds.
         no_controls: Leave out the controls: what the eyes, the muscles or the site alone predict.
+        overrides: Changes to the keys of the models that have them, such as
+            `{"finetuning.steps": 500}`.
+    """
+
+    models: Specs | None = None
+    data: Folders = ()
+    task: Spec | None = None
+    protocol: Names = "cross-subject"
+    strategy: Names | None = None
+    scratch: bool = False
+    tune_scratch: bool = False
+    pretrain: bool = False
+    target_data: Names = "none"
+    calibration: PositiveInt | None = None
+    transfer: Names = "together"
+    trials_per_class: Counts = ()
+    train_subjects: Counts = ()
+    test_subjects: Names | None = None
+    val_subjects: Names | None = None
+    subjects: Names | None = None
+    split: str | None = None
+    allow_seen: bool = False
+    seeds: PositiveInt = 1
+    fold_seed: Seed = 42
+    no_controls: bool = False
+    overrides: Overrides = None
+
+    def load(self, trust_code: bool) -> tuple[list["ModelSpec"], "Task"]:
+        """Its models and its task."""
+        from neurofm.evaluation.candidates import load_models
+        from neurofm.signal.tasks import load_task
+
+        assert self.models is not None
+        assert self.task is not None
+        return load_models(self.models, self.overrides or {}, trust_code), load_task(self.task)
+
+    def plan(self, listed: list["ModelSpec"], task: "Task") -> tuple[list["Fit"], dict[str, Any]]:
+        """The fits, once all is checked; and the settings as config.yaml holds them."""
+        from neurofm.data.selection import select
+        from neurofm.data.store.reader import Store
+        from neurofm.evaluation.candidates import candidates
+        from neurofm.evaluation.plan import Design, plan_fits, refuse_hopeless, refuse_seen
+        from neurofm.preprocessing.input_spec import in_learned_window
+
+        design = Design(
+            self.protocol,
+            choices("--target-data", self.target_data, ("none", "unlabelled", "labelled", "both")),
+            self.calibration,
+            choices("--transfer", self.transfer, ("together", "finetune")),
+            self.trials_per_class,
+            self.train_subjects,
+            self.fold_seed,
+            self.test_subjects,
+            self.seeds,
+            self.val_subjects or (),
+        )
+        scratch = self.scratch or self.tune_scratch
+        rows = candidates(listed, self.strategy, scratch, self.pretrain, self.tune_scratch)
+        items = select([Store(each) for each in locations(self.data)], self.subjects, self.split)
+        infos = (item.info() for item in items)
+        task = in_learned_window(task, [model.heads for model in listed], infos)
+        fits = plan_fits(items, task, rows, design)
+        if not self.allow_seen:
+            refuse_seen(fits)
+        refuse_hopeless(fits)
+        resolved = {
+            "models": [model.spec() for model in listed],
+            "data": absolute(self.data),
+            "task": task.model_dump(mode="json"),
+        }
+        return fits, resolved | self.model_dump(mode="json", exclude={*resolved, "overrides"})
+
+
+@checked
+@with_arguments_of(Request)
+def benchmark(
+    *,
+    arguments: Request,
+    out: str | Path,
+    suite: Spec | None = None,
+    energy: str | None = None,
+    device: str | None = None,
+    trainer: Spec | None = None,
+    jobs: PositiveInt = 1,
+    job_index: NonNegativeInt = 0,
+    job_count: PositiveInt = 1,
+    merge: Folders = (),
+    wandb: str | None = None,
+    trust_code: bool = False,
+    overwrite: bool = False,
+) -> "pd.DataFrame":
+    """Score models on the same folds, and write results.csv and report.html.
+
+    Run again into the same folder, it fits only what is missing or has changed.
+
+    Args:
+        arguments: Those of `Request`.
+        out: The folder for the results.
+        suite: A preset or a YAML file with several tasks, in place of --task.
         energy: Estimate energy and CO2, for this country's grid, such as FRA.
         device: For networks: cpu, cuda, cuda:NUMBER or mps. By default, CUDA if there is a GPU.
         trainer: A YAML file of how networks use their device. Its keys are also flags, such as
@@ -114,8 +173,6 @@ def benchmark(
         wandb: Send the results to this Weights & Biases [ENTITY/]PROJECT; offline, if need be.
         trust_code: Follow import paths in a checkpoint or a run's config.yaml.
         overwrite: Replace the results in the folder, even if some of their rows are then lost.
-        overrides: Changes to the keys of the models that have them, such as
-            `{"finetuning.steps": 500}`.
 
     Returns:
         The rows of results.csv; none, if other shares of the work are still missing.
@@ -125,8 +182,7 @@ def benchmark(
         ...     models=["ts-lr", "csp-lda"], data="shards/study", task="left-right", out="runs/both"
         ... )
     """
-    given = {name: value for name, value in locals().items() if name in _Request.model_fields}
-    requests, folder = _requests(given, suite), Path(out)
+    requests, folder = _requests(dict(arguments), suite), Path(out)
     if job_index >= job_count:
         raise InputError(
             f"--job-index counts from 0, so it must be below --job-count, {job_count}."
@@ -179,86 +235,19 @@ def benchmark(
         )
         return pd.DataFrame()
 
-    arguments = {"suite": {"tasks": settings}} if suite else settings[0]
-    arguments |= {"out": str(folder.resolve()), "energy": energy}
+    stored = {"suite": {"tasks": settings}} if suite else settings[0]
+    stored |= {"out": str(folder.resolve()), "energy": energy}
     if changed := trainer_config.model_dump(exclude_defaults=True):
-        arguments["trainer"] = changed
+        stored["trainer"] = changed
     tables = benchmark_tables(fits, found, cache.tracebacks(keys), controls)
     tables |= results_folder.pretraining_curves({fit.name: fit.candidate.model for fit in fits})
-    destination.write(tables, arguments)
+    destination.write(tables, stored)
     if wandb:
-        results_folder.track(wandb, folder, "benchmark", tables, arguments)
+        results_folder.track(wandb, folder, "benchmark", tables, stored)
     return tables["results"]
 
 
-class _Request(Settings):
-    """The arguments of `benchmark` that each task of a suite can set for itself."""
-
-    models: Specs
-    data: Folders
-    task: Spec
-    protocol: Names
-    strategy: Names | None
-    scratch: bool
-    tune_scratch: bool
-    pretrain: bool
-    target_data: Names
-    calibration: PositiveInt | None
-    transfer: Names
-    trials_per_class: Counts
-    train_subjects: Counts
-    test_subjects: Names | None
-    val_subjects: Names | None
-    subjects: Names | None
-    split: str | None
-    allow_seen: bool
-    seeds: PositiveInt
-    fold_seed: Seed
-    no_controls: bool
-    overrides: Overrides
-
-    def load(self, trust_code: bool) -> tuple[list["ModelSpec"], "Task"]:
-        """Its models and its task."""
-        from neurofm.data.tasks import load_task
-        from neurofm.evaluation.candidates import load_models
-
-        return load_models(self.models, self.overrides or {}, trust_code), load_task(self.task)
-
-    def plan(self, listed: list["ModelSpec"], task: "Task") -> tuple[list["Fit"], dict[str, Any]]:
-        """The fits, once all is checked; and the settings as config.yaml holds them."""
-        from neurofm.data.selection import select
-        from neurofm.data.store.reader import Store
-        from neurofm.evaluation.candidates import candidates
-        from neurofm.evaluation.plan import Design, plan_fits, refuse_hopeless, refuse_seen
-
-        design = Design(
-            self.protocol,
-            choices("--target-data", self.target_data, ("none", "unlabelled", "labelled", "both")),
-            self.calibration,
-            choices("--transfer", self.transfer, ("together", "finetune")),
-            self.trials_per_class,
-            self.train_subjects,
-            self.fold_seed,
-            self.test_subjects,
-            self.seeds,
-            self.val_subjects or (),
-        )
-        scratch = self.scratch or self.tune_scratch
-        rows = candidates(listed, self.strategy, scratch, self.pretrain, self.tune_scratch)
-        items = select([Store(each) for each in locations(self.data)], self.subjects, self.split)
-        fits = plan_fits(items, task, rows, design)
-        if not self.allow_seen:
-            refuse_seen(fits)
-        refuse_hopeless(fits)
-        resolved = {
-            "models": [model.spec() for model in listed],
-            "data": absolute(self.data),
-            "task": task.model_dump(mode="json"),
-        }
-        return fits, resolved | self.model_dump(mode="json", exclude={*resolved, "overrides"})
-
-
-def _requests(given: dict[str, Any], suite: Spec | None) -> list[_Request]:
+def _requests(given: dict[str, Any], suite: Spec | None) -> list[Request]:
     """One for each task. A suite's entries win over the arguments."""
     from neurofm.evaluation.suite import suite_entries
 
@@ -271,5 +260,5 @@ def _requests(given: dict[str, Any], suite: Spec | None) -> list[_Request]:
         values = given | entry | {"overrides": changes}
         for name in (name for name in ("models", "data", "task") if not values[name]):
             raise InputError(f"--{name} is required, unless --config or --suite gives it.")
-        requests.append(_Request.build(values, f"task {number} of the suite"))
+        requests.append(Request.build(values, f"task {number} of the suite"))
     return requests

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from pydantic import NonNegativeInt, PositiveInt
 
 from neurofm.config.settings import Spec, checked, nest
-from neurofm.outputs import Layout, Outputs, holds, under
+from neurofm.outputs import Outputs, under
 from neurofm.workflows.arguments import Names, Overrides
 from neurofm.workflows.benchmark import benchmark
 from neurofm.workflows.prepare import prepare
@@ -68,16 +68,15 @@ def demo(
     Example:
         >>> results = neurofm.demo(out="runs/demo")  # doctest: +SKIP
     """
-    from neurofm.checkpoints.spec import load_model
-    from neurofm.evaluation.folder import OUTPUTS
+    from neurofm.checkpoints.spec import load_spec
 
-    folder, outputs = Path(out), Outputs("demo", _layout(), rivals=OUTPUTS.rivals)
+    folder, outputs = Path(out), _outputs()
     outputs.check(folder, overwrite=overwrite, inputs=[data] if data else [])
     changed = nest(overrides or {})
     if changed.keys() & {"pretraining", "network", "recipe"}:
         model = model or _PRETRAINED_HERE
     # It has too few subjects to hold any out.
-    start = load_model(model or _PACKAGED, {"pretraining.val_share": 0, **(overrides or {})})
+    start = load_spec(model or _PACKAGED, {"pretraining.val_share": 0, **(overrides or {})})
     if data is not None:
         subjects = subjects or _first_subjects(data, start.seen.subjects)
     with outputs.claim(folder, overwrite=overwrite):
@@ -93,7 +92,7 @@ def demo(
         if start.checkpoint:
             has_own_rate = _FEW_LABELS.keys() & set(changed.get("finetuning", ()))
             if model in (None, _PACKAGED) and not trials.task.is_tiled and not has_own_rate:
-                start = load_model(start.spec(), {"finetuning": _FEW_LABELS})
+                start = load_spec(start.spec(), {"finetuning": _FEW_LABELS})
             return compare(
                 models=[start.spec(), "ts-lr-cv"],
                 protocol=_few_labels(trials),
@@ -114,26 +113,28 @@ def demo(
         return compare(models=[pretrained, "ts-lr", "csp-lda"], test_subjects=unseen)
 
 
-def _layout() -> Layout:
+def _outputs() -> Outputs:
     """What the demo's commands write, together."""
-    from neurofm.data.store.build import STORE_FILES
+    from neurofm.data.store.build import STORE
     from neurofm.evaluation.folder import OUTPUTS
     from neurofm.training.run import run_outputs
-    from neurofm.training.tracking import RUN_ID, is_run_id
+    from neurofm.training.tracking import RUN_ID
 
-    return {
-        "simulated/sim*.edf": holds(rb"X simulated ", within=256),
-        "simulated/manifest.csv": holds(rb"\Apath,subject,session,mains,corpus,simulated\r?\n"),
-        **under("shards", STORE_FILES),
-        **under("cache/*", STORE_FILES),
-        "cache/*.lock": holds(rb"\A\Z"),
-        **under("pretrain", run_outputs("pretrain").with_marker),
-        **dict.fromkeys(("pretrain/wandb/*run*", "pretrain/wandb/debug*.log"), lambda _: True),
-        "fits/*.npz": holds(rb"\APK.*scores\.npy", within=64),
-        "fits/" + "[0-9a-f]" * 32 + ".failed": holds(b""),
-        RUN_ID: is_run_id,
-        **OUTPUTS.with_marker,
-    }
+    files = (
+        *under("simulated", ("sim*.edf", "manifest.csv")),
+        *under("shards", STORE.files),
+        *under("cache/*", STORE.files),
+        *under("pretrain", run_outputs("pretrain").with_marker),
+        RUN_ID,
+        *OUTPUTS.with_marker,
+    )
+    hexadecimal = "[0-9a-f]" * 16
+    unlisted = (
+        *under("pretrain/wandb", ("*run*", "debug*.log")),
+        f"cache/{hexadecimal}.l*",
+        *under("fits", (f"{hexadecimal * 2}.npz", f"{hexadecimal * 2}.failed")),
+    )
+    return Outputs("demo", files, rivals=OUTPUTS.rivals, unlisted=unlisted)
 
 
 def _first_subjects(source: str | Path, seen: Mapping[str, Sequence[str]]) -> list[str] | None:
@@ -164,8 +165,8 @@ def _looking_ahead() -> Iterator[None]:
 def _trials(shards: Path, task: Spec | None, *, only_imagined: bool) -> "Trials":
     from neurofm.data.selection import select
     from neurofm.data.store.reader import Store
-    from neurofm.data.tasks import load_task
     from neurofm.data.trials import find_trials
+    from neurofm.signal.tasks import load_task
 
     items = select([Store(shards)])
     executed = any(e.name == "left_hand_executed" for item in items for e in item.info().events)

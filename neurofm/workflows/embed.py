@@ -6,7 +6,7 @@ from pydantic import NonNegativeFloat
 
 from neurofm.config.settings import Seconds, Spec, checked
 from neurofm.errors import InputError
-from neurofm.outputs import OutputFile
+from neurofm.outputs import EMBEDDINGS, PICTURES, OutputFile
 from neurofm.workflows.arguments import Names
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def embed(
         model: A folder that pretrain or finetune wrote.
         source: A folder of raw shards, or any source of prepare. In Python, also an mne.io.Raw.
         out: A .csv file, or an .npz with the array `embeddings` and one for each other column.
-        task: For a model that is only pretrained, a task whose trials to embed.
+        task: For a model that is only pretrained, a task whose trials to embed, or a head's name.
         window: For such a model and no task, the seconds in a window. By default, 4.
         step: Slide a window by this many seconds, rather than cut at events.
         events: Cut at these events. By default, at those of the task.
@@ -60,34 +60,36 @@ def embed(
     Example:
         >>> table = neurofm.embed("runs/pre", "shards/study", task="left-right")
     """
-    from neurofm.data.tasks import Task, load_task
+    from neurofm.checkpoints.spec import saved_checkpoint
     from neurofm.data.trials import selected_by
     from neurofm.estimators.factory import load_estimator
     from neurofm.inference.inputs import open_recordings
-    from neurofm.inference.loading import backbone_estimator, saved_model
+    from neurofm.inference.loading import backbone_estimator
     from neurofm.inference.windows import (
-        FORMATS,
         draw_embeddings,
         each_windows,
         embedding_table,
         write_embeddings,
     )
-    from neurofm.reporting.style import IMAGE_FORMATS
+    from neurofm.preprocessing.input_spec import in_learned_window, named_task
+    from neurofm.signal.tasks import Task
 
-    file = OutputFile(out, FORMATS, overwrite=overwrite) if out else None
-    picture = OutputFile(plot, IMAGE_FORMATS, overwrite=overwrite) if plot else None
-    checkpoint = saved_model(model, trust_code)
-    if checkpoint.metadata.head and (task or window):
+    file = OutputFile(out, EMBEDDINGS, overwrite=overwrite) if out else None
+    picture = OutputFile(plot, PICTURES, overwrite=overwrite) if plot else None
+    checkpoint = saved_checkpoint(model, trust_code)
+    saved = checkpoint.metadata
+    if saved.is_fitted and (window or task not in (None, *saved.tasks)):
         raise InputError(
             f"{model} has its own task and window. Choose where it cuts with --events or --step."
         )
-    if checkpoint.metadata.head:
+    if saved.is_fitted:
         estimator = load_estimator(checkpoint, device)
         recordings = open_recordings(source, subjects, split)
     else:
         listed = list(open_recordings(source, subjects, split))
-        goal = load_task(task) if task else window or _SECONDS
+        goal = named_task(saved.heads, task) if task else window or _SECONDS
         if isinstance(goal, Task):
+            goal = in_learned_window(goal, [saved.heads], (each.info for each in listed))
             listed = [listed[n] for n in selected_by(goal, [each.info for each in listed])]
         estimator = backbone_estimator(checkpoint, goal, [each.info for each in listed], device)
         recordings = iter(listed)

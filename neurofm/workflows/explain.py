@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from pydantic import NonNegativeInt
 
 from neurofm.config.settings import Spec, checked
-from neurofm.outputs import OutputFile, holds
+from neurofm.outputs import EXPLANATIONS, OutputFile
 from neurofm.workflows.arguments import Folders, Names, locations
 
 if TYPE_CHECKING:
@@ -34,7 +34,8 @@ def explain(
     Args:
         model: A folder that finetune wrote, of a network or of a classical pipeline.
         data: Folders of raw shards.
-        task: A preset or a YAML file. By default the model's own, whose window it also takes.
+        task: One of the model's heads, or a preset or a YAML file whose classes a head has. By
+            default, its first.
         out: A .png, .pdf, .svg or .html file for the figure, or a .csv file for the costs.
         subjects: Only these subjects.
         split: Only this split.
@@ -49,27 +50,30 @@ def explain(
     Example:
         >>> costs = neurofm.explain("runs/conv", data="shards/study", subjects="sim03")
     """
+    from neurofm.checkpoints.spec import saved_checkpoint
     from neurofm.data.selection import select
     from neurofm.data.store.reader import Store
-    from neurofm.data.tasks import load_task
     from neurofm.data.trials import find_trials
     from neurofm.estimators.factory import load_estimator
-    from neurofm.inference.loading import saved_model
+    from neurofm.inference.loading import as_classifier
     from neurofm.inference.occlusion import occlusion_costs
     from neurofm.parallel import one_blas_thread
+    from neurofm.preprocessing.input_spec import find_head, named_task
     from neurofm.reporting.headmap import costs_figure
-    from neurofm.reporting.page import FORMATS, write_page
+    from neurofm.reporting.page import write_page
     from neurofm.reporting.sections import Item, Section
-    from neurofm.reporting.style import IMAGE_FORMATS, save_figure
+    from neurofm.reporting.style import save_figure
     from neurofm.results.tables import write_csv
 
-    formats = {".html": FORMATS[".html"], ".csv": holds(rb"\Akind,name,start,stop,cost,")}
-    file = OutputFile(out, IMAGE_FORMATS | formats, overwrite=overwrite) if out else None
-    estimator = load_estimator(saved_model(model, trust_code), device)
-    metadata = estimator.metadata
-    assert metadata.head is not None
-    goal = load_task(task) if task else metadata.head.task
-    goal = goal.replace(window=goal.window or metadata.head.task.window)
+    file = OutputFile(out, EXPLANATIONS, overwrite=overwrite) if out else None
+    checkpoint = saved_checkpoint(model, trust_code)
+    heads = checkpoint.metadata.heads
+    goal = named_task(heads, task) if task else None
+    number = find_head(heads, goal, asked_for=True) if goal and goal.classes else None
+    name = None if number is None else heads[number].task.name
+    estimator = load_estimator(as_classifier(checkpoint, name), device)
+    metadata, own = estimator.metadata, estimator.input.task
+    goal = goal.replace(window=goal.window or own.window) if goal else own
     trials = find_trials(select([Store(each) for each in locations(data)], subjects, split), goal)
     if metadata.seen.among(trials.items):
         log.warning("The model has seen some of these subjects. --subjects can name others.")

@@ -1,22 +1,20 @@
-import json
 import logging
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from neurofm.config.settings import PACKAGED, PRESETS, checked, presets
+from neurofm.config.settings import PACKAGED, checked, presets
 from neurofm.errors import InputError, joined, suggestion
-from neurofm.outputs import OutputFile
+from neurofm.outputs import PICTURES, OutputFile
 from neurofm.workflows.arguments import Names
 
 if TYPE_CHECKING:
-    from neurofm.checkpoints.config import ModelConfig
-    from neurofm.data.recording import RecordingInfo
     from neurofm.data.selection import StoredRecording
+    from neurofm.models.settings import ModelConfig
+    from neurofm.signal.recording import RecordingInfo
 
 log = logging.getLogger(__name__)
 
-SIZES = PRESETS / "model-sizes.json"  # to count them needs torch, which takes seconds to import
 _MEANINGS = {
     "size": "Saved numbers; for a preset, its backbone's weights, by default on 22 channels.",
     "last_scores": "The latest value of each measure in its run's metrics.csv.",
@@ -62,7 +60,7 @@ def inspect(
     if recording and not plot:
         log.warning("--recording chooses what --plot draws, and is not used without it.")
     if path in presets("task") and not Path(path).exists():
-        from neurofm.data.tasks import load_task
+        from neurofm.signal.tasks import load_task
 
         task = load_task(path)
         return {"task": task.model_dump(mode="json"), "meanings": task.meanings("task.")}
@@ -116,14 +114,12 @@ def _is_model(path: str | Path) -> bool:
 
 
 def _describe_model(path: str | Path) -> dict[str, Any]:
-    from neurofm.checkpoints.spec import load_model
+    from neurofm.checkpoints.spec import load_spec
 
-    model = load_model(path, trust_code=True)  # no code of a user's is built, so none runs
+    model = load_spec(path, trust_code=True)  # no code of a user's is built, so none runs
     if not (saved := model.checkpoint):
         meanings = model.config.meanings("model.") | _MEANINGS
-        known = json.loads(SIZES.read_text()) if path in presets("model") else {}
-        size = known.get(path) or count_weights(model.config)
-        return {"model": model.spec(), "size": size, "meanings": meanings}
+        return {"model": model.spec(), "size": count_weights(model.config), "meanings": meanings}
 
     from neurofm.results.curves import last_scores
 
@@ -140,24 +136,21 @@ def _describe_model(path: str | Path) -> dict[str, Any]:
 
 def count_weights(config: "ModelConfig") -> int | None:
     """The weights of a built-in network that has pretraining. The others' depend on their task."""
-    if config.KIND == "classical" or not (network := config.as_network().network).has_backbone:
+    if config.KIND == "classical":
         return None
-    if ":" in network.type:
-        return None
-    import torch
+    from neurofm.objectives.choosing import bare_backbone
 
-    with torch.device("meta"):
-        backbone = network.backbone(
-            len(config.recipe.channels or range(22)), config.recipe.sfreq or 0
-        )
-    return sum(each.numel() for each in backbone.parameters())
+    network = config.as_network().network
+    if not network.has_backbone or ":" in network.type:
+        return None
+    return sum(each.numel() for each in bare_backbone(config.as_network()).parameters())
 
 
 def _draw(item: "StoredRecording", file: Path, overwrite: bool) -> None:
     from neurofm.reporting.recording import recording_figure
-    from neurofm.reporting.style import IMAGE_FORMATS, save_figure
+    from neurofm.reporting.style import save_figure
 
-    output = OutputFile(file, IMAGE_FORMATS, overwrite=overwrite)
+    output = OutputFile(file, PICTURES, overwrite=overwrite)
     recording = item.recording()
     info, (_, signal) = recording.info, next(recording.blocks())
     unit = "s.d." if item.store.recipe.zscore else "µV" if info.modality == "eeg" else "units"

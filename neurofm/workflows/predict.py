@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from pydantic import NonNegativeFloat
 
 from neurofm.config.settings import Seconds, checked
-from neurofm.outputs import OutputFile, holds
+from neurofm.outputs import PREDICTIONS, OutputFile
 from neurofm.workflows.arguments import Names
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ def predict(
     recording: Any,
     *,
     out: str | Path | None = None,
+    task: str | None = None,
     step: Seconds | None = None,
     events: Names | None = None,
     calibrate: NonNegativeFloat | Literal["all"] | None = None,
@@ -36,6 +37,7 @@ def predict(
         model: A folder that finetune wrote.
         recording: A file, or any source of prepare. In Python, also an mne.io.Raw.
         out: A .csv file for the predictions. With none, they are printed.
+        task: Which of the model's heads, if it has several. By default, the first.
         step: Slide a window by this many seconds, rather than cut at events.
         events: Cut at these events. By default, at those of the model's task.
         calibrate: Adapt a model that aligns sessions to the recording's first so many seconds, or
@@ -54,16 +56,19 @@ def predict(
     """
     import pandas as pd
 
+    from neurofm.checkpoints.spec import saved_checkpoint
     from neurofm.estimators.factory import load_estimator
     from neurofm.inference.inputs import open_recordings
-    from neurofm.inference.loading import saved_model
+    from neurofm.inference.loading import as_classifier
     from neurofm.inference.windows import each_windows
     from neurofm.results.tables import write_csv
 
-    formats = {".csv": holds(rb"\Aonset,prediction(,\"?p_|,path\n|\n)")}
-    file = OutputFile(out, formats, overwrite=overwrite) if out else None
-    estimator = load_estimator(saved_model(model, trust_code, causal=causal), device)
-    found = each_windows(open_recordings(recording), estimator, step, events, calibrate)
+    file = OutputFile(out, PREDICTIONS, overwrite=overwrite) if out else None
+    checkpoint = saved_checkpoint(model, trust_code)
+    estimator = load_estimator(as_classifier(checkpoint, task, causal=causal), device)
+    may_slide = not checkpoint.metadata.is_fitted  # a pretrained head's events are another lab's
+    recordings = open_recordings(recording)
+    found = each_windows(recordings, estimator, step, events, calibrate, may_slide=may_slide)
     table = pd.concat(
         [each.predictions().assign(path=each.info.path) for each in found], ignore_index=True
     )

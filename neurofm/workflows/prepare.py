@@ -6,7 +6,7 @@ from typing import Literal
 
 from pydantic import PositiveFloat, PositiveInt
 
-from neurofm.config.settings import Spec, checked
+from neurofm.config.settings import Spec, checked, import_paths
 from neurofm.errors import InputError, joined
 from neurofm.workflows.arguments import Names
 
@@ -61,6 +61,7 @@ def prepare(
     from neurofm.data.io.sources import survey
     from neurofm.data.selection import choose
     from neurofm.data.store.build import Packing, build_store
+    from neurofm.data.store.reader import Store
     from neurofm.data.store.repair import repair_store
     from neurofm.signal.recipe import load_recipe
 
@@ -77,6 +78,11 @@ def prepare(
     if repair:
         if overwrite:
             raise InputError("--repair and --overwrite exclude each other. Pass one of them.")
+        stored = Store(out).recipe
+        if import_paths(stored.model_dump(mode="json")) and stored != packing.recipe:
+            raise InputError(
+                f"{out} was made with steps of its own. To run them, give its --recipe."
+            )
         log.info("Repaired: %s.", joined(repair_store(Path(out), entries)) or "nothing is damaged")
         return Path(out)
     outcome = build_store(entries, Path(out), packing, others, overwrite=overwrite)
@@ -96,7 +102,7 @@ def prepare(
         len(outcome.skipped),
         outcome.already_stored,
         len(others),
-        f" Not chosen: {len(everything) - len(entries)}." * (len(entries) < len(everything)),
+        f" Not chosen: {n_unchosen}." if (n_unchosen := len(everything) - len(entries)) else "",
     )
     return Path(out)
 

@@ -39,9 +39,10 @@ def push(
         >>> neurofm.push("runs/tuned", to="my-lab/my-model")  # doctest: +SKIP
     """
     from neurofm.checkpoints import hub
-    from neurofm.checkpoints.card import CARD, card_text, is_unedited_card, write_card
+    from neurofm.checkpoints.card import CARD, card_text
     from neurofm.checkpoints.checkpoint import save_checkpoint
     from neurofm.checkpoints.spec import saved_checkpoint
+    from neurofm.files import is_sealed, write_sealed
     from neurofm.reporting.page import tables_as_text
     from neurofm.reporting.sections import sections
     from neurofm.results.tables import read_tables
@@ -50,7 +51,7 @@ def push(
     if checkpoint.maker != "neurofm":
         raise InputError(f"{model} holds someone else's weights. Push a model that neurofm saved.")
     own_card = checkpoint.folder / CARD
-    is_edited = checkpoint.loaded is None and own_card.is_file() and not is_unedited_card(own_card)
+    is_edited = checkpoint.loaded is None and own_card.is_file() and not is_sealed(own_card)
     if results and is_edited:
         raise InputError(f"{own_card} has been edited, so it goes as it is. Leave out --results.")
     if results:
@@ -66,7 +67,7 @@ def push(
         if is_edited:
             shutil.copyfile(own_card, folder / CARD)
         else:
-            write_card(folder / CARD, card_text(checkpoint.metadata, arrays, scores))
+            write_sealed(folder / CARD, card_text(checkpoint.metadata, arrays, scores))
         address = hub.upload(folder, to, public=public)
     log.info("Pushed %s to %s.", model, address)
     return address

@@ -2,7 +2,7 @@ import logging
 from pathlib import Path
 
 from neurofm.config.settings import checked
-from neurofm.outputs import OutputFile
+from neurofm.outputs import REPORTS, OutputFile
 from neurofm.workflows.arguments import Folders, locations
 
 log = logging.getLogger(__name__)
@@ -26,10 +26,10 @@ def report(
     Example:
         >>> file = neurofm.report(["runs/compare"], out="tables.md")
     """
-    from neurofm.reporting.page import FORMATS, write_report
+    from neurofm.reporting.page import write_report
     from neurofm.results.tables import read_tables
 
-    with OutputFile(out, FORMATS, overwrite=overwrite).writing() as path:
+    with OutputFile(out, REPORTS, overwrite=overwrite).writing() as path:
         tables = read_tables([Path(each) for each in locations(folders)])
         write_report(tables, path, moabb_tables=moabb_tables)
     log.info("Wrote %s.", path)

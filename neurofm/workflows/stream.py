@@ -14,6 +14,7 @@ def stream(
     model: str | Path,
     *,
     source: str,
+    task: str | None = None,
     name: str = "neurofm",
     step: Seconds = 0.25,
     calibrate: NonNegativeFloat = 30,
@@ -31,6 +32,7 @@ def stream(
     Args:
         model: A folder that finetune wrote.
         source: The name of the EEG stream.
+        task: Which of the model's heads, if it has several. By default, the first.
         name: The name of the stream to publish.
         step: Seconds between predictions.
         calibrate: The first seconds of signal, which a model that aligns sessions adapts to before
@@ -52,15 +54,14 @@ def stream(
     """
     from neurofm.estimators.factory import load_estimator
     from neurofm.inference.live import LiveDecoder
-    from neurofm.inference.loading import EVOKED, saved_model
+    from neurofm.inference.loading import saved_classifier
     from neurofm.inference.lsl import Relay, Source
     from neurofm.parallel import one_blas_thread
 
-    live = LiveDecoder(
-        load_estimator(saved_model(model, trust_code, causal=True), device), step, calibrate
-    )
+    estimator = load_estimator(saved_classifier(model, trust_code, task, causal=True), device)
+    live = LiveDecoder(estimator, step, calibrate)
     relay = Relay(live, Source(source, channels, unit, mains, timeout, bads or ()), name)
-    if live.estimator.info.paradigm in EVOKED:
+    if estimator.input.task.kind.is_evoked:
         log.warning("No markers are read. Take the output whose stamp ends a stimulus's window.")
     log.info("Publishing as %s, and waiting for %s.", name, source)
     with one_blas_thread():

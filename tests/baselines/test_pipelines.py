@@ -10,7 +10,7 @@ import neurofm
 from neurofm.baselines.mdop import delays
 from neurofm.baselines.sharing import clock, next_pipeline, shared, sharing
 from neurofm.baselines.step import inner_splits
-from neurofm.checkpoints.spec import load_model
+from neurofm.checkpoints.spec import load_spec
 from neurofm.config.settings import presets, resolve
 from neurofm.errors import InputError
 from neurofm.signal.trial_info import TrialOrigins
@@ -28,7 +28,7 @@ SMALL_GRIDS = {
 
 def paradigm_of(name):
     return next(
-        iter(load_model(name).config.suited_paradigms),
+        iter(load_spec(name).config.suited_paradigms),
         "ssvep" if "ssvep" in name else "motor-imagery",
     )
 
@@ -172,7 +172,7 @@ def test_a_pipeline_on_the_wrong_paradigm_says_so(name, paradigm):
 )
 def test_a_wrong_pipeline_is_refused(steps, message):
     with pytest.raises(InputError, match=message):
-        load_model({"pipeline": steps})
+        load_spec({"pipeline": steps})
 
 
 @given(st.integers(2, 6), st.integers(0, 100))

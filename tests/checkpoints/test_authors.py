@@ -10,10 +10,10 @@ from transformers import GPT2Config, GPT2Model
 
 import neurofm
 from neurofm.checkpoints.checkpoint import load_checkpoint
-from neurofm.checkpoints.networks import start_from
-from neurofm.checkpoints.spec import load_model
+from neurofm.checkpoints.loading import load_weights
+from neurofm.checkpoints.spec import load_spec
 from neurofm.errors import InputError
-from neurofm.models.neurogpt import NeuroGPT
+from neurofm.models.networks.neurogpt import NeuroGPT
 from tests.support import noise, recording, store_of
 
 PATCH = "encoder.patch_embedding"
@@ -91,9 +91,9 @@ def their_encoder(state, chunks):
 
 @pytest.mark.slow
 def test_every_tensor_arrives_in_its_place(theirs, file):
-    model, chunks = load_model(file), torch.randn(2, 22, 500)
+    model, chunks = load_spec(file), torch.randn(2, 22, 500)
     network = NeuroGPT(model.config.network, 22).eval()
-    start_from(network, model.checkpoint)
+    load_weights(network, model.checkpoint, part="backbone")
     assert len(theirs) == 193
     torch.testing.assert_close(
         network(chunks)[:, 0], their_encoder(theirs, chunks), atol=1e-3, rtol=1e-3
@@ -147,11 +147,11 @@ def test_a_hub_name_gives_our_models_and_theirs(pretrained, file, tmp_path, monk
         (snapshot.parents[1] / "refs").mkdir()
         (snapshot.parents[1] / "refs/main").write_text(snapshot.name)
 
-    ours = load_model("hf:lab/ours")
+    ours = load_spec("hf:lab/ours")
     assert (ours.config, ours.spec()["checkpoint"]) == (
-        load_model(pretrained).config,
+        load_spec(pretrained).config,
         "hf:lab/ours",
     )
-    assert len(load_model("hf:lab/theirs").checkpoint.arrays()) == 193 - 6 * 4  # q, k and v are one
+    assert len(load_spec("hf:lab/theirs").checkpoint.arrays()) == 193 - 6 * 4  # q, k and v are one
     with pytest.raises(InputError, match="Cannot get hf:lab/nothing from Hugging Face"):
-        load_model("hf:lab/nothing")
+        load_spec("hf:lab/nothing")

@@ -9,7 +9,7 @@ from safetensors.numpy import load_file
 
 import neurofm
 from neurofm.checkpoints.checkpoint import load_checkpoint
-from neurofm.checkpoints.spec import load_model
+from neurofm.checkpoints.spec import load_spec
 from neurofm.errors import InputError
 from neurofm.estimators.factory import load_estimator
 from tests.support import Fitting, trials_of
@@ -42,7 +42,7 @@ def test_linear_keeps_the_pretrained_encoder_and_drops_the_gpt(pretrained, simul
     common = {"data": simulated, "task": "left-right"}
     tuned = neurofm.finetune(model=pretrained, strategy="linear", out=tmp_path / "a", **common)
     before, after = load_checkpoint(pretrained).arrays(), load_file(tuned / "model.safetensors")
-    encoder = [name for name in before if name.startswith("encoder.")]
+    encoder = [name for name in before if name.startswith("backbone.encoder.")]
     np.testing.assert_equal([after[name] for name in encoder], [before[name] for name in encoder])
     with pytest.raises(InputError, match="fine-tuned without its GPT"):
         neurofm.finetune(model=tuned, strategy="encoder-gpt", out=tmp_path / "b", **common)
@@ -51,7 +51,7 @@ def test_linear_keeps_the_pretrained_encoder_and_drops_the_gpt(pretrained, simul
 def test_a_checkpoint_carries_its_recipe_to_another_montage(pretrained, physionet):
     assert Fitting(pretrained, trials_of(physionet, "left-right", "S005")).X.shape == (45, 22, 751)
     with pytest.raises(InputError, match=r"was trained with recipe\.sfreq: 250\.0, not 100"):
-        load_model(pretrained, {"recipe.sfreq": 100})
+        load_spec(pretrained, {"recipe.sfreq": 100})
 
 
 class Runs:

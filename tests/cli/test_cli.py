@@ -64,7 +64,7 @@ def test_keys_of_a_task_and_of_a_recipe_are_flags(simulated_files, simulated, tm
         *("--task.window=[1,2]", "--pipeline.csp.n_filters=2", "--out", tmp_path / "run"),
     )
     metadata = json.loads(cli("inspect", tmp_path / "run", "--json"))
-    assert (metadata["head"]["n_times"], metadata["model"]["pipeline"]["csp"]["n_filters"]) == (
+    assert (metadata["heads"][0]["n_times"], metadata["model"]["pipeline"]["csp"]["n_filters"]) == (
         201,
         2,
     )

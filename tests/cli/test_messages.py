@@ -63,7 +63,9 @@ def test_absurd_input_gives_one_clear_message(
 
 @pytest.mark.parametrize("allocate", [np.ones, torch.ones])
 def test_memory_running_out(simulated, tmp_path, monkeypatch, refused, allocate):
-    monkeypatch.setattr("neurofm.data.cutting.standardised", lambda *_: allocate(2**50))
+    monkeypatch.setattr(
+        "neurofm.preprocessing.preprocessor.Preprocessor.finish", lambda *_: allocate(2**50)
+    )
     words = f"{FINETUNE} mdm".format(tmp=tmp_path, shards=simulated).split()
     assert "Out of memory" in refused(*words)
 
@@ -97,7 +99,7 @@ def test_overrides_take_the_keys_of_a_task_and_a_trainer(simulated, tmp_path):
     saved = neurofm.finetune(
         model="mdm", data=simulated, task="left-right", out=tmp_path, overrides=overrides
     )
-    assert neurofm.inspect(saved)["head"]["task"]["window"] == [1, 2]
+    assert neurofm.inspect(saved)["heads"][0]["task"]["window"] == [1, 2]
     assert (
         yaml.safe_load((tmp_path / "config.yaml").read_text())["trainer"]["checkpoint_every"] == 7
     )

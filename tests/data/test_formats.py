@@ -14,9 +14,9 @@ import pytest
 
 from neurofm.data.io.formats.contents import FileOptions
 from neurofm.data.io.formats.files import READERS, read_file
-from neurofm.data.recording import Origin
 from neurofm.errors import InputError
 from neurofm.signal.electrodes import canonical
+from neurofm.signal.recording import Origin
 from tests.support import noise, patch_bytes, whole, write_edf
 
 ORIGIN = Origin(path="a", corpus="lab", dataset="lab", subject="1")

@@ -11,13 +11,13 @@ import pytest
 
 import neurofm
 from neurofm.checkpoints.checkpoint import load_checkpoint
-from neurofm.checkpoints.metadata import SeenData
 from neurofm.data.people import people_of
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
-from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials
 from neurofm.evaluation.protocols import find_protocol, make_folds
+from neurofm.models.metadata import SeenData
+from neurofm.signal.tasks import load_task
 from tests.support import TEN_TWENTY, noise, recording, store_of, whole
 
 

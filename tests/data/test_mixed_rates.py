@@ -12,10 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import neurofm
-from neurofm.data import recording as recordings
 from neurofm.data.io.sources import find_entries
 from neurofm.errors import InputError
 from neurofm.inference.inputs import open_recordings
+from neurofm.signal import recording as recordings
 from tests.support import noise, recording, store_of, whole
 
 SECONDS = 600

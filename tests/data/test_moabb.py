@@ -8,14 +8,15 @@ from moabb.datasets.fake import FakeDataset
 from moabb.datasets.utils import add_stim_channel_epoch, add_stim_channel_trial
 
 import neurofm
-from neurofm.data.cutting import complete_recipe, cut_trials
+from neurofm.data.cutting import cut_trials
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
-from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials
 from neurofm.errors import InputError
 from neurofm.signal.recipe import Recipe
+from neurofm.signal.tasks import load_task
 from tests.reference import fill_moabb_cache
+from tests.support import plain_input
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::FutureWarning"),
@@ -26,7 +27,7 @@ pytestmark = [
 def assert_equals_moabb(shards, task, paradigm, dataset, subjects):
     trials = find_trials(select([Store(shards)]), load_task(task))
     recipe = Recipe(band=paradigm.filters[0], filter="iir")
-    ours = cut_trials(trials, complete_recipe(recipe, trials.infos))
+    ours = cut_trials(trials, plain_input(trials, recipe))
     theirs, labels, meta = paradigm.get_data(dataset, subjects)
     assert ours.shape == theirs.shape
     assert np.abs(ours - theirs).max() < 1e-4 * theirs.std()

@@ -5,9 +5,9 @@ from scipy.signal import detrend
 from scipy.stats import zscore
 
 import neurofm
-from neurofm.data.preprocess import preprocess
 from neurofm.data.scan import scan
 from neurofm.errors import InputError
+from neurofm.preprocessing.preprocessor import preprocess
 from neurofm.signal.electrodes import standard_positions
 from neurofm.signal.recipe import Recipe, load_recipe
 from tests.support import noise, recording, store_of, whole
@@ -61,7 +61,7 @@ def test_the_butterworth_filter_equals_mnes():
 def test_blocks_give_what_one_pass_gives(recipe, monkeypatch):
     source = recording(noise(4, 40_000), 160, mains=50)
     at_once = whole(preprocess(source, recipe))
-    monkeypatch.setattr("neurofm.data.recording.BLOCK_VALUES", 4 * 7001)
+    monkeypatch.setattr("neurofm.signal.recording.BLOCK_VALUES", 4 * 7001)
     assert error(whole(preprocess(source, recipe)), at_once) < 2e-4
 
 
@@ -139,7 +139,7 @@ def test_the_fingerprint_follows_the_samples_alone(monkeypatch):
     samples = noise(3, 500)
     original = scan(recording(samples)).info.fingerprint
     assert scan(recording(samples + 1)).info.fingerprint != original
-    monkeypatch.setattr("neurofm.data.recording.BLOCK_VALUES", 300)
+    monkeypatch.setattr("neurofm.signal.recording.BLOCK_VALUES", 300)
     assert scan(recording(samples[::-1], subject="other")).info.fingerprint == original
 
 

@@ -10,15 +10,15 @@ import pytest
 
 import neurofm
 from neurofm.data.cutting import lazy_trials
+from neurofm.data.derive import with_recipe
 from neurofm.data.selection import select
 from neurofm.data.store import remote
-from neurofm.data.store.derive import with_recipe
 from neurofm.data.store.locations import Cache
 from neurofm.data.store.reader import Store
-from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials
 from neurofm.errors import DamagedError, InputError
 from neurofm.signal.recipe import Recipe
+from neurofm.signal.tasks import load_task
 from tests.servers import s3_server, until
 from tests.support import (
     SMALL,
@@ -140,7 +140,7 @@ def test_a_shard_that_did_not_arrive_is_not_remembered_as_unusable(simulated_fil
 def test_trials_are_not_streamed_through_a_cache_that_is_too_small(simulated, tmp_path):
     items = select([Store(simulated.as_uri(), Cache(tmp_path, limit=2**20))])
     with pytest.raises(InputError, match="more than the cache may"):
-        lazy_trials(find_trials(items, load_task("left-right")), Recipe())
+        lazy_trials(find_trials(items, load_task("left-right")), None)
 
 
 def test_a_signature_goes_with_each_request_and_into_no_message(server, tmp_path):
@@ -183,7 +183,7 @@ def test_two_nodes_fetch_no_more_than_one_and_a_run_of_many_epochs_keeps_its_sha
         monkeypatch.setenv("NEUROFM_CACHE", str(tmp_path / f"{rank}-{n_nodes}-{steps}"))
         data = neurofm.EEGDataModule(neurofm.WindowDataset(s3.url, 20), batch_size=4, steps=steps)
         monkeypatch.setattr(data, "_devices", lambda: (rank, n_nodes, 1))
-        monkeypatch.setattr(data, "_n_nodes", lambda: n_nodes)
+        data.nodes = n_nodes
         remote._announced.cache_clear()  # each node is a process of its own
         before = s3.sent()
         assert sum(1 for _ in data.train_dataloader()) == steps

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from neurofm.data.io.formats.contents import FileOptions
 from neurofm.data.io.formats.files import read_file
-from neurofm.data.recording import Origin
 from neurofm.errors import InputError
+from neurofm.signal.recording import Origin
 from tests.support import whole
 
 ORIGIN = Origin(path="a", corpus="lab", dataset="lab", subject="1")

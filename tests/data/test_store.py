@@ -13,9 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import neurofm
+from neurofm.data.derive import with_recipe
 from neurofm.data.selection import select
 from neurofm.data.store import writer
-from neurofm.data.store.derive import with_recipe
 from neurofm.data.store.reader import Store
 from neurofm.errors import DamagedError, InputError
 from neurofm.signal.recipe import Recipe, load_recipe
@@ -33,7 +33,7 @@ def segmented(tmp_path_factory):
     """One recording, with EOG and codes, in five segments over three shards."""
     source = recording(SAMPLES, eog=["VEOG"], events=[(7, 0, "a"), (30_000, 5, "b")])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("neurofm.data.recording.BLOCK_VALUES", 5 * 12_000)
+        patch.setattr("neurofm.signal.recording.BLOCK_VALUES", 5 * 12_000)
         folder = tmp_path_factory.mktemp("segmented")
         return store_of(folder, replace(source, codes=np.eye(3, 8)), shard_mb=0.3)[0]
 

@@ -2,14 +2,14 @@ import mne
 import numpy as np
 import pytest
 
-from neurofm.data.cutting import complete_recipe, cut_trials
+from neurofm.data.cutting import cut_trials
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
-from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials
 from neurofm.errors import InputError
 from neurofm.signal.recipe import Recipe, load_recipe
-from tests.support import noise, recording, store_of
+from neurofm.signal.tasks import load_task
+from tests.support import noise, plain_input, recording, store_of
 
 AB = {"paradigm": "motor-imagery", "classes": {"a": "a", "b": "b"}, "window": [0, 1]}
 EVENTS = [(100 + 200 * n, 0, "ab"[n % 2]) for n in range(8)]
@@ -17,7 +17,7 @@ EVENTS = [(100 + 200 * n, 0, "ab"[n % 2]) for n in range(8)]
 
 def cut(items, task=AB, recipe=None):
     trials = find_trials(items, load_task(task))
-    return trials, cut_trials(trials, complete_recipe(recipe or Recipe(), trials.infos))
+    return trials, cut_trials(trials, plain_input(trials, recipe or Recipe()))
 
 
 def test_real_trials_equal_mnes_epochs(real_data, physionet):

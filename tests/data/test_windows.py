@@ -9,7 +9,6 @@ from neurofm.data import order
 from neurofm.data.window_dataset import WindowDataset
 from neurofm.data.windows import SHARDS_AT_A_TIME, Windows
 from neurofm.errors import InputError
-from neurofm.signal.recipe import Recipe
 from neurofm.training.data import Batches, EEGDataModule
 from tests.support import recording, store_of
 
@@ -44,7 +43,7 @@ def test_the_stream_is_splitmix64(monkeypatch):
 
 @pytest.mark.parametrize("n_ranks", [2, 3, 6])
 def test_the_global_batch_is_the_same_on_any_number_of_ranks(items, n_ranks):
-    samples = EEGDataModule(WindowDataset.from_recordings([items], Recipe(), (100, 100))).samples
+    samples = EEGDataModule(WindowDataset(items, 1)).samples
     ranks = np.split(np.arange(6), n_ranks)
     shares = [Batches(samples, 6, share.tolist())[11].signal for share in ranks]
     assert torch.equal(torch.cat(shares), Batches(samples, 6, range(6))[11].signal)
@@ -64,7 +63,7 @@ def test_an_epoch_covers_each_recording_by_its_length_a_few_shards_at_a_time(ite
 
 
 def test_windows_cross_segments_but_not_gaps_and_short_ones_are_padded(tmp_path, monkeypatch):
-    monkeypatch.setattr("neurofm.data.recording.BLOCK_VALUES", 2 * 130)
+    monkeypatch.setattr("neurofm.signal.recording.BLOCK_VALUES", 2 * 130)
     spans = [(0, 20), (30, 100), (100, 400)]
     windows = Windows(store_of(tmp_path, ramp(1, 400, spans=spans)), 100, 50, seed=0)
     found = set()

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import neurofm
-from neurofm.checkpoints.spec import load_model
+from neurofm.checkpoints.spec import load_spec
 from neurofm.config.settings import resolve
 from neurofm.errors import InputError
 from neurofm.evaluation.candidates import candidates, load_models
@@ -172,7 +172,7 @@ def test_what_cannot_run_is_refused_before_any_training(physionet, tmp_path, arg
 
 def test_a_networks_config_leaves_the_baselines_recipe_alone():
     network, baseline = load_models([SMALL, "ts-lr"], resolve("model", "neurogpt-tiny"), False)
-    assert baseline == load_model("ts-lr")
+    assert baseline == load_spec("ts-lr")
     assert network.config.network.n_chunks == 8
 
 
@@ -182,7 +182,7 @@ def test_a_key_goes_only_to_the_models_that_have_its_step():
         ["csp-lda", "ts-lr", "simpleconv", "neurogpt"], changes, False
     )
     assert (csp.config.pipeline["csp"]["n_filters"], conv.config.network.width) == (4, 8)
-    assert [other, gpt] == [load_model("ts-lr"), load_model("neurogpt")]
+    assert [other, gpt] == [load_spec("ts-lr"), load_spec("neurogpt")]
 
 
 @pytest.mark.slow

@@ -3,10 +3,10 @@ import pytest
 
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
-from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials, session_order
 from neurofm.errors import InputError
 from neurofm.evaluation.protocols import calibrated, find_protocol, make_folds, with_fewer
+from neurofm.signal.tasks import load_task
 from tests.support import noise, recording, store_of, trials_of
 
 

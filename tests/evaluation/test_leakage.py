@@ -9,7 +9,6 @@ import neurofm
 from neurofm.data.cutting import cut_trials
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
-from neurofm.data.tasks import load_task
 from neurofm.estimators.base import Estimator
 from neurofm.estimators.neural import NeuralEstimator
 from neurofm.evaluation.candidates import candidates, load_models
@@ -21,6 +20,7 @@ from neurofm.parallel import one_blas_thread
 from neurofm.results.metrics import roc_auc
 from neurofm.results.summary import SAME_LABELS
 from neurofm.results.tables import read_table
+from neurofm.signal.tasks import load_task
 from tests.support import SMALL_BFM, SMALL_CONV, noise, recording, store_of
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -59,7 +59,7 @@ class Case:
         if control:
             self.jobs = [job for job in plan_controls(self.jobs) if job.name.startswith(control)]
         self.trials = self.jobs[0].experiment.trials
-        self.X = cut_trials(self.trials, self.jobs[0].metadata.model.recipe)
+        self.X = cut_trials(self.trials, self.jobs[0].metadata.input)
         if control == "acquisition":
             self.X = acquisition_facts(self.trials)[self.trials.table["recording"], None]
         self.y = self.trials.targets

@@ -5,7 +5,7 @@ import pytest
 import yaml
 
 import neurofm
-from neurofm.checkpoints.spec import load_model
+from neurofm.checkpoints.spec import load_spec
 from neurofm.config.settings import PRESETS, presets, resolve
 from neurofm.evaluation import plan
 from neurofm.results.tables import read_table
@@ -56,7 +56,7 @@ def test_a_benchmark_file_runs(name, pretrained, bursts, tmp_path, cli, monkeypa
             isinstance(spec, dict) and "checkpoint" in spec
         ):  # the authors' weights cannot be fetched
             spec = spec | {"checkpoint": str(pretrained)}
-        models.append(smaller(load_model(spec).spec()))
+        models.append(smaller(load_spec(spec).spec()))
     (tmp_path / "quick.yaml").write_text(
         yaml.safe_dump(settings | {"models": models, "seeds": 1}, sort_keys=False)
     )
@@ -122,4 +122,4 @@ def test_the_sweep_over_simpleconvs_sizes_names_real_keys():
     lowest = {
         key: each.get("min") or each["values"][0] for key, each in sweep["parameters"].items()
     }
-    assert load_model("simpleconv", lowest).config.network.width == 16
+    assert load_spec("simpleconv", lowest).config.network.width == 16

@@ -9,8 +9,8 @@ import pytest
 import yaml
 
 import neurofm
-from neurofm.checkpoints.metadata import SeenData
 from neurofm.errors import InputError
+from neurofm.models.metadata import SeenData
 from neurofm.results.summary import comparisons
 from neurofm.results.verdict import verdict
 from tests.support import SMALL, SMALL_CONV, noise, recording, store_of, weights, write_edf
@@ -116,7 +116,7 @@ def test_files_whose_names_leave_open_who_is_who_are_refused(tmp_path):
 )
 def test_which_files_names_say_who_is_who(names, is_clear):
     from neurofm.data.people import check_guessed_ids
-    from neurofm.data.recording import GUESSED
+    from neurofm.signal.recording import GUESSED
 
     infos = [session(name, 0, meta={GUESSED: "path"}).info for name in names.split()]
     with nullcontext() if is_clear else pytest.raises(InputError, match="may be one person"):

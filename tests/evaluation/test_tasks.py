@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import neurofm
-from neurofm.data.tasks import Task
 from neurofm.errors import InputError
+from neurofm.signal.tasks import Task
 from tests.support import SMALL, SMALL_CONV, noise, recording, store_of
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -135,4 +135,7 @@ def test_estimated_channels_stay_on_the_record(tmp_path, caplog):
     counts = pd.read_csv(tmp_path / "b/results.csv").groupby("model")[["n_measured", "n_estimated"]]
     assert counts.first().to_numpy().tolist() == [[3, 0], [3, 19]]
     assert "3 channels were measured, and 19 estimated" in (tmp_path / "b/report.html").read_text()
-    assert len(json.loads((tmp_path / "tuned/model/config.json").read_text())["estimated"]) == 19
+    assert (
+        len(json.loads((tmp_path / "tuned/model/config.json").read_text())["heads"][0]["estimated"])
+        == 19
+    )

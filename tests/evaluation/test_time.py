@@ -13,13 +13,13 @@ import neurofm
 from neurofm.baselines.step import inner_splits
 from neurofm.config.settings import PRESETS
 from neurofm.data.splits import table_origins
-from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials
 from neurofm.errors import InputError
 from neurofm.estimators.base import Estimator
 from neurofm.evaluation.protocols import calibrated, find_protocol, make_folds
 from neurofm.results.summary import comparisons
 from neurofm.results.verdict import verdict
+from neurofm.signal.tasks import load_task
 from tests.support import noise, recording, store_of
 
 pytestmark = pytest.mark.usefixtures("no_figures")

@@ -10,12 +10,12 @@ from sklearn import metrics
 
 import neurofm
 from neurofm.config.settings import presets, resolve
-from neurofm.data.tasks import load_task
 from neurofm.errors import InputError
 from neurofm.inference.occlusion import _sampled
 from neurofm.results.summary import comparisons
 from neurofm.results.tables import read_tables
 from neurofm.results.verdict import verdict
+from neurofm.signal.tasks import load_task
 from tests.support import SMALL_CONV, TEN_TWENTY, recording, store_of, trials_of
 
 TASK = {"name": "t", "paradigm": "motor-imagery", "classes": {"a": "a", "b": "b"}, "window": [0, 2]}

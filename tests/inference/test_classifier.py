@@ -39,7 +39,7 @@ def test_with_a_window_the_margins_only_take_the_ringing(raw, tmp_path):
     np.testing.assert_allclose(
         one.decision_function(wide), other.decision_function(wide), rtol=0.01
     )
-    assert neurofm.inspect(one.save(tmp_path / "model"))["head"]["n_times"] == 481
+    assert neurofm.inspect(one.save(tmp_path / "model"))["heads"][0]["n_times"] == 481
 
 
 def test_ringing_and_volts_are_warned_of(fitted, raw, caplog):

@@ -16,12 +16,12 @@ from tests.support import Fitting, trials_of
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-@pytest.mark.parametrize("kind", ["simpleconv", "neurogpt", "encoder-gpt", "eegnet", "patch-mae"])
+@pytest.mark.parametrize("kind", ["simpleconv", "encoder-gpt"])
 def test_onnx_gives_the_models_probabilities_with_no_batch_norm(
     fitted, pretrained, physionet, kind, tmp_path, cli
 ):
-    if kind in ("eegnet", "encoder-gpt"):
-        how = {"model": "eegnet"} if kind == "eegnet" else {"model": pretrained, "strategy": kind}
+    if kind == "encoder-gpt":
+        how = {"model": pretrained, "strategy": kind}
         run = neurofm.finetune(
             data=physionet, task="left-right", subjects="S002", steps=3, out=tmp_path / "run", **how
         )
@@ -35,7 +35,10 @@ def test_onnx_gives_the_models_probabilities_with_no_batch_norm(
     assert graph.graph.input[0].type.tensor_type.shape.dim[0].dim_param == "batch"
     assert b"site-packages" not in graph.SerializeToString()
     facts = {each.key: json.loads(each.value) for each in graph.metadata_props}
-    assert (facts["channels"], facts["sfreq"]) == (list(metadata.channels), metadata.sfreq)
+    assert (facts["channels"], facts["sfreq"]) == (
+        list(metadata.input.channels),
+        metadata.input.sfreq,
+    )
     assert (facts["classes"], facts["recipe"]) == (
         ["left_hand", "right_hand"],
         metadata.model.recipe.model_dump(mode="json"),

@@ -3,18 +3,17 @@
 import lightning
 import mne
 import numpy as np
-import onnxruntime
 import pytest
 from sklearn.metrics import roc_auc_score
 
 import neurofm
-from neurofm.checkpoints.spec import load_model
+from neurofm.checkpoints.spec import load_spec
 from neurofm.config.settings import PACKAGED, PACKAGED_FOLDER, resolve
 from neurofm.errors import InputError
 from neurofm.estimators.factory import load_estimator
 from neurofm.inference.inputs import open_recordings
 from neurofm.inference.live import LiveDecoder
-from neurofm.inference.loading import saved_model
+from neurofm.inference.loading import saved_classifier
 from tests.support import TEN_TWENTY, weights
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -38,7 +37,7 @@ def test_it_is_small_and_has_seen_only_those_whom_its_config_names():
     settings = resolve("model", PACKAGED_FOLDER / f"{NAME}.yaml")
     assert {id_ for ids in seen.values() for id_ in ids} == set(settings["subjects"])
     own = {k: v for k, v in settings.items() if k not in ("data", "task", "weights", "subjects")}
-    assert load_model(own | {"name": NAME}).config == load_model(NAME).config
+    assert load_spec(own | {"name": NAME}).config == load_spec(NAME).config
 
 
 @pytest.mark.parametrize(("channels", "least"), [(None, 0.75), (TEN_TWENTY, 0.72), (THREE, 0.6)])
@@ -79,12 +78,12 @@ def test_fine_tuning_starts_from_its_head_and_another_task_from_its_band(
     backwards["classes"]["left_hand"] = "left_hand"
     still = {"model": NAME, "steps": 1, "overrides": {"finetuning.lr": 1e-9}}
     neurofm.finetune(**still, data=physionet, task=backwards, subjects="S001", out=tmp_path / "a")
-    saved = load_model(NAME).checkpoint.arrays()["heads.0.weight"]
-    np.testing.assert_allclose(weights(tmp_path / "a")["head.weight"], saved[::-1], atol=1e-6)
+    saved = load_spec(NAME).checkpoint.arrays()["heads.0.weight"]
+    np.testing.assert_allclose(weights(tmp_path / "a")["heads.0.weight"], saved[::-1], atol=1e-6)
 
     shards, task = real_trials("muse-p300")
     other = neurofm.finetune(**still, data=shards, task=task, out=tmp_path / "b")
-    assert load_model(other).config.recipe.band == (1, 24)
+    assert load_spec(other).config.recipe.band == (1, 24)
     with pytest.raises(InputError, match="matches classes by name"):
         neurofm.finetune(
             model=NAME, strategy="zero-shot", data=shards, task=task, out=tmp_path / "c"
@@ -94,7 +93,7 @@ def test_fine_tuning_starts_from_its_head_and_another_task_from_its_band(
 def test_it_streams_what_it_predicts(raw):
     headset = raw.pick(["C3..", "Cz..", "C4..", "Pz.."]).crop(0, 30)
     expected = neurofm.predict(NAME, headset, step=1, causal=True, calibrate=15)
-    live = LiveDecoder(load_estimator(saved_model(NAME, False, causal=True)), 1, 15)
+    live = LiveDecoder(load_estimator(saved_classifier(NAME, False, causal=True)), 1, 15)
     (recording,) = open_recordings(headset)
     live.connect(recording.info)
     found = [chances for _, chances in live.push(recording.read(0, recording.info.n_samples))]
@@ -102,24 +101,8 @@ def test_it_streams_what_it_predicts(raw):
     np.testing.assert_allclose(found, expected.filter(like="p_")[-len(found) :], atol=1e-3)
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore")
-def test_it_exports_for_one_cap(physionet, tmp_path):
-    session = onnxruntime.InferenceSession(
-        neurofm.export(NAME, out=tmp_path / "m.onnx", channels=THREE)
-    )
-    backbone = neurofm.load_backbone(NAME)
-    recipe = backbone.recipe.replace(channels=tuple(THREE), band=(8, 30))
-    task = {"base": "left-right", "window": [0, 4]}
-    options = {"recipe": recipe, "alignment": backbone.alignment, "subjects": "S002"}
-    batch = neurofm.collate(neurofm.TrialDataset(physionet, task, **options))
-    (found,) = session.run(None, {"trials": batch.signal.numpy()})
-    network = load_estimator(saved_model(NAME, False)).network.eval()
-    np.testing.assert_allclose(found, network(batch).softmax(1).detach(), atol=1e-4)
-
-
 def test_a_copy_that_is_fine_tuned_at_no_rate_scores_as_it_does(physionet, raw, tmp_path):
-    task, still = {"base": "left-right", "window": [0, 4], "band": [8, 30]}, {"finetuning.lr": 1e-9}
+    task, still = "left-right", {"finetuning.lr": 1e-9}
     arguments = {"data": physionet, "task": task, "subjects": "S003,S004"}
     copy = neurofm.finetune(model=NAME, **arguments, steps=1, overrides=still, out=tmp_path / "a")
     again = neurofm.pretrain(

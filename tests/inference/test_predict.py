@@ -126,7 +126,7 @@ def test_cvep_trials_need_no_labels_but_the_models_codes(real_data, real_trials,
     file = min((real_data / "thielen2021").glob("*01.npz"))
     with np.load(file) as saved:
         X, y, fs, V = (saved[name] for name in ("X", "y", "fs", "V"))
-    arrays = {"X": X[:10], "fs": fs, "ch_names": neurofm.inspect(run)["channels"]}
+    arrays = {"X": X[:10], "fs": fs, "ch_names": neurofm.inspect(run)["heads"][0]["channels"]}
     np.savez(tmp_path / "new.npz", **arrays)
     assert neurofm.predict(run, tmp_path / "new.npz")["prediction"].tolist() == [*map(str, y[:10])]
     np.savez(tmp_path / "new.npz", V=V[::-1], **arrays)

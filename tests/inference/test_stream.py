@@ -9,7 +9,7 @@ from neurofm.errors import InputError
 from neurofm.estimators.factory import load_estimator
 from neurofm.inference.inputs import open_recordings
 from neurofm.inference.live import LiveDecoder
-from neurofm.inference.loading import saved_model
+from neurofm.inference.loading import saved_classifier
 from tests.inference.conftest import KINDS
 from tests.player import Player
 
@@ -17,7 +17,7 @@ CHANCES = ["p_left_hand", "p_right_hand"]
 
 
 def live_decoder(model, raw, step=0.5, calibrate=10):
-    live = LiveDecoder(load_estimator(saved_model(model, False, causal=True)), step, calibrate)
+    live = LiveDecoder(load_estimator(saved_classifier(model, False, causal=True)), step, calibrate)
     (recording,) = open_recordings(raw)
     live.connect(recording.info)
     return live, recording.read(0, recording.info.n_samples)

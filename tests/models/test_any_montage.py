@@ -18,7 +18,7 @@ from neurofm.objectives.masked import (
     interpolated,
     log_band_powers,
 )
-from neurofm.signal.alignment import Alignment
+from neurofm.preprocessing.alignment import Alignment
 from neurofm.signal.electrodes import named_montage
 from tests.support import SMALL_ANYCAP, SMALL_MAE, TEN_TWENTY
 

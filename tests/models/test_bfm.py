@@ -11,12 +11,12 @@ from transformers import T5Config, T5ForConditionalGeneration
 
 import neurofm
 from neurofm.checkpoints import hub as the_hub
-from neurofm.checkpoints.spec import load_model
+from neurofm.checkpoints.spec import load_spec
 from neurofm.data.batch import EEGBatch
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
-from neurofm.models.bfm import BFM, Tokenizer
+from neurofm.models.networks.bfm import BFM, Tokenizer
 from neurofm.objectives.forecast import Forecast
 from neurofm.studies.forecasting.forecasters import load_network
 from neurofm.studies.forecasting.sampler import Sampler
@@ -80,13 +80,13 @@ def theirs(tmp_path_factory):
 def test_the_presets_have_chronos_sizes(size, millions):
     with torch.device("meta"):
         count = sum(
-            each.numel() for each in BFM(load_model(f"bfm-{size}").config.network).parameters()
+            each.numel() for each in BFM(load_spec(f"bfm-{size}").config.network).parameters()
         )
     assert round(count / 1e6, 6 if size == "tiny" else 0) == millions
 
 
 def test_token_ids_equal_chronos_and_survive_a_round_trip(eeg):
-    ours = Tokenizer(load_model("bfm-tiny").config.network)
+    ours = Tokenizer(load_spec("bfm-tiny").config.network)
     reference = ChronosConfig(**CHRONOS).create_tokenizer()
     odd = torch.tensor([[np.nan], [0], [7], [1e30], [3e38], [1]]).repeat(1, 576).float()
     odd[-1, [3, 4, 520, 521, 522]] = torch.tensor([1e6, -1e6, 1e30, -1e30, -torch.inf])
@@ -101,7 +101,7 @@ def test_token_ids_equal_chronos_and_survive_a_round_trip(eeg):
 
 
 def test_we_load_theirs_with_the_same_logits_loss_and_greedy_paths(theirs, eeg):
-    ours = load_network(load_model(theirs, {"network.top_k": 1})).eval()
+    ours = load_network(load_spec(theirs, {"network.top_k": 1})).eval()
     pipeline = ChronosPipeline.from_pretrained(theirs)
     ids, mask, scale = pipeline.tokenizer.context_input_transform(eeg[:, :512])
     labels, _ = pipeline.tokenizer.label_input_transform(eeg[:, 512:], scale)
@@ -117,7 +117,7 @@ def test_we_load_theirs_with_the_same_logits_loss_and_greedy_paths(theirs, eeg):
 
 def test_paths_are_drawn_from_the_models_distribution_however_they_are_batched(theirs, eeg):
     ours = load_network(
-        load_model(theirs, {"network": {"n_paths": 2000, "temperature": 0.3}})
+        load_spec(theirs, {"network": {"n_paths": 2000, "temperature": 0.3}})
     ).eval()
     context = eeg[:2, 480:512]
     paths = Sampler(ours).sample(context, 2, seed=1)
@@ -137,7 +137,7 @@ def test_paths_are_drawn_from_the_models_distribution_however_they_are_batched(t
 
 def test_past_the_horizon_each_path_goes_on_from_its_own_past(theirs, eeg, monkeypatch):
     sampler = Sampler(
-        load_network(load_model(theirs, {"network": {"horizon": 4, "context": 20, "n_paths": 3}}))
+        load_network(load_spec(theirs, {"network": {"horizon": 4, "context": 20, "n_paths": 3}}))
     )
     given = []
     paths_of = sampler._paths
@@ -185,7 +185,7 @@ def test_a_run_starts_from_chronos_and_chronos_loads_its_export(
         *(f"--{k}={v}" for k, v in sizes.items()),
     )
     moved = np.abs(
-        weights(tmp_path / "run")["t5.shared.weight"]
+        weights(tmp_path / "run")["backbone.t5.shared.weight"]
         - load_file(theirs / "model.safetensors")["shared.weight"]
     )
     assert 0 < moved.max() < 0.02
@@ -193,9 +193,9 @@ def test_a_run_starts_from_chronos_and_chronos_loads_its_export(
     greedy = ChronosPipeline.from_pretrained(tmp_path / "export").predict(
         eeg[:, :512], 64, 1, top_k=1
     )
-    ours = load_network(load_model(tmp_path / "run", {"network.top_k": 1}))
+    ours = load_network(load_spec(tmp_path / "run", {"network.top_k": 1}))
     assert torch.equal(Sampler(ours).sample(eeg[:, :512], 64)[:, :1], greedy)
-    assert load_model(tmp_path / "export").seen == load_model(tmp_path / "run").seen
+    assert load_spec(tmp_path / "export").seen == load_spec(tmp_path / "run").seen
     assert "is no earlier export" in refused(
         "export", tmp_path / "run", "--out", tmp_path / "run", "--overwrite"
     )
@@ -213,14 +213,14 @@ def test_a_run_starts_from_a_language_model_with_a_smaller_vocabulary(hub, simul
     )
     ours, language = weights(tmp_path), load_file(the_hub.fetch(name) / "model.safetensors")
     for key in ("shared.weight", "decoder.block.5.layer.2.DenseReluDense.wo.weight"):
-        np.testing.assert_allclose(ours[f"t5.{key}"], language[key][:4096], atol=2e-3)
+        np.testing.assert_allclose(ours[f"backbone.t5.{key}"], language[key][:4096], atol=2e-3)
 
 
 def test_another_kind_of_t5_is_refused(tmp_path):
     T5Config(feed_forward_proj="gated-gelu").save_pretrained(tmp_path)
     (tmp_path / "model.safetensors").touch()
     with pytest.raises(InputError, match="has feed_forward_proj gated-gelu, and BFM needs relu"):
-        load_model(tmp_path)
+        load_spec(tmp_path)
 
 
 def test_its_encoder_feeds_the_heads(simulated, two_labs, tmp_path):

@@ -4,8 +4,11 @@ import pytest
 import torch
 
 import neurofm
-from neurofm.checkpoints.spec import load_model
-from neurofm.models.architecture import ARCHITECTURES, OBJECTIVES, SUPERVISED
+from neurofm.checkpoints.spec import load_spec
+from neurofm.models.architecture import CUSTOM, NETWORKS
+from neurofm.models.settings import SUPERVISED
+from neurofm.objectives import OBJECTIVES
+from neurofm.objectives.choosing import bare_backbone, suited_objectives
 from neurofm.signal.electrodes import named_montage
 from tests.support import (
     EIGHT,
@@ -20,14 +23,22 @@ from tests.support import (
 
 SMALL_ONES = {"neurogpt": SMALL, "bfm": SMALL_BFM, "simpleconv": SMALL_CONV}
 SMALL_ONES |= {"anycap": SMALL_ANYCAP, "patch-mae": SMALL_MAE, "bfm-patch": SMALL_PATCH}
-NETWORKS = {kind: load_model(spec).config.network for kind, spec in SMALL_ONES.items()}
-PAIRS = [(kind, name) for kind, each in NETWORKS.items() for name in (*each.OBJECTIVES, SUPERVISED)]
+PRESETS = {name: load_spec(name).config for name in neurofm.list_models()}
+# A backbone that is not named above is tried as its first preset.
+SMALL_ONES = {
+    config.network.type: SMALL_ONES.get(config.network.type, name)
+    for name, config in reversed(PRESETS.items())
+    if config.network.has_backbone
+}
+PAIRS = [
+    (kind, name)
+    for kind, spec in SMALL_ONES.items()
+    for name in (*suited_objectives(bare_backbone(load_spec(spec).config)), SUPERVISED)
+]
 
 
-def test_no_backbone_or_objective_is_missing():
-    networks = [load_model(name).config.network for name in neurofm.list_models()]
-    assert {each.type for each in networks} == set(ARCHITECTURES)
-    assert {each.type for each in networks if each.has_backbone} == set(SMALL_ONES)
+def test_no_network_or_objective_is_missing():
+    assert {each.network.type for each in PRESETS.values()} == set(NETWORKS) - {CUSTOM}
     assert {name for _, name in PAIRS} == {*OBJECTIVES, SUPERVISED}
 
 

@@ -4,21 +4,20 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from neurofm.checkpoints.config import Schedule
-from neurofm.checkpoints.networks import build_classifier
-from neurofm.checkpoints.spec import load_model
+import neurofm
+from neurofm.checkpoints.spec import load_spec
 from neurofm.config.strategies import STRATEGIES
 from neurofm.data.batch import EEGBatch
 from neurofm.errors import InputError
-from neurofm.models.configs import NeuroGPTConfig
-from neurofm.models.neurogpt import NeuroGPT, NeuroGPTClassifier, chunk
+from neurofm.models.networks.neurogpt import NeuroGPT, NeuroGPTConfig, chunk
+from neurofm.models.settings import Schedule
 from neurofm.objectives.next_token import NextToken, NextTokenEMA
 from neurofm.objectives.supervised import Classification
-from neurofm.signal.trial_info import TrialInfo
 from neurofm.training.modules import TrainingModule
 from tests.literal import literal_encoder, literal_forward, literal_loss
+from tests.support import classifier
 
-PAPER = load_model("neurogpt").config.network
+PAPER = load_spec("neurogpt").config.network
 EXACT = {"rtol": 0, "atol": 1e-10}
 
 
@@ -151,7 +150,7 @@ def test_a_step_reads_no_value_and_has_no_loop_over_the_batch(strategy):
         made = TrainingModule()
         made.schedule = schedule
         if strategy in STRATEGIES:
-            network = NeuroGPTClassifier(config, STRATEGIES[strategy], 22, 2750, 4)
+            network = classifier(config, 22, 2750, 4, strategy)
             made.objective = Classification(network, 4, mixup=True)
         else:
             made.objective = strategy(NeuroGPT(config, 22))
@@ -174,7 +173,7 @@ def test_a_step_reads_no_value_and_has_no_loop_over_the_batch(strategy):
 )
 def test_the_head_follows_the_chunk_count(strategy, n_times, n_features):
     with torch.device("meta"):
-        network = NeuroGPTClassifier(PAPER, STRATEGIES[strategy], 22, n_times, 4)
+        network = classifier(PAPER, 22, n_times, 4, strategy)
         assert network(torch.empty(3, 22, n_times)).shape == (3, 4)
     shapes = [tuple(w.shape) for w in network.head.parameters() if w.ndim == 2]
     assert shapes == [(256, n_features), (32, 256), (4, 32)]
@@ -183,41 +182,40 @@ def test_the_head_follows_the_chunk_count(strategy, n_times, n_features):
 @pytest.mark.parametrize(
     ("strategy", "trained"),
     [
-        ("encoder", {"encoder", "head"}),
-        ("encoder-gpt", {"encoder", "gpt", "head"}),
-        ("linear", {"head"}),
+        ("encoder", {"encoder", "heads"}),
+        ("encoder-gpt", {"encoder", "gpt", "heads"}),
+        ("linear", {"heads"}),
     ],
 )
 def test_what_each_strategy_trains(strategy, trained):
-    config = load_model("neurogpt", {"finetuning.strategy": strategy}).config
-    context = TrialInfo(tuple("abcde"), 250, 1001, ("left", "right"))
-    network = build_classifier(config.replace(network=small()), context).train()
-    network(torch.randn(4, 5, 1001)).sum().backward()
-    weights = dict(network.named_parameters())
+    module = neurofm.FinetuneModule(classifier(small(), 5, 1001, 2, strategy))
+    module.configure_optimizers()
+    module(torch.randn(4, 5, 1001)).sum().backward()
+    weights = {n.removeprefix("backbone."): w for n, w in module.model.named_parameters()}
     assert {name.split(".")[0] for name, w in weights.items() if w.grad is not None} == trained
     assert all((w.grad is not None) == w.requires_grad for w in weights.values())
-    assert network.encoder.norm.num_batches_tracked == (strategy != "linear")
+    assert module.model.backbone.encoder.norm.num_batches_tracked == (strategy != "linear")
 
 
 def test_encoder_gpt_equals_padding_to_all_chunks_and_masking_them():
     config = small()
-    network = NeuroGPTClassifier(config, STRATEGIES["encoder-gpt"], 5, 1000, 3).double().eval()
+    network = classifier(config, 5, 1000, 3, "encoder-gpt").double().eval()
     trials = torch.randn(2, 5, 1000, dtype=torch.float64)
     padded = torch.nn.functional.pad(trials, (0, config.window_samples(6) - 1000))
     chunks = chunk(padded, 500, 450)
-    tokens = literal_encoder(network.encoder, chunks.flatten(0, 1)).unflatten(0, (2, 6))
-    tokens[:, 3] = network.gpt.cls_token
-    hidden = network.gpt.transformer(
-        inputs_embeds=network.gpt.embed(tokens),
+    tokens = literal_encoder(network.backbone.encoder, chunks.flatten(0, 1)).unflatten(0, (2, 6))
+    tokens[:, 3] = network.backbone.gpt.cls_token
+    hidden = network.backbone.gpt.transformer(
+        inputs_embeds=network.backbone.gpt.embed(tokens),
         attention_mask=torch.tensor([[1, 1, 1, 1, 0, 0]] * 2),
     ).last_hidden_state
-    expected = network.head(torch.tanh(network.gpt.pooler(hidden[:, 3])))
+    expected = network.head(torch.tanh(network.backbone.gpt.pooler(hidden[:, 3])))
     torch.testing.assert_close(network(trials), expected, **EXACT)
 
 
 def test_a_trial_longer_than_the_gpts_positions_is_refused():
     with pytest.raises(InputError, match="too many for the GPT's 8 positions"):
-        NeuroGPTClassifier(small(gpt_positions=8), STRATEGIES["encoder-gpt"], 5, 5000, 2)
+        classifier(small(gpt_positions=8), 5, 5000, 2, "encoder-gpt")
 
 
 def test_the_moving_average_follows_the_encoder_and_gives_normalised_targets():

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import neurofm
-from neurofm.data.preprocess import preprocess
 from neurofm.errors import InputError
+from neurofm.preprocessing.preprocessor import preprocess
 from neurofm.signal.electrodes import montage_positions, registered, standard_positions
 from neurofm.signal.recipe import Recipe
 from tests.support import TEN_TWENTY, noise, recording, weights, whole, write_edf
@@ -19,7 +19,7 @@ EVENTS = [(1 + 2 * n, "ab"[n % 2]) for n in range(4)]
 @pytest.fixture
 def given_positions(monkeypatch):
     """The positions that braindecode's network was last built with."""
-    from neurofm.models import braindecode
+    from neurofm.models.networks import braindecode
 
     found, call = {}, braindecode.call
 
@@ -97,7 +97,7 @@ def test_the_head_is_the_layer_that_gives_the_logits(simulated, tmp_path):
         neurofm.finetune(model=model, data=simulated, task="left-right", out=out)
     one, three = weights(tmp_path / "1"), weights(tmp_path / "3")
     trained = {name for name in one if not np.array_equal(one[name], three[name])}
-    assert trained == {"model.classify.weight", "model.classify.bias"}
+    assert trained == {"backbone.classify.weight", "backbone.classify.bias"}
     assert neurofm.embed(out, simulated, trust_code=True).filter(regex=r"^e\d").shape[1] == 5
 
 

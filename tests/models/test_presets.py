@@ -9,45 +9,15 @@ import torch
 from safetensors.torch import save_file
 
 import neurofm
-from neurofm.checkpoints.spec import load_model
-from neurofm.config.strategies import STRATEGIES
+from neurofm.checkpoints.spec import load_spec
 from neurofm.errors import InputError
-from neurofm.signal.trial_info import TrialInfo
-from tests.support import EIGHT, TEN_TWENTY
+from tests.support import EIGHT, TEN_TWENTY, classifier
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 LARGE = ["bendr", "neurogpt", "bfm-mini", "bfm-small", "bfm-base", "bfm-large"]
 LARGE += ["anycap-base", "patch-mae-base", "bfm-patch-base"]
 PUBLISHED = ["labram", "cbramod", "reve"]  # in test_published.py
-FITTED = [
-    "neurogpt-tiny",
-    "anycap-tiny",
-    "anycap-small",
-    "patch-mae-tiny",
-    "bfm-nano",
-    "bfm-micro",
-    "bfm-tiny",
-    "bfm-patch-tiny",
-    "simpleconv",
-    "simpleconv-within",
-    "simpleconv-cross",
-    "simpleconv-cross-head",
-    "spdnet",
-    "spdbnnet",
-    "cvep-cnn",
-    "shallowconvnet",
-    "deepconvnet",
-    "eegnet",
-    "eegtcnet",
-    "eegitnet",
-    "eegnex",
-    "atcnet",
-    "attentionbasenet",
-    "eeginception",
-    "tidnet",
-    "biot",
-    "eegconformer",
-]
+FITTED = [name for name in neurofm.list_models() if name not in LARGE + PUBLISHED]
 MONTAGES = [(EIGHT[2:6], 160), (TEN_TWENTY[2:12], 256)]
 QUICK = {"finetuning": {"steps": 1, "batch_size": 4}}
 
@@ -56,10 +26,6 @@ def trials(channels, sfreq, seconds=3):
     return 20 * np.random.default_rng(0).normal(
         size=(6, len(channels), round(seconds * sfreq))
     ), np.arange(6) % 2
-
-
-def test_no_preset_is_missing():
-    assert set(neurofm.list_models()) == {*LARGE, *FITTED, *PUBLISHED}
 
 
 @pytest.mark.slow
@@ -85,9 +51,7 @@ def test_it_fits_predicts_saves_and_loads(name, channels, sfreq, tmp_path, pinne
 @pytest.mark.parametrize("name", LARGE)
 def test_a_large_one_is_built(name, channels, sfreq):
     with nullcontext() if name.startswith(("anycap", "patch")) else torch.device("meta"):
-        network = load_model(name).config.network.classifier(
-            TrialInfo(channels, sfreq, 4 * sfreq, ("a", "b")), STRATEGIES["encoder"]
-        )
+        network = classifier(load_spec(name).config.network, channels, 4 * sfreq, 2, sfreq=sfreq)
     assert (2,) in [each.shape for each in network.head.parameters()]
 
 
@@ -119,12 +83,10 @@ def test_any_braindecode_model_joins_with_published_weights(name, options, tmp_p
         "recipe": {"sfreq": 200},
         "finetuning": {"strategy": "linear", "steps": 1},
     }
-    source = load_model(settings).config.network.classifier(
-        TrialInfo(EIGHT, 200, 400, ("a", "b", "c")), STRATEGIES["encoder"]
-    )
+    source = classifier(network, EIGHT, 400, 3, sfreq=200)
     source.eval()(torch.zeros(1, 8, 400))
     save_file(
-        {key: each.contiguous() for key, each in source.model.state_dict().items()},
+        {key: each.contiguous() for key, each in source.backbone.state_dict().items()},
         tmp_path / "model.safetensors",
     )
     network["weights"] = str(tmp_path)

@@ -14,7 +14,7 @@ from safetensors.torch import save_file
 import neurofm
 from neurofm.baselines.pipeline import within
 from neurofm.estimators.factory import load_estimator
-from neurofm.inference.loading import saved_model
+from neurofm.inference.loading import saved_classifier
 from neurofm.signal.electrodes import standard_positions
 from tests.support import EIGHT, weights
 
@@ -64,11 +64,11 @@ def test_it_takes_a_stock_task_in_whole_patches_and_its_own_unit(
     assert {each.shape[1:] for each in seen} == {(3, n_times)}
     assert size[0] < seen[-1].std() < size[1]
 
-    ours = within(weights(tmp_path / "run"), "model")
+    ours = within(weights(tmp_path / "run"), "backbone")
     for key in (key for key in ours if not key.startswith("final_layer")):
         rows = np.s_[:, : n_times // 200 + 1] if key == "temporal_embedding" else ...
         np.testing.assert_array_equal(ours[key], theirs[key][rows], err_msg=key)
     if name == "reve":
-        network = load_estimator(saved_model(tmp_path / "run", False)).network
+        network = load_estimator(saved_classifier(tmp_path / "run", False)).model
         wanted = [(-0.06, 0, 0.06), *(standard_positions()[each] for each in ("Cz", "C4"))]
-        np.testing.assert_allclose(network.model.default_pos, wanted, atol=1e-6)
+        np.testing.assert_allclose(network.backbone.default_pos, wanted, atol=1e-6)

@@ -6,15 +6,14 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from neurofm.checkpoints.config import Finetuning
-from neurofm.checkpoints.spec import load_model
+from neurofm.checkpoints.spec import load_spec
 from neurofm.data.batch import EEGBatch
-from neurofm.models.simpleconv import SimpleConv
+from neurofm.models.settings import Finetuning
 from neurofm.objectives.supervised import Classification
 from neurofm.results.metrics import roc_auc
 from neurofm.training.modules import rate_factor
 from tests.reference import braindecode_twin
-from tests.support import SMALL_CONV, Fitting, trials_of
+from tests.support import SMALL_CONV, Fitting, classifier, trials_of
 
 
 @pytest.mark.parametrize(
@@ -26,8 +25,8 @@ from tests.support import SMALL_CONV, Fitting, trials_of
     ],
 )
 def test_the_papers_parameter_counts(name, count):
-    config = load_model(name).config
-    network = SimpleConv(config.network, 22, 4)
+    config = load_spec(name).config
+    network = classifier(config.network, 22, 80, 4)
     subjects = nn.Linear(network.head.in_features, 9) if config.finetuning.subject_weight else None
     whole = nn.ModuleList([network, subjects])
     assert sum(each.numel() for each in whole.parameters()) == count
@@ -36,8 +35,8 @@ def test_the_papers_parameter_counts(name, count):
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("name", ["simpleconv", "simpleconv-within", "simpleconv-cross"])
 def test_it_equals_braindecodes_port(name):
-    config = load_model(name).config.network
-    ours, x = SimpleConv(config, 22, 4), torch.randn(3, 22, 141)
+    config = load_spec(name).config.network
+    ours, x = classifier(config, 22, 80, 4), torch.randn(3, 22, 141)
     theirs = braindecode_twin(ours, config)
     for training in (True, False):
         torch.testing.assert_close(
@@ -46,7 +45,7 @@ def test_it_equals_braindecodes_port(name):
 
 
 def test_the_loss_is_mixups_with_the_subjects_share():
-    network, subjects = SimpleConv(load_model(SMALL_CONV).config.network, 2, 2), nn.Linear(6, 3)
+    network, subjects = classifier(load_spec(SMALL_CONV).config.network, 2, 80, 2), nn.Linear(6, 3)
     x, labels = torch.randn(6, 2, 40), torch.tensor([[n % 2, n % 3, 0] for n in range(6)])
     objective = Classification(network, 2, mixup=True, subject_weight=0.2)
     objective.subject_head = subjects
@@ -71,11 +70,15 @@ def test_the_rate_steps_down_at_four_fifths():
 
 
 def test_adapting_takes_batch_norms_statistics_from_the_session_alone():
-    network = SimpleConv(load_model(SMALL_CONV).config.network, 2, 2)
+    network = classifier(load_spec(SMALL_CONV).config.network, 2, 80, 2)
     x = 3 * torch.randn(50, 2, 80) + 1
     network(torch.randn(4, 2, 80))
-    network.adapt([x])
-    assert (network.training, network.stem[1].training, network.stem[1].momentum) == (
+    network.adapt_batch_norm([x])
+    assert (
+        network.training,
+        network.backbone.stem[1].training,
+        network.backbone.stem[1].momentum,
+    ) == (
         False,
         False,
         0.1,

@@ -7,14 +7,13 @@ import torch
 from spd_learn.modules import SPDBatchNormMean
 
 import neurofm
-from neurofm.checkpoints.config import Stopping
 from neurofm.data.batch import EEGBatch
 from neurofm.data.codes import code_bits
 from neurofm.errors import InputError
-from neurofm.models.configs import SPDNetConfig
-from neurofm.models.spdnet import BatchNorm, SPDNet
+from neurofm.models.networks.spdnet import BatchNorm, SPDNetConfig
+from neurofm.models.settings import Stopping
 from neurofm.results.metrics import accuracy
-from tests.support import Fitting, trials_of
+from tests.support import Fitting, classifier, trials_of
 
 NORMS = [None, "shared", "subject", "session"]
 ORIGINS = torch.tensor([[0, 0], [0, 1], [1, 2], [1, 2]])
@@ -26,7 +25,9 @@ def batch_of(covariances, origins):
 
 def network(batch_norm, size=4):
     torch.manual_seed(0)
-    return SPDNet(SPDNetConfig(type="spdnet", widths=(3, 3, 2), batch_norm=batch_norm), size, 2)
+    return classifier(
+        SPDNetConfig(type="spdnet", widths=(3, 3, 2), batch_norm=batch_norm), size, 9, 2
+    )
 
 
 @pytest.mark.parametrize("batch_norm", NORMS[:2])
@@ -51,10 +52,10 @@ def test_it_equals_spd_learns_own_layers(batch_norm):
         weight.data += 0.1 * torch.randn_like(weight)
     theirs, x = copy.deepcopy(ours), x @ x.mT
     logits = ours(batch_of(x, ORIGINS))
-    for layer in theirs.layers:
+    for layer in theirs.backbone.layers:
         x = layer.rectify(layer.bimap((x + x.mT) / 2))
         x = SPDBatchNormMean.forward(layer.norm, x) if layer.norm else x
-    torch.testing.assert_close(logits, expected := theirs.head(theirs.logarithm(x)))
+    torch.testing.assert_close(logits, expected := theirs.head(theirs.backbone.logarithm(x)))
     (logits.square().sum() + expected.square().sum()).backward()
     torch.testing.assert_close(*([w.grad for w in each.parameters()] for each in (ours, theirs)))
     torch.testing.assert_close(ours.state_dict(), theirs.state_dict())
@@ -79,13 +80,16 @@ def test_it_stays_finite(batch_norm, mixed, matrix):
 
 def test_weights_stay_on_their_manifolds():
     net, x = network("shared"), torch.randn(4, 4, 9)
-    optimizer, first = torch.optim.Adam(net.parameters(), 0.1), net.layers[0].bimap.weight.clone()
+    optimizer, first = (
+        torch.optim.Adam(net.parameters(), 0.1),
+        net.backbone.layers[0].bimap.weight.clone(),
+    )
     for _ in range(20):
         optimizer.zero_grad()
         torch.nn.functional.cross_entropy(net(x @ x.mT), ORIGINS[:, 0]).backward()
         optimizer.step()
-    assert (net.layers[0].bimap.weight - first).abs().max() > 0.1
-    for layer in net.layers:
+    assert (net.backbone.layers[0].bimap.weight - first).abs().max() > 0.1
+    for layer in net.backbone.layers:
         weight = layer.bimap.weight[0]
         torch.testing.assert_close(weight.T @ weight, torch.eye(weight.shape[1]), atol=1e-5, rtol=0)
         assert torch.linalg.eigvalsh(layer.norm.bias).min() > 0

@@ -6,7 +6,7 @@ from pyriemann.geometry.covariance import covariances as their_covariances
 from pyriemann.geometry.mean import mean_riemann
 from pyriemann.geometry.tangentspace import tangent_space
 
-from neurofm.signal.alignment import Alignment
+from neurofm.preprocessing.alignment import Alignment
 from neurofm.signal.covariance import covariances
 from neurofm.signal.geometry import chart_at, chart_at_mean
 from neurofm.signal.recipe import Recipe

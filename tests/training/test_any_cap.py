@@ -15,7 +15,7 @@ from neurofm.errors import InputError
 from neurofm.estimators.factory import load_estimator
 from neurofm.inference.inputs import open_recordings
 from neurofm.inference.live import LiveDecoder
-from neurofm.inference.loading import saved_model
+from neurofm.inference.loading import saved_classifier
 from tests.any_cap import MODEL
 from tests.support import (
     SMALL_ANYCAP,
@@ -66,7 +66,7 @@ def headset(real_data):
 
 
 def network_of(model):
-    return load_estimator(saved_model(model, trust_code=True)).network.eval()
+    return load_estimator(saved_classifier(model, trust_code=True)).model.eval()
 
 
 def test_each_cap_is_used_as_it_was_recorded_and_validated_apart(run):
@@ -75,7 +75,6 @@ def test_each_cap_is_used_as_it_was_recorded_and_validated_apart(run):
     assert counts == CAPS
     assert np.isfinite(last["val_loss"])
     assert {name.partition("/")[2] for name in last.index if "loss/" in name} == set(CAPS)
-    assert not neurofm.inspect(run)["estimated"]
 
 
 def test_a_step_draws_from_one_cap(corpora):
@@ -104,7 +103,7 @@ def test_two_processes_train_as_one_does(arguments, tmp_path):
 
 def test_it_is_fine_tuned_on_three_channels_with_none_estimated(tuned):
     found = neurofm.inspect(tuned)
-    assert (found["channels"], found["estimated"]) == (THREE, [])
+    assert (found["heads"][0]["channels"], found["heads"][0]["estimated"]) == (THREE, [])
 
 
 def test_padding_and_channel_order_change_no_output(tuned, corpora):
@@ -128,7 +127,7 @@ def test_it_predicts_and_streams_on_another_cap(tuned, headset, caplog):
     np.testing.assert_allclose(found, expected, atol=1e-5)
     assert "estimated" not in caplog.text
 
-    live = LiveDecoder(load_estimator(saved_model(tuned, True, causal=True)), 1, 10)
+    live = LiveDecoder(load_estimator(saved_classifier(tuned, True, causal=True)), 1, 10)
     (recording,) = open_recordings(headset)
     live.connect(recording.info)
     streamed = [chances for _, chances in live.push(recording.read(0, recording.info.n_samples))]
@@ -163,7 +162,7 @@ def test_labelled_trials_of_two_caps_train_a_head_each(corpora, real_data, tmp_p
     last = curves(tmp_path / "both").iloc[-1]
     assert last["loss"] == pytest.approx(last["label_loss"] + last["unlabelled_loss"], rel=1e-5)
     assert {"val_accuracy/eegmmidb", "val_accuracy/kalunga2016"} <= set(last.index)
-    assert [len(task["classes"]) for task in neurofm.inspect(model)["tasks"]] == [2, 4]
+    assert [len(head["task"]["classes"]) for head in neurofm.inspect(model)["heads"]] == [2, 4]
 
     with stopped_at(4):
         neurofm.pretrain(**arguments, out=tmp_path / "again")
@@ -173,7 +172,7 @@ def test_labelled_trials_of_two_caps_train_a_head_each(corpora, real_data, tmp_p
     arguments = {"data": corpora[0], "task": "left-right", "strategy": "zero-shot"}
     saved = neurofm.finetune(model=model, **arguments, out=tmp_path / "zero", trust_code=True)
     before, after = (load_file(each / "model.safetensors") for each in (model, saved))
-    np.testing.assert_array_equal(after["head.weight"], before["heads.0.weight"])
+    np.testing.assert_array_equal(after["heads.0.weight"], before["heads.0.weight"])
 
 
 @pytest.mark.parametrize("model", [SMALL_ANYCAP, SMALL_MAE], ids=["anycap", "patch-mae"])

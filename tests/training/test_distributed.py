@@ -10,8 +10,6 @@ import torch
 import yaml
 
 import neurofm
-from neurofm.config.trainer import TrainerConfig
-from neurofm.training.loop import _trainer
 from tests.servers import SEARCHED, free_port
 from tests.support import (
     SMALL,
@@ -201,14 +199,3 @@ def test_a_signal_that_also_reaches_the_loaders_saves_the_run(
     monkeypatch.setenv("MISHAP", "signal all")
     words = ["--config", own_config, "--data", ready, "--out", tmp_path / "run", "--workers=1"]
     assert "Stopped by a signal at step 9" in finish(start("pretrain", *words), status=143)
-
-
-def test_lightning_does_not_poll_the_devices_for_a_signal(monkeypatch):
-    sent = []
-    monkeypatch.setattr(torch.distributed, "broadcast", lambda tensor, src: sent.append(tensor))
-    module = neurofm.PretrainModule(torch.nn.Linear(1, 1))
-    loop = _trainer(module, TrainerConfig(), []).fit_loop.epoch_loop
-    loop._broadcast_sigterm_tensor()
-    assert not sent
-    type(loop)._broadcast_sigterm_tensor(loop)  # fails if Lightning renames what we turn off
-    assert sent

@@ -12,7 +12,7 @@ import neurofm
 from neurofm.data.transforms import TRANSFORMS, BatchFacts, load_transform
 from neurofm.devices import choose_device
 from neurofm.errors import InputError
-from neurofm.objectives.supervised import call_objective
+from neurofm.objectives.choosing import call_objective
 from neurofm.training.diagnosis import example_step
 from neurofm.training.throughput import without_values
 from tests.models.test_contract import PAIRS, SMALL_ONES

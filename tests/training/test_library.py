@@ -46,21 +46,15 @@ def sides(simulated, pretrained):
     ]
 
 
-@pytest.mark.slow
-def test_a_backbone_fine_tunes_on_real_trials_and_knows_their_subjects(
-    physionet, pretrained, tmp_path
-):
-    backbone = neurofm.load_backbone(pretrained)
-    train, val = (
-        neurofm.TrialDataset(physionet, "left-right", recipe=backbone.recipe, subjects=subject)
-        for subject in ("S001", "S002")
-    )
-    module = neurofm.FinetuneModule(backbone, n_outputs=2, strategy="lora")
-    fitter = trainer(val_check_interval=2)
-    fitter.fit(module, neurofm.EEGDataModule(train, val, batch_size=4))
-    assert {"train_loss", "val_loss"} <= set(fitter.callback_metrics)
-    seen = neurofm.inspect(module.save(tmp_path / "mine"))["seen"]
-    assert seen["subjects"]["eegmmidb"] == ["S001", "S002"]
+def test_the_designs_example_runs(real_data, physionet):
+    """Its lines on `fewshot-v1` are for a model that is yet to come."""
+    text = (real_data.parent / "design.md").read_text("utf-8")
+    lines = re.findall(r"```python\n(.*?)```", text, re.DOTALL)[0].splitlines()
+    code = "\n".join(line for line in lines if "fewshot" not in line)
+    names = {"neurofm": neurofm}
+    exec(code.replace("shards/study", str(physionet)), names)
+    assert names["logits"].shape == (1, 2)
+    assert isinstance(names["model"], neurofm.Model)
 
 
 def test_a_trial_says_whose_it_is_and_where_its_electrodes_are(simulated):
@@ -134,13 +128,13 @@ def test_fine_tuning_works_with_lightnings_callbacks_and_loggers(pretrained, sid
 def test_a_saved_module_predicts_as_it_did(pretrained, new_file, sides, tmp_path, strategy):
     backbone = neurofm.load_backbone(pretrained)
     module = neurofm.FinetuneModule(backbone, 2, strategy, lr=0.01)
-    before = copy.deepcopy(backbone.state_dict())
+    before = copy.deepcopy(backbone.module.state_dict())
     trainer().fit(module, loader(sides[0], shuffle=True))
     expected = torch.cat(trainer().predict(module, loader(sides[1])))
     found = neurofm.predict(module.save(tmp_path), new_file)
     np.testing.assert_allclose(found[["p_left_hand", "p_right_hand"]], expected[:12], atol=1e-5)
     if strategy != "lora":
-        same = all(torch.equal(before[name], each) for name, each in backbone.state_dict().items())
+        same = all(torch.equal(before[n], each) for n, each in backbone.module.state_dict().items())
         assert same == (strategy in ("linear", "probe"))
 
 
@@ -243,8 +237,12 @@ def test_weights_that_train_twice_remember_everyone_and_train_again(simulated, t
 @pytest.mark.parametrize(
     ("task", "recipe", "cause"),
     [
-        ({"paradigm": "p300", "classes": {"r": "right_hand", "l": "left_hand"}}, {}, "same order"),
-        ("left-right", {"sfreq": 50}, "recipes differ"),
+        (
+            {"paradigm": "p300", "classes": {"r": "right_hand", "l": "left_hand"}},
+            {},
+            "the classes left_hand, right_hand, not r, l",
+        ),
+        ("left-right", {"sfreq": 50}, "sfreq: 100.0, not 50.0"),
     ],
 )
 def test_validation_data_must_be_like_the_training_data(simulated, task, recipe, cause):

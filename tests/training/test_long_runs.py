@@ -122,7 +122,7 @@ def test_more_steps_extend_a_finished_run(pretrained, tmp_path, cli, refused):
     assert curves(run)["lr"][6:].tolist() == pytest.approx([3e-3 / 9, 2e-3 / 9, 1e-3 / 9, 1e-4])
     np.testing.assert_equal(kept(run, "step-6"), weights(pretrained))
     assert not np.array_equal(
-        *(each["gpt.unembed.weight"] for each in (weights(run), kept(run, "step-9")))
+        *(each["backbone.gpt.unembed.weight"] for each in (weights(run), kept(run, "step-9")))
     )
 
 

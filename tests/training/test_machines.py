@@ -19,6 +19,7 @@ from neurofm.config.trainer import TrainerConfig
 from neurofm.errors import InputError
 from neurofm.evaluation.runner import on_own_gpu
 from neurofm.models.batch_norm import synchronise
+from neurofm.objectives import OBJECTIVES
 from neurofm.parallel import worker_number
 from neurofm.training import launch, loop, threads
 from tests.conftest import ROOT
@@ -230,7 +231,7 @@ def test_a_crowded_machine_gets_spare_threads_and_the_same_weights(ready, tmp_pa
 
 def test_doctor_tries_each_objective_and_says_what_to_do(gpus, tmp_path, cli, capsys):
     found = json.loads(cli("doctor", "--json", "--device=cpu", "--out", tmp_path / "not/yet"))
-    objectives = [*neurofm.models.architecture.OBJECTIVES, "supervised"]
+    objectives = [*OBJECTIVES, "supervised"]
     expected = {"versions", "threads", "devices", "locks", "wandb"}
     assert {each["check"] for each in found} == expected | {f"{name} on cpu" for name in objectives}
     assert not list(tmp_path.iterdir())

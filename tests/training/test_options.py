@@ -7,17 +7,17 @@ from scipy.special import softmax
 
 import neurofm
 from neurofm.checkpoints.checkpoint import load_checkpoint
-from neurofm.checkpoints.spec import load_model
+from neurofm.checkpoints.spec import load_spec
 from neurofm.data.cutting import cut_trials, lazy_trials
 from neurofm.data.sampling import Mixture, Part
 from neurofm.data.selection import select
 from neurofm.data.splits import split_recordings, table_origins
 from neurofm.data.store.reader import Store
-from neurofm.data.tasks import load_task
 from neurofm.data.trials import find_trials
 from neurofm.data.windows import Windows
 from neurofm.errors import InputError
 from neurofm.estimators.factory import load_estimator
+from neurofm.signal.tasks import load_task
 from tests.own_model import MODEL
 from tests.support import (
     EIGHT,
@@ -26,6 +26,7 @@ from tests.support import (
     assert_same_run,
     curves,
     noise,
+    plain_input,
     recording,
     store_of,
     weights,
@@ -55,7 +56,7 @@ def test_bfloat16_trains_nearly_as_float32_does(pretrained, tmp_path, cli):
     )
     half, full = curves(tmp_path)["loss"], curves(pretrained)["loss"]
     assert 0 < np.abs(half / full - 1).max() < 0.05
-    assert weights(tmp_path)["gpt.unembed.weight"].dtype == np.float32
+    assert weights(tmp_path)["backbone.gpt.unembed.weight"].dtype == np.float32
 
 
 @pytest.mark.slow
@@ -133,7 +134,7 @@ def test_early_stopping_keeps_the_best_weights(simulated, tmp_path):
     assert losses.argmin() == len(losses) - 4 < 70
 
     trials = find_trials(select([Store(simulated)], ["sim03"]), load_task("left-right"))
-    X = cut_trials(trials, checkpoint.metadata.model.recipe)
+    X = cut_trials(trials, checkpoint.metadata.input)
     chances = softmax(load_estimator(checkpoint).decide(X).scores, axis=1)
     assert -np.log(chances[range(24), trials.table["y"]]).mean() == pytest.approx(
         losses.min(), abs=1e-5
@@ -159,9 +160,9 @@ def test_the_backbone_can_learn_more_slowly_than_the_head(pretrained, simulated,
             out=out,
             overrides=settings,
         )
-        name = "encoder.projection.bias"
+        name = "backbone.encoder.projection.bias"
         return np.abs(weights(out)[name] - weights(pretrained)[name]).max(), weights(out)[
-            "head.0.bias"
+            "heads.0.0.bias"
         ]
 
     (full, head), (slow, same_head) = moved(1), moved(0.1)
@@ -193,8 +194,8 @@ def test_a_recording_task_is_streamed_and_equals_the_cut_one(
     shards = neurofm.prepare(real_data / "eegmat", out=tmp_path / "s", subjects="00,01,02")
     task = real_data.parent / "tasks/eegmat-state.yaml"
     trials = find_trials(select([Store(shards)], ["00"]), load_task(task))
-    recipe = load_model(pretrained).config.recipe
-    lazy, cut = lazy_trials(trials, recipe), cut_trials(trials, recipe)
+    spec = plain_input(trials, load_spec(pretrained).config.recipe)
+    lazy, cut = lazy_trials(trials, spec), cut_trials(trials, spec)
     for rows in (slice(None), -1, [3, 4, 5, 1, 2, 2, 9, 8, len(cut) - 1]):
         np.testing.assert_allclose(lazy[rows], cut[rows], atol=2e-3)
 

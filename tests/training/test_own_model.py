@@ -25,7 +25,7 @@ def test_it_goes_through_pretrain_finetune_and_benchmark(
         "--pretraining.options.noise=0.2",
     )
     assert {"bias", "train_bias", "train_effective_rank"} <= set(curves(run))
-    assert weights(run)["encoder.patches.weight"].shape == (6, 22, 50)
+    assert weights(run)["backbone.patches.weight"].shape == (6, 22, 50)
 
     finetune = ["finetune", "--model", run, *task, "--strategy=linear", "--out", tmp_path / "tuned"]
     benchmark = [
@@ -47,7 +47,7 @@ def test_it_goes_through_pretrain_finetune_and_benchmark(
     assert "Pretrained own" in printed
     assert "own:scratch" in (tmp_path / "b/results.csv").read_text()
     np.testing.assert_equal(
-        *(weights(each)["encoder.patches.weight"] for each in (run, tmp_path / "tuned"))
+        *(weights(each)["backbone.patches.weight"] for each in (run, tmp_path / "tuned"))
     )
     assert "tests.own_model:Backbone" in cli("inspect", run)
 

@@ -9,8 +9,8 @@ import torch
 from safetensors.numpy import load_file
 
 import neurofm
-from neurofm.checkpoints.config import Schedule
 from neurofm.errors import InputError
+from neurofm.models.settings import Schedule
 from neurofm.training.modules import rate_factor
 from tests.support import (
     SMALL,
@@ -32,6 +32,7 @@ def metadata(run):
 def test_a_run_folder_holds_what_it_promises(pretrained):
     names = {path.name for path in pretrained.rglob("*")}
     assert names == {
+        ".neurofm-files.json",
         "config.yaml",
         "metrics.csv",
         "devices.csv",
@@ -47,7 +48,10 @@ def test_a_run_folder_holds_what_it_promises(pretrained):
     assert torch.load(pretrained / "last.ckpt", weights_only=True)["global_step"] == 6
     saved = metadata(pretrained)
     assert saved["seen"]["subjects"] == {"simulator-0": ["sim01"]}
-    assert (len(saved["channels"]), saved["sfreq"]) == (22, 250)
+    assert (len(saved["model"]["recipe"]["channels"]), saved["model"]["recipe"]["sfreq"]) == (
+        22,
+        250,
+    )
     assert saved["model"]["recipe"]["band"] == [0.5, 100]
 
 
@@ -137,7 +141,9 @@ def test_init_starts_from_the_weights_and_keeps_their_subjects(pretrained, simul
         overrides=frozen,
     )
     before, after = (load_file(run / "model/model.safetensors") for run in (pretrained, tmp_path))
-    np.testing.assert_allclose(after["gpt.unembed.weight"], before["gpt.unembed.weight"], atol=1e-8)
+    np.testing.assert_allclose(
+        after["backbone.gpt.unembed.weight"], before["backbone.gpt.unembed.weight"], atol=1e-8
+    )
     assert metadata(tmp_path)["seen"]["subjects"] == {"simulator-0": ["sim01", "sim03"]}
     with pytest.raises(InputError, match=r"was trained with network\.encoder_width: 8, not 16"):
         neurofm.pretrain(model="neurogpt-tiny", init=pretrained, data=simulated, out=tmp_path / "x")

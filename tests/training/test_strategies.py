@@ -8,10 +8,10 @@ import pytest
 import torch
 
 import neurofm
-from neurofm.checkpoints.config import Finetuning
 from neurofm.config.strategies import STRATEGIES
 from neurofm.data.transforms import TRANSFORMS, BatchFacts, load_transform
 from neurofm.errors import InputError
+from neurofm.models.settings import Finetuning
 from neurofm.signal.electrodes import standard_positions
 from neurofm.training.modules import rate_factor
 from tests.support import SMALL_CONV, assert_same_run, curves, stopped_at, weights
@@ -71,8 +71,8 @@ def test_probe_tune_trains_the_head_and_then_all_more_slowly(tune, pretrained):
         tune("early", **settings)
     run = tune("run", **settings)
     np.testing.assert_allclose(curves(run)["lr"], [0.01] * 3 + [0.003] * 7)
-    early = neurofm.load_backbone(run.with_name("early") / "last.ckpt").state_dict()
-    for name, each in neurofm.load_backbone(pretrained).state_dict().items():
+    early = neurofm.load_backbone(run.with_name("early") / "last.ckpt").module.state_dict()
+    for name, each in neurofm.load_backbone(pretrained).module.state_dict().items():
         assert name not in early or torch.equal(each, early[name])
     assert any("encoder" in name for name in early)
 
@@ -93,7 +93,7 @@ def test_zero_shot_matches_classes_by_name(tune, new_file):
 def test_pooling_sets_what_the_head_sees(tune, pretrained, pooling, n_tokens):
     found = weights(tune("run", strategy="probe", pooling=pooling))
     width = neurofm.load_backbone(pretrained).config.token_width
-    assert found["head.weight"].shape == (2, n_tokens * width)
+    assert found["heads.0.weight"].shape == (2, n_tokens * width)
     assert found.get("pooling.query", np.zeros(1)).any() == (pooling == "attention")
 
 
@@ -109,7 +109,7 @@ def test_layer_decay_slows_each_block_further_from_the_head():
     module = neurofm.FinetuneModule(network, lr=1, layer_decay=0.5, warmup=0)
     groups = module.configure_optimizers()["optimizer"].param_groups
     rates = {weight: group["lr"] for group in groups for weight in group["params"]}
-    parts = network.stem, *network.blocks, network.head
+    parts = network.backbone.stem, *network.backbone.blocks, network.head
     assert [rates[next(part.parameters())] for part in parts] == [0.125, 0.25, 0.5, 1]
 
 

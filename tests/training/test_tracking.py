@@ -15,7 +15,7 @@ from lightning.pytorch.loggers import WandbLogger
 from wandb.proto.wandb_internal_pb2 import Record
 
 import neurofm
-from neurofm.checkpoints.spec import load_model
+from neurofm.checkpoints.spec import load_spec
 from neurofm.config.settings import PRESETS
 from neurofm.errors import InputError
 from neurofm.training import diagnosis, tracking
@@ -162,7 +162,7 @@ def test_a_suite_sends_its_table_of_model_by_task(simulated, tmp_path):
 def test_the_sweeps_settings_are_valid():
     sweep = yaml.safe_load((PRESETS / "sweeps/neurogpt-ablations.yaml").read_text())
     changes = [dict([each.split("=")]) for each in sweep["parameters"]["change"]["values"]]
-    assert len({load_model("neurogpt", each).config.network for each in changes}) == 12
+    assert len({load_spec("neurogpt", each).config.network for each in changes}) == 12
 
 
 def sent(server, key):

@@ -3,7 +3,7 @@ import json
 import pytest
 import yaml
 
-from neurofm.checkpoints.spec import load_model
+from neurofm.checkpoints.spec import load_spec
 from neurofm.results.tables import read_table
 from tests.support import start, wait_for
 
@@ -23,7 +23,7 @@ def test_by_default_it_scores_the_packaged_model_beside_its_twin(real_data, tmp_
     assert "the same network from scratch" in printed
     assert printed.count("have durations") == 1
     tuning = yaml.safe_load((tmp_path / "config.yaml").read_text())["models"][0]["finetuning"]
-    usual = load_model("anycap-v1").config.finetuning
+    usual = load_spec("anycap-v1").config.finetuning
     assert tuning["lr"] == 3e-4  # the twin's, which starts with no head
     assert tuning["lr"] * tuning["known_task_lr_factor"] == pytest.approx(
         usual.lr * usual.known_task_lr_factor

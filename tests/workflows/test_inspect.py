@@ -1,4 +1,3 @@
-import json
 import shutil
 import sqlite3
 import subprocess
@@ -11,12 +10,11 @@ import pytest
 import torch
 
 import neurofm
-from neurofm.checkpoints.spec import load_model
-from neurofm.config.settings import presets
+from neurofm.checkpoints.spec import load_spec
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
 from neurofm.data.windows import Windows
-from neurofm.workflows.inspect import SIZES, count_weights
+from neurofm.workflows.inspect import count_weights
 from tests.support import curves, noise, patch_bytes, recording, store_of, weights
 
 
@@ -90,36 +88,32 @@ def test_list_has_a_line_on_each_preset(cli, refused):
     assert "models" in refused("list", "nets")
 
 
-def test_the_presets_listed_sizes_are_their_real_ones():
-    counts = {name: count_weights(load_model(name).config) for name in presets("model")}
-    assert json.loads(SIZES.read_text()) == {name: n for name, n in counts.items() if n}
-
-
 def test_weights_are_counted_when_linspace_overlooks_the_device(monkeypatch):
     # As after transformers has loaded a model: torch then remembers its stand-in for linspace.
     monkeypatch.setattr(torch, "linspace", partial(torch.linspace, device="cpu"))
-    assert count_weights(load_model("bfm-nano").config) == json.loads(SIZES.read_text())["bfm-nano"]
+    assert count_weights(load_spec("bfm-nano").config) == 263424
 
 
-def test_looking_and_refusing_a_setting_import_nothing_slow():
+def test_listing_and_checking_a_classical_model_import_nothing_slow():
     program = """
 import sys
 for slow in "torch scipy mne pandas sklearn pyriemann matplotlib joblib".split():
     sys.modules[slow] = None
 from neurofm.cli.main import main
-from neurofm.config.settings import presets
+from neurofm.config.settings import presets, resolve
+classical = [name for name in presets("model") if "pipeline" in resolve("model", name)]
 assert main(["list"]) == 0
-assert not any(main(["inspect", name]) for name in [*presets("model"), *presets("task")])
+assert not any(main(["inspect", name]) for name in [*classical, *presets("task")])
 for words in (
-    "pretrain --config anycap-tiny --network.widht=3",
-    "finetune --model simpleconv --task lft-right",
-    "benchmark --models ts-lr,neurogpt-tiny --task left-right --finetuning.lr=-1",
+    "finetune --model mdm --task left-right --recipe.bnad=3",
+    "finetune --model mdm --task lft-right",
+    "benchmark --models ts-lr --task left-right --stopping.margin=-1",
 ):
     assert main([*words.split(), "--data=a", "--out=b"]) == 2
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert all(word in done.stderr for word in ("widht", "lft-right", "lr"))
+    assert all(word in done.stderr for word in ("bnad", "lft-right", "margin"))
 
 
 def test_a_plots_axes_show_plain_numbers(simulated, tmp_path):

@@ -11,7 +11,7 @@ import pytest
 
 import neurofm
 from neurofm.errors import InputError
-from tests.support import SMALL, SMALL_BFM, SMALL_CONV
+from tests.support import SMALL, SMALL_BFM, SMALL_CONV, noise, recording, store_of
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -168,6 +168,22 @@ def test_a_single_file_is_replaced_only_if_it_is_an_earlier_output(
     path.unlink()
     run(path)
     run(path, overwrite=True)
+
+
+def test_a_regression_is_overwritten_by_its_list_of_files(tmp_path, monkeypatch):
+    ages = [
+        recording(noise(3, 4000, n), subject=str(n), path=f"{n}.edf", meta={"age": 20 + n})
+        for n in range(6)
+    ]
+    store_of(tmp_path / "shards", *ages)
+    monkeypatch.setattr("neurofm.outputs.is_unlisted_output", lambda _: False)
+    how = {"model": "ts-ridge", "data": tmp_path / "shards", "task": "age", "out": tmp_path / "run"}
+    neurofm.finetune(**how)
+    with (tmp_path / "run/config.yaml").open("a") as file:
+        file.write("# a note\n")
+    moved = (tmp_path / "run").rename(tmp_path / "moved")
+    neurofm.finetune(**how | {"out": moved}, overwrite=True)
+    assert "a note" not in (moved / "config.yaml").read_text()
 
 
 def test_an_input_inside_the_output_is_refused(simulated, pretrained, tmp_path):

@@ -10,8 +10,8 @@ from typing import NoReturn
 
 import xxhash
 
-from neurofm.data.recording import GUESSED, Origin, Recording
 from neurofm.errors import InputError
+from neurofm.signal.recording import GUESSED, Origin, Recording
 
 _STAMP_BYTES = 8192
 _TEXT = (".csv", ".tsv", ".txt", ".eve", ".vmrk", ".vhdr", ".json", ".csv_bi")

@@ -13,27 +13,21 @@ from pathlib import Path, PurePosixPath
 import xxhash
 
 from neurofm.data.io.entry import Entry
-from neurofm.data.preprocess import preprocess
-from neurofm.data.recording import CUT_SHORT, Origin, Recording
 from neurofm.data.scan import scan
 from neurofm.data.store.index import DRAFT, INDEX
 from neurofm.data.store.locations import Folder
 from neurofm.data.store.writer import Packed, StoreWriter, open_writer, write_segments
 from neurofm.errors import DamagedError, FetchError, InputError
 from neurofm.files import TEMPORARY, exclusive, remove
-from neurofm.outputs import holds, refuse_foreign, remove_outputs
+from neurofm.outputs import Outputs
 from neurofm.parallel import one_blas_thread, parallel_map
+from neurofm.preprocessing.preprocessor import preprocess
 from neurofm.signal.recipe import Recipe
+from neurofm.signal.recording import CUT_SHORT, Origin, Recording
 
 SHARD_MB = 256
 SCRATCH, _REPLACEMENT = f"{TEMPORARY}scratch-", f"{TEMPORARY}replacement"
-_is_index = holds(rb"\ASQLite format 3.*CREATE TABLE store \(version INTEGER, recipe TEXT")
-STORE_FILES = {
-    "shard-*.tar": holds(rb'\A[0-9a-f]{20}_\d+_\d+\.json\0|\{"format_version": \d+, "start"', 1024),
-    f"{DRAFT}-journal": holds(rb"\A(\xd9\xd5\x05\xf9|\0{8}|\Z)"),  # SQLite's
-    DRAFT: _is_index,
-    INDEX: _is_index,
-}
+STORE = Outputs("prepare", ("shard-*.tar", f"{DRAFT}-journal", DRAFT, INDEX))
 
 
 @dataclass(frozen=True)
@@ -74,18 +68,18 @@ def build_store(
     if not entries:
         raise InputError("The source holds no recording.")
     extend = partial(_extend, entries, packing=packing, others=others or {})
-    with exclusive(folder, "prepare"):
-        refuse_foreign(folder, STORE_FILES)
-        if not overwrite:
-            if not _is_started(folder) and any(folder.glob("shard-*.tar")):
-                raise InputError(
-                    f"{folder} holds shards but no index. Pass --overwrite, or change --out."
-                )
+    with exclusive(folder, STORE.command):
+        STORE.refuse_foreign(folder)
+        if not overwrite and not _is_started(folder) and any(folder.glob("shard-*.tar")):
+            raise InputError(
+                f"{folder} holds shards but no index. Pass --overwrite, or change --out."
+            )
+        with STORE.listing(folder):
+            if overwrite and (folder / INDEX).exists():
+                return _replace(extend, folder)
+            if overwrite:
+                STORE.remove(folder)
             return extend(folder)
-        if not (folder / INDEX).exists():
-            remove_outputs(folder, STORE_FILES)
-            return extend(folder)
-        return _replace(extend, folder)
 
 
 def _replace(extend: Callable[[Path], BuildSummary], folder: Path) -> BuildSummary:
@@ -98,7 +92,7 @@ def _replace(extend: Callable[[Path], BuildSummary], folder: Path) -> BuildSumma
     except BaseException:
         remove(new)
         raise
-    remove_outputs(folder, STORE_FILES)
+    STORE.remove(folder)
     for path in [*new.glob("shard-*.tar"), new / INDEX]:
         path.rename(folder / path.name)
     remove(new)

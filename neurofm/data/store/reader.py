@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neurofm.data.marks import MARK, find_marks
-from neurofm.data.recording import Recording, RecordingInfo
 from neurofm.data.store import index
 from neurofm.data.store.index import BLOCK_BYTES, CHECKSUM_BYTES, INDEX
 from neurofm.data.store.locations import Cache, Folder, Shard, is_url
@@ -23,6 +22,7 @@ from neurofm.files import atomic, locked
 from neurofm.parallel import progress
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
+from neurofm.signal.recording import Recording, RecordingInfo
 
 _PARTS = """
 SELECT start, n_samples, n_columns, dtype, offset, checksums, shards.name, bytes, sha256
@@ -125,13 +125,13 @@ class Store:
         values = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return values.astype(np.float32, copy=False).T
 
-    def announce(self, number: int, start: int, stop: int) -> None:
+    def prefetch(self, number: int, start: int, stop: int) -> None:
         """Say that these samples will soon be read, so that a remote store can send for them."""
         if isinstance(self.files, Remote):
             wanted = {"id": number, "name": "signal", "start": int(start), "stop": int(stop)}
             for row in self.query(_PARTS, wanted):
                 blocks = _blocks(int(start), int(stop), row)
-                self.files.announce(blocks.shard, blocks.offset, blocks.length)
+                self.files.prefetch(blocks.shard, blocks.offset, blocks.length)
 
     def n_bytes(self) -> int:
         query = "SELECT total(bytes) FROM shards WHERE id < ?"

@@ -68,7 +68,7 @@ class Remote:
     def check(self, shard: str, size: int) -> None:
         """It is checked when it is fetched."""
 
-    def announce(self, shard: Shard, offset: int, length: int) -> None:
+    def prefetch(self, shard: Shard, offset: int, length: int) -> None:
         """Start to fetch some bytes of a shard, unless it is cached."""
         waiting, key = _announced(os.getpid()), (shard[2], offset, length)
         if key == self._last:  # it is wanted again, so the next read must not drop it
@@ -144,7 +144,7 @@ class Remote:
         with locked(self._local / "room.lock"):
             draft.write_bytes(b"")
             for other in set(self._local.glob(f"{TEMPORARY}*.tar.partial")) - {draft}:
-                with suppress(Timeout), locked(other.with_suffix(".lock"), seconds=0):
+                with suppress(Timeout), locked(other.with_suffix(".lock"), wait=False):
                     other.unlink(missing_ok=True)  # whoever was fetching it has died
             files = sorted(_ages_and_sizes(self._local))
             used = size + sum(n_bytes for _, n_bytes, _ in files)

@@ -13,12 +13,11 @@ from itertools import groupby, islice
 from pathlib import Path
 
 from neurofm.data.io.entry import Entry
-from neurofm.data.store.build import SCRATCH, STORE_FILES, as_stored, entry_key, same_tail
+from neurofm.data.store.build import SCRATCH, STORE, as_stored, entry_key, same_tail
 from neurofm.data.store.reader import Store
 from neurofm.data.store.writer import Segment, write_segments
 from neurofm.errors import InputError
 from neurofm.files import atomic, exclusive, file_digest
-from neurofm.outputs import refuse_foreign
 from neurofm.parallel import one_blas_thread, progress
 
 _SEGMENTS = """
@@ -34,7 +33,7 @@ def repair_store(folder: Path, entries: Sequence[Entry]) -> list[str]:
         for name, size, sha256 in progress(store.shards(), desc="Verifying"):
             path = folder / name
             if path.exists() and path.stat().st_size != size:
-                refuse_foreign(folder, {name: STORE_FILES["shard-*.tar"]})
+                STORE.refuse_foreign(folder, [name])
             if rebuild_shard(store, name, sha256, entries):
                 rebuilt.append(name)
     return rebuilt

@@ -19,7 +19,6 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from neurofm.data.recording import Origin, Recording, RecordingInfo
 from neurofm.data.store.index import (
     DRAFT,
     INDEX,
@@ -35,6 +34,7 @@ from neurofm.errors import InputError
 from neurofm.files import atomic, publish, remove
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
+from neurofm.signal.recording import Origin, Recording, RecordingInfo
 
 _SUFFIXES = {"signal": "npy", "eog": "eog.npy", "codes": "codes.npy"}
 

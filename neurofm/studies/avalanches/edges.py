@@ -10,11 +10,11 @@ from scipy.stats import false_discovery_control
 
 from neurofm.baselines.avalanches import Avalanches
 from neurofm.baselines.svm import SVM
-from neurofm.checkpoints.metadata import ModelMetadata
 from neurofm.data.cutting import cut_trials
 from neurofm.data.io.tables import read_table
 from neurofm.data.trials import Trials
 from neurofm.errors import InputError, joined
+from neurofm.models.metadata import ModelMetadata
 from neurofm.parallel import progress
 from neurofm.reporting.headmap import head_figure
 from neurofm.reporting.sections import Item, Section
@@ -64,10 +64,10 @@ def read_performance(path: Path, trials: Trials) -> dict[str, float]:
 def find_edges(
     trials: Trials, metadata: ModelMetadata, step: Avalanches, n_permutations: int, seed: int
 ) -> Edges:
-    found, trial_info = {}, metadata.trial_info()
+    found, trial_info = {}, metadata.input.trial_info()
     for subject, rows in progress(trials.table.groupby("subject"), desc="Testing edges"):
         edges = step.apply(
-            {}, cut_trials(trials, metadata.model.recipe, rows.index.to_numpy()), trial_info
+            {}, cut_trials(trials, metadata.input, rows.index.to_numpy()), trial_info
         )
         y, sessions = rows["y"].to_numpy(), pd.factorize(rows["session"])[0]
         difference, q = edge_test(edges, y, sessions, n_permutations, seed)

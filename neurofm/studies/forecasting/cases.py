@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from neurofm.data.order import draws
-from neurofm.data.preprocess import filtered
-from neurofm.data.recording import Recording, RecordingInfo
 from neurofm.data.selection import StoredRecording
 from neurofm.errors import InputError, joined
+from neurofm.preprocessing.preprocessor import preprocess
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
+from neurofm.signal.recording import Recording, RecordingInfo
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +57,7 @@ def with_causal_recipe(item: StoredRecording, recipe: Recipe) -> Recording:
             f"{item.store.name} was made with another recipe. Prepare it with --recipe raw."
         )
     try:
-        return filtered(item.recording(), recipe)
+        return preprocess(item.recording(), recipe)
     except InputError as error:
         raise InputError(f"Cannot use {item.info().path}: {error}.") from None
 
@@ -94,11 +94,11 @@ def draw_cases(
     chosen = []
     for who, ranges in (each for each in sessions.items() if each[1]):
         edges = np.cumsum([0, *(high - low for _, low, high in ranges)])
-        for k, luck in enumerate(draws(count, "forecast", *who[1:]).tolist()):
+        for k, drawn in enumerate(draws(count, "forecast", *who[1:]).tolist()):
             place = int((k + 0.5) * edges[-1] / count)
             recording, low, _ = ranges[number := int(np.searchsorted(edges, place, "right")) - 1]
             chosen.append(
-                (recording, luck % len(recording.info.channels), low + place - edges[number])
+                (recording, drawn % len(recording.info.channels), low + place - edges[number])
             )
     cases = _cases(chosen, *lengths)
     _warn_of_offsets(cases)

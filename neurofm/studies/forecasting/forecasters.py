@@ -10,19 +10,19 @@ import numpy as np
 
 from neurofm.checkpoints import hub
 from neurofm.checkpoints.checkpoint import Checkpoint, is_checkpoint, read_config
-from neurofm.checkpoints.spec import ModelSpec, load_model
+from neurofm.checkpoints.spec import ModelSpec, load_spec
 from neurofm.config.imports import optional
 from neurofm.config.settings import Spec, presets
 from neurofm.errors import InputError, suggestion
-from neurofm.files import atomic
-from neurofm.outputs import holds, remove_folder
+from neurofm.files import atomic, remove
+from neurofm.outputs import Outputs
 from neurofm.signal import Array
 from neurofm.studies.forecasting.baselines import LAGS, LEVELS, SIMPLE, deciles, pooled_ridge
 from neurofm.studies.forecasting.cases import Cases
 
 if TYPE_CHECKING:
-    from neurofm.models.bfm import BFM
-    from neurofm.models.bfm_patch import BFMPatch
+    from neurofm.models.networks.bfm import BFM
+    from neurofm.models.networks.bfm_patch import BFMPatch
 
 _CHRONOS_BATCH, _PATCH_BATCH = 16, 256
 
@@ -63,7 +63,7 @@ def load_forecaster(spec: Spec, overrides: Mapping[str, Any]) -> Forecaster:
             source = str(spec if hub.is_name(spec) else folder.resolve())
             context = values["chronos_config"].get("context_length")
             return Forecaster(Path(spec).name, "pretrained", source, _chronos(folder), context)
-    network = load_network(model := load_model(spec, overrides))
+    network = load_network(model := load_spec(spec, overrides))
     predict = partial(_sample if network.config.type == "bfm" else _deciles, network)
     name, context = model.config.name, network.config.context
     return Forecaster(name, "pretrained", model.spec(), predict, context, model)
@@ -71,17 +71,17 @@ def load_forecaster(spec: Spec, overrides: Mapping[str, Any]) -> Forecaster:
 
 def load_network(model: ModelSpec) -> Any:
     """A trained `BFM` or `BFMPatch`."""
-    from neurofm.checkpoints.networks import start_from
+    from neurofm.checkpoints.loading import load_weights
 
     config, checkpoint = model.config, model.checkpoint
     settings = getattr(config, "network", None)
     if settings is None or settings.type not in ("bfm", "bfm-patch"):
         raise InputError(f"{config.name} does not forecast. To classify with it, use benchmark.")
-    if checkpoint is None or checkpoint.metadata.head:
+    if checkpoint is None or checkpoint.metadata.is_fitted:
         raise InputError(
             f"{config.name} is not a pretrained forecaster. Give the folder that pretrain wrote."
         )
-    start_from(network := settings.backbone(1, 0), checkpoint, prefix=settings.PREFIX)
+    load_weights(network := settings.backbone(1, 0), checkpoint, part="backbone")
     return network
 
 
@@ -151,11 +151,7 @@ def _chronos(folder: Path) -> Callable[[Cases, int, Cases], Array]:
     return predict
 
 
-_CHRONOS_FILES = {
-    "config.json": holds(rb'"neurofm_recipe"', 2**24),
-    "generation_config.json": holds(rb'"transformers_version"'),
-    "model.safetensors": holds(rb'"shared\.weight"', 2**20),
-}
+_CHRONOS = Outputs("export", ("config.json", "generation_config.json", "model.safetensors"))
 
 
 def write_chronos(checkpoint: Checkpoint, folder: Path) -> None:
@@ -168,4 +164,6 @@ def write_chronos(checkpoint: Checkpoint, folder: Path) -> None:
     network.t5.config.neurofm_seen = checkpoint.metadata.seen.model_dump(mode="json")
     with atomic(folder) as draft:
         network.t5.save_pretrained(draft)
-        remove_folder(folder, _CHRONOS_FILES)
+        _CHRONOS.list_files(draft)
+        _CHRONOS.refuse_foreign(folder, ["*"])
+        remove(folder)

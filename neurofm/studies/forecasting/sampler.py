@@ -11,8 +11,7 @@ from einops import rearrange
 from torch import Tensor
 from torch.nn import functional
 
-from neurofm.models.bfm import BFM
-from neurofm.models.configs import EOS, PAD
+from neurofm.models.networks.bfm import BFM, EOS, PAD
 
 MOST_BYTES = 2**28
 
@@ -68,17 +67,21 @@ class Sampler:
         size = max(1, self.most_bytes // (4 * (floats + 4 * n_paths * config.n_tokens)))
         scale = tokenizer.scale(contexts)
         # Drawn now, so that the paths do not depend on how the series are batched.
-        luck = torch.rand(len(contexts), n_paths, n_steps, generator=random, device=scale.device)
-        batches = zip(tokenizer.encode(contexts, scale).split(size), luck.split(size), strict=True)
+        uniforms = torch.rand(
+            len(contexts), n_paths, n_steps, generator=random, device=scale.device
+        )
+        batches = zip(
+            tokenizer.encode(contexts, scale).split(size), uniforms.split(size), strict=True
+        )
         ids = torch.cat([self._decode(*batch) for batch in batches])
         return tokenizer.decode(ids, scale[:, None])
 
-    def _decode(self, ids: Tensor, luck: Tensor) -> Tensor:
-        n_series, n_paths, n_steps = luck.shape
+    def _decode(self, ids: Tensor, uniforms: Tensor) -> Tensor:
+        n_series, n_paths, n_steps = uniforms.shape
         config, real = self.config, ids != PAD
         memory, padding = self._memory(ids), None if real.all() else real[:, None, None]
         shape = len(self._layers), 2, n_series * n_paths, config.heads, n_steps, config.head_width
-        cache = luck.new_empty(shape)
+        cache = uniforms.new_empty(shape)
         drawn = ids.new_full((n_series * n_paths, 1 + n_steps), PAD)
         for step in range(n_steps):
             x = self.model.t5.shared(drawn[:, step])
@@ -93,9 +96,9 @@ class Sampler:
                 x += _linear(mixed.transpose(1, 2).reshape(len(x), -1), layer.cross_out)
                 x += _linear(_linear(_norm(x), layer.expand).relu_(), layer.contract)
             drawn[:, step + 1] = self._draw(
-                _linear(_norm(x), self._unembed), luck[..., step].reshape(-1, 1)
+                _linear(_norm(x), self._unembed), uniforms[..., step].reshape(-1, 1)
             )
-        return drawn[:, 1:].view(luck.shape)
+        return drawn[:, 1:].view(uniforms.shape)
 
     def _memory(self, ids: Tensor) -> Tensor:
         """Each layer's keys and values of the context, as (layer, 2, series, head, time, width)."""
@@ -130,14 +133,14 @@ class Sampler:
         )
         return mixed.reshape(len(qkv), -1)
 
-    def _draw(self, logits: Tensor, luck: Tensor) -> Tensor:
+    def _draw(self, logits: Tensor, uniforms: Tensor) -> Tensor:
         """By the inverse of the cumulative distribution, which takes one random number a path."""
         logits[:, EOS] = -torch.inf
         ids = None
         if self.config.top_k:
             logits, ids = logits.topk(min(self.config.top_k, logits.shape[1]))
         cumulative = logits.div_(self.config.temperature).softmax(1).cumsum_(1)
-        place = torch.searchsorted(cumulative, luck * cumulative[:, -1:])
+        place = torch.searchsorted(cumulative, uniforms * cumulative[:, -1:])
         return (place if ids is None else ids.gather(1, place))[:, 0]
 
 

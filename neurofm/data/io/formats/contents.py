@@ -11,7 +11,6 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 
 from neurofm.config.settings import Settings
-from neurofm.data.recording import BREAK, Event, Origin, Recording, RecordingInfo
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 from neurofm.signal.electrodes import (
@@ -23,6 +22,7 @@ from neurofm.signal.electrodes import (
     standard_positions,
 )
 from neurofm.signal.layout import Layout, could_be_eeg, layout
+from neurofm.signal.recording import BREAK, Event, Origin, Recording, RecordingInfo
 
 _MICROVOLTS = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3, "none": 1.0}
 _SPELLINGS = {"milli": "m", "micro": "u", "nano": "n", "volts": "v", "volt": "v", "\u03bc": "u"}

@@ -29,9 +29,9 @@ from neurofm.data.io.formats.contents import (
 from neurofm.data.io.formats.mne_raw import mixed_rates_note, raw_contents, reading
 from neurofm.data.io.formats.naming import renamed
 from neurofm.data.io.formats.triggers import TRIGGER
-from neurofm.data.recording import CUT_SHORT, Event, Origin
 from neurofm.errors import InputError
 from neurofm.signal import Array
+from neurofm.signal.recording import CUT_SHORT, Event, Origin
 
 _FIELDS = {"label": (0, 16), "unit": (96, 8), "samples": (216, 8)}  # offset and width, per signal
 _ANNOTATIONS = ("EDF Annotations", "BDF Annotations")

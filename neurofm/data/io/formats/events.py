@@ -12,8 +12,8 @@ from neurofm.data.io.formats.mne_raw import reading
 from neurofm.data.io.formats.packed import first_bytes
 from neurofm.data.io.tables import Row, read_table, to_number
 from neurofm.data.io.workbook import is_workbook
-from neurofm.data.recording import Event
 from neurofm.errors import InputError
+from neurofm.signal.recording import Event
 from neurofm.text import read_text
 
 _NAME_COLUMNS = ("trial_type", "label", "name", "event", "marker", "value", "type", "description")

@@ -17,8 +17,8 @@ from neurofm.data.io.formats.packed import OPENERS, first_bytes
 from neurofm.data.io.formats.signal_table import read_signal_table
 from neurofm.data.io.formats.triggers import NO_TRIGGERS
 from neurofm.data.io.formats.xdf import read_xdf
-from neurofm.data.recording import Event, Origin, Recording
 from neurofm.errors import InputError
+from neurofm.signal.recording import Event, Origin, Recording
 from neurofm.text import stand_in
 
 TABLES = tuple(end + packing for end in (".csv", ".tsv", ".txt") for packing in ("", *OPENERS))

@@ -19,9 +19,9 @@ from neurofm.data.io.formats.contents import (
 from neurofm.data.io.formats.naming import signals_among
 from neurofm.data.io.formats.packed import first_bytes
 from neurofm.data.io.formats.triggers import events_in_rows, steps
-from neurofm.data.recording import UNLABELLED, Event, Origin
 from neurofm.errors import InputError, joined, summary
 from neurofm.signal import Array
+from neurofm.signal.recording import UNLABELLED, Event, Origin
 
 _RATE = re.compile("fs|srate|sfreq|fsample|sampl(e|ing)_?(rate|freq(uency)?)", re.IGNORECASE)
 _NAMES = ("channels", "chnames", "ch_names")

@@ -19,11 +19,11 @@ from neurofm.data.io.formats.contents import (
     marked_breaks,
 )
 from neurofm.data.io.formats.triggers import NO_TRIGGERS, trigger_events
-from neurofm.data.recording import BLOCK_VALUES, Event, RecordingInfo
 from neurofm.errors import InputError, joined, warn_once
 from neurofm.signal import Array
 from neurofm.signal.electrodes import Position
 from neurofm.signal.recipe import Recipe
+from neurofm.signal.recording import BLOCK_VALUES, Event, RecordingInfo
 
 # MNE's warnings that say nothing of the samples or the events, or that neurofm checks itself.
 _HARMLESS = re.compile(

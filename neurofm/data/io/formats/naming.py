@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from neurofm.data.io.formats.contents import Contents, FileOptions, rows_named
-from neurofm.data.recording import Origin
 from neurofm.errors import InputError, joined
 from neurofm.signal.electrodes import bare, montage_positions
 from neurofm.signal.layout import could_be_eeg, layout
+from neurofm.signal.recording import Origin
 
 _LETTERED = ("biosemi16", "biosemi32", "biosemi64")  # whose A1, A2 and so on are 10-05 electrodes
 

@@ -28,10 +28,10 @@ from neurofm.data.io.formats.edf import read_edf_header
 from neurofm.data.io.formats.matlab import check_matlab_size
 from neurofm.data.io.formats.mne_raw import epochs_contents, has_mixed_rates, raw_contents, reading
 from neurofm.data.io.formats.packed import check_unpacked_size, first_bytes
-from neurofm.data.recording import Origin
 from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.electrodes import electrode
+from neurofm.signal.recording import Origin
 
 Opened: TypeAlias = mne.io.BaseRaw | mne.BaseEpochs
 

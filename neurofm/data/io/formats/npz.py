@@ -18,9 +18,9 @@ from neurofm.data.io.formats.contents import (
     check_fits_in_memory,
 )
 from neurofm.data.io.formats.naming import signals_among
-from neurofm.data.recording import UNLABELLED, Event, Origin
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
+from neurofm.signal.recording import UNLABELLED, Event, Origin
 
 _ARRAYS = ("X", "y", "fs", "V", "ch_names")
 

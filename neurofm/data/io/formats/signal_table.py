@@ -21,10 +21,10 @@ from neurofm.data.io.formats.grid import Grid, read_grid
 from neurofm.data.io.formats.naming import renamed, signals_among
 from neurofm.data.io.formats.triggers import is_analogue, trigger_events
 from neurofm.data.io.tables import to_number
-from neurofm.data.recording import Event, Origin
 from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.layout import could_be_eeg
+from neurofm.signal.recording import Event, Origin
 
 _SECONDS_IN = {
     **dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0),

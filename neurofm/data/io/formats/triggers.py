@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from neurofm.data.recording import Event
 from neurofm.errors import InputError
 from neurofm.signal import Array
+from neurofm.signal.recording import Event
 
 TRIGGER = re.compile(r"status|(trig(ger)?|markers?|stim?|events?)[ _]?\d*", re.IGNORECASE)
 """The names of trigger channels."""

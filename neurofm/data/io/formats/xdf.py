@@ -19,8 +19,8 @@ from neurofm.data.io.formats.contents import (
 )
 from neurofm.data.io.formats.packed import check_unpacked_size, unpacked
 from neurofm.data.io.formats.triggers import events_in_rows
-from neurofm.data.recording import Event, Origin
 from neurofm.errors import InputError, joined, summary
+from neurofm.signal.recording import Event, Origin
 
 Stream = dict[str, Any]
 

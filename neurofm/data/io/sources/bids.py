@@ -18,8 +18,8 @@ from neurofm.data.io.formats.mne_raw import raw_contents, reading
 from neurofm.data.io.formats.native import check_header, renamed_parts
 from neurofm.data.io.sources.listing import Listing, sex_of
 from neurofm.data.io.tables import Row, read_table, to_number
-from neurofm.data.recording import Origin, Recording
 from neurofm.errors import InputError
+from neurofm.signal.recording import Origin, Recording
 
 _NAME = re.compile(r"sub-.+_eeg\.(edf|bdf|vhdr|set|fif)", re.IGNORECASE)
 

@@ -9,8 +9,8 @@ from neurofm.data.io.entry import Entry
 from neurofm.data.io.formats.contents import Contents, FileOptions
 from neurofm.data.io.formats.files import Mark, annotated_entry
 from neurofm.data.io.sources.listing import Listing
-from neurofm.data.recording import Origin
 from neurofm.errors import InputError
+from neurofm.signal.recording import Origin
 from neurofm.text import read_text
 
 CORPUS = "chbmit"

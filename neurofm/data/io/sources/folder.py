@@ -11,8 +11,8 @@ from neurofm.data.io.formats.grid import has_rows_of_numbers
 from neurofm.data.io.formats.packed import first_bytes
 from neurofm.data.io.sources import manifest
 from neurofm.data.io.sources.listing import Listing
-from neurofm.data.recording import GUESSED, Origin
 from neurofm.errors import InputError, joined
+from neurofm.signal.recording import GUESSED, Origin
 from neurofm.text import stand_in
 
 log = logging.getLogger(__name__)

@@ -14,8 +14,8 @@ from neurofm.data.io.formats.files import file_entry
 from neurofm.data.io.sources.listing import Listing
 from neurofm.data.io.tables import Row, read_table
 from neurofm.data.io.workbook import is_workbook
-from neurofm.data.recording import Origin
 from neurofm.errors import InputError
+from neurofm.signal.recording import Origin
 
 log = logging.getLogger(__name__)
 

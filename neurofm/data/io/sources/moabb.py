@@ -20,9 +20,9 @@ from neurofm.data.io.formats.mne_raw import annotation_events, mne_warnings, raw
 from neurofm.data.io.formats.triggers import steps
 from neurofm.data.io.sources import physionet
 from neurofm.data.people import cohort
-from neurofm.data.recording import CODE_PREFIX, Event, Origin, Recording
 from neurofm.errors import InputError, suggestion
 from neurofm.signal import Array
+from neurofm.signal.recording import CODE_PREFIX, Event, Origin, Recording
 
 PREFIX = "moabb:"
 

@@ -8,8 +8,8 @@ from neurofm.data.io.formats.contents import FileOptions
 from neurofm.data.io.formats.files import READERS, ending, file_entry
 from neurofm.data.io.sources.listing import Listing, sex_of
 from neurofm.data.io.tables import Row, read_table
-from neurofm.data.recording import Origin
 from neurofm.errors import InputError, joined
+from neurofm.signal.recording import Origin
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from neurofm.data.io.entry import Entry
 from neurofm.data.io.formats.contents import FileOptions
 from neurofm.data.io.formats.files import file_entry
 from neurofm.data.io.sources.listing import Listing
-from neurofm.data.recording import Origin
+from neurofm.signal.recording import Origin
 
 CORPUS = "eegmmidb"
 

@@ -18,10 +18,10 @@ from neurofm.data.io.formats.files import Mark, annotated_entry
 from neurofm.data.io.formats.mne_raw import reading
 from neurofm.data.io.sources.listing import Listing
 from neurofm.data.io.tables import numbers_in, read_table
-from neurofm.data.recording import Origin
 from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.electrodes import canonical
+from neurofm.signal.recording import Origin
 
 _SLEEP_EDF = re.compile(r"(S[CT]\d{3})(\d)\w\w-PSG\.EDF")
 _HMC = re.compile(r"SN(\d{3})\.EDF")

@@ -18,8 +18,8 @@ from neurofm.data.io.formats.files import Mark, annotated_entry, file_entry
 from neurofm.data.io.sources.listing import Listing, sex_of
 from neurofm.data.io.tables import numbers_in, read_table
 from neurofm.data.order import key
-from neurofm.data.recording import Origin, Recording
 from neurofm.errors import InputError
+from neurofm.signal.recording import Origin, Recording
 
 CORPUS = "tuh"  # a patient's id means the same person in every TUH corpus
 

@@ -1,0 +1,1 @@
+"""What a model sees: deciding its input, running its recipe, and aligning a session."""
