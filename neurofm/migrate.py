@@ -7,7 +7,7 @@ Models and resume state:
     4. Each head has an input of its own, weights are named `backbone.*` and `heads.N.*`, and an
        output folder lists its files.
 
-Shards and results have only gained optional tables and columns, which their readers fill in.
+Shards and results have only gained optional tables and columns.
 """
 
 import json
@@ -15,9 +15,12 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from neurofm.files import file_digest, holds, is_sealed
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 VERSION = 4
 """Of models and of resume state."""
@@ -54,6 +57,14 @@ def upgraded_metadata(values: Mapping[str, Any]) -> dict[str, Any]:
         )
     kept = {key: values[key] for key in ("format", "model", "step", "seen") if key in values}
     return kept | {"heads": heads, "is_fitted": bool(values.get("head"))}
+
+
+def upgraded_results(table: "pd.DataFrame") -> "pd.DataFrame":
+    """A `results.csv`. Before it had the column `twin`, a model's name told its twin's."""
+    if "twin" in table:
+        return table
+    twins = table["model"].str.replace(":pretrained", ":scratch")
+    return table.assign(twin=twins.where(twins != table["model"], ""))
 
 
 def unique_name(name: str, taken: Sequence[str]) -> str:

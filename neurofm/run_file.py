@@ -51,8 +51,9 @@ def read_run_config(file: Path) -> dict[str, Any]:
 
 
 def _inputs(values: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
-    for entry in suite.get("tasks", ()) if isinstance(suite := values.get("suite"), dict) else ():
-        yield from _inputs(entry)
+    if isinstance(suite := values.get("suite"), dict):
+        for entry in suite.get("tasks", ()):
+            yield from _inputs(entry)
     for section in (values, values.get("model"), *(values.get("models") or ())):
         if isinstance(section, dict):
             yield from ((section, key) for key in _INPUTS if section.get(key))

@@ -51,7 +51,8 @@ def _cause(error: Exception) -> str:
     if is_users_error(error):
         return f"Your own code failed with {with_traceback(error)}"
     if isinstance(error, OSError):
-        return f"{error.filename}: " * bool(error.filename) + f"{error.strerror or error}."
+        where = f"{error.filename}: " if error.filename else ""
+        return f"{where}{error.strerror or error}."
     raise error
 
 

@@ -89,7 +89,9 @@ class FitCache:
         for other in others:
             if not (other / FITS).is_dir():
                 raise InputError(f"{other} holds no benchmark's fitted folds to merge.")
-        for key in keys if others else ():
+        if not others:
+            return
+        for key in keys:
             found = (path for other in others if (path := FitCache(other)._path(key)).exists())
             if not self._path(key).exists() and (source := next(found, None)):
                 with atomic(self._path(key)) as draft:

@@ -22,11 +22,13 @@ class Candidate(NamedTuple):
     Attributes:
         pretrain: It is pretrained in each fold, on those whom the fold does not score.
         control: Its name, if it is a control.
+        twin: If it is pretrained, the name that the same network from scratch has.
     """
 
     model: ModelSpec
     pretrain: bool = False
     control: str = ""
+    twin: str = ""
 
     @property
     def has_had_labels(self) -> bool:
@@ -155,7 +157,7 @@ def folder_name(model: ModelSpec) -> str:
 def _variants(
     entry: Candidate, name: str, strategies: Sequence[str] | None, scratch: bool, tune_scratch: bool
 ) -> Iterator[tuple[str, Candidate]]:
-    model, pretrain, _ = entry
+    model = entry.model
     if model.config.KIND == "classical":
         yield name, entry
         return
@@ -169,6 +171,10 @@ def _variants(
     for strategy in own:
         tail = f":{strategy}" if strategy else ""
         variant = load_spec(model.spec(), {"finetuning.strategy": strategy}) if strategy else model
-        yield f"{name}:pretrained{tail}" if started else name + tail, Candidate(variant, pretrain)
-        if started and scratch and not variant.config.is_zero_shot:
-            yield f"{name}:scratch{tail}", Candidate(_untrained(variant, searches=tune_scratch))
+        if not started:
+            yield name + tail, Candidate(variant)
+            continue
+        twin = f"{name}:scratch{tail}"
+        yield f"{name}:pretrained{tail}", Candidate(variant, entry.pretrain, twin=twin)
+        if scratch and not variant.config.is_zero_shot:
+            yield twin, Candidate(_untrained(variant, searches=tune_scratch))

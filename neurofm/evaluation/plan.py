@@ -345,7 +345,8 @@ def _models_for(
     """Each model as it takes these trials, and why the others cannot."""
     models, errors = {}, {}
     shared, checked = None, set[Recipe]()  # so that what a recipe does is said once
-    for name, (model, _, _) in candidates.items():
+    for name, candidate in candidates.items():
+        model = candidate.model
         try:
             recipe = model.config.recipe
             if recipe.channels is None and not model.config.takes_positions:

@@ -168,6 +168,7 @@ def _session_rows(fit: Fit, outcomes: Sequence[FitResult | str]) -> Iterator[dic
             "shuffled": experiment.protocol.shuffled,
             "left_out": joined(experiment.left_out, most=3),
             "kind": candidate.kind,
+            "twin": candidate.twin,
             **_channel_counts(fit.metadata, trials, np.unique(positions[own])),
             "subject_seen": people[own[0]] in seen or unseen,
             "other_labels": candidate.has_had_labels,

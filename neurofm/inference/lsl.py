@@ -124,7 +124,9 @@ class Relay:
             if jumps[start] or not finite[start]:
                 self._warn("%s has a gap. Decoding starts again after it.", self.source.name)
                 self.live.restart()
-            for place, chances in self.live.push(chunk[:, start:stop]) if finite[start] else ():
+            if not finite[start]:
+                continue
+            for place, chances in self.live.push(chunk[:, start:stop]):
                 self._outlet.push_sample(chances.astype(np.float32), float(stamps[start + place]))
                 self.n_published += 1
 

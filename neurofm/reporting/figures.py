@@ -104,7 +104,9 @@ def cost_figure(found: Sequence[Comparison], colours: Colours) -> Figure:
             by_time.scatter(seconds.get(name), score, s=20, **look)
             by_channels.scatter(measured.get(name), score, s=20, **look)
         quickest_yet = seconds <= seconds.cummin()  # no better model is also quicker
-        for name in scores.index[quickest_yet | (len(scores) <= 6)] if len(found) == 1 else ():
+        if len(found) > 1:
+            continue  # the names would overlap
+        for name in scores.index[quickest_yet | (len(scores) <= 6)]:
             by_time.annotate(
                 name, (seconds[name], scores[name]), (4, 3), textcoords="offset points", size=7
             )

@@ -124,7 +124,7 @@ def _of_comparison(each: Comparison, tables: Tables, colours: Colours) -> Iterat
         "Each subject",
         partial(figures.scores_figure, each, colours),
         "A dot is a subject, and a black line is the mean with its 95% interval."
-        + " The dashed line is chance." * (each.chance > 0),
+        + (" The dashed line is chance." if each.chance > 0 else ""),
     )
     if each.scores.shape[1] <= _MOST_SUBJECTS:
         yield Item("Each subject's score", score_table(each, subjects=True))

@@ -114,7 +114,7 @@ def tests_table(pairs: pd.DataFrame, shown: Sequence[tuple[str, str]]) -> pd.Dat
     columns = {
         "subjects": rows["n"].astype(str).tolist(),
         **({"gain": _cells(rows["gain"]).tolist()} if "gain" in rows else {}),
-        "effect size": [f"{each:z.2f}" * math.isfinite(each) for each in rows["effect"]],
+        "effect size": [f"{each:z.2f}" if math.isfinite(each) else "" for each in rows["effect"]],
         "p": [_p(min(corrected[a, b], corrected[b, a])) for a, b in shown],
     }
     return pd.DataFrame(columns, [f"{a} against {b}" for a, b in shown])
@@ -141,7 +141,7 @@ def curve_table(points: Mapping[int, Comparison]) -> pd.DataFrame:
 
     def cell(scores: "pd.Series[float]") -> str:
         half = margin(scores.dropna().to_numpy())
-        return number(scores.mean()) + f" ± {half:.3f}" * math.isfinite(half)
+        return number(scores.mean()) + (f" ± {half:.3f}" if math.isfinite(half) else "")
 
     cells = {str(size): each.scores.apply(cell, axis=1) for size, each in points.items()}
     return pd.DataFrame(cells).fillna("")

@@ -69,6 +69,11 @@ class Comparison:
     def kinds(self) -> dict[str, str]:
         return dict(zip(self.rows["model"], self.rows["kind"], strict=True))
 
+    @cached_property
+    def twins(self) -> dict[str, str]:
+        """For each pretrained model, the name of the same network from scratch."""
+        return dict(zip(self.rows["model"], self.rows["twin"], strict=True))
+
     def by_subject(self, column: str) -> pd.DataFrame:
         """(model, subject). Sessions and seeds are averaged within a subject first."""
         means = self._subjects[column].mean()
@@ -128,8 +133,8 @@ class Comparison:
         names = list(self.scores.index)
         classical, pretrained = self.best("classical"), self.best("pretrained")
         leader = pretrained or self.best("network")
-        twin = pretrained and pretrained.replace(":pretrained", ":scratch")
-        scratch = twin if twin in names and twin != pretrained else self.best("network")
+        twin = self.twins.get(pretrained or "")
+        scratch = twin if twin in names else self.best("network")
         pairs = [(a, b) for a, b in ((pretrained, scratch), (leader, classical)) if a and b]
         asked = pairs or list(pairwise(names[:2]))
         return [pair for pair in asked if self.scores.loc[list(pair)].notna().all().any()]
@@ -208,7 +213,8 @@ class Comparison:
             ),
         }
         failed = [f"{name} failed: {error}" for name, error in self.failures.items()]
-        for name, error in self.controls.failures.items() if self.controls else ():
+        failed_controls = self.controls.failures if self.controls else {}
+        for name, error in failed_controls.items():
             failed.append(f"The control {name} could not run, so it rules nothing out: {error}")
         return [note for note, applies in notes.items() if applies] + self._estimates() + failed
 
@@ -235,7 +241,8 @@ def comparisons(results: pd.DataFrame, beside: Tables | None = None) -> list[Com
     beside, found = beside or {}, by_setting(results)
     controls = by_setting(beside["controls"]) if "controls" in beside else {}
     curves: dict[Any, dict[str, dict[int, Comparison]]] = {key: {} for key in found}
-    for _, rows in beside["learning"].groupby(["limit", "size"]) if "learning" in beside else ():
+    points = beside["learning"].groupby(["limit", "size"]) if "learning" in beside else ()
+    for _, rows in points:
         for key, point in by_setting(rows).items():
             if len(point.scores) and key in curves:
                 curves[key].setdefault(rows["limit"].iloc[0], {})[rows["size"].iloc[0]] = point

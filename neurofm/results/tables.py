@@ -10,6 +10,7 @@ import pandas as pd
 
 from neurofm.errors import DamagedError, InputError, check_version
 from neurofm.files import atomic
+from neurofm.migrate import upgraded_results
 
 VERSION = 2
 RESULTS = "results.csv"
@@ -28,7 +29,7 @@ _FIRST = ["pool", *ROW, "metric", "score", "n_train", "n_test", "fit_seconds"]
 _TEXT = {
     "pool", *ROW[:-1], "metric", "kind", "chosen", "error", "folds", "limit", "settings",
     "path", "label", "prediction", "channel", "train", "test", "calibration", "could_see",
-    "person", "trained_on", "left_out",
+    "person", "trained_on", "left_out", "twin",
 }  # fmt: skip
 _DEFAULTS: dict[str, Any] = {
     "chance": float("nan"),
@@ -43,6 +44,7 @@ _DEFAULTS: dict[str, Any] = {
     "person": "",
     "trained_on": "",
     "left_out": "",
+    "twin": "",
     "chance_inflation": 2.0,  # the most that reuse across folds gives, where it was not recorded
 }
 # A spreadsheet runs a cell that starts like this, unless it is a number or an apostrophe leads.
@@ -105,7 +107,8 @@ def read_table(path: Path) -> pd.DataFrame:
         raise
     except (KeyError, ValueError) as error:
         raise DamagedError(f"{path} is not as neurofm wrote it: {error}.") from None
-    return table.assign(**{name: table[name].str.removeprefix("'") for name in text})
+    table = table.assign(**{name: table[name].str.removeprefix("'") for name in text})
+    return upgraded_results(table) if path.name == RESULTS else table
 
 
 def read_tables(folders: Sequence[Path]) -> Tables:
@@ -140,7 +143,8 @@ def _apart(own: Tables, earlier: Tables, suffix: str) -> Tables:
     tables = {}
     for name, table in own.items():
         if "model" in table:
-            table = table.replace({"model": {each: f"{each} ({suffix})" for each in changed}})
+            renamed = {each: f"{each} ({suffix})" for each in changed}
+            table = table.replace({"model": renamed, "twin": renamed})
             if name in earlier:
                 keys = [key for key in (*ROW, "limit", "size") if key in table]
                 mine, theirs = (pd.MultiIndex.from_frame(t[keys]) for t in (table, earlier[name]))

@@ -109,9 +109,9 @@ def _answer(comparison: Comparison, tests: pd.DataFrame, model: str, other: str)
     ahead, behind = (model, other) if gain >= 0 else (other, model)
     p = float(tests["corrected"][ahead, behind])
     kinds, role = comparison.kinds, ""
-    if other == model.replace(":pretrained", ":scratch"):
+    if other == comparison.twins[model]:
         role = ", the same network from scratch,"
-    elif kinds.get(other) == "classical" != kinds[model]:
+    elif kinds.get(other) == "classical" and kinds[model] != "classical":
         role = ", the best classical model,"
     how = "ahead of" if gain >= 0 else "behind"
     show = number if comparison.scores.iloc[0].mean() < 0.01 else "{:.3f}".format

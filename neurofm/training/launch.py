@@ -129,7 +129,7 @@ def resources(config: TrainerConfig) -> Resources:
 def start_on_device(config: TrainerConfig, batch_size: int) -> None:
     """Refuse settings that these machines or this batch do not allow, and take this rank's GPU."""
     if batch_size % (config.n_ranks * config.accumulate):
-        parts = f", in {config.accumulate} parts each" * (config.accumulate > 1)
+        parts = f", in {config.accumulate} parts each" if config.accumulate > 1 else ""
         raise InputError(
             f"A batch of {batch_size} does not divide among {config.n_ranks} devices{parts}. "
             "Change batch_size, --devices or --trainer.accumulate."

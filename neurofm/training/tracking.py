@@ -102,8 +102,10 @@ class Tracker:
 
     def log_rows(self, rows: Sequence[Row]) -> None:
         """Steps that W&B has are passed over, so a resumed run offers all of its rows again."""
+        if not self._logger:
+            return
         with self._harmless():
-            for row in rows if self._logger else ():
+            for row in rows:
                 if (step := int(row["step"])) > self._logged:
                     self._logger.log_metrics({k: v for k, v in row.items() if k != "step"}, step)
                     self._logged = step

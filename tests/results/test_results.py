@@ -164,7 +164,22 @@ def test_holms_correction():
 
 def verdict_of(table):
     kinds = {"m:pretrained": "pretrained", "m:scratch": "network"}
-    return verdict(*comparisons(table.assign(kind=table["model"].map(kinds).fillna("classical"))))
+    table = table.assign(kind=table["model"].map(kinds).fillna("classical"))
+    twins = np.where(table["kind"] == "pretrained", "m:scratch", "")
+    return verdict(*comparisons(table.assign(twin=twins)))
+
+
+def test_a_twin_is_known_in_older_results_and_among_two_folders(tmp_path):
+    for folder, score in (("a", 0.8), ("b", 0.9)):
+        rows = results_of(*scores_of({"m:pretrained": [score], "m:scratch": [0.6]}))
+        (tmp_path / folder).mkdir()
+        write_tables({"results": rows.drop(columns="twin")}, tmp_path / folder)
+    (found,) = comparisons(read_tables([tmp_path / "a", tmp_path / "b"])["results"])
+    assert found.twins == {
+        "m:pretrained": "m:scratch",
+        "m:scratch": "",
+        "m:pretrained (b)": "m:scratch",
+    }
 
 
 def seeded(rng, gain=0.0, n_seeds=3, seed_sd=0.005, noise_sd=0.035):

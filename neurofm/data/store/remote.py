@@ -184,7 +184,7 @@ class Remote:
             try:
                 self._file_systems[pid] = fsspec.url_to_fs(self.name, **options)
             except (ImportError, ValueError) as error:
-                needs = " It needs neurofm's extra `s3`." * self.name.startswith("s3")
+                needs = " It needs neurofm's extra `s3`." if self.name.startswith("s3") else ""
                 raise InputError(f"Cannot read {self.name}: {error}.{needs}") from None
         return self._file_systems[pid]
 

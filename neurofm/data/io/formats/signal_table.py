@@ -187,7 +187,7 @@ def _dates(cells: "pd.Series[str]") -> Array | None:
     texts = ("00:" + texts if of_hour else texts).str.replace(r"^(?=\d:)", "0", regex=True)
     of_day = texts.dropna().str.fullmatch(r"\d\d:\d\d:\d\d(\.\d+)?").all()
     dates = pd.to_datetime(
-        "2000-01-01 " * bool(of_day) + texts, format="ISO8601", errors="coerce", utc=True
+        "2000-01-01 " + texts if of_day else texts, format="ISO8601", errors="coerce", utc=True
     )
     if (dates.isna() != cells.isna()).any():
         return None

@@ -39,9 +39,8 @@ def events_in_rows(
     for row in rows:
         codes = np.nan_to_num(samples[row], posinf=0, neginf=0).round().astype(np.int64)
         found, said = trigger_events([codes & (mask or -1)], labels[row])
-        events += [
-            Event(at, 0, f"{labels[row]}/" * (len(rows) > 1) + str(code)) for at, code in found
-        ]
+        prefix = f"{labels[row]}/" if len(rows) > 1 else ""
+        events += [Event(at, 0, f"{prefix}{code}") for at, code in found]
         notes += said
     return events, notes
 

@@ -75,7 +75,9 @@ def _others(files: Listing, entries: list[Entry], reason: str) -> dict[str, str]
 
 def _as_described(file: Path) -> list[Entry]:
     """A file is read as the manifest or the BIDS tree that it lies in describes it, if one does."""
-    for place in list(file.parents)[:_MOST_LEVELS] if file.is_file() else ():
+    if not file.is_file():
+        return []
+    for place in list(file.parents)[:_MOST_LEVELS]:
         if any((place / name).is_file() for name in (*manifest.NAMES, "dataset_description.json")):
             listed = (each for each in find_entries(place) if each.files)
             if own := [each for each in listed if each.files[0].resolve() == file.resolve()]:
