@@ -99,6 +99,10 @@ def upgrade_state(state: dict[str, Any], where: Path) -> None:
     }
     stamp["model"] = model | {"rename": rename}
     upgrade_training_state(state, metadata["model"]["network"]["type"])
+    tuning = json.loads(stamp.get("identity", "{}")).get("model", {}).get("finetuning")
+    if tuning and state.get("lr_schedulers"):
+        # A head that knew its task has trained at a lower rate than the settings give.
+        stamp["knew_task"] = tuning["lr"] not in state["lr_schedulers"][0]["base_lrs"]
 
 
 def upgrade_training_state(state: dict[str, Any], network_type: str) -> None:
@@ -225,7 +229,9 @@ _SIGNATURES: dict[str, Callable[[Path], bool]] = {
     "generation_config.json": holds(rb'"transformers_version"'),
     "model.safetensors": _are_saved_weights,
     "*.html": holds(rb"<title>neurofm report</title>"),
-    "shard-*.tar": holds(rb'\A[0-9a-f]{20}_\d+_\d+\.json\0|\{"format_version": \d+, "start"', 1024),
+    "shard-*[0-9].tar": holds(
+        rb'\A[0-9a-f]{20}_\d+_\d+\.json\0|\{"format_version": \d+, "start"', 1024
+    ),
     "index.*-journal": holds(rb"\A(\xd9\xd5\x05\xf9|\0{8}|\Z)"),  # SQLite's
     "index.*": holds(rb"\ASQLite format 3.*CREATE TABLE store \(version INTEGER, recipe TEXT"),
     "sim*.edf": holds(rb"X simulated ", within=256),

@@ -263,6 +263,15 @@ class OutputFile:
         with locked(self.path.with_name(f"{TEMPORARY}{self.path.name}.lock")):
             self._check()
             yield self.path
+            self._restamp()
+
+    def _restamp(self) -> None:
+        """A file that replaces one of an output folder's, as a new report does, is its own too."""
+        path = self.path
+        lists = _read_lists(path.parent)
+        if listing := [stamps for stamps in lists.values() if path.name in stamps]:
+            listing[0][path.name] = _stamp(path)
+            write_text(path.parent / LIST, json.dumps(lists, indent=1) + "\n")
 
     def _check(self) -> None:
         path, ending = self.path, self.path.suffix.lower()

@@ -136,7 +136,7 @@ def store_of(folder, *recordings, **packing):
 
 
 def files_of_one_class(items):
-    """For each of eegmmidb's runs and each hand, a recording of those trials and nothing else."""
+    """For each of eegmmidb's runs and each hand, a session of those trials and nothing else."""
     margin, length = 8, 656
     for item, name in product(items, ("left_hand", "right_hand")):
         info, read = item.info(), item.recording().read
@@ -145,7 +145,7 @@ def files_of_one_class(items):
             signal = np.hstack([read(at, at + length) for at in onsets])
             events = [(margin + length * n, 0, name) for n in range(len(onsets))]
             facts = {"channels": info.channels, "events": events, "path": f"{info.path}/{name}"}
-            yield recording(signal, info.sfreq, **facts)
+            yield recording(signal, info.sfreq, **facts, session=facts["path"])
 
 
 def results_of(*rows):

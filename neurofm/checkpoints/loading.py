@@ -19,9 +19,10 @@ from neurofm.models.building import build_backbone, build_classifier, input_with
 from neurofm.models.metadata import ModelMetadata
 from neurofm.models.model import Backbone, Model
 from neurofm.models.networks.custom import own_settings
-from neurofm.models.state import set_weights
+from neurofm.models.state import set_weights, watched
 
 _TRIAL_SECONDS = 4
+_BESIDE = ("target", "threshold", "alignment")
 
 
 def load_model(model: str | Path, *, trust_code: bool = False) -> Model:
@@ -73,9 +74,9 @@ def _opened(checkpoint: Checkpoint) -> Model:
         )
     else:
         model = build_classifier(metadata)
-        model.output = {name: arrays[name] for name in ("target", "threshold") if name in arrays}
+        model.side_arrays = {n: arrays[n] for n in arrays if n.partition(".")[0] in _BESIDE}
     load_weights(model, checkpoint)
-    return model.eval()
+    return watched(model.eval())
 
 
 def create_model(
@@ -112,14 +113,14 @@ def create_model(
     config, recipe = config.replace(network=config.network.standalone()), config.recipe
     if n_outputs is None:
         config = spec.pretrainable()
-        return Backbone(Model(build_backbone(config), ModelMetadata(model=config)))
+        return Backbone(watched(Model(build_backbone(config), ModelMetadata(model=config))))
     if not (recipe.channels or config.takes_positions) or not recipe.sfreq:
         raise InputError(
             f"{config.name} fixes no channels or no rate. Give `ch_names` and `sfreq`."
         )
     trials = input_with_no_task(config, n_times or round(_TRIAL_SECONDS * recipe.sfreq), n_outputs)
     try:
-        return build_classifier(ModelMetadata.of_classifier(config, trials)).train()
+        return watched(build_classifier(ModelMetadata.of_classifier(config, trials)).train())
     except InputError as error:
         raise InputError(str(error).replace("--task.window", "`n_times`")) from None
 
@@ -154,7 +155,7 @@ def from_python(given: Any, overrides: Mapping[str, Any]) -> Spec:
     metadata = model.metadata
     if not isinstance(given, Model | Backbone):  # it may have been trained elsewhere too
         metadata = metadata.replace(seen=metadata.seen.replace(unnamed=True))
-    arrays = saved_weights(model.state_dict(), {"": ""}) | model.output
+    arrays = saved_weights(model.state_dict(), {"": ""}) | model.side_arrays
     source = f"{model.config.name} from Python"
     return {"checkpoint": Checkpoint(source, Path(source), metadata, loaded=arrays)}
 

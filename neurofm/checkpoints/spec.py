@@ -21,7 +21,7 @@ from neurofm.config.settings import (
 from neurofm.errors import InputError, warn_once
 from neurofm.models.metadata import ModelMetadata, SeenData
 from neurofm.models.settings import ModelConfig, NetworkConfig, config_class
-from neurofm.preprocessing.input_spec import InputSpec, ModelInput, find_head, resolve_input
+from neurofm.preprocessing.input_spec import InputSpec, ModelInput, resolve_input
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.recording import RecordingInfo
 from neurofm.signal.tasks import Task
@@ -96,11 +96,8 @@ class ModelSpec:
                 f"{self.checkpoint.source} is a fitted classical model, which cannot be trained "
                 f"further. Give its preset, {config.name}, to fit a new one."
             )
-        number = find_head(self.heads, task, asked_for=config.is_zero_shot)
-        # A head that trains on can learn another band, if the task states one.
-        is_known = number is not None and (config.is_zero_shot or not task.band)
-        known = self.heads[number or 0] if is_known else None
-        spec = resolve_input(config, task, infos, closed, known)
+        wanted = ModelInput(config, self.heads, is_zero_shot=config.is_zero_shot)
+        spec, known = resolve_input(wanted, task, infos, closed), wanted.head_for(task)
         if known and config.is_zero_shot and config.montage_kind != "single":
             spec = spec.replace(**known.montage._asdict())  # any saved alignment is that cap's
         return ModelMetadata.of_classifier(config, spec)
@@ -127,7 +124,8 @@ def load_spec(
     if checkpoint:
         _check_weights_fit(model.config, checkpoint)
         if not trust_code and not isinstance(source, Checkpoint):
-            refuse_code(import_paths(values) - import_paths(given), checkpoint.source)
+            heads = [head.model_dump(mode="json") for head in checkpoint.metadata.heads]
+            refuse_code(import_paths([values, *heads]) - import_paths(given), checkpoint.source)
     return model
 
 

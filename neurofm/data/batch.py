@@ -26,6 +26,7 @@ class Sample(NamedTuple):
     session: int | None = None
     dataset: int | None = None
     mixing: Array | None = None
+    task: str | None = None
 
 
 @dataclass
@@ -44,6 +45,7 @@ class EEGBatch:
         mixing: (batch, channel, channel), for aligned signals of any cap. It maps them back to
             the recorded ones, so that a part of the cap can be aligned anew.
         rates: (batch,), each signal's rate in Hz if they differ, and otherwise None.
+        task: The name of the trials' task, if they share one. It chooses a model's head.
 
     Example:
         >>> windows = neurofm.WindowDataset("shards/study", seconds=4, recipe={"sfreq": 100})
@@ -62,6 +64,7 @@ class EEGBatch:
     dataset: Tensor | None = None
     mixing: Tensor | None = None
     rates: Tensor | None = None
+    task: str | None = None
 
     @classmethod
     def of(cls, signal: Tensor, positions: Tensor | None = None, sfreq: float = math.nan) -> Self:
@@ -151,15 +154,17 @@ def collate(samples: Sequence[Sample]) -> EEGBatch:
         signal[row, :n_chans, :n_times] = sample.signal
         facts.append(sample[1:])
         del sample  # so that its memory serves the next
-    places, lengths, rates, *labels, mixings = zip(*facts, strict=True)
+    places, lengths, rates, *labels, mixings, tasks = zip(*facts, strict=True)
     positions = np.zeros((*signal.shape[:2], 3), np.float32)
     for row, each in enumerate(places):
         positions[row, : len(each)] = each
     mask = np.arange(signal.shape[1]) < np.array([len(each) for each in places])[:, None]
     tensors = [torch.from_numpy(each) for each in (signal, positions, mask, np.array(lengths))]
-    known = [None if None in each else torch.from_numpy(np.array(each)) for each in labels]
+    known: Any = [None if None in each else torch.from_numpy(np.array(each)) for each in labels]
     sfreq = rates[0] if len(set(rates)) == 1 else math.nan
     batch = EEGBatch(tensors[0], tensors[1], tensors[2], tensors[3], sfreq, *known)
+    if len(set(tasks)) == 1:
+        batch.task = tasks[0]
     if len(set(rates)) > 1:
         batch.rates = torch.tensor(rates)
     if mask.all() and all(each is not None for each in mixings):

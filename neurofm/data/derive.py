@@ -82,6 +82,8 @@ def _derive(
     """The whole store is derived, so that one copy serves any choice of subjects."""
     key = f"{_REVISION}{store.digest()}{recipe.model_dump_json()}{sorted(unread) or ''}"
     key += "".join(map(source_digest, sorted(import_paths(recipe.model_dump(mode="json")))))
+    if recipe.steps:  # one of the package's own may have been edited too
+        key += source_digest("neurofm.preprocessing.steps", whole=False)
     folder, entries = cache / hashlib.sha256(key.encode()).hexdigest()[:16], _entries(store, unread)
     cache.mkdir(parents=True, exist_ok=True)
     with locked(folder.with_suffix(".lock")):  # one rank builds it while the others wait

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from torch.utils.data import Dataset
 
-from neurofm.config.settings import Spec, presets
+from neurofm.config.settings import Spec
 from neurofm.data.batch import Sample
 from neurofm.data.cutting import check_input, model_input
 from neurofm.data.sampling import Part, Shuffled
@@ -18,13 +18,13 @@ from neurofm.data.trials import find_trials
 from neurofm.preprocessing.alignment import Affine, Aligner, Alignment
 from neurofm.preprocessing.input_spec import (
     in_learned_window,
-    named_task,
     resolve_input,
+    task_to_cut,
     wanted_input,
 )
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
-from neurofm.signal.tasks import Task, load_task
+from neurofm.signal.tasks import Task
 from neurofm.signal.trial_info import (
     LazyTrials,
     Signals,
@@ -41,6 +41,7 @@ class CutTrials(Dataset[Sample]):
     Attributes:
         classes: The names that a `target` counts in.
         names: Those that a `dataset` counts in.
+        task: The name of the model's head for these trials, or else of their task, if known.
         weight: Its share of the samples, among several data sets. By default, as its size.
     """
 
@@ -49,6 +50,7 @@ class CutTrials(Dataset[Sample]):
         self._unaligned = X
         self.classes, self.names = info.classes, [""]
         self.weight: float | None = None
+        self.task: str | None = None
         self._rows, self._dataset_of = np.arange(len(y)), np.zeros(len(y), int)
         self._mixings: dict[int, Array | None] = {}
         montages, self._montage_of = montages_of(X, info.montage)
@@ -65,7 +67,7 @@ class CutTrials(Dataset[Sample]):
         signal, positions = self.signals[row], self._positions[self._montage_of[row]]
         who = int(origins.subject[row]), int(origins.session[row]), int(self._dataset_of[row])
         facts = signal.shape[1], self.info.sfreq, self._y[row], *who
-        return Sample(signal, positions, *facts, self._mixing(row))
+        return Sample(signal, positions, *facts, self._mixing(row), self.task)
 
     @property
     def targets(self) -> Array:
@@ -154,12 +156,10 @@ class TrialDataset(CutTrials):
     ) -> None:
         wanted = wanted_input(model, recipe, alignment)
         items = chosen_recordings(data, subjects, split)
-        is_preset = isinstance(task, str) and task in presets("task")
-        task = load_task(task) if is_preset else named_task(wanted.heads, task)
+        task = task_to_cut(wanted.heads, task)
         task = in_learned_window(task, [wanted.heads], (item.info() for item in items))
         self.trials = trials = find_trials(items, task)
-        known = wanted.head_for(trials.task)
-        self.input = resolve_input(wanted.settings, trials.task, trials.infos, trials.closed, known)
+        self.input = resolve_input(wanted, trials.task, trials.infos, trials.closed)
         self.recipe, self.alignment = self.input.recipe, self.input.alignment
         check_input(trials, self.input)
 
@@ -172,6 +172,7 @@ class TrialDataset(CutTrials):
         )
         if self.alignment.batch_norm:
             self._unaligned = signals
+        self.task = (wanted.head_for(trials.task) or self.input).task.name
         self._dataset_of, names = pd.factorize(table["dataset"])
         self.names = list(names)
         self.subjects = table.groupby("person")["subject"].first().tolist()

@@ -226,8 +226,10 @@ class WindowDataset(Dataset[Sample]):
                     signal = np.load(io.BytesIO(segment["npy"]), allow_pickle=False)
                     if checksums(signal.data.cast("B")) != expected:
                         raise damaged(f"{store.name}/{name}", "a checksum has changed")
-                    for low, high in store.info(number).spans:
-                        last = min(high - start, len(signal)) - self.length
+                    info = store.info(number)
+                    end = min(int(self.share * info.n_samples) - start, len(signal))
+                    for low, high in info.spans:
+                        last = min(high - start, end) - self.length
                         for at in range(max(low - start, 0), last + 1, self.length):
                             window = signal[at : at + self.length].T.astype(np.float32)
                             yield self.sample(store, number, window, self.length)

@@ -90,6 +90,8 @@ class NeuralEstimator(Estimator):
                 origins = origins._replace(held_out=origins.reserved)
         if self._checkpoint:
             knows_task = self._start_from(self._checkpoint)
+            if self.run:
+                knows_task = self.run.began_knowing_task(knows_task)
             self._lr_factor = schedule.known_task_lr_factor if knows_task else 1
             schedule = schedule.replace(lr=schedule.lr * self._lr_factor)
         elif source := self.config.published_weights:

@@ -3,9 +3,9 @@
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, groupby, islice
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,12 +29,21 @@ from neurofm.signal.trial_info import Signals, is_lateral
 log = logging.getLogger(__name__)
 
 _AT_ONCE = 128
-_MOST_OF_ONE_KIND = 0.9  # of a recording's cues. With more, it counts as a recording of one class
+_MOST_OF_ONE_KIND = 0.9  # of a session's cues. With more, it counts as a session of one class
 _NAMES = ["path", "subject", "session", "onset", "label"]
 
 
 class NoWindowsError(InputError):
     """The recording has nothing to decode."""
+
+
+class Session(NamedTuple):
+    """What the files that are calibrated together have in common."""
+
+    dataset: str
+    subject: str
+    session: str
+    channels: tuple[str, ...]
 
 
 def each_windows(
@@ -46,7 +55,7 @@ def each_windows(
     *,
     may_slide: bool = False,
 ) -> Iterator["RecordingWindows"]:
-    """Those of each recording that has any, with the decoder adapted to it.
+    """Those of each recording that has any, with the decoder adapted to its session.
 
     By default, only a model that has no statistics for the recording's cap adapts, to all of it.
     """
@@ -55,9 +64,39 @@ def each_windows(
     name, adapts = estimator.metadata.model.name, estimator.input.alignment.adapts
     if calibrate and not adapts:
         log.warning("%s takes no statistics from a session, so --calibrate changes nothing.", name)
+    found: Iterable[RecordingWindows] = _windows_of(recordings, estimator, step, events, may_slide)
+    if not adapts or calibrate == 0:
+        yield from found
+        return
+
+    found, sessions = list(found), dict[Any, list[RecordingWindows]]()
+    for windows in found:
+        sessions.setdefault(windows.session, []).append(windows)
     aligner, saved_maps = estimator.aligner, estimator.aligner.maps
+    for session, files in groupby(found, key=lambda windows: windows.session):
+        aligner.maps, whole = saved_maps, sessions[session]
+        is_new_cap = aligner.settings.maps_signals and not aligner.map_for(session.channels)
+        if calibrate == "all" or (calibrate is None and is_new_cap):
+            _calibrate_on_session(whole)
+        elif calibrate is None and whole[0] is found[0]:
+            log.info("%s keeps its training data's statistics. --calibrate all renews them.", name)
+        for windows in files:
+            if isinstance(calibrate, float | int):
+                aligner.maps = saved_maps
+                windows.calibrate_on_first(calibrate)
+            yield windows
+
+
+def _windows_of(
+    recordings: Iterable[Recording],
+    estimator: Estimator,
+    step: float | None,
+    events: Sequence[str] | None,
+    may_slide: bool,
+) -> Iterator["RecordingWindows"]:
     said, empty, n_recordings = set[str](), list[NoWindowsError](), 0
-    for n_recordings, recording in enumerate(recordings, start=1):
+    for recording in recordings:
+        n_recordings += 1
         try:
             windows = RecordingWindows(recording, estimator, step, events, may_slide=may_slide)
         except NoWindowsError as error:
@@ -66,19 +105,42 @@ def each_windows(
         for note in sorted(set(windows.notes) - said):
             log.warning("%s: %s.", recording.info.path, note)
         said.update(windows.notes)
-        aligner.maps = saved_maps
-        is_new_cap = aligner.settings.maps_signals and not aligner.map_for(windows.montage.channels)
-        if adapts and (calibrate == "all" or (calibrate is None and is_new_cap)):
-            windows.calibrate_on_all()
-        elif adapts and isinstance(calibrate, float | int) and calibrate:
-            windows.calibrate_on_first(calibrate)
-        elif adapts and calibrate is None and n_recordings == 1:
-            log.info("%s keeps its training data's statistics. --calibrate all renews them.", name)
         yield windows
     if len(empty) == n_recordings:
         raise empty[0]
     if empty:
         log.warning("Left out %d recordings. %s", len(empty), empty[0])
+
+
+def _calibrate_on_session(files: Sequence["RecordingWindows"]) -> None:
+    """Adapt the decoder to all of a session's files, in a way that is sound if it has one class.
+
+    Alignment removes what a session's trials have in common, which for one class is the class
+    itself. So unless the cues are of several kinds, the time between them counts too, and for
+    left against right, so does each window's mirror image.
+    """
+    first, estimator = files[0], files[0].estimator
+    cues = sum((each.cues_by_class() for each in files), Counter[str]())
+    has_several = bool(cues) and max(cues.values()) <= _MOST_OF_ONE_KIND * cues.total()
+    starts = [each.starts if has_several else each.tiles() for each in files]
+    windows = _unmarked_windows(files, starts)
+    takes_any_cap = estimator.metadata.model.takes_positions
+    if not has_several and takes_any_cap and is_lateral(estimator.info.classes):
+        mirrored = first.montage.mirror_rows(estimator.info.n_bands)
+        windows = np.concatenate([windows, windows[:, mirrored]])
+    first.adapt(windows)
+
+
+def _unmarked_windows(files: Sequence["RecordingWindows"], starts: Sequence[Array]) -> Array:
+    """Enough of the windows at each file's starts to calibrate on, and none that is marked BAD."""
+    marked = np.concatenate([each.is_marked(own) for each, own in zip(files, starts, strict=True)])
+    if len(marked) < 2:
+        log.warning("%s has one window, which is too few to calibrate well.", files[0].info.path)
+    rows = spread_over(np.flatnonzero(~marked | marked.all()))
+    file_of = np.repeat(np.arange(len(files)), [len(each) for each in starts])[rows]
+    chosen = np.concatenate(starts)[rows]
+    cuts = (files[number].cut(chosen[file_of == number]) for number in np.unique(file_of))
+    return np.stack(list(chain.from_iterable(cuts)))
 
 
 def hop(step: float, sfreq: float) -> int:
@@ -95,6 +157,7 @@ class RecordingWindows:
 
     Attributes:
         table: For each window, its `onset` in seconds, and its `label` if it is at an event.
+        starts: The recording's sample at which each window starts.
     """
 
     def __init__(
@@ -114,6 +177,8 @@ class RecordingWindows:
         self._recording = recording
         self._preprocessor = estimator.input.for_new(self.info).preprocessor(self.info)
         self.notes, self.montage = self._preprocessor.notes, self._preprocessor.montage
+        info = self.info
+        self.session = Session(info.dataset, info.subject, info.session, self.montage.channels)
         self._seconds = estimator.input.n_times / estimator.input.sfreq
         if estimator.codes is not None and recording.codes is not None:
             check_codes(self.task, recording, estimator.codes)
@@ -127,57 +192,38 @@ class RecordingWindows:
                 f"{step:.2g} s. Name your own cues with --events",
             )
         self.table = self._sliding(step) if step else self._at_events(events)
-        self._starts = self.table.pop("start").to_numpy()
+        self.starts = self.table.pop("start").to_numpy()
         self._cues = [] if step else list(events or task_events(self.task))
 
     def calibrate_on_first(self, seconds: float) -> None:
         """Adapt the decoder to the windows that end within the first `seconds`."""
-        early = self._starts[self._starts / self.info.sfreq + self._seconds <= seconds + 1e-9]
+        early = self.starts[self.starts / self.info.sfreq + self._seconds <= seconds + 1e-9]
         if len(early) < 2:
             raise InputError(
                 f"{self.info.path} has no two windows in its first {seconds:g} s. Raise "
                 "--calibrate."
             )
-        self._adapt(self._unmarked_windows(early))
+        self.adapt(_unmarked_windows([self], [early]))
 
-    def calibrate_on_all(self) -> None:
-        """Adapt the decoder to the whole recording, in a way that is sound if it has one class.
+    def cues_by_class(self) -> Counter[str]:
+        """How many of the events that it is cut at belong to each class."""
+        wanted, classes = {tidy(name) for name in self._cues}, task_events(self.task)
+        names = (tidy(event.name) for event in self.info.events)
+        return Counter(classes.get(name, name) for name in names if name in wanted)
 
-        Alignment removes what a session's trials have in common, which for one class is the class
-        itself. So unless the cues are of several kinds, the time between them counts too, and for
-        left against right, so does each window's mirror image.
-        """
-        if self._has_several_cues():
-            self._adapt(self._unmarked_windows(self._starts))
-            return
+    def tiles(self) -> Array:
+        """The starts of windows that cover the recording, or of its own if there is no room."""
         starts = self._sliding_starts(self._seconds)
-        windows = self._unmarked_windows(starts if len(starts) else self._starts)
-        takes_any_cap = self.estimator.metadata.model.takes_positions
-        if takes_any_cap and is_lateral(self.estimator.info.classes):
-            mirrored = self.montage.mirror_rows(self.estimator.info.n_bands)
-            windows = np.concatenate([windows, windows[:, mirrored]])
-        self._adapt(windows)
+        return starts if len(starts) else self.starts
 
-    def _has_several_cues(self) -> bool:
-        wanted = {tidy(name) for name in self._cues}
-        counts = Counter(tidy(name) for *_, name in self.info.events if tidy(name) in wanted)
-        by_class = Counter[str]()
-        for name, count in counts.items():
-            by_class[task_events(self.task).get(name, name)] += count
-        return bool(by_class) and max(by_class.values()) <= _MOST_OF_ONE_KIND * by_class.total()
+    def is_marked(self, starts: Array) -> Array:
+        """Whether the window at each start overlaps a stretch that is marked BAD."""
+        return marked_bad(self.info, starts[:, None] + [0, self._seconds * self.info.sfreq])
 
-    def _unmarked_windows(self, starts: Array) -> Array:
-        """Enough of the windows at some starts to calibrate on, and none that is marked BAD."""
-        if len(starts) < 2:
-            log.warning("%s has one window, which is too few to calibrate well.", self.info.path)
-        marked = marked_bad(self.info, starts[:, None] + [0, self._seconds * self.info.sfreq])
-        starts = starts if marked.all() else starts[~marked]
-        return np.stack(list(self._cut(spread_over(starts))))
-
-    def _cut(self, starts: Array) -> Iterator[Array]:
+    def cut(self, starts: Array) -> Iterator[Array]:
         return self._preprocessor.trials(self._recording, starts, self.estimator.input.n_times)
 
-    def _adapt(self, windows: Array) -> None:
+    def adapt(self, windows: Array) -> None:
         if n_loud := np.sum(~is_clean(windows)):
             log.info("Calibrating without %d windows that hold a large artefact.", n_loud)
         self.estimator.adapt(self.estimator.on_cap(windows, self.montage))
@@ -201,8 +247,8 @@ class RecordingWindows:
         return self.info.cut or not names.isdisjoint(task_events(self.task))
 
     def _batches(self) -> Iterator[Array]:
-        windows = self._cut(self._starts)
-        for _ in progress(range(0, len(self._starts), _AT_ONCE), desc="Decoding"):
+        windows = self.cut(self.starts)
+        for _ in progress(range(0, len(self.starts), _AT_ONCE), desc="Decoding"):
             yield np.stack(list(islice(windows, _AT_ONCE)))
 
     def _sliding_starts(self, step: float) -> Array:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,14 +22,13 @@ from neurofm.models.heads import find_last_layer, pooling_layer
 from neurofm.models.metadata import ModelMetadata
 from neurofm.models.model import Model
 from neurofm.models.settings import NetworkConfig
-from neurofm.models.state import device_of
+from neurofm.models.state import Module, device_of
 from neurofm.preprocessing.input_spec import InputSpec
 from neurofm.signal.electrodes import position_of, standard_positions
 from neurofm.signal.paradigms import DEFAULT_PARADIGM
 from neurofm.signal.tasks import Task
 from neurofm.signal.trial_info import TrialInfo
 
-Module = TypeVar("Module", bound=nn.Module)
 _MOST_TENSORS = 20_000
 _LONGEST = 2**13  # samples; a network that fails on this many has another fault
 _ANY_CAP = ("C3", "Cz", "C4")  # to find the shapes of a network that takes any

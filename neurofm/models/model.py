@@ -34,7 +34,8 @@ class Model(KnowsItsSubjects):
         pooling: Makes one vector of the tokens. With None, the network does so in its own way.
         inner_head: For a backbone that gives logits, the name of the layer in it that does.
         info: The trials that a classifier was built for. Bare signals have their positions.
-        output: A regression's `target` mean and spread, or the `threshold` for rare events.
+        side_arrays: What was fitted beside the weights: a regression's `target` mean and spread,
+            the `threshold` for rare events, and the training data's `alignment.*`.
         frozen: Only the head trains. The rest keeps its statistics, and drops nothing out.
 
     Example:
@@ -52,7 +53,7 @@ class Model(KnowsItsSubjects):
         self.pooling: nn.Module | None = None if metadata.is_fitted else MeanPooling()
         self.inner_head: str | None = None
         self.info, self.frozen = info, False
-        self.output: dict[str, Array] = {}
+        self.side_arrays: dict[str, Array] = {}
         self.metadata = metadata
 
     @property
@@ -116,20 +117,22 @@ class Model(KnowsItsSubjects):
         return self.backbone.get_submodule(self.inner_head)
 
     def forward(self, trials: EEGBatch | Tensor, task: str | None = None) -> Tensor:
-        """(batch, class), from the head of a `task`. By default, that is the first."""
+        """(batch, class), from the head of a `task`: by default the batch's, or else the first."""
+        if task is None and isinstance(trials, EEGBatch) and not self._metadata.is_fitted:
+            task = trials.task
         logits = self.logits(trials, self._metadata.head_number(task))
-        if "threshold" in self.output:
-            logits = logits + logits.new_tensor(self.output["threshold"])
-        if "target" in self.output:
-            mean, spread = self.output["target"].tolist()
+        if "threshold" in self.side_arrays:
+            logits = logits + logits.new_tensor(self.side_arrays["threshold"])
+        if "target" in self.side_arrays:
+            mean, spread = self.side_arrays["target"].tolist()
             logits = logits * spread + mean
         return logits
 
     def scaled_target(self, target: Tensor) -> Tensor:
         """A batch's `target`, as the head is to give it."""
-        if "target" not in self.output:
+        if "target" not in self.side_arrays:
             return target
-        mean, spread = self.output["target"].tolist()
+        mean, spread = self.side_arrays["target"].tolist()
         return (target - mean) / spread
 
     def logits(self, trials: EEGBatch | Tensor, number: int = 0) -> Tensor:

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Mapping
 from functools import reduce
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from neurofm.errors import InputError, joined
 from neurofm.models.metadata import SeenData
@@ -14,9 +15,17 @@ from neurofm.signal import Array
 SEEN_KEY = "_extra_state"
 """Ends the name of the entry of a `state_dict` that holds no weights, but whom they have seen."""
 
+_N_WATCHED = 64  # values of each tensor
+
+Module = TypeVar("Module", bound=nn.Module)
+
 
 class KnowsItsSubjects(nn.Module):
     """A module whose `state_dict` says whom its weights have seen."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_load_state_dict_post_hook(_watch_loaded_weights)
 
     def get_extra_state(self) -> Tensor:
         """JSON, as bytes in a tensor, so that whatever takes weights takes it too."""
@@ -35,7 +44,9 @@ class KnowsItsSubjects(nn.Module):
 
 def seen_by(module: nn.Module) -> SeenData:
     """What any part of a module has been trained on."""
-    records = (vars(layer).get("seen_data") for layer in module.modules())
+    records = [vars(layer).get("seen_data") for layer in module.modules()]
+    if any(map(_has_changed, module.modules())):
+        records.append(SeenData(unnamed=True))
     distinct = {id(each): each for each in records if each is not None}
     return reduce(SeenData.joined, distinct.values()) if distinct else SeenData()
 
@@ -45,6 +56,36 @@ def record_seen(module: nn.Module, seen: SeenData) -> None:
     seen = seen_by(module).joined(seen)
     for layer in module.modules():
         vars(layer)["seen_data"] = seen
+
+
+def watched(module: Module) -> Module:
+    """A module for a user. If a loop of their own trains it, it has seen people who are unknown."""
+    for layer in module.modules():
+        vars(layer)["watched_values"] = _some_values(layer)
+    return module
+
+
+def stop_watching(module: nn.Module) -> None:
+    """Hand a module over to training that records whom it sees."""
+    record_seen(module, SeenData())  # with any change so far
+    for layer in module.modules():
+        vars(layer).pop("watched_values", None)
+
+
+def _watch_loaded_weights(module: nn.Module, _: object) -> None:
+    for layer in module.modules():
+        if "watched_values" in vars(layer):
+            vars(layer)["watched_values"] = _some_values(layer)
+
+
+def _has_changed(layer: nn.Module) -> bool:
+    return "watched_values" in vars(layer) and vars(layer)["watched_values"] != _some_values(layer)
+
+
+def _some_values(layer: nn.Module) -> list[list[float]]:
+    """The start of each of a layer's own weights. An optimiser's step changes some of them."""
+    weights = (each for each in layer.parameters(recurse=False) if not is_lazy(each))
+    return [each.detach().flatten()[:_N_WATCHED].tolist() for each in weights]
 
 
 def freeze(module: nn.Module) -> None:

@@ -57,7 +57,7 @@ def build_objective(config: NetworkConfig, backbone: nn.Module) -> nn.Module:
         suited = " or ".join(suited_objectives(backbone))
         fix = f"Use {suited}." if suited else "Name your own --pretraining.objective."
         raise InputError(
-            f"{name} cannot train a {config.network.type}, which has no `{lacking[0]}`. {fix}"
+            f"{name} cannot train {config.network.type}, which has no `{lacking[0]}`. {fix}"
         )
     objective = build_module(path, backbone, **config.pretraining.options)
     if backbone not in objective.modules():

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr
 
-from neurofm.config.settings import Settings, Spec, resolve
+from neurofm.config.settings import Settings, Spec, presets, resolve
 from neurofm.errors import InputError, joined
 from neurofm.preprocessing.alignment import Alignment, load_alignment
 from neurofm.preprocessing.channels import (
@@ -148,19 +148,15 @@ class InputSpec(Settings):
 
 
 def resolve_input(
-    settings: InputSettings,
-    task: Task,
-    infos: Sequence[RecordingInfo],
-    closed: bool,
-    known: InputSpec | None = None,
+    model: "ModelInput", task: Task, infos: Sequence[RecordingInfo], closed: bool
 ) -> InputSpec:
     """The input of a model, for a task's trials in some recordings.
 
     Args:
         task: With its classes and window filled in.
         closed: Whether the window includes its end.
-        known: The input of a trained head that will get these trials.
     """
+    settings, known = model.settings, model.head_for(task)
     suited = settings.suited_paradigms
     if suited and task.paradigm not in suited and not (task.is_tiled and "recording" in suited):
         raise InputError(
@@ -201,7 +197,7 @@ def with_band(settings: InputSettings, task: Task, known: InputSpec | None = Non
     recipe = settings.recipe
     if settings.bands == "within":
         learned = known and known.recipe.band
-        recipe = _limited(recipe, learned or task.pass_band, task)
+        recipe = _limited(recipe, task.band or learned or task.pass_band, task)
     elif settings.bands and not recipe.band and not recipe.bank:
         if settings.bands == "task" or not task.kind.has_frequencies:
             recipe = recipe.replace(band=task.pass_band)
@@ -262,6 +258,18 @@ def named_task(heads: Sequence[InputSpec], spec: Spec | Task) -> Task:
     return next((head.task for head in heads if spec == head.task.name), None) or load_task(spec)
 
 
+def task_to_cut(heads: Sequence[InputSpec], spec: Spec | Task) -> Task:
+    """As `named_task`, but a head that has learned a preset gives way to it.
+
+    A preset may leave its classes and its window to the data.
+    """
+    task = named_task(heads, spec)
+    if isinstance(spec, str) and spec in presets("task"):
+        preset = load_task(spec)
+        return preset if preset.classes in (None, task.classes) else task
+    return task
+
+
 def in_learned_window(
     task: Task, models: Iterable[Sequence[InputSpec]], infos: Iterable[RecordingInfo]
 ) -> Task:
@@ -291,15 +299,17 @@ class ModelInput(NamedTuple):
         heads: The input of each of its trained heads.
         lengths: The samples in a pretraining window, and the fewest real ones that are of use.
         share: The first part of each recording that it pretrains on.
+        is_zero_shot: It does not train, so it must use a head that it has.
     """
 
     settings: InputSettings
     heads: tuple[InputSpec, ...] = ()
     lengths: tuple[int, int] | None = None
     share: float = 1
+    is_zero_shot: bool = False
 
     def head_for(self, task: Task) -> InputSpec | None:
-        number = find_head(self.heads, task)
+        number = find_head(self.heads, task, asked_for=self.is_zero_shot)
         return None if number is None else self.heads[number]
 
 

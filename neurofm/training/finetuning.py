@@ -1,8 +1,9 @@
 """The Lightning module that fine-tunes a classifier, by a strategy's stages."""
 
 import copy
+import logging
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torch.nn import functional
 from torchmetrics.functional.classification import multiclass_accuracy, multiclass_auroc
 
 from neurofm import migrate
-from neurofm.checkpoints.loading import as_model
+from neurofm.checkpoints.loading import as_model, load_model
 from neurofm.config.strategies import Stage
 from neurofm.data.batch import EEGBatch, collate
 from neurofm.data.order import key
@@ -22,7 +23,7 @@ from neurofm.models.building import build_classifier, example_batch, input_with_
 from neurofm.models.metadata import ModelMetadata, SeenData
 from neurofm.models.model import Model
 from neurofm.models.settings import Finetuning
-from neurofm.models.state import blocks, device_of, freeze, record_seen, unfreeze
+from neurofm.models.state import blocks, device_of, freeze, record_seen, stop_watching, unfreeze
 from neurofm.models.transfer import classifier_from, share_head
 from neurofm.objectives.supervised import Classification
 from neurofm.preprocessing.input_spec import InputSpec
@@ -30,15 +31,20 @@ from neurofm.results.metrics import pearson_r
 from neurofm.signal import Array
 from neurofm.signal.trial_info import TrialInfo
 from neurofm.training.adapters import add_adapters
-from neurofm.training.dataset_checks import check_as_trained, suited_recipe
+from neurofm.training.dataset_checks import check_as_trained, suited_recipe, whole
 from neurofm.training.modules import TrainingModule, check_same_outputs, rate_factor, unknown_input
+
+log = logging.getLogger(__name__)
+
+_SUBJECT_HEAD = "objective.subject_head.weight"
+_DECIDE_THE_LAYERS = {"strategy", "pooling", "lora_rank"}
 
 
 class FinetuneModule(TrainingModule):
     """A classifier in training. It logs `train_loss`, `val_loss`, and their accuracies.
 
     The model's own weights train, in place. If it has a head for the data's task, that head is the
-    one that trains, and that `test` and `predict` use.
+    one that trains, and that `test` and `predict` use. Otherwise `module.model` has a new one.
 
     Args:
         backbone: From `load_model`, `load_backbone` or `create_model`, or your own module that
@@ -74,9 +80,11 @@ class FinetuneModule(TrainingModule):
         **settings: Any,
     ) -> None:
         super().__init__()
+        self.training = backbone.training  # to wrap a model must not change its answers
         unfreeze(start := as_model(backbone))
         vars(self)["_start"] = start  # not as a submodule: only the classifier's weights are ours
         config, network = start.config, start.config.network
+        self._given = {*settings, *(["strategy"] if strategy else [])}
         strategy = strategy or (config.finetuning.strategy if config.schedule else "encoder")
         self.schedule = self._take_settings(config.finetuning, settings | {"strategy": strategy})
         if not self.schedule.training_strategy.stages:
@@ -85,11 +93,18 @@ class FinetuneModule(TrainingModule):
         if not (has_own_head or network.reads_mean_token or network.gives_logits):
             self.schedule = self.schedule.replace(pooling=self.schedule.pooling or "mean")
         self._n_outputs, self._n_times, self._named_task = n_outputs, n_times, task
-        self._lr_is_given, self._knows_task = "lr" in settings, False
+        self._knows_task, self._lr_factor = False, 1.0
         self._is_training_head = False  # from then on, no data set chooses another
-        self.register_load_state_dict_pre_hook(FinetuneModule._start_training_head)
+        self.register_load_state_dict_pre_hook(FinetuneModule._make_room_for)
         if spec := self._likely_input():
             self._build(spec)
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **settings: Any) -> Self:
+        """A module from a trainer's `.ckpt` file, which by default gives the backbone too."""
+        if "backbone" not in settings:
+            settings["backbone"] = load_model(checkpoint_path)
+        return super().load_from_checkpoint(checkpoint_path, *args, **settings)
 
     @property
     def model(self) -> Model:
@@ -104,8 +119,11 @@ class FinetuneModule(TrainingModule):
 
     def setup(self, stage: str) -> None:
         """Take the head for the data's task, and build what depends on the training trials."""
-        self._datasets, self._adapted = self.datasets(stage), dict[tuple[int, int], Model]()
-        if trials := [each for each in self._datasets if isinstance(each, TrialDataset)]:
+        if stage == "fit":
+            stop_watching(self._start)
+        self._loaders, self._adapted = self.datasets_by_loader(stage), dict[Any, Model]()
+        datasets = self.datasets(stage)
+        if trials := [each for each in datasets if isinstance(each, TrialDataset)]:
             self._take_task(trials, trains=stage == "fit")
         elif stage == "fit" and not (
             self._is_training_head or self._named_task or self._start.info
@@ -114,10 +132,12 @@ class FinetuneModule(TrainingModule):
             self._build(self._unnamed_input(len(self._info.classes)))
         if stage == "fit":
             self._start_training_head()
-            self._allow_for([each for each in self._datasets if isinstance(each, CutTrials)])
+            self.train()
+            self._allow_for([each for each in datasets if isinstance(each, CutTrials)])
 
     def configure_optimizers(self) -> Any:
         self._start_training_head()
+        self.train()
         return super().configure_optimizers()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -143,6 +163,15 @@ class FinetuneModule(TrainingModule):
     def test_step(self, batch: EEGBatch, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._observe(batch, self._by_session(Model.logits, batch, dataloader_idx))
 
+    def on_test_start(self) -> None:
+        is_new = not (self._is_training_head or self._knows_task or self.model is self._start)
+        if is_new:
+            log.warning(
+                "The model has no head for this task, so it answers at random. Fit it first."
+            )
+
+    on_predict_start = on_test_start
+
     def on_test_epoch_start(self) -> None:
         self._observed = []
 
@@ -161,9 +190,9 @@ class FinetuneModule(TrainingModule):
 
     def rate_at(self, step: int) -> float:
         stage, first, n_steps = self._stage(step)
-        whole = n_steps == self.schedule.steps
-        schedule = self.schedule if whole else self.schedule.replace(steps=n_steps)
-        return stage.rate * rate_factor(schedule, step - first)
+        is_all = n_steps == self.schedule.steps
+        schedule = self.schedule if is_all else self.schedule.replace(steps=n_steps)
+        return self._lr_factor * stage.rate * rate_factor(schedule, step - first)
 
     def describe(self) -> ModelMetadata:
         if not hasattr(self, "objective") or not self.model.tasks[0]:
@@ -172,7 +201,7 @@ class FinetuneModule(TrainingModule):
         return metadata.replace(model=metadata.model.replace(finetuning=self.schedule))
 
     def other_arrays(self) -> dict[str, Array]:
-        return self.model.output
+        return self.model.side_arrays
 
     def weight_names(self) -> dict[str, str]:
         return {"objective.model.": ""}
@@ -227,7 +256,7 @@ class FinetuneModule(TrainingModule):
             label_smoothing=schedule.label_smoothing,
         ).to(device_of(self._start))
         self._facts = BatchFacts(model.config.takes_positions, [classes])
-        self.train()
+        self.train(self.training)
 
     def _take_task(self, trials: Sequence[TrialDataset], *, trains: bool) -> None:
         """Check that the trials suit the model, and give it the head for their task."""
@@ -256,21 +285,32 @@ class FinetuneModule(TrainingModule):
 
     def _resume_as(self, metadata: ModelMetadata, arrays: Mapping[str, Tensor]) -> None:
         if not self._is_training_head:
+            saved = metadata.model.as_network().finetuning
+            self.schedule = self.schedule.replace(
+                **{key: getattr(saved, key) for key in _DECIDE_THE_LAYERS - self._given}
+            )
             self._build(metadata.input)
             self.model.metadata = self.model.metadata.with_input(metadata.input)
-            self.model.output = {n: arrays[n].numpy() for n in arrays.keys() & {"target"}}
+            self.model.side_arrays = {n: arrays[n].numpy() for n in arrays.keys() & {"target"}}
 
-    def _start_training_head(self, *_: Any) -> None:
+    def _make_room_for(self, state: Mapping[str, Tensor], prefix: str, *_: Any) -> None:
+        """Build the layers that a trained module has, before its weights are loaded."""
+        self._start_training_head()
+        if prefix + _SUBJECT_HEAD in state and self.objective.subject_head is None:
+            n_subjects, width = state[prefix + _SUBJECT_HEAD].shape
+            self.objective.subject_head = nn.Linear(width, n_subjects)
+
+    def _start_training_head(self) -> None:
         """Settle on the head, and freeze or adapt what the strategy says. It acts only once."""
         if self._is_training_head:
             return
         model, schedule, strategy = self.model, self.schedule, self.schedule.training_strategy
         self._is_training_head = True
-        model.output.pop("threshold", None)  # it would not suit the new weights
+        # A threshold would not suit the new weights, nor an alignment the new data.
+        model.side_arrays = {n: each for n, each in model.side_arrays.items() if n == "target"}
         if self._knows_task:
             share_head(self._start, model)
-            factor = 1 if self._lr_is_given else schedule.known_task_lr_factor
-            self.schedule = schedule.replace(lr=schedule.lr * factor)
+            self._lr_factor = 1 if "lr" in self._given else schedule.known_task_lr_factor
         model.frozen = not strategy.trains_body
         if model.frozen:
             freeze(self._start.backbone)
@@ -278,7 +318,7 @@ class FinetuneModule(TrainingModule):
             unfreeze(model.head)
         if any(stage.trains == "adapters" for stage in strategy.stages):
             add_adapters(model, self._info, schedule.lora_rank)
-        self.train()
+        self.train(self.training)
 
     def _allow_for(self, trials: Sequence[CutTrials]) -> None:
         """Allow for how common each class is, and add the head that names subjects."""
@@ -295,7 +335,8 @@ class FinetuneModule(TrainingModule):
             elif self.model.config.equal_priors:
                 objective.log_priors.copy_(torch.tensor(np.log(counts / counts.mean())))
         n_subjects = max(int(each.origins.subject.max()) + 1 for each in trials)
-        if self.schedule.subject_weight and n_subjects > 1 and objective.subject_head is None:
+        has_room = getattr(objective.subject_head, "out_features", 0) >= n_subjects
+        if self.schedule.subject_weight and n_subjects > 1 and not has_room:
             example = collate([first[0], first[0]]).to(device_of(self.model))
             with torch.no_grad(), torch.random.fork_rng([]):
                 width = self.model.eval().embed(example).shape[1]
@@ -340,11 +381,15 @@ class FinetuneModule(TrainingModule):
 
     def _by_session(self, function: Any, batch: EEGBatch, loader: int) -> Tensor:
         """`function` of the model and a batch. Batch norm adapts to each session, if set to."""
-        has_one_each = len(self._datasets) > loader and batch.session is not None
-        trials = self._datasets[loader] if has_one_each else None
-        if not (self.model.alignment.batch_norm and isinstance(trials, TrialDataset)):
+        datasets = self._loaders[loader]
+        are_ours = any(isinstance(whole(each), TrialDataset) for each in datasets)
+        if not (self.model.alignment.batch_norm and are_ours) or batch.session is None:
             return function(self.model, batch)
-        assert batch.session is not None
+        if len(datasets) > 1 or not isinstance(trials := datasets[0], TrialDataset):
+            raise InputError(
+                "The model adapts to each session, and joined data sets number theirs alike. Give "
+                "each a loader of its own, or put all the subjects in one TrialDataset."
+            )
         outputs = batch.signal.new_empty((len(batch), len(self._info.classes)))
         for session in batch.session.unique().tolist():
             if (loader, session) not in self._adapted:
@@ -360,5 +405,5 @@ class FinetuneModule(TrainingModule):
 
     def _check_rebuilds(self, metadata: ModelMetadata, arrays: Mapping[str, Array]) -> None:
         rebuilt = build_classifier(metadata)
-        rebuilt.output = self.model.output
+        rebuilt.side_arrays = self.model.side_arrays
         check_same_outputs(self.model, rebuilt, arrays, example_batch(self._info))

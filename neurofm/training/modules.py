@@ -260,16 +260,21 @@ class TrainingModule(LightningModule):
 
     def datasets(self, stage: str) -> list[Any]:
         """The data sets that the trainer has for a stage: fit, validate, test or predict."""
+        return [each for own in self.datasets_by_loader(stage) for each in own]
+
+    def datasets_by_loader(self, stage: str) -> list[list[Any]]:
         trainer: Any = self.trainer
         if isinstance(trainer.datamodule, EEGDataModule) and stage in ("fit", "validate"):
-            return trainer.datamodule.train if stage == "fit" else trainer.datamodule.val
+            return [trainer.datamodule.train if stage == "fit" else trainer.datamodule.val]
         loop, name = _STAGES[stage]
         if stage == trainer.state.fn:
             getattr(trainer, loop).setup_data()  # Lightning would only after `setup`
         loaders = getattr(trainer, name)
-        if loaders is None:
-            return []
-        return members(list(loaders.values()) if isinstance(loaders, dict) else [loaders])
+        if isinstance(loaders, dict):
+            loaders = list(loaders.values())
+        elif not isinstance(loaders, list | tuple):
+            loaders = [] if loaders is None else [loaders]
+        return [members(each) for each in loaders]
 
     @cached_property
     def _transforms(self) -> list[Transform]:

@@ -20,7 +20,7 @@ from neurofm.models.metadata import ModelMetadata
 from neurofm.models.model import Backbone, Model
 from neurofm.models.networks.custom import CustomConfig
 from neurofm.models.settings import Pretraining
-from neurofm.models.state import KnowsItsSubjects, device_of, unfreeze
+from neurofm.models.state import KnowsItsSubjects, device_of, stop_watching, unfreeze
 from neurofm.objectives import OBJECTIVES
 from neurofm.objectives.choosing import build_objective, check_takes_a_batch
 from neurofm.objectives.health import diversity
@@ -89,6 +89,7 @@ class PretrainModule(TrainingModule, KnowsItsSubjects):
             objective = build_objective(config, self.model.backbone)
         check_takes_a_batch(objective)
         unfreeze(objective)
+        stop_watching(objective)
         self.objective = objective
         classes = []
         if isinstance(objective, WithLabels):

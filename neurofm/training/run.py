@@ -86,6 +86,7 @@ class Run:
     module_class: Any = None
     metadata: ModelMetadata = field(init=False)
     arrays: Callable[[], Mapping[str, Array]] = dict
+    _knew_task: bool = False
 
     @cached_property
     def writes(self) -> bool:
@@ -133,6 +134,13 @@ class Run:
         """The heads that the run had before this command."""
         return model_in(read_state(self.state), self.state)[0].heads if self._previous else ()
 
+    def began_knowing_task(self, knows_now: bool) -> bool:
+        """Whether the run started from a head for its task. A resumed one has its own."""
+        self._knew_task = (
+            self._previous[1].get("knew_task", knows_now) if self._previous else knows_now
+        )
+        return self._knew_task
+
     @contextmanager
     def open(self) -> Iterator[None]:
         """Hold the folder, record the arguments that rerun the run, and track it."""
@@ -172,6 +180,7 @@ class Run:
             "version": VERSION,
             "identity": json.dumps(self.identity),
             "done": done,
+            "knew_task": self._knew_task,
             "shards": [store.n_shards for store in self.stores],
             "changes": [list(change) for change in self._changes],
             "model": describe_model(self.metadata, rename, self.arrays()),

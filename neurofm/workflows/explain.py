@@ -32,7 +32,7 @@ def explain(
     """Measure what hiding each channel, band and stretch of time costs a fitted model.
 
     Args:
-        model: A folder that finetune wrote, of a network or of a classical pipeline.
+        model: anycap-v1, or the folder of a trained network or classical pipeline.
         data: Folders of raw shards.
         task: One of the model's heads, or a preset or a YAML file whose classes a head has. By
             default, its first.

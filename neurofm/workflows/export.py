@@ -28,7 +28,7 @@ def export(
     probabilities. It is checked against PyTorch before it is kept.
 
     Args:
-        model: A folder that finetune wrote, or for BFM one that pretrain wrote.
+        model: anycap-v1, or a folder that finetune or pretrain wrote.
         out: An .onnx file, or for a pretrained BFM a new folder.
         task: Which of the model's heads, if it has several. By default, the first.
         calibrate: A recording of the session to decode, whose statistics go into the graph, as

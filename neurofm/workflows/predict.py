@@ -34,7 +34,7 @@ def predict(
     The model's own recipe does all of the preprocessing.
 
     Args:
-        model: A folder that finetune wrote.
+        model: anycap-v1, or a folder that finetune or labelled pretraining wrote.
         recording: A file, or any source of prepare. In Python, also an mne.io.Raw.
         out: A .csv file for the predictions. With none, they are printed.
         task: Which of the model's heads, if it has several. By default, the first.

@@ -30,7 +30,7 @@ def stream(
     """Decode a Lab Streaming Layer stream, and publish the classes' probabilities as another.
 
     Args:
-        model: A folder that finetune wrote.
+        model: anycap-v1, or a folder that finetune or labelled pretraining wrote.
         source: The name of the EEG stream.
         task: Which of the model's heads, if it has several. By default, the first.
         name: The name of the stream to publish.

@@ -1,7 +1,9 @@
 """A model owns its input, its heads and its subjects, whichever way it is trained."""
 
 import copy
+import json
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +12,11 @@ import torch
 from torch import nn
 
 import neurofm
+from neurofm import migrate
 from neurofm.errors import InputError
 from neurofm.signal.tasks import load_task
 from tests.any_cap import Net, PatchPower
-from tests.support import SMALL_ANYCAP, SMALL_CONV, weights
+from tests.support import SMALL_ANYCAP, SMALL_BFM, SMALL_CONV, curves, weights
 from tests.training.test_library import RECIPE, loader, trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -258,3 +261,131 @@ def test_no_private_part_of_lightning_is_used():
     private = re.compile(r"(trainer|loop|strategy)\._\w|self\._trainer|\[.loops.\]|val_check_batch")
     for file in Path(neurofm.__file__).parent.rglob("*.py"):
         assert not private.search(file.read_text("utf-8")), file
+
+
+def test_a_band_that_the_task_states_is_the_same_through_each_door(simulated, tmp_path):
+    task = {"base": "left-right", "band": [4, 38]}
+    bands = [neurofm.TrialDataset(simulated, task, model=neurofm.load_model(NAME)).recipe.band]
+    for strategy, more in (("encoder", {"steps": 1}), ("zero-shot", {})):
+        how = {"strategy": strategy, "out": tmp_path / strategy, **more}
+        saved = neurofm.finetune(model=NAME, data=simulated, task=task, subjects="sim01", **how)
+        bands.append(neurofm.load_model(saved).metadata.input.recipe.band)
+    assert bands == [(4, 38)] * 3
+
+
+def test_a_batch_gets_its_own_tasks_head_and_predict_aligns_a_whole_session(real_trials):
+    model, (shards, _) = neurofm.load_model(NAME), real_trials("eegmat")
+    trials = neurofm.TrialDataset(shards, "arithmetic", model=model)
+    assert len(trials.recordings) == 2 * len(trials.subjects)  # a file for each class
+    found = model(neurofm.collate(trials)).softmax(1)[:, 1].detach()
+    table = neurofm.predict(NAME, shards, task="arithmetic")
+    np.testing.assert_allclose(found, table["p_arithmetic"], atol=1e-4)
+
+
+def test_a_task_with_no_head_is_not_answered_by_another(simulated, caplog):
+    model = neurofm.load_model(NAME)
+    trials = neurofm.TrialDataset(simulated, coded("other"), model=model, subjects="sim01")
+    with pytest.raises(InputError, match="no head for the task 'other'"):
+        model(neurofm.collate([trials[0]]))
+    chances(neurofm.FinetuneModule(model), trials)
+    assert "answers at random" in caplog.text
+
+
+def test_a_heads_name_means_its_own_task_where_a_preset_differs(simulated, tmp_path):
+    swapped = coded("left-right", classes={"left_hand": "right_hand", "right_hand": "left_hand"})
+    saved = neurofm.finetune(model=SMALL_CONV, data=simulated, task=swapped, out=tmp_path)
+    trials = neurofm.TrialDataset(simulated, "left-right", model=neurofm.load_model(saved))
+    assert trials.input.task.classes["left_hand"] == ("right_hand",)
+
+
+@pytest.mark.parametrize(("task", "factor"), [("left-right", 0.02), (coded("new"), 1)])
+def test_a_resumed_run_keeps_its_rate(task, factor, simulated, tmp_path):
+    steady = {"finetuning.decay": None, "finetuning.warmup": 0, "finetuning.lr": 1e-3}
+    common = {"data": simulated, "subjects": "sim01", "overrides": steady}
+    neurofm.finetune(model=NAME, task=task, steps=1, out=tmp_path, **common)
+    state = torch.load(tmp_path / "last.ckpt", weights_only=True)
+    old = state["neurofm"] | {"version": 3}
+    del old["knew_task"]
+    migrate.upgrade_state(state | {"neurofm": old}, tmp_path)
+    assert old["knew_task"] == (factor != 1)
+    for steps in (2, 3):
+        neurofm.finetune(out=tmp_path, steps=steps, resume=True)
+    np.testing.assert_allclose(curves(tmp_path)["lr"], [1e-3 * factor] * 3)
+
+
+def test_a_known_tasks_lower_rate_is_not_lowered_again(sides, tmp_path):
+    rates, source = [], NAME
+    for name in "ab":
+        module = neurofm.FinetuneModule(neurofm.load_model(source), decay=None, warmup=0)
+        (fitter := trainer(1)).fit(module, loader(sides[0]))
+        rates.append(fitter.optimizers[0].param_groups[-1]["lr"])
+        source = module.save(tmp_path / name)
+    schedule = neurofm.load_model(NAME).config.finetuning
+    assert rates == pytest.approx([schedule.lr * schedule.known_task_lr_factor] * 2)
+
+
+@pytest.fixture(scope="module")
+def conv(simulated, tmp_path_factory):
+    how = {"overrides": {"alignment.batch_norm": True}, "out": tmp_path_factory.mktemp("conv")}
+    return neurofm.finetune(model=SMALL_CONV, data=simulated, task="left-right", **how)
+
+
+def test_a_model_is_the_same_from_python_as_from_its_folder(conv, simulated, tmp_path):
+    how = {"data": simulated, "task": "left-right", "strategy": "zero-shot"}
+    neurofm.finetune(model=neurofm.load_model(conv), out=tmp_path, **how)
+    found, saved = weights(tmp_path), weights(conv.parent)
+    assert any(name.startswith("alignment.") for name in saved)
+    np.testing.assert_equal(found, saved)
+
+
+def test_a_module_leaves_the_models_answers_alone_and_keeps_sessions_apart(conv, simulated):
+    model = neurofm.load_model(conv)
+    both = [
+        neurofm.TrialDataset(simulated, "left-right", model=model, subjects=name)
+        for name in ("sim01", "sim02")
+    ]
+    before = model(batch := neurofm.collate(both[0]))
+    module = neurofm.FinetuneModule(model)
+    _, second = trainer().predict(module, [loader(each) for each in both])
+    torch.testing.assert_close(torch.cat(second), chances(module, both[1]))
+    torch.testing.assert_close(model(batch), before)
+    with pytest.raises(InputError, match="a loader of its own"):
+        chances(module, torch.utils.data.ConcatDataset(both))
+
+
+@pytest.mark.parametrize("strategy", [None, "lora"])
+def test_a_checkpoint_alone_gives_its_module_back(strategy, conv, simulated, tmp_path):
+    model = neurofm.load_model(NAME if strategy else conv)
+    trials = neurofm.TrialDataset(simulated, "left-right", model=model)
+    module = neurofm.FinetuneModule(model, strategy=strategy, lr=1e-2, subject_weight=1)
+    (fitter := trainer(2)).fit(module, loader(trials))
+    fitter.save_checkpoint(file := tmp_path / "a.ckpt")
+    again = neurofm.FinetuneModule.load_from_checkpoint(file)
+    torch.testing.assert_close(chances(again, trials), chances(module, trials))
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, neurofm.FinetuneModule])
+def test_weights_that_a_plain_loop_has_trained_have_seen_unknown_people(wrap, sides, tmp_path):
+    module = wrap(model := neurofm.load_model(NAME))
+    batch = neurofm.collate(sides[0])
+    nn.functional.cross_entropy(module(batch), batch.target).backward()
+    assert not model.seen.unnamed
+    torch.optim.Adam(module.parameters(), 1e-5).step()
+    saved = neurofm.FinetuneModule(model).save(tmp_path / "a")
+    assert neurofm.inspect(saved)["seen"]["unnamed"]
+
+
+def test_code_that_only_a_head_names_needs_trust_too(conv, simulated, tmp_path, refused):
+    config = shutil.copytree(conv, tmp_path / "model") / "config.json"
+    values = json.loads(config.read_text())
+    values["heads"][0]["recipe"]["steps"] = [{"type": "tests.own_model:Difference"}]
+    config.write_text(json.dumps(values))
+    assert "names the code" in refused("predict", config.parent, simulated)
+
+
+def test_a_stream_of_windows_keeps_to_the_part_that_a_forecaster_may_see(simulated):
+    def n_streamed(share):
+        backbone = neurofm.create_model(SMALL_BFM, overrides={"pretraining.time_split": share})
+        return len(list(neurofm.WindowDataset(simulated, model=backbone).stream(0)))
+
+    assert n_streamed(0.4) == pytest.approx(n_streamed(0.8) / 2, rel=0.05)

@@ -54,6 +54,8 @@ class Steps:
         first = self._run(step, noise[:, :cut])
         second = self._run(step, noise[:, cut - history :])[:, history:]
         whole = self._run(step, noise)
+        if not np.isfinite(whole).all():
+            raise InputError(f"the step {type(step).__name__} gives values that are not finite")
         if not np.allclose(np.hstack([first, second]), whole, atol=1e-4 * np.abs(whole).max()):
             raise InputError(
                 f"the step {type(step).__name__} depends on where the signal is cut. Let it use "
