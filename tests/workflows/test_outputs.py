@@ -242,6 +242,22 @@ def test_a_failed_write_keeps_the_old_results(simulated, tmp_path):
     assert before.items() <= snapshot(tmp_path).items()
 
 
+def test_a_report_made_anew_is_still_the_folders_own(simulated, tmp_path):
+    common = {"data": simulated, "task": "left-right", "no_controls": True}
+    for name, model in (("a", "mdm"), ("b", "csp-lda")):
+        neurofm.benchmark(models=model, out=tmp_path / name, **common)
+    neurofm.report([tmp_path / "a", tmp_path / "b"], out=tmp_path / "a/report.html", overwrite=True)
+    neurofm.benchmark(models="mdm", out=tmp_path / "a", overwrite=True, **common)
+    assert "csp-lda" not in (tmp_path / "a/report.html").read_text("utf-8")
+
+
+def test_a_copy_of_a_shard_is_kept_in_a_folder_with_no_list(simulated_files, tmp_path):
+    shards = shutil.copytree(STORED / "v1/shards", tmp_path / "shards")
+    shutil.copy(shards / "shard-000000.tar", shards / "shard-000000-backup.tar")
+    with pytest.raises(InputError, match="backup"):
+        neurofm.prepare(simulated_files, out=shards, overwrite=True)
+
+
 def test_a_kill_during_the_write_keeps_the_old_results(simulated, tmp_path):
     common = {"data": simulated, "task": "left-right", "out": (out := tmp_path / "b")}
     neurofm.benchmark(models="mdm", **common)
