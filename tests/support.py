@@ -31,7 +31,7 @@ from neurofm.models.metadata import ModelMetadata
 from neurofm.models.settings import NetworkConfig
 from neurofm.parallel import one_blas_thread
 from neurofm.preprocessing.channels import complete_recipe
-from neurofm.preprocessing.input_spec import InputSettings, resolve_input
+from neurofm.preprocessing.input_spec import InputSettings, ModelInput, resolve_input
 from neurofm.results.curves import SPEEDS
 from neurofm.results.tables import ROW, joined_tables
 from neurofm.signal.recipe import Recipe
@@ -166,7 +166,7 @@ def trials_of(shards, task, *subjects):
 def plain_input(trials, recipe):
     """The input of a model that has one montage, and asks for nothing but a recipe."""
     settings = InputSettings(name="", recipe=complete_recipe(recipe, trials.infos))
-    return resolve_input(settings, trials.task, trials.infos, trials.closed)
+    return resolve_input(ModelInput(settings), trials.task, trials.infos, trials.closed)
 
 
 def classifier(network, n_chans, n_times, n_outputs, strategy="encoder", sfreq=250):

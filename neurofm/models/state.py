@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parameter import is_lazy
 
 from neurofm.errors import InputError, joined
 from neurofm.models.metadata import SeenData
@@ -84,8 +83,9 @@ def _has_changed(layer: nn.Module) -> bool:
 
 def _some_values(layer: nn.Module) -> list[list[float]]:
     """The start of each of a layer's own weights. An optimiser's step changes some of them."""
-    weights = (each for each in layer.parameters(recurse=False) if not is_lazy(each))
-    return [each.detach().flatten()[:_N_WATCHED].tolist() for each in weights]
+    weights = layer.parameters(recurse=False)
+    readable = (each for each in weights if type(each) is nn.Parameter and not each.is_meta)
+    return [each.detach().flatten()[:_N_WATCHED].tolist() for each in readable]
 
 
 def freeze(module: nn.Module) -> None:
