@@ -13,6 +13,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from harness import report
 
 import neurofm
@@ -33,9 +34,11 @@ def seconds_and_peak(root, n_people):
 
 def main(root, sizes):
     def recorded(n):
-        """An offset makes each differ from the rest, and is added only when it is read."""
+        """Each mixes the same noise in its own way, as it is read, so that none is a copy."""
         facts = {"path": f"{n}.edf", "subject": f"{n:04}", "label": ("normal", "abnormal")[n % 2]}
-        return replace(recording(signal, SFREQ, **facts), read=lambda a, b: signal[:, a:b] + n)
+        mixing = np.linalg.qr(noise(19, 19, seed=n))[0]
+        stored = recording(signal, SFREQ, **facts)
+        return replace(stored, read=lambda start, stop: mixing @ signal[:, start:stop])
 
     signal = noise(19, SFREQ * SECONDS)
     store_of(root / "shards", *map(recorded, range(max(sizes))))

@@ -97,7 +97,8 @@ class Request(Settings):
 
         assert self.models is not None
         assert self.task is not None
-        return load_models(self.models, self.overrides or {}, trust_code), load_task(self.task)
+        task = load_task(self.task)  # first, as a network's settings take seconds to import
+        return load_models(self.models, self.overrides or {}, trust_code), task
 
     def plan(self, listed: list["ModelSpec"], task: "Task") -> tuple[list["Fit"], dict[str, Any]]:
         """The fits, once all is checked; and the settings as config.yaml holds them."""
