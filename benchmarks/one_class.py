@@ -1,4 +1,4 @@
-"""What `predict` makes of anycap-v1 by default, and on files that hold one class.
+"""What `predict` makes of anycap-v1 by default, and on sessions that hold one class.
 
 Give it raw shards of eegmmidb. A file of one class holds a run's trials of that class, with nothing
 between them. Each score is the mean over subjects of the ROC-AUC over all of their trials.

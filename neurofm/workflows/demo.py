@@ -18,6 +18,7 @@ from neurofm.workflows.simulate import simulate
 if TYPE_CHECKING:
     import pandas as pd
 
+    from neurofm.checkpoints.spec import ModelSpec
     from neurofm.data.trials import Trials
 
 log = logging.getLogger(__name__)
@@ -84,7 +85,7 @@ def demo(
             log.info("Simulating EEG, as no --data is given.")
             data = simulate(out=folder / "simulated", seed=seed)
         shards = prepare(data, out=folder / "shards", subjects=subjects)
-        trials = _trials(shards, task, only_imagined=bool(start.checkpoint))
+        trials = _trials(shards, task, start)
         task = trials.task.model_dump(mode="json")
         compare = partial(
             benchmark, data=shards, task=task, out=folder, scratch=True, jobs=jobs, wandb=wandb
@@ -162,18 +163,20 @@ def _looking_ahead() -> Iterator[None]:
 
 
 @_looking_ahead()
-def _trials(shards: Path, task: Spec | None, *, only_imagined: bool) -> "Trials":
+def _trials(shards: Path, task: Spec | None, start: "ModelSpec") -> "Trials":
     from neurofm.data.selection import select
     from neurofm.data.store.reader import Store
     from neurofm.data.trials import find_trials
+    from neurofm.preprocessing.input_spec import in_learned_window
     from neurofm.signal.tasks import load_task
 
     items = select([Store(shards)])
     executed = any(e.name == "left_hand_executed" for item in items for e in item.info().events)
-    usual = "left-right-all" if executed and not only_imagined else "left-right"
+    usual = "left-right-all" if executed and not start.checkpoint else "left-right"
     if isinstance(task, Mapping) and not {"base", "paradigm"} & task.keys():
         task = {"base": usual, **task}
-    return find_trials(items, load_task(task or usual))
+    infos = (item.info() for item in items)
+    return find_trials(items, in_learned_window(load_task(task or usual), [start.heads], infos))
 
 
 def _few_labels(trials: "Trials") -> str:
