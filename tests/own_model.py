@@ -181,3 +181,10 @@ class Centred:
 
     def __call__(self, signal, info):
         return signal - signal.mean(axis=1, keepdims=True)
+
+
+class Blank:
+    """No step, since it gives no numbers."""
+
+    def __call__(self, signal, info):
+        return signal * float("nan")

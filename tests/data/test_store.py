@@ -18,6 +18,7 @@ from neurofm.data.selection import select
 from neurofm.data.store import writer
 from neurofm.data.store.reader import Store
 from neurofm.errors import DamagedError, InputError
+from neurofm.preprocessing import steps
 from neurofm.signal.recipe import Recipe, load_recipe
 from tests.support import noise, patch_bytes, recording, start, store_of, wait_for, whole, write_edf
 
@@ -208,6 +209,19 @@ def test_a_recipe_is_applied_once_and_cached(lab, tmp_path):
     assert with_recipe(select([ready]), recipe, cache, 1)[0].store is ready
     with pytest.raises(InputError, match=r"another recipe .*sfreq: 250\.0, not 100"):
         with_recipe(select([ready]), Recipe(sfreq=100), cache, 1)
+
+
+def test_editing_a_step_applies_the_recipe_again(lab, tmp_path, monkeypatch):
+    items = select([Store(neurofm.prepare(lab, out=tmp_path / "raw"))])
+    recipe, source = Recipe(steps=["median-reference"]), tmp_path / "steps"
+    source.mkdir()
+    monkeypatch.setattr(steps.__spec__, "submodule_search_locations", [str(source)])
+
+    def cached(code):
+        (source / "median_reference.py").write_text(code)
+        return with_recipe(items, recipe, tmp_path / "cache", 1)[0].store.name
+
+    assert cached("# before") == cached("# before") != cached("# after")
 
 
 def test_an_altered_index_or_a_lost_shard_is_noticed(lab, tmp_path):

@@ -251,6 +251,7 @@ def test_steps_serve_whole_recordings_and_are_code_that_needs_trust(simulated, t
     assert "are code" in refused("export", saved, "--trust-code", "--out", tmp_path / "m.onnx")
     for step, cause in [
         ("tests.own_model:Centred", "where the signal is cut"),
+        ("tests.own_model:Blank", "not finite"),
         ("medan", "median-ref"),
     ]:
         with pytest.raises(InputError, match=cause):

@@ -21,8 +21,9 @@ def test_by_default_it_scores_the_packaged_model_beside_its_twin(real_data, tmp_
     assert (set(results["n_train"]), set(results["seed"])) == ({20}, {0, 1, 2})
     assert "control: eyes" in printed
     assert "the same network from scratch" in printed
-    assert printed.count("have durations") == 1
-    tuning = yaml.safe_load((tmp_path / "config.yaml").read_text())["models"][0]["finetuning"]
+    config = yaml.safe_load((tmp_path / "config.yaml").read_text())
+    assert config["task"]["window"] == [0, 4]  # as the packaged model has learned it
+    tuning = config["models"][0]["finetuning"]
     usual = load_spec("anycap-v1").config.finetuning
     assert tuning["lr"] == 3e-4  # the twin's, which starts with no head
     assert tuning["lr"] * tuning["known_task_lr_factor"] == pytest.approx(
@@ -40,6 +41,7 @@ def test_on_real_recordings(real_data, tmp_path, cli):
     assert set(results["subject"]) == {"S004", "S005"}
     assert set(results["n_train"]) == {180}  # so S002 stays in the training folds
     assert "chance" in printed
+    assert printed.count("have durations") == 1
     assert "simulated" not in printed + (tmp_path / "report.html").read_text()
 
 
