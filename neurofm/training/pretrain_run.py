@@ -152,9 +152,10 @@ def _windows(
         raise InputError("A folder has a weight, but no recording is left to train on.")
     if not any(training):
         raise InputError("The recipe fits none of the chosen recordings.")
-    windows = WindowDataset(
-        [item for own in training for item in own], model=model, weights=data.weights
-    )
+    recordings = [item for own in training for item in own]
+    windows = WindowDataset(recordings, model=model, weights=data.weights)
+    if watched == recordings and not data.weights:  # nobody is held out
+        return windows, windows, trained_on
     return windows, WindowDataset(watched, model=model), trained_on
 
 

@@ -390,3 +390,9 @@ def test_a_stream_of_windows_keeps_to_the_part_that_a_forecaster_may_see(simulat
         return len(list(neurofm.WindowDataset(simulated, model=backbone).stream(0)))
 
     assert n_streamed(0.4) == pytest.approx(n_streamed(0.8) / 2, rel=0.05)
+
+
+def test_pretraining_with_nobody_held_out_warns_once(physionet, tmp_path, caplog):
+    common = {"data": physionet, "subjects": "S001", "steps": 1, "out": tmp_path}
+    neurofm.pretrain(model="neurogpt-tiny", **common)
+    assert caplog.text.count("estimated T1, T2") == 1
