@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from neurofm.errors import InputError
 from neurofm.workflows.avalanches import avalanches
 from neurofm.workflows.benchmark import benchmark
+from neurofm.workflows.check import check
 from neurofm.workflows.demo import demo
 from neurofm.workflows.doctor import doctor
 from neurofm.workflows.embed import embed
@@ -74,6 +75,7 @@ __all__ = [
     "WindowDataset",
     "avalanches",
     "benchmark",
+    "check",
     "collate",
     "create_model",
     "demo",

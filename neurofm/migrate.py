@@ -172,6 +172,11 @@ def rewind_uncounted(stores: Sequence[Any], is_as_it_was: Callable[[], bool]) ->
         store.keep_first(whole)
 
 
+def kept_faults(stamp: Mapping[str, Any]) -> bool:
+    """A run that began before quality was measured has trained on every fault, and goes on so."""
+    return bool(json.loads(stamp["identity"]).get("keep_faults", True))
+
+
 def changed_by_upgrading(stamp: Mapping[str, Any], identity: Mapping[str, Any]) -> set[str]:
     """The settings in which a resumed run may differ, as an earlier release resolved them."""
     ignored_band = is_of_version_1(stamp) and identity.get("task", {}).get("band")

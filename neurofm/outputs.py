@@ -233,7 +233,7 @@ REPORTS = {
     ".tex": holds(rb"\A\\begin\{table\}\n\\caption[^\n]*, target data: \w+: scores\."),
 }
 EXPLANATIONS = PICTURES | {".html": _PAGE, ".csv": holds(rb"\Akind,name,start,stop,cost,")}
-PREDICTIONS = {".csv": holds(rb'\Aonset,(label,)?prediction(,"?p_|,path\n|\n)')}
+PREDICTIONS = {".csv": holds(rb'\Aonset,(label,)?prediction(,"?p_|,quality,reason|,path\n|\n)')}
 EMBEDDINGS = {
     ".csv": holds(rb"\Apath,subject,session,onset,label,e0\b"),
     ".npz": holds(rb"embeddings\.npy.*path\.npy.*onset\.npy", at_end=True),

@@ -16,3 +16,4 @@ models:
   - shallowconvnet
 task: {base: left-right, name: left-right, band: [8, 35]}
 protocol: [within-session-shuffled, cross-session]
+keep_faults: true  # as published: no channel or trial is left out for its quality

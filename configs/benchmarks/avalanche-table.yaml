@@ -6,3 +6,4 @@ models:
   - {base: csp-svm, pipeline: {csp: {n_filters: 8}}}
 task: {paradigm: motor-imagery, name: imagery-rest, classes: {rest: rest, right_hand: right_hand}, band: [3, 40]}
 protocol: random-splits-shuffled:50
+keep_faults: true  # as published: no channel or trial is left out for its quality

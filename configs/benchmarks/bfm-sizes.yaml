@@ -4,3 +4,4 @@
 #   neurofm forecast --config bfm-sizes --data shards/nmt --out runs/bfm-sizes
 models: [runs/bfm-tiny, runs/bfm-base, runs/bfm-large, ar]
 seeds: 3
+keep_faults: true  # as published: no channel is left out for its quality

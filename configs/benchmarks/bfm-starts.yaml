@@ -4,3 +4,4 @@
 #   neurofm forecast --config bfm-starts --data shards/nmt --out runs/bfm-starts
 models: [runs/from-random, runs/from-language, runs/from-chronos, ar]
 seeds: 3
+keep_faults: true  # as published: no channel is left out for its quality

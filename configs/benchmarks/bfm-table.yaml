@@ -3,3 +3,4 @@
 #   neurofm forecast --config bfm-table --data shards/* --out runs/bfm-table
 models: [runs/bfm-large, amazon/chronos-t5-large, naive, climatology, ar]
 seeds: 3
+keep_faults: true  # as published: no channel is left out for its quality

@@ -13,3 +13,4 @@ protocol: [first-trials:32, cross-subject]
 target_data: [unlabelled, both]
 calibration: 16
 seeds: 10
+keep_faults: true  # as published: no channel or trial is left out for its quality

@@ -5,3 +5,4 @@ models: [acm-ts-svm, csp-lda, csp-shlda, csp-svm, trcsp-lda, fbcsp-svm, logvar-l
   mdm, fgmdm, ts-el, ts-lr, ts-svm, shallowconvnet, deepconvnet, eegnet, eegtcnet, eegitnet, eegnex]
 task: left-right
 protocol: within-session-shuffled
+keep_faults: true  # as published: no channel or trial is left out for its quality

@@ -3,3 +3,4 @@
 models: [xdawn-lda, xdawncov-mdm, xdawncov-ts-svm, erpcov-mdm, erpcov-svd-mdm]
 task: p300
 protocol: within-session-shuffled
+keep_faults: true  # as published: no channel or trial is left out for its quality

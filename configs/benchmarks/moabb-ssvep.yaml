@@ -3,3 +3,4 @@
 models: [cca, msetcca, trca, ssvep-mdm, ssvep-ts-lr, ssvep-ts-svm]
 task: ssvep
 protocol: within-session-shuffled
+keep_faults: true  # as published: no channel or trial is left out for its quality

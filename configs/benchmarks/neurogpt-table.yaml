@@ -9,3 +9,4 @@ task: four-class
 protocol: cross-subject
 strategy: [linear, encoder, encoder-gpt]
 scratch: true
+keep_faults: true  # as published: no channel or trial is left out for its quality

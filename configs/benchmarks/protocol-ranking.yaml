@@ -4,3 +4,4 @@ models: [csp-lda, csp-svm, mdm, fgmdm, ts-lr, ts-svm, ts-el, acm-ts-svm, fucone,
   deepconvnet, eegnet, eegitnet, atcnet, attentionbasenet, eeginception, biot]
 task: four-class
 protocol: [within-session-shuffled, cross-session, cross-subject]
+keep_faults: true  # as published: no channel or trial is left out for its quality

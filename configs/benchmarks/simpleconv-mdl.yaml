@@ -7,3 +7,4 @@ protocol: cross-subject
 target_data: both
 transfer: [finetune, together]
 seeds: 5
+keep_faults: true  # as published: no channel or trial is left out for its quality

@@ -7,3 +7,4 @@ protocol: cross-subject
 target_data: [unlabelled, none, both, labelled]
 transfer: finetune
 seeds: 5
+keep_faults: true  # as published: no channel or trial is left out for its quality

@@ -6,3 +6,4 @@ task: four-class
 protocol: first-sessions
 target_data: [unlabelled, none]
 seeds: 5
+keep_faults: true  # as published: no channel or trial is left out for its quality

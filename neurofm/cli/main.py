@@ -16,8 +16,8 @@ from neurofm.cli.output import diagnosis, inspection, listing
 from neurofm.config.imports import is_users_error
 from neurofm.errors import InputError, is_out_of_memory, suggestion, summary, with_traceback
 
-_NAMES = """demo simulate prepare inspect pretrain finetune benchmark forecast avalanches report
-predict embed explain export push stream doctor"""
+_NAMES = """demo simulate prepare inspect check pretrain finetune benchmark forecast avalanches
+report predict embed explain export push stream doctor"""
 COMMANDS: dict[str, Callable[..., Any]] = {name: getattr(neurofm, name) for name in _NAMES.split()}
 COMMANDS["list"] = neurofm.list_presets
 

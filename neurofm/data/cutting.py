@@ -12,12 +12,15 @@ from neurofm.data.trials import Trials
 from neurofm.errors import InputError
 from neurofm.parallel import progress
 from neurofm.preprocessing.channels import tell_notes, trial_channels
+from neurofm.preprocessing.cleaning import Stretches, with_cleaning
 from neurofm.preprocessing.input_spec import InputSpec
 from neurofm.preprocessing.preprocessor import Preprocessor
+from neurofm.preprocessing.steps import fitted_steps
 from neurofm.signal import Array
 from neurofm.signal.recording import Recording
 from neurofm.signal.trial_info import LazyTrials, Signals
 
+_NO_ROWS = np.empty(0, int)
 _MOST_BYTES = 2**30
 _MOST_OPEN = 4096  # recordings whose preprocessors are kept
 
@@ -25,6 +28,29 @@ _MOST_OPEN = 4096  # recordings whose preprocessors are kept
 def check_input(trials: Trials, spec: InputSpec) -> None:
     """Refuse an input that some recording cannot give, and say what it does to the others."""
     tell_notes(Counter(note for info in trials.infos for note in spec.preprocessor(info).notes))
+
+
+def fitted_input(
+    trials: Trials, spec: InputSpec, rows: Array, adapting: Array = _NO_ROWS
+) -> InputSpec:
+    """An input whose fitted steps, if it has any, have seen these rows of the table and no others.
+
+    Args:
+        adapting: More rows, which count only for their own sessions.
+    """
+    if not fitted_steps(spec.recipe.steps):
+        return spec
+    more = np.setdiff1d(adapting, rows)
+    return with_cleaning(spec, _stretches(trials, rows), _stretches(trials, more))
+
+
+def _stretches(trials: Trials, rows: Array) -> list[Stretches]:
+    found = []
+    for key, onsets in trials.table.iloc[rows].groupby("recording")["onset"]:
+        recording = trials.items[int(str(key))].recording()
+        first, length = trials.extent(recording.info.sfreq)
+        found.append(Stretches(recording, onsets.to_numpy() + first, length / recording.info.sfreq))
+    return found
 
 
 def cut_trials(trials: Trials, spec: InputSpec, rows: Array | None = None) -> Array:

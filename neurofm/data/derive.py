@@ -26,14 +26,14 @@ from neurofm.signal.spatial import is_estimation
 log = logging.getLogger(__name__)
 
 _BYTES_PER_WORKER = 2**28
-_REVISION = 2  # raise it when a recipe's output changes, so that no stale cache is used
+_REVISION = 3  # raise it when a recipe's output changes, so that no stale cache is used
 
 
 class DerivedStore(Store):
     """A cached store with a recipe applied. A shard that is lost or damaged is made again."""
 
-    def __init__(self, folder: Path, entries: Sequence[Entry]) -> None:
-        super().__init__(folder)
+    def __init__(self, folder: Path, entries: Sequence[Entry], keep_faults: bool) -> None:
+        super().__init__(folder, keep_faults=keep_faults)
         self._entries = entries
 
     def check_sizes(self, numbers: Collection[int] | None = None) -> None:
@@ -81,6 +81,7 @@ def _derive(
 ) -> Store:
     """The whole store is derived, so that one copy serves any choice of subjects."""
     key = f"{_REVISION}{store.digest()}{recipe.model_dump_json()}{sorted(unread) or ''}"
+    key += "with faults" * store.keep_faults
     key += "".join(map(source_digest, sorted(import_paths(recipe.model_dump(mode="json")))))
     if recipe.steps:  # one of the package's own may have been edited too
         key += source_digest("neurofm.preprocessing.steps", whole=False)
@@ -100,7 +101,7 @@ def _derive(
             for note, count in outcome.notes.most_common():
                 if not is_estimation(note):  # those are told at the start of each run
                     log.info("In %d of the recordings: %s.", count, note)
-    derived = DerivedStore(folder, entries)
+    derived = DerivedStore(folder, entries, store.keep_faults)
     for skipped in derived.skipped():
         log.warning("Left out %(path)s: %(reason)s.", skipped)
     derived.check_sizes()

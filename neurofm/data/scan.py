@@ -9,12 +9,13 @@ import xxhash
 
 from neurofm.data.marks import MarkFinder
 from neurofm.errors import InputError, joined
+from neurofm.preprocessing.quality.measures import can_measure
+from neurofm.preprocessing.quality.survey import QualitySurvey
 from neurofm.signal import Array
-from neurofm.signal.recording import Recording, RecordingInfo, Span
+from neurofm.signal.recording import LARGEST_VALUE, Recording, RecordingInfo
+from neurofm.signal.spans import Span, runs, without
 
 PLAUSIBLE_MICROVOLTS = (0.1, 5000.0)  # for a channel's standard deviation
-# No amplifier gives more, in any unit. Such a value marks a gap, and would overflow a filter.
-_LARGEST = 1e15
 _LONG_SILENCE = 10  # seconds
 
 
@@ -25,6 +26,7 @@ class _Survey:
         n_rows = len(info.channels) + len(info.eog)
         self.hashes = [xxhash.xxh3_128() for _ in info.channels]
         self.finder = MarkFinder(info)
+        self.quality = QualitySurvey(info) if can_measure(info) else None
         self.holes: list[list[Span]] = [[] for _ in range(n_rows)]
         self.spreads: list[Array] = []
         # Flatness is judged by ticks of a second, or of 20 samples where those take longer.
@@ -36,9 +38,11 @@ class _Survey:
         for digest, row in zip(self.hashes, block, strict=False):
             digest.update(np.ascontiguousarray(row).data)
         self.finder.add(start, block)
-        usable = (block.min(axis=1) > -_LARGEST) & (block.max(axis=1) < _LARGEST)
+        if self.quality:
+            self.quality.add(start, block)
+        usable = (block.min(axis=1) > -LARGEST_VALUE) & (block.max(axis=1) < LARGEST_VALUE)
         for row in np.flatnonzero(~usable):
-            self.holes[row] += _runs(~(np.abs(block[row]) < _LARGEST), start)
+            self.holes[row] += runs(~(np.abs(block[row]) < LARGEST_VALUE), start)
         with warnings.catch_warnings(action="ignore"):  # of channels with no finite value
             self.spreads.append(np.nanstd(block[:, :: 1 + block.shape[1] // 5000], 1, dtype=float))
         ticks = block[:, : block.shape[1] // self.tick * self.tick].reshape(
@@ -47,7 +51,7 @@ class _Survey:
         flat = ticks.min(axis=2) == ticks.max(axis=2)
         silent = flat[: len(self.hashes)].all(axis=0)
         self.silences += [
-            (start + a * self.tick, start + b * self.tick) for a, b in _runs(silent, 0)
+            (start + a * self.tick, start + b * self.tick) for a, b in runs(silent, 0)
         ]
         self.n_live += int((~silent).sum())
         self.n_flat += flat[:, ~silent].sum(axis=1)
@@ -57,21 +61,21 @@ class _Survey:
 
 
 def scan(recording: Recording) -> Recording:
-    """Add the fingerprint, the marks, flat and empty channels, gaps, and doubts about the unit."""
+    """Add the fingerprint, the marks, the quality, flat and empty channels, and the gaps."""
     info, survey = recording.info, _Survey(recording.info)
     for start, block in recording.blocks():
         survey.add(start, block)
     names = np.array([*info.channels, *info.eog])
-    empty = np.array([2 * _length(runs) > info.n_samples for runs in survey.holes])
+    empty = np.array([2 * _length(own) > info.n_samples for own in survey.holes])
     flat = 2 * survey.n_flat > survey.n_live
     bad = flat | empty | np.isin(names, info.bads)
     holes = [hole for row in np.flatnonzero(~bad) for hole in survey.holes[row]]
     long = [(a, b) for a, b in survey.silences if b - a >= _LONG_SILENCE * info.sfreq]
-    spans = _without(info.spans, holes + long)
+    spans = without(info.spans, holes + long)
     if bad[: len(info.channels)].all() or not spans or not survey.n_live:
         raise InputError("it holds no signal: every channel is flat, NaN or marked bad")
 
-    lost = (_length(info.spans) - _length(_without(info.spans, holes))) / info.sfreq
+    lost = (_length(info.spans) - _length(without(info.spans, holes))) / info.sfreq
     notes = {
         f"mostly flat, so marked bad: {joined(names[flat])}": flat.any(),
         f"mostly NaN, so marked bad: {joined(names[empty])}": empty.any(),
@@ -85,28 +89,12 @@ def scan(recording: Recording) -> Recording:
         found += _unit_notes(names[good], np.array(survey.spreads)[:, good])
     changes = {"bads": tuple(names[bad].tolist()), "spans": spans, "notes": (*info.notes, *found)}
     info = info.replace(**changes, fingerprint=survey.fingerprint())
-    return replace(recording, info=info, marks=survey.finder.marks())
-
-
-def _runs(mask: Array, offset: int) -> list[Span]:
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)) + offset
-    return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
+    quality = survey.quality.quality(info.bads) if survey.quality else None
+    return replace(recording, info=info, marks=survey.finder.marks(), quality=quality)
 
 
 def _length(spans: Iterable[Span]) -> int:
     return sum(stop - start for start, stop in spans)
-
-
-def _without(spans: Iterable[Span], gaps: list[Span]) -> tuple[Span, ...]:
-    """What is left of `spans` when `gaps`, which may overlap, are cut out."""
-    left, gaps = [], sorted(set(gaps))
-    for start, stop in spans:
-        for gap_start, gap_stop in gaps:
-            if gap_start < stop and gap_stop > start:
-                left.append((start, gap_start))
-                start = gap_stop
-        left.append((start, stop))
-    return tuple((start, stop) for start, stop in left if start < stop)
 
 
 def _unit_notes(names: Array, spreads: Array) -> list[str]:

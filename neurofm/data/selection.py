@@ -12,6 +12,7 @@ from neurofm.data.store.locations import is_url
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError, joined, suggestion
 from neurofm.signal import Array
+from neurofm.signal.quality import Quality
 from neurofm.signal.recording import Origin, Recording, RecordingInfo
 
 log = logging.getLogger(__name__)
@@ -49,6 +50,9 @@ class StoredRecording(NamedTuple):
 
     def recording(self) -> Recording:
         return self.store.recording(self.number)
+
+    def quality(self) -> Quality | None:
+        return self.store.quality(self.number)
 
     def marks(self) -> Array:
         return self.store.marks(self.number)
@@ -221,12 +225,14 @@ def chosen_recordings(
     data: Locations | Sequence[StoredRecording],
     subjects: str | Sequence[str] | None,
     split: str | None,
+    *,
+    keep_faults: bool = False,
 ) -> list[StoredRecording]:
     """Those that a data set asks for. By default, all that are in no test or validation split."""
     given: list[Any] = [data] if isinstance(data, str | Path) else list(data)
     if given and isinstance(given[0], StoredRecording):  # they are chosen already
         return given
-    stores = [Store(each) for each in given]
+    stores = [Store(each, keep_faults=keep_faults) for each in given]
     if subjects is not None or split:
         named = [subjects] if isinstance(subjects, str) else subjects
         return select(stores, None if named is None else [str(each) for each in named], split)

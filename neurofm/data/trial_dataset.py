@@ -10,11 +10,12 @@ from torch.utils.data import Dataset
 
 from neurofm.config.settings import Spec
 from neurofm.data.batch import Sample
-from neurofm.data.cutting import check_input, model_input
+from neurofm.data.cutting import check_input, fitted_input, model_input
 from neurofm.data.sampling import Part, Shuffled
 from neurofm.data.selection import Locations, StoredRecording, chosen_recordings
 from neurofm.data.splits import table_origins
-from neurofm.data.trials import find_trials
+from neurofm.data.spoilt import to_adapt_to, with_quality, without_spoilt
+from neurofm.data.trials import SESSION, find_trials
 from neurofm.preprocessing.alignment import Affine, Aligner, Alignment
 from neurofm.preprocessing.input_spec import (
     in_learned_window,
@@ -129,6 +130,7 @@ class TrialDataset(CutTrials):
         alignment: A model's `alignment`, or a mapping, to align each session by.
         subjects: Only these subjects. By default, all who are in no test or validation split.
         split: Only this split.
+        keep_faults: Take the recordings as they are: no channel is found bad, and no trial spoilt.
 
     Attributes:
         classes: The names that a `target` counts in.
@@ -153,29 +155,37 @@ class TrialDataset(CutTrials):
         alignment: Alignment | Mapping[str, Any] | None = None,
         subjects: str | Sequence[str] | None = None,
         split: str | None = None,
+        keep_faults: bool = False,
     ) -> None:
         wanted = wanted_input(model, recipe, alignment)
-        items = chosen_recordings(data, subjects, split)
+        items = chosen_recordings(data, subjects, split, keep_faults=keep_faults)
         task = task_to_cut(wanted.heads, task)
         task = in_learned_window(task, [wanted.heads], (item.info() for item in items))
-        self.trials = trials = find_trials(items, task)
+        self.trials = trials = with_quality(find_trials(items, task))
         self.input = resolve_input(wanted, trials.task, trials.infos, trials.closed)
         self.recipe, self.alignment = self.input.recipe, self.input.alignment
         check_input(trials, self.input)
 
         table, info = trials.table, self.input.trial_info()
         origins = table_origins(table, ())
+        sound = np.concatenate([to_adapt_to(rows) for _, rows in table.groupby(SESSION)])
+        self.input = fitted_input(trials, self.input, np.sort(sound))
         signals = model_input(trials, self.input, np.arange(len(table)), lazy=True)
         aligner = Aligner(self.alignment, info.montage, info.n_bands)
-        super().__init__(
-            aligner.by_session(signals, origins.session), trials.targets, origins, info
-        )
+        aligned = aligner.by_session(signals, origins.session, table.index.isin(sound))
+        super().__init__(aligned, trials.targets, origins, info)
         if self.alignment.batch_norm:
             self._unaligned = signals
         self.task = (wanted.head_for(trials.task) or self.input).task.name
         self._dataset_of, names = pd.factorize(table["dataset"])
         self.names = list(names)
         self.subjects = table.groupby("person")["subject"].first().tolist()
+
+    def for_training(self) -> Self:
+        """Its trials, but for the spoilt ones. `EEGDataModule` trains on these."""
+        kept = without_spoilt(self.trials.table.iloc[self._rows], self.trials.task).index
+        is_kept = np.isin(self._rows, kept)
+        return self if is_kept.all() else self.take(np.flatnonzero(is_kept))
 
     @property
     def recordings(self) -> list[StoredRecording]:

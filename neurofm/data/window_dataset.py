@@ -19,7 +19,7 @@ from neurofm.data.store.index import checksums, damaged
 from neurofm.data.store.locations import Shard, default_cache
 from neurofm.data.store.reader import Store
 from neurofm.data.store.remote import Remote
-from neurofm.data.windows import Series, Windows
+from neurofm.data.windows import Series, Windows, sound_spans
 from neurofm.errors import InputError
 from neurofm.preprocessing.alignment import Affine, Aligner, Alignment
 from neurofm.preprocessing.channels import (
@@ -65,6 +65,7 @@ class WindowDataset(Dataset[Sample]):
         split: Only this split.
         weights: Each folder's share of the samples under `EEGDataModule`. By default, as its size.
         seed: Decides the starts.
+        keep_faults: Use bad channels, faulty stretches and recordings that are not EEG too.
 
     Attributes:
         subjects: The names that a `subject` counts in.
@@ -87,8 +88,9 @@ class WindowDataset(Dataset[Sample]):
         split: str | None = None,
         weights: Sequence[float] | None = None,
         seed: int = 0,
+        keep_faults: bool = False,
     ) -> None:
-        items = chosen_recordings(data, subjects, split)
+        items = chosen_recordings(data, subjects, split, keep_faults=keep_faults)
         stores = list(dict.fromkeys(item.store for item in items))
         if weights and (len(weights) != len(stores) or min(weights) <= 0):
             raise InputError(
@@ -228,7 +230,7 @@ class WindowDataset(Dataset[Sample]):
                         raise damaged(f"{store.name}/{name}", "a checksum has changed")
                     info = store.info(number)
                     end = min(int(self.share * info.n_samples) - start, len(signal))
-                    for low, high in info.spans:
+                    for low, high in sound_spans(store, number, info.spans, info.sfreq):
                         last = min(high - start, end) - self.length
                         for at in range(max(low - start, 0), last + 1, self.length):
                             window = signal[at : at + self.length].T.astype(np.float32)
@@ -241,8 +243,10 @@ class WindowDataset(Dataset[Sample]):
             self._prefetch_alignment(store, number)
 
     def _prefetch_alignment(self, store: Store, number: int) -> list[tuple[int, int]]:
-        """The windows that a recording is aligned by, spread over its longest span."""
-        low, high = max(store.info(number).spans, key=lambda span: span[1] - span[0])
+        """The windows that a recording is aligned by, spread over its longest sound span."""
+        info = store.info(number)
+        spans = sound_spans(store, number, info.spans, info.sfreq)
+        low, high = max(spans, key=lambda span: span[1] - span[0])
         high = low + max(1, int((high - low) * self.share))
         length = min(self.length, high - low)
         starts = np.unique(np.linspace(low, high - length, _N_ALIGNED_ON).astype(int)).tolist()

@@ -7,6 +7,7 @@ from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from neurofm.data.selection import StoredRecording
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
 from neurofm.signal import Array
+from neurofm.signal.spans import Span
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +24,7 @@ SHARDS_AT_A_TIME = 8
 # A piece is a range of starts [low, high) that lie in one shard. Its windows end by `limit`.
 _PIECE = np.dtype([(name, "i8") for name in ("store", "shard", "number", "low", "high", "limit")])
 _SEGMENTS = """
-SELECT recording, shard, start, start + n_samples, spans
+SELECT recording, shard, start, start + n_samples, spans, json_extract(info, '$.sfreq')
 FROM arrays JOIN recordings ON id = recording WHERE name = 'signal' ORDER BY recording, start
 """
 
@@ -143,6 +145,12 @@ class Series(Windows):
         return key(self.seed, "channel", k) % n_channels
 
 
+def sound_spans(store: Store, number: int, spans: Sequence[Span], sfreq: float) -> Sequence[Span]:
+    """A recording's spans, without its faulty stretches."""
+    quality = store.quality(number)
+    return quality.sound_spans(spans, sfreq) if quality else spans
+
+
 def _pieces(
     store: Store,
     position: int,
@@ -155,19 +163,19 @@ def _pieces(
     flat = array("q")
     for number, rows in groupby(store.query(_SEGMENTS), key=lambda row: row[0]):
         if number in chosen:
-            for shard, low, high, limit in _starts(list(rows), length, shortest, share):
+            segments = list(rows)
+            spans = sound_spans(store, number, json.loads(segments[0][-2]), segments[0][-1])
+            for shard, low, high, limit in _starts(segments, spans, length, shortest, share):
                 flat.extend((position, shard, number, low, high, limit))
     return np.frombuffer(flat, _PIECE)
 
 
 def _starts(
-    segments: list[tuple[int, int, int, int, str]], length: int, shortest: int, share: float
+    segments: list[Any], spans: Sequence[Span], length: int, shortest: int, share: float
 ) -> Iterator[tuple[int, int, int, int]]:
     last = int(share * segments[-1][3])
-    spans = [
-        (a, min(b, last)) for a, b in json.loads(segments[0][-1]) if min(b, last) - a >= shortest
-    ]
-    for _, shard, begin, end, _ in segments:
+    spans = [(a, min(b, last)) for a, b in spans if min(b, last) - a >= shortest]
+    for _, shard, begin, end, *_ in segments:
         for start, stop in spans:
             low, high = max(start, begin), min(max(start, stop - length) + 1, end)
             if low < high:
@@ -177,18 +185,28 @@ def _starts(
 def _check_lengths(items: Sequence[StoredRecording], pieces: Array, shortest: int) -> None:
     used = set(zip(pieces["store"].tolist(), pieces["number"].tolist(), strict=True))
     stores = list(dict.fromkeys(item.store for item in items))
-    short = [item for item in items if (stores.index(item.store), item.number) not in used]
-    if not short:
-        return
-    info = short[0].info()
-    longest = max(stop - start for start, stop in info.spans)
-    cause = (
-        f"{info.path} has {longest / info.sfreq:.3g} s of continuous signal, "
-        f"and the model needs {shortest / info.sfreq:.3g} s"
-    )
+    unused = [item for item in items if (stores.index(item.store), item.number) not in used]
+    short, faulty = list[str](), list[str]()
+    for item in unused:
+        info, quality = item.info(), item.quality()
+        longest = max(stop - start for start, stop in info.spans) / info.sfreq
+        needs = f"the model needs {shortest / info.sfreq:.3g} s"
+        if quality and quality.verdict.unusable:
+            faulty.append(f"the fault of {info.path} is {quality.verdict.unusable}")
+        elif quality and quality.faulty_ticks().any() and longest >= shortest / info.sfreq:
+            faulty.append(f"{info.path} has faults all through it, and {needs} without one")
+        else:
+            short.append(f"{info.path} has {longest:.3g} s of continuous signal, and {needs}")
     if len(short) == len(items):
         raise InputError(
-            f"Every recording is too short: {cause}. Use longer recordings, or a network that "
+            f"Every recording is too short: {short[0]}. Use longer recordings, or a network that "
             "needs less."
         )
-    log.warning("Left out %d of the recordings as too short: %s.", len(short), cause)
+    if len(unused) == len(items):
+        raise InputError(
+            f"No recording has a sound window: {faulty[0]}. `neurofm check` shows the faults, and "
+            "--keep-faults takes the recordings as they are."
+        )
+    for causes, why in ((short, "as too short"), (faulty, "for their faults")):
+        if causes:
+            log.warning("Left out %d of the recordings %s: %s.", len(causes), why, causes[0])

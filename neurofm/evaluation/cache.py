@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xxhash
 
 from neurofm.checkpoints import hub
@@ -21,6 +22,7 @@ from neurofm.config.imports import source_digest
 from neurofm.config.settings import import_paths
 from neurofm.config.trainer import TrainerConfig
 from neurofm.data.selection import StoredRecording
+from neurofm.data.spoilt import FAULTY, LOUD, REJECTED
 from neurofm.data.trials import Trials
 from neurofm.errors import InputError
 from neurofm.evaluation.controls import NO_SIGNAL
@@ -124,7 +126,7 @@ def with_keys(
             find_head(fit.candidate.model.heads, metadata.input.task),  # which its name may decide
             metadata.model_dump_json(exclude=unnamed),
             (fit.seed if seeded else 0, fit.fold_seed, experiment.protocol.grouping, energy),
-            (fit.adapts_to_test, fit.tunes, fit.swaps, experiment.protocol.shuffled),
+            (fit.sees_test, fit.tunes, fit.swaps, experiment.protocol.shuffled),
             fit.candidate.control if fit.candidate.control in NO_SIGNAL else None,
             arithmetic if metadata.model.KIND == "network" else None,
             None if experiment.codes is None else experiment.codes.tobytes(),
@@ -155,8 +157,9 @@ def _outside(model: ModelSpec) -> list[str]:
 
 
 def _trial_digests(trials: Trials) -> Array:
-    """(trial, 3): a hash of its recording with all that is known of it, its onset and its class."""
+    """For each trial: a hash of all that is known of its recording, its onset, class and state."""
     hashes = np.array([int(each.digest()[:15], 16) for each in trials.items])
     table = trials.table
     labels = trials.targets.view(np.int64)  # a number by its bits
-    return np.stack([hashes[table["recording"]], table["onset"], labels], axis=1)
+    spoilt = pd.Categorical(table["spoilt"], ["", FAULTY, LOUD, REJECTED]).codes
+    return np.stack([hashes[table["recording"]], table["onset"], labels, spoilt], axis=1)

@@ -18,6 +18,7 @@ import pandas as pd
 from neurofm.checkpoints.spec import ModelSpec, load_spec
 from neurofm.data.cutting import check_input
 from neurofm.data.selection import StoredRecording, select
+from neurofm.data.spoilt import with_quality
 from neurofm.data.store.reader import Store
 from neurofm.data.timeline import has_trend
 from neurofm.data.trials import SESSION, STORED_BY_CLASS, Trials, find_trials
@@ -129,6 +130,7 @@ def _controls_for(trials: Trials) -> dict[str, ModelMetadata]:
 def _settings(trials: Trials) -> Iterator[tuple[str, dict[str, Any]]]:
     infos = trials.infos
     good = Counter(name for info in infos for name in info.channels if name not in info.bads)
+    good.update(name for info in infos for name in info.found_bad)  # those can be estimated
     usual = [name for name, count in good.items() if count >= _MOSTLY * len(infos)]
     places = {name: at for name, at in zip(*infos[0].montage(usual), strict=True) if at}
     rim = sorted((n for n, at in places.items() if at[2] < _RIM), key=lambda n: -places[n][1])
@@ -167,7 +169,8 @@ def _on_the_same_labels(fits: Sequence[Fit]) -> list[Fit]:
     earlier = [] if candidate.pretrain else _trained_on(candidate.model, experiment.items)
     donors = [fit.unscored() if candidate.pretrain else earlier for fit in fits]
     everything = list(dict.fromkeys([*experiment.items, *(i for each in donors for i in each)]))
-    pooled, n_own = find_trials(everything, experiment.trials.task), len(experiment.trials.table)
+    pooled = with_quality(find_trials(everything, experiment.trials.task))
+    n_own = len(experiment.trials.table)
     table, folds = pooled.table, []  # its first rows are the experiment's own, in their order
     if not table["onset"][:n_own].equals(experiment.trials.table["onset"]):
         raise InputError("its trials are cut in another way.")
@@ -196,7 +199,7 @@ def _trained_on(model: ModelSpec, at_hand: Sequence[StoredRecording]) -> list[St
     if is_run_config(file):  # a URL is not followed, as the folder may be someone else's
         for place in (each for each in read_run_config(file)["data"] if "://" not in each):
             with suppress(InputError):  # they may have moved
-                stores.append(Store(place))
+                stores.append(Store(place, keep_faults=at_hand[0].store.keep_faults))
     wanted = set(model.seen.fingerprints)
     items = [*(select(stores) if stores else ()), *at_hand]
     if not (found := {item.fingerprint: item for item in items if item.fingerprint in wanted}):

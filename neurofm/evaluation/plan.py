@@ -23,6 +23,7 @@ from neurofm.data.selection import (
     is_validation,
     without_people,
 )
+from neurofm.data.spoilt import set_aside, with_quality
 from neurofm.data.trials import Trials, find_trials
 from neurofm.errors import InputError, joined
 from neurofm.estimators.factory import make_estimator
@@ -38,6 +39,7 @@ from neurofm.evaluation.protocols import (
 )
 from neurofm.models.metadata import ModelMetadata
 from neurofm.preprocessing.channels import complete_recipe
+from neurofm.preprocessing.steps import fitted_steps
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.tasks import Task
@@ -116,6 +118,17 @@ class Experiment:
                 found.setdefault(who, []).append((number, np.asarray(places)))
         return found
 
+    def kept(self, training: Array) -> Array:
+        """Some rows to train on, without the spoilt ones that are set aside."""
+        table, task = self.trials.table, self.trials.task
+        if not task.reject and not self.is_spoilt[training].any():
+            return training
+        return training[~set_aside(table.iloc[training], task)]
+
+    @cached_property
+    def is_spoilt(self) -> Array:
+        return (self.trials.table["spoilt"] != "").to_numpy()
+
     def centred(self, values: Array) -> Array:
         """A regression's targets or predictions, for each fold's test trials in turn, as scored.
 
@@ -171,6 +184,17 @@ class Fit:
         """Whether the model takes statistics from the test trials, without their labels."""
         allowed = self.experiment.target_data in ("unlabelled", "both")
         return allowed and self.candidate.model.config.alignment.adapts
+
+    @property
+    def cleans(self) -> bool:
+        """Whether the model's recipe has steps that are fitted."""
+        return bool(fitted_steps(self.candidate.model.config.recipe.steps))
+
+    @property
+    def sees_test(self) -> bool:
+        """Whether its alignment or its fitted steps take in the test trials."""
+        allowed = self.experiment.target_data in ("unlabelled", "both")
+        return self.adapts_to_test or (allowed and self.cleans)
 
     @property
     def tunes(self) -> bool:
@@ -366,7 +390,7 @@ def _models_for(
 
 def _trials(items: Sequence[StoredRecording], task: Task, *, named: bool) -> Trials:
     try:
-        return find_trials(items, task)
+        return with_quality(find_trials(items, task))
     except InputError as error:
         where = f"In {joined(dict.fromkeys(item.dataset for item in items))}: " if named else ""
         raise type(error)(f"{where}{error}") from None

@@ -19,9 +19,10 @@ import numpy as np
 from neurofm.baselines.sharing import clock, next_pipeline, sharing
 from neurofm.checkpoints.checkpoint import MODEL_FOLDER, Checkpoint, load_checkpoint
 from neurofm.config.trainer import TrainerConfig
-from neurofm.data.cutting import model_input
+from neurofm.data.cutting import fitted_input, model_input
 from neurofm.data.selection import content_digest
 from neurofm.data.splits import table_origins
+from neurofm.data.spoilt import to_adapt_to
 from neurofm.errors import DamagedError, InputError, summary
 from neurofm.estimators.factory import make_estimator, training_origins
 from neurofm.evaluation.cache import FitCache, FitResult
@@ -31,6 +32,7 @@ from neurofm.evaluation.plan import Fit
 from neurofm.files import locked
 from neurofm.models.settings import SUPERVISED
 from neurofm.parallel import one_blas_thread, parallel_map, worker_number
+from neurofm.preprocessing.input_spec import InputSpec
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.trial_info import Signals
@@ -115,10 +117,11 @@ def fit_and_predict(
     """Fit a model to its fold's training trials, and decode the test trials a session at a time."""
     experiment, fold, metadata = fit.experiment, fit.fold, fit.metadata
     assert metadata is not None
-    table, train = experiment.trials.table, fold.train if fit.tunes else fold.labelled
+    table = experiment.trials.table
+    train = experiment.kept(fold.train if fit.tunes else fold.labelled)
     schedule, for_threshold = metadata.model.schedule, metadata.background is not None
     if for_threshold or (schedule and schedule.validates):
-        train = np.union1d(train, fold.validation)
+        train = np.union1d(train, experiment.kept(fold.validation))
     y, people = experiment.trials.targets, table["person"].to_numpy()
     sessions = list(_sessions(fit))
     take = partial(cut, metadata.input.recipe)
@@ -157,7 +160,7 @@ def fit_and_predict(
         began = clock()
         if fit.tunes and person != people[rows[0]]:
             person = people[rows[0]]
-            theirs = fold.calibration[people[fold.calibration] == person]
+            theirs = experiment.kept(fold.calibration[people[fold.calibration] == person])
             facts = table_origins(table.iloc[theirs], ())
             own = estimator.tuned(take(theirs), y[theirs], facts)
         if metadata.input.alignment.adapts and not blind:
@@ -174,7 +177,7 @@ def _sessions(fit: Fit) -> Iterator[tuple[Array, Array]]:
     """Each scored session's test trials, and the trials that a model may adapt to for them.
 
     Those are the session's labelled ones, with its test ones if that is allowed, or else the
-    labelled ones of the subject's latest other session.
+    labelled ones of the subject's latest other session. Those with a fault are left out.
     """
     trials = fit.experiment.trials
     labelled = trials.table.iloc[fit.fold.labelled]
@@ -183,7 +186,8 @@ def _sessions(fit: Fit) -> Iterator[tuple[Array, Array]]:
         if not fit.adapts_to_test and len(theirs) and session not in set(theirs["session"]):
             session = trials.in_order(theirs)["session"].iloc[-1]
         known, test = theirs.index[theirs["session"] == session].to_numpy(), rows.index.to_numpy()
-        yield test, np.union1d(known, test) if fit.adapts_to_test else known
+        known = np.union1d(known, test) if fit.adapts_to_test else known
+        yield test, to_adapt_to(trials.table.iloc[known])
 
 
 def on_own_gpu(trainer: TrainerConfig, lock_folder: str) -> TrainerConfig:
@@ -237,11 +241,13 @@ def _cut(fit: Fit) -> Cut:
     rows = np.flatnonzero(trials.table["recording"].isin(positions))
     stored = "".join(trials.items[n].digest() for n in positions)
     onsets = trials.table["onset"].to_numpy()[rows].tobytes()
-    spec = fit.metadata.input
+    spec = _cleaned(fit, fit.metadata.input) if fit.cleans else fit.metadata.input
     forms = {each.recipe: each for each in ([spec, spec.causal()] if fit.swaps else [spec])}
     where = (
         trials.window,
         spec.n_times,
+        spec.task.baseline,
+        fit.key if fit.cleans else None,
         spec.takes_whole_caps,
         hashlib.sha256(stored.encode() + onsets).digest(),
     )
@@ -250,6 +256,14 @@ def _cut(fit: Fit) -> Cut:
         _last_cut[key] = {recipe: model_input(trials, each, rows) for recipe, each in forms.items()}
     X = _last_cut[key]
     return lambda recipe, wanted: X[recipe][np.searchsorted(rows, wanted)]
+
+
+def _cleaned(fit: Fit, spec: InputSpec) -> InputSpec:
+    """The input with its steps fitted to the fold's labelled trials, and any more it may see."""
+    experiment, fold = fit.experiment, fit.fold
+    table = experiment.trials.table
+    adapting = to_adapt_to(table.iloc[fold.test if fit.sees_test else []])
+    return fitted_input(experiment.trials, spec, experiment.kept(fold.labelled), adapting)
 
 
 def _pretrained(fit: Fit, folder: Path, trainer: TrainerConfig) -> Checkpoint:
@@ -268,6 +282,7 @@ def _pretrained(fit: Fit, folder: Path, trainer: TrainerConfig) -> Checkpoint:
         "model": config.model_dump(mode="json", exclude={"name", "finetuning", "stopping"}),
         "tasks": [task.model_dump(mode="json") for task in tasks],
         "data": content_digest(items),
+        "keep_faults": stores[0].keep_faults,
         "seed": fit.seed,
         "arithmetic": [trainer.precision, trainer.tf32, trainer.accumulate],
         "code": fit.code,

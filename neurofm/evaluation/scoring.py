@@ -21,6 +21,7 @@ from neurofm.evaluation.controls import could_see
 from neurofm.evaluation.guessing import Guessing
 from neurofm.evaluation.plan import Experiment, Fit
 from neurofm.evaluation.pooling import by_recording, correlation_terms, pooled
+from neurofm.evaluation.quality import session_quality
 from neurofm.models.metadata import ModelMetadata
 from neurofm.parallel import progress
 from neurofm.preprocessing.channels import estimated_channels, trial_channels
@@ -150,6 +151,7 @@ def _session_rows(fit: Fit, outcomes: Sequence[FitResult | str]) -> Iterator[dic
     first_ids = trials.table.groupby(["dataset", "person"])["subject"].min()
     guesses = Guessing(experiment)
     digest = cache(lambda numbers: _digest(trials, [folds[n] for n in numbers]))
+    quality = session_quality(experiment)
     n_labelled = [len(fold.labelled) for fold in folds]
     for who, parts in sessions.items():
         own = np.unique(rows[who])
@@ -170,6 +172,7 @@ def _session_rows(fit: Fit, outcomes: Sequence[FitResult | str]) -> Iterator[dic
             "kind": candidate.kind,
             "twin": candidate.twin,
             **_channel_counts(fit.metadata, trials, np.unique(positions[own])),
+            **quality.columns(own, tuple(n for n, _ in parts)),
             "subject_seen": people[own[0]] in seen or unseen,
             "other_labels": candidate.has_had_labels,
             "simulated": trials.infos[positions[own[0]]].simulated,
@@ -299,7 +302,7 @@ def _fold_tables(experiments: Sequence[Experiment]) -> Tables:
         for number, fold in enumerate(experiment.folds)
     ]
     listed = _trial_table(trials, np.arange(len(trials.table))).assign(
-        pool=pool, task=trials.task.name
+        pool=pool, task=trials.task.name, spoilt=trials.table["spoilt"]
     )
     return {"folds": pd.DataFrame(folds), "trials": listed}
 

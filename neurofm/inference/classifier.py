@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,12 +16,15 @@ from sklearn.utils.validation import check_is_fitted
 from neurofm.checkpoints.checkpoint import save_checkpoint
 from neurofm.checkpoints.spec import load_spec
 from neurofm.config.settings import Spec, nest
+from neurofm.data.spoilt import causes, without_spoilt
 from neurofm.errors import InputError, joined
 from neurofm.estimators.factory import load_estimator, make_estimator, on_device, training_origins
 from neurofm.inference.inputs import from_trials, on_own_clock, with_times
 from neurofm.inference.loading import saved_classifier
 from neurofm.parallel import one_blas_thread
+from neurofm.preprocessing.cleaning import Stretches, with_cleaning
 from neurofm.preprocessing.input_spec import InputSpec
+from neurofm.preprocessing.quality.survey import measure
 from neurofm.signal import Array
 from neurofm.signal.paradigms import DEFAULT_PARADIGM
 from neurofm.signal.recording import Recording, RecordingInfo
@@ -47,6 +51,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         tmin: The time of an array's first sample, in seconds from the event.
         window: The seconds from the event to fit on, with both ends. By default, the whole trial.
         filtered: The trials are band-passed already, as MOABB's are.
+        keep_faults: Fit to the trials as they are: find no bad channel, and set none aside.
         seed: Decides a network's weights and batches.
         overrides: Changes to the model's keys, such as `{"finetuning.epochs": 20}`.
         device: For a network: cpu, cuda, cuda:NUMBER or mps. auto is CUDA if there is a GPU.
@@ -71,6 +76,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         tmin: float | None = None,
         window: tuple[float, float] | None = None,
         filtered: bool = False,
+        keep_faults: bool = False,
         seed: int = 0,
         overrides: Mapping[str, Any] | None = None,
         device: str = "auto",
@@ -78,7 +84,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
     ) -> None:
         self.model, self.paradigm = model, paradigm
         self.sfreq, self.channels, self.tmin, self.window = sfreq, channels, tmin, window
-        self.filtered = filtered
+        self.filtered, self.keep_faults = filtered, keep_faults
         self.seed = seed
         self.overrides = overrides
         self.device = device
@@ -112,6 +118,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, subjects: Any = None, sessions: Any = None) -> Self:
         """Each of the `subjects` and `sessions` is aligned alone, and stays whole in a search."""
         recording, first = from_trials(X, self.sfreq, self.channels, self.tmin)
+        if not self.keep_faults:
+            recording = replace(recording, quality=measure(recording)).screened()
         classes, labels = np.unique(y, return_inverse=True)
         info = recording.info
         overrides = nest(self.overrides or {})
@@ -143,19 +151,24 @@ class Classifier(ClassifierMixin, BaseEstimator):
         metadata = model.metadata(task, [info], closed=bool(wanted)).replace(
             seen=model.seen.replace(unnamed=True)
         )
-        trainer = on_device(metadata.model, self.device)
-        self._estimator = make_estimator(
-            metadata, model.checkpoint, seed=self.seed, trainer=trainer
-        )
         table = pd.DataFrame({"y": labels, "dataset": "", "unit": range(len(labels))})
         table = table.assign(
             person=np.asarray(0 if subjects is None else subjects),
             session=np.asarray(0 if sessions is None else sessions),
         )
-        table = with_times(table, X)
+        spoilt = causes(recording.quality, np.array(info.spans), task)
+        table = with_times(table, X).assign(spoilt=spoilt, recording=table.index)
+        table = without_spoilt(table, task)
+        rows = table.index.to_numpy()
+        trials = Stretches(recording, np.array(info.spans)[rows, 0], info.spans[0][1] / info.sfreq)
+        metadata = metadata.with_input(with_cleaning(metadata.input, [trials]))
+        trainer = on_device(metadata.model, self.device)
+        self._estimator = make_estimator(
+            metadata, model.checkpoint, seed=self.seed, trainer=trainer
+        )
         origins = training_origins(metadata.model, table, ("person", "session"))
         with one_blas_thread():
-            self._estimator.fit(self._cut(X, recording, first), labels, origins)
+            self._estimator.fit(self._cut(X, recording, first)[rows], labels[rows], origins)
         self.classes_, self._columns = classes, np.arange(len(classes))
         return self
 

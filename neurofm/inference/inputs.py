@@ -19,7 +19,7 @@ from neurofm.data.scan import PLAUSIBLE_MICROVOLTS, scan
 from neurofm.data.selection import choose, select
 from neurofm.data.store.index import INDEX
 from neurofm.data.store.reader import Store
-from neurofm.errors import InputError
+from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 from neurofm.signal.recording import UNLABELLED, Event, Origin, Recording
 from neurofm.signal.temporal import resampling_ratio
@@ -28,9 +28,28 @@ log = logging.getLogger(__name__)
 
 
 def open_recordings(
-    source: Any, subjects: Sequence[str] | None = None, split: str | None = None
+    source: Any,
+    subjects: Sequence[str] | None = None,
+    split: str | None = None,
+    *,
+    keep_faults: bool = False,
 ) -> Iterator[Recording]:
-    """The raw recordings of a source, of a folder of shards, or of an `mne.io.Raw`."""
+    """The raw recordings of a source, of a folder of shards, or of an `mne.io.Raw`.
+
+    Each has its quality, and the bad channels that this shows, unless it is to `keep_faults`.
+    """
+    for recording in _as_they_are(source, subjects, split, keep_faults):
+        recording = replace(recording, quality=None) if keep_faults else recording.screened()
+        if recording.quality and recording.info.found_bad:
+            faults = recording.quality.verdict.faults
+            bads = joined(f"{name} ({faults[name]})" for name in recording.info.found_bad)
+            log.warning("%s: found bad, and not read: %s.", recording.info.path, bads)
+        yield recording
+
+
+def _as_they_are(
+    source: Any, subjects: Sequence[str] | None, split: str | None, keep_faults: bool
+) -> Iterator[Recording]:
     if isinstance(source, mne.io.BaseRaw):
         contents, names = raw_contents(source, typed=True), physionet.event_names(source.filenames)
         named = [e._replace(name=names[e.name]) for e in contents.events if e.name in names]
@@ -41,7 +60,7 @@ def open_recordings(
             "and arrays, use neurofm.Classifier."
         )
     elif (Path(source) / INDEX).exists():
-        if not (store := Store(source)).recipe.is_raw:
+        if not (store := Store(source, keep_faults=keep_faults)).recipe.is_raw:
             raise InputError(
                 f"{source} already had a recipe applied. Give raw shards, or their source."
             )

@@ -1,7 +1,9 @@
 """Decoding a signal as it arrives. The output does not depend on how it is cut into chunks."""
 
 import logging
+import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -9,111 +11,173 @@ from scipy.special import softmax
 from neurofm.data.scan import PLAUSIBLE_MICROVOLTS
 from neurofm.errors import InputError, joined
 from neurofm.estimators.base import Estimator
+from neurofm.inference.coverage import why_not_covered
+from neurofm.inference.watch import Watch
 from neurofm.inference.windows import hop
 from neurofm.signal import Array
+from neurofm.signal.quality import NO_EEG_IN_WORDS, WindowQuality
 from neurofm.signal.recording import RecordingInfo
 
 log = logging.getLogger(__name__)
 
-_FLAT_SECONDS = 1
+
+class Decision(NamedTuple):
+    """What a window gave.
+
+    Attributes:
+        place: The sample of its chunk that completed it.
+        chances: The classes' probabilities; or None, and then `reason` says why.
+        quality: The share of its channels and seconds that are sound.
+    """
+
+    place: int
+    chances: Array | None
+    quality: float
+    reason: str
 
 
 class LiveDecoder:
     """A decoder of a live signal. After its calibration it gives what `predict --causal` does.
 
+    When a channel goes bad or recovers, it goes over its last seconds again with the new channels.
+
     Args:
         estimator: One whose recipe is causal.
         calibrate: The seconds of signal that a decoder which aligns sessions adapts to first.
+        keep_faults: Take every channel and every window as it is.
     """
 
-    def __init__(self, estimator: Estimator, step: float, calibrate: float) -> None:
+    def __init__(
+        self, estimator: Estimator, step: float, calibrate: float, *, keep_faults: bool = False
+    ) -> None:
         trial_info = estimator.info
         self.estimator, self._hop = estimator, hop(step, trial_info.sfreq)
         needed = (int(calibrate * trial_info.sfreq + 1e-6) - trial_info.n_times) // self._hop + 1
-        self._needed = needed if calibrate and estimator.input.alignment.adapts else None
-        if self._needed is not None and self._needed < 2:
+        calibrates = bool(calibrate and estimator.input.alignment.adapts)
+        self._seconds = trial_info.n_times / trial_info.sfreq
+        if calibrates and needed < 2:
             raise InputError(
-                "--calibrate must cover two windows of "
-                f"{trial_info.n_times / trial_info.sfreq:.3g} s, or be 0."
+                f"--calibrate must cover two windows of {self._seconds:.3g} s, or be 0."
             )
-        self._calibration: list[Array] = []
+        self._needed, self._is_calibrating = needed * calibrates, calibrates
+        self._calibration: list[tuple[Array, bool]] = []  # each window, and whether it has a fault
+        self._memory, self._keep_faults = max(self._seconds, calibrate * calibrates), keep_faults
 
     def connect(self, info: RecordingInfo) -> None:
         """Start on a source with these channels and this rate. A calibration is kept."""
-        self._preprocessor = self.estimator.input.for_new(info).preprocessor(info)
-        for note in self._preprocessor.notes:
-            log.warning("%s: %s.", info.path, note)
-        self._montage, self._sfreq = self._preprocessor.montage, info.sfreq
-        self._eeg = [row for row in self._preprocessor.rows if row < len(info.channels)]
-        self._names = np.array(info.channels)[self._eeg]
-        self._flat: list[str] = []
-        self._unit_checked = False
+        self._watch = Watch(info, self._memory, judges=not self._keep_faults)
+        self._plan(info)
+        if self._uncovered:
+            raise InputError(f"Cannot decode {info.path}: {self._uncovered}.")
+        self._rows, self._reason, self._unit_checked = self._preprocessor.rows, "", False
         self.restart()
 
     def restart(self) -> None:
         """After a gap. No filter or window reaches across one."""
-        self._filter = self._preprocessor.live()
-        n_rows = len(self._montage.channels) * self.estimator.info.n_bands
-        self._recent = np.empty((n_rows, 0), np.float32)
-        self._n_in, self._n_out, self._next_end = 0, 0, self.estimator.info.n_times
-        self._last, self._changed = np.zeros((2, len(self._names), 1))
+        self._watch.restart()
+        self._next_end = self.estimator.info.n_times
+        self._refilter()
 
     def is_finite(self, chunk: Array) -> Array:
-        """For each sample of (channel, time), whether the channels in use are."""
-        return np.all(np.isfinite(chunk[self._preprocessor.rows]), axis=0)
+        """For each sample of (channel, time), whether the channels that the model needs are."""
+        return np.all(np.isfinite(chunk[self._rows]), axis=0)
 
-    def push(self, chunk: Array) -> Iterator[tuple[int, Array]]:
-        """For each window that microvolts (channel, time) complete: the place in `chunk` of the
-        sample that did so, and the classes' probabilities. One that ends in dead signal has none.
-        """
-        still = self._still_seconds(chunk[self._eeg])
-        n_times = self.estimator.info.n_times
-        new = self._filter(chunk)
-        signal, before = np.hstack([self._recent, new]), self._n_in
-        self._recent = signal[:, -n_times:]
-        self._n_in, self._n_out = before + chunk.shape[1], self._n_out + new.shape[1]
-        while self._next_end <= self._n_out:
-            end, self._next_end = self._next_end, self._next_end + self._hop
-            stop = signal.shape[1] - (self._n_out - end)
-            window = self._preprocessor.finish(signal[:, stop - n_times : stop])
-            place = int((end - 1) / self._preprocessor.ratio) - before
-            if self._is_dead(still[:, place] >= _FLAT_SECONDS):
-                continue
-            if not self._unit_checked:
-                self._check_unit(signal[:, stop - n_times : stop])
-            if self._needed:
-                self._calibrate(window.copy())
-            else:
-                trial = self.estimator.on_cap(window[None], self._montage)
-                scores = self.estimator.decide(trial).scores[0]
-                yield place, scores if self.estimator.info.regression else softmax(scores)
+    def push(self, chunk: Array) -> Iterator[Decision]:
+        """Decide on each window that microvolts (channel, time) complete, once calibrated."""
+        done = 0
+        while done < chunk.shape[1]:
+            lacking = self._raw_extent(self._next_end)[1] - self._watch.n_samples
+            piece = chunk[:, done : done + max(1, lacking)]
+            done += piece.shape[1]
+            self._watch.add(piece)
+            self._keep(self._filter(piece))
+            while self._next_end <= self._n_out:
+                end, self._next_end = self._next_end, self._next_end + self._hop
+                yield from self._decide(end, done - 1)
 
-    def _still_seconds(self, chunk: Array) -> Array:
-        """At each sample of (channel, time), how long that channel has kept its value."""
-        places = self._n_in + np.arange(chunk.shape[1])
-        moves = np.where(np.diff(chunk, prepend=self._last) != 0, places, self._changed)
-        changed = np.maximum.accumulate(moves, axis=1)
-        self._last, self._changed = chunk[:, -1:], changed[:, -1:]
-        return (places - changed) / self._sfreq
+    def _decide(self, end: int, place: int) -> Iterator[Decision]:
+        if (info := self._watch.look()) is not None:
+            self._start_again(info, end)
+        quality, reason = self._quality_of(end)
+        if reason and reason.partition(":")[0] != self._reason.partition(":")[0]:
+            log.warning("No answer is given, for %s.", reason)
+        self._reason = reason
+        if not reason and not self._unit_checked:
+            self._check_unit(self._filtered(end))
+        if self._is_calibrating and not reason.startswith(NO_EEG_IN_WORDS):
+            self._calibrate(end)
+        elif reason:
+            yield Decision(place, None, quality, reason)
+        else:
+            trial = self.estimator.on_cap(self._window(end)[None], self._montage)
+            scores = self.estimator.decide(trial).scores[0]
+            chances = scores if self.estimator.info.regression else softmax(scores)
+            yield Decision(place, chances, quality, "")
 
-    def _is_dead(self, flat: Array) -> bool:
-        if (names := self._names[flat].tolist()) != self._flat:
-            self._flat = names
-            if flat.all():
-                log.warning("Every channel is flat. Nothing is published until the signal is back.")
-            elif names:
-                log.warning("Flat: %s. Mend that, or start again with --bads.", joined(names))
-        return bool(flat.all())
+    def _plan(self, info: RecordingInfo) -> None:
+        self._preprocessor = self.estimator.input.for_new(info).preprocessor(info)
+        for note in self._preprocessor.notes:
+            log.warning("%s: %s.", info.path, note)
+        self._montage = self._preprocessor.montage
+        self._used = [info.channels[n] for n in self._preprocessor.rows if n < len(info.channels)]
+        self._uncovered = "" if self._keep_faults else why_not_covered(self.estimator.input, info)
+
+    def _start_again(self, info: RecordingInfo, end: int) -> None:
+        """Go over the remembered signal with other bad channels, up to the window at `end`."""
+        log.warning("Found bad, and not read: %s.", joined(info.found_bad) or "none")
+        before = self._montage, self._preprocessor.rows
+        self._plan(info)
+        self._refilter()
+        if self._needed and before != (self._montage, self._preprocessor.rows):
+            first = self._n_out - self._recent.shape[1] + self.estimator.info.n_times
+            ends = range(end - self._hop, first - 1, -self._hop)[: self._needed]
+            self._calibration, self._is_calibrating = [], True
+            for earlier in reversed(ends):
+                self._calibrate(earlier)
+
+    def _refilter(self) -> None:
+        """Start the filters on the remembered signal."""
+        ratio = self._preprocessor.ratio
+        start, signal = self._watch.remembered(multiple=ratio.denominator)
+        self._filter, self._n_out = self._preprocessor.live(), int(start * ratio)
+        n_rows = len(self._montage.channels) * self.estimator.info.n_bands
+        self._recent = np.empty((n_rows, 0), np.float32)
+        if signal.size:
+            self._keep(self._filter(signal))
+
+    def _keep(self, new: Array) -> None:
+        """Add to the filtered signal. Only a window's length of what came before is needed."""
+        n_kept = self.estimator.info.n_times + math.ceil(self._preprocessor.ratio)
+        self._recent = np.hstack([self._recent[:, -n_kept:], new])
+        self._n_out += new.shape[1]
+
+    def _filtered(self, end: int) -> Array:
+        stop = self._recent.shape[1] - (self._n_out - end)
+        return self._recent[:, stop - self.estimator.info.n_times : stop]
+
+    def _window(self, end: int) -> Array:
+        return self._preprocessor.finish(self._filtered(end).copy())
+
+    def _raw_extent(self, end: int) -> tuple[int, int]:
+        """The source's samples [start, stop) of the window that ends at a filtered sample."""
+        ratio = self._preprocessor.ratio
+        return int((end - self.estimator.info.n_times) / ratio), int((end - 1) / ratio) + 1
+
+    def _quality_of(self, end: int) -> WindowQuality:
+        tolerant = self.estimator.input.task.is_tiled
+        found = self._watch.of_window(self._raw_extent(end), self._used, tolerant=tolerant)
+        return found._replace(reason=found.reason or self._uncovered)
 
     def _check_unit(self, window: Array) -> None:
         self._unit_checked, (low, high) = True, PLAUSIBLE_MICROVOLTS
         if not low <= (spread := np.median(window.std(axis=1))) <= high:
             log.warning("An amplitude of %.1g microvolts is implausible. Check --unit.", spread)
 
-    def _calibrate(self, window: Array) -> None:
-        self._calibration.append(window)
+    def _calibrate(self, end: int) -> None:
+        self._calibration.append((self._window(end), self._watch.has_fault(self._raw_extent(end))))
         if len(self._calibration) == self._needed:
-            windows = np.stack(self._calibration)
-            self.estimator.adapt(self.estimator.on_cap(windows, self._montage))
-            self._calibration, self._needed = [], None
+            windows, is_faulty = map(np.array, zip(*self._calibration, strict=True))
+            sound = windows[~is_faulty | (is_faulty.mean() > 0.5)]
+            self.estimator.adapt(self.estimator.on_cap(sound, self._montage))
+            self._calibration, self._is_calibrating = [], False
             log.info("Calibrated.")

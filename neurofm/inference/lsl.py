@@ -40,16 +40,13 @@ class Source:
 
 
 class Relay:
-    """A loop that reads one stream, and publishes each window's probabilities as another."""
+    """A loop that reads one stream, and publishes each window's probabilities and quality."""
 
     def __init__(self, live: LiveDecoder, source: Source, name: str) -> None:
         self.lsl, self.live, self.source = optional("mne_lsl.lsl", "live", "stream"), live, source
         classes = live.estimator.info.classes
-        described = self.lsl.StreamInfo(
-            name, "Probabilities", len(classes), 0, "float32", f"neurofm-{name}"
-        )
-        described.set_channel_names(list(classes))
-        self._outlet = self.lsl.StreamOutlet(described)
+        self._outlet = self._open(name, "Probabilities", classes, "float32")
+        self._quality = self._open(f"{name}-quality", "Quality", ("quality", "reason"), "string")
         self._seconds, self._said = 0.0, dict[str, float]()
         self.n_published = 0
 
@@ -63,6 +60,11 @@ class Relay:
                     raise
             if seconds is None or self._seconds < seconds:
                 log.warning("Lost %s. Waiting for it to come back.", self.source.name)
+
+    def _open(self, name: str, kind: str, channels: Sequence[str], dtype: str) -> Any:
+        described = self.lsl.StreamInfo(name, kind, len(channels), 0, dtype, f"neurofm-{name}")
+        described.set_channel_names(list(channels))
+        return self.lsl.StreamOutlet(described)
 
     def _find(self) -> list[Any]:
         return [each for each in self.lsl.resolve_streams(0.5) if each.name == self.source.name]
@@ -126,9 +128,12 @@ class Relay:
                 self.live.restart()
             if not finite[start]:
                 continue
-            for place, chances in self.live.push(chunk[:, start:stop]):
-                self._outlet.push_sample(chances.astype(np.float32), float(stamps[start + place]))
-                self.n_published += 1
+            for place, chances, quality, reason in self.live.push(chunk[:, start:stop]):
+                stamp = float(stamps[start + place])
+                if chances is not None:
+                    self._outlet.push_sample(chances.astype(np.float32), stamp)
+                    self.n_published += 1
+                self._quality.push_sample([f"{quality:.3f}", reason], stamp)
 
     def _warn(self, message: str, *values: object) -> None:
         """Each kind of warning at most once in a few seconds."""

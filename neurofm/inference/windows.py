@@ -16,12 +16,15 @@ from neurofm.data.trials import marked_bad, within_spans
 from neurofm.errors import InputError, joined
 from neurofm.estimators.base import Estimator
 from neurofm.files import atomic
+from neurofm.inference.coverage import why_not_covered
 from neurofm.parallel import progress
 from neurofm.preprocessing.alignment import is_clean, spread_over
+from neurofm.preprocessing.cleaning import all_of, with_cleaning
 from neurofm.reporting.details import tsne_figure
 from neurofm.reporting.style import save_figure
 from neurofm.results.tables import write_csv
 from neurofm.signal import Array
+from neurofm.signal.quality import WindowQuality
 from neurofm.signal.recording import UNLABELLED, Recording
 from neurofm.signal.tasks import Task, tidy
 from neurofm.signal.trial_info import Signals, is_lateral
@@ -132,8 +135,10 @@ def _calibrate_on_session(files: Sequence["RecordingWindows"]) -> None:
 
 
 def _unmarked_windows(files: Sequence["RecordingWindows"], starts: Sequence[Array]) -> Array:
-    """Enough of the windows at each file's starts to calibrate on, and none that is marked BAD."""
+    """Enough of the windows at each file's starts to calibrate on: none that is BAD or faulty."""
     marked = np.concatenate([each.is_marked(own) for each, own in zip(files, starts, strict=True)])
+    faulty = np.concatenate([each.is_faulty(own) for each, own in zip(files, starts, strict=True)])
+    marked |= faulty & (faulty.mean() <= 0.5)
     if len(marked) < 2:
         log.warning("%s has one window, which is too few to calibrate well.", files[0].info.path)
     rows = spread_over(np.flatnonzero(~marked | marked.all()))
@@ -175,7 +180,10 @@ class RecordingWindows:
         """
         self.estimator, self.info, self.task = estimator, recording.info, estimator.input.task
         self._recording = recording
-        self._preprocessor = estimator.input.for_new(self.info).preprocessor(self.info)
+        spec = estimator.input.for_new(self.info)
+        if spec.cleaning is None:  # a backbone with no head has had no steps fitted
+            spec = with_cleaning(spec, [all_of(recording)])
+        self._preprocessor = spec.preprocessor(self.info)
         self.notes, self.montage = self._preprocessor.notes, self._preprocessor.montage
         info = self.info
         self.session = Session(info.dataset, info.subject, info.session, self.montage.channels)
@@ -218,7 +226,12 @@ class RecordingWindows:
 
     def is_marked(self, starts: Array) -> Array:
         """Whether the window at each start overlaps a stretch that is marked BAD."""
-        return marked_bad(self.info, starts[:, None] + [0, self._seconds * self.info.sfreq])
+        return marked_bad(self.info, self._extents(starts))
+
+    def is_faulty(self, starts: Array) -> Array:
+        if (quality := self._recording.quality) is None:
+            return np.zeros(len(starts), bool)
+        return quality.touches(quality.faulty_ticks(), self._extents(starts))
 
     def cut(self, starts: Array) -> Iterator[Array]:
         return self._preprocessor.trials(self._recording, starts, self.estimator.input.n_times)
@@ -229,26 +242,48 @@ class RecordingWindows:
         self.estimator.adapt(self.estimator.on_cap(windows, self.montage))
 
     def predictions(self) -> pd.DataFrame:
-        scores = self.through(lambda X: self.estimator.decide(X).scores)
+        """The table, with the answers and the quality. A window with a `reason` has no answer."""
+        quality = pd.DataFrame(self._qualities())
+        is_answered = (quality["reason"] == "").to_numpy()
+        scores = np.full((len(is_answered), len(self.estimator.info.classes)), np.nan)
+        if is_answered.any():
+            starts = self.starts[is_answered]
+            scores[is_answered] = self.through(lambda X: self.estimator.decide(X).scores, starts)
         if self.task.regression:
-            return self.table.assign(prediction=scores[:, 0])
+            return self.table.assign(prediction=scores[:, 0]).join(quality)
         chances, classes = softmax(scores, axis=1), self.estimator.info.classes
-        table = self.table[["onset"]].assign(prediction=np.array(classes)[chances.argmax(axis=1)])
+        best = pd.Series(np.array(classes)[chances.argmax(axis=1)]).where(is_answered)
+        table = self.table[["onset"]].assign(prediction=best)
         columns = pd.DataFrame(chances, columns=[f"p_{name}" for name in classes])
-        return pd.concat([table, columns, self.table.drop(columns="onset")], axis=1)
+        return pd.concat([table, columns, self.table.drop(columns="onset"), quality], axis=1)
 
-    def through(self, function: Callable[[Signals], Array]) -> Array:
-        """`function` of the windows, a few at a time."""
-        batches = (self.estimator.on_cap(X, self.montage) for X in self._batches())
+    def through(self, function: Callable[[Signals], Array], starts: Array) -> Array:
+        """`function` of the windows at some starts, a few at a time."""
+        batches = (self.estimator.on_cap(X, self.montage) for X in self._batches(starts))
         return np.concatenate([function(each) for each in batches])
+
+    def _extents(self, starts: Array) -> Array:
+        """The recording's samples [start, stop) of each window."""
+        trial_info = self.estimator.info
+        length = int((trial_info.n_times - 1) / trial_info.sfreq * self.info.sfreq) + 1
+        return starts[:, None] + [0, length]
+
+    def _qualities(self) -> list[WindowQuality]:
+        if (quality := self._recording.quality) is None:
+            return [WindowQuality(np.nan, "")] * len(self.starts)
+        channels = self.info.channels
+        used = [channels[row] for row in self._preprocessor.rows if row < len(channels)]
+        found = quality.of_windows(self._extents(self.starts), used, tolerant=self.task.is_tiled)
+        uncovered = why_not_covered(self.estimator.input, self.info)
+        return [each._replace(reason=uncovered or each.reason) for each in found]
 
     def _has_events(self) -> bool:
         names = {tidy(event.name) for event in self.info.events}
         return self.info.cut or not names.isdisjoint(task_events(self.task))
 
-    def _batches(self) -> Iterator[Array]:
-        windows = self.cut(self.starts)
-        for _ in progress(range(0, len(self.starts), _AT_ONCE), desc="Decoding"):
+    def _batches(self, starts: Array) -> Iterator[Array]:
+        windows = self.cut(starts)
+        for _ in progress(range(0, len(starts), _AT_ONCE), desc="Decoding"):
             yield np.stack(list(islice(windows, _AT_ONCE)))
 
     def _sliding_starts(self, step: float) -> Array:
@@ -312,7 +347,8 @@ def embedding_table(found: Iterable[RecordingWindows]) -> pd.DataFrame:
     """A window that is at no event has its recording's label, if there is one."""
     parts = []
     for windows in found:
-        info, vectors = windows.info, windows.through(windows.estimator.embed).astype(np.float32)
+        info = windows.info
+        vectors = windows.through(windows.estimator.embed, windows.starts).astype(np.float32)
         facts = {"path": info.path, "subject": info.subject, "session": info.session}
         names = windows.table.assign(**facts, label=windows.table.get("label", info.label or ""))
         parts.append(pd.concat([names[_NAMES], pd.DataFrame(vectors).add_prefix("e")], axis=1))

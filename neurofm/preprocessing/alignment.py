@@ -149,10 +149,13 @@ class Aligner:
                 self.maps[channels] = self.settings.estimate(trials, self.n_bands)
         return np.sort(np.concatenate(used))
 
-    def by_session(self, X: Signals, sessions: Array) -> Signals:
+    def by_session(self, X: Signals, sessions: Array, is_sound: Array | None = None) -> Signals:
         """Training trials, each aligned as its session. The aligner keeps the map of them all.
 
         For a network that takes any cap it keeps none of several sessions, which would suit nobody.
+
+        Args:
+            is_sound: Marks the trials that a session's statistics come from. By default, all.
         """
         if not self.settings.maps_signals or self.by_trial:
             return self(X)
@@ -162,7 +165,8 @@ class Aligner:
             own = np.unique(sessions[rows])
             for session in own:
                 part = rows[sessions[rows] == session]
-                self.fit(X[part])
+                sound = part if is_sound is None else part[is_sound[part]]
+                self.fit(X[sound if len(sound) else part])
                 chosen[part] = len(maps)
                 maps.append(cast(Map, self.maps[channels]))
             if channels == self.montage.channels and (len(own) == 1 or not takes_any_cap):

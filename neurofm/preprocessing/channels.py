@@ -10,7 +10,7 @@ from neurofm.errors import InputError, joined
 from neurofm.signal.electrodes import Montage, Position, standard_positions
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.recording import RecordingInfo
-from neurofm.signal.spatial import is_estimation, is_measured
+from neurofm.signal.spatial import is_estimation, is_measured, reference_electrode
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,8 @@ def trial_positions(
 
 def estimated_channels(recipe: Recipe, infos: Iterable[RecordingInfo]) -> tuple[str, ...]:
     """The recipe's channels that some of these recordings did not measure."""
-    goods, wanted = [_good(info) for info in infos], () if recipe.keeps_montage else recipe.channels
+    goods = [_good(info) | {reference_electrode(info) or ""} for info in infos]
+    wanted = () if recipe.keeps_montage else recipe.channels
     return tuple(name for name in wanted or () if not all(is_measured(name, g) for g in goods))
 
 
@@ -72,8 +73,13 @@ def _common_channels(infos: Sequence[RecordingInfo]) -> tuple[str, ...]:
 
 
 def _usable(infos: Sequence[RecordingInfo]) -> set[str]:
-    """The channels that are good everywhere, or nearly so if the rest can be estimated."""
+    """The channels that are good everywhere, or nearly so if the rest can be estimated.
+
+    One that was only found bad is kept, unless it was in most of the recordings.
+    """
+    found = Counter(name for info in infos for name in info.found_bad)
     counts = Counter(name for info in infos for name in _good(info))
+    counts.update({name: n for name, n in found.items() if 2 * n <= len(infos)})
     named = all(standard_positions().keys() >= set(info.positions or ()) for info in infos)
     placed = standard_positions() if named and all(info.placed() for info in infos) else {}
     return {

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, PrivateAttr
 
 from neurofm.config.settings import Settings, Spec, presets, resolve
@@ -83,6 +84,8 @@ class InputSpec(Settings):
         positions: Where each of those sat in the training data.
         estimated: The channels that some training recording did not measure.
         n_times: The samples in a trial.
+        cleaning: The weights of the recipe's fitted steps, over all of the training sessions.
+        cleaning_by_session: Those of each session that they were fitted to. They are not saved.
         takes_whole_caps: A recording that lacks some of the recipe's channels gives all of its own.
             That is for a trained network that takes any cap, and is not saved.
     """
@@ -94,6 +97,8 @@ class InputSpec(Settings):
     positions: tuple[Position | None, ...]
     estimated: tuple[str, ...] = ()
     n_times: int
+    cleaning: tuple[tuple[float, ...], ...] | None = None
+    cleaning_by_session: dict[str, Any] = Field(default_factory=dict, exclude=True)
     takes_whole_caps: bool = Field(False, exclude=True)
 
     @property
@@ -124,10 +129,23 @@ class InputSpec(Settings):
         """What makes these trials from a recording."""
         from neurofm.preprocessing.preprocessor import Preprocessor  # it needs SciPy and MNE
 
-        preprocessor = Preprocessor.for_trials(self.recipe_for(recording), recording)
+        cleaning = self.cleaning_by_session.get(session_of(recording), self.cleaning)
+        preprocessor = Preprocessor.for_trials(
+            self.recipe_for(recording),
+            recording,
+            None if cleaning is None else np.array(cleaning),
+            self._baseline_samples(),
+        )
         if not self.recipe.keeps_montage and len(preprocessor.info.channels) != len(self.channels):
             raise InputError(f"{recording.path} has another number of EOG channels than the rest.")
         return preprocessor
+
+    def _baseline_samples(self) -> slice | None:
+        if not self.task.baseline:
+            return None
+        start, _ = extent(self.task.window or (0, 0), True, self.sfreq)
+        first, length = extent(self.task.baseline, True, self.sfreq)
+        return slice(first - start, first - start + length)
 
     def for_new(self, recording: RecordingInfo) -> Self:
         """A trained model's input, once it is sure that it can take a recording's cap."""
@@ -147,6 +165,10 @@ class InputSpec(Settings):
         return self.recipe.difference(other.recipe.replace(channels=self.recipe.channels))
 
 
+def session_of(recording: RecordingInfo) -> str:
+    return repr((recording.dataset, recording.subject, recording.session))
+
+
 def resolve_input(
     model: "ModelInput", task: Task, infos: Sequence[RecordingInfo], closed: bool
 ) -> InputSpec:
@@ -164,6 +186,9 @@ def resolve_input(
         )
     if (task.band or settings.bands == "within") and any(i.modality == "fmri" for i in infos):
         raise InputError(f"Task {task.name} has a band, and fMRI is never filtered. Remove it.")
+    if known and known.task.window == task.window:
+        task = task.replace(baseline=task.baseline or known.task.baseline)
+    task.check_baseline()
     recipe = settings.recipe
     whole_caps = bool(
         known and settings.takes_positions and recipe.channels == known.recipe.channels

@@ -10,21 +10,26 @@ from scipy.signal import detrend
 
 from neurofm.errors import InputError, joined
 from neurofm.preprocessing.channels import montage_notes, trial_channels
-from neurofm.preprocessing.steps import Steps
+from neurofm.preprocessing.steps import Steps, fitted_steps
 from neurofm.signal import Array
 from neurofm.signal.electrodes import Montage
 from neurofm.signal.recipe import Recipe
-from neurofm.signal.recording import Event, Recording, RecordingInfo, Span
-from neurofm.signal.spatial import spatial_filter
+from neurofm.signal.recording import Event, Recording, RecordingInfo
+from neurofm.signal.spans import Span
+from neurofm.signal.spatial import spatial_filter_for
 from neurofm.signal.temporal import CausalFilter, TemporalFilter, temporal_filter
 
 
 class Preprocessor:
     """A recipe's chain of steps, planned for one recording's channels and rate.
 
-    The chain is: pick, fill and re-reference the channels; filter and resample each band; run the
-    recipe's `steps`; detrend, z-score and scale. Only the last part depends on how the signal is
-    cut. It goes by the `whole` recording, or by each of the `trials` alone.
+    The chain is: pick, fill, re-reference and clean the channels; filter and resample each band;
+    run the recipe's other `steps`; detrend, z-score and scale. Only the last part depends on how
+    the signal is cut. It goes by the `whole` recording, or by each of the `trials` alone.
+
+    Args:
+        cleaning: What the recipe's fitted steps have learned; see cleaning.py.
+        baseline: The samples of a trial whose mean is subtracted from it.
 
     Attributes:
         rows: The recording's rows that are used. The others may hold NaN.
@@ -33,20 +38,32 @@ class Preprocessor:
         notes: What a user should know of what is done.
     """
 
-    def __init__(self, recipe: Recipe, raw: RecordingInfo) -> None:
-        self.recipe, self._raw = recipe, raw
-        eog = _eog_rows(raw) if recipe.eog else {}
+    def __init__(
+        self,
+        recipe: Recipe,
+        raw: RecordingInfo,
+        cleaning: Array | None = None,
+        baseline: slice | None = None,
+    ) -> None:
+        self.recipe, self._raw, self._cleaning, self._baseline = recipe, raw, cleaning, baseline
+        self._lacks_cleaning = cleaning is None and bool(fitted_steps(recipe.steps))
+        self._spatial = spatial_filter_for(recipe, raw)
+        n_regressors = 0 if cleaning is None else cleaning.shape[1] - len(cleaning)
+        eog = _eog_rows(raw) if recipe.eog or n_regressors else {}
+        if n_regressors not in (0, len(eog)):
+            raise InputError(f"it has {len(eog)} EOG channels, and the model needs {n_regressors}")
         self._eog = list(eog.values())
-        self._spatial = spatial_filter(recipe, raw.channels, raw.bads, raw.placed())
         self._bands = [self._plan_band(band) for band in recipe.bands]
         self.rows, self.ratio = [*self._spatial.inputs, *self._eog], self._bands[0].ratio
         band_notes = dict.fromkeys(note for band in self._bands for note in band.notes)
         self.notes = (*self._spatial.notes, *band_notes)
-        self.info = self._described((*self._spatial.channels, *eog))
+        self.info = self._described((*self._spatial.channels, *(eog if recipe.eog else ())))
         self._steps = Steps(recipe.steps, self.info)
 
     @classmethod
-    def for_trials(cls, recipe: Recipe, raw: RecordingInfo) -> Self:
+    def for_trials(
+        cls, recipe: Recipe, raw: RecordingInfo, cleaning: Array | None, baseline: slice | None
+    ) -> Self:
         """The one that gives a model its trials, with the channels of `trial_channels`."""
         notes = montage_notes(raw, recipe) if recipe.keeps_montage else []
         if not recipe.keeps_montage:
@@ -54,7 +71,7 @@ class Preprocessor:
         elif own := trial_channels(raw, recipe.replace(eog=False)):
             recipe = recipe.replace(channels=own, fill="none")
         try:
-            preprocessor = cls(recipe, raw)
+            preprocessor = cls(recipe, raw, cleaning, baseline)
         except InputError as error:
             raise InputError(f"Cannot use {raw.path}: {error}.") from None
         preprocessor.notes = (*notes, *preprocessor.notes)
@@ -111,6 +128,8 @@ class Preprocessor:
         """The steps after the filters, on one trial (channel, time)."""
         if self.recipe.detrend:
             trial = detrend(trial)
+        if self._baseline:
+            trial = trial - trial[:, self._baseline].mean(axis=1, keepdims=True)
         if self.recipe.zscore:
             spread = trial.std(axis=1, keepdims=True)
             trial = (trial - trial.mean(axis=1, keepdims=True)) / np.where(spread > 0, spread, 1)
@@ -118,8 +137,13 @@ class Preprocessor:
 
     def _mixed(self, raw: Array) -> Array:
         """The spatial steps."""
+        if self._lacks_cleaning:
+            raise InputError("The recipe's steps have not been fitted. Run finetune first.")
         mixed = self._spatial(raw)
-        return np.vstack([mixed, raw[self._eog]]) if self._eog else mixed
+        if self._cleaning is not None:
+            sources = np.vstack([mixed, raw[self._eog]])[: self._cleaning.shape[1]]
+            mixed = self._cleaning.astype(raw.dtype) @ sources
+        return np.vstack([mixed, raw[self._eog]]) if self.recipe.eog else mixed
 
     def _filtered(self, raw: Recording) -> Recording:
         """The recording before `finish`, with one band's rows after another's."""
@@ -169,6 +193,7 @@ class Preprocessor:
             channels=channels,
             eog=(),
             bads=(),
+            found_bad=(),
             ignored=(*raw.ignored, *left_out),
             reference=self.recipe.reference or raw.reference,
             events=tuple(Event(moved(at), moved(n), name) for at, n, name in raw.events),
@@ -194,11 +219,6 @@ class LiveFilter:
         bands = np.concatenate([self._past, new], axis=2)
         self._past = bands[..., max(0, bands.shape[2] - steps.history) :]
         return np.vstack([steps(band)[:, -new.shape[2] :] for band in bands])
-
-
-def preprocess(recording: Recording, recipe: Recipe) -> Recording:
-    """The whole recording after the recipe."""
-    return recording if recipe.is_raw else Preprocessor(recipe, recording.info).whole(recording)
 
 
 def _eog_rows(info: RecordingInfo) -> dict[str, int]:

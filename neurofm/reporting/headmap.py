@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, FancyArrowPatch
+from scipy.interpolate import griddata
 
 from neurofm.reporting.style import BLUE, GREY, ORANGE, panels, styled
 from neurofm.signal import Array
-from neurofm.signal.electrodes import Position
+from neurofm.signal.electrodes import Montage, Position
 from neurofm.signal.headmodel import directions
 
-_MOST_EDGES = 40
+_MOST_EDGES, _FEWEST_TO_FILL = 40, 16
 
 
 @styled
@@ -67,6 +68,23 @@ def costs_figure(costs: pd.DataFrame, places: Mapping[str, Position], title: str
         axes.set(xlabel=unit, ylabel=label)
     figure.suptitle(title)
     return figure
+
+
+def draw_head_map(axes: Any, montage: Montage, values: Array, limit: float) -> Any:
+    """A value for each channel, from blue at -`limit` to red. A dense cap is filled in between."""
+    places = [at for at in montage.positions if at]
+    on_head = len(places) == len(values)
+    points = _flattened(places) if on_head else _ring(len(values))
+    _outline(axes, on_head)
+    axes.set(aspect="equal", xlim=(-1.4, 1.4), ylim=(-1.4, 1.4))
+    colours: Any = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    is_dense = len(values) >= _FEWEST_TO_FILL and np.linalg.matrix_rank(points - points[0]) == 2
+    if on_head and is_dense and np.isfinite(values).all():
+        grid = tuple(np.meshgrid(*[np.linspace(-1.25, 1.25, 60)] * 2))
+        filled = griddata(points, values, grid, "cubic")
+        axes.scatter(*points.T, s=1, color=GREY, zorder=2)
+        return axes.imshow(filled, extent=(-1.25, 1.25) * 2, origin="lower", **colours)
+    return axes.scatter(*points.T, c=values, s=70, edgecolors=GREY, linewidths=0.4, **colours)
 
 
 def _outline(axes: Any, on_head: bool) -> None:

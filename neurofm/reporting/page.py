@@ -39,10 +39,12 @@ def tables_as_text(parts: Iterable[Section], ending: str) -> str:
     )
 
 
-def write_page(parts: Sequence[Section], path: Path) -> None:
+def write_page(
+    parts: Sequence[Section], path: Path, template: str = "page.html", **values: object
+) -> None:
     pages = Environment(
         loader=PackageLoader("neurofm.reporting", "."), autoescape=True, undefined=StrictUndefined
     )
     draws = [item.content for part in parts for item in part.items if callable(item.content)]
     images = {draw: data_uri(draw()) for draw in progress(draws, desc="Drawing")}
-    write_text(path, pages.get_template("page.html").render(sections=parts, images=images))
+    write_text(path, pages.get_template(template).render(sections=parts, images=images, **values))

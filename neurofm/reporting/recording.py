@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.signal import welch
 
+from neurofm.reporting.style import plain_log_axis
 from neurofm.signal import Array
 
 _TRACE_SAMPLES, _MOST_TRACES = 2500, 64
@@ -39,11 +40,9 @@ def recording_figure(
 
     hertz, power = welch(signal, sfreq, nperseg=min(signal.shape[1], max(64, round(2 * sfreq))))
     for row in np.flatnonzero(power.any(axis=1)):
-        spectrum.semilogy(hertz[1:], power[row, 1:], color=colours[row], linewidth=0.5, alpha=0.5)
+        spectrum.plot(hertz[1:], power[row, 1:], color=colours[row], linewidth=0.5, alpha=0.5)
     spectrum.set(xlabel="frequency (Hz)", ylabel=f"power (({unit})²/Hz)")
-    # The usual labels are formulas, which figures do not typeset, so that a user's `$` stays one.
-    spectrum.yaxis.set_major_formatter("{x:g}")
-    spectrum.yaxis.set_minor_formatter("")
+    plain_log_axis(spectrum)
     spectrum.margins(x=0)
     figure.suptitle(title, parse_math=False)
     return figure

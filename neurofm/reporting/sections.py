@@ -13,10 +13,12 @@ from neurofm.reporting.tables import (
     curve_table,
     is_suite,
     published_table,
+    quality_table,
     score_table,
     summary_table,
     tests_table,
 )
+from neurofm.results.quality import quality_warning
 from neurofm.results.summary import (
     Comparison,
     across_datasets,
@@ -49,6 +51,7 @@ class Item:
     title: str
     content: pd.DataFrame | Callable[[], Figure]
     note: str = ""
+    anchor: str = ""
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ class Section:
     items: list[Item]
     caveats: list[str] = field(default_factory=list)
     verdict: list[str] = field(default_factory=list)
+    quality: str = ""  # how low scores go with poor data
 
 
 def sections(tables: Tables) -> Iterator[Section]:
@@ -65,7 +69,7 @@ def sections(tables: Tables) -> Iterator[Section]:
     colours = model_colours(tables["results"]["model"])
     for each in found:
         items = list(_of_comparison(each, tables, colours))
-        yield Section(each.title, items, each.caveats(), verdict(each))
+        yield Section(each.title, items, each.caveats(), verdict(each), quality_warning(each))
     found = [each for each in found if len(each.scores)]
     for group, _ in across_datasets(found):
         items, joint = list(_over_datasets(group, colours)), joint_verdict(group)
@@ -128,6 +132,13 @@ def _of_comparison(each: Comparison, tables: Tables, colours: Colours) -> Iterat
     )
     if each.scores.shape[1] <= _MOST_SUBJECTS:
         yield Item("Each subject's score", score_table(each, subjects=True))
+    if len(sessions := quality_table(each)):
+        note = (
+            "The sessions with faults or spoilt trials, lowest score first. Every one of their "
+            "trials is scored. What is set aside is missing only from training, for every model "
+            "alike. `neurofm check SHARDS --task TASK --out FOLDER` draws the faults and responses."
+        )
+        yield Item("Data quality", sessions.head(_MOST_SUBJECTS), note, anchor="quality")
     if each.questions:
         note = "A dot is a subject, and the line marks equal scores."
         yield Item("Paired scores", partial(figures.paired_figure, each, each.questions), note)

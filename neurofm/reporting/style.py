@@ -68,3 +68,10 @@ def data_uri(figure: Figure) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
+
+
+def plain_log_axis(axes: Any) -> None:
+    """A logarithmic y axis. Its usual labels are formulas, which figures do not typeset."""
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("")

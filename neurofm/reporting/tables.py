@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from neurofm.results.quality import dirty_sessions
 from neurofm.results.statistics import margin
 from neurofm.results.summary import (
     Comparison,
@@ -222,3 +223,15 @@ def _cells(values: "pd.Series[float]", *, counts: bool = False) -> "pd.Series[st
 
 def _p(value: float) -> str:
     return "not tested" if math.isnan(value) else f"{value:.2g}"
+
+
+def quality_table(comparison: Comparison) -> pd.DataFrame:
+    sessions = dirty_sessions(comparison)
+    return pd.DataFrame(
+        {
+            "best model's score": sessions["score"].map(number),
+            "faults": sessions["faults"],
+            "spoilt trials": sessions["spoilt_share"].map("{:.0%}".format),
+            "set aside from training": sessions["set_aside"],
+        }
+    )

@@ -29,7 +29,7 @@ _FIRST = ["pool", *ROW, "metric", "score", "n_train", "n_test", "fit_seconds"]
 _TEXT = {
     "pool", *ROW[:-1], "metric", "kind", "chosen", "error", "folds", "limit", "settings",
     "path", "label", "prediction", "channel", "train", "test", "calibration", "could_see",
-    "person", "trained_on", "left_out", "twin",
+    "person", "trained_on", "left_out", "twin", "set_aside", "faults", "spoilt",
 }  # fmt: skip
 _DEFAULTS: dict[str, Any] = {
     "chance": float("nan"),
@@ -45,6 +45,10 @@ _DEFAULTS: dict[str, Any] = {
     "trained_on": "",
     "left_out": "",
     "twin": "",
+    "n_set_aside": 0,
+    "set_aside": "",
+    "spoilt_share": 0.0,
+    "faults": "",
     "chance_inflation": 2.0,  # the most that reuse across folds gives, where it was not recorded
 }
 # A spreadsheet runs a cell that starts like this, unless it is a number or an apostrophe leads.

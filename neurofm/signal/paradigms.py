@@ -8,6 +8,13 @@ from neurofm.errors import suggestion
 from neurofm.signal.recipe import Band
 
 
+class Region(NamedTuple):
+    """A part of the brain, and the electrodes above it."""
+
+    name: str
+    sites: tuple[str, ...]
+
+
 class Paradigm(NamedTuple):
     """A kind of experiment.
 
@@ -21,6 +28,7 @@ class Paradigm(NamedTuple):
         labels_recordings: A label belongs to a whole recording.
         labels_intervals: A label belongs to a stretch of time.
         unit: What has one label, in the plural.
+        region: Where its signal comes from, if a cap that lies elsewhere has none of it.
     """
 
     window: tuple[float, float]
@@ -32,10 +40,12 @@ class Paradigm(NamedTuple):
     labels_recordings: bool = False
     labels_intervals: bool = False
     unit: str = "trials"
+    region: Region | None = None
 
 
+_MOTOR_CORTEX = Region("motor cortex", ("C3", "Cz", "C4"))
 PARADIGMS = {
-    "motor-imagery": Paradigm((0.0, 4.0), (8, 32)),
+    "motor-imagery": Paradigm((0.0, 4.0), (8, 32), region=_MOTOR_CORTEX),
     "p300": Paradigm((0.0, 0.8), (1, 24), "xdawncov-ts-svm", is_evoked=True),
     "ssvep": Paradigm((0.0, 2.0), (7, 45), "ssvep-ts-lr", has_frequencies=True),
     "cvep": Paradigm((0.0, 2.0), (1, 25), "cvep-lda", is_evoked=True, has_codes=True),

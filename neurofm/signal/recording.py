@@ -11,9 +11,14 @@ from neurofm.config.settings import Settings
 from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.electrodes import Montage, Position, position_of, registered, standard_positions
+from neurofm.signal.quality import Quality
+from neurofm.signal.spans import Span
 
 BLOCK_VALUES = 2**24
 """The most values held at once (64 MiB). It bounds memory, and the size of a stored segment."""
+
+LARGEST_VALUE = 1e15
+"""No amplifier gives more, in any unit. Such a value marks a gap, and would overflow a filter."""
 
 BREAK = re.compile(r"EDGE( boundary)?|boundary|New Segment(/.*)?|BAD_ACQ_SKIP", re.IGNORECASE)
 """The names that MNE, EEGLAB and BrainVision give to a jump in time."""
@@ -29,8 +34,6 @@ CUT_SHORT = "it is cut short: its last record is incomplete, and is left out"
 
 GUESSED = "subject_from"
 """The key of a recording's `meta` that says its subject is only a file's or a folder's name."""
-
-Span = tuple[int, int]
 
 
 class Event(NamedTuple):
@@ -64,7 +67,8 @@ class RecordingInfo(Origin):
 
     Attributes:
         channels: The EEG channels, or the regions of an fMRI table.
-        bads: Channels that are marked bad, flat or mostly NaN.
+        bads: Channels that are marked bad, flat or mostly NaN; and those of `found_bad`.
+        found_bad: Channels whose quality is too poor. They are stored apart from the rest.
         ignored: The file's other channels, which are not stored.
         positions: Electrode positions, if the file or a manifest gives them. Else 10-05 names do.
         spans: The stretches [start, stop) that are continuous and finite. No filter, window or
@@ -79,6 +83,7 @@ class RecordingInfo(Origin):
     channels: tuple[str, ...]
     eog: tuple[str, ...] = ()
     bads: tuple[str, ...] = ()
+    found_bad: tuple[str, ...] = Field((), exclude=True)
     ignored: tuple[str, ...] = ()
     positions: dict[str, Position] | None = None
     reference: str | None = None
@@ -87,6 +92,13 @@ class RecordingInfo(Origin):
     cut: bool = False
     fingerprint: str = ""
     notes: tuple[str, ...] = ()
+
+    def with_found_bad(self, names: Sequence[str]) -> "RecordingInfo":
+        """The same, with those of these channels that it has marked bad too."""
+        if not (new := tuple(n for n in names if n in self.channels and n not in self.bads)):
+            return self
+        bads = tuple(name for name in (*self.channels, *self.eog) if name in (*self.bads, *new))
+        return self.replace(bads=bads, found_bad=new)
 
     def montage(self, channels: Sequence[str]) -> Montage:
         """Some channels, as recorded or derived, with their positions."""
@@ -110,6 +122,7 @@ class Recording:
     read: Callable[[int, int], Array]
     codes: Array | None = None  # (code, time): one cycle of each c-VEP stimulus
     marks: Array | None = None  # of the raw signal, once it is scanned; see marks.py
+    quality: Quality | None = None  # likewise
 
     @property
     def block_samples(self) -> int:
@@ -120,6 +133,11 @@ class Recording:
         first, stop = span or (0, self.info.n_samples)
         for start in range(first, stop, self.block_samples):
             yield start, self.read(start, min(start + self.block_samples, stop))
+
+    def screened(self) -> "Recording":
+        """The same raw recording, with the channels that its quality rules out marked bad."""
+        bads = self.quality.verdict.bads if self.quality else ()
+        return replace(self, info=self.info.with_found_bad(bads))
 
     def cached(self) -> "Recording":
         """The same recording, held in memory if it is small, for work that reads it twice."""

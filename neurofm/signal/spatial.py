@@ -2,14 +2,16 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
-from neurofm.signal.electrodes import Position, derivation, standard_positions
+from neurofm.signal.electrodes import Position, derivation, electrode, standard_positions
 from neurofm.signal.headmodel import montage_map, neighbour_map
 from neurofm.signal.recipe import Recipe
+from neurofm.signal.recording import RecordingInfo
 
 _FEWEST_ELECTRODES = 3
 
@@ -29,12 +31,45 @@ class SpatialFilter:
         return picked if self.weights is None else self.weights.astype(signal.dtype) @ picked
 
 
+def spatial_filter_for(recipe: Recipe, info: RecordingInfo) -> SpatialFilter:
+    """Plan the spatial steps for a recording. A channel that was found bad never rules one out."""
+    plan = partial(spatial_filter, recipe, info.channels, reference=reference_electrode(info))
+    try:
+        return plan(info.bads, info.placed())
+    except InputError:
+        if not info.found_bad:
+            raise
+    # It cannot be estimated by its place, so the mean of the good channels stands in for it.
+    whole = plan([name for name in info.bads if name not in info.found_bad], info.placed())
+    good = [row for row, name in enumerate(info.channels) if name not in info.bads]
+    stand_ins = np.eye(len(info.channels))[:, good]
+    stand_ins[~stand_ins.any(axis=1)] = 1 / len(good)
+    note = f"estimated {joined(info.found_bad)} as the mean of the other channels"
+    return SpatialFilter(whole.channels, good, whole(stand_ins), (*whole.notes, note))
+
+
+def reference_electrode(info: RecordingInfo) -> str | None:
+    """The electrode that a recording was measured against, unless it is one of its channels."""
+    name = electrode(info.reference or "")
+    return None if name in info.channels else name
+
+
 def spatial_filter(
-    recipe: Recipe, channels: Sequence[str], bads: Sequence[str], positions: Mapping[str, Position]
+    recipe: Recipe,
+    channels: Sequence[str],
+    bads: Sequence[str],
+    positions: Mapping[str, Position],
+    reference: str | None = None,
 ) -> SpatialFilter:
-    """Plan the spatial steps for a recording. `positions` holds the places that are known."""
-    good = [name for name in channels if name not in bads]
-    wanted = recipe.channels or tuple(good)
+    """Plan the spatial steps for some channels.
+
+    Args:
+        positions: The places that are known.
+        reference: An electrode that was not stored, since all are measured against it. It is zero.
+    """
+    recorded = [name for name in channels if name not in bads]
+    good = [*recorded, *filter(None, [reference])]
+    wanted = recipe.channels or tuple(recorded)
     notes: list[str] = []
     if recipe.fill == "none" and (absent := [n for n in wanted if not is_measured(n, good)]):
         notes.append(f"it lacks {joined(absent)}")
@@ -55,9 +90,9 @@ def spatial_filter(
     notes += _numbered_notes(wanted, channels)
     if recipe.reference == "average":
         weights -= weights.mean(axis=0)
-    elif not missing and not derived:
+    elif not missing and not derived and reference not in wanted:
         return SpatialFilter(wanted, [channels.index(name) for name in wanted], None, tuple(notes))
-    used = np.flatnonzero(weights.any(axis=0))
+    used = np.flatnonzero(weights[:, : len(recorded)].any(axis=0))
     inputs = [channels.index(good[column]) for column in used]
     return SpatialFilter(wanted, inputs, weights[:, used], tuple(notes))
 

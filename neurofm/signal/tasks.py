@@ -4,7 +4,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, PositiveFloat, model_validator
 
@@ -48,6 +48,9 @@ class Task(Settings):
         window: Seconds from the event. By default, the data set's own.
         band: The pass band that every model is limited to. By default, classical pipelines take the
             paradigm's, and other models their recipe's.
+        baseline: Seconds from the event, within the window, whose mean is taken from each channel.
+        reject: No fit uses a trial that passes this many microvolts from peak to peak, in the
+            task's band. `auto` takes a limit from each session's training trials.
         only: The values that a recording's `session`, `run` or metadata must have, as in
             `{task: oddball}`.
         frame_rate: The c-VEP stimulus's frames per second.
@@ -64,14 +67,16 @@ class Task(Settings):
     regression: bool = False
     window: tuple[float, float] | None = None
     band: Band | None = None
+    baseline: tuple[float, float] | None = None
+    reject: PositiveFloat | Literal["auto"] | None = None
     only: dict[str, Annotated[EventNames, BeforeValidator(_split)]] | None = None
     frame_rate: PositiveFloat = 60
     frame_window: tuple[float, float] = (0, 0.25)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for key, window in (("window", self.window), ("frame_window", self.frame_window)):
-            if window and window[0] >= window[1]:
+        for key in ("window", "baseline", "frame_window"):
+            if (window := getattr(self, key)) and window[0] >= window[1]:
                 raise ValueError(f"{key} must end after it starts, but is {list(window)}.")
         if self.classes and len({*self.classes, self.default} - {None}) < 2 - self.regression:
             raise ValueError("classes should have at least 2 items.")
@@ -110,6 +115,16 @@ class Task(Settings):
     @property
     def pass_band(self) -> Band:
         return self.band or self.kind.band
+
+    def check_baseline(self) -> None:
+        """Refuse a baseline that lies outside the window, once that is filled in."""
+        start, end = self.window or (0, 0)
+        if self.baseline and not (start <= self.baseline[0] and self.baseline[1] <= end):
+            wider = [min(start, self.baseline[0]), max(end, self.baseline[1])]
+            raise InputError(
+                f"Task {self.name}'s baseline of {list(self.baseline)} s must lie within its "
+                f"window. Set --task.window to {wider}."
+            )
 
     def covers(self, other: "Task") -> bool:
         """Whether a head for this task also answers the `other`.

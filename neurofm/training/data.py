@@ -23,7 +23,7 @@ from neurofm.data.batch import EEGBatch, Sample, collate
 from neurofm.data.sampling import Drawn, Mixture, Part, Samples, Shuffled
 from neurofm.data.store.locations import Shard
 from neurofm.data.store.remote import Remote
-from neurofm.data.trial_dataset import CutTrials
+from neurofm.data.trial_dataset import CutTrials, TrialDataset
 from neurofm.data.window_dataset import WindowDataset
 from neurofm.errors import InputError
 from neurofm.training.dataset_checks import check_sides
@@ -44,6 +44,7 @@ class EEGDataModule(LightningDataModule):
 
     Args:
         train: A data set, or several. With both trials and windows, each step has a batch of each.
+            Spoilt trials are set aside.
         val: The same, to validate on. It must have the same input, and other trials or recordings.
         batch_size: Samples in an optimiser step, over all devices and accumulated parts.
         seed: Decides the order, and the windows' starts.
@@ -85,6 +86,9 @@ class EEGDataModule(LightningDataModule):
                 "EEGDataModule needs a data set to train on, and a batch_size above 0."
             )
         check_sides(self.train, self.val, trained_on)
+        self.train = [
+            each.for_training() if isinstance(each, TrialDataset) else each for each in self.train
+        ]
         self.samples = {
             kind: parts[0].samples if len(parts) == 1 else Mixture(parts, batch_size)
             for kind, parts in _parts(self.train, seed).items()

@@ -10,7 +10,7 @@ from neurofm.checkpoints.checkpoint import STATE, Checkpoint
 from neurofm.checkpoints.spec import ModelSpec, load_spec
 from neurofm.config.settings import Spec
 from neurofm.errors import InputError
-from neurofm.migrate import changed_by_upgrading, is_of_version_1, rewind_uncounted
+from neurofm.migrate import changed_by_upgrading, is_of_version_1, kept_faults, rewind_uncounted
 from neurofm.run_file import CONFIG, is_run_config, read_run_config
 
 if TYPE_CHECKING:
@@ -77,6 +77,13 @@ def rewind_stores(
         rewind_uncounted(stores, is_as_it_was)
     for store in (store for store, n in zip(stores, now, strict=True) if store.n_shards < n):
         log.warning("%s has grown. The run goes on with the recordings it began with.", store.name)
+
+
+def began_keeping_faults(folder: Path) -> bool:
+    """Whether a folder has a resume state, of a run that takes its recordings as they are."""
+    from neurofm.checkpoints.resume_state import read_state
+
+    return (folder / STATE).exists() and kept_faults(read_state(folder / STATE)["neurofm"])
 
 
 def allowed_changes(

@@ -63,6 +63,8 @@ class Request(Settings):
         seeds: How many times to fit each model, with seeds from 0.
         fold_seed: Shuffles the folds.
         no_controls: Leave out the controls: what the eyes, the muscles or the site alone predict.
+        keep_faults: Take the recordings as they are, as the papers do: find no bad channel, and set
+            no spoilt trial aside.
         overrides: Changes to the keys of the models that have them, such as
             `{"finetuning.steps": 500}`.
     """
@@ -88,6 +90,7 @@ class Request(Settings):
     seeds: PositiveInt = 1
     fold_seed: Seed = 42
     no_controls: bool = False
+    keep_faults: bool = False
     overrides: Overrides = None
 
     def load(self, trust_code: bool) -> tuple[list["ModelSpec"], "Task"]:
@@ -122,7 +125,8 @@ class Request(Settings):
         )
         scratch = self.scratch or self.tune_scratch
         rows = candidates(listed, self.strategy, scratch, self.pretrain, self.tune_scratch)
-        items = select([Store(each) for each in locations(self.data)], self.subjects, self.split)
+        stores = [Store(each, keep_faults=self.keep_faults) for each in locations(self.data)]
+        items = select(stores, self.subjects, self.split)
         infos = (item.info() for item in items)
         task = in_learned_window(task, [model.heads for model in listed], infos)
         fits = plan_fits(items, task, rows, design)

@@ -79,10 +79,9 @@ def finetune(
     # These take seconds to import, so a wrong setting is refused first.
     from neurofm.checkpoints.checkpoint import MODEL_FOLDER
     from neurofm.data.codes import code_bits
-    from neurofm.data.cutting import check_input, model_input
+    from neurofm.data.cutting import check_input, fitted_input, model_input
     from neurofm.data.selection import content_digest, for_training, left_out
-    from neurofm.data.store.locations import cache_at
-    from neurofm.data.store.reader import Store
+    from neurofm.data.spoilt import with_quality
     from neurofm.data.trials import find_trials
     from neurofm.estimators.factory import make_estimator, on_device, training_origins
     from neurofm.parallel import one_blas_thread
@@ -101,14 +100,15 @@ def finetune(
     if not schedule and (keeps_models or arguments.callbacks or arguments.module):
         raise InputError(f"{start.config.name} takes no steps to keep models at, or to call back.")
 
-    copies = cache_at(arguments.cache, trainer_config.cache_gb)
-    stores = [Store(location, copies) for location in locations(data)]
+    arguments = arguments.as_begun(folder)
+    stores = arguments.open_stores(data)
     rewind_stores(
         resumed, stores, lambda: find_trials(for_training(stores, subjects, split), goal).items
     )
     items = for_training(stores, subjects, split)
     goal = in_learned_window(goal, [start.heads], (item.info() for item in items))
-    trials = find_trials(items, goal, unread := left_out(items, locations(arguments.leave_out)))
+    unread = left_out(items, locations(arguments.leave_out))
+    trials = with_quality(find_trials(items, goal, unread), unread)
     metadata = start.metadata(trials.task, trials.infos, trials.closed)
     config = metadata.model
     check_input(trials, metadata.input)
@@ -132,6 +132,8 @@ def finetune(
     run = arguments.run("finetune", folder, identity | settings, stored | settings, stores)
     if not run.check([*start.sources, *locations(data)]):
         return folder / MODEL_FOLDER
+    training = table.index[origins.training].to_numpy()
+    metadata = metadata.with_input(fitted_input(trials, metadata.input, training))
     estimator = make_estimator(
         metadata,
         start.checkpoint,
@@ -191,6 +193,7 @@ def _rows_to_use(
 ) -> "pd.DataFrame":
     """The trials to train or validate on. A validation split is never trained on."""
     from neurofm.data.splits import validation_split
+    from neurofm.data.spoilt import without_spoilt
 
     table = trials.table
     table = table[~table["recording"].map(lambda position: trials.items[position] in unread)]
@@ -200,4 +203,4 @@ def _rows_to_use(
             table = table[~marked | table["subject"].isin(val_subjects or ())]
     if table["y"].nunique() < len(trials.classes):
         raise InputError("No trial of some class is left to train on.")
-    return table
+    return without_spoilt(table, trials.task)

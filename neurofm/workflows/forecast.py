@@ -24,6 +24,7 @@ def forecast(
     split: str | None = None,
     allow_seen: bool = False,
     seeds: PositiveInt = 1,
+    keep_faults: bool = False,
     recording: str | None = None,
     at: NonNegativeFloat | None = None,
     wandb: str | None = None,
@@ -44,6 +45,7 @@ def forecast(
         split: Only this split. By default, eval or test in the data sets that have one.
         allow_seen: Score a model on subjects that it has seen, and mark those rows.
         seeds: How many times to sample each forecast, with seeds from 0.
+        keep_faults: Forecast the channels that were found bad too, as the paper does.
         recording: Also write forecasts.csv, for every channel of the first recording whose path
             holds this text.
         at: The second of that recording to forecast from. By default, its end.
@@ -74,7 +76,8 @@ def forecast(
     ours = {name: each.model for name, each in rows.items() if each.model}
     if overrides and not ours:
         raise InputError("A model's keys are for BFM, and --models names none.")
-    items = for_testing([Store(each) for each in locations(data)], subjects, split)
+    stores = [Store(each, keep_faults=keep_faults) for each in locations(data)]
+    items = for_testing(stores, subjects, split)
     after = forecasting.seen_shares(rows, items, allow_seen)
     single = (
         None if recording is None else cases_at(containing(items, recording), recipe, lengths, at)
@@ -96,6 +99,7 @@ def forecast(
         "split": split,
         "allow_seen": allow_seen,
         "seeds": seeds,
+        "keep_faults": keep_faults,
         "recording": recording,
         "at": at,
     }

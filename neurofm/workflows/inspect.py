@@ -92,7 +92,7 @@ def inspect(
     if plot:
         _draw(containing(items, recording or ""), Path(plot), overwrite)
     return {
-        "recordings": [_describe(info) for info in infos],
+        "recordings": [_describe(*each) for each in zip(items, infos, strict=True)],
         "skipped": store.skipped(),
         "other_files": store.skipped(recordings=False),
         "verified": verify,
@@ -159,9 +159,13 @@ def _draw(item: "StoredRecording", file: Path, overwrite: bool) -> None:
         save_figure(recording_figure(signal, info.sfreq, channels, info.bads, title, unit), file)
 
 
-def _describe(info: "RecordingInfo") -> dict[str, Any]:
+def _describe(item: "StoredRecording", info: "RecordingInfo") -> dict[str, Any]:
     events = dict(sorted(Counter(event.name for event in info.events).items()))
+    verdict = quality.verdict if (quality := item.quality()) else None
+    found = (verdict.faults if verdict.unusable else verdict.bads) if verdict else ()
     return {
         **info.model_dump(mode="json", exclude={"events", "positions", "spans"}),
+        "bads": list(dict.fromkeys([*info.bads, *found])),
+        "faults": verdict.faults if verdict else {},
         "events": events,
     }

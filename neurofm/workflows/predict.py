@@ -25,6 +25,7 @@ def predict(
     events: Names | None = None,
     calibrate: NonNegativeFloat | Literal["all"] | None = None,
     causal: bool = False,
+    keep_faults: bool = False,
     device: str = "auto",
     trust_code: bool = False,
     overwrite: bool = False,
@@ -44,12 +45,14 @@ def predict(
             to all of it, or with 0 not at all. By default, all, if the model has no statistics
             for this cap.
         causal: Use the recipe's causal form, as stream does.
+        keep_faults: Find no bad channel, and answer for every window.
         device: For a network: cpu, cuda, cuda:NUMBER or mps. auto is CUDA if there is a GPU.
         trust_code: Follow import paths in the model.
         overwrite: Replace the file.
 
     Returns:
-        A row for each window: its onset in seconds, the prediction, and each class's probability.
+        A row for each window: its onset in seconds, the prediction, each class's probability, and
+        its quality. Where the input cannot carry an answer there is none, and `reason` says why.
 
     Example:
         >>> table = neurofm.predict("runs/tuned", "path/to/new.edf", step=0.5)
@@ -67,11 +70,16 @@ def predict(
     checkpoint = saved_checkpoint(model, trust_code)
     estimator = load_estimator(as_classifier(checkpoint, task, causal=causal), device)
     may_slide = not checkpoint.metadata.is_fitted  # a pretrained head's events are another lab's
-    recordings = open_recordings(recording)
+    recordings = open_recordings(recording, keep_faults=keep_faults)
     found = each_windows(recordings, estimator, step, events, calibrate, may_slide=may_slide)
     table = pd.concat(
         [each.predictions().assign(path=each.info.path) for each in found], ignore_index=True
     )
+    if len(reasons := table["reason"][table["reason"] != ""]):
+        commonest = reasons.mode()[0]
+        log.warning(
+            "%d of %d windows have no answer, as for %s.", len(reasons), len(table), commonest
+        )
     if table["path"].nunique() == 1:
         del table["path"]
     if file:

@@ -1,4 +1,5 @@
 import logging
+import shlex
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -29,6 +30,7 @@ def prepare(
     shard_mb: PositiveFloat = 256,
     workers: PositiveInt = 1,
     strict: bool = False,
+    keep_faults: bool = False,
     repair: bool = False,
     overwrite: bool = False,
 ) -> Path:
@@ -49,6 +51,7 @@ def prepare(
         shard_mb: The size at which a shard is closed.
         workers: Processes that read and preprocess files.
         strict: Stop at a file that cannot be used, rather than skip it.
+        keep_faults: Let the recipe take bad channels and faulty stretches as they are.
         repair: Add nothing, but check every shard, and rebuild those that are missing or damaged.
         overwrite: Replace the store in the folder, rather than add to it.
 
@@ -65,7 +68,7 @@ def prepare(
     from neurofm.data.store.repair import repair_store
     from neurofm.signal.recipe import load_recipe
 
-    packing = Packing(load_recipe(recipe), dtype, shard_mb, workers, strict)
+    packing = Packing(load_recipe(recipe), dtype, shard_mb, workers, strict, keep_faults)
     if dtype == "float16" and not packing.recipe.zscore:
         raise InputError("float16 cannot hold microvolts well. Use it with a recipe that z-scores.")
     everything, others = survey(source)
@@ -104,6 +107,9 @@ def prepare(
         len(others),
         f" Not chosen: {n_unchosen}." if (n_unchosen := len(everything) - len(entries)) else "",
     )
+    if outcome.quality.n_recordings:
+        look = shlex.join(["neurofm", "check", str(out), "--out", "quality"])
+        log.info("Quality: %s. To see more: %s", outcome.quality.in_words(), look)
     return Path(out)
 
 

@@ -95,8 +95,6 @@ def pretrain(
         without_test_subjects,
     )
     from neurofm.data.splits import split_recordings
-    from neurofm.data.store.locations import cache_at
-    from neurofm.data.store.reader import Store
     from neurofm.objectives import OBJECTIVES
     from neurofm.preprocessing.channels import complete_recipe
     from neurofm.training.launch import start_on_device
@@ -104,11 +102,8 @@ def pretrain(
     from neurofm.training.probe import load_probe
 
     start_on_device(trainer_config, config.pretraining.batch_size)
-    copies = cache_at(arguments.cache, trainer_config.cache_gb)
-    stores, excluded, probed = (
-        [Store(location, copies) for location in locations(each)]
-        for each in (data, exclude, probe_data)
-    )
+    arguments = arguments.as_begun(folder)
+    stores, excluded, probed = map(arguments.open_stores, (data, exclude, probe_data))
     if weights and len(weights) != len(stores):
         raise InputError(f"--weights needs a number for each of the {len(stores)} in --data.")
     if bool(probed) != bool(probe_task):

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from neurofm.data.store.reader import Store
     from neurofm.training.run import Run
 
-_DECIDE_THE_RESULT = {"seed", "val_subjects", "leave_out"}
+_DECIDE_THE_RESULT = {"seed", "val_subjects", "leave_out", "keep_faults"}
 _RERUN_IT = _DECIDE_THE_RESULT | {"subjects", "split", "wandb", "wandb_model"}
 
 
@@ -26,6 +26,7 @@ class RunArguments(Settings):
         subjects: Only these subjects.
         split: Only this split. By default, all but eval and test.
         leave_out: Paths of recordings not to read, such as damaged ones. --resume may add some.
+        keep_faults: Train on bad channels, faulty stretches and spoilt trials too.
         val_subjects: Hold these out to validate on, and with --finetuning.patience to stop early.
             Pretraining holds out its `val_share` by default.
         device: cpu, cuda, cuda:NUMBER or mps. By default, CUDA if the machine has a GPU.
@@ -53,6 +54,7 @@ class RunArguments(Settings):
     subjects: Names | None = None
     split: str | None = None
     leave_out: Folders = ()
+    keep_faults: bool = False
     val_subjects: Names | None = None
     device: str | None = None
     devices: PositiveInt | None = None
@@ -77,6 +79,20 @@ class RunArguments(Settings):
         """The `trainer` settings, under the flags that are short for some of them."""
         flags = {name: value for name, value in self if name in TrainerConfig.model_fields}
         return load_trainer_config(self.trainer, {k: v for k, v in flags.items() if v is not None})
+
+    def as_begun(self, folder: Path) -> "RunArguments":
+        """A resumed run treats faults as it has so far, whatever today's default is."""
+        from neurofm.training.resuming import began_keeping_faults
+
+        resumed = self.resume and began_keeping_faults(folder)
+        return self.replace(keep_faults=self.keep_faults or resumed)
+
+    def open_stores(self, data: Folders) -> "list[Store]":
+        from neurofm.data.store.locations import cache_at
+        from neurofm.data.store.reader import Store
+
+        copies = cache_at(self.cache, self.trainer_config.cache_gb)
+        return [Store(each, copies, keep_faults=self.keep_faults) for each in locations(data)]
 
     def run(
         self,

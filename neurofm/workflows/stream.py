@@ -20,6 +20,7 @@ def stream(
     calibrate: NonNegativeFloat = 30,
     channels: Names | None = None,
     bads: Names | None = None,
+    keep_faults: bool = False,
     unit: str | None = None,
     mains: PositiveFloat | None = None,
     seconds: PositiveFloat | None = None,
@@ -28,6 +29,8 @@ def stream(
     trust_code: bool = False,
 ) -> int:
     """Decode a Lab Streaming Layer stream, and publish the classes' probabilities as another.
+
+    A second stream, NAME-quality, has each window's quality, and the reason if it has no answer.
 
     Args:
         model: anycap-v1, or a folder that finetune or labelled pretraining wrote.
@@ -39,6 +42,7 @@ def stream(
             it predicts. With 0, it keeps its training data's statistics.
         channels: The source's channels in order, if it does not name them.
         bads: Channels to estimate from the others, rather than read.
+        keep_faults: Find no bad channel, and answer for every window.
         unit: The source's unit. By default, what it says, or else microvolts.
         mains: The mains frequency in Hz, for a recipe with a notch.
         seconds: Stop after this much signal. By default, it runs until it is interrupted.
@@ -59,7 +63,7 @@ def stream(
     from neurofm.parallel import one_blas_thread
 
     estimator = load_estimator(saved_classifier(model, trust_code, task, causal=True), device)
-    live = LiveDecoder(estimator, step, calibrate)
+    live = LiveDecoder(estimator, step, calibrate, keep_faults=keep_faults)
     relay = Relay(live, Source(source, channels, unit, mains, timeout, bads or ()), name)
     if estimator.input.task.kind.is_evoked:
         log.warning("No markers are read. Take the output whose stamp ends a stimulus's window.")

@@ -7,7 +7,7 @@ from scipy.stats import zscore
 import neurofm
 from neurofm.data.scan import scan
 from neurofm.errors import InputError
-from neurofm.preprocessing.preprocessor import preprocess
+from neurofm.preprocessing.cleaning import preprocess
 from neurofm.signal.electrodes import standard_positions
 from neurofm.signal.recipe import Recipe, load_recipe
 from tests.support import noise, recording, store_of, whole

@@ -183,7 +183,7 @@ def test_stream(kind, saved, popped):
     (recording,) = open_recordings(popped[0])
     live.connect(recording.info)
     chunks = np.array_split(whole(recording), 301, axis=1)
-    found = [chances for chunk in chunks for _, chances in live.push(chunk)]
+    found = [each.chances for chunk in chunks for each in live.push(chunk)]
     assert len(found) > 20
     assert_agree(found, table[COLUMNS].tail(len(found)))
 

@@ -96,7 +96,7 @@ def test_it_streams_what_it_predicts(raw):
     live = LiveDecoder(load_estimator(saved_classifier(NAME, False, causal=True)), 1, 15)
     (recording,) = open_recordings(headset)
     live.connect(recording.info)
-    found = [chances for _, chances in live.push(recording.read(0, recording.info.n_samples))]
+    found = [each.chances for each in live.push(recording.read(0, recording.info.n_samples))]
     assert len(found) > 10
     np.testing.assert_allclose(found, expected.filter(like="p_")[-len(found) :], atol=1e-3)
 

@@ -33,7 +33,7 @@ def test_any_chunks_give_the_causal_prediction(fitted, kind, raw):
     ):
         live, samples = live_decoder(fitted(kind), raw)
         found = [
-            chances for chunk in np.split(samples, cuts, axis=1) for _, chances in live.push(chunk)
+            each.chances for chunk in np.split(samples, cuts, axis=1) for each in live.push(chunk)
         ]
         assert len(found) == (21 if live.estimator.metadata.model.alignment.adapts else 35)
         np.testing.assert_allclose(found, expected[CHANCES][-len(found) :], atol=1e-4)
@@ -43,7 +43,7 @@ def test_dead_signal_gives_no_output_and_a_flat_channel_a_warning(fitted, raw, c
     live, samples = live_decoder(fitted("ts-lr"), raw.crop(0, 30), step=1)
     samples[:, 1600:3200] = 0
     samples[raw.ch_names.index("C3.."), 4000:] = 7
-    seconds = [place // 160 for place, _ in live.push(samples)]
+    seconds = [each.place // 160 for each in live.push(samples) if not each.reason]
     assert seconds == [*range(3, 11), *range(20, 31)]
     assert all(words in caplog.text for words in ("Every channel is flat", "Flat: C3."))
 

@@ -6,7 +6,7 @@ import pytest
 
 import neurofm
 from neurofm.errors import InputError
-from neurofm.preprocessing.preprocessor import preprocess
+from neurofm.preprocessing.cleaning import preprocess
 from neurofm.signal.electrodes import montage_positions, registered, standard_positions
 from neurofm.signal.recipe import Recipe
 from tests.support import TEN_TWENTY, noise, recording, weights, whole, write_edf

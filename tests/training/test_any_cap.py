@@ -130,7 +130,7 @@ def test_it_predicts_and_streams_on_another_cap(tuned, headset, caplog):
     live = LiveDecoder(load_estimator(saved_classifier(tuned, True, causal=True)), 1, 10)
     (recording,) = open_recordings(headset)
     live.connect(recording.info)
-    streamed = [chances for _, chances in live.push(recording.read(0, recording.info.n_samples))]
+    streamed = [each.chances for each in live.push(recording.read(0, recording.info.n_samples))]
     np.testing.assert_allclose(streamed, expected, atol=1e-4)
 
 

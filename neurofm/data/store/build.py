@@ -21,7 +21,8 @@ from neurofm.errors import DamagedError, FetchError, InputError
 from neurofm.files import TEMPORARY, exclusive, remove
 from neurofm.outputs import Outputs
 from neurofm.parallel import one_blas_thread, parallel_map
-from neurofm.preprocessing.preprocessor import preprocess
+from neurofm.preprocessing.cleaning import preprocess
+from neurofm.signal.quality import Tally
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.recording import CUT_SHORT, Origin, Recording
 
@@ -39,6 +40,7 @@ class Packing:
     shard_mb: float = SHARD_MB
     workers: int = 1
     strict: bool = False
+    keep_faults: bool = False
 
 
 @dataclass
@@ -50,6 +52,7 @@ class BuildSummary:
     skipped: dict[str, str] = field(default_factory=dict)  # path to reason
     copies: list[str] = field(default_factory=list)
     notes: Counter[str] = field(default_factory=Counter)  # to the number of recordings
+    quality: Tally = field(default_factory=Tally)
 
 
 def build_store(
@@ -129,6 +132,8 @@ def _extend(
                 writer.add(entry.origin, *result)
                 outcome.added += len(result[1])
                 outcome.notes.update(note for each in result[1] for note in each.info.notes)
+                for each in result[1]:
+                    outcome.quality.add(each.quality)
         writer.pass_over(entries[0].origin.dataset, others)
         outcome.copies = writer.copies() if outcome.added else []
         if not outcome.added and not outcome.already_stored:
@@ -173,11 +178,13 @@ def _pack(entry: Entry, packing: Packing, scratch: Path) -> tuple[str, list[Pack
             for number, recording in enumerate(entry.open(origin)):
                 if packing.strict and CUT_SHORT in recording.info.notes:
                     raise InputError("it is truncated in its last record; copy it again")
-                recording = as_stored(recording, packing.recipe)
+                raw = scanned(recording)
+                is_applied = not (packing.recipe.is_raw or packing.keep_faults)
+                ready = preprocess(without_faults(raw) if is_applied else raw, packing.recipe)
                 segments = write_segments(
-                    recording, f"{key}_{number:03d}", packing.recipe, packing.dtype, scratch
+                    ready, f"{key}_{number:03d}", packing.recipe, packing.dtype, scratch
                 )
-                packed.append(Packed(recording.info, segments, recording.marks))
+                packed.append(Packed(ready.info, segments, raw.marks, raw.quality, is_applied))
     except (DamagedError, FetchError, OSError):  # the store, network or disk is at fault
         raise
     except Exception as error:  # one odd file among 70,000 must not end the run
@@ -193,8 +200,19 @@ def entry_key(origin: Origin) -> str:
     return xxhash.xxh3_128_hexdigest(f"{origin.dataset}\0{origin.path}".encode())[:20]
 
 
-def as_stored(recording: Recording, recipe: Recipe) -> Recording:
-    """A recording after the scan, unless it comes from another store, and after the recipe."""
+def scanned(recording: Recording) -> Recording:
+    """A recording after the scan, unless it comes from another store."""
     recording = recording.cached()
-    raw = recording if recording.info.fingerprint else scan(recording)
-    return replace(preprocess(raw, recipe), marks=raw.marks)
+    return recording if recording.info.fingerprint else scan(recording)
+
+
+def without_faults(raw: Recording) -> Recording:
+    """A raw recording as a recipe takes it. No bad channel or stretch reaches the rest of it.
+
+    One that has no sound stretch stays whole. Nothing is drawn from it, but it can be looked at.
+    """
+    if raw.quality is None:
+        return raw
+    info = raw.screened().info
+    spans = raw.quality.sound_spans(info.spans, info.sfreq) or info.spans
+    return replace(raw, info=info.replace(spans=spans))

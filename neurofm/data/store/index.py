@@ -29,8 +29,13 @@ CREATE TABLE arrays (
 );
 CREATE UNIQUE INDEX arrays_in_order ON arrays (recording, name, start);
 """
-# A store may lack this table, or some of its rows, which can be worked out again from the signal.
-MARKS_SCHEMA = "CREATE TABLE IF NOT EXISTS marks (recording INTEGER PRIMARY KEY, marks BLOB)"
+# A store may lack these tables, or some of their rows, which can be worked out from the signal.
+OPTIONAL_TABLES = (
+    "CREATE TABLE IF NOT EXISTS marks (recording INTEGER PRIMARY KEY, marks BLOB)",
+    """CREATE TABLE IF NOT EXISTS quality (
+        recording INTEGER PRIMARY KEY, is_applied INTEGER, verdict TEXT, details BLOB
+    )""",
+)
 
 
 def checksums(content: memoryview) -> bytes:

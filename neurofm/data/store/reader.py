@@ -4,8 +4,10 @@ import hashlib
 import os
 import shlex
 import sqlite3
-from collections.abc import Collection, Iterator
+import zlib
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,11 +18,14 @@ from neurofm.data.marks import MARK, find_marks
 from neurofm.data.store import index
 from neurofm.data.store.index import BLOCK_BYTES, CHECKSUM_BYTES, INDEX
 from neurofm.data.store.locations import Cache, Folder, Shard, is_url
+from neurofm.data.store.quality import decoded, encoded
 from neurofm.data.store.remote import Remote
 from neurofm.errors import DamagedError, InputError, warn_once
 from neurofm.files import atomic, locked
 from neurofm.parallel import progress
+from neurofm.preprocessing.quality.survey import measure
 from neurofm.signal import Array
+from neurofm.signal.quality import Quality, Verdict
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.recording import Recording, RecordingInfo
 
@@ -42,6 +47,19 @@ class _Blocks(NamedTuple):
     wanted: slice
 
 
+class _QualityRow(NamedTuple):
+    """A row of the index's table `quality`. The defaults say that nothing is known."""
+
+    is_applied: bool = False
+    verdict: str = "{}"
+    details: bytes = b""
+
+
+def _measured(recording: Recording) -> bytes:
+    verdict, details = encoded(measure(recording))
+    return verdict.encode() + b"\n" + details
+
+
 def _blocks(start: int, stop: int, row: Any) -> _Blocks:
     """Those for what one segment, a row of `_PARTS`, holds of the samples [start, stop)."""
     origin, n_samples, n_columns, dtype, offset, checksums, shard, size, sha256 = row
@@ -59,16 +77,22 @@ def _blocks(start: int, stop: int, row: Any) -> _Blocks:
 
 
 class Store:
-    """A finished store. Opening one touches no shard, and it can be sent to other processes."""
+    """A finished store. Opening one touches no shard, and it can be sent to other processes.
 
-    def __init__(self, location: str | Path, cache: Cache | None = None) -> None:
-        self._cache = cache or Cache()
+    Args:
+        keep_faults: Give the recordings as if their quality had never been measured.
+    """
+
+    def __init__(
+        self, location: str | Path, cache: Cache | None = None, *, keep_faults: bool = False
+    ) -> None:
+        self._cache, self.keep_faults = cache or Cache(), keep_faults
         self.files = Remote(str(location), self._cache) if is_url(location) else Folder(location)
         self.name, self._index = self.files.name, self.files.index()
         self._connections: dict[int, sqlite3.Connection] = {}
         recipe, self.dtype = index.read_header(self._connection(), self._index)
         self.recipe = Recipe.model_validate_json(recipe)
-        self._has_marks = any(self.query("SELECT 1 FROM sqlite_master WHERE name = 'marks'"))
+        self._tables = {name for (name,) in self.query("SELECT name FROM sqlite_master")}
         self.keep_first(next(self.query("SELECT count(*) FROM shards"))[0])
 
     def keep_first(self, n_shards: int) -> None:
@@ -87,6 +111,12 @@ class Store:
             raise index.damaged(f"{self.name}/{INDEX}", str(error)) from None
 
     def info(self, number: int) -> RecordingInfo:
+        """A recording's description, with the channels that its quality rules out marked bad."""
+        info, row = self.stored_info(number), self._quality_row(number)
+        verdict = Verdict.model_validate_json(row.verdict)
+        return info if row.is_applied else info.with_found_bad(verdict.bads)
+
+    def stored_info(self, number: int) -> RecordingInfo:
         query = "SELECT info, checksum FROM recordings WHERE id = ?"
         ((text, checksum),) = self.query(query, (number,))
         if index.text_checksum(text) != checksum:
@@ -94,23 +124,32 @@ class Store:
         return RecordingInfo.model_validate_json(text)
 
     def recording(self, number: int) -> Recording:
-        info = self.info(number)
-        query = "SELECT n_samples FROM arrays WHERE recording = ? AND name = 'codes'"
-        codes = [self.read(number, 0, n, "codes") for (n,) in self.query(query, (number,))]
-        read = partial(self._read_with_eog if info.eog else self.read, number)
-        return Recording(info, read, codes[0] if codes else None)
+        return replace(self._recording(number, self.info(number)), quality=self.quality(number))
+
+    def quality(self, number: int) -> Quality | None:
+        """A recording's quality, if it is EEG. What an earlier release did not store is measured.
+
+        That is left undone for a remote store with a recipe, which is meant to be read in part.
+        """
+        return self._decoded(number, self._quality_row(number))
+
+    def applied_quality(self, number: int) -> Quality | None:
+        """The quality that the store's recipe heeded, if it heeded any."""
+        row = self._stored_quality(number)
+        return self._decoded(number, row) if row and row.is_applied else None
 
     def marks(self, number: int) -> Array:
         """A recording's marks. Those that an earlier release did not store are found, and cached.
 
         That takes the raw signal, on this machine. Without it, there are none.
         """
-        if self._has_marks:
+        if "marks" in self._tables:
             for (stored,) in self.query("SELECT marks FROM marks WHERE recording = ?", (number,)):
                 return np.frombuffer(stored, MARK)
         if self.recipe.is_raw and not isinstance(self.files, Remote):
             with suppress(DamagedError):  # damage is reported where the samples are needed
-                return self._cached_marks(number)
+                found = self._cached("marks", number, lambda each: find_marks(each).tobytes())
+                return np.frombuffer(found, MARK)
         return np.empty(0, MARK)
 
     def read(self, number: int, start: int, stop: int, name: str = "signal") -> Array:
@@ -191,17 +230,48 @@ class Store:
                 if hashlib.file_digest(file, "sha256").hexdigest() != expected:
                     raise index.damaged(f"{self.name}/{name}", "its checksum has changed")
 
-    def _cached_marks(self, number: int) -> Array:
-        ((fingerprint,),) = self.query("SELECT fingerprint FROM recordings WHERE id = ?", (number,))
-        file = self._cache.folder / "marks" / index.text_checksum(fingerprint)
-        if not file.exists():
-            warn_once(f"{self.name} has no marks of its recordings, so it is read once for those.")
+    def _recording(self, number: int, info: RecordingInfo) -> Recording:
+        query = "SELECT n_samples FROM arrays WHERE recording = ? AND name = 'codes'"
+        codes = [self.read(number, 0, n, "codes") for (n,) in self.query(query, (number,))]
+        read = partial(self._read_with_eog if info.eog else self.read, number)
+        return Recording(info, read, codes[0] if codes else None)
+
+    def _stored_quality(self, number: int) -> _QualityRow | None:
+        query = "SELECT is_applied, verdict, details FROM quality WHERE recording = ?"
+        rows = self.query(query, (number,)) if "quality" in self._tables else ()
+        return next((_QualityRow(*row) for row in rows), None)
+
+    def _quality_row(self, number: int) -> _QualityRow:
+        if self.keep_faults:
+            return _QualityRow()
+        if row := self._stored_quality(number):
+            return row
+        if self.recipe.is_raw or not isinstance(self.files, Remote):
+            with suppress(DamagedError):  # damage is reported where the samples are needed
+                verdict, _, details = self._cached("quality", number, _measured).partition(b"\n")
+                return _QualityRow(False, verdict.decode(), details)
+        return _QualityRow()
+
+    def _decoded(self, number: int, row: _QualityRow) -> Quality | None:
+        try:
+            return decoded(row.verdict, row.details)
+        except (zlib.error, ValueError):
+            cause = f"recording {number}'s quality has changed"
+            raise index.damaged(f"{self.name}/{INDEX}", cause) from None
+
+    def _cached(self, kind: str, number: int, find: Callable[[Recording], bytes]) -> bytes:
+        """What an earlier release did not store of a recording. It is worked out once."""
+        query = """SELECT checksum, checksums FROM recordings JOIN arrays ON id = recording
+                   WHERE id = ? ORDER BY name, start"""
+        key = index.text_checksum(repr(list(self.query(query, (number,)))))
+        if not (file := self._cache.folder / kind / key).exists():
+            warn_once(f"{self.name} has no {kind} of its recordings, so it is read once for that.")
             file.parent.mkdir(parents=True, exist_ok=True)
-            with locked(file.with_suffix(".lock")):  # one rank finds them while the others wait
+            with locked(file.with_suffix(".lock")):  # one rank finds it while the others wait
                 if not file.exists():
                     with atomic(file) as draft:
-                        draft.write_bytes(find_marks(self.recording(number)).tobytes())
-        return np.fromfile(file, MARK)
+                        draft.write_bytes(find(self._recording(number, self.stored_info(number))))
+        return file.read_bytes()
 
     def _read_with_eog(self, number: int, start: int, stop: int) -> Array:
         return np.vstack([self.read(number, start, stop, name) for name in ("signal", "eog")])
@@ -212,7 +282,7 @@ class Store:
         except DamagedError as error:
             if self.restore(shard=Path(row[-3]).name, sha256=row[-1]):
                 return self._read_part(start, stop, row)
-            path = self.info(number).path
+            path = self.stored_info(number).path
             raise DamagedError(
                 f"{error} To train without that recording, add --leave-out {shlex.quote(path)}."
             ) from None

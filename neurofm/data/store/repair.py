@@ -13,12 +13,13 @@ from itertools import groupby, islice
 from pathlib import Path
 
 from neurofm.data.io.entry import Entry
-from neurofm.data.store.build import SCRATCH, STORE, as_stored, entry_key, same_tail
+from neurofm.data.store.build import SCRATCH, STORE, entry_key, same_tail, scanned, without_faults
 from neurofm.data.store.reader import Store
 from neurofm.data.store.writer import Segment, write_segments
 from neurofm.errors import InputError
 from neurofm.files import atomic, exclusive, file_digest
 from neurofm.parallel import one_blas_thread, progress
+from neurofm.preprocessing.cleaning import preprocess
 
 _SEGMENTS = """
 SELECT recording, start FROM arrays JOIN shards ON id = shard
@@ -69,16 +70,19 @@ def _contents(store: Store, shard: str, entries: Sequence[Entry]) -> Iterator[by
 
 def _segments(store: Store, number: int, entries: Sequence[Entry], scratch: Path) -> list[Segment]:
     """One recording's samples from the source, with its description from the index."""
-    info = store.info(number)
+    info = store.stored_info(number)
     alike = [each for each in entries if same_tail(each.origin.path, info.path)]
     if not alike:
         raise InputError(f"Repairing {store.name} needs {info.path}, which is not in this source.")
     entry = max(alike, key=lambda e: (e.origin.path == info.path, e.origin.dataset == info.dataset))
-    siblings = [n for n in store.numbers_of(info.path) if store.info(n).dataset == info.dataset]
+    siblings = [
+        n for n in store.numbers_of(info.path) if store.stored_info(n).dataset == info.dataset
+    ]
     place = siblings.index(number)  # an entry may give several recordings
     with one_blas_thread():
         for recording in islice(entry.open(entry.origin), place, place + 1):
-            again = replace(as_stored(recording, store.recipe), info=info)
+            raw = replace(scanned(recording), quality=store.applied_quality(number))
+            again = replace(preprocess(without_faults(raw), store.recipe), info=info)
             key = f"{entry_key(info)}_{place:03d}"
             return write_segments(again, key, store.recipe, store.dtype, scratch)
     return []

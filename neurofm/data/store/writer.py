@@ -22,7 +22,7 @@ import numpy as np
 from neurofm.data.store.index import (
     DRAFT,
     INDEX,
-    MARKS_SCHEMA,
+    OPTIONAL_TABLES,
     SCHEMA,
     VERSION,
     checksums,
@@ -30,9 +30,11 @@ from neurofm.data.store.index import (
     read_header,
     text_checksum,
 )
+from neurofm.data.store.quality import encoded
 from neurofm.errors import InputError
 from neurofm.files import atomic, publish, remove
 from neurofm.signal import Array
+from neurofm.signal.quality import Quality
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.recording import Origin, Recording, RecordingInfo
 
@@ -135,11 +137,13 @@ def _write_member(file: BinaryIO, name: str, *parts: bytes | memoryview) -> None
 
 
 class Packed(NamedTuple):
-    """A recording that is ready to be appended."""
+    """A recording that is ready to be appended. `is_applied`: its recipe has heeded its quality."""
 
     info: RecordingInfo
     segments: list[Segment]
     marks: Array | None
+    quality: Quality | None
+    is_applied: bool
 
 
 class _OpenShard:
@@ -192,13 +196,14 @@ class StoreWriter:
     def add(self, origin: Origin, stamp: str, recordings: Sequence[Packed]) -> None:
         """Append an entry's recordings."""
         first_shard = self._shard.number
-        for info, segments, marks in recordings:
+        for info, segments, marks, quality, is_applied in recordings:
             spans = json.dumps(info.spans)
             keys = (info.corpus, info.dataset, info.subject, info.split, info.fingerprint, spans)
             text = info.model_dump_json()
             number = self._insert("recordings", None, *keys, text, text_checksum(text))
             if marks is not None:
                 self._insert("marks", number, marks.tobytes())
+            self._insert("quality", number, is_applied, *encoded(quality))
             for segment in segments:
                 self._append(number, segment)
         self._note_input(origin, stamp, None)
@@ -246,7 +251,8 @@ def open_writer(
     try:
         _start_draft(draft, index, recipe, dtype)
         with closing(connect(draft, write=True)) as connection:
-            connection.execute(MARKS_SCHEMA)
+            for table in OPTIONAL_TABLES:
+                connection.execute(table)
             writer = StoreWriter(folder, connection, scratch, shard_bytes)
             shards_before = _count_shards(index)
             try:

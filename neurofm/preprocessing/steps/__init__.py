@@ -17,7 +17,7 @@ _TRIED_SAMPLES = 64
 
 
 class Steps:
-    """Some steps in turn, for one recording's filtered signal.
+    """The steps that need no fitting, in turn, for one recording's filtered signal.
 
     Attributes:
         history: How many earlier samples an output sample depends on.
@@ -25,7 +25,7 @@ class Steps:
 
     def __init__(self, settings: Sequence[StepSettings], info: RecordingInfo) -> None:
         self._info = info
-        self._steps = [_built(each) for each in settings]
+        self._steps = [each for each in map(_built, settings) if not _is_fitted(each)]
         histories = [round(getattr(each, "history", 0) * info.sfreq) for each in self._steps]
         self.history = sum(histories)
         for step, history in zip(self._steps, histories, strict=True):
@@ -61,6 +61,19 @@ class Steps:
                 f"the step {type(step).__name__} depends on where the signal is cut. Let it use "
                 "only each sample and the `history` seconds before it, and keep no state"
             )
+
+
+def fitted_steps(settings: Sequence[StepSettings]) -> list[Any]:
+    """The steps that learn weights across the channels from a signal; see cleaning.py."""
+    steps = [_built(each) for each in settings]
+    fitted = [each for each in steps if _is_fitted(each)]
+    if steps[: len(fitted)] != fitted:
+        raise InputError("fitted steps, such as ica, must come before a recipe's other steps")
+    return fitted
+
+
+def _is_fitted(step: Any) -> bool:
+    return hasattr(step, "fit_weights")
 
 
 def _built(settings: StepSettings) -> Any:

@@ -11,7 +11,7 @@ import pandas as pd
 from neurofm.data.order import draws
 from neurofm.data.selection import StoredRecording
 from neurofm.errors import InputError, joined
-from neurofm.preprocessing.preprocessor import preprocess
+from neurofm.preprocessing.cleaning import preprocess
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.recording import Recording, RecordingInfo

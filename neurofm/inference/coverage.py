@@ -1,0 +1,32 @@
+"""Whether a cap has an electrode where a model's answer comes from."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from neurofm.errors import joined
+from neurofm.preprocessing.input_spec import InputSpec
+from neurofm.signal.electrodes import Position, standard_positions
+from neurofm.signal.recording import RecordingInfo
+
+_REACH = 0.06  # metres. From C3, FC5 is within it, and F3 and T7 are not
+
+
+def why_not_covered(spec: InputSpec, info: RecordingInfo) -> str:
+    """Why a recording's good electrodes cannot carry a model's answer, or nothing.
+
+    A model that has itself learned from electrodes elsewhere is trusted to know its business.
+    """
+    if not (region := spec.task.kind.region):
+        return ""
+    learned_at = [at for name, at in zip(*spec.montage, strict=True) if name not in spec.estimated]
+    good = [name for name in info.channels if name not in info.bads]
+    places = info.montage(good).positions
+    if None in places or _reaches(places, region.sites) or not _reaches(learned_at, region.sites):
+        return ""
+    return f"no good electrode near the {region.name}; it has {joined(good, 6)}"
+
+
+def _reaches(places: Iterable[Position | None], sites: Iterable[str]) -> bool:
+    targets = np.array([standard_positions()[name] for name in sites])
+    return any(np.linalg.norm(targets - at, axis=1).min() <= _REACH for at in places if at)

@@ -1,0 +1,144 @@
+"""Takes a recording's quality as its samples pass, a few minutes of them at a time."""
+
+from collections.abc import Sequence
+from itertools import compress
+
+import numpy as np
+
+from neurofm.preprocessing.quality.faults import hums, states_of
+from neurofm.preprocessing.quality.measures import TINY, Measures, Meter, Ticks, can_measure
+from neurofm.signal import Array
+from neurofm.signal.quality import (
+    FIRST_FAULT,
+    MARKED_BAD,
+    SUMMARY,
+    Quality,
+    State,
+    Verdict,
+    commonest,
+)
+from neurofm.signal.recording import LARGEST_VALUE, Recording, RecordingInfo
+
+_TICKS_IN_A_PART = 300  # which are judged together
+_MOST_FAULTY = 0.2  # of a good channel's ticks
+_TICKS_IN_A_TRIAL, _FEWEST_TRIALS = 10, 3
+_WORTH_NAMING = 0.05  # of a channel's ticks
+_NEARLY_ALL = 0.8  # of a recording's ticks
+
+
+class QualitySurvey:
+    """What the blocks of a recording have shown so far. How they are cut changes nothing."""
+
+    def __init__(self, info: RecordingInfo) -> None:
+        self._info, self._meter = info, Meter(info)
+        self._starts = self._meter.starts(info.spans)
+        self._follows = ~np.isin(self._starts, [start for start, _ in info.spans])
+        n_parts = max(1, round(len(self._starts) / _TICKS_IN_A_PART))
+        self._part_ends = np.linspace(0, len(self._starts), n_parts + 1).astype(int)[1:].tolist()
+        self._is_trusted = ~np.isin(info.channels, info.bads)
+        self._tail = np.empty((len(info.channels), 0), np.float32)
+        self._n_ticks, self._waiting = 0, list[Ticks]()
+        self._states, self._summaries = list[Array](), list[Array]()
+
+    def add(self, start: int, block: Array) -> None:
+        """Take in the samples (channel, time) from `start` on. EOG is passed over."""
+        block, length = block[: len(self._tail)], self._meter.length
+        seam = np.hstack([self._tail, block[:, :length]])  # for ticks that reach into two blocks
+        self._take(seam, start - self._tail.shape[1])
+        self._take(block, start)
+        self._tail = np.hstack([self._tail, block[:, -length:]])[:, -length:]
+
+    def quality(self, bads: Sequence[str]) -> Quality:
+        """That of the whole recording, once it has all been added. `bads` are bad already."""
+        info, states = self._info, np.hstack(self._states)
+        is_trusted = ~np.isin(info.channels, bads)
+        summary = np.median(self._summaries, axis=0).astype(np.float32)
+        verdict = _verdict(info.channels, states, summary, is_trusted)
+        is_read = is_trusted & ~np.isin(info.channels, verdict.bads)
+        ticks = self._starts, self._meter.length
+        return Quality(info.channels, info.sfreq, *ticks, states, summary, is_read, verdict)
+
+    def _take(self, signal: Array, start: int) -> None:
+        """Measure the ticks that end within a signal, and judge each part that they complete."""
+        last_start = start + signal.shape[1] - self._meter.length
+        n_complete = int(np.searchsorted(self._starts, last_start, side="right"))
+        while self._n_ticks < n_complete:
+            part_end = self._part_ends[len(self._states)]
+            new = slice(self._n_ticks, min(n_complete, part_end))
+            with np.errstate(all="ignore"):  # of gaps
+                ticks = self._meter.ticks(signal, self._starts[new] - start, self._follows[new])
+            self._waiting.append(ticks)
+            self._n_ticks = new.stop
+            if self._n_ticks == part_end:
+                self._judge(Ticks.joined(self._waiting))
+                self._waiting = []
+
+    def _judge(self, ticks: Ticks) -> None:
+        is_gap = ~(ticks.range < LARGEST_VALUE)
+        ticks.waves[is_gap], ticks.range[is_gap], ticks.is_flat[is_gap] = 0, 0, True
+        measures = self._meter.measures(ticks)
+        # What is usual for a recording is what it is like while it has a signal.
+        has_signal = ~ticks.is_flat[self._is_trusted].all(axis=0)
+        states = np.full(is_gap.shape, State.FLAT, np.uint8)
+        if has_signal.any():
+            measures = Measures(*(each[:, has_signal] for each in measures))
+            states[:, has_signal] = states_of(measures, self._is_trusted)
+        states[is_gap] = State.GAP
+        self._states.append(states)
+        self._summaries.append(_summary(measures))
+
+
+def measure(recording: Recording) -> Quality | None:
+    """A recording's quality, or None if it has none to measure, as fMRI has not."""
+    if not can_measure(recording.info):
+        return None
+    survey = QualitySurvey(recording.info)
+    for start, block in recording.blocks():
+        survey.add(start, block)
+    return survey.quality(recording.info.bads)
+
+
+def _summary(measures: Measures) -> Array:
+    shape = measures.shape + TINY
+    slope = 10 * (np.log10(shape[..., 0]) - np.log10(shape[..., -1]))
+    named = measures._asdict() | {"slope": slope}
+    return np.median([named[name] for name in SUMMARY], axis=2).T
+
+
+def _verdict(
+    channels: tuple[str, ...], states: Array, summary: Array, is_trusted: Array
+) -> Verdict:
+    is_faulty, trusted = states >= FIRST_FAULT, states[is_trusted]
+    has_signal = ~np.isin(trusted, (State.FLAT, State.GAP)).all(axis=0)
+    is_shared = is_faulty[is_trusted].mean(axis=0) > 0.5  # then no one channel is to blame
+    if not has_signal.any():
+        return Verdict(faults=dict.fromkeys(channels, State.FLAT.words), unusable=State.FLAT.words)
+
+    shares = is_faulty[:, has_signal].mean(axis=1)
+    is_bad = _is_often(is_faulty[:, has_signal & ~is_shared])
+    is_named = is_bad | (shares > _WORTH_NAMING) | (states == State.POPS).any(axis=1)
+    faults = {}
+    for row, does_hum in enumerate(hums(*summary.T[[SUMMARY.index(n) for n in ("mains", "size")]])):
+        if not is_trusted[row] and shares[row] <= 0.5:
+            faults[channels[row]] = MARKED_BAD
+        elif is_named[row]:
+            faults[channels[row]] = commonest(states[row, is_faulty[row] & has_signal]).words
+        elif does_hum:
+            faults[channels[row]] = State.MAINS.words
+
+    if is_shared[has_signal].mean() > _NEARLY_ALL:
+        shared = trusted[:, is_shared & has_signal]
+        return Verdict(faults=faults, unusable=commonest(shared[shared >= FIRST_FAULT]).words)
+    is_bad &= is_trusted
+    too_many = 2 * is_bad.sum() > is_trusted.sum()  # to be estimated from the rest
+    return Verdict(faults=faults, bads=() if too_many else tuple(compress(channels, is_bad)))
+
+
+def _is_often(is_faulty: Array) -> Array:
+    """For each channel, whether its faults take much of the time, or would spoil most trials."""
+    n_channels, n_ticks = is_faulty.shape
+    n_trials = n_ticks // _TICKS_IN_A_TRIAL
+    trials = is_faulty[:, : n_trials * _TICKS_IN_A_TRIAL]
+    n_spoilt = trials.reshape(n_channels, n_trials, _TICKS_IN_A_TRIAL).any(axis=2).sum(axis=1)
+    spoils_most = (n_spoilt >= _FEWEST_TRIALS) & (2 * n_spoilt > n_trials)
+    return spoils_most | (is_faulty.sum(axis=1) > max(_MOST_FAULTY * n_ticks, 2))
