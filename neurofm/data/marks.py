@@ -106,8 +106,9 @@ def _stretches(steps: Array, stride: int) -> Array:
 def _openings(ups: Array) -> tuple[Array, Array]:
     """The rows and samples at which `_OPENING` starts. It picks about one sample in 250."""
     matches = np.ones(ups.shape[:2], bool)
-    for step, is_up in enumerate(_OPENING):
-        matches &= ups[:, :, step] if is_up else ~ups[:, :, step]
+    for own, steps in zip(matches, ups, strict=True):  # a row at a time stays in the cache
+        for step, is_up in enumerate(_OPENING):
+            own &= steps[:, step] if is_up else ~steps[:, step]
     return np.divmod(np.flatnonzero(matches), ups.shape[1])
 
 

@@ -40,15 +40,15 @@ class _Survey:
         self.finder.add(start, block)
         if self.quality:
             self.quality.add(start, block)
-        usable = (block.min(axis=1) > -LARGEST_VALUE) & (block.max(axis=1) < LARGEST_VALUE)
+        n_whole = block.shape[1] // self.tick * self.tick
+        ticks = block[:, :n_whole].reshape(len(block), -1, self.tick)
+        low, high = ticks.min(axis=2), ticks.max(axis=2)
+        usable = (np.abs(np.hstack([low, high, block[:, n_whole:]])) < LARGEST_VALUE).all(axis=1)
         for row in np.flatnonzero(~usable):
             self.holes[row] += runs(~(np.abs(block[row]) < LARGEST_VALUE), start)
         with warnings.catch_warnings(action="ignore"):  # of channels with no finite value
             self.spreads.append(np.nanstd(block[:, :: 1 + block.shape[1] // 5000], 1, dtype=float))
-        ticks = block[:, : block.shape[1] // self.tick * self.tick].reshape(
-            len(block), -1, self.tick
-        )
-        flat = ticks.min(axis=2) == ticks.max(axis=2)
+        flat = low == high
         silent = flat[: len(self.hashes)].all(axis=0)
         self.silences += [
             (start + a * self.tick, start + b * self.tick) for a, b in runs(silent, 0)

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +61,8 @@ class LiveDecoder:
                 f"--calibrate must cover two windows of {self._seconds:.3g} s, or be 0."
             )
         self._needed, self._is_calibrating = needed * calibrates, calibrates
-        self._calibration: list[tuple[Array, bool]] = []  # each window, and whether it has a fault
+        self._calibration: list[Array] = []
+        self._faulty = set[int]()  # places among those windows
         self._memory, self._keep_faults = max(self._seconds, calibrate * calibrates), keep_faults
 
     def connect(self, info: RecordingInfo) -> None:
@@ -75,6 +77,7 @@ class LiveDecoder:
     def restart(self) -> None:
         """After a gap. No filter or window reaches across one."""
         self._watch.restart()
+        self._ends: dict[int, int] = {}  # of the calibration's windows since then, by their places
         self._next_end = self.estimator.info.n_times
         self._refilter()
 
@@ -131,7 +134,8 @@ class LiveDecoder:
         if self._needed and before != (self._montage, self._preprocessor.rows):
             first = self._n_out - self._recent.shape[1] + self.estimator.info.n_times
             ends = range(end - self._hop, first - 1, -self._hop)[: self._needed]
-            self._calibration, self._is_calibrating = [], True
+            self._calibration, self._faulty, self._ends = [], set(), {}
+            self._is_calibrating = True
             for earlier in reversed(ends):
                 self._calibrate(earlier)
 
@@ -174,10 +178,14 @@ class LiveDecoder:
             log.warning("An amplitude of %.1g microvolts is implausible. Check --unit.", spread)
 
     def _calibrate(self, end: int) -> None:
-        self._calibration.append((self._window(end), self._watch.has_fault(self._raw_extent(end))))
+        self._ends[len(self._calibration)] = end
+        self._calibration.append(self._window(end))
+        # A fault in a window's last second may show only once that second is over.
+        extents = np.array([self._raw_extent(each) for each in self._ends.values()])
+        self._faulty.update(compress(self._ends, self._watch.have_faults(extents)))
         if len(self._calibration) == self._needed:
-            windows, is_faulty = map(np.array, zip(*self._calibration, strict=True))
-            sound = windows[~is_faulty | (is_faulty.mean() > 0.5)]
-            self.estimator.adapt(self.estimator.on_cap(sound, self._montage))
+            left_out = sorted(self._faulty) if 2 * len(self._faulty) <= self._needed else []
+            windows = np.delete(np.stack(self._calibration), left_out, axis=0)
+            self.estimator.adapt(self.estimator.on_cap(windows, self._montage))
             self._calibration, self._is_calibrating = [], False
             log.info("Calibrated.")

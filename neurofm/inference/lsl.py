@@ -45,8 +45,9 @@ class Relay:
     def __init__(self, live: LiveDecoder, source: Source, name: str) -> None:
         self.lsl, self.live, self.source = optional("mne_lsl.lsl", "live", "stream"), live, source
         classes = live.estimator.info.classes
-        self._outlet = self._open(name, "Probabilities", classes, "float32")
         self._quality = self._open(f"{name}-quality", "Quality", ("quality", "reason"), "string")
+        # It is opened last, since on a machine with no multicast the last is found soonest.
+        self._outlet = self._open(name, "Probabilities", classes, "float32")
         self._seconds, self._said = 0.0, dict[str, float]()
         self.n_published = 0
 

@@ -74,7 +74,8 @@ class Watch:
         is_dead = (quality.states[quality.is_read, -1] == State.FLAT).all()
         return found._replace(reason=f"{NO_EEG_IN_WORDS}: flat") if is_dead else found
 
-    def has_fault(self, extent: Span) -> bool:
+    def have_faults(self, extents: Array) -> Array:
+        """For each stretch [start, stop), whether the seconds just judged show a fault in it."""
         if (quality := self._quality) is None:
-            return False
-        return bool(quality.touches(quality.faulty_ticks(), np.array([extent]) - self._origin)[0])
+            return np.zeros(len(extents), bool)
+        return quality.touches(quality.faulty_ticks(), extents - self._origin)

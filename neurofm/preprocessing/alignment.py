@@ -160,6 +160,7 @@ class Aligner:
         if not self.settings.maps_signals or self.by_trial:
             return self(X)
         takes_any_cap = isinstance(X, LazyTrials) and bool(X.montages)
+        is_one_session = len(np.unique(sessions)) == 1
         maps, chosen, kept = list[Map](), np.zeros(len(X), int), {}
         for channels, rows in caps_of(X, self.montage).items():
             own = np.unique(sessions[rows])
@@ -169,7 +170,7 @@ class Aligner:
                 self.fit(X[sound if len(sound) else part])
                 chosen[part] = len(maps)
                 maps.append(cast(Map, self.maps[channels]))
-            if channels == self.montage.channels and (len(own) == 1 or not takes_any_cap):
+            if channels == self.montage.channels and (is_one_session or not takes_any_cap):
                 if len(own) > 1:
                     self.fit(X)
                 kept = self.maps

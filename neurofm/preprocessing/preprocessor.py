@@ -14,7 +14,7 @@ from neurofm.preprocessing.steps import Steps, fitted_steps
 from neurofm.signal import Array
 from neurofm.signal.electrodes import Montage
 from neurofm.signal.recipe import Recipe
-from neurofm.signal.recording import Event, Recording, RecordingInfo
+from neurofm.signal.recording import VALUES_IN_CACHE, Event, Recording, RecordingInfo
 from neurofm.signal.spans import Span
 from neurofm.signal.spatial import spatial_filter_for
 from neurofm.signal.temporal import CausalFilter, TemporalFilter, temporal_filter
@@ -257,8 +257,11 @@ def _standardised(recording: Recording, recipe: Recipe) -> Recording:
         output = recording.read(start, stop).copy()
         for number, first, last in _overlaps(spans, start, stop):
             time = _centred_time(spans[number], first, last).astype(np.float32)
-            output[:, first - start : last - start] -= mean[number] + slope[number] * time
-        output *= gain
+            n_rows = max(1, VALUES_IN_CACHE // len(time))
+            for rows in (slice(row, row + n_rows) for row in range(0, len(output), n_rows)):
+                part = output[rows, first - start : last - start]
+                part -= mean[number, rows] + slope[number, rows] * time
+                part *= gain[rows]
         return output
 
     return replace(recording, read=read)

@@ -15,17 +15,20 @@ from neurofm.signal.quality import Quality, State
 _COLOURS = {
     State.SOUND: "#eef3ec",
     State.GAP: "#ffffff",
+    State.ODD: "#d5ddd0",
     State.LOUD: "#e6d9a8",
+    State.CRACKLING: "#e8a5a5",
+    State.HISSING: "#f6cfa4",
     State.FLAT: "#444444",
     State.CLIPPED: "#8e44ad",
     State.POPS: "#c62828",
     State.NOISY: "#d9730d",
     State.MAINS: "#1f5fa8",
-    State.UNLIKE_NEIGHBOURS: "#00897b",
+    State.UNLIKE_NEIGHBOURS: "#a7d8d2",
     State.BRIDGED: "#8d6e63",
     State.WHITE_NOISE: "#e377c2",
 }
-_MOST_COLUMNS, _MOST_NAMES, _MOST_LABELS = 600, 32, 8
+_MOST_COLUMNS, _MOST_NAMES, _MOST_LABELS = 600, 64, 8
 
 
 class Trace(NamedTuple):
@@ -39,7 +42,7 @@ class Trace(NamedTuple):
 @styled
 def faults_figure(quality: Quality, hertz: Array, power: Array, traces: Sequence[Trace]) -> Figure:
     """`power` is (channel, hertz). With no rows, only the map is drawn."""
-    heights = [1.7 + 0.05 * min(len(quality.channels), _MOST_NAMES), *[1.3] * len(traces)]
+    heights = [max(2, 0.8 + 0.075 * min(len(quality.channels), _MOST_NAMES)), *[1.3] * len(traces)]
     figure = Figure(figsize=(WIDTH, sum(heights)), layout="constrained")
     grid = figure.add_gridspec(len(heights), 2, height_ratios=heights, width_ratios=(3, 2))
     _draw_map(figure.add_subplot(grid[0, 0] if len(power) else grid[0, :]), quality)
@@ -68,12 +71,8 @@ def _draw_map(axes: Any, quality: Quality) -> None:
     extent = (0, end, n_channels - 0.5, -0.5)
     look = {"aspect": "auto", "interpolation": "nearest", "vmin": -0.5, "vmax": len(State) - 0.5}
     axes.imshow(image.T, cmap=colours, extent=extent, **look)
-    faulty = [row for row, name in enumerate(quality.channels) if name in quality.verdict.faults]
-    step = -(-n_channels // _MOST_NAMES)
-    faulty = faulty if len(faulty) <= _MOST_LABELS else []
-    rows = [row for row in range(0, n_channels, step) if all(abs(row - f) >= step for f in faulty)]
-    rows = sorted([*rows, *faulty])
-    axes.set_yticks(rows, [quality.channels[row] for row in rows], size=6)
+    rows = range(0, n_channels, -(-n_channels // _MOST_NAMES))
+    axes.set_yticks(rows, [quality.channels[row] for row in rows], size=5.5)
     axes.set_xlabel("seconds")
     shown = [State(state) for state in np.unique(image) if state > State.GAP]
     patches = [Patch(color=_COLOURS[state], label=state.words) for state in shown]

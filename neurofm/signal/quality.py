@@ -18,15 +18,18 @@ class State(IntEnum):
 
     SOUND = 0
     GAP = 1  # its samples are not numbers
-    LOUD = 2  # far larger than usual, but a head can do that
-    FLAT = 3
-    CLIPPED = 4
-    POPS = 5
-    NOISY = 6
-    MAINS = 7
-    UNLIKE_NEIGHBOURS = 8
-    BRIDGED = 9
-    WHITE_NOISE = 10
+    ODD = 2  # it alone is unlike its usual self. That is only drawn
+    LOUD = 3  # far larger than usual, but a head can do that
+    CRACKLING = 4  # a swing that no other channel shares
+    HISSING = 5  # noisier than the rest, as from muscle, but there is EEG under it
+    UNLIKE_NEIGHBOURS = 6
+    FLAT = 7
+    CLIPPED = 8
+    POPS = 9
+    NOISY = 10
+    MAINS = 11
+    BRIDGED = 12
+    WHITE_NOISE = 13
 
     @property
     def words(self) -> str:
@@ -34,6 +37,9 @@ class State(IntEnum):
 
 
 FIRST_FAULT = State.FLAT
+"""From this state on, a signal is not used. `MILD` ones are only named."""
+
+MILD = (State.CRACKLING, State.HISSING, State.UNLIKE_NEIGHBOURS)
 NO_EEG = (State.FLAT, State.BRIDGED, State.WHITE_NOISE)
 """If most channels are in one of these states, nothing of a head is left in the signal."""
 
@@ -51,8 +57,8 @@ class Verdict(Settings):
 
     Attributes:
         faults: The name of each faulty channel's fault.
-        bads: Those of them that are not to be read. The others have a fault that is brief, that a
-            filter removes, or that most channels share.
+        bads: Those of them that are not to be read. The others have a fault that is mild or
+            brief, that a filter removes, or that most channels share.
         unusable: The fault that takes nearly all of the recording, if there is one.
     """
 
@@ -110,7 +116,7 @@ class Quality:
         return np.any(self.states[self.is_read] >= FIRST_FAULT, axis=0)
 
     def loud_ticks(self) -> Array:
-        return (self.states[self.is_read] == State.LOUD).any(axis=0)
+        return np.any(np.isin(self.states[self.is_read], (State.LOUD, State.CRACKLING)), axis=0)
 
     def sound_share(self) -> float:
         """The share of its channels and ticks that can be used."""

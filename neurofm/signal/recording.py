@@ -17,6 +17,9 @@ from neurofm.signal.spans import Span
 BLOCK_VALUES = 2**24
 """The most values held at once (64 MiB). It bounds memory, and the size of a stored segment."""
 
+VALUES_IN_CACHE = 2**17
+"""Work on so many at a time stays in a processor's cache."""
+
 LARGEST_VALUE = 1e15
 """No amplifier gives more, in any unit. Such a value marks a gap, and would overflow a filter."""
 

@@ -11,7 +11,7 @@ from neurofm.signal import Array
 from neurofm.signal.electrodes import Position, derivation, electrode, standard_positions
 from neurofm.signal.headmodel import montage_map, neighbour_map
 from neurofm.signal.recipe import Recipe
-from neurofm.signal.recording import RecordingInfo
+from neurofm.signal.recording import VALUES_IN_CACHE, RecordingInfo
 
 _FEWEST_ELECTRODES = 3
 
@@ -27,8 +27,14 @@ class SpatialFilter:
 
     def __call__(self, signal: Array) -> Array:
         """Map (the recording's channels, time) to (`channels`, time)."""
-        picked = signal[self.inputs]
-        return picked if self.weights is None else self.weights.astype(signal.dtype) @ picked
+        if self.weights is None:
+            return signal[self.inputs]
+        weights = self.weights.astype(signal.dtype)
+        mixed = np.empty((len(self.channels), signal.shape[1]), signal.dtype)
+        n_at_once = VALUES_IN_CACHE // max(1, len(self.inputs))
+        for part in (slice(at, at + n_at_once) for at in range(0, signal.shape[1], n_at_once)):
+            np.matmul(weights, signal[self.inputs, part], out=mixed[:, part])
+        return mixed
 
 
 def spatial_filter_for(recipe: Recipe, info: RecordingInfo) -> SpatialFilter:

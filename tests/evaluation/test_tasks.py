@@ -21,6 +21,8 @@ CHANGES = {
     "classes": {"right_hand": "right_hand", "left": "left_hand"},
     "window": [1, 3.5],
     "band": [9, 12],
+    "baseline": [0, 0.1],
+    "reject": "auto",
     "only": {"session": "1"},
     "frame_rate": 30,
     "frame_window": [0, 0.2],

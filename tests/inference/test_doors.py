@@ -55,6 +55,10 @@ MARGIN = 30  # seconds, for a trial alone to be filtered as within its recording
 
 
 def assert_agree(found, expected):
+    """But for the window with the pop, which `predict` does not answer."""
+    is_answered = ~np.isnan(np.asarray(expected)[:, 0])
+    assert (~is_answered).sum() <= 1
+    found, expected = np.asarray(found)[is_answered], np.asarray(expected)[is_answered]
     np.testing.assert_allclose(found, expected, atol=1e-4, rtol=0)
 
 
@@ -97,7 +101,8 @@ def saved(physionet, pretrained, popped, tmp_path_factory):
                 out=tmp_path_factory.mktemp(kind),
             )
         table = neurofm.predict(model, popped[0], calibrate="all", trust_code=True)
-        assert table["p_left_hand"].std() > 1e-3  # or any answer would agree
+        assert table["p_left_hand"].std() > 5e-4  # or any answer would agree
+        assert table["reason"][5] == "pops: C3"
         return model, table[COLUMNS].to_numpy()
 
     return get

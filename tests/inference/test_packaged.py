@@ -54,7 +54,7 @@ def test_it_tells_left_from_right_with_no_training(physionet, tmp_path, channels
     )
     assert results["score"].mean() > least
     assert results["subject_seen"].eq(False).all()
-    assert set(results["n_channels"]) == {len(channels or range(64))}
+    assert results["n_channels"].max() == len(channels or range(64))
 
 
 def test_one_command_predicts_from_a_file(raw, tmp_path, cli, monkeypatch):

@@ -39,13 +39,13 @@ def test_any_chunks_give_the_causal_prediction(fitted, kind, raw):
         np.testing.assert_allclose(found, expected[CHANCES][-len(found) :], atol=1e-4)
 
 
-def test_dead_signal_gives_no_output_and_a_flat_channel_a_warning(fitted, raw, caplog):
+def test_dead_signal_gives_no_answer_and_a_flat_channel_is_estimated(fitted, raw, caplog):
     live, samples = live_decoder(fitted("ts-lr"), raw.crop(0, 30), step=1)
     samples[:, 1600:3200] = 0
     samples[raw.ch_names.index("C3.."), 4000:] = 7
     seconds = [each.place // 160 for each in live.push(samples) if not each.reason]
-    assert seconds == [*range(3, 11), *range(20, 31)]
-    assert all(words in caplog.text for words in ("Every channel is flat", "Flat: C3."))
+    assert seconds == [*range(3, 11), *range(21, 31)]
+    assert all(words in caplog.text for words in ("for no EEG: flat", "Found bad, and not read: C3."))
 
 
 def test_a_bad_channel_is_estimated_as_in_predict(fitted, raw):

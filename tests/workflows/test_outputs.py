@@ -279,7 +279,7 @@ def test_of_two_predictions_into_one_file_the_second_to_end_is_refused(
 ):
     from neurofm.inference import inputs
 
-    def with_another_meanwhile(source):
+    def with_another_meanwhile(source, **_):
         monkeypatch.undo()
         neurofm.predict(models / "conv", source, step=20, out=tmp_path / "p.csv")
         return inputs.open_recordings(source)

@@ -4,6 +4,8 @@ The limits are wide on purpose. A fault is what no head can produce, so blinks, 
 slow-wave sleep pass. They were chosen on the validation subjects that docs/quality.md names.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
@@ -17,37 +19,54 @@ _FADED_RATIO = 0.02  # to the channel's own usual size
 _CLIPPED_SHARE = 0.25
 _POP, _POP_RATIO = 3000, 100  # from peak to peak, above the usual. The ratio is to the RMS
 _BURST, _BURST_RATIO = 200, 10
-_HISS_RATIO, _HISS_OWN_RATIO, _HISS_SHARE_OF_SIZE = 5, 3, 0.3
-_OWN_RATIO, _GROSS_OWN_RATIO = 4, 10
-_HUM, _HUM_RATIO = 200, 10
+_HISS_RATIO, _HISS_SHARE_OF_SIZE = 6, 0.3
+_OWN_RATIO, _GROSS_OWN_RATIO, _GROSS_SIZE_RATIO = 4, 7, 3
+_WANDER_RATIO = 10
+_HUM, _HUM_RATIO, _HUM_SHARE_OF_RANGE = 200, 10, 0.15
 _BRIDGE_RATIO, _LARGEST_EEG = 0.008, 50
 _LOUD_RATIO = 5
-_LONE_RATIO = 4  # to the largest swing in any other channel
+_ODD_RATIO, _ODD_LEAD = 1.8, 1.3  # to its own usual measure; and then to every other channel
+_CRACKLE, _CRACKLE_LEAD = 350, 2
+_OUTLIER_RATIO, _OUTLIER_SPREADS, _FEWEST_FOR_SPREAD = 2.5, 8, 8
 _STRONG_HUM, _MARKED_HUM_RATIO = 100, 5
+_MAD = 1.4826  # standard deviations in a median absolute deviation
 # Correlations with a neighbour.
-_NO_AGREEMENT, _WEAK_AGREEMENT, _CLOSE_AGREEMENT = 0.35, 0.6, 0.75
+_NO_AGREEMENT, _CLOSE_AGREEMENT = 0.35, 0.75
 # Shares of the ticks.
 _OFTEN, _NEARLY_ALWAYS = 0.3, 0.7
 _POOLED_FOR_SHAPE = 40  # ticks of all channels together
+_TILT, _SCATTER = 0.15, 3.5  # the most that white noise's bands differ, as a logarithm
 
 
-def states_of(measures: Measures, is_trusted: Array) -> Array:
+class _Now(NamedTuple):
+    """The cap's typical measures, tick by tick."""
+
+    range: Array
+    size: Array
+    high: Array
+    own: Array
+
+
+def states_of(measures: Measures, usual: Measures, is_trusted: Array) -> Array:
     """The `State` of each (channel, tick), for ticks that follow one another.
 
     Args:
         is_trusted: For each channel, whether the others may be compared with it.
     """
-    usual = Measures(*(np.median(each, axis=1, keepdims=True) for each in measures))
     is_flat = _is_flat(measures, usual)
     is_live = is_trusted & (is_flat.mean(axis=1) <= 0.5)
     rows = is_live if is_live.any() else np.ones_like(is_live)
     cap = Measures(*(_typical(each[rows]) for each in usual))
+    now = _Now(*(_typical(getattr(measures, name)[rows]) for name in _Now._fields))
     swing = measures.range - usual.range
     # Where several apply, the last one names the state.
     found = {
-        State.LOUD: _is_loud(measures, usual, cap, swing * rows[:, None]),
+        State.ODD: _is_odd(measures, usual, rows),
         State.UNLIKE_NEIGHBOURS: _is_unlike_neighbours(usual, cap),
-        State.NOISY: _is_noisy(measures, usual, cap, rows),
+        State.HISSING: _is_hissing(measures, usual, now) | _stands_out(usual.high, rows),
+        State.LOUD: measures.fast > _LOUD_RATIO * np.maximum(usual.fast, cap.fast),
+        State.CRACKLING: (swing > _CRACKLE) & _is_alone(swing, rows, _CRACKLE_LEAD),
+        State.NOISY: _is_noisy(measures, cap, now),
         State.MAINS: usual.mains > np.maximum(_HUM, _HUM_RATIO * cap.mains),
         State.CLIPPED: measures.clipped >= _CLIPPED_SHARE,
         State.POPS: swing > np.maximum(np.maximum(_POP, _POP_RATIO * cap.size), usual.range),
@@ -78,14 +97,19 @@ def _is_flat(measures: Measures, usual: Measures) -> Array:
     return measures.is_flat | is_dead | has_faded
 
 
-def _is_loud(measures: Measures, usual: Measures, cap: Measures, swing: Array) -> Array:
-    """Large where blinks are small; or a swing that no other channel shares, as a blink's is."""
-    is_large = measures.fast > _LOUD_RATIO * np.maximum(usual.fast, cap.fast)
-    if len(swing) < 3:
-        return is_large
-    second = np.partition(swing, -2, axis=0)[-2]
-    limit = _LONE_RATIO * np.maximum(second, np.maximum(usual.range, cap.range))
-    return is_large | (swing > limit)
+def _is_odd(measures: Measures, usual: Measures, rows: Array) -> Array:
+    is_odd = np.zeros(measures.size.shape, bool)
+    for name in ("range", "high", "own"):
+        ratio = getattr(measures, name) / (getattr(usual, name) + TINY)
+        is_odd |= (ratio > _ODD_RATIO) & _is_alone(ratio, rows, _ODD_LEAD)
+    return is_odd
+
+
+def _is_alone(values: Array, rows: Array, lead: float) -> Array:
+    """Whether a value is so many times that of every other channel. A blink's never is."""
+    if rows.sum() < 3:
+        return np.zeros(values.shape, bool)
+    return values > lead * np.sort(values[rows], axis=0)[-2]
 
 
 def _is_unlike_neighbours(usual: Measures, cap: Measures) -> Array:
@@ -94,26 +118,58 @@ def _is_unlike_neighbours(usual: Measures, cap: Measures) -> Array:
     return is_alone & (usual.size > cap.size / 2)
 
 
-def _is_noisy(measures: Measures, usual: Measures, cap: Measures, rows: Array) -> Array:
+def _is_hissing(measures: Measures, usual: Measures, now: _Now) -> Array:
     """Noise that is broad, or that hardly ever stops. A focal seizure is neither."""
-    own = measures.own / (_typical(measures.own[rows]) + TINY)
-    high = measures.high / (_typical(measures.high[rows]) + TINY)
-    is_broad = measures.high > _HISS_SHARE_OF_SIZE * measures.size
-    hisses = is_broad & (high > _HISS_RATIO) & (own > _HISS_OWN_RATIO)
-    limit = np.where(usual.agreement < _WEAK_AGREEMENT, _OWN_RATIO, _GROSS_OWN_RATIO)
-    stands_out = (own > limit) & (measures.size > 2 * cap.size)
-    lasts = (hisses.mean(axis=1) > _OFTEN) | (stands_out.mean(axis=1) > _NEARLY_ALWAYS)
+    is_own = measures.own > _OWN_RATIO * now.own
+    hisses = _is_broad(measures) & is_own & (measures.high > _HISS_RATIO * now.high)
+    is_apart = usual.agreement < _CLOSE_AGREEMENT
+    return _lasts(hisses, _OFTEN) | (_lasts(is_own, _NEARLY_ALWAYS) & is_apart)
+
+
+def _stands_out(usual: Array, rows: Array) -> Array:
+    """For each channel, whether a measure lies far above the spread of a cap with many."""
+    logs = np.log(usual + TINY)
+    lead = logs - np.median(logs[rows])
+    limit = max(np.log(_OUTLIER_RATIO), _OUTLIER_SPREADS * _MAD * np.median(np.abs(lead[rows])))
+    return (lead > limit) & (rows.sum() >= _FEWEST_FOR_SPREAD)
+
+
+def _is_noisy(measures: Measures, cap: Measures, now: _Now) -> Array:
+    """Noise that drowns the channel, as when an electrode is loose."""
+    is_broad, is_large = _is_broad(measures), measures.size > _GROSS_SIZE_RATIO * now.size
+    drowns = is_large & (measures.own > _GROSS_OWN_RATIO * now.own)
+    hums = measures.mains > _HUM_SHARE_OF_RANGE * measures.range
+    wanders = (measures.range > _WANDER_RATIO * now.range) & ~hums
     bursts = is_broad & (measures.high > np.maximum(_BURST, _BURST_RATIO * cap.high))
-    return lasts[:, None] | bursts
+    return _lasts(drowns & is_broad, _OFTEN) | _lasts(drowns | wanders, _NEARLY_ALWAYS) | bursts
+
+
+def _is_broad(measures: Measures) -> Array:
+    return measures.high > _HISS_SHARE_OF_SIZE * measures.size
+
+
+def _lasts(applies: Array, share: float) -> Array:
+    """For each channel, as (channel, 1), whether something holds in over a share of the ticks."""
+    return applies.mean(axis=1, keepdims=True) > share
 
 
 def _is_white(measures: Measures, rows: Array) -> Array:
     """For each tick, whether the cap has as much power in every band, and no two channels agree."""
-    shape = measures.shape[rows] / (measures.shape[rows].sum(axis=2, keepdims=True) + TINY)
-    n_channels, n_ticks, _ = shape.shape
+    n_channels, n_ticks = measures.size[rows].shape
     width = min(n_ticks, max(3, -(-_POOLED_FOR_SHAPE // n_channels)))
-    bands = uniform_filter1d(shape.mean(axis=0), width, axis=0)
-    # White noise stays within this factor in all but one of a thousand ticks.
-    by_chance = np.exp(0.15 + 3 / np.sqrt(n_channels * width))
     agreement = uniform_filter1d(measures.agreement[rows].mean(axis=0), width)
-    return (bands.max(axis=1) < by_chance * bands.min(axis=1)) & (agreement < _NO_AGREEMENT)
+    if (agreement >= _NO_AGREEMENT).all():
+        return np.zeros(n_ticks, bool)
+    shape = measures.shape[rows] / (measures.shape[rows].sum(axis=2, keepdims=True) + TINY)
+    bands = uniform_filter1d(shape.mean(axis=0), width, axis=0)
+    is_white = _is_level(bands, n_channels * width) & (agreement < _NO_AGREEMENT)
+    # Over all of those ticks, a rhythm in even one channel shows that there is more than noise.
+    if is_white.any() and not _is_level(shape[:, is_white].mean(axis=1), is_white.sum()).all():
+        is_white[:] = False
+    return is_white
+
+
+def _is_level(bands: Array, n_ticks: int) -> Array:
+    """Whether the powers (..., band), each a mean of so many ticks, differ only by chance."""
+    by_chance = np.exp(_TILT + _SCATTER / np.sqrt(n_ticks))
+    return bands.max(axis=-1) < by_chance * bands.min(axis=-1)

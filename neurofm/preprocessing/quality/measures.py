@@ -1,15 +1,17 @@
 """What is measured of each channel in each tick, which is a second or so of continuous signal."""
 
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Iterator, Sequence
+from functools import lru_cache, reduce
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.electrodes import Position
-from neurofm.signal.recording import RecordingInfo
+from neurofm.signal.recording import VALUES_IN_CACHE, RecordingInfo
 from neurofm.signal.spans import Span
 
 LOWEST_RATE = 60  # Hz. A slower signal holds too little of the spectrum to be judged
@@ -22,9 +24,8 @@ _MAINS = (50, 60)
 # Above 30 Hz a few frequencies stand for the rest, and keep clear of the mains.
 _FREQUENCIES = np.array([*range(2, 31), *range(32, 45, 2), *range(66, 96, 4)])
 _UNFILTERED = 0.45  # of the rate. Above it, an amplifier's own filter shapes the spectrum
-_N_NEIGHBOURS = 8
+_N_NEIGHBOURS, _TICKS_FOR_LIKENESS = 8, 60
 _N_CHECKED_FOR_CLIPPING = 32  # of a tick's samples
-_VALUES_IN_CACHE = 2**17
 TINY = 1e-30
 
 
@@ -45,6 +46,8 @@ class Ticks(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Ticks"]) -> "Ticks":
+        if len(parts) == 1:
+            return parts[0]
         return cls(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
 
 
@@ -75,6 +78,11 @@ class Measures(NamedTuple):
     bridge: Array
     shape: Array
 
+    def usual(self) -> "Measures":
+        """The median of each over the ticks, as (channel, 1). Of an even number, the lower."""
+        middle = (self.size.shape[1] - 1) // 2
+        return Measures(*(np.sort(each, axis=1)[:, [middle]] for each in self))
+
 
 class Meter:
     """Measures one recording's EEG channels.
@@ -88,7 +96,10 @@ class Meter:
         self.length = min(round(info.sfreq), usual_span)
         self._sfreq = info.sfreq
         self._hertz = _FREQUENCIES[_UNFILTERED * info.sfreq >= _FREQUENCIES]
-        self._is_near = _neighbours(info.montage(info.channels).positions)
+        try:
+            self._is_near = _neighbours(info.montage(info.channels).positions)
+        except InputError:  # positions that contradict their names are refused where they are used
+            self._is_near = _neighbours((None,) * len(info.channels))
 
     def starts(self, spans: Sequence[Span]) -> Array:
         """The first sample of each tick. A span's last one may overlap the one before it."""
@@ -110,16 +121,15 @@ class Meter:
         waves = np.empty((*shape, basis.shape[1]), np.float32)
         low, high, clipped = np.empty((3, *shape), np.float32)
         windows = sliding_window_view(signal, self.length, axis=1)
-        n_at_once = max(1, _VALUES_IN_CACHE // self.length)
-        for row in range(len(signal)):
-            for first in range(0, len(starts), n_at_once):
-                part = row, slice(first, first + n_at_once)
-                samples = windows[row, starts[part[1]]].astype(np.float32, copy=False)
-                low[part], high[part] = samples.min(axis=1), samples.max(axis=1)
-                some = samples[:, :: max(1, self.length // _N_CHECKED_FOR_CLIPPING)].T
-                clipped[part] = ((some == low[part]) | (some == high[part])).mean(axis=0)
-                samples -= low[part][:, None]  # an offset would cost float32 its precision
-                np.matmul(samples, basis, out=waves[part])
+        stride = max(1, self.length // _N_CHECKED_FOR_CLIPPING)
+        for rows, columns in _tiles(*shape, VALUES_IN_CACHE // self.length):
+            samples = windows[rows][:, starts[columns]].astype(np.float32, copy=False)
+            lowest, highest = samples.min(axis=2), samples.max(axis=2)
+            low[rows, columns], high[rows, columns] = lowest, highest
+            some = np.ascontiguousarray(np.moveaxis(samples[..., ::stride], 2, 0))
+            clipped[rows, columns] = ((some == lowest) | (some == highest)).mean(0, np.float32)
+            products = samples.reshape(-1, self.length) @ basis
+            waves[rows, columns] = products.reshape(*lowest.shape, -1)
         before = signal[:, starts - follows]
         extent = np.maximum(high, before) - np.minimum(low, before)
         return Ticks(waves, extent, low == high, clipped)
@@ -132,12 +142,14 @@ class Meter:
         inside = np.array([(low <= hertz) & (hertz < high) for low, high in bands], np.float32)
         means = 2 * inside / np.maximum(inside.sum(axis=1, keepdims=True), 1)
         powers = np.square(waves)
-        density = powers[..., : len(hertz)] @ means.T
+        density = (powers.reshape(-1, waves.shape[2])[:, : len(hertz)] @ means.T).reshape(
+            *waves.shape[:2], -1
+        )
         top = hertz[-1] + 1
         widths = [max(0, min(high, top) - low) for low, high in bands[:3]]
         size, fast, high = (np.sqrt(density[..., n] * widths[n]) for n in range(3))
-        hums = powers[..., len(hertz) :]
-        mains = np.sqrt((hums[..., ::2] + hums[..., 1::2]).max(axis=2, initial=0))
+        tones = [powers[..., n] + powers[..., n + 1] for n in range(len(hertz), waves.shape[2], 2)]
+        mains = np.sqrt(reduce(np.maximum, tones, np.zeros_like(size)))
         eeg = waves[..., : np.searchsorted(hertz, _EEG_BAND[1])]
         agreement, bridge = self._likeness(eeg, size)
         own = size * np.sqrt(1 - agreement**2)
@@ -149,17 +161,21 @@ class Meter:
         """The `agreement` and the `bridge`. Each tick counts alike, so a pop decides nothing."""
         if len(waves) == 1:
             return np.zeros_like(size), np.full_like(size, np.inf)
-        lengths = np.sqrt(np.einsum("ctf,ctf->ct", waves, waves)) + TINY
-        unit = waves / lengths[..., None]
-        rows = unit.reshape(len(unit), -1)
+        lengths = np.sqrt(np.vecdot(waves, waves)) + TINY
+        some = slice(None, None, -(-waves.shape[1] // _TICKS_FOR_LIKENESS))
+        rows = (waves[:, some] / lengths[:, some, None]).reshape(len(waves), -1)
         likeness = rows @ rows.T
         np.fill_diagonal(likeness, 0)
-        neighbour = np.where(self._is_near, np.abs(likeness), -1).argmax(axis=1)
-        agreement = np.abs(np.einsum("ctf,ctf->ct", unit, unit[neighbour])).clip(max=1)
+        neighbours = np.where(self._is_near, np.abs(likeness), -1).argmax(axis=1)
         np.fill_diagonal(likeness, -np.inf)
-        difference = waves - waves[likeness.argmax(axis=1)]
-        bridge = np.sqrt(np.einsum("ctf,ctf->ct", difference, difference)) * size / lengths
-        return agreement, bridge
+        twins = likeness.argmax(axis=1)
+        products, distances = np.empty((2, *size.shape), np.float32)
+        for row, own in enumerate(waves):  # a row at a time stays in the cache
+            difference = own - waves[twins[row]]
+            distances[row] = np.vecdot(difference, difference)
+            products[row] = np.vecdot(own, waves[neighbours[row]])
+        agreement = (np.abs(products) / lengths / lengths[neighbours]).clip(max=1)
+        return agreement, np.sqrt(distances) * size / lengths
 
 
 def can_measure(info: RecordingInfo) -> bool:
@@ -167,6 +183,14 @@ def can_measure(info: RecordingInfo) -> bool:
     usual_span = np.median([stop - start for start, stop in info.spans])
     is_long = bool(usual_span >= SHORTEST_TICK * info.sfreq)
     return info.modality == "eeg" and info.sfreq >= LOWEST_RATE and is_long
+
+
+def _tiles(n_rows: int, n_columns: int, size: int) -> Iterator[tuple[slice, slice]]:
+    """Parts of a table that have at most `size` cells each, or one."""
+    width = max(1, min(n_columns, size))
+    height = max(1, size // width)
+    for row, column in product(range(0, n_rows, height), range(0, n_columns, width)):
+        yield slice(row, row + height), slice(column, column + width)
 
 
 @lru_cache(maxsize=16)

@@ -11,6 +11,7 @@ from neurofm.signal import Array
 from neurofm.signal.quality import (
     FIRST_FAULT,
     MARKED_BAD,
+    MILD,
     SUMMARY,
     Quality,
     State,
@@ -80,12 +81,14 @@ class QualitySurvey:
         # What is usual for a recording is what it is like while it has a signal.
         has_signal = ~ticks.is_flat[self._is_trusted].all(axis=0)
         states = np.full(is_gap.shape, State.FLAT, np.uint8)
-        if has_signal.any():
+        if has_signal.any() and not has_signal.all():
             measures = Measures(*(each[:, has_signal] for each in measures))
-            states[:, has_signal] = states_of(measures, self._is_trusted)
+        usual = measures.usual()
+        if has_signal.any():
+            states[:, has_signal] = states_of(measures, usual, self._is_trusted)
         states[is_gap] = State.GAP
         self._states.append(states)
-        self._summaries.append(_summary(measures))
+        self._summaries.append(_summary(usual))
 
 
 def measure(recording: Recording) -> Quality | None:
@@ -98,11 +101,11 @@ def measure(recording: Recording) -> Quality | None:
     return survey.quality(recording.info.bads)
 
 
-def _summary(measures: Measures) -> Array:
-    shape = measures.shape + TINY
+def _summary(usual: Measures) -> Array:
+    shape = usual.shape + TINY
     slope = 10 * (np.log10(shape[..., 0]) - np.log10(shape[..., -1]))
-    named = measures._asdict() | {"slope": slope}
-    return np.median([named[name] for name in SUMMARY], axis=2).T
+    named = usual._asdict() | {"slope": slope}
+    return np.hstack([named[name] for name in SUMMARY])
 
 
 def _verdict(
@@ -117,12 +120,14 @@ def _verdict(
     shares = is_faulty[:, has_signal].mean(axis=1)
     is_bad = _is_often(is_faulty[:, has_signal & ~is_shared])
     is_named = is_bad | (shares > _WORTH_NAMING) | (states == State.POPS).any(axis=1)
-    faults = {}
+    faults, is_mild = {}, np.isin(states, MILD)
     for row, does_hum in enumerate(hums(*summary.T[[SUMMARY.index(n) for n in ("mains", "size")]])):
         if not is_trusted[row] and shares[row] <= 0.5:
             faults[channels[row]] = MARKED_BAD
         elif is_named[row]:
             faults[channels[row]] = commonest(states[row, is_faulty[row] & has_signal]).words
+        elif is_mild[row].mean() > _WORTH_NAMING:
+            faults[channels[row]] = commonest(states[row, is_mild[row]]).words
         elif does_hum:
             faults[channels[row]] = State.MAINS.words
 

@@ -129,7 +129,7 @@ def _traces(recording: Recording, quality: Quality) -> Iterator[Trace]:
     """One for each kind of fault, on the channel that has most of it."""
     states, names = quality.states, quality.channels
     examples = {}
-    for state in (each for each in State if each >= FIRST_FAULT and (states == each).any()):
+    for state in (each for each in State if each > State.LOUD and (states == each).any()):
         row = int((states == state).sum(axis=1).argmax())
         examples[state.words] = row, np.flatnonzero(states[row] == state)
     for name, fault in quality.verdict.faults.items():  # such as mains, which no tick shows

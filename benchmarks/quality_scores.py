@@ -1,0 +1,92 @@
+"""What heeding quality does to scores: the defaults against --keep-faults, on validation subjects.
+
+SHARDS holds a folder of raw shards for each data set below. Sets that are missing are passed over.
+Run again into the same --out, it fits only what has changed. It takes about 20 minutes.
+"""
+
+import argparse
+import logging
+import re
+from pathlib import Path
+
+import pandas as pd
+from harness import report
+
+import neurofm
+
+
+def between(low, high):
+    return lambda number: low <= number <= high
+
+
+def is_odd(number):
+    return number % 2
+
+
+SIDES = {"paradigm": "p300", "classes": {"left": [11, 21], "right": [12, 22]}, "window": [0, 0.8]}
+SSVEP = {"paradigm": "ssvep", "classes": {"rest": 1, 13: 2, 21: 3, 17: 4}, "window": [2, 4]}
+IMAGERY, EVOKED = ["ts-lr", "csp-lda"], ["xdawncov-ts-svm", "xdawn-lda"]
+WITHIN, ACROSS = "within-session", "cross-subject:5"
+# Each data set's validation subjects, task, models and protocols.
+SETS = {
+    "eegmmidb": (between(6, 67), "left-right", IMAGERY, [WITHIN, ACROSS]),
+    "eegmat": (between(6, 27), "arithmetic", ["ts-lr"], [ACROSS]),
+    "kalunga2016": (bool, SSVEP, ["ssvep-ts-lr"], [WITHIN, ACROSS]),
+    "muse-cueing": (bool, SIDES, EVOKED, [WITHIN, ACROSS]),
+    "guess-the-number": (
+        is_odd,
+        {"paradigm": "p300", "classes": {"nontarget": "nontarget", "target": "target"}},
+        EVOKED,
+        [WITHIN, ACROSS],
+    ),
+    "uci-alcohol": (
+        is_odd,
+        {"paradigm": "p300", "classes": {"match": "match", "nomatch": "nomatch"}},
+        EVOKED,
+        [WITHIN, ACROSS],
+    ),
+    "mtc-ssvep": (
+        is_odd,
+        {"paradigm": "ssvep", "window": [1, 6]},
+        ["ssvep-ts-lr"],
+        [WITHIN, ACROSS],
+    ),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("shards", type=Path)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--sets", nargs="+", default=list(SETS))
+    args = parser.parse_args()
+    logging.disable(logging.WARNING)
+
+    parts = []
+    for name in (each for each in args.sets if (args.shards / each).exists()):
+        is_chosen, task, models, protocols = SETS[name]
+        everyone = {each["subject"] for each in neurofm.inspect(args.shards / name)["recordings"]}
+        subjects = sorted(each for each in everyone if is_chosen(int(re.findall(r"\d+", each)[-1])))
+        for mode in ("kept", "default"):
+            results = neurofm.benchmark(
+                models=models,
+                data=args.shards / name,
+                task=task,
+                protocol=protocols,
+                subjects=subjects,
+                keep_faults=mode == "kept",
+                no_controls=True,
+                out=args.out / name / mode,
+                overwrite=True,
+            )
+            parts.append(results.assign(mode=mode))
+    setting = ["dataset", "protocol", "model"]
+    scores = pd.concat(parts).pivot_table("score", [*setting, "subject"], "mode")
+    gains = (scores["default"] - scores["kept"]).groupby(setting)
+    table = scores.groupby(setting).mean().assign(gain=gains.mean(), error=gains.sem())
+    print(table.round(4).to_string())
+    report(None, worst_gain=table["gain"].min(), mean_gain=table["gain"].mean())
+
+
+if __name__ == "__main__":
+    main()
