@@ -1,10 +1,10 @@
 """Faults of graded size in real recordings of 4, 19 and 64 channels, beside pyprep and autoreject.
 
 A lasting fault counts as found if its channel is named. autoreject names one that is bad in most of
-its epochs. A brief fault lies in one channel of one 2 s epoch, which pyprep does not judge. False
-alarms are among the channels, or the channels' epochs, in which nothing was planted; so they
-include whatever was wrong with the recording already. pyprep's RANSAC needs 16 channels. The ratio is its
-time over ours, on 64 channels. It takes about 15 minutes.
+its epochs. A brief fault lies in one channel of one 2 s epoch, which pyprep does not judge. It is
+found if that is marked in any way. False alarms are among the channels, or the channels' epochs, in
+which nothing was planted, so they include whatever was wrong with the recording already. pyprep's
+RANSAC needs 16 channels. The ratio is its time over ours, on 64 channels. It takes 10 minutes.
 """
 
 import argparse

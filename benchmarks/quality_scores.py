@@ -1,12 +1,13 @@
 """What heeding quality does to scores: the defaults against --keep-faults, on validation subjects.
 
 SHARDS holds a folder of raw shards for each data set below. Sets that are missing are passed over.
-Run again into the same --out, it fits only what has changed. It takes about 20 minutes.
+Run again into the same --out, it fits only what has changed. It takes about 40 minutes.
 """
 
 import argparse
 import logging
 import re
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
@@ -23,16 +24,21 @@ def is_odd(number):
     return number % 2
 
 
-SIDES = {"paradigm": "p300", "classes": {"left": [11, 21], "right": [12, 22]}, "window": [0, 0.8]}
+CUEING = {
+    "paradigm": "p300",
+    "classes": {"cue": [1, 2], "unexpected": [11, 12], "expected": [21, 22]},
+}
 SSVEP = {"paradigm": "ssvep", "classes": {"rest": 1, 13: 2, 21: 3, 17: 4}, "window": [2, 4]}
 IMAGERY, EVOKED = ["ts-lr", "csp-lda"], ["xdawncov-ts-svm", "xdawn-lda"]
 WITHIN, ACROSS = "within-session", "cross-subject:5"
+# In a small set, one trial moves a score more than the defaults do, so its folds are reshuffled.
+LARGE, N_SHUFFLES = ("eegmmidb", "muse-cueing", "guess-the-number"), 8
 # Each data set's validation subjects, task, models and protocols.
 SETS = {
     "eegmmidb": (between(6, 67), "left-right", IMAGERY, [WITHIN, ACROSS]),
     "eegmat": (between(6, 27), "arithmetic", ["ts-lr"], [ACROSS]),
     "kalunga2016": (bool, SSVEP, ["ssvep-ts-lr"], [WITHIN, ACROSS]),
-    "muse-cueing": (bool, SIDES, EVOKED, [WITHIN, ACROSS]),
+    "muse-cueing": (bool, CUEING, ["xdawn-lda", "xdawncov-mdm"], [WITHIN, ACROSS]),
     "guess-the-number": (
         is_odd,
         {"paradigm": "p300", "classes": {"nontarget": "nontarget", "target": "target"}},
@@ -67,7 +73,8 @@ def main():
         is_chosen, task, models, protocols = SETS[name]
         everyone = {each["subject"] for each in neurofm.inspect(args.shards / name)["recordings"]}
         subjects = sorted(each for each in everyone if is_chosen(int(re.findall(r"\d+", each)[-1])))
-        for mode in ("kept", "default"):
+        n_shuffles = 1 if name in LARGE else N_SHUFFLES
+        for mode, shuffle in product(("kept", "default"), range(n_shuffles)):
             results = neurofm.benchmark(
                 models=models,
                 data=args.shards / name,
@@ -76,7 +83,8 @@ def main():
                 subjects=subjects,
                 keep_faults=mode == "kept",
                 no_controls=True,
-                out=args.out / name / mode,
+                fold_seed=42 + shuffle,
+                out=args.out / name / f"{mode}-{shuffle}",
                 overwrite=True,
             )
             parts.append(results.assign(mode=mode))

@@ -85,6 +85,8 @@ def _dataset(name: str, recordings: list[dict[str, Any]]) -> list[str]:
         "rates": counted(f"{each['sfreq']:g} Hz" for each in recordings),
         "channels": f"{counted(len(each['channels']) for each in recordings)}: {names('channels')}",
         "bad": counted(name for each in recordings for name in each["bads"]),
+        "faults": counted(fault for each in recordings for fault in each["faults"].values()),
+        "unusable": joined(f"{r['path']} ({r['unusable']})" for r in recordings if r["unusable"]),
         "EOG": names("eog"),
         "not stored": names("ignored"),
         "events": joined((f"{event} ({count})" for event, count in events.most_common()), most=25),

@@ -4,7 +4,7 @@ It is the same for every model. A spoilt trial is still scored.
 """
 
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from neurofm.data.trials import Trials
 from neurofm.errors import InputError
 from neurofm.preprocessing.preprocessor import Preprocessor
 from neurofm.signal import Array
-from neurofm.signal.quality import Quality
+from neurofm.signal.quality import Quality, Tally
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.tasks import Task
 
@@ -26,6 +26,7 @@ FAULTY, LOUD, REJECTED = "faulty", "loud", "rejected"
 """Why a trial is spoilt: it has a fault, is far larger than usual, or passes `reject`."""
 
 _FEWEST_LEFT = 5  # trials of a class
+_MOST_LOUD = 0.2  # of the training trials
 _OF_THE_CLASS = 0.5  # a lead in the share of spoilt trials, which shows that they are the class
 _AUTO_SPREADS = 3  # `reject: auto`, in robust standard deviations of the log of the size
 
@@ -55,6 +56,15 @@ def with_quality(trials: Trials, unread: Collection[StoredRecording] = ()) -> Tr
     return replace(trials, table=table.assign(spoilt=spoilt, peak_to_peak=sizes))
 
 
+def tell_quality(items: Sequence[StoredRecording]) -> None:
+    """Say what is left out of some recordings for its quality, if anything is."""
+    tally = Tally()
+    for item in items:
+        tally.add(item.quality())
+    if tally.n_unusable or tally.n_bad_channels or tally.faulty_seconds:
+        log.info("Quality: %s. `neurofm check` shows more.", tally.in_words())
+
+
 def causes(quality: Quality | None, extents: Array, task: Task) -> Array:
     """Why each stretch [start, stop) of a recording is spoilt, or nothing."""
     found = np.full(len(extents), "", object)
@@ -69,6 +79,8 @@ def set_aside(training: pd.DataFrame, task: Task) -> Array:
     """Which of some training trials a fit goes without. No other trial has a say in that."""
     spoilt, y = training["spoilt"].to_numpy(), training["y"].to_numpy()
     aside = np.isin(spoilt, (FAULTY, LOUD))
+    if np.mean(spoilt == LOUD) > _MOST_LOUD:  # that is what these recordings are like
+        aside = spoilt == FAULTY
     if task.kind.labels_recordings:  # nobody loses most of a recording
         aside &= _shares(aside, training["recording"].to_numpy()) <= 0.5
     elif aside.any() and not task.is_tiled:

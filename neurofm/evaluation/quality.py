@@ -1,6 +1,5 @@
 """What the results say of the quality of each scored session, and of what its fits set aside."""
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -40,6 +39,3 @@ class SessionQuality:
             return np.setdiff1d(training, self._experiment.kept(training))
         except InputError:  # its fits have failed, and say why
             return training
-
-
-session_quality = lru_cache(maxsize=1)(SessionQuality)

@@ -21,7 +21,7 @@ from neurofm.evaluation.controls import could_see
 from neurofm.evaluation.guessing import Guessing
 from neurofm.evaluation.plan import Experiment, Fit
 from neurofm.evaluation.pooling import by_recording, correlation_terms, pooled
-from neurofm.evaluation.quality import session_quality
+from neurofm.evaluation.quality import SessionQuality
 from neurofm.models.metadata import ModelMetadata
 from neurofm.parallel import progress
 from neurofm.preprocessing.channels import estimated_channels, trial_channels
@@ -49,9 +49,10 @@ def benchmark_tables(
     probes: dict[Trials, dict[str, Any]] = {}
     for fit in controls:
         probes.setdefault(fit.experiment.trials, {})[fit.name] = fit.metadata
+    quality_of = cache(SessionQuality)
     runs = groupby([*fits, *controls], lambda fit: (fit.experiment, fit.name, fit.seed))
     for own in progress([list(alike) for _, alike in runs], desc="Scoring"):
-        fit, found = own[0], _model_tables(own, results)
+        fit, found = own[0], _model_tables(own, results, quality_of(own[0].experiment))
         if fit.candidate.control:
             found = {"controls": found["results"].assign(could_see="")}
         elif "results" in found:
@@ -85,12 +86,12 @@ def benchmark_tables(
     return tables
 
 
-def _model_tables(fits: Sequence[Fit], found: Results) -> Tables:
+def _model_tables(fits: Sequence[Fit], found: Results, quality: SessionQuality) -> Tables:
     """The tables of one model, experiment and seed, whose `fits` are in the order of the folds."""
     experiment, trials = fits[0].experiment, fits[0].experiment.trials
     names: dict[str, Any] = _names(experiment) | {"model": fits[0].name, "seed": fits[0].seed}
     outcomes = [fit.error or found[fit.key] for fit in fits]
-    results = pd.DataFrame(_session_rows(fits[0], outcomes)).assign(**names)
+    results = pd.DataFrame(_session_rows(fits[0], outcomes, quality)).assign(**names)
     done = [
         (f, each) for f, each in zip(fits, outcomes, strict=True) if isinstance(each, FitResult)
     ]
@@ -130,7 +131,9 @@ def _names(experiment: Experiment) -> dict[str, Any]:
     return {"task": task, "protocol": experiment.name, "target_data": experiment.target_data}
 
 
-def _session_rows(fit: Fit, outcomes: Sequence[FitResult | str]) -> Iterator[dict[str, Any]]:
+def _session_rows(
+    fit: Fit, outcomes: Sequence[FitResult | str], quality: SessionQuality
+) -> Iterator[dict[str, Any]]:
     """A session gets the mean of its folds, as in MOABB, unless they follow in time."""
     experiment, candidate = fit.experiment, fit.candidate
     trials, folds, sessions = experiment.trials, experiment.folds, experiment.sessions
@@ -151,7 +154,6 @@ def _session_rows(fit: Fit, outcomes: Sequence[FitResult | str]) -> Iterator[dic
     first_ids = trials.table.groupby(["dataset", "person"])["subject"].min()
     guesses = Guessing(experiment)
     digest = cache(lambda numbers: _digest(trials, [folds[n] for n in numbers]))
-    quality = session_quality(experiment)
     n_labelled = [len(fold.labelled) for fold in folds]
     for who, parts in sessions.items():
         own = np.unique(rows[who])

@@ -65,6 +65,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
 
     classes_: Array
     _columns: Array
+    _found_bad: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -118,8 +119,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, subjects: Any = None, sessions: Any = None) -> Self:
         """Each of the `subjects` and `sessions` is aligned alone, and stays whole in a search."""
         recording, first = from_trials(X, self.sfreq, self.channels, self.tmin)
-        if not self.keep_faults:
-            recording = replace(recording, quality=measure(recording)).screened()
+        recording = self._screened(recording)
         classes, labels = np.unique(y, return_inverse=True)
         info = recording.info
         overrides = nest(self.overrides or {})
@@ -173,7 +173,12 @@ class Classifier(ClassifierMixin, BaseEstimator):
         return self
 
     def adapt(self, X: Any) -> Self:
-        """Take the statistics of the session to decode from some of its trials, with no labels."""
+        """Take the statistics of the session to decode from some of its trials, with no labels.
+
+        They also decide which channels are bad from now on.
+        """
+        check_is_fitted(self)
+        self._screened(from_trials(X, self.sfreq, self.channels, self.tmin)[0])
         trials = self._trials(X)
         self._estimator.adapt(trials)
         return self
@@ -222,7 +227,16 @@ class Classifier(ClassifierMixin, BaseEstimator):
 
     def _trials(self, X: Any) -> Signals:
         check_is_fitted(self)
-        return self._cut(X, *from_trials(X, self.sfreq, self.channels, self.tmin))
+        recording, first = from_trials(X, self.sfreq, self.channels, self.tmin)
+        info = recording.info.with_found_bad(self._found_bad)
+        return self._cut(X, replace(recording, info=info), first)
+
+    def _screened(self, recording: Recording) -> Recording:
+        """Find bad channels. Only `fit` and `adapt` do, so no trial changes another's answer."""
+        if not self.keep_faults:
+            recording = replace(recording, quality=measure(recording)).screened()
+        self._found_bad = recording.info.found_bad
+        return recording
 
     def _cut(self, X: Any, recording: Recording, first: float | None) -> Signals:
         spec = self._estimator.input.for_new(recording.info)

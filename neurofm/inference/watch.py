@@ -1,6 +1,7 @@
 """The quality of a live signal, judged from its last seconds by the rules for a recording."""
 
 from collections.abc import Collection
+from itertools import compress
 
 import numpy as np
 
@@ -59,7 +60,8 @@ class Watch:
             return None
         before = set(self._last_bad)
         recent = {n: at for n, at in self._last_bad.items() if self._clock - at < _RECOVERY_SECONDS}
-        now = dict.fromkeys(quality.verdict.bads, self._clock)
+        have_gaps = compress(info.channels, (quality.states == State.GAP).any(axis=1))
+        now = dict.fromkeys([*quality.verdict.bads, *have_gaps], self._clock)
         self._last_bad = recent | now if 2 * len(recent | now) <= len(info.channels) else now
         self._quality = quality.with_bads(self._last_bad)
         return (

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from neurofm.results.quality import dirty_sessions
+from neurofm.results.quality import dirty_sessions, quality_warning
 from neurofm.results.statistics import margin
 from neurofm.results.summary import (
     Comparison,
@@ -168,7 +168,8 @@ def as_text(tables: Tables) -> str:
         shown = score_table(each, subjects=True) if few else measures.iloc[:, :2]
         pooled = [_MEASURES[name] for name in _IN_A_TERMINAL if _MEASURES[name] in measures]
         shown = pd.concat([shown, measures[pooled]], axis=1)
-        blocks.append("\n".join([each.title, shown.to_string(), *verdict(each), *each.caveats()]))
+        lines = [each.title, shown.to_string(), *verdict(each), *each.caveats()]
+        blocks.append("\n".join(filter(None, [*lines, quality_warning(each)])))
         blocks += [
             f"By {limit}\n{curve_table(own).to_string()}" for limit, own in each.curves.items()
         ]

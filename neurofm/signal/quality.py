@@ -20,7 +20,7 @@ class State(IntEnum):
     GAP = 1  # its samples are not numbers
     ODD = 2  # it alone is unlike its usual self. That is only drawn
     LOUD = 3  # far larger than usual, but a head can do that
-    CRACKLING = 4  # a swing that no other channel shares
+    CRACKLING = 4  # a brief swing that no other channel shares
     HISSING = 5  # noisier than the rest, as from muscle, but there is EEG under it
     UNLIKE_NEIGHBOURS = 6
     FLAT = 7
@@ -72,7 +72,7 @@ class Verdict(Settings):
             return f"{self.unusable}: most channels"
         kinds = dict.fromkeys(self.faults.values())
         channels = ([name for name, own in self.faults.items() if own == kind] for kind in kinds)
-        return "; ".join(f"{kind}: {joined(c, 6)}" for kind, c in zip(kinds, channels, strict=True))
+        return "; ".join(f"{kind}: {joined(c, 4)}" for kind, c in zip(kinds, channels, strict=True))
 
 
 class WindowQuality(NamedTuple):
@@ -116,7 +116,7 @@ class Quality:
         return np.any(self.states[self.is_read] >= FIRST_FAULT, axis=0)
 
     def loud_ticks(self) -> Array:
-        return np.any(np.isin(self.states[self.is_read], (State.LOUD, State.CRACKLING)), axis=0)
+        return np.any(self.states[self.is_read] == State.LOUD, axis=0)
 
     def sound_share(self) -> float:
         """The share of its channels and ticks that can be used."""
@@ -198,11 +198,11 @@ class Tally:
             return
         self.n_recordings += 1
         self.n_humming += State.MAINS.words in quality.verdict.faults.values()
+        self.n_channels += len(quality.channels)
+        self.n_bad_channels += int(np.sum(~quality.is_read))
         if quality.verdict.unusable:
             self.n_unusable += 1
             return
-        self.n_channels += len(quality.channels)
-        self.n_bad_channels += int(np.sum(~quality.is_read))
         tick = quality.length / quality.sfreq
         self.seconds += tick * len(quality.starts)
         self.faulty_seconds += tick * int(quality.faulty_ticks().sum())
@@ -210,7 +210,7 @@ class Tally:
     def in_words(self) -> str:
         n_all, share = self.n_recordings, self.faulty_seconds / (self.seconds or 1)
         parts = {
-            f"{self.n_unusable} of {n_all} recordings cannot be used": self.n_unusable,
+            f"{self.n_unusable} of {n_all} recordings are faulty all through": self.n_unusable,
             f"{self.n_bad_channels} of {self.n_channels} channels are bad": self.n_bad_channels,
             f"{100 * share:.2g}% of the time has a fault": self.faulty_seconds,
             f"{self.n_humming} of {n_all} recordings have strong mains": self.n_humming,

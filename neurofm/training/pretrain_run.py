@@ -19,6 +19,7 @@ from neurofm.data.batch import collate
 from neurofm.data.derive import with_recipe
 from neurofm.data.order import key
 from neurofm.data.selection import StoredRecording
+from neurofm.data.spoilt import tell_quality
 from neurofm.data.store.reader import Store
 from neurofm.data.trial_dataset import TrialDataset
 from neurofm.data.window_dataset import WindowDataset
@@ -87,6 +88,7 @@ def pretrain_run(
     if people := sorted({f"{item.subject} of {item.corpus}" for item in data.validation}):
         log.info("Holding out %s to validate on.", joined(people))
 
+    tell_quality([item for item in data.training if item not in data.left_out])
     train, val, trained_on = list[Any](), list[Any](), set[str]()
     if objective and not getattr(objective, "takes_trials", False):
         windows, watched, trained_on = _windows(model, data, run)

@@ -106,6 +106,7 @@ class Request(Settings):
     def plan(self, listed: list["ModelSpec"], task: "Task") -> tuple[list["Fit"], dict[str, Any]]:
         """The fits, once all is checked; and the settings as config.yaml holds them."""
         from neurofm.data.selection import select
+        from neurofm.data.spoilt import tell_quality
         from neurofm.data.store.reader import Store
         from neurofm.evaluation.candidates import candidates
         from neurofm.evaluation.plan import Design, plan_fits, refuse_hopeless, refuse_seen
@@ -130,6 +131,7 @@ class Request(Settings):
         infos = (item.info() for item in items)
         task = in_learned_window(task, [model.heads for model in listed], infos)
         fits = plan_fits(items, task, rows, design)
+        tell_quality(items)
         if not self.allow_seen:
             refuse_seen(fits)
         refuse_hopeless(fits)

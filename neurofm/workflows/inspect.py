@@ -160,12 +160,14 @@ def _draw(item: "StoredRecording", file: Path, overwrite: bool) -> None:
 
 
 def _describe(item: "StoredRecording", info: "RecordingInfo") -> dict[str, Any]:
+    from neurofm.signal.quality import Verdict
+
     events = dict(sorted(Counter(event.name for event in info.events).items()))
-    verdict = quality.verdict if (quality := item.quality()) else None
-    found = (verdict.faults if verdict.unusable else verdict.bads) if verdict else ()
+    verdict = quality.verdict if (quality := item.quality()) else Verdict()
     return {
         **info.model_dump(mode="json", exclude={"events", "positions", "spans"}),
-        "bads": list(dict.fromkeys([*info.bads, *found])),
-        "faults": verdict.faults if verdict else {},
+        "bads": list(dict.fromkeys([*info.bads, *verdict.bads])),
+        "faults": verdict.faults,
+        "unusable": verdict.unusable,
         "events": events,
     }

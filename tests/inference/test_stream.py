@@ -45,7 +45,9 @@ def test_dead_signal_gives_no_answer_and_a_flat_channel_is_estimated(fitted, raw
     samples[raw.ch_names.index("C3.."), 4000:] = 7
     seconds = [each.place // 160 for each in live.push(samples) if not each.reason]
     assert seconds == [*range(3, 11), *range(21, 31)]
-    assert all(words in caplog.text for words in ("for no EEG: flat", "Found bad, and not read: C3."))
+    assert all(
+        words in caplog.text for words in ("for no EEG: flat", "Found bad, and not read: C3.")
+    )
 
 
 def test_a_bad_channel_is_estimated_as_in_predict(fitted, raw):

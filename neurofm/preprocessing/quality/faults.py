@@ -26,7 +26,7 @@ _HUM, _HUM_RATIO, _HUM_SHARE_OF_RANGE = 200, 10, 0.15
 _BRIDGE_RATIO, _LARGEST_EEG = 0.008, 50
 _LOUD_RATIO = 5
 _ODD_RATIO, _ODD_LEAD = 1.8, 1.3  # to its own usual measure; and then to every other channel
-_CRACKLE, _CRACKLE_LEAD = 350, 2
+_CRACKLE, _CRACKLE_LEAD, _CRACKLE_CREST = 350, 2, 4  # the last is to the tick's own RMS
 _OUTLIER_RATIO, _OUTLIER_SPREADS, _FEWEST_FOR_SPREAD = 2.5, 8, 8
 _STRONG_HUM, _MARKED_HUM_RATIO = 100, 5
 _MAD = 1.4826  # standard deviations in a median absolute deviation
@@ -64,13 +64,13 @@ def states_of(measures: Measures, usual: Measures, is_trusted: Array) -> Array:
         State.ODD: _is_odd(measures, usual, rows),
         State.UNLIKE_NEIGHBOURS: _is_unlike_neighbours(usual, cap),
         State.HISSING: _is_hissing(measures, usual, now) | _stands_out(usual.high, rows),
+        State.CRACKLING: _is_crackling(measures, swing, rows),
         State.LOUD: measures.fast > _LOUD_RATIO * np.maximum(usual.fast, cap.fast),
-        State.CRACKLING: (swing > _CRACKLE) & _is_alone(swing, rows, _CRACKLE_LEAD),
+        State.WHITE_NOISE: _is_white(measures, rows),
         State.NOISY: _is_noisy(measures, cap, now),
         State.MAINS: usual.mains > np.maximum(_HUM, _HUM_RATIO * cap.mains),
         State.CLIPPED: measures.clipped >= _CLIPPED_SHARE,
         State.POPS: swing > np.maximum(np.maximum(_POP, _POP_RATIO * cap.size), usual.range),
-        State.WHITE_NOISE: _is_white(measures, rows),
         State.BRIDGED: measures.bridge < _BRIDGE_RATIO * np.minimum(measures.size, _LARGEST_EEG),
         State.FLAT: is_flat,
     }
@@ -103,6 +103,11 @@ def _is_odd(measures: Measures, usual: Measures, rows: Array) -> Array:
         ratio = getattr(measures, name) / (getattr(usual, name) + TINY)
         is_odd |= (ratio > _ODD_RATIO) & _is_alone(ratio, rows, _ODD_LEAD)
     return is_odd
+
+
+def _is_crackling(measures: Measures, swing: Array, rows: Array) -> Array:
+    is_brief = swing > np.maximum(_CRACKLE, _CRACKLE_CREST * measures.size)
+    return is_brief & _is_alone(swing, rows, _CRACKLE_LEAD)
 
 
 def _is_alone(values: Array, rows: Array, lead: float) -> Array:
@@ -138,8 +143,9 @@ def _is_noisy(measures: Measures, cap: Measures, now: _Now) -> Array:
     """Noise that drowns the channel, as when an electrode is loose."""
     is_broad, is_large = _is_broad(measures), measures.size > _GROSS_SIZE_RATIO * now.size
     drowns = is_large & (measures.own > _GROSS_OWN_RATIO * now.own)
+    is_apart = measures.agreement < _CLOSE_AGREEMENT
     hums = measures.mains > _HUM_SHARE_OF_RANGE * measures.range
-    wanders = (measures.range > _WANDER_RATIO * now.range) & ~hums
+    wanders = (measures.range > _WANDER_RATIO * now.range) & is_apart & ~hums
     bursts = is_broad & (measures.high > np.maximum(_BURST, _BURST_RATIO * cap.high))
     return _lasts(drowns & is_broad, _OFTEN) | _lasts(drowns | wanders, _NEARLY_ALWAYS) | bursts
 

@@ -111,32 +111,42 @@ def _summary(usual: Measures) -> Array:
 def _verdict(
     channels: tuple[str, ...], states: Array, summary: Array, is_trusted: Array
 ) -> Verdict:
-    is_faulty, trusted = states >= FIRST_FAULT, states[is_trusted]
-    has_signal = ~np.isin(trusted, (State.FLAT, State.GAP)).all(axis=0)
-    is_shared = is_faulty[is_trusted].mean(axis=0) > 0.5  # then no one channel is to blame
+    has_signal = ~np.isin(states[is_trusted], (State.FLAT, State.GAP)).all(axis=0)
     if not has_signal.any():
         return Verdict(faults=dict.fromkeys(channels, State.FLAT.words), unusable=State.FLAT.words)
-
-    shares = is_faulty[:, has_signal].mean(axis=1)
-    is_bad = _is_often(is_faulty[:, has_signal & ~is_shared])
-    is_named = is_bad | (shares > _WORTH_NAMING) | (states == State.POPS).any(axis=1)
-    faults, is_mild = {}, np.isin(states, MILD)
-    for row, does_hum in enumerate(hums(*summary.T[[SUMMARY.index(n) for n in ("mains", "size")]])):
-        if not is_trusted[row] and shares[row] <= 0.5:
-            faults[channels[row]] = MARKED_BAD
-        elif is_named[row]:
-            faults[channels[row]] = commonest(states[row, is_faulty[row] & has_signal]).words
-        elif is_mild[row].mean() > _WORTH_NAMING:
-            faults[channels[row]] = commonest(states[row, is_mild[row]]).words
-        elif does_hum:
-            faults[channels[row]] = State.MAINS.words
-
-    if is_shared[has_signal].mean() > _NEARLY_ALL:
-        shared = trusted[:, is_shared & has_signal]
-        return Verdict(faults=faults, unusable=commonest(shared[shared >= FIRST_FAULT]).words)
-    is_bad &= is_trusted
+    states = states[:, has_signal]
+    is_bad = _is_bad(states, is_trusted)
+    does_hum = hums(*(summary[:, SUMMARY.index(name)] for name in ("mains", "size")))
+    names = map(_fault, states, is_bad, is_trusted, does_hum)
+    is_faulty = states[is_trusted] >= FIRST_FAULT
+    is_unusable = np.mean(is_faulty.mean(axis=0) > 0.5) > _NEARLY_ALL
     too_many = 2 * is_bad.sum() > is_trusted.sum()  # to be estimated from the rest
-    return Verdict(faults=faults, bads=() if too_many else tuple(compress(channels, is_bad)))
+    return Verdict(
+        faults={channel: name for channel, name in zip(channels, names, strict=True) if name},
+        bads=() if too_many else tuple(compress(channels, is_bad)),
+        unusable=commonest(states[is_trusted][is_faulty]).words if is_unusable else "",
+    )
+
+
+def _is_bad(states: Array, is_trusted: Array) -> Array:
+    """A channel is to blame only for faults that most of the others do not have at that time."""
+    is_faulty = (states >= FIRST_FAULT) & (states != State.WHITE_NOISE)  # which is the whole cap's
+    is_shared = is_faulty[is_trusted].mean(axis=0) > 0.5
+    return is_trusted & _is_often(is_faulty[:, ~is_shared])
+
+
+def _fault(states: Array, is_bad: bool, is_trusted: bool, does_hum: bool) -> str:
+    """The name of one channel's worst fault, or nothing."""
+    is_faulty, is_mild = states >= FIRST_FAULT, np.isin(states, MILD)
+    if not is_trusted and is_faulty.mean() <= 0.5:
+        return MARKED_BAD
+    if is_bad or is_faulty.mean() > _WORTH_NAMING:
+        return commonest(states[is_faulty]).words
+    if State.POPS in states:
+        return State.POPS.words
+    if is_mild.mean() > _WORTH_NAMING:
+        return commonest(states[is_mild]).words
+    return State.MAINS.words if does_hum else ""
 
 
 def _is_often(is_faulty: Array) -> Array:

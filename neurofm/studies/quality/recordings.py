@@ -87,7 +87,7 @@ def _listed(item: StoredRecording, quality: Quality) -> Listed:
         info.session,
         minutes=round(info.n_samples / info.sfreq / 60, 1),
         usable=round(100 * quality.sound_share(), 1),
-        n_bad=len(quality.channels) if quality.verdict.unusable else int(np.sum(~quality.is_read)),
+        n_bad=int(np.sum(~quality.is_read)),
         faults=quality.verdict.in_words(),
         strip="".join(map(str, shades)),
     )
@@ -102,7 +102,7 @@ def _columns(quality: Quality) -> dict[str, Any]:
         "channel": np.array(quality.channels, object),
         **dict(zip(SUMMARY, quality.summary.T.astype(float).round(3), strict=True)),
         **{name: ticks.mean(axis=1).round(4) for name, ticks in shares.items()},
-        "bad": ~quality.is_read | bool(verdict.unusable),
+        "bad": ~quality.is_read,
         "fault": np.array([verdict.faults.get(name, "") for name in quality.channels], object),
     }
 
