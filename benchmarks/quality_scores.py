@@ -1,6 +1,8 @@
 """What heeding quality does to scores: the defaults against --keep-faults, on validation subjects.
 
 SHARDS holds a folder of raw shards for each data set below. Sets that are missing are passed over.
+A score is the ROC-AUC, or with more classes the balanced accuracy, since the models decide as if
+the classes were equally common. The last column has the plain accuracy in its place.
 Run again into the same --out, it fits only what has changed. It takes about 40 minutes.
 """
 
@@ -87,11 +89,15 @@ def main():
                 out=args.out / name / f"{mode}-{shuffle}",
                 overwrite=True,
             )
-            parts.append(results.assign(mode=mode))
+            is_auc = results["metric"] == "roc_auc"
+            fair = results["score"].where(is_auc, results["balanced_accuracy"])
+            parts.append(results.assign(mode=mode, score=fair, as_reported=results["score"]))
     setting = ["dataset", "protocol", "model"]
     scores = pd.concat(parts).pivot_table("score", [*setting, "subject"], "mode")
     gains = (scores["default"] - scores["kept"]).groupby(setting)
     table = scores.groupby(setting).mean().assign(gain=gains.mean(), error=gains.sem())
+    plain = pd.concat(parts).pivot_table("as_reported", [*setting, "subject"], "mode")
+    table["gain_as_reported"] = (plain["default"] - plain["kept"]).groupby(setting).mean()
     print(table.round(4).to_string())
     report(None, worst_gain=table["gain"].min(), mean_gain=table["gain"].mean())
 

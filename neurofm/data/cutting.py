@@ -47,7 +47,7 @@ def fitted_input(
 def _stretches(trials: Trials, rows: Array) -> list[Stretches]:
     found = []
     for key, onsets in trials.table.iloc[rows].groupby("recording")["onset"]:
-        recording = trials.items[int(str(key))].recording()
+        recording = trials.recording(int(str(key)))
         first, length = trials.extent(recording.info.sfreq)
         found.append(Stretches(recording, onsets.to_numpy() + first, length / recording.info.sfreq))
     return found
@@ -105,7 +105,7 @@ class _Reader:
         if position not in self._open:
             if len(self._open) >= _MOST_OPEN:
                 self._open.clear()
-            recording = self._trials.items[position].recording()
+            recording = self._trials.recording(position)
             self._open[position] = recording, self._spec.preprocessor(recording.info)
         recording, preprocessor = self._open[position]
         first, _ = self._trials.extent(recording.info.sfreq)

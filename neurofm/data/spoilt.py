@@ -44,7 +44,9 @@ def with_quality(trials: Trials, unread: Collection[StoredRecording] = ()) -> Tr
             continue
         first, length = trials.extent(info.sfreq)
         extents = table["onset"].to_numpy()[rows, None] + [first, first + length]
-        spoilt[rows] = causes(item.quality(), extents, task)
+        quality = item.quality()
+        quality = quality.lenient() if quality and task.kind.labels_intervals else quality
+        spoilt[rows] = causes(quality, extents, task)
         if task.reject:
             chain = Preprocessor(Recipe(band=task.pass_band), info)
             cut = chain.trials(item.recording(), extents[:, 0], length)

@@ -17,7 +17,7 @@ from neurofm.data.tiling import by_overlap, over_intervals, over_recording
 from neurofm.data.timeline import extents_of, find_blocks, is_sorted, on_timeline, whole_blocks
 from neurofm.errors import InputError, joined, suggestion
 from neurofm.signal import Array
-from neurofm.signal.recording import BREAK, CODE_PREFIX, RecordingInfo
+from neurofm.signal.recording import BREAK, CODE_PREFIX, Recording, RecordingInfo
 from neurofm.signal.tasks import Task, extent, tidy
 from neurofm.signal.trial_info import overlapping
 
@@ -74,6 +74,10 @@ class Trials:
         later = (table["block"] != table["unit"]).groupby([table[name] for name in SESSION])
         return [rows for _, rows in table[later.transform("any")].groupby(SESSION)]
 
+    def recording(self, position: int) -> Recording:
+        """One of its recordings, with the channels that are bad for this task."""
+        return self.items[position].recording().screened(lenient=self.task.kind.labels_intervals)
+
     def extent(self, sfreq: float) -> tuple[int, int]:
         """A trial's first sample, counted from its onset, and its length."""
         return extent(self.window, self.closed, sfreq)
@@ -122,6 +126,9 @@ def find_trials(
         log.warning("Left out %d recordings that have no %s.", lacking, task.target)
     items, infos = [items[n] for n in used], [infos[n] for n in used]
 
+    if task.kind.labels_intervals:
+        infos = [_lenient(*each) for each in zip(items, infos, strict=True)]
+
     kinds = {str(info.meta["task"]) for info in infos if info.meta.get("task")}
     if len(kinds) > 1 and "task" not in (task.only or {}) and not task.is_tiled:
         log.warning(
@@ -158,6 +165,10 @@ def find_trials(
     return Trials(
         task, list(items), infos, _with_order(table, infos), tuple(classes), window, closed
     )
+
+
+def _lenient(item: StoredRecording, info: RecordingInfo) -> RecordingInfo:
+    return item.recording().screened(lenient=True).info if info.found_bad else info
 
 
 def _only(

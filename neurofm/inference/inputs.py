@@ -19,7 +19,7 @@ from neurofm.data.scan import PLAUSIBLE_MICROVOLTS, scan
 from neurofm.data.selection import choose, select
 from neurofm.data.store.index import INDEX
 from neurofm.data.store.reader import Store
-from neurofm.errors import InputError, joined
+from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.recording import UNLABELLED, Event, Origin, Recording
 from neurofm.signal.temporal import resampling_ratio
@@ -39,12 +39,7 @@ def open_recordings(
     Each has its quality, and the bad channels that this shows, unless it is to `keep_faults`.
     """
     for recording in _as_they_are(source, subjects, split, keep_faults):
-        recording = replace(recording, quality=None) if keep_faults else recording.screened()
-        if recording.quality and recording.info.found_bad:
-            faults = recording.quality.verdict.faults
-            bads = joined(f"{name} ({faults[name]})" for name in recording.info.found_bad)
-            log.warning("%s: found bad, and not read: %s.", recording.info.path, bads)
-        yield recording
+        yield replace(recording, quality=None) if keep_faults else recording.screened()
 
 
 def _as_they_are(

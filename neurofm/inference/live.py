@@ -67,11 +67,12 @@ class LiveDecoder:
 
     def connect(self, info: RecordingInfo) -> None:
         """Start on a source with these channels and this rate. A calibration is kept."""
-        self._watch = Watch(info, self._memory, judges=not self._keep_faults)
+        lenient = self.estimator.input.task.kind.labels_intervals
+        self._watch = Watch(info, self._memory, judges=not self._keep_faults, lenient=lenient)
         self._plan(info)
         if self._uncovered:
             raise InputError(f"Cannot decode {info.path}: {self._uncovered}.")
-        self._rows, self._reason, self._unit_checked = self._preprocessor.rows, "", False
+        self._reason, self._unit_checked = "", False
         self.restart()
 
     def restart(self) -> None:
@@ -83,7 +84,7 @@ class LiveDecoder:
 
     def is_finite(self, chunk: Array) -> Array:
         """For each sample of (channel, time), whether the channels that the model needs are."""
-        return np.all(np.isfinite(chunk[self._rows]), axis=0)
+        return np.all(np.isfinite(chunk[self._preprocessor.rows]), axis=0)
 
     def push(self, chunk: Array) -> Iterator[Decision]:
         """Decide on each window that microvolts (channel, time) complete, once calibrated."""

@@ -22,9 +22,11 @@ class Watch:
     Args:
         seconds: How much signal a decoder may need again.
         judges: If not, it finds no fault.
+        lenient: As in `Quality.lenient`.
     """
 
-    def __init__(self, info: RecordingInfo, seconds: float, *, judges: bool) -> None:
+    def __init__(self, info: RecordingInfo, seconds: float, *, judges: bool, lenient: bool) -> None:
+        self._lenient = lenient
         self._info, self._judges, self._tick = info, judges, round(info.sfreq)
         self._n_kept = round((max(seconds, _JUDGED_SECONDS) + _SETTLING_SECONDS) * info.sfreq)
         self._last_bad: dict[str, float] = {}  # for each bad channel, when it last seemed so
@@ -58,6 +60,7 @@ class Watch:
         info = self._info.replace(n_samples=n_samples, spans=((0, n_samples),))
         if (quality := measure(Recording(info, lambda a, b: signal[:, a:b]))) is None:
             return None
+        quality = quality.lenient() if self._lenient else quality
         before = set(self._last_bad)
         recent = {n: at for n, at in self._last_bad.items() if self._clock - at < _RECOVERY_SECONDS}
         have_gaps = compress(info.channels, (quality.states == State.GAP).any(axis=1))

@@ -178,7 +178,9 @@ class RecordingWindows:
 
         With `may_slide`, a recording that has none of the task's is cut into windows.
         """
-        self.estimator, self.info, self.task = estimator, recording.info, estimator.input.task
+        self.estimator, self.task = estimator, estimator.input.task
+        recording = recording.screened(lenient=self.task.kind.labels_intervals)
+        self.info = recording.info
         self._recording = recording
         spec = estimator.input.for_new(self.info)
         if spec.cleaning is None:  # a backbone with no head has had no steps fitted
@@ -188,6 +190,8 @@ class RecordingWindows:
         info = self.info
         self.session = Session(info.dataset, info.subject, info.session, self.montage.channels)
         self._seconds = estimator.input.n_times / estimator.input.sfreq
+        if recording.quality and info.found_bad:
+            self.notes += (f"found bad: {recording.quality.verdict.bads_in_words()}",)
         if estimator.codes is not None and recording.codes is not None:
             check_codes(self.task, recording, estimator.codes)
         if step is None and self.task.is_tiled and not events:

@@ -48,6 +48,8 @@ NO_EEG_IN_WORDS = "no EEG"
 MARKED_BAD = "marked bad"
 """The fault of a channel that a file or a manifest rules out, or that is mostly NaN."""
 
+_LASTING = 0.8  # of a channel's ticks
+
 SUMMARY = ("size", "range", "high", "mains", "agreement", "bridge", "slope")
 """The measures whose medians are kept. `slope` is the dB by which 2 to 8 Hz tops 31 to 45 Hz."""
 
@@ -65,6 +67,9 @@ class Verdict(Settings):
     faults: dict[str, str] = {}  # noqa: RUF012
     bads: tuple[str, ...] = ()
     unusable: str = ""
+
+    def bads_in_words(self) -> str:
+        return joined(f"{name} ({self.faults[name]})" for name in self.bads)
 
     def in_words(self) -> str:
         """As in `noisy: C3; pops: Fp1 and Fp2`."""
@@ -108,6 +113,16 @@ class Quality:
         return replace(
             self, verdict=verdict, is_read=self.is_read & ~np.isin(self.channels, [*bads])
         )
+
+    def lenient(self) -> "Quality":
+        """The same, but only a channel whose fault hardly ever stops is found bad.
+
+        That is for a task that looks for events. A seizure may clip, and a pop may be a class.
+        """
+        shares = dict(zip(self.channels, np.mean(self.states >= FIRST_FAULT, axis=1), strict=True))
+        spared = [name for name in self.verdict.bads if shares[name] < _LASTING]
+        verdict = self.verdict.replace(bads=tuple(n for n in self.verdict.bads if n not in spared))
+        return replace(self, verdict=verdict, is_read=self.is_read | np.isin(self.channels, spared))
 
     def faulty_ticks(self) -> Array:
         """For each tick, whether a channel that is read has a fault."""

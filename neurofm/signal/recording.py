@@ -97,11 +97,13 @@ class RecordingInfo(Origin):
     notes: tuple[str, ...] = ()
 
     def with_found_bad(self, names: Sequence[str]) -> "RecordingInfo":
-        """The same, with those of these channels that it has marked bad too."""
-        if not (new := tuple(n for n in names if n in self.channels and n not in self.bads)):
+        """The same, with these channels as the ones that were found bad."""
+        if not names and not self.found_bad:
             return self
-        bads = tuple(name for name in (*self.channels, *self.eog) if name in (*self.bads, *new))
-        return self.replace(bads=bads, found_bad=new)
+        marked = {*self.bads} - {*self.found_bad}
+        found = tuple(name for name in names if name in self.channels and name not in marked)
+        bads = tuple(name for name in (*self.channels, *self.eog) if name in {*marked, *found})
+        return self.replace(bads=bads, found_bad=found)
 
     def montage(self, channels: Sequence[str]) -> Montage:
         """Some channels, as recorded or derived, with their positions."""
@@ -137,10 +139,12 @@ class Recording:
         for start in range(first, stop, self.block_samples):
             yield start, self.read(start, min(start + self.block_samples, stop))
 
-    def screened(self) -> "Recording":
+    def screened(self, *, lenient: bool = False) -> "Recording":
         """The same raw recording, with the channels that its quality rules out marked bad."""
-        bads = self.quality.verdict.bads if self.quality else ()
-        return replace(self, info=self.info.with_found_bad(bads))
+        if self.quality is None:
+            return self
+        quality = self.quality.lenient() if lenient else self.quality
+        return replace(self, info=self.info.with_found_bad(quality.verdict.bads), quality=quality)
 
     def cached(self) -> "Recording":
         """The same recording, held in memory if it is small, for work that reads it twice."""

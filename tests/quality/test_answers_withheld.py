@@ -33,8 +33,9 @@ def as_raw(source):
     return mne.io.RawArray(1e-6 * whole(source), layout)
 
 
-def live(model, source, calibrate=10, **options):
-    decoder = LiveDecoder(load_estimator(saved_classifier(model, False)), 1, calibrate, **options)
+def live(model, source, calibrate=10):
+    estimator = load_estimator(saved_classifier(model, False, causal=True))
+    decoder = LiveDecoder(estimator, 1, calibrate)
     decoder.connect(source.info)
     chunks = np.array_split(whole(source), 47, axis=1)
     return [each for chunk in chunks for each in decoder.push(chunk)]
@@ -122,3 +123,11 @@ def test_the_stream_publishes_each_windows_quality(model, imagery):
     assert samples[0] == ["1.000", ""]
     assert samples[-1][1] == "pops: Pz"
     assert player.task.result(20) == 2
+
+
+def test_a_small_montage_that_has_lost_a_channel_gets_no_answer(imagery, physionet, tmp_path):
+    model = fit(physionet, tmp_path, **{"recipe.channels": ["C3", "Cz", "C4"]})
+    source = imagery.of(whole(imagery.with_fault("loose"))[:, : 160 * 12])
+    why = "too many of the model's channels are bad: C3"
+    assert set(neurofm.predict(model, as_raw(source), step=1)["reason"]) == {why}
+    assert {each.reason for each in live(model, source)} == {why}

@@ -238,3 +238,17 @@ def test_a_classifier_finds_bad_channels_when_it_is_fitted_or_adapted(trials):
         learn()
         np.testing.assert_allclose(model.predict_proba(loose), model.predict_proba(X), atol=1e-5)
     assert abs(model.adapt(X).predict_proba(loose) - model.predict_proba(X)).max() > 0.1
+
+
+def test_a_labelled_event_does_not_rule_its_own_channel_out(imagery, tmp_path):
+    signal, row = imagery.signal()[:9], 4
+    events = [(160 * second, 160, "pop") for second in range(4, 120, 8)]
+    for at, _, _ in events:
+        faults.pop(signal, row, 160, at + 40, 5000)
+    source = imagery.of(signal, channels=imagery.info.channels[:9], events=events)
+    (item,) = store_of(tmp_path / "s", source)
+    assert item.info().bads == item.info().channels[row : row + 1]
+    task = {"paradigm": "intervals", "classes": {"pop": "pop"}, "default": "rest", "window": [0, 2]}
+    model = neurofm.finetune(model="logvar-lda", data=tmp_path / "s", task=task, out=tmp_path / "m")
+    table = neurofm.predict(model, tmp_path / "s")
+    assert table.query("prediction == 'pop'")["onset"].tolist() == [*range(4, 120, 8)]

@@ -173,3 +173,17 @@ def test_the_noisy_channel_check(real_data, tmp_path, cli):
     assert "1 of 12 channels are bad" in said
     (found,) = neurofm.inspect(tmp_path)["recordings"]
     assert found["bads"] == json.loads((case / "expected.json").read_text())["bads"]
+
+
+@pytest.mark.parametrize(("n_loose", "n_channels"), [(2, 3), (5, 8), (7, 8), (60, 64)])
+def test_a_recording_with_most_electrodes_loose_is_unusable(imagery, n_loose, n_channels):
+    signal = imagery.signal()[:n_channels]
+    signal[:n_loose] += np.random.default_rng(0).normal(0, 1000, (n_loose, signal.shape[1]))
+    verdict = measure(imagery.of(signal, channels=imagery.info.channels[:n_channels])).verdict
+    assert (verdict.unusable, verdict.bads) == ("noisy", ())
+    assert verdict.faults == dict.fromkeys(imagery.info.channels[:n_loose], "noisy")
+
+
+def test_a_loose_reference_makes_a_recording_unusable(imagery):
+    signal = imagery.signal() + np.random.default_rng(0).normal(0, 1000, imagery.info.n_samples)
+    assert measure(imagery.of(signal)).verdict.unusable == "white noise"

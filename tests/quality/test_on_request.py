@@ -154,6 +154,7 @@ def test_what_a_fitted_step_needs_is_named(physionet):
         ({"channels": EIGHT, "steps": ["eog-regression"]}, "needs good EOG channels"),
         ({"channels": ["C3", "C4"], "steps": ["ica"]}, "needs EOG, or one of Fp1"),
         ({"channels": EIGHT, "steps": ["median-reference", "ica"]}, "must come before"),
+        ({"steps": [{"type": "ica", "options": {"threshold": 3}}]}, "is a correlation"),
         ({"steps": ["ica"]}, "Set --recipe.channels"),
     ):
         with pytest.raises(InputError, match=words):

@@ -19,6 +19,8 @@ _FADED_RATIO = 0.02  # to the channel's own usual size
 _CLIPPED_SHARE = 0.25
 _POP, _POP_RATIO = 3000, 100  # from peak to peak, above the usual. The ratio is to the RMS
 _BURST, _BURST_RATIO = 200, 10
+_NOISE_CREST, _WHITE_SHARE = 10, 0.7  # the range to the RMS; and the high band to the EEG's
+_HUGE, _HUGE_RATIO = 100, 10  # to the quietest channel
 _HISS_RATIO, _HISS_SHARE_OF_SIZE = 6, 0.3
 _OWN_RATIO, _GROSS_OWN_RATIO, _GROSS_SIZE_RATIO = 4, 7, 3
 _WANDER_RATIO = 10
@@ -55,7 +57,7 @@ def states_of(measures: Measures, usual: Measures, is_trusted: Array) -> Array:
     """
     is_flat = _is_flat(measures, usual)
     is_live = is_trusted & (is_flat.mean(axis=1) <= 0.5)
-    rows = is_live if is_live.any() else np.ones_like(is_live)
+    rows = _fit_to_compare(usual, is_live if is_live.any() else np.ones_like(is_live))
     cap = Measures(*(_typical(each[rows]) for each in usual))
     now = _Now(*(_typical(getattr(measures, name)[rows]) for name in _Now._fields))
     swing = measures.range - usual.range
@@ -70,7 +72,7 @@ def states_of(measures: Measures, usual: Measures, is_trusted: Array) -> Array:
         State.NOISY: _is_noisy(measures, cap, now),
         State.MAINS: usual.mains > np.maximum(_HUM, _HUM_RATIO * cap.mains),
         State.CLIPPED: measures.clipped >= _CLIPPED_SHARE,
-        State.POPS: swing > np.maximum(np.maximum(_POP, _POP_RATIO * cap.size), usual.range),
+        State.POPS: _is_pop(measures, usual, cap, swing),
         State.BRIDGED: measures.bridge < _BRIDGE_RATIO * np.minimum(measures.size, _LARGEST_EEG),
         State.FLAT: is_flat,
     }
@@ -89,6 +91,25 @@ def hums(mains: Array, size: Array) -> Array:
 def _typical(values: Array) -> Array:
     """The lower median over the channels, which holds even if half of them are noisy."""
     return np.sort(values, axis=0)[(len(values) - 1) // 2]
+
+
+def _fit_to_compare(usual: Measures, is_live: Array) -> Array:
+    """The live channels but for any huge, unrelated ones, which may well be the majority."""
+    size, is_apart = usual.size[:, 0], usual.agreement[:, 0] < _CLOSE_AGREEMENT
+    is_huge = size > max(_HUGE, _HUGE_RATIO * size[is_live].min())
+    return is_live & ~(is_huge & is_apart)
+
+
+def _is_pop(measures: Measures, usual: Measures, cap: Measures, swing: Array) -> Array:
+    """A huge swing, unless it is only the peaks of noise that fills the tick."""
+    is_huge = swing > np.maximum(np.maximum(_POP, _POP_RATIO * cap.size), usual.range)
+    is_steady = measures.range < _NOISE_CREST * np.hypot(measures.size, measures.high)
+    is_noise = is_steady & _is_burst(measures, cap) & (measures.high > _WHITE_SHARE * measures.size)
+    return is_huge & ~is_noise
+
+
+def _is_burst(measures: Measures, cap: Measures) -> Array:
+    return _is_broad(measures) & (measures.high > np.maximum(_BURST, _BURST_RATIO * cap.high))
 
 
 def _is_flat(measures: Measures, usual: Measures) -> Array:
@@ -141,13 +162,14 @@ def _stands_out(usual: Array, rows: Array) -> Array:
 
 def _is_noisy(measures: Measures, cap: Measures, now: _Now) -> Array:
     """Noise that drowns the channel, as when an electrode is loose."""
-    is_broad, is_large = _is_broad(measures), measures.size > _GROSS_SIZE_RATIO * now.size
+    is_large = measures.size > _GROSS_SIZE_RATIO * now.size
     drowns = is_large & (measures.own > _GROSS_OWN_RATIO * now.own)
     is_apart = measures.agreement < _CLOSE_AGREEMENT
     hums = measures.mains > _HUM_SHARE_OF_RANGE * measures.range
     wanders = (measures.range > _WANDER_RATIO * now.range) & is_apart & ~hums
-    bursts = is_broad & (measures.high > np.maximum(_BURST, _BURST_RATIO * cap.high))
-    return _lasts(drowns & is_broad, _OFTEN) | _lasts(drowns | wanders, _NEARLY_ALWAYS) | bursts
+    hisses = drowns & _is_broad(measures)
+    is_often = hisses & _lasts(hisses, _OFTEN)
+    return is_often | _lasts(drowns | wanders, _NEARLY_ALWAYS) | _is_burst(measures, cap)
 
 
 def _is_broad(measures: Measures) -> Array:
@@ -160,22 +182,27 @@ def _lasts(applies: Array, share: float) -> Array:
 
 
 def _is_white(measures: Measures, rows: Array) -> Array:
-    """For each tick, whether the cap has as much power in every band, and no two channels agree."""
+    """For each tick, whether the cap has as much power in every band.
+
+    Its channels must also be unrelated, as with no head at all; or huge, as with a loose reference.
+    """
     n_channels, n_ticks = measures.size[rows].shape
     width = min(n_ticks, max(3, -(-_POOLED_FOR_SHAPE // n_channels)))
     agreement = uniform_filter1d(measures.agreement[rows].mean(axis=0), width)
-    if (agreement >= _NO_AGREEMENT).all():
+    may_be = (agreement < _NO_AGREEMENT) | (measures.size[rows].min(axis=0) > _HUGE)
+    if not may_be.any():
         return np.zeros(n_ticks, bool)
     shape = measures.shape[rows] / (measures.shape[rows].sum(axis=2, keepdims=True) + TINY)
     bands = uniform_filter1d(shape.mean(axis=0), width, axis=0)
-    is_white = _is_level(bands, n_channels * width) & (agreement < _NO_AGREEMENT)
+    n_unrelated = np.where(agreement < _NO_AGREEMENT, n_channels, 1)
+    is_white = may_be & _is_level(bands, n_unrelated * width)
     # Over all of those ticks, a rhythm in even one channel shows that there is more than noise.
     if is_white.any() and not _is_level(shape[:, is_white].mean(axis=1), is_white.sum()).all():
         is_white[:] = False
     return is_white
 
 
-def _is_level(bands: Array, n_ticks: int) -> Array:
+def _is_level(bands: Array, n_ticks: int | Array) -> Array:
     """Whether the powers (..., band), each a mean of so many ticks, differ only by chance."""
     by_chance = np.exp(_TILT + _SCATTER / np.sqrt(n_ticks))
     return bands.max(axis=-1) < by_chance * bands.min(axis=-1)

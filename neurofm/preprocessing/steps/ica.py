@@ -10,6 +10,7 @@ from neurofm.preprocessing.steps import STEPS
 from neurofm.signal import Array
 from neurofm.signal.recording import RecordingInfo
 
+_METHODS = ("fastica", "infomax")
 _ABOVE_THE_EYES = ("Fp1", "Fp2", "Fpz", "AF7", "AF8")
 _EMPTY = 1e-4  # of the largest singular value. A reference or an estimate leaves such a direction
 
@@ -20,13 +21,17 @@ class Ica:
 
     Args:
         n_components: At most so many.
-        method: One of MNE's.
+        method: `fastica` or `infomax`.
         threshold: A component goes if it correlates with the eyes more than this.
     """
 
     def __init__(
         self, n_components: int = 20, method: str = "fastica", threshold: float = 0.7, seed: int = 0
     ) -> None:
+        if method not in _METHODS:
+            raise InputError(f"the step ica's method must be {' or '.join(_METHODS)}, not {method}")
+        if not 0 < threshold < 1:
+            raise InputError("the step ica's threshold is a correlation, between 0 and 1")
         self.n_components, self.method = n_components, method
         self.threshold, self.seed = threshold, seed
 

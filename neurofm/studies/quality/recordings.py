@@ -13,6 +13,7 @@ from neurofm.data.selection import StoredRecording
 from neurofm.errors import InputError
 from neurofm.parallel import progress
 from neurofm.preprocessing.preprocessor import Preprocessor
+from neurofm.preprocessing.quality.measures import LOWEST_RATE, SHORTEST_TICK
 from neurofm.reporting.faults import Trace, faults_figure
 from neurofm.reporting.sections import Item, Section
 from neurofm.signal import Array
@@ -57,7 +58,10 @@ def survey(items: Sequence[StoredRecording]) -> Survey:
             tally.add(quality)
             found.append((item, _listed(item, quality), _columns(quality)))
     if not found:
-        raise InputError("No recording's quality can be measured. That takes EEG at 60 Hz or more.")
+        raise InputError(
+            f"No recording's quality can be measured. That takes EEG at {LOWEST_RATE} Hz or more, "
+            f"in stretches of at least {SHORTEST_TICK} s. Older remote shards must also be raw."
+        )
     found.sort(key=lambda each: (each[1].usable, not each[1].faults))
     measured, listed, columns = map(list, zip(*found, strict=True))
     counts = [len(each["channel"]) for each in columns]

@@ -63,8 +63,8 @@ def _large_share(trials: Trials, rows: pd.DataFrame) -> float:
 
 def _as_recorded(trials: Trials, position: int, onsets: Array) -> Iterator[Array]:
     """A recording's trials in the task's band, with the channels that were found bad."""
-    recording = trials.items[position].recording()
-    info = recording.info.replace(bads=tuple({*recording.info.bads} - {*recording.info.found_bad}))
+    recording = trials.recording(position)
+    info = recording.info.with_found_bad(())
     first, length = trials.extent(info.sfreq)
     chain = Preprocessor(Recipe(band=trials.task.pass_band), info)
     return chain.trials(recording, onsets + first, length)
@@ -104,7 +104,7 @@ def _cut(
 ) -> Array:
     recipe, parts = Recipe(channels=channels, band=band, sfreq=_SFREQ), list[Array]()
     for key, onsets in rows.groupby("recording")["onset"]:
-        recording = trials.items[int(str(key))].recording()
+        recording = trials.recording(int(str(key)))
         starts = onsets.to_numpy() + extent(window, False, recording.info.sfreq)[0]
         chain = Preprocessor(recipe, recording.info)
         parts += chain.trials(recording, starts, extent(window, False, _SFREQ)[1])
