@@ -1,8 +1,9 @@
 """`prepare --recipe neurogpt`, against a plain MNE script that does the same steps.
 
 The files are noise in TUH's layout: 20 minutes of 26 channels, at 250 or 256 Hz, with no Oz.
-`--source` takes real recordings instead. Both sides use the same pool of workers. Only ours also
-fingerprints, checksums and syncs what it writes.
+`--source` takes real recordings instead, and keeps their faults, as the script does. Both sides use
+the same pool of workers. Only ours also measures quality, and fingerprints, checksums and syncs
+what it writes.
 """
 
 import argparse
@@ -100,7 +101,8 @@ def main():
 
         def ours():
             shutil.rmtree(root / "shards", ignore_errors=True)
-            neurofm.prepare(source, out=root / "shards", recipe="neurogpt", workers=args.workers)
+            how = {"recipe": "neurogpt", "workers": args.workers, "keep_faults": bool(args.source)}
+            neurofm.prepare(source, out=root / "shards", **how)
 
         def theirs():
             list(parallel_map(mne_script, jobs, args.workers, "MNE"))

@@ -151,8 +151,13 @@ class Preprocessor:
         n_chans = len(self.info.channels)
 
         def read(start: int, stop: int) -> Array:
+            overlaps = list(_overlaps(spans, start, stop))
+            if len(self._bands) == 1 and [each[1:] for each in overlaps] == [(start, stop)]:
+                number, origin = overlaps[0][0], spans[overlaps[0][0]][0]  # nothing needs joining
+                part = self._within_span(raw, self._bands[0], number, start - origin, stop - origin)
+                return part.astype(np.float32, copy=False)
             output = np.zeros((len(self._bands), n_chans, stop - start), np.float32)
-            for number, first, last in _overlaps(spans, start, stop):
+            for number, first, last in overlaps:
                 origin = spans[number][0]
                 for band, rows in zip(self._bands, output, strict=True):
                     part = self._within_span(raw, band, number, first - origin, last - origin)

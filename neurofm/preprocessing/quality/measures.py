@@ -120,16 +120,15 @@ class Meter:
         shape = len(signal), len(starts)
         waves = np.empty((*shape, basis.shape[1]), np.float32)
         low, high, clipped = np.empty((3, *shape), np.float32)
-        windows = sliding_window_view(signal, self.length, axis=1)
+        windows = sliding_window_view(np.asarray(signal, np.float32), self.length, axis=1)
         stride = max(1, self.length // _N_CHECKED_FOR_CLIPPING)
         for rows, columns in _tiles(*shape, VALUES_IN_CACHE // self.length):
-            samples = windows[rows][:, starts[columns]].astype(np.float32, copy=False)
+            samples = windows[rows][:, _as_slice(starts[columns], self.length)]
             lowest, highest = samples.min(axis=2), samples.max(axis=2)
             low[rows, columns], high[rows, columns] = lowest, highest
             some = np.ascontiguousarray(np.moveaxis(samples[..., ::stride], 2, 0))
             clipped[rows, columns] = ((some == lowest) | (some == highest)).mean(0, np.float32)
-            products = samples.reshape(-1, self.length) @ basis
-            waves[rows, columns] = products.reshape(*lowest.shape, -1)
+            np.matmul(samples, basis, out=waves[rows, columns])
         before = signal[:, starts - follows]
         extent = np.maximum(high, before) - np.minimum(low, before)
         return Ticks(waves, extent, low == high, clipped)
@@ -183,6 +182,12 @@ def can_measure(info: RecordingInfo) -> bool:
     usual_span = np.median([stop - start for start, stop in info.spans])
     is_long = bool(usual_span >= SHORTEST_TICK * info.sfreq)
     return info.modality == "eeg" and info.sfreq >= LOWEST_RATE and is_long
+
+
+def _as_slice(starts: Array, step: int) -> Array | slice:
+    """Evenly spaced starts as a slice, which indexes with no copy."""
+    is_even = (np.diff(starts) == step).all()
+    return slice(starts[0], starts[-1] + 1, step) if is_even else starts
 
 
 def _tiles(n_rows: int, n_columns: int, size: int) -> Iterator[tuple[slice, slice]]:
