@@ -137,6 +137,8 @@ def _is_bad(states: Array, is_trusted: Array) -> Array:
 
 def _fault(states: Array, is_bad: bool, is_trusted: bool, does_hum: bool) -> str:
     """The name of one channel's worst fault, or nothing."""
+    if is_trusted and states.max() <= State.LOUD:  # as most are, so this saves most of the work
+        return State.MAINS.words if does_hum else ""
     is_faulty, is_mild = states >= FIRST_FAULT, np.isin(states, MILD)
     if not is_trusted and is_faulty.mean() <= 0.5:
         return MARKED_BAD
