@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.stats import median_abs_deviation
+from scipy.stats import hypergeom, median_abs_deviation
 
 from neurofm.data.selection import StoredRecording
 from neurofm.data.trials import Trials
@@ -28,6 +28,7 @@ FAULTY, LOUD, REJECTED = "faulty", "loud", "rejected"
 _FEWEST_LEFT = 5  # trials of a class
 _MOST_LOUD = 0.2  # of the training trials
 _OF_THE_CLASS = 0.5  # a lead in the share of spoilt trials, which shows that they are the class
+_BY_CHANCE = 0.01  # loud trials that fall in one class less often than this are of that class
 _AUTO_SPREADS = 3  # `reject: auto`, in robust standard deviations of the log of the size
 
 
@@ -81,7 +82,7 @@ def set_aside(training: pd.DataFrame, task: Task) -> Array:
     """Which of some training trials a fit goes without. No other trial has a say in that."""
     spoilt, y = training["spoilt"].to_numpy(), training["y"].to_numpy()
     aside = np.isin(spoilt, (FAULTY, LOUD))
-    if np.mean(spoilt == LOUD) > _MOST_LOUD:  # that is what these recordings are like
+    if _is_usual(spoilt == LOUD, y):
         aside = spoilt == FAULTY
     if task.kind.labels_recordings:  # nobody loses most of a recording
         aside &= _shares(aside, training["recording"].to_numpy()) <= 0.5
@@ -116,6 +117,15 @@ def by_class(y: Array, classes: tuple[str, ...]) -> str:
     """As in `left_hand: 2, right_hand: 0`. Empty for no trials."""
     counts = np.bincount(y, minlength=len(classes))
     return ", ".join(f"{name}: {n}" for name, n in zip(classes, counts, strict=True) if len(y))
+
+
+def _is_usual(is_loud: Array, y: Array) -> bool:
+    """Whether being loud is what these trials are like, or those of one class."""
+    if not is_loud.any():
+        return False
+    counts = pd.Series(is_loud).groupby(y).agg(["sum", "size"])
+    chances = hypergeom.sf(counts["sum"] - 1, len(y), is_loud.sum(), counts["size"])
+    return bool(is_loud.mean() > _MOST_LOUD or chances.min() < _BY_CHANCE / len(counts))
 
 
 def _shares(marked: Array, groups: Array) -> Array:

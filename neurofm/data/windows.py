@@ -191,7 +191,7 @@ def _check_lengths(items: Sequence[StoredRecording], pieces: Array, shortest: in
         info, quality = item.info(), item.quality()
         longest = max(stop - start for start, stop in info.spans) / info.sfreq
         needs = f"the model needs {shortest / info.sfreq:.3g} s"
-        if quality and quality.verdict.unusable:
+        if quality and quality.verdict.unusable and info.n_samples >= shortest:
             faulty.append(f"the fault of {info.path} is {quality.verdict.unusable}")
         elif quality and quality.faulty_ticks().any() and longest >= shortest / info.sfreq:
             faulty.append(f"{info.path} has faults all through it, and {needs} without one")

@@ -42,7 +42,7 @@ def check(
         The rows of quality.csv: one for each recording and channel, worst recording first.
 
     Example:
-        >>> channels = neurofm.check("shards/study", subjects="sim01", out="runs/quality")
+        >>> channels = neurofm.check("shards/study", subjects="sim01", out="runs/sim01")
         >>> faulty = channels[channels["fault"] != ""]
     """
     from neurofm.signal.tasks import load_task

@@ -140,9 +140,8 @@ def test_volts_and_microvolts_give_the_same_score(tmp_path):
 def test_alignment_undoes_a_sessions_own_gains(method):
     X, y = signals()
     other = signals(seed=1)[0] * np.array([8, 0.1, 1, 1, 1, 1])[:, None]
-    model = neurofm.Classifier("csp-lda", sfreq=128, overrides={"alignment.method": method}).fit(
-        X, y
-    )
+    options = {"overrides": {"alignment.method": method}, "keep_faults": True}  # 8 times is one
+    model = neurofm.Classifier("csp-lda", sfreq=128, **options).fit(X, y)
     assert model.score(other, y) < 0.7
     assert model.adapt(other).score(other, y) > 0.95
 

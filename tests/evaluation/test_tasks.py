@@ -49,6 +49,8 @@ def test_every_key_is_applied_or_refused(simulated, pretrained, tmp_path, model)
     for key, value in CHANGES.items():
         if key == "paradigm" and model in ("conv", "pretrained"):
             continue  # it only chooses defaults, of which these networks take none
+        if key == "baseline" and model in ("ts-lr", "fbcsp-lda"):
+            continue  # it subtracts a constant, to which a covariance is blind
         try:
             found = fitted(spec, simulated, {"base": "left-right", key: value}, tmp_path)
         except InputError as error:

@@ -29,7 +29,7 @@ def test_a_new_process_gives_the_predictions_from_before_saving(
         fitting = Fitting(model or pretrained, trials_of(physionet, "left-right", "S002"), changes)
         before = softmax(fitting.fit().decide(fitting.X[:15]).scores, axis=1)
         after = pd.read_csv(tmp_path / f"{kind[-4:]}.csv")
-        assert list(after) == ["onset", "prediction", *CHANCES, "label"]
+        assert list(after) == ["onset", "prediction", *CHANCES, "label", "quality", "reason"]
         np.testing.assert_allclose(after[CHANCES], before, atol=1e-5, err_msg=kind)
 
 

@@ -223,6 +223,15 @@ def test_a_class_that_is_an_artefact_is_not_set_aside():
     assert np.flatnonzero(set_aside(table, load_task("left-right"))).tolist() == [39]
 
 
+@pytest.mark.parametrize(
+    ("loud", "n_aside"), [([0, 1, 2], 3), ([0, 1, 2, 3, 4], 0), ([0, 1, 12, 13, 24], 5)]
+)
+def test_loud_trials_stay_if_they_go_with_a_class(loud, n_aside):
+    table = pd.DataFrame({"y": np.repeat([0, 1, 2], 12), "spoilt": ""})
+    table.loc[loud, "spoilt"] = "loud"
+    assert set_aside(table, load_task("left-right")).sum() == n_aside
+
+
 def test_the_papers_files_keep_their_faults():
     for file in (PRESETS / "benchmarks").glob("*.yaml"):
         assert "\nkeep_faults: true" in file.read_text(), file

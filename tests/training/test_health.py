@@ -46,6 +46,7 @@ def test_skill_shows_on_unseen_subjects_only_if_there_is_a_state(
         data=tmp_path / "s",
         out=tmp_path / "run",
         overrides={"pretraining.objective": objective},
+        keep_faults=True,  # white noise is one
     )
     last = curves(tmp_path / "run").iloc[-1]
     print(last[["val_skill_mean", "val_skill_previous", "val_effective_rank"]].to_dict())

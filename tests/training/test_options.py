@@ -96,8 +96,8 @@ def test_a_nan_loss_stops_the_run_and_keeps_the_last_good_state(ready, tmp_path,
 
 def test_corpora_are_mixed_by_their_weights(tmp_path):
     def constant(value, n):
-        items = store_of(tmp_path / str(value), recording(value + np.eye(1, n, dtype="f4"), 50))
-        return Windows(items, 100, 100, seed=0)
+        store_of(tmp_path / str(value), recording(value + np.eye(1, n, dtype="f4")))
+        return Windows(select([Store(tmp_path / str(value), keep_faults=True)]), 100, 100, seed=0)
 
     mixture = Mixture([Part(constant(10, 500), 1, 3), Part(constant(20, 50_000), 1, 1)], 8)
     for first in (0, 9_990, 123_456):
