@@ -85,7 +85,7 @@ def _dataset(name: str, recordings: list[dict[str, Any]]) -> list[str]:
         "rates": counted(f"{each['sfreq']:g} Hz" for each in recordings),
         "channels": f"{counted(len(each['channels']) for each in recordings)}: {names('channels')}",
         "bad": counted(name for each in recordings for name in each["bads"]),
-        "faults": counted(fault for each in recordings for fault in each["faults"].values()),
+        "faults": counted(fault for each in recordings for fault in _faults(each)),
         "unusable": joined(f"{r['path']} ({r['unusable']})" for r in recordings if r["unusable"]),
         "EOG": names("eog"),
         "not stored": names("ignored"),
@@ -107,3 +107,8 @@ def _some(lines: Iterable[str]) -> list[str]:
     shown = [f"  {line}" for line in lines]
     rest = [f"  and {len(shown) - _MOST_LINES} more; see --json"] * (len(shown) > _MOST_LINES)
     return shown[:_MOST_LINES] + rest
+
+
+def _faults(recording: dict[str, Any]) -> list[str]:
+    faults = recording["faults"]
+    return ["not measured without --verify"] if faults is None else list(faults.values())

@@ -81,7 +81,7 @@ def inspect(
     if verify:
         store.verify()
     items = select([store], subjects, split)
-    infos = [item.info() for item in items]
+    infos = [store.stored_info(item.number) for item in items]
     shifted = [info.path for info in infos if verify and may_be_shifted(info, store.recipe)]
     if shifted:
         log.warning(
@@ -92,7 +92,7 @@ def inspect(
     if plot:
         _draw(containing(items, recording or ""), Path(plot), overwrite)
     return {
-        "recordings": [_describe(*each) for each in zip(items, infos, strict=True)],
+        "recordings": [_describe(*each, verify) for each in zip(items, infos, strict=True)],
         "skipped": store.skipped(),
         "other_files": store.skipped(recordings=False),
         "verified": verify,
@@ -159,15 +159,17 @@ def _draw(item: "StoredRecording", file: Path, overwrite: bool) -> None:
         save_figure(recording_figure(signal, info.sfreq, channels, info.bads, title, unit), file)
 
 
-def _describe(item: "StoredRecording", info: "RecordingInfo") -> dict[str, Any]:
+def _describe(item: "StoredRecording", info: "RecordingInfo", verify: bool) -> dict[str, Any]:
+    """Older shards would have to be read whole for their faults, which only `verify` does."""
     from neurofm.signal.quality import Verdict
 
     events = dict(sorted(Counter(event.name for event in info.events).items()))
-    verdict = quality.verdict if (quality := item.quality()) else Verdict()
+    is_known = verify or item.store.holds_quality(item.number)
+    verdict = quality.verdict if is_known and (quality := item.quality()) else Verdict()
     return {
         **info.model_dump(mode="json", exclude={"events", "positions", "spans"}),
         "bads": list(dict.fromkeys([*info.bads, *verdict.bads])),
-        "faults": verdict.faults,
+        "faults": verdict.faults if is_known else None,
         "unusable": verdict.unusable,
         "events": events,
     }

@@ -79,6 +79,8 @@ def test_an_older_store_is_measured_when_first_needed_and_stays_as_it_is(imagery
     (old,) = select([Store(tmp_path)])
     assert old.info().bads == ("C3",)
     np.testing.assert_array_equal(old.quality().states, expected)
+    looks = (neurofm.inspect(tmp_path, verify=each)["recordings"][0] for each in (False, True))
+    assert [each["faults"] for each in looks] == [None, {"C3": "noisy"}]
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
 
 

@@ -32,8 +32,13 @@ def test_an_index_of_70000_recordings_opens_without_a_shard(tmp_path):
             f"{count} INSERT INTO arrays SELECT i, name, start, n_samples, n_columns, dtype, "
             "shard, offset, checksums FROM n, arrays"
         )
+    found = neurofm.inspect(tmp_path)["recordings"]
+    assert [each["faults"] for each in found] == [{}] + [None] * 69_999  # as in older shards
+    with closing(sqlite3.connect(tmp_path / "index.sqlite")) as index, index:
+        index.execute(
+            f"{count} INSERT INTO quality SELECT i, is_applied, verdict, details FROM n, quality"
+        )
     assert Windows(select([Store(tmp_path)]), 100, 100, seed=0).per_epoch == 5 * 70_000
-    assert len(neurofm.inspect(tmp_path)["recordings"]) == 70_000
 
 
 def test_verify_names_a_shard_altered_outside_its_arrays(simulated, tmp_path, cli, refused):

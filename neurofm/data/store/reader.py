@@ -133,6 +133,10 @@ class Store:
         """
         return self._decoded(number, self._quality_row(number))
 
+    def holds_quality(self, number: int) -> bool:
+        """Whether a recording's quality is in the index, so that it costs no read of the signal."""
+        return self._stored_quality(number) is not None
+
     def applied_quality(self, number: int) -> Quality | None:
         """The quality that the store's recipe heeded, if it heeded any."""
         row = self._stored_quality(number)
