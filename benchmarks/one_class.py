@@ -1,7 +1,8 @@
 """What `predict` makes of anycap-v1 by default, and on sessions that hold one class.
 
 Give it raw shards of eegmmidb. A file of one class holds a run's trials of that class, with nothing
-between them. Each score is the mean over subjects of the ROC-AUC over all of their trials.
+between them. Each score is the mean over subjects of the ROC-AUC over all of their trials. One
+that gets no answer counts as a guess.
 """
 
 import argparse
@@ -22,9 +23,8 @@ from tests.support import files_of_one_class, store_of
 TEST_SUBJECTS = [f"S{number:03}" for number in range(68, 100) if number not in (88, 92)]
 
 
-def auc(shards, **settings):
-    table = neurofm.predict("anycap-v1", shards, **settings)
-    return roc_auc_score(table["label"] == "left_hand", table["p_left_hand"])
+def auc(table):
+    return roc_auc_score(table["label"] == "left_hand", table["p_left_hand"].fillna(0.5))
 
 
 def scores(items):
@@ -32,10 +32,12 @@ def scores(items):
         runs, halves = Path(folder, "runs"), Path(folder, "halves")
         store_of(runs, *(item.recording() for item in items))
         store_of(halves, *files_of_one_class(items))
+        default = neurofm.predict("anycap-v1", runs)
         return {
-            "default": auc(runs),
-            "calibrate_all": auc(runs, calibrate="all"),
-            "one_class_calibrate_all": auc(halves, calibrate="all"),
+            "default": auc(default),
+            "unanswered": default["p_left_hand"].isna().mean(),
+            "keep_faults": auc(neurofm.predict("anycap-v1", runs, keep_faults=True)),
+            "one_class_calibrate_all": auc(neurofm.predict("anycap-v1", halves, calibrate="all")),
         }
 
 
