@@ -12,6 +12,7 @@ from neurofm.results.responses import NONE, OPPOSITE, STEADY, Response, findings
 from neurofm.signal.electrodes import Montage
 from neurofm.signal.recipe import Recipe
 from neurofm.studies.quality.recordings import Listed
+from neurofm.studies.quality.sessions import _in_words
 from tests.quality.conftest import FIVE
 from tests.reporting.test_report import OFFLINE
 from tests.support import EIGHT, noise, recording, store_of
@@ -101,6 +102,16 @@ def test_a_response_is_steady_absent_or_of_the_other_sign():
     sizes = {(1, 1): 1, (1, 2): 1, (1, 3): -1, (2, 1): 1, (3, 1): 1, (4, 1): -1, (5, 1): 0}
     found = findings([simulated_response(*who, size) for who, size in sizes.items()])
     assert found == [STEADY, STEADY, OPPOSITE, STEADY, STEADY, OPPOSITE, NONE]
+
+
+def test_a_subject_is_steady_only_if_all_of_their_sessions_are():
+    found = [simulated_response(*who, 0) for who in ((1, 1), (1, 2), (2, 1), (2, 2), (2, 3))]
+    said = list(_in_words(found, list("abcde"), [STEADY] * 4 + [NONE]))
+    assert said == [
+        "The response is steady in 1 of 2 subjects: subject 1.",
+        "It is steady in only some of the sessions of subject 2.",
+        "There is no steady response in e.",
+    ]
 
 
 def test_noise_is_seldom_called_a_response():

@@ -72,10 +72,13 @@ def _in_words(found: Sequence[Response], names: list[str], kinds: list[str]) -> 
     people: dict[tuple[str, str], list[str]] = {}
     for each, kind in zip(found, kinds, strict=True):
         people.setdefault((each.dataset, each.subject), []).append(kind)
-    steady = [who for (_, who), own in people.items() if 2 * own.count(STEADY) > len(own)]
+    tested = [(f"subject {who}", set(own) - {UNTESTED}) for (_, who), own in people.items()]
+    steady = [who for who, own in tested if own == {STEADY}]
     if set(kinds) - {UNTESTED}:
-        who = f": {joined((f'subject {name}' for name in steady), _MOST_NAMED)}" if steady else ""
+        who = f": {joined(steady, _MOST_NAMED)}" if steady else ""
         yield f"The response is steady in {len(steady)} of {len(people)} subjects{who}."
+    if partly := [who for who, own in tested if own > {STEADY}]:
+        yield f"It is steady in only some of the sessions of {joined(partly, _MOST_NAMED)}."
     for kind, words in _IN_WORDS.items():
         if own := [name for name, its in zip(names, kinds, strict=True) if its == kind]:
             yield words.format(joined(own, _MOST_NAMED))
