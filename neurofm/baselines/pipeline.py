@@ -22,6 +22,7 @@ from neurofm.baselines import (
     spatial,
     ssvep,
     svm,
+    toeplitz,
 )
 from neurofm.baselines.calibration import (
     Calibration,
@@ -54,6 +55,7 @@ STEPS: dict[str, type[Step]] = {
     "templates": spatial.Templates,
     "tangent": riemann.Tangent,
     "lda": linear.LDA,
+    "toeplitz": toeplitz.ToeplitzLDA,
     "logistic": linear.Logistic,
     "ridge": linear.Ridge,
     "svm": svm.SVM,
@@ -61,6 +63,7 @@ STEPS: dict[str, type[Step]] = {
     "fgmdm": riemann.FgMDM,
     "stack": fucone.Stack,
     "cca": ssvep.CCA,
+    "fbcca": ssvep.FilterBankCCA,
     "msetcca": ssvep.MsetCCA,
     "trca": ssvep.TRCA,
     "estimator": linear.OwnEstimator,
@@ -136,6 +139,7 @@ class Pipeline:
         self._stages = {name: _stage(name, settings, info) for name, settings in steps.items()}
         self._choice = [0] * len(steps)
         self._states: list[State] = []
+        self._fitted: list[State] = []  # those before any `adapt`
         self.search: list[tuple[dict[str, Any], float]] = []
 
     def fit(self, trials: Signals, y: Array, origins: TrialOrigins) -> Self:
@@ -150,10 +154,17 @@ class Pipeline:
             self._states.append(
                 last.fit_last(_to_fit(last, features, origins), y, origins, self.info)
             )
-            self._calibration = self.held_out = None
+            self._fitted, self._calibration, self.held_out = self._states, None, None
             if last.gives == "scores":
                 self._calibrate(X, features, y, origins)
         return self
+
+    def adapt(self, trials: Signals) -> None:
+        """Let each step add these unlabelled trials to its training ones, and no earlier others."""
+        X, self._states = cast(Array, trials), []
+        for step, state in zip(self._steps(), self._fitted, strict=True):
+            self._states.append(step.adapted(state, X, self.info))
+            X = step.apply(self._states[-1], X, self.info)
 
     def scores(self, X: Signals) -> Array:
         if self._calibration is None:
@@ -175,6 +186,9 @@ class Pipeline:
     def arrays(self) -> dict[str, Array]:
         states = zip(self._stages, self._states, strict=True)
         named = {f"{name}.{key}": value for name, state in states for key, value in state.items()}
+        for name, state, fitted in zip(self._stages, self._states, self._fitted, strict=True):
+            changed = (key for key in fitted if fitted[key] is not state[key])
+            named |= {f"unadapted.{name}.{key}": fitted[key] for key in changed}
         for key, value in (self._calibration._asdict() if self._calibration else {}).items():
             named[f"calibration.{key}"] = value
         return {"choice": np.array(self._choice), **named}
@@ -182,6 +196,8 @@ class Pipeline:
     def restore(self, arrays: Mapping[str, Array]) -> None:
         self._choice = arrays["choice"].tolist()
         self._states = [within(arrays, name) for name in self._stages]
+        unadapted = dict(arrays) | within(arrays, "unadapted")
+        self._fitted = [within(unadapted, name) for name in self._stages]
         saved = within(arrays, "calibration")
         self._calibration = Calibration(**saved) if saved else None
 

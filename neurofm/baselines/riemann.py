@@ -65,27 +65,49 @@ def trial_covariances(
 
 
 class Tangent(Step):
-    """The tangent space at the training trials' Riemannian mean."""
+    """The tangent space at the training trials' Riemannian mean, or one for each band, joined."""
 
-    TAKES, GIVES = ("covariances",), "vectors"
+    TAKES, GIVES = ("covariances", "stacks"), "vectors"
     NEEDS_CLASSES = False
 
     def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
         return self.fit_apply(X, y, info)[0]
 
     def fit_apply(self, X: Array, y: Array, info: TrialInfo) -> tuple[State, Array]:
-        reference, vectors = _mean_and_vectors(X)
-        return {"reference": reference}, vectors
+        references, vectors = zip(*map(_mean_and_vectors, _bands(X)), strict=True)
+        state = {"reference": np.reshape(references, X.shape[1:]), "count": np.array([len(X)])}
+        return state, _joined(vectors)
+
+    def adapted(self, state: State, X: Array, info: TrialInfo) -> State:
+        """The mean moves towards that of the unlabelled trials, by their share of all."""
+        from pyriemann.geometry.geodesic import geodesic_riemann
+
+        share = len(X) / (len(X) + state["count"][0])
+        pairs = zip(_bands(state["reference"][None]), _bands(X), strict=True)
+        moved = [geodesic_riemann(old[0], chart_at_mean(new).point, share) for old, new in pairs]
+        return state | {"reference": np.reshape(moved, X.shape[1:])}
 
     def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
-        return _vectors(state["reference"], X)
+        references = state["reference"] if X.ndim == 4 else [state["reference"]]
+        return _joined([_vectors(*pair) for pair in zip(references, _bands(X), strict=True)])
 
     def on_folds(
         self, inputs: Sequence[Array], y: Array, splits: Sequence[Split], info: TrialInfo
     ) -> list[Array]:
         if inputs[0] is not inputs[-1]:
             return super().on_folds(inputs, y, splits, info)
-        return list(_fold_vectors(inputs[0], *(train for train, _ in splits)))
+        trains = [train for train, _ in splits]
+        by_band = [_fold_vectors(band, *trains) for band in _bands(inputs[0])]
+        return [_joined(fold) for fold in zip(*by_band, strict=True)]
+
+
+def _bands(X: Array) -> list[Array]:
+    """Each band's covariances (trial, channel, channel)."""
+    return [X] if X.ndim == 3 else [np.ascontiguousarray(band) for band in X.swapaxes(0, 1)]
+
+
+def _joined(vectors: Sequence[Array]) -> Array:
+    return vectors[0] if len(vectors) == 1 else np.hstack(vectors)
 
 
 @shared

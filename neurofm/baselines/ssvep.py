@@ -39,25 +39,48 @@ class CCA(_Correlator):
         return self
 
     def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
-        idle = [label for label, name in enumerate(info.classes) if not frequency(name)]
-        if not idle:
-            return {"threshold": np.zeros(1)}
-        found = self.apply({"threshold": np.zeros(1)}, X, info) / _SHARPNESS
-        order = np.argsort(best := found.max(axis=1))
-        gains = (y == idle[0]).astype(int) - (found.argmax(axis=1) == y)
-        edges = np.concatenate([[0], (best[order][1:] + best[order][:-1]) / 2, [1]])
-        return {"threshold": edges[[np.cumsum([0, *gains[order]]).argmax()]]}
+        return {"threshold": _idle_threshold(self._correlations(X, info), y, info, (0, 1))}
 
     def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
-        bases, columns = _basis(np.asarray(X, dtype=float)), []
+        return _with_idle(self._correlations(X, info), state["threshold"], info)
+
+    def _correlations(self, X: Array, info: TrialInfo) -> Array:
+        """(trial, class), with zeros for a class that has no stimulus."""
+        bases, found = _basis(np.asarray(X, dtype=float)), np.zeros((len(X), len(info.classes)))
         time = np.arange(info.n_times) / info.sfreq
-        for hertz in map(frequency, info.classes):
-            if hertz is None:
-                columns.append(np.full(len(X), state["threshold"][0]))
-                continue
-            phases = 2 * np.pi * hertz * np.arange(1, self.n_harmonics + 1)[:, None] * time
-            columns.append(_correlation(bases, np.vstack([np.sin(phases), np.cos(phases)])))
-        return _SHARPNESS * np.stack(columns, axis=1)
+        for label, name in enumerate(info.classes):
+            if hertz := frequency(name):
+                phases = 2 * np.pi * hertz * np.arange(1, self.n_harmonics + 1)[:, None] * time
+                found[:, label] = _correlation(bases, np.vstack([np.sin(phases), np.cos(phases)]))
+        return found
+
+
+class FilterBankCCA(CCA):
+    """CCA in each band of a bank, as a weighted sum of squares (Chen et al. 2015).
+
+    EEG has more power at some frequencies, so CCA leans to those. Each frequency therefore loses
+    what it scores in the training trials of the other classes.
+    """
+
+    def fit(self, X: Array, y: Array, info: TrialInfo) -> State:
+        evidence = self._evidence(X, info)
+        usual = np.array([own[y != label].mean() for label, own in enumerate(evidence.T)])
+        state = {"usual": usual, "quiet": _lower_mean(evidence), "count": np.array([len(X)])}
+        return state | {"threshold": _idle_threshold(evidence - usual, y, info, (-1, 1))}
+
+    def adapted(self, state: State, X: Array, info: TrialInfo) -> State:
+        """A frequency's usual score follows its lower scores, which come from other classes."""
+        share = len(X) / (len(X) + state["count"][0])
+        change = _lower_mean(self._evidence(X, info)) - state["quiet"]
+        return state | {"usual": state["usual"] + share * change}
+
+    def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
+        return _with_idle(self._evidence(X, info) - state["usual"], state["threshold"], info)
+
+    def _evidence(self, X: Array, info: TrialInfo) -> Array:
+        bands = _centred_bands(X, info).swapaxes(0, 1)
+        squares = [self._correlations(band, info) ** 2 for band in bands]
+        return np.tensordot(_band_weights(info.n_bands), squares, 1)
 
 
 class MsetCCA(_Correlator):
@@ -93,9 +116,38 @@ class TRCA(_Correlator):
             _unit(rearrange(state["filters"] @ each, "n b f t -> n b (f t)"))
             for each in (_centred_bands(X, info), state["means"])
         )
-        weights = np.arange(1, info.n_bands + 1) ** -1.25 + 0.25
-        weights *= _SHARPNESS / weights.sum()
+        weights = _SHARPNESS * _band_weights(info.n_bands)
         return einsum(trials, means, weights, "n b v, k b v, b -> n k")
+
+
+def _is_idle(info: TrialInfo) -> Array:
+    return np.array([not frequency(name) for name in info.classes])
+
+
+def _idle_threshold(evidence: Array, y: Array, info: TrialInfo, limits: tuple[int, int]) -> Array:
+    """The evidence below which the class with no stimulus wins, to classify these trials best."""
+    if not (is_idle := _is_idle(info)).any():
+        return np.zeros(1)
+    evidence = np.where(is_idle, limits[0], evidence)
+    order = np.argsort(best := evidence.max(axis=1))
+    gains = is_idle[y].astype(int) - (evidence.argmax(axis=1) == y)
+    edges = np.concatenate([limits[:1], (best[order][1:] + best[order][:-1]) / 2, limits[1:]])
+    return edges[[np.cumsum([0, *gains[order]]).argmax()]]
+
+
+def _with_idle(evidence: Array, threshold: Array, info: TrialInfo) -> Array:
+    return _SHARPNESS * np.where(_is_idle(info), threshold, evidence)
+
+
+def _lower_mean(evidence: Array) -> Array:
+    """Each column's mean over its lower half."""
+    return np.sort(evidence, axis=0)[: (len(evidence) + 1) // 2].mean(axis=0)
+
+
+def _band_weights(n_bands: int) -> Array:
+    """Higher harmonics are weaker. These are the weights of Chen et al. 2015, over their sum."""
+    weights = np.arange(1, n_bands + 1) ** -1.25 + 0.25
+    return weights / weights.sum()
 
 
 def _reproducible(trials: Array) -> Array:

@@ -40,6 +40,10 @@ class Step(Settings):
     def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         raise NotImplementedError
 
+    def adapted(self, state: State, X: Array, info: TrialInfo) -> State:
+        """The fitted state, with what a session's unlabelled trials tell of the noise."""
+        return state
+
     def margins(self, state: State, X: Array, info: TrialInfo) -> Array:
         """A classifier's scores in a form that varies smoothly, and so can be calibrated."""
         return self.apply(state, X, info)

@@ -47,12 +47,14 @@ class Alignment(Settings):
         zscore: Then give each channel zero mean and unit variance over the session.
         covariances: Recentre an SPD network's input on the session's Riemannian mean.
         batch_norm: Take a network's batch-norm statistics from the session that it decodes.
+        noise: A decoder that estimates the noise adds the session's trials to its labelled ones.
     """
 
     method: Literal["euclidean", "riemann"] | None = None
     zscore: bool = False
     covariances: bool = False
     batch_norm: bool = False
+    noise: bool = False
 
     @property
     def maps_signals(self) -> bool:
@@ -61,6 +63,11 @@ class Alignment(Settings):
     @property
     def adapts(self) -> bool:
         return self != Alignment()
+
+    @property
+    def only_adds(self) -> bool:
+        """Whether a session only adds to what the training trials gave, and may be unknown."""
+        return self == Alignment(noise=True)
 
     def estimate(self, X: Signals, n_bands: int = 1) -> Affine:
         """The map for trials (trial, channel, time). Each band of a bank is whitened alone."""

@@ -1,0 +1,5 @@
+# Block-Toeplitz LDA (Sosulski and Tangermann 2022), the strongest classical decoder of few flashes.
+pipeline:
+  toeplitz:
+recipe: {band: [0.5, 16], sfreq: 20}
+alignment: {noise: true}
