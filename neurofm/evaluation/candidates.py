@@ -135,6 +135,10 @@ def _has_weights(model: ModelSpec) -> bool:
     return bool(model.checkpoint or model.config.published_weights)
 
 
+def _is_fitted(model: ModelSpec) -> bool:
+    return bool(model.checkpoint and model.checkpoint.metadata.is_fitted)
+
+
 def _untrained(model: ModelSpec, *, searches: bool) -> ModelSpec:
     """Its twin from scratch."""
     config = model.config.as_network()
@@ -164,6 +168,8 @@ def _variants(
     started, own = entry.kind == "pretrained", strategies or [""]
     if not model.config.as_network().network.HAS_GPT:
         own = [each for each in own if each != "encoder-gpt"] or [""]
+    if model.config.as_network().network.FITS_IN_ONE_PASS:
+        own = [each for each in own if each == "zero-shot" and _is_fitted(model)] or [""]
     if strategies and not started and not _can_pretrain(model):
         if {*own} - {"", "encoder"}:
             log.warning("%s has no pretrained weights, so --strategy does not apply to it.", name)

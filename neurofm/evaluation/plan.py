@@ -36,10 +36,12 @@ from neurofm.evaluation.protocols import (
     find_protocol,
     make_folds,
     with_fewer,
+    with_nearest,
 )
 from neurofm.models.metadata import ModelMetadata
 from neurofm.preprocessing.channels import complete_recipe
 from neurofm.preprocessing.steps import fitted_steps
+from neurofm.results.savings import RARER
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.tasks import Task
@@ -350,6 +352,9 @@ def _scorable(experiment: Experiment) -> Experiment:
 
 def _with_less_data(whole: Experiment, design: Design) -> Iterator[Experiment]:
     """The points of its learning curves."""
+    if whole.protocol.calibrates_nearby:
+        yield from _with_nearest_trials(whole, design.trials_per_class)
+        return
     subjects = design.train_subjects if whole.protocol.trains_on_others else ()
     points = [
         *product([f"{whole.trials.task.kind.unit} per class"], design.trials_per_class),
@@ -361,6 +366,16 @@ def _with_less_data(whole: Experiment, design: Design) -> Iterator[Experiment]:
             if reason := why_untrainable(whole.trials, fold):
                 raise InputError(f"with {point[1]} {point[0]}, {reason}")
         yield replace(whole, folds=folds, curve=point)
+
+
+def _with_nearest_trials(whole: Experiment, counts: Sequence[int]) -> Iterator[Experiment]:
+    """Each point has the folds that have so many trials."""
+    for count in dict.fromkeys(counts):
+        folds = [each for fold in whole.folds if (each := with_nearest(fold, whole.trials, count))]
+        if folds:
+            yield replace(whole, folds=folds, curve=(RARER, count))
+        else:
+            log.info("No fold of %s has %d %s.", whole.trials.task.name, count, RARER)
 
 
 def _models_for(

@@ -37,6 +37,7 @@ class Protocol:
         in_time: Its folds follow one another, and a session's are scored as one.
         causal: Whose trials take the recipe's causal form: `all`, or only those of the `test`.
         shuffled: It shuffles trials even if they overlap or come in blocks, as papers have.
+        calibrates_nearby: A learning curve trains on the trials next to the scored ones.
     """
 
     name: str
@@ -47,6 +48,7 @@ class Protocol:
     in_time: bool = False
     causal: Literal["all", "test"] | None = None
     shuffled: bool = False
+    calibrates_nearby: bool = False
 
     @property
     def trains_on_others(self) -> bool:
@@ -60,6 +62,7 @@ PROTOCOLS = {
         Protocol("within-session-shuffled", splitters.within_session, 5, shuffled=True),
         Protocol("random-splits", splitters.random_splits, 10),
         Protocol("random-splits-shuffled", splitters.random_splits, 10, shuffled=True),
+        Protocol("stretches", splitters.stretches, 3, ("time",), calibrates_nearby=True),
         Protocol("cross-session", splitters.cross_session, None, ("session",)),
         Protocol("first-sessions", splitters.first_sessions, 0, ("session",)),
         Protocol("first-trials", splitters.first_trials, 0, ("time",), in_time=True),
@@ -87,7 +90,7 @@ def find_protocol(text: str) -> Protocol:
         return PROTOCOLS[name]
     if PROTOCOLS[name].n is None:
         raise InputError(f"The protocol {name} takes no number, but is given as {text}.")
-    fewest = 2 if PROTOCOLS[name].split is splitters.within_session else 1
+    fewest = 2 if PROTOCOLS[name].split in (splitters.within_session, splitters.stretches) else 1
     if not number.isdecimal() or int(number) < fewest:
         raise InputError(f"The protocol {text} needs a larger whole number after its colon.")
     return replace(PROTOCOLS[name], n=int(number))
@@ -142,7 +145,7 @@ def make_folds(
     ]
     if not folds:
         raise nothing_left(protocol, trials, left_out)
-    if protocol.in_time or protocol.name == "first-sessions":
+    if protocol.in_time or protocol.name in ("first-sessions", "stretches"):
         _tell_order(tested)
     _tell_of_copies(trials)
     if protocol.shuffled:
@@ -238,6 +241,24 @@ def with_fewer(fold: Fold, trials: Trials, what: str, count: int, seed: int) -> 
         kept += names[:count]
     train = fold.train[rows[column].isin(kept).to_numpy()]
     return fold._replace(train=train, validation=fold.validation[:0])  # those are labels too
+
+
+def with_nearest(fold: Fold, trials: Trials, count: int) -> Fold | None:
+    """Train on the shortest stretch with `count` units of every class, as a calibration would.
+
+    It ends where the scored trials begin. Where too few come before those, it goes on after them.
+    None if the fold has too few.
+    """
+    units = trials.in_order(trials.table.iloc[np.union1d(fold.train, fold.test)])
+    units = units.drop_duplicates("unit")
+    is_scored = units["unit"].isin(trials.table["unit"].iloc[fold.test]).to_numpy()
+    first = int(is_scored.argmax())
+    nearest = pd.concat([units[:first][::-1], units[first:][~is_scored[first:]]])
+    counts = np.eye(len(trials.classes))[nearest["y"]].cumsum(axis=0).min(axis=1)
+    if not len(counts) or counts[-1] < count:
+        return None
+    stretch = nearest[: int(np.searchsorted(counts, count)) + 1]
+    return fold._replace(train=np.intersect1d(_rows(trials.table, stretch), fold.train))
 
 
 def _tell_order(rows: pd.DataFrame) -> None:

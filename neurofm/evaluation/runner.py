@@ -186,6 +186,9 @@ def _sessions(fit: Fit) -> Iterator[tuple[Array, Array]]:
         if not fit.adapts_to_test and len(theirs) and session not in set(theirs["session"]):
             session = trials.in_order(theirs)["session"].iloc[-1]
         known, test = theirs.index[theirs["session"] == session].to_numpy(), rows.index.to_numpy()
+        if fit.candidate.model.config.alignment.only_adds:
+            # Its fit has had the labelled ones. With no others, it is left as it is.
+            known = known[:0]
         known = np.union1d(known, test) if fit.adapts_to_test else known
         yield test, to_adapt_to(trials.table.iloc[known])
 

@@ -82,6 +82,14 @@ def _in_time(
     return time_folds(session, n_folds, seed, turned=draw > 0)
 
 
+def stretches(request: SplitRequest) -> Splits:
+    for rows in _sessions(request, fewest=request.n):
+        ordered = request.trials.in_order(rows)
+        stretch = np.arange(len(ordered)) * request.n // len(ordered)
+        for number in range(request.n):
+            yield ordered[stretch != number], ordered[stretch == number]
+
+
 def cross_session(request: SplitRequest) -> Splits:
     for rows in _subjects(request, fewest=2):
         for session, test in rows.groupby("session"):

@@ -14,11 +14,13 @@ from neurofm.reporting.tables import (
     is_suite,
     published_table,
     quality_table,
+    savings_table,
     score_table,
     summary_table,
     tests_table,
 )
 from neurofm.results.quality import quality_warning
+from neurofm.results.savings import savings_by_task
 from neurofm.results.summary import (
     Comparison,
     across_datasets,
@@ -40,6 +42,11 @@ _PLANNED = (
     "These are the verdict's tests. They are two-sided, allow for the spread between seeds as well "
     "as between subjects, and are corrected among themselves. A network with one seed is not "
     "tested."
+)
+_SAVINGS = (
+    "The trials of the rarer class with which each model reaches the best classical model's score "
+    "at the largest size that half of the subjects have, on those subjects. Between sizes, they "
+    "are interpolated."
 )
 _MOST_SUBJECTS = 200  # in a table with a column for each
 
@@ -80,6 +87,8 @@ def sections(tables: Tables) -> Iterator[Section]:
             "A cell is the task's own main metric. Only models that every task scored are ranked."
         )
         items = [Item("Mean scores", summary_table(found), note)]
+        if tasks := savings_by_task(found):
+            items.insert(0, Item("Trials needed", savings_table(tasks), _SAVINGS))
         yield Section("All tasks", items, verdict=suite_verdict(found))
     for model, metrics in (
         tables["pretraining"].groupby("model", sort=False) if "pretraining" in tables else ()
@@ -153,6 +162,8 @@ def _of_comparison(each: Comparison, tables: Tables, colours: Colours) -> Iterat
 
 def _details(each: Comparison, own: Tables, colours: Colours) -> Iterator[Item]:
     own = {name: table for name, table in own.items() if len(table)}
+    if tasks := savings_by_task([each]):
+        yield Item("Trials needed", savings_table(tasks), _SAVINGS)
     for limit, points in each.curves.items():
         note = "Bands are 95% intervals over subjects."
         draw = partial(figures.learning_figure, points, limit, colours)

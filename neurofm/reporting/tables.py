@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from neurofm.results.quality import dirty_sessions, quality_warning
+from neurofm.results.savings import Savings
 from neurofm.results.statistics import margin
 from neurofm.results.summary import (
     Comparison,
@@ -146,6 +147,18 @@ def curve_table(points: Mapping[int, Comparison]) -> pd.DataFrame:
 
     cells = {str(size): each.scores.apply(cell, axis=1) for size, each in points.items()}
     return pd.DataFrame(cells).fillna("")
+
+
+def savings_table(tasks: Mapping[str, Savings]) -> pd.DataFrame:
+    """(model, task): the trials that each needs, under the score that it has to reach."""
+    columns = {
+        task: {
+            "to reach": f"{each.score:.3f}, as {each.rival} does with {each.size}",
+            **{str(model): each.in_words(str(model)) for model in each.needed.index},
+        }
+        for task, each in tasks.items()
+    }
+    return pd.DataFrame(columns).fillna("")
 
 
 def summary_table(found: Sequence[Comparison]) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.stats import norm
 
 from neurofm.errors import joined
+from neurofm.results.savings import RARER, savings, savings_by_task
 from neurofm.results.statistics import LEVEL, paired_p, ranks_p
 from neurofm.results.summary import (
     SAME_LABELS,
@@ -46,7 +47,8 @@ def verdict(comparison: Comparison) -> list[str]:
             f"No model is clearly above chance, so none wins. The highest {mean} is {facts}",
             *_far_below_chance(comparison),
         ]
-    lines = [*_matching_controls(comparison), f"{best} has the best {mean}, {facts}"]
+    lines = [*_matching_controls(comparison), *_trials_needed(comparison)]
+    lines.append(f"{best} has the best {mean}, {facts}")
     lines += [_answer(comparison, comparison.planned, *pair) for pair in comparison.questions]
     asked = dict.fromkeys(name for pair in comparison.questions for name in pair)
     if once := [name for name in asked if comparison.lacks_seeds(name)]:
@@ -81,6 +83,10 @@ def joint_verdict(group: Sequence[Comparison]) -> list[str]:
 
 
 def suite_verdict(found: Sequence[Comparison]) -> list[str]:
+    return [*_shares_of_trials(found), *_ranking(found)]
+
+
+def _ranking(found: Sequence[Comparison]) -> list[str]:
     """The best mean rank, and a test across the tasks, in which each task counts once."""
     found = [each for each in found if len(each.scores)]
     if len(ranked := task_summary(found)[1]) < 2:
@@ -162,6 +168,31 @@ def _same_labels(comparison: Comparison) -> Iterator[str]:
         ]
         answer = _answer(comparison, planned_tests(tests), model, found[0])
         yield f"{model} has had other people's labels. {answer}"
+
+
+def _trials_needed(comparison: Comparison) -> Iterator[str]:
+    if found := savings(comparison.curves.get(RARER, {})):
+        networks = [n for n in map(str, found.needed.index) if comparison.kinds[n] != "classical"]
+        counts = "; ".join(f"{name} needs {found.in_words(name)}" for name in networks)
+        if counts:
+            yield (
+                f"With {found.size} {RARER}, the best classical model is {found.rival}, at "
+                f"{number(found.score)}. To reach that, {counts}."
+            )
+
+
+def _shares_of_trials(found: Sequence[Comparison]) -> Iterator[str]:
+    """For each network, the median over tasks of its trials, as a share of the classical ones."""
+    tasks = savings_by_task(found).values()
+    kinds = {name: kind for each in found for name, kind in each.kinds.items()}
+    for name in (name for name, kind in kinds.items() if kind != "classical"):
+        if shares := [each.needed[name] / each.size for each in tasks if name in each.needed]:
+            median = float(np.median(shares))
+            amount = f"{median:.0%} of" if math.isfinite(median) else "more than"
+            yield (
+                f"To reach the best classical model's score, {name} needs {amount} its trials, as "
+                f"the median of {len(shares)} tasks."
+            )
 
 
 def _curves(comparison: Comparison) -> Iterator[str]:

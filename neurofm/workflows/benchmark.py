@@ -39,9 +39,9 @@ class Request(Settings):
         data: Folders of raw shards. Each data set is scored on its own. With --suite, the folder
             that holds the suite's.
         task: A preset or a YAML file.
-        protocol: Any of within-session, random-splits, cross-session, first-sessions, first-trials,
-            chronological, replay, replay-swap, cross-subject, held-out, predefined and
-            cross-dataset. Most take a number, as in cross-subject:10 for ten folds of subjects.
+        protocol: Any of within-session, random-splits, stretches, cross-session, first-sessions,
+            first-trials, chronological, replay, replay-swap, cross-subject, held-out, predefined
+            and cross-dataset. Most take a number, as in cross-subject:10 for ten folds of subjects.
             within-session-shuffled and random-splits-shuffled are the papers' forms.
         strategy: Give each network a row for each of these: encoder, encoder-gpt, linear, probe,
             probe-tune, lora, zero-shot, frozen, frozen-lr, frozen-svm, frozen-ts.
@@ -52,7 +52,8 @@ class Request(Settings):
             unlabelled; their first trials, labelled; or both. Several give rows for each.
         calibration: How many first trials are labelled. By default, the first session.
         transfer: Train on those together with the others, or finetune on them afterwards.
-        trials_per_class: Sizes for a learning curve over trials.
+        trials_per_class: Sizes for a learning curve over trials. Under stretches, they count the
+            rarer class.
         train_subjects: Sizes for a learning curve over subjects.
         test_subjects: Score only these. The others stay in the training folds.
         val_subjects: Neither train on these nor score them. A network that stops early, or chooses
@@ -255,16 +256,20 @@ def benchmark(
 
 
 def _requests(given: dict[str, Any], suite: Spec | None) -> list[Request]:
-    """One for each task. A suite's entries win over the arguments."""
+    """One for each task. A suite's entries win over the arguments, but add their `rivals`."""
     from neurofm.evaluation.suite import suite_entries
 
     if suite and given["task"]:
         raise InputError("A suite names its own tasks, so it takes no --task.")
-    entries = suite_entries(suite, locations(given["data"]), list(given)) if suite else [{}]
+    entries = suite_entries(suite, locations(given["data"]), [*given, "rivals"]) if suite else [{}]
     requests = []
     for number, entry in enumerate(entries, start=1):
         changes = merged(nest(given["overrides"] or {}), nest(entry.get("overrides") or {}))
         values = given | entry | {"overrides": changes}
+        if rivals := values.pop("rivals", None):
+            asked = Request.build(values, f"task {number} of the suite").models or ()
+            others = rivals if isinstance(rivals, list) else [rivals]
+            values["models"] = [*asked, *(each for each in others if each not in asked)]
         for name in (name for name in ("models", "data", "task") if not values[name]):
             raise InputError(f"--{name} is required, unless --config or --suite gives it.")
         requests.append(Request.build(values, f"task {number} of the suite"))

@@ -268,11 +268,12 @@ def test_a_suite_gives_one_table_and_reruns_from_its_config(rhythm, ages, seizur
 
 @pytest.mark.parametrize("name", presets("suite"))
 def test_a_suites_tasks_load_and_its_absent_data_is_named(name, tmp_path, caplog):
-    tasks = [load_task(entry["task"]).name for entry in resolve("suite", name)["tasks"]]
+    entries = resolve("suite", name)["tasks"]
+    tasks = [(entry["data"], load_task(entry["task"]).name) for entry in entries]
     assert len(set(tasks)) == len(tasks)
     with pytest.raises(InputError, match="None of the shards"):
         neurofm.benchmark(suite=name, models="mdm", data=tmp_path, out=tmp_path / "out")
-    assert "no folder eegmat" in caplog.text
+    assert "no folder eegmmidb" in caplog.text
 
 
 @pytest.mark.parametrize("kind", ["ts-lr", "network"])
