@@ -98,7 +98,7 @@ def peak_flops(name: str, *, half: bool) -> float | None:
     return next((1e12 * peaks[0 if half else 1] for peaks in found), None)
 
 
-def constant(values: Sequence[float], like: Tensor) -> Tensor:
+def constant(values: Sequence[float] | Sequence[Sequence[float]], like: Tensor) -> Tensor:
     """Numbers with a tensor's type and device. `new_tensor` would wait for a GPU to catch up."""
     return torch.tensor(values, dtype=like.dtype).to(like.device, non_blocking=True)
 

@@ -135,6 +135,18 @@ def simulated(simulated_files, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def speller_files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("source") / "speller"
+    return neurofm.simulate(out=folder, paradigm="p300", n_subjects=2, n_trials=30)
+
+
+@pytest.fixture(scope="session")
+def speller(speller_files, tmp_path_factory):
+    """Raw shards of a simulated P300: sim01 and sim02, with two sessions of 30 targets each."""
+    return neurofm.prepare(speller_files, out=tmp_path_factory.mktemp("speller"))
+
+
+@pytest.fixture(scope="session")
 def pretrained(simulated, tmp_path_factory):
     """The run folder of a few steps on sim01."""
     out = tmp_path_factory.mktemp("pretrained")

@@ -49,6 +49,11 @@ SMALL_CONV = {
     "network": {"width": 6, "n_blocks": 1},
     "finetuning": {"steps": 4},
 }
+SMALL_FEWSHOT = {
+    "base": "fewshot-tiny",
+    "network": {"width": 8, "depth": 1, "window_seconds": 30},
+    "pretraining": {"steps": 4, "batch_size": 2, "val_windows": 2},
+}
 SMALL_BFM = {
     "base": "bfm-nano",
     "network": {

@@ -47,6 +47,8 @@ def _usage(metadata: ModelMetadata) -> Iterator[str]:
     config, recipe = metadata.model, metadata.model.recipe
     if config.takes_positions:
         yield "It takes any cap whose electrodes have known positions."
+    elif config.montage_kind == "own" and not metadata.is_fitted:
+        yield "It takes any cap. `neurofm finetune` gives a decoder for that cap, in one pass."
     elif channels := metadata.input.channels if metadata.is_fitted else recipe.channels:
         yield f"Its channels are {_code(' '.join(channels))}."
     rate = f", at {recipe.sfreq:g} Hz" if recipe.sfreq else ""

@@ -27,6 +27,12 @@ from neurofm.signal.recording import RecordingInfo
 from neurofm.signal.tasks import Task
 
 _LARGEST_BATCH = 2**24
+_FIXED_FOR_PRETRAINING = {
+    "fixed": ["channels", "sfreq"],
+    "any": ["sfreq"],
+    "own": ["sfreq"],
+    "single": [],
+}
 
 
 @dataclass(frozen=True)
@@ -77,9 +83,7 @@ class ModelSpec:
         if not config.network.has_backbone:
             config.network.backbone(0, 0)  # which says so
         recipe.check_practical(f"model {config.name}")
-        needs = {"fixed": ["channels", "sfreq"], "any": ["sfreq"], "single": []}[
-            config.network.montage_kind
-        ]
+        needs = _FIXED_FOR_PRETRAINING[config.network.montage_kind]
         if recipe.eog or not all(getattr(recipe, name) for name in needs):
             fixed = " and ".join(f"`{name}`" for name in needs) or "nothing"
             raise InputError(f"{config.name}'s recipe must fix {fixed}, with no EOG.")
@@ -96,11 +100,26 @@ class ModelSpec:
                 f"{self.checkpoint.source} is a fitted classical model, which cannot be trained "
                 f"further. Give its preset, {config.name}, to fit a new one."
             )
+        if config.KIND == "network" and config.as_network().network.FITS_IN_ONE_PASS:
+            self._check_decoder()
         wanted = ModelInput(config, self.heads, is_zero_shot=config.is_zero_shot)
         spec, known = resolve_input(wanted, task, infos, closed), wanted.head_for(task)
         if known and config.is_zero_shot and config.montage_kind != "single":
             spec = spec.replace(**known.montage._asdict())  # any saved alignment is that cap's
         return ModelMetadata.of_classifier(config, spec)
+
+    def _check_decoder(self) -> None:
+        """A network gives decoders, and a decoder decodes. Neither can do the other's job."""
+        source = self.checkpoint.source if self.checkpoint else self.config.name
+        is_decoder = bool(self.checkpoint and self.checkpoint.metadata.is_fitted)
+        if is_decoder and not self.config.is_zero_shot:
+            raise InputError(
+                f"{source} is a fitted decoder, which cannot be trained further. To fit a new one, "
+                f"give the network that it came from, {self.config.name}. To score it as it is, "
+                "use --strategy zero-shot."
+            )
+        if self.config.is_zero_shot and not is_decoder:
+            raise InputError(f"{source} has no decoder for zero-shot. Run finetune on it first.")
 
 
 def load_spec(
@@ -196,7 +215,7 @@ def recipe_difference(trained: NetworkConfig, recipe: Recipe) -> str:
     """How a recipe differs from the one that a network was trained with, where that matters."""
     own = trained.recipe
     recipe = recipe.replace(filter=own.filter)  # it may take its causal form
-    if trained.takes_positions:
+    if trained.montage_kind in ("any", "own"):
         recipe = recipe.replace(channels=own.channels, fill=own.fill)
     return "" if trained.montage_kind == "single" else own.difference(recipe)
 

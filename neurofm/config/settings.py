@@ -42,7 +42,10 @@ PRESETS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.
 PACKAGED_FOLDER = (
     _PACKAGE / "weights" if (_PACKAGE / "weights").is_dir() else _PACKAGE.parent / "checkpoints"
 )
-PACKAGED = {"anycap-v1": "AnyCap, pretrained on public EEG, with a head for left and right hand."}
+PACKAGED = {
+    "fewshot-v1": "FewShot, pretrained with no labels. It learns a person's task in one pass.",
+    "anycap-v1": "AnyCap, pretrained on public EEG, with a head for left and right hand.",
+}
 """The trained models that come with the package, each in its folder under `PACKAGED_FOLDER`."""
 
 _MOST_BYTES, _DEEPEST, _MOST_VALUES = 2**22, 32, 10**6  # of a file of settings

@@ -28,13 +28,13 @@ class Strategy:
     Attributes:
         stages: What trains by gradient steps, in order. It may be nothing.
         head: The network's `own`, one `linear` layer, a classical `pipeline` on the frozen
-            network, or the one that a checkpoint has `saved`.
+            network, the one that a checkpoint has `saved`, or the `decoder` that the network gives.
         pipeline: That pipeline's steps. By default, those of `finetuning.head`.
         with_gpt: Keep Neuro-GPT's GPT, and put the head on its CLS token.
     """
 
     stages: tuple[Stage, ...] = ()
-    head: Literal["own", "linear", "pipeline", "saved"] = "own"
+    head: Literal["own", "linear", "pipeline", "saved", "decoder"] = "own"
     pipeline: Mapping[str, Any] | None = None
     with_gpt: bool = False
 
@@ -51,6 +51,7 @@ STRATEGIES = {
     "probe": Strategy((Stage("head"),), "linear"),
     "probe-tune": Strategy((Stage("head", 0.3), Stage("all", 0.7, rate=0.3)), "linear"),
     "lora": Strategy((Stage("adapters"),)),
+    "one-pass": Strategy(head="decoder"),
     "zero-shot": Strategy(head="saved"),
     "frozen": Strategy(head="pipeline"),
     "frozen-lr": Strategy(head="pipeline", pipeline={"standardise": {}, "logistic": {}}),

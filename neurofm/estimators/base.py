@@ -73,9 +73,9 @@ class Estimator(ABC):
 
     def adapt(self, X: Signals) -> Self:
         """Take the statistics of the session to decode from its unlabelled trials."""
-        if self.input.alignment.adapts:
+        if (alignment := self.input.alignment).adapts:
             used = self.aligner.fit(X)
-            if self.input.alignment.batch_norm or self.input.alignment.covariances:
+            if alignment.batch_norm or alignment.covariances or alignment.noise:
                 self._adapt(self.aligned(X[used]))
         return self
 
@@ -188,6 +188,10 @@ class ClassicalEstimator(Estimator):
 
     def _fit(self, X: Signals, y: Array, origins: TrialOrigins) -> None:
         self.pipeline.fit(*without_held_out(X, y, origins))
+
+    def _adapt(self, X: Signals) -> None:
+        if self.input.alignment.noise:
+            self.pipeline.adapt(X)
 
     def _decide(self, X: Signals) -> Decisions:
         return self._at_the_end(self.pipeline.scores(X))

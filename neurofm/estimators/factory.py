@@ -48,8 +48,11 @@ def make_estimator(
         inner = ClassicalEstimator(metadata, frames.info if frames else info)
     else:
         from neurofm.estimators.neural import NeuralEstimator  # a classical model needs no torch
+        from neurofm.estimators.one_pass import OnePassEstimator
 
-        inner = NeuralEstimator(metadata, frames.info if frames else info, checkpoint, run, trainer)
+        in_one_pass = metadata.model.as_network().network.FITS_IN_ONE_PASS
+        cls = OnePassEstimator if in_one_pass else NeuralEstimator
+        inner = cls(metadata, frames.info if frames else info, checkpoint, run, trainer)
     estimator = CodeEstimator(metadata, info, frames, inner) if frames else inner
     estimator.saved = inner.saved
     return estimator

@@ -295,8 +295,11 @@ class NeuralEstimator(Estimator):
                 f"{joined(classes)}, and {checkpoint.source} has {'; '.join(heads) or 'no head'}."
             )
         known = saved.heads[number].classes
-        if (self.after or "codes" in arrays) and known != classes:
-            raise InputError(f"{checkpoint.source}'s head takes only {joined(known)}.")
+        has_fixed_classes = self.after or "codes" in arrays or self.config.network.FITS_IN_ONE_PASS
+        if has_fixed_classes and known != classes:
+            raise InputError(
+                f"{checkpoint.source}'s head takes only {joined(known)}, in that order."
+            )
         if (head := saved_head(self.model, saved, arrays, number)) is None:
             raise InputError(
                 f"{checkpoint.source}'s head does not fit these trials. Give the task the window "
@@ -323,7 +326,7 @@ class NeuralEstimator(Estimator):
         device = choose_device(self.trainer.device, or_cpu=True)
         if device_of(self.model).type != device.type:
             self.model.to(device)
-        if self.config.network.montage_kind == "fixed":
+        if self.config.network.montage_kind in ("fixed", "own"):
             signal = torch.tensor(np.asarray(X), dtype=torch.float32, device=device)
             return EEGBatch.of(signal, sfreq=self.info.sfreq)
         trials = CutTrials(X, np.zeros(len(X), int), TrialOrigins.unknown(len(X)), self.info)

@@ -76,6 +76,10 @@ def backbone_estimator(
     from neurofm.estimators.neural import NeuralEstimator
 
     config = checkpoint.metadata.model.as_network()
+    if config.network.FITS_IN_ONE_PASS:
+        raise InputError(
+            f"{checkpoint.source} has no features of its own. Run finetune on it first."
+        )
     schedule = config.finetuning.replace(strategy="linear", saved_strategy=None)
     model = ModelSpec(config.replace(finetuning=schedule), checkpoint)
     if isinstance(task, Task):

@@ -33,12 +33,14 @@ class Architecture(Settings):
     type: str
 
     # `fixed`: its recipe names the channels. `any`: it takes positions. `single`: one at a time.
+    # `own`: it pretrains on any cap, and a classifier keeps to the one that it was fitted on.
     MONTAGE: ClassVar[MontageKind] = "fixed"
     # Trained weights keep their shapes and their meaning when these settings change.
     ADJUSTABLE: ClassVar[frozenset[str]] = frozenset()
     TRIMS_BACKBONE: ClassVar[bool] = False  # a classifier's lacks parts that pretraining needs
     HAS_GPT: ClassVar[bool] = False  # for the strategy encoder-gpt
     TAKES_ANY_TRIALS: ClassVar[bool] = False  # so a new classifier need not be tried on some
+    FITS_IN_ONE_PASS: ClassVar[bool] = False  # it gives a decoder, and has no tokens
 
     @property
     def montage_kind(self) -> MontageKind:

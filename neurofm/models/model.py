@@ -158,10 +158,16 @@ class Model(KnowsItsSubjects):
         return self.config.network.time_steps(self.backbone, batch)
 
     def adapt(self, trials: Any) -> Self:
-        """Take batch norm's statistics from a data set of one session, if the model is set to."""
-        if self.alignment.batch_norm:
-            rows = spread_over(np.arange(len(trials)))
-            rows = rows[is_clean(trials.unaligned(rows))]
+        """Take the noise, or batch norm's statistics, from a session's trials, if set to."""
+        takes_noise = self.alignment.noise and hasattr(self.backbone, "adapt")
+        if not (takes_noise or self.alignment.batch_norm):
+            return self
+        rows = spread_over(np.arange(len(trials)))
+        rows = rows[is_clean(trials.unaligned(rows))]
+        if takes_noise:
+            decoder: Any = self.backbone.eval()
+            decoder.adapt(np.stack([trials[row].signal for row in rows]))
+        else:
             device = device_of(self)
             parts = adaptation_batches(rows, trials[0].signal)
             self.adapt_batch_norm(collate([trials[n] for n in part]).to(device) for part in parts)

@@ -277,6 +277,10 @@ class NetworkConfig(_ModelConfig):
     def is_zero_shot(self) -> bool:
         return self.finetuning.training_strategy.head == "saved"
 
+    @property
+    def draws_at_random(self) -> bool:
+        return not self.network.FITS_IN_ONE_PASS
+
     def as_network(self, lacking: str = "network") -> "NetworkConfig":
         return self
 
@@ -285,6 +289,16 @@ class NetworkConfig(_ModelConfig):
         lengths = self.network.window_lengths(self.recipe.sfreq or 0)
         share = self.pretraining.time_split or 1
         return ModelInput(self, heads, lengths if min(lengths) else None, share)
+
+    @model_validator(mode="after")
+    def _suited_strategy(self) -> Self:
+        kind, strategy = self.network.type, self.finetuning.strategy
+        gives_decoder = self.finetuning.training_strategy.head == "decoder"
+        if gives_decoder and not self.network.FITS_IN_ONE_PASS:
+            raise ValueError(f"the strategy {strategy} is for a fewshot network, not for {kind}.")
+        if self.network.FITS_IN_ONE_PASS and not (gives_decoder or self.is_zero_shot):
+            raise ValueError(f"{kind} is fitted in one pass, so it takes no strategy {strategy}.")
+        return self
 
     @model_validator(mode="before")
     @classmethod

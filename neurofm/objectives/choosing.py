@@ -42,7 +42,8 @@ def can_pretrain(model: ModelConfig) -> bool:
     name = config.pretraining.objective
     if name == SUPERVISED or ":" in name:
         return True
-    return not config.network.gives_logits and name in suited_objectives(bare_backbone(config))
+    is_classifier = config.network.gives_logits and not config.network.FITS_IN_ONE_PASS
+    return not is_classifier and name in suited_objectives(bare_backbone(config))
 
 
 def build_objective(config: NetworkConfig, backbone: nn.Module) -> nn.Module:

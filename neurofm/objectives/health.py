@@ -1,5 +1,7 @@
 """Measures of whether pretraining learns, which its loss alone cannot tell."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,7 @@ _GUESSES = {
     "neighbours": "interpolating between electrodes",
     "previous": "guessing the previous token",
     "mean": "guessing the mean token",
+    "classical": "the classical decoder that it began as",
 }
 _FEWEST_TOKENS, _MOST_TOKENS = 8, 4096
 
@@ -34,10 +37,10 @@ def diversity(tokens: Tensor) -> dict[str, float]:
 def faults(found: dict[str, float], where: str) -> dict[str, str]:
     """What is wrong, in plain words."""
     texts: dict[str, str] = {}
-    if "token_spread" not in found:  # there were too few tokens to tell
+    if not found.keys() & {"token_spread", "skill_classical"}:  # there were too few tokens to tell
         return texts
-    spread, rank = found["token_spread"], found["effective_rank"]
-    if spread <= _LEAST_SPREAD * found["token_size"] or rank < _LEAST_RANK:
+    spread, rank = found.get("token_spread", math.inf), found.get("effective_rank", math.inf)
+    if spread <= _LEAST_SPREAD * found.get("token_size", 0) or rank < _LEAST_RANK:
         texts["collapse"] = (
             f"the tokens have collapsed: they hardly depend on the signal (spread {spread:.2g}, "
             f"effective rank {rank:.1f}). Try a lower learning rate"

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-MontageKind = Literal["fixed", "any", "single"]
+MontageKind = Literal["fixed", "any", "single", "own"]
 _N_HARMONIC_BANDS, _HIGHEST_HARMONIC = 5, 90  # the second in Hz
 
 
@@ -120,7 +120,8 @@ class InputSpec(Settings):
     def trial_info(self, seed: int = 0, fold_seed: int = 42) -> TrialInfo:
         shape = self.channels, self.sfreq, self.n_times, self.classes
         bands = len(self.recipe.bands), self.recipe.band
-        return TrialInfo(*shape, self.task.paradigm, *bands, seed, fold_seed, self.positions)
+        seeds, start = (seed, fold_seed), (self.task.window or (0,))[0]
+        return TrialInfo(*shape, self.task.paradigm, *bands, *seeds, self.positions, start)
 
     def recipe_for(self, recording: RecordingInfo) -> Recipe:
         return _for_other_caps(self.recipe, [recording]) if self.takes_whole_caps else self.recipe
@@ -194,7 +195,7 @@ def resolve_input(
         known and settings.takes_positions and recipe.channels == known.recipe.channels
     )
     recipe = complete_recipe(
-        recipe, infos, one_montage=settings.montage_kind in ("fixed", "single")
+        recipe, infos, one_montage=settings.montage_kind in ("fixed", "single", "own")
     )
     recipe = with_band(settings.replace(recipe=recipe), task, known)
     recipe.check_practical(f"model {settings.name}" if settings.name else "recipe")

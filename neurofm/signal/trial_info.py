@@ -26,6 +26,7 @@ class TrialInfo:
         seed: Decides a model's own randomness.
         fold_seed: Shuffles the folds of a nested search.
         positions: Where each channel sits, or None where that is not known.
+        start: The time of a trial's first sample, in seconds from its event.
     """
 
     channels: tuple[str, ...]
@@ -38,6 +39,7 @@ class TrialInfo:
     seed: int = 0
     fold_seed: int = 42
     positions: tuple[Position | None, ...] = ()
+    start: float = 0.0
 
     @property
     def montage(self) -> Montage:

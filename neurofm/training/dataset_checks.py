@@ -86,6 +86,8 @@ def suited_recipe(model: Model, dataset: TrialDataset | WindowDataset) -> Recipe
     if model.config.takes_positions:
         check_positions(infos, recipe)
         return recipe.replace(fill="none") if recipe.channels else recipe
+    if model.montage == "own":
+        return recipe
     caps = {trial_channels(info, recipe.replace(eog=False)) for info in infos}
     is_other_cap = model.montage == "fixed" and own.channels and caps != {own.channels}
     if len(caps) > 1 or is_other_cap:

@@ -43,6 +43,7 @@ _MODELS = {
     "forecast-deciles": "bfm-patch-tiny",
     "masked-waveform": "patch-mae-tiny",
     "masked-power": "anycap-tiny",
+    "planted": "fewshot-tiny",
     "supervised": "simpleconv",
 }
 _PATIENCE = timedelta(seconds=30)

@@ -84,6 +84,8 @@ class FinetuneModule(TrainingModule):
         unfreeze(start := as_model(backbone))
         vars(self)["_start"] = start  # not as a submodule: only the classifier's weights are ours
         config, network = start.config, start.config.network
+        if network.FITS_IN_ONE_PASS:
+            raise InputError(f"{config.name} is fitted in one pass. Use neurofm.finetune.")
         self._given = {*settings, *(["strategy"] if strategy else [])}
         strategy = strategy or (config.finetuning.strategy if config.schedule else "encoder")
         self.schedule = self._take_settings(config.finetuning, settings | {"strategy": strategy})

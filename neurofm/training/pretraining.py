@@ -199,7 +199,8 @@ class PretrainModule(TrainingModule, KnowsItsSubjects):
         batches = [each.batch.to(self.device) for each in observed if each.batch is not None]
         own = getattr(getattr(self.objective, "unlabelled", self.objective), "health", None)
         found = {name: float(value) for name, value in own(batches).items()} if own else {}
-        if self._model and "effective_rank" not in found:
+        has_tokens = self._model and not self.model.config.network.FITS_IN_ONE_PASS
+        if has_tokens and "effective_rank" not in found:
             tokens = [self.model.tokens(each) for each in batches]
             if all(isinstance(each, Tensor) for each in tokens):
                 found |= diversity(

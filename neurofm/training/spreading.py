@@ -31,7 +31,10 @@ class Spread(Callback):
         if config.sharded:
             for part in [*reversed(layers), objective]:
                 fully_shard(part, mesh=module.device_mesh["data_parallel"])
-        if config.compile:
+        if config.compile and getattr(objective, "DRAWS_SIZES", False):
+            for block in layers:
+                block.compile(dynamic=True)
+        elif config.compile:
             objective.compile()  # in place, so the weights keep their names
 
     def on_validation_start(self, *_: Any) -> None:

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_PACKAGED, _PRETRAINED_HERE = "anycap-v1", "neurogpt-tiny"
+_PACKAGED, _FINE_TUNED, _PRETRAINED_HERE = "fewshot-v1", "anycap-v1", "neurogpt-tiny"
+_SIZES, _N_TARGETS = (5, 10, 20, 40), 75
 _MOST_SUBJECTS, _FIRST_TRIALS, _N_SEEDS = 6, 20, 3
 # The rate that suits anycap-v1's twin on 20 trials, by benchmarks/transfer.py. The factor leaves
 # the saved head at its usual rate.
@@ -46,16 +47,19 @@ def demo(
 ) -> "pd.DataFrame":
     """Learn in a few minutes whether pretraining helps a new person who has few labels.
 
-    It fine-tunes anycap-v1 on each subject's first 20 trials and scores it on the rest, beside the
-    same network from scratch, ts-lr-cv and the controls.
+    It calibrates fewshot-v1 on 5 to 40 of each subject's trials and scores it on others, beside the
+    same network untrained, the best classical decoder and the controls.
 
     Args:
         out: The folder for everything.
-        model: A preset to pretrain here, on the first half of the subjects. It is scored on the
-            others, across subjects, beside ts-lr and csp-lda. Keys of pretraining, network or
-            recipe imply neurogpt-tiny.
-        data: A source, as for prepare. By default, simulated motor imagery.
-        task: A preset or a YAML file. By default, left hand against right hand.
+        model: Another trained network, such as anycap-v1, to fine-tune on each subject's first 20
+            trials. Or a preset to pretrain here, on the first half of the subjects, and to score on
+            the others. Keys of pretraining, network or recipe imply neurogpt-tiny, and keys of
+            finetuning anycap-v1.
+        data: A source, as for prepare. By default, a simulated P300 speller; or with another model
+            or task, simulated motor imagery.
+        task: A preset or a YAML file. By default, p300 if the data has targets, and otherwise left
+            hand against right hand.
         subjects: Use these subjects. By default, the first six.
         seed: Decides the simulated data and any pretraining.
         jobs: Processes that fit models.
@@ -76,23 +80,34 @@ def demo(
     changed = nest(overrides or {})
     if changed.keys() & {"pretraining", "network", "recipe"}:
         model = model or _PRETRAINED_HERE
+    elif "finetuning" in changed:
+        model = model or _FINE_TUNED
     # It has too few subjects to hold any out.
     start = load_spec(model or _PACKAGED, {"pretraining.val_share": 0, **(overrides or {})})
+    in_one_pass = start.config.as_network("pretraining").network.FITS_IN_ONE_PASS
     if data is not None:
         subjects = subjects or _first_subjects(data, start.seen.subjects)
     with outputs.claim(folder, overwrite=overwrite):
         if data is None:
             log.info("Simulating EEG, as no --data is given.")
-            data = simulate(out=folder / "simulated", seed=seed)
+            speller = in_one_pass and task in (None, "p300")
+            data = _simulated(folder / "simulated", seed, speller=speller)
         shards = prepare(data, out=folder / "shards", subjects=subjects)
         trials = _trials(shards, task, start)
         task = trials.task.model_dump(mode="json")
         compare = partial(
             benchmark, data=shards, task=task, out=folder, scratch=True, jobs=jobs, wandb=wandb
         )
+        if start.checkpoint and in_one_pass and not trials.task.is_tiled:
+            return compare(
+                models=[start.spec(), trials.task.kind.few_trials_baseline],
+                protocol="stretches",
+                trials_per_class=_SIZES,
+                seeds=_N_SEEDS,
+            )
         if start.checkpoint:
             has_own_rate = _FEW_LABELS.keys() & set(changed.get("finetuning", ()))
-            if model in (None, _PACKAGED) and not trials.task.is_tiled and not has_own_rate:
+            if model == _FINE_TUNED and not trials.task.is_tiled and not has_own_rate:
                 start = load_spec(start.spec(), {"finetuning": _FEW_LABELS})
             return compare(
                 models=[start.spec(), "ts-lr-cv"],
@@ -112,6 +127,12 @@ def demo(
             wandb=wandb,
         )
         return compare(models=[pretrained, "ts-lr", "csp-lda"], test_subjects=unseen)
+
+
+def _simulated(folder: Path, seed: int, *, speller: bool) -> Path:
+    if speller:
+        return simulate(out=folder, seed=seed, paradigm="p300", n_sessions=1, n_trials=_N_TARGETS)
+    return simulate(out=folder, seed=seed)
 
 
 def _outputs() -> Outputs:
@@ -171,8 +192,12 @@ def _trials(shards: Path, task: Spec | None, start: "ModelSpec") -> "Trials":
     from neurofm.signal.tasks import load_task
 
     items = select([Store(shards)])
-    executed = any(e.name == "left_hand_executed" for item in items for e in item.info().events)
-    usual = "left-right-all" if executed and not start.checkpoint else "left-right"
+    events = {event.name for item in items for event in item.info().events}
+    usual = "left-right"
+    if "left_hand_executed" in events and not start.checkpoint:
+        usual = "left-right-all"
+    elif events & {"target", "Target"}:
+        usual = "p300"
     if isinstance(task, Mapping) and not {"base", "paradigm"} & task.keys():
         task = {"base": usual, **task}
     infos = (item.info() for item in items)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import PositiveInt
 
-from neurofm.config.settings import Spec, checked
+from neurofm.config.settings import Spec, checked, nest
 from neurofm.errors import InputError
 from neurofm.workflows.arguments import (
     Folders,
@@ -45,8 +45,8 @@ def finetune(
     To learn how good it is, use benchmark.
 
     Args:
-        model: A model or run folder, or hf:OWNER/NAME, to start from; or a preset or YAML file, to
-            train from scratch. In Python, also a class or a module.
+        model: fewshot-v1, a model or run folder, or hf:OWNER/NAME, to start from; or a preset or
+            YAML file, to train from scratch. In Python, also a class or a module.
         data: Folders or URLs of raw shards.
         task: A preset or a YAML file.
         out: The run folder.
@@ -182,6 +182,9 @@ def _start(
     changes = {**({"finetuning.epochs": None} if steps else {}), **overrides, **flags}
     start = starting_model(model, changes, resumed, trust_code)
     config = start.config
+    if config.KIND == "network" and config.as_network().network.FITS_IN_ONE_PASS:
+        for key in sorted(nest(changes).get("finetuning", {}).keys() - {"strategy", "epochs"}):
+            raise InputError(f"{config.name} is fitted in one pass, so it takes no {key}.")
     head = config.as_network().finetuning.head_steps if config.KIND == "network" else None
     if "estimator" in [*(head or ()), *getattr(config, "pipeline", ())]:
         raise InputError("Your own estimator can be scored by benchmark, but not saved.")

@@ -109,6 +109,8 @@ def pretrain(
     if bool(probed) != bool(probe_task):
         raise InputError("--probe-data and --probe-task need each other.")
     tasks = _tasks(task or (), len(stores))
+    if config.network.FITS_IN_ONE_PASS and (any(tasks) or probe_task):
+        raise InputError(f"{config.name} pretrains with no labels. Leave out --task and any probe.")
 
     def choose() -> list[StoredRecording]:
         return without_test_subjects(
@@ -128,7 +130,7 @@ def pretrain(
     if alone and forecasts and not config.pretraining.time_split:
         log.info("With one subject, the last 30% of each recording is kept back, to forecast.")
         start = start.with_config(pretraining=config.pretraining.replace(time_split=0.7))
-    by_corpus = config.takes_positions or any(tasks)
+    by_corpus = config.montage_kind in ("any", "own") or any(tasks)
     sides = split_recordings(
         chosen, config.pretraining.val_share, arguments.val_subjects, by_corpus=by_corpus
     )

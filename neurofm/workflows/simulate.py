@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 def simulate(
     *,
     out: str | Path,
-    paradigm: Literal["motor-imagery", "cvep"] = "motor-imagery",
+    paradigm: Literal["motor-imagery", "p300", "cvep"] = "motor-imagery",
     n_subjects: PositiveInt = 6,
     n_sessions: PositiveInt = 2,
     n_trials: PositiveInt = 40,
@@ -24,10 +24,12 @@ def simulate(
 
     Args:
         out: A new folder for them.
-        paradigm: motor-imagery, for the task left-right; or cvep, with four burst codes.
+        paradigm: motor-imagery, for the task left-right; p300, a speller; or cvep, with four
+            burst codes.
         n_subjects: People, who differ in their sources and rhythms.
         n_sessions: Recordings of each.
-        n_trials: Trials in each recording.
+        n_trials: Trials in each recording. For p300 these are the targets, among six times as many
+            flashes.
         seed: Decides everything.
 
     Returns:
@@ -38,11 +40,12 @@ def simulate(
     """
     from neurofm.data.io.simulator.cvep import simulate_cvep
     from neurofm.data.io.simulator.imagery import simulate_imagery
+    from neurofm.data.io.simulator.p300 import simulate_p300
 
     folder = Path(out).resolve()
     if folder.is_file() or any(folder.glob("*")):
         raise InputError(f"{out} is not empty. Choose another --out.")
-    write = simulate_cvep if paradigm == "cvep" else simulate_imagery
-    write(folder, n_subjects, n_sessions, n_trials, seed)
+    writers = {"motor-imagery": simulate_imagery, "p300": simulate_p300, "cvep": simulate_cvep}
+    writers[paradigm](folder, n_subjects, n_sessions, n_trials, seed)
     log.info("Wrote %d simulated recordings to %s.", n_subjects * n_sessions, out)
     return Path(out)

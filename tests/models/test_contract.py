@@ -28,7 +28,7 @@ PRESETS = {name: load_spec(name).config for name in neurofm.list_models()}
 SMALL_ONES = {
     config.network.type: SMALL_ONES.get(config.network.type, name)
     for name, config in reversed(PRESETS.items())
-    if config.network.has_backbone
+    if config.network.has_backbone and not config.network.FITS_IN_ONE_PASS  # see tests/fewshot
 }
 PAIRS = [
     (kind, name)
@@ -39,7 +39,7 @@ PAIRS = [
 
 def test_no_network_or_objective_is_missing():
     assert {each.network.type for each in PRESETS.values()} == set(NETWORKS) - {CUSTOM}
-    assert {name for _, name in PAIRS} == {*OBJECTIVES, SUPERVISED}
+    assert {name for _, name in PAIRS} == {*OBJECTIVES, SUPERVISED} - {"planted"}
 
 
 @pytest.mark.parametrize(("kind", "objective"), PAIRS)

@@ -16,20 +16,33 @@ from neurofm.objectives.choosing import call_objective
 from neurofm.training.diagnosis import example_step
 from neurofm.training.throughput import without_values
 from tests.models.test_contract import PAIRS, SMALL_ONES
-from tests.support import SMALL, SMALL_ANYCAP, SMALL_BFM, SMALL_MAE, curves, stopped_at, weights
+from tests.support import (
+    EIGHT,
+    SMALL,
+    SMALL_ANYCAP,
+    SMALL_BFM,
+    SMALL_FEWSHOT,
+    SMALL_MAE,
+    curves,
+    stopped_at,
+    weights,
+)
 
 pytestmark = pytest.mark.gpu
 
 DEVICE = choose_device()
 ON_GPU = DEVICE.type == "cuda"
 STEPS = [*PAIRS, *((name, "supervised") for name in ("spdnet", "spdbnnet", "cvep-cnn"))]
+STEPS += [("fewshot", "planted")]
+SPECS = SMALL_ONES | {"fewshot": SMALL_FEWSHOT}
 RUNS = {"neurogpt": SMALL, "patch-mae": SMALL_MAE, "anycap": SMALL_ANYCAP, "bfm": SMALL_BFM}
+RUNS |= {"fewshot": SMALL_FEWSHOT}
 each_run = pytest.mark.parametrize("name", RUNS if ON_GPU else ["patch-mae"])
 
 
 def step_of(name, objective):
     torch.manual_seed(0)
-    return example_step(SMALL_ONES.get(name, name), objective)
+    return example_step(SPECS.get(name, name), objective)
 
 
 def drawn_on_the_cpu(draw):
@@ -64,7 +77,7 @@ def test_a_step_never_waits_for_the_device(name, objective):
     """Tensors with no values stand in for a GPU: reading one fails, as does one left on the CPU."""
     module, batch = step_of(name, objective)
     without_values(module).train().training_step(batch.to("meta"), 0)["loss"].backward()
-    if ON_GPU and "spd" not in name:  # `eigh` waits for its status
+    if ON_GPU and name not in ("spdnet", "spdbnnet", "fewshot"):  # `eigh` waits for its status
         module, batch = module.to(DEVICE).train(), batch.to(DEVICE)
         optimizer = module.configure_optimizers()["optimizer"]
         try:
@@ -127,6 +140,18 @@ def test_a_compiled_run_follows_an_eager_one(trained):
         compiled = trained("patch-mae", compile=True)
     eager = trained("patch-mae")
     np.testing.assert_allclose(curves(compiled)["loss"], curves(eager)["loss"], rtol=0.2)
+
+
+@pytest.mark.parametrize("paradigm", ["p300", "motor-imagery", "ssvep"])
+def test_a_decoder_from_one_pass_is_that_of_the_cpu(paradigm):
+    X, y = np.random.default_rng(0).normal(0, 20, (24, 8, 200)), ["9", "13"] * 12
+    facts = {"paradigm": paradigm, "sfreq": 128, "channels": EIGHT}
+    here, there = (
+        neurofm.Classifier("fewshot-v1", **facts, device=each).fit(X, y).adapt(X).predict_proba(X)
+        for each in (str(DEVICE), "cpu")
+    )
+    np.testing.assert_allclose(here, there, atol=2e-3)
+    np.testing.assert_allclose(here.sum(axis=1), 1, atol=1e-5)
 
 
 def test_predictions_are_those_of_the_cpu(new_file):

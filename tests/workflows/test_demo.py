@@ -13,7 +13,17 @@ QUICK = ("--pretraining.steps=3", "--finetuning.steps=3", "--jobs=1")
 MODELS = {"neurogpt-tiny:pretrained", "neurogpt-tiny:scratch", "ts-lr", "csp-lda"}
 
 
-def test_by_default_it_scores_the_packaged_model_beside_its_twin(real_data, tmp_path, cli):
+@pytest.mark.usefixtures("no_figures")
+def test_by_default_it_calibrates_fewshot_on_a_simulated_speller(tmp_path, cli):
+    printed = cli("demo", "--subjects=sim01,sim02", "--jobs=1", "--out", tmp_path)
+    curve = read_table(tmp_path / "learning.csv").pivot_table("score", "model", "size")
+    assert curve.index.tolist() == ["fewshot-v1:pretrained", "fewshot-v1:scratch", "toeplitz-lda"]
+    assert curve.columns.tolist() == [5, 10, 20, 40]
+    assert "To reach that, fewshot-v1:pretrained needs" in printed
+    assert "The data is simulated" in printed
+
+
+def test_it_fine_tunes_anycap_beside_its_twin(real_data, tmp_path, cli):
     words = ["--data", real_data / "eegmmidb", "--subjects=S002,S004", *QUICK[1:]]
     printed = cli("demo", *words, "--out", tmp_path)
     results = read_table(tmp_path / "results.csv")

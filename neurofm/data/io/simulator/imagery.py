@@ -4,6 +4,7 @@ Dipoles in a spherical head carry a 1/f background, occipital alpha, and a mu rh
 hemisphere. Imagining a hand weakens the mu rhythm of the hemisphere that controls it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -51,7 +52,9 @@ def simulate_imagery(
             for session in range(1, n_sessions + 1):
                 name = f"sim{number:02d}_session{session}.edf"
                 rng = np.random.default_rng([seed, number, session])
-                _write_edf(draft / name, *_session(subject, n_trials, rng))
+                signal, onsets, hands = _session(subject, n_trials, rng)
+                cues = [CLASSES[hand] for hand in hands]
+                write_edf(draft / name, CHANNELS, signal, onsets, cues, _IMAGERY)
                 rows.append(f"{name},sim{number:02d},{session},{MAINS},simulator-{seed},true")
         (draft / "manifest.csv").write_text("\n".join(rows) + "\n")
 
@@ -117,14 +120,22 @@ def _rhythm(rng: Generator, count: int, n: int, amplitude: Array) -> Array:
     return coloured_noise(rng, count, n, amplitude) * np.exp(0.2 * drift)
 
 
-def _write_edf(path: Path, signal: Array, onsets: Array, classes: Array) -> None:
+def write_edf(
+    path: Path,
+    channels: Sequence[str],
+    signal: Array,
+    onsets: Array,
+    events: Sequence[str],
+    seconds: float,
+) -> None:
+    """Microvolts (channel, time), with events that each last so many `seconds`."""
     signals = [
         edfio.EdfSignal(row, SFREQ, label=name, physical_dimension="uV", physical_range=(-800, 800))
-        for name, row in zip(CHANNELS, signal.clip(-800, 800), strict=True)
+        for name, row in zip(channels, signal.clip(-800, 800), strict=True)
     ]
     cues = [
-        edfio.EdfAnnotation(round(float(onset), 3), _IMAGERY, CLASSES[hand])
-        for onset, hand in zip(onsets, classes, strict=True)
+        edfio.EdfAnnotation(round(float(onset), 3), seconds, event)
+        for onset, event in zip(onsets, events, strict=True)
     ]
     recording = edfio.Recording(equipment_code="simulated")
     edfio.Edf(signals, recording=recording, annotations=cues).write(path)

@@ -1,0 +1,1 @@
+"""Simulated tasks in real EEG, for the objective `planted`: a file for each kind of response."""
