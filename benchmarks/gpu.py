@@ -17,8 +17,8 @@ from pretrain_step import compare, matmul_peak
 import neurofm
 from neurofm.devices import choose_device, device_name, peak_flops
 
-PAPER_SIZE = ("neurogpt", "patch-mae-base", "anycap-base", "bfm-tiny")
-SMALL = ("neurogpt-tiny", "patch-mae-tiny", "anycap-tiny", "bfm-nano")
+PAPER_SIZE = ("neurogpt", "patch-mae-base", "anycap-base", "bfm-tiny", "fewshot-base")
+SMALL = ("neurogpt-tiny", "patch-mae-tiny", "anycap-tiny", "bfm-nano", "fewshot-tiny")
 MEASURES = ["samples_per_second", "eeg_hours_per_second", "share_of_peak_flops", "data_wait"]
 
 
