@@ -5,7 +5,7 @@ tasks:
     data: guess-the-number
     task: {name: p300, paradigm: p300, classes: {non_target: nontarget, target: target}}
     subjects: [1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21]
-    rivals: [toeplitz-lda]
+    rivals: [toeplitz-lda, xdawncov-ts-lr]
     protocol: stretches
     trials_per_class: [5, 10]
   - <<: *evoked
@@ -25,7 +25,7 @@ tasks:
     data: eegmmidb
     task: {base: left-right, name: late-imagery, window: [1, 4]}
     subjects: *people
-    rivals: [fb-ts-lr]
+    rivals: [fb-ts-lr, ts-lr]
     overrides: {recipe.channels: [FC5, FC1, FC2, FC6, C3, Cz, C4, CP5, CP1, CP2, CP6, O1, O2]}
   - &flicker
     <<: *evoked

@@ -40,7 +40,7 @@ def savings(points: Mapping[int, Comparison]) -> Savings | None:
     A size that under half of the subjects have is left out.
     """
     most = max((each.scores.shape[1] for each in points.values()), default=0)
-    sizes = sorted(size for size, each in points.items() if 2 * each.scores.shape[1] >= most)
+    sizes = sorted(int(size) for size, each in points.items() if 2 * each.scores.shape[1] >= most)
     if len(sizes) < 2:
         return None
     last = points[sizes[-1]]

@@ -22,7 +22,7 @@ class Paradigm(NamedTuple):
         window: The usual seconds from an event.
         band: The usual pass band, in Hz.
         baseline: The preset of its strongest classical pipeline.
-        few_trials_baseline: The same, for a person's first few trials.
+        few_trials_rivals: Those of the strongest from a person's first few trials.
         is_evoked: The class shows in a waveform that is locked to the event.
         has_frequencies: The classes are named by the frequency of a flicker.
         has_codes: The classes may be sequences of flashes, which are decoded frame by frame.
@@ -35,7 +35,7 @@ class Paradigm(NamedTuple):
     window: tuple[float, float]
     band: Band
     baseline: str = "ts-lr-cv"
-    few_trials_baseline: str = "ts-lr"
+    few_trials_rivals: tuple[str, ...] = ("ts-lr",)
     is_evoked: bool = False
     has_frequencies: bool = False
     has_codes: bool = False
@@ -47,10 +47,18 @@ class Paradigm(NamedTuple):
 
 _MOTOR_CORTEX = Region("motor cortex", ("C3", "Cz", "C4"))
 PARADIGMS = {
-    "motor-imagery": Paradigm((0.0, 4.0), (8, 32), "ts-lr-cv", "fb-ts-lr", region=_MOTOR_CORTEX),
-    "p300": Paradigm((0.0, 0.8), (1, 24), "xdawncov-ts-svm", "toeplitz-lda", is_evoked=True),
-    "ssvep": Paradigm((0.0, 2.0), (7, 45), "ssvep-ts-lr", "fbcca", has_frequencies=True),
-    "cvep": Paradigm((0.0, 2.0), (1, 25), "cvep-lda", "cvep-lda", is_evoked=True, has_codes=True),
+    "motor-imagery": Paradigm(
+        (0.0, 4.0), (8, 32), "ts-lr-cv", ("fb-ts-lr", "ts-lr"), region=_MOTOR_CORTEX
+    ),
+    "p300": Paradigm(
+        (0.0, 0.8), (1, 24), "xdawncov-ts-svm", ("xdawncov-ts-lr", "toeplitz-lda"), is_evoked=True
+    ),
+    "ssvep": Paradigm(
+        (0.0, 2.0), (7, 45), "ssvep-ts-lr", ("fbcca", "ssvep-ts-lr"), has_frequencies=True
+    ),
+    "cvep": Paradigm(
+        (0.0, 2.0), (1, 25), "cvep-lda", ("cvep-lda",), is_evoked=True, has_codes=True
+    ),
     "recording": Paradigm((0.0, 10.0), (1, 40), labels_recordings=True, unit="recordings"),
     "intervals": Paradigm((0.0, 10.0), (0.5, 40), labels_intervals=True, unit="intervals"),
 }

@@ -48,7 +48,7 @@ def demo(
     """Learn in a few minutes whether pretraining helps a new person who has few labels.
 
     It calibrates fewshot-v1 on 5 to 40 of each subject's trials and scores it on others, beside the
-    same network untrained, the best classical decoder and the controls.
+    same network untrained, the best classical decoders and the controls.
 
     Args:
         out: The folder for everything.
@@ -100,7 +100,7 @@ def demo(
         )
         if start.checkpoint and in_one_pass and not trials.task.is_tiled:
             return compare(
-                models=[start.spec(), trials.task.kind.few_trials_baseline],
+                models=[start.spec(), *trials.task.kind.few_trials_rivals],
                 protocol="stretches",
                 trials_per_class=_SIZES,
                 seeds=_N_SEEDS,

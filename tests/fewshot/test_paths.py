@@ -7,7 +7,7 @@ from pyriemann.geometry.base import logm
 
 from neurofm.baselines.toeplitz import ToeplitzLDA
 from neurofm.models.fewshot import evoked, flicker, rhythm
-from neurofm.models.fewshot.path import Design
+from neurofm.models.fewshot.path import Design, soft_logarithm
 from neurofm.signal.covariance import covariances
 from neurofm.signal.electrodes import named_montage
 from tests.support import EIGHT
@@ -110,7 +110,7 @@ def test_whitening_inverts_the_block_toeplitz_covariance():
 def test_products_alone_give_the_logarithm_and_the_inverse():
     matrices = covariances(np.random.default_rng(0).normal(size=(5, 12, 20)), "sample")
     matrices += 0.3 * np.eye(12)
-    found = rhythm.soft_logarithm(torch.tensor(matrices)).numpy()
+    found = soft_logarithm(torch.tensor(matrices)).numpy()
     assert np.linalg.norm(found - logm(matrices), ord=2, axis=(1, 2)).max() < 0.08
     solved = flicker._damped(torch.tensor(matrices), torch.ones(5, 12, 1).double())
     np.testing.assert_allclose(solved, np.linalg.solve(np.eye(12) + matrices, np.ones((5, 12, 1))))

@@ -17,7 +17,8 @@ MODELS = {"neurogpt-tiny:pretrained", "neurogpt-tiny:scratch", "ts-lr", "csp-lda
 def test_by_default_it_calibrates_fewshot_on_a_simulated_speller(tmp_path, cli):
     printed = cli("demo", "--subjects=sim01,sim02", "--jobs=1", "--out", tmp_path)
     curve = read_table(tmp_path / "learning.csv").pivot_table("score", "model", "size")
-    assert curve.index.tolist() == ["fewshot-v1:pretrained", "fewshot-v1:scratch", "toeplitz-lda"]
+    assert set(curve.idxmax()) == {"fewshot-v1:pretrained"}
+    assert curve.index[1:].tolist() == ["fewshot-v1:scratch", "toeplitz-lda", "xdawncov-ts-lr"]
     assert curve.columns.tolist() == [5, 10, 20, 40]
     assert "To reach that, fewshot-v1:pretrained needs" in printed
     assert "The data is simulated" in printed

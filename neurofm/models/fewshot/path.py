@@ -14,6 +14,7 @@ Correct = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 """A path's `corrector`, perhaps under another precision."""
 
 _TAPERED = 0.1  # of a trial, at each end
+_N_SQUARINGS = 9
 _LARGEST_GAIN = 4.0  # as a logarithm
 CAUTION = 0.6
 """The share of a correction that a real task gets. Real responses vary more than planted ones."""
@@ -103,6 +104,22 @@ def inverse_root(covariances: Tensor) -> Tensor:
     values, axes = torch.linalg.eigh(covariances.double())
     floor = 1e-9 * values[..., -1:] + TINY
     return ((axes * values.maximum(floor).rsqrt()[..., None, :]) @ axes.mT).to(covariances.dtype)
+
+
+def soft_logarithm(matrices: Tensor) -> Tensor:
+    """The logarithm of positive definite matrices, to within 0.08, from products alone.
+
+    So a decoder needs no eigendecomposition, which ONNX lacks. For A = I - X with eigenvalues in
+    [0, 1), -log X is the sum of log(I + B) over B = A, A^2, A^4 and so on. Each of those is close
+    to B - (1 - log 2) B^2.
+    """
+    size = (matrices.square().sum((-2, -1), keepdim=True) + TINY).sqrt()
+    identity = identity_like(matrices)
+    power = total = identity - matrices / size
+    for _ in range(_N_SQUARINGS):
+        power = power @ power
+        total = total.add(power, alpha=math.log(2))
+    return size.log() * identity - total
 
 
 def mean_power(covariances: Tensor) -> Tensor:

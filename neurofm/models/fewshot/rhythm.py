@@ -26,6 +26,7 @@ from neurofm.models.fewshot.path import (
     mean_power,
     pair_signs,
     shrunk,
+    soft_logarithm,
 )
 
 BAND_EDGES = (7.0, 10.5, 14.0, 20.0, 31.0)  # Hz
@@ -33,7 +34,6 @@ N_BANDS = len(BAND_EDGES) - 1
 _SHRINKAGE = 0.01
 _FLOOR = 0.3  # of a whitened covariance's usual power
 _LOUD = 2.0  # times the usual power, above which a trial counts for less
-_N_SQUARINGS = 9
 _PENALTY = 0.3  # the ridge's, as a share of a trial's mean squared size
 _DIAGONAL = 2.0  # how much more an electrode's own power tends to change than a pair's
 _LEAST_ERROR = 0.2  # of a difference of means. Pretraining meets no more trials than that takes
@@ -205,22 +205,6 @@ def _ridge(centred: Tensor, shares: Tensor, prior: _Prior) -> Tensor:
     penalties = _PENALTY / weights.masked_fill(targets == 0, 1)
     dual = torch.linalg.solve_ex(kernel + penalties.diag_embed(), targets).result[:, None]
     return (dual @ vectors * variances + dual @ along @ patterns)[:, 0] * prior.sharpness
-
-
-def soft_logarithm(matrices: Tensor) -> Tensor:
-    """The logarithm of positive definite matrices, to within 0.08, from products alone.
-
-    So a decoder needs no eigendecomposition, which ONNX lacks. For A = I - X with eigenvalues in
-    [0, 1), -log X is the sum of log(I + B) over B = A, A^2, A^4 and so on. Each of those is close
-    to B - (1 - log 2) B^2.
-    """
-    size = (matrices.square().sum((-2, -1), keepdim=True) + TINY).sqrt()
-    identity = identity_like(matrices)
-    power = total = identity - matrices / size
-    for _ in range(_N_SQUARINGS):
-        power = power @ power
-        total = total.add(power, alpha=math.log(2))
-    return size.log() * identity - total
 
 
 def _summed(covariances: Tensor) -> Tensors:

@@ -5,7 +5,7 @@ takes no gradient step: a new task is its input. `neurofm/models/fewshot` has it
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -23,6 +23,7 @@ from neurofm.models.fewshot.evoked import Evoked
 from neurofm.models.fewshot.flicker import HIGHEST, Flicker
 from neurofm.models.fewshot.path import Design, Path, Tensors
 from neurofm.models.fewshot.rhythm import BAND_EDGES, Rhythm
+from neurofm.models.fewshot.xdawn import N_FILTERS, Xdawn
 from neurofm.signal import Array
 from neurofm.signal.covariance import blocks
 from neurofm.signal.paradigms import DEFAULT_PARADIGM, PARADIGMS
@@ -90,6 +91,7 @@ class Decoder(FewShot):
     Attributes:
         summary: Those statistics.
         front: What makes a trial's features, which `final_layer` weighs.
+        xdawn: For an evoked response of up to eight classes, a second decoder to average with.
     """
 
     positions: Tensor
@@ -106,12 +108,16 @@ class Decoder(FewShot):
         labels = np.arange(2 * len(hertz)) % len(hertz)
         noise = np.random.default_rng(0).normal(0, 10, (len(labels), info.n_chans, info.n_times))
         with torch.no_grad():
-            summary = self._summary_of(noise, labels)
+            summary = self.path.summarise(self._reduced(noise), self._members(labels))
             decoder = self.path.decoder(summary, self.design, None)
         self.final_layer = nn.Linear(decoder["weights"].shape[2], len(hertz))
         self.summary = _Arrays({name: summary[name] for name in self.path.KEPT})
         self.front = _Arrays(
             {n: each for n, each in decoder.items() if n not in ("weights", "bias")}
+        )
+        has_xdawn = self.kind == "evoked" and len(hertz) <= N_FILTERS
+        self.xdawn = (
+            Xdawn(len(hertz), info.n_chans, info.n_times, info.sfreq) if has_xdawn else None
         )
 
     @property
@@ -124,8 +130,8 @@ class Decoder(FewShot):
 
     def forward(self, batch: EEGBatch) -> Tensor:
         with full_precision(batch.signal.device):
-            reduced = self.path.reduce(batch.signal[None], self.design)
-            return self.final_layer(self.path.features(self.front.tensors(), reduced)[0])
+            logits = self._logits(self.path.reduce(batch.signal[None], self.design))
+            return (logits + self.xdawn(batch.signal)) / 2 if self.xdawn else logits
 
     @torch.no_grad()
     def fit(self, trials: Signals, labels: Array) -> None:
@@ -134,9 +140,13 @@ class Decoder(FewShot):
             warn_once(f"fewshot is for few trials. It takes up to {most:,}, spread over them all.")
             rows = _spread(labels, most // len(self.hertz))
             trials, labels = trials[rows], labels[rows]
-        self.summary.take(summary := self._summary_of(trials, labels))
         with full_precision(self.hertz.device):
+            reduced, members = self._reduced(trials), self._members(labels)
+            self.summary.take(summary := self.path.summarise(reduced, members))
             self._become(self.path.decoder(summary, self.design, self.path.corrector))
+            if self.xdawn:
+                spectra = self._in_blocks(self.xdawn.reduce, trials)
+                self.xdawn.fit(spectra, members[0], self._logits(reduced))
 
     @torch.no_grad()
     def adapt(self, trials: Signals) -> None:
@@ -152,14 +162,20 @@ class Decoder(FewShot):
         self.final_layer.weight.copy_(decoder["weights"][0])
         self.final_layer.bias.copy_(decoder["bias"][0])
 
-    def _summary_of(self, trials: Signals, labels: Array) -> Tensors:
-        members = functional.one_hot(torch.tensor(labels).long(), len(self.hertz)).to(self.hertz)
-        with full_precision(self.hertz.device):
-            return self.path.summarise(self._reduced(trials), members[None])
+    def _logits(self, reduced: Tensor) -> Tensor:
+        return self.final_layer(self.path.features(self.front.tensors(), reduced)[0])
+
+    def _members(self, labels: Array) -> Tensor:
+        return functional.one_hot(torch.tensor(labels).long(), len(self.hertz)).to(self.hertz)[None]
 
     def _reduced(self, trials: Signals) -> Tensor:
+        return self._in_blocks(lambda part: self.path.reduce(part[None], self.design)[0], trials)[
+            None
+        ]
+
+    def _in_blocks(self, reduce: Callable[[Tensor], Tensor], trials: Signals) -> Tensor:
         parts = (torch.tensor(block).to(self.hertz) for block in blocks(trials, np.float32))
-        return torch.cat([self.path.reduce(part[None], self.design) for part in parts], dim=1)
+        return torch.cat([reduce(part) for part in parts])
 
 
 class _Arrays(nn.Module):
