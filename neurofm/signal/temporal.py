@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import lru_cache, partial, reduce
+from functools import cached_property, lru_cache, partial, reduce
 
 import mne
 import numpy as np
 from scipy import fft
-from scipy.signal import butter, firwin, iirnotch, sosfilt, sosfilt_zi, sosfiltfilt, tf2sos, upfirdn
+from scipy.signal import butter, firwin, iirnotch, sosfilt, sosfilt_zi, tf2sos, upfirdn
 
 from neurofm.errors import InputError
 from neurofm.signal import Array
@@ -27,6 +27,7 @@ class TemporalFilter:
 
     ratio: Fraction  # output samples per input sample
     margin: int  # input samples on each side that reach an output sample
+    reach: int  # those of them that the kernel and the resampling need
     sos: Array | None
     ringing: int | None  # samples to pad a zero-phase recursive filter by; None if it is causal
     kernel: Array | None
@@ -41,27 +42,42 @@ class TemporalFilter:
         if self.ringing is None:
             signal = CausalFilter(self)(signal)
         elif self.sos is not None:
-            padding = min(self.ringing, signal.shape[1] - 1)
-            signal = sosfiltfilt(self.sos, signal.astype(float), padlen=padding).astype(np.float32)
+            signal = self._both_ways(signal, min(self.ringing, signal.shape[1] - 1))
         if self.kernel is not None:
             signal = self._convolve_and_resample(signal, self.kernel)
         offset = int(first * self.ratio)
         return signal[:, start - offset : stop - offset]
 
+    @cached_property
+    def settled(self) -> Array:
+        """The recursive filter's state (section, 1, 2) after a signal that has always been 1."""
+        return sosfilt_zi(self.sos)[:, None, :]
+
+    def _both_ways(self, signal: Array, padding: int) -> Array:
+        """SciPy's `sosfiltfilt`, which would work out `settled` again for every short trial."""
+        signal = _mirrored(signal.astype(float), padding, padding)
+        for _ in ("forward", "backward"):
+            signal = sosfilt(self.sos, signal, zi=self.settled * signal[:, :1])[0][:, ::-1]
+        return signal[:, padding : signal.shape[1] - padding].astype(np.float32)
+
     def _convolve_and_resample(self, signal: Array, kernel: Array) -> Array:
         """Both in one pass through the frequency domain. The ends are mirrored, as in MNE."""
         down = self.ratio.denominator
-        before = math.ceil(self.margin / down) * down
+        before = math.ceil(self.reach / down) * down
         n_in = down * fft.next_fast_len(math.ceil((signal.shape[1] + 2 * before) / down), real=True)
         n_out = int(n_in * self.ratio)
         after = n_in - before - signal.shape[1]
-        padded = np.pad(signal, ((0, 0), (before, after)), mode="reflect", reflect_type="odd")
+        padded = _mirrored(signal, before, after)
         gains = _response(kernel.tobytes(), n_in, n_out, self.fade)
         spectrum = fft.rfft(padded)[:, : len(gains)]
         if len(images := np.arange(spectrum.shape[1], len(gains))):
             spectrum = np.hstack([spectrum, spectrum[:, n_in - images].conj()])
         spectrum *= gains
         return fft.irfft(spectrum, n_out, overwrite_x=True)[:, int(before * self.ratio) :]
+
+
+def _mirrored(signal: Array, before: int, after: int) -> Array:
+    return np.pad(signal, ((0, 0), (before, after)), mode="reflect", reflect_type="odd")
 
 
 class CausalFilter:
@@ -136,17 +152,17 @@ def temporal_filter(recipe: Recipe, sfreq: float, mains: float | None) -> Tempor
         raise InputError(f"its rate of {sfreq:g} Hz is too far from the recipe's {recipe.sfreq:g}")
     fade = min(_FADE / sfreq, min(float(ratio), 1.0) / 20)
     causal, filters = recipe.filter == "causal", bool(low or high or notches)
-    margin = math.ceil(2 / fade) if ratio != 1 else 0
+    reach = math.ceil(2 / fade) if ratio != 1 else 0
     kernel, sos, ringing = (None if ratio == 1 or causal else np.ones(1)), None, 0
     if filters and recipe.filter == "fir":
         kernel = _fir(sfreq, low, high, notches)
-        margin += len(kernel) // 2
+        reach += len(kernel) // 2
     elif filters:
         sos = _iir(sfreq, low, high, notches)
         ringing = int(mne.filter.estimate_ringing_samples(sos))  # until it falls to a thousandth
-        margin += 3 * ringing
+    margin = reach + 3 * ringing
     return TemporalFilter(
-        ratio, margin, sos, None if causal else ringing, kernel, fade, tuple(notes)
+        ratio, margin, reach, sos, None if causal else ringing, kernel, fade, tuple(notes)
     )
 
 
