@@ -53,6 +53,21 @@ def pooled(tables, networks, levels):
     return pd.DataFrame({key: compared(own, networks) for key, own in groups}).T
 
 
+def over_twin(tables, networks):
+    """One test of pretraining's gain: each person's mean over all their tasks and limited sizes."""
+    scores = person_scores(tables).drop(np.inf, level="size")[[*networks, TWIN]]
+    people = scores.groupby(scores.index.map(_person)).mean()
+    p, margin = seeded_test(people[networks].to_numpy().T, people[[TWIN]].to_numpy().T)
+    gain = people[networks].mean(axis=None) - people[TWIN].mean()
+    return {"people": len(people), "over_twin": gain, "margin": margin, "p": 2 * min(p, 1 - p)}
+
+
+def _person(key):
+    """The three Muse sets may share their people."""
+    *_, dataset, subject = key
+    return f"{'muse' if dataset.startswith('muse') else dataset} {subject}"
+
+
 def with_shuffled_labels(model, entry):
     """For each person and shuffle: the lead over chance, and how far from even the odds are."""
     rng, backbone = np.random.default_rng(0), neurofm.load_backbone(model)
@@ -99,6 +114,7 @@ def main():
     tables = read_tables([args.out])
     print(pooled(tables, networks, ["response", "size"]).to_string(), flush=True)
     print(pooled(tables, networks, ["response", "dataset", "size"]).to_string())
+    print(json.dumps(over_twin(tables, networks)))
     for task, found in savings_by_task(comparisons(tables["results"], tables)).items():
         needed = {name: found.in_words(name) for name in [*networks, TWIN]}
         print(json.dumps({"task": task, "rival": found.rival, "size": found.size, **needed}))
