@@ -335,9 +335,10 @@ def _classes(task: Task, infos: Sequence[RecordingInfo]) -> dict[str, tuple[str,
                 f"is not in the data. {has}. Choose a task whose classes name those, or set "
                 "--task.classes."
             )
-        if absent:
-            present = joined(event for event in events if event not in absent)
-            log.info("Class '%s' is %s; the data has no %s.", name, present, " or ".join(absent))
+        present = [event for event in events if event not in absent]
+        if others := [event for event in absent if _loose(event) not in map(_loose, present)]:
+            said = joined(present), " or ".join(others)
+            log.info("Class '%s' is %s; the data has no %s.", name, *said)
     used = {tidy(event) for events in classes.values() for event in events}
     if alike := [name for name in found if name not in used and _loose(name) in map(_loose, used)]:
         log.warning("No class has %s, though one has nearly that name. Add it?", joined(alike))

@@ -200,3 +200,15 @@ def test_what_it_cannot_do_is_refused(simulated, simulated_files, tmp_path):
         classifier.fit(X, ["a", "b"] * 4)
     with pytest.raises(InputError, match="no flicker at 57 Hz"):
         classifier.fit(X, ["40", "57"] * 4)
+
+
+@pytest.mark.parametrize("spelling", ["nontarget", "Non-Target"])
+def test_the_p300_task_takes_the_usual_spellings(speller_files, tmp_path, caplog, spelling):
+    raw = mne.io.read_raw(speller_files / "sim01_session1.edf", verbose="error").crop(0, 20)
+    raw.annotations.rename({"non_target": spelling})
+    raw.save(tmp_path / "me_raw.fif", verbose="error")
+    shards = neurofm.prepare(tmp_path / "me_raw.fif", out=tmp_path / "shards")
+    with caplog.at_level("INFO", "neurofm"):
+        trials = neurofm.TrialDataset(shards, "p300")
+    assert np.bincount(trials.targets).argsort().tolist() == [1, 0]
+    assert "the data has no" not in caplog.text
