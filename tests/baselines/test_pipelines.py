@@ -33,11 +33,13 @@ def paradigm_of(name):
     )
 
 
-def signals(n_chans=6, n_times=128, n_classes=2, seed=0, sfreq=128):
+def signals(n_chans=6, n_times=128, n_classes=2, seed=0, sfreq=128, name=None):
     """Each class has a phase-locked wave of its own frequency, on a channel of its own."""
     rng, y = np.random.default_rng(seed), np.arange(24 * n_classes) % n_classes
     X = rng.normal(size=(len(y), n_chans, n_times))
     hertz, time = 13 + 8 * y[:, None], np.arange(n_times) / sfreq
+    if name == "toeplitz-lda":  # which sees only slow waves
+        hertz = hertz / 4
     X[np.arange(len(y)), y] += 6 * np.sin(2 * np.pi * hertz * time) * np.hanning(n_times) ** 4
     return 10 * X, (13 + 8 * y).astype(str)
 
@@ -58,7 +60,8 @@ def accuracy(found):
 @pytest.mark.parametrize(("channels", "sfreq"), [(EIGHT[:6], 128), (TEN_TWENTY[:4], 200)])
 @pytest.mark.parametrize("name", CLASSICAL)
 def test_it_is_saved_as_arrays_and_predicts_the_same(name, channels, sfreq, tmp_path, pinned):
-    X, y = signals(len(channels), sfreq, 2 + (paradigm_of(name) != "cvep"), sfreq=sfreq)
+    n_classes = 2 + (paradigm_of(name) != "cvep")
+    X, y = signals(len(channels), sfreq, n_classes, sfreq=sfreq, name=name)
     facts = {"paradigm": paradigm_of(name), "sfreq": sfreq, "channels": channels}
     model = neurofm.Classifier(name, overrides=SMALL_GRIDS.get(name), **facts)
     loaded = neurofm.Classifier.load(model.fit(X[:36], y[:36]).save(tmp_path / "model"))
@@ -71,7 +74,7 @@ def test_it_is_saved_as_arrays_and_predicts_the_same(name, channels, sfreq, tmp_
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("name", CLASSICAL)
 def test_rank_deficient_input_gives_sensible_results(name):
-    X, y = signals(n_chans=8)
+    X, y = signals(n_chans=8, name=name)
     X[:, 5] = X[:, 4]
     X[:, :7] -= X[:, :7].mean(axis=1, keepdims=True)
     X[:, 7] = 0

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.slow
 
 SFREQ, SECONDS, N_SUBJECTS = 80, 160, 5
 WITHIN_A_SESSION = {"within-session", "random-splits", "chronological", "replay", "replay-swap"}
+WITHIN_A_SESSION |= {"stretches"}
 WITHIN_A_PERSON = WITHIN_A_SESSION | {"cross-session", "first-sessions", "first-trials"}
 MOST_ERRORS = 3.3  # standard errors. Guessing passes this in one of 120 scores once in 20 times
 # Fewer folds than by default, to save time.

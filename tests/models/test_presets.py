@@ -15,7 +15,7 @@ from tests.support import EIGHT, TEN_TWENTY, classifier
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 LARGE = ["bendr", "neurogpt", "bfm-mini", "bfm-small", "bfm-base", "bfm-large"]
-LARGE += ["anycap-base", "patch-mae-base", "bfm-patch-base", "fewshot-base"]
+LARGE += ["anycap-base", "patch-mae-base", "bfm-patch-base"]
 PUBLISHED = ["labram", "cbramod", "reve"]  # in test_published.py
 FITTED = [name for name in neurofm.list_models() if name not in LARGE + PUBLISHED]
 MONTAGES = [(EIGHT[2:6], 160), (TEN_TWENTY[2:12], 256)]
@@ -50,7 +50,7 @@ def test_it_fits_predicts_saves_and_loads(name, channels, sfreq, tmp_path, pinne
 @pytest.mark.parametrize(("channels", "sfreq"), MONTAGES)
 @pytest.mark.parametrize("name", LARGE)
 def test_a_large_one_is_built(name, channels, sfreq):
-    with nullcontext() if name.startswith(("anycap", "patch", "fewshot")) else torch.device("meta"):
+    with nullcontext() if name.startswith(("anycap", "patch")) else torch.device("meta"):
         network = classifier(load_spec(name).config.network, channels, 4 * sfreq, 2, sfreq=sfreq)
     assert (2,) in [each.shape for each in network.head.parameters()]
 

@@ -250,6 +250,6 @@ def test_the_gpu_check_runs():
     )
     assert "test_a_step_never_waits_for_the_device" in output
     *models, last = (json.loads(line) for line in output.splitlines() if line.startswith("{"))
-    assert len(models) == 4
+    assert len(models) == 5
     assert all(0 < each["share_of_peak_flops"] < 1 for each in models)
     assert last["memory_share"] < 1

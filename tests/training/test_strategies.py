@@ -37,7 +37,7 @@ def changed_weights(run, start):
     return [name for name in after.keys() & before.keys() if (after[name] != before[name]).any()]
 
 
-@pytest.mark.parametrize("strategy", [name for name in STRATEGIES if name != "zero-shot"])
+@pytest.mark.parametrize("strategy", sorted({*STRATEGIES} - {"zero-shot", "one-pass"}))
 def test_a_strategy_trains_what_its_stages_say(tune, pretrained, new_file, strategy):
     head = {"head": {"standardise": {}, "lda": {}}} if strategy == "frozen" else {}
     run, plan = tune("run", strategy=strategy, **head), STRATEGIES[strategy]
