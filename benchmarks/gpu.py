@@ -54,7 +54,7 @@ def main():
     overrides = {} if on_gpu else {"pretraining.batch_size": 4}
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
-        files = neurofm.simulate(out=root / "files", n_subjects=3, n_trials=40 if on_gpu else 9)
+        files = neurofm.simulate(out=root / "files", n_subjects=3, n_trials=40 if on_gpu else 16)
         shards = neurofm.prepare(files, out=root / "shards")
         for model in models:
             figures = measure(model, shards, root, steps, trainer, overrides)
