@@ -1,18 +1,34 @@
 """Text files, in the encodings that editors and spreadsheets save."""
 
-import codecs
 from pathlib import Path
+
+import chardet
 
 from neurofm.errors import InputError
 
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+
+
+def to_text(content: bytes) -> str:
+    """UTF-8, UTF-16 or Windows-1252, with any line ending. Empty if the bytes are no text."""
+    content = content.rstrip(b"\x1a")  # DOS marks the end of a file so
+    ended = content + b"\n\n"  # or a last letter such as é would pass for a part of one in UTF-8
+    found = chardet.detect(ended, include_encodings=_ENCODINGS, max_bytes=len(ended))
+    text = content.decode(found["encoding"], "replace") if found["encoding"] else ""
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
 
 def read_text(path: Path) -> str:
-    """Decode UTF-8, UTF-16 or Windows-1252, with any line ending."""
     try:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    return decoded(content, path)
+    if what := stand_in(content):
+        raise InputError(f"{path} is {what}.")
+    text = to_text(content)
+    if "\0" in text or (content and not text):
+        raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
+    return text
 
 
 def stand_in(content: bytes) -> str | None:
@@ -22,25 +38,3 @@ def stand_in(content: bytes) -> str | None:
     if content.startswith(b"/annex/objects/"):
         return "a git-annex pointer, not the file itself; fetch that with `datalad get`"
     return "a zip archive; unpack it" if content.startswith(b"PK\x03\x04") else None
-
-
-def decoded(content: bytes, path: Path) -> str:
-    """As `read_text`, for a file's bytes."""
-    if what := stand_in(content):
-        raise InputError(f"{path} is {what}.")
-    for encoding in _encodings(content):
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
-
-
-def _encodings(content: bytes) -> list[str]:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return ["utf-16"]
-    if b"\0" in content[:2]:
-        return ["utf-16-be" if content[0] == 0 else "utf-16-le"]
-    return ["utf-8-sig", "cp1252"]

@@ -66,7 +66,7 @@ class ResultsFolder:
             if not OUTPUTS.marker(folder).exists():  # or else another job is writing
                 OUTPUTS.check(folder, overwrite=False)
             return
-        old = read_table(folder / FILES[-1])
+        old = read_table(folder / FILES[-1]).query("subject != ''")  # not a task that had no folds
         if lost := [row for row in old[ROW].itertuples(index=False) if tuple(row) not in rows]:
             holds = "has meanwhile been given" if changed else "already holds"
             reuse = f" With --merge {folder}, no fit is repeated." if changed else ""

@@ -305,11 +305,15 @@ def refuse_seen(fits: Sequence[Fit]) -> None:
 
 
 def refuse_hopeless(fits: Sequence[Fit]) -> None:
-    """A model that cannot take the trials is recorded as failed, unless none can."""
-    if all(fit.error for fit in fits):
-        raise InputError(" ".join(dict.fromkeys(fit.error for fit in fits)))
-    for name, error in dict.fromkeys((fit.name, fit.error) for fit in fits if fit.error):
-        log.warning("%s cannot run: %s", name, error)
+    """A model that cannot take a task's trials is recorded as failed, unless none can take any."""
+    causes = {(fit.name, fit.experiment.trials.task.name, fit.error): None for fit in fits}
+    if all(error for *_, error in causes):
+        is_suite = len({task for _, task, _ in causes}) > 1
+        texts = (f"On {task}: {error}" if is_suite else error for _, task, error in causes)
+        raise InputError(" ".join(dict.fromkeys(texts)))
+    for name, task, error in causes:
+        if error:
+            log.warning("%s cannot run on %s: %s", name, task, error)
 
 
 def row_names(fits: Sequence[Fit]) -> set[tuple[Any, ...]]:

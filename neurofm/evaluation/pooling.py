@@ -60,19 +60,27 @@ def _outputs(trials: Trials) -> list[str]:
 
 
 def _events(predictions: pd.DataFrame, trials: Trials) -> dict[str, float]:
-    """The true events are the annotations themselves, as far as they reach into scored windows."""
+    """The true events are the annotations themselves.
+
+    A recording counts whole, with the end that no window covers. If only some of its windows are
+    scored, it counts as far as those reach.
+    """
     task, length = trials.task, trials.window[1]
     names = {
         tidy(n) for name, own in (task.classes or {}).items() if name != task.default for n in own
     }
     predictions, counts = predictions.drop_duplicates("trial"), []
+    n_windows, seconds = trials.table["recording"].value_counts(), 0.0
     onsets, alarmed = predictions["onset"].to_numpy(), predictions["prediction"] != task.default
     positions = trials.table["recording"].to_numpy()[predictions["trial"]]
     for position, rows in predictions.groupby(positions).indices.items():
         info, starts = trials.infos[int(str(position))], onsets[rows]
         marks = (each for each in info.events if tidy(each.name) in names)
-        spans = ((at / info.sfreq, (at + max(n, 1)) / info.sfreq) for at, n, _ in marks)
-        true = [(a, b) for a, b in spans if ((starts < b) & (a < starts + length)).any()]
+        true = [(at / info.sfreq, (at + max(n, 1)) / info.sfreq) for at, n, _ in marks]
+        is_whole = len(rows) == n_windows[int(str(position))]
+        if not is_whole:
+            true = [(a, b) for a, b in true if ((starts < b) & (a < starts + length)).any()]
+        seconds += info.n_samples / info.sfreq if is_whole else length * len(rows)
         found = [(at, at + length) for at in starts[alarmed.to_numpy()[rows]].tolist()]
         counts.append(event_counts(true, found))
-    return event_scores(counts, length * len(predictions))
+    return event_scores(counts, seconds)

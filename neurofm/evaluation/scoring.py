@@ -42,8 +42,14 @@ def benchmark_tables(
     results: Results,
     tracebacks: Mapping[str, Path],
     controls: Sequence[Fit] = (),
+    failed: Sequence[Mapping[str, Any]] = (),
 ) -> Tables:
-    """`tracebacks` has the file that tells more of each error that is not neurofm's own."""
+    """A benchmark's tables.
+
+    Args:
+        tracebacks: The file that tells more of each error that is not neurofm's own.
+        failed: The rows of the tasks that have no fits.
+    """
     experiments = dict.fromkeys(fit.experiment for fit in fits)
     parts = [_fold_tables([*alike]) for _, alike in groupby(experiments, lambda each: each.trials)]
     probes: dict[Trials, dict[str, Any]] = {}
@@ -64,21 +70,21 @@ def benchmark_tables(
             )
             found["results"]["could_see"] = " ".join(names)
         parts.append(found)
-    tables = joined_tables(parts)
+    tables = joined_tables([*parts, {"results": pd.DataFrame(failed)}])
     if "controls" in tables:
         tables["controls"] = tables["controls"].reindex(columns=tables["results"].columns)
         for row in tables["controls"].query("error != ''").drop_duplicates("model").itertuples():
             log.warning("The control %s could not run: %s", row.model, row.error)
-    errors = tables["results"].query("error != ''").drop_duplicates("model")
+    errors = tables["results"].query("error != ''").drop_duplicates(["model", "task"])
     more = {error: f"{error}. The traceback is in {path}." for error, path in tracebacks.items()}
     errors = errors.replace({"error": more})
     if tables["results"]["score"].isna().all():
         raise InputError(
-            " ".join(f"{row.model} failed: {row.error}" for row in errors.itertuples())
+            " ".join(f"{row.model} failed on {row.task}: {row.error}" for row in errors.itertuples())
         )
-    refused = {fit.name for fit in fits if fit.error}
-    for row in errors[~errors["model"].isin(refused)].itertuples():  # the others were told at once
-        log.warning("%s failed: %s", row.model, row.error)
+    told = {fit.error for fit in fits} | {row["error"] for row in failed}  # before any fit
+    for row in errors[~errors["error"].isin(told)].itertuples():
+        log.warning("%s failed on %s: %s", row.model, row.task, row.error)
     if "learning" in tables:
         points = tables["learning"].query("error != ''").drop_duplicates(["model", "limit", "size"])
         for row in points[~points["model"].isin(errors["model"])].itertuples():

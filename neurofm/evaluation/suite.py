@@ -1,12 +1,17 @@
 """A suite: several tasks for one benchmark, each with its own data and settings."""
 
 import logging
+import math
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from neurofm.config.settings import Spec, describe, locate, presets, resolve
+from neurofm.data.selection import StoredRecording
 from neurofm.errors import InputError, suggestion
+from neurofm.evaluation.candidates import Candidate
+from neurofm.evaluation.plan import Design
+from neurofm.signal.tasks import Task
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +52,29 @@ def suite_entries(
     if not entries:
         raise InputError(f"None of the shards of {where} is here. Give --data their folder.")
     return entries
+
+
+def failed_rows(
+    items: Sequence[StoredRecording],
+    task: Task,
+    candidates: Mapping[str, Candidate],
+    design: Design,
+    error: InputError,
+) -> list[dict[str, Any]]:
+    """The results of a task whose data gives no trials or no folds. They are of no subject."""
+    log.warning("No model can run on %s: %s", task.name, error)
+    setting = {
+        "dataset": "+".join(dict.fromkeys(item.dataset for item in items)),
+        "task": task.name,
+        "protocol": design.protocols[0],
+        "target_data": design.target_data[0],
+    }
+    nobody = {"subject": "", "session": "", "seed": 0, "subject_seen": False}
+    outcome = {"metric": "score", "score": math.nan, "error": " ".join(str(error).split())}
+    return [
+        setting | nobody | outcome | {"model": name, "kind": each.kind}
+        for name, each in candidates.items()
+    ]
 
 
 def _found(name: str, folders: Sequence[Path]) -> str:

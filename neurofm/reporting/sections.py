@@ -77,7 +77,7 @@ def sections(tables: Tables) -> Iterator[Section]:
     for each in found:
         items = list(_of_comparison(each, tables, colours))
         yield Section(each.title, items, each.caveats(), verdict(each), quality_warning(each))
-    found = [each for each in found if len(each.scores)]
+    everything, found = found, [each for each in found if len(each.scores)]
     for group, _ in across_datasets(found):
         items, joint = list(_over_datasets(group, colours)), joint_verdict(group)
         yield Section(_joint_title(group), items, verdict=joint)
@@ -89,7 +89,7 @@ def sections(tables: Tables) -> Iterator[Section]:
         items = [Item("Mean scores", summary_table(found), note)]
         if tasks := savings_by_task(found):
             items.insert(0, Item("Trials needed", savings_table(tasks), _SAVINGS))
-        yield Section("All tasks", items, verdict=suite_verdict(found))
+        yield Section("All tasks", items, verdict=suite_verdict(everything))
     for model, metrics in (
         tables["pretraining"].groupby("model", sort=False) if "pretraining" in tables else ()
     ):

@@ -45,4 +45,6 @@ def _tidied(events: Iterable[Interval]) -> list[Interval]:
 
 
 def _overlaps(one: Interval, others: Sequence[Interval]) -> bool:
-    return any(start < one[1] and one[0] < end for start, end in others)
+    """By a tenth of a second or more, which is SzCORE's resolution."""
+    first, last = (round(10 * each) for each in one)
+    return any(max(first, round(10 * a)) < min(last, round(10 * b)) for a, b in others)

@@ -83,7 +83,13 @@ def joint_verdict(group: Sequence[Comparison]) -> list[str]:
 
 
 def suite_verdict(found: Sequence[Comparison]) -> list[str]:
-    return [*_shares_of_trials(found), *_ranking(found)]
+    scored = [each for each in found if len(each.scores)]
+    missed = [
+        f"{joined(each.failures)} failed on {each.dataset} / {each.task}, as told above."
+        for each in found
+        if each.failures
+    ]
+    return [*_shares_of_trials(scored), *_ranking(scored), *missed]
 
 
 def _ranking(found: Sequence[Comparison]) -> list[str]:

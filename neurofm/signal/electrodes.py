@@ -31,7 +31,9 @@ MIRROR_GAP = 0.015
 """The most metres between an electrode's mirror image and its twin on the other side."""
 
 _PREFIX = re.compile(r"^(EEG|POL|RAW)[\s_:.-]+", re.IGNORECASE)
-_REFERENCE = re.compile(r"[\s_:-]+(REF\d?|LE|AR|AVG?|CAR|A1A2|M1M2)$", re.IGNORECASE)
+_REFERENCE = re.compile(r"[\s_:-]+(REF\d?|C?LE|LER|AR|AVG?|CAR|A1A2|M1M2)$", re.IGNORECASE)
+_INDEX = re.compile(r"\s*(\[\d+\]|\(\d+\))\s*$")  # as in C3[1]
+_PAIR = re.compile(r"(.*?(?:\d+h?|z))[\s.:_/\u2013-]*([a-z].*)", re.IGNORECASE)
 
 
 @cache
@@ -117,14 +119,14 @@ def bare(label: str) -> str:
 
 def electrode(label: str) -> str | None:
     """The 10-05 name of a label: `EEG FP1-REF` and `Fp1.` are `Fp1`, and `T3` is `T7`."""
-    return _vocabulary().get(bare(label).upper())
+    return _vocabulary().get(bare(_INDEX.sub("", label)).upper())
 
 
 def derivation(label: str) -> tuple[str, str] | None:
-    """The two electrodes of a bipolar label such as `EEG FP1-F7`."""
-    first, _, second = bare(label).partition("-")
-    pair = electrode(first), electrode(second or "?")
-    return (pair[0], pair[1]) if pair[0] and pair[1] else None
+    """The two electrodes of a bipolar label such as `EEG FP1-F7`, `C4:M1` or `C3A2`."""
+    parts = _PAIR.fullmatch(bare(_INDEX.sub("", label)))
+    first, second = map(electrode, parts.groups()) if parts else (None, None)
+    return (first, second) if first and second else None
 
 
 def canonical(label: str) -> str:

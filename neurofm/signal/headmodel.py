@@ -76,6 +76,21 @@ def montage_map(source: Sequence[Position], target: Sequence[Position]) -> Array
     return weights - weights.mean(axis=1, keepdims=True) + 1 / n
 
 
+def bipolar_map(pairs: Sequence[tuple[Position, Position]], target: Sequence[Position]) -> Array:
+    """Weights (target, pair) that estimate the potentials at `target` from differences.
+
+    It is `montage_map` with the gains of each pair in place of an electrode's. Pairs have no
+    reference, so the estimate is against the mean of their electrodes.
+    """
+    places = list(dict.fromkeys(place for pair in pairs for place in pair))
+    gains = lead_field((*places, *target)).reshape(len(places) + len(target), -1)
+    gains = gains - gains[: len(places)].mean(axis=0)
+    measured = np.array([gains[places.index(a)] - gains[places.index(b)] for a, b in pairs])
+    covariance = measured @ measured.T
+    noise = _NOISE * np.trace(covariance) / len(pairs) * np.eye(len(pairs))
+    return np.linalg.solve(covariance + noise, measured @ gains[len(places) :].T).T
+
+
 def neighbour_map(source: Sequence[Position], target: Sequence[Position]) -> Array:
     """Weights (target, source): the mean of the sources within 5 cm, by inverse distance.
 

@@ -9,7 +9,7 @@ import numpy as np
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 from neurofm.signal.electrodes import Position, derivation, electrode, standard_positions
-from neurofm.signal.headmodel import montage_map, neighbour_map
+from neurofm.signal.headmodel import bipolar_map, montage_map, neighbour_map
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.recording import VALUES_IN_CACHE, RecordingInfo
 
@@ -137,6 +137,14 @@ def _fill(
     placed = [column for column, name in enumerate(good) if name in positions]
     if unknown := [name for name in missing if name not in places]:
         raise InputError(f"it lacks {joined(unknown)}, and no position is known to estimate from")
+    weights = np.zeros((len(missing), len(good)))
+    target = [places[name] for name in missing]
+    pairs = {column: pair for column, name in enumerate(good) if (pair := derivation(name))}
+    is_bipolar = len(placed) < max(len(pairs), _FEWEST_ELECTRODES)
+    if is_bipolar and len({name for pair in pairs.values() for name in pair}) >= _FEWEST_ELECTRODES:
+        ends = [(places[first], places[second]) for first, second in pairs.values()]
+        weights[:, list(pairs)] = bipolar_map(ends, target)
+        return weights, [f"estimated {joined(missing, most=30)} from its pairs, by the head model"]
     if len(placed) < _FEWEST_ELECTRODES:
         raise InputError(
             f"it lacks {joined(missing, 5)}, and estimating them takes {_FEWEST_ELECTRODES} good "
@@ -144,8 +152,6 @@ def _fill(
             "electrodes, name their `montage` in a manifest, or for an array give their `channels`"
         )
     source = [positions[good[column]] for column in placed]
-    target = [places[name] for name in missing]
-    weights = np.zeros((len(missing), len(good)))
     if recipe.fill == "neighbours":
         weights[:, placed] = neighbour_map(source, target)
     near = weights.any(axis=1)

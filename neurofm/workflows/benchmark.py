@@ -1,13 +1,13 @@
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pydantic import NonNegativeInt, PositiveInt
 
 from neurofm.config.settings import Settings, Spec, checked, nest
 from neurofm.config.settings import merge as merged
 from neurofm.config.trainer import load_trainer_config
-from neurofm.errors import InputError
+from neurofm.errors import DamagedError, FetchError, InputError
 from neurofm.workflows.arguments import (
     Counts,
     Folders,
@@ -29,6 +29,17 @@ if TYPE_CHECKING:
     from neurofm.signal.tasks import Task
 
 log = logging.getLogger(__name__)
+
+
+class Planned(NamedTuple):
+    """One task's fits, or else its rows of results that say why it has none.
+
+    `settings` are as config.yaml holds them.
+    """
+
+    fits: list["Fit"]
+    failed: list[dict[str, Any]]
+    settings: dict[str, Any]
 
 
 class Request(Settings):
@@ -104,13 +115,14 @@ class Request(Settings):
         task = load_task(self.task)  # first, as a network's settings take seconds to import
         return load_models(self.models, self.overrides or {}, trust_code), task
 
-    def plan(self, listed: list["ModelSpec"], task: "Task") -> tuple[list["Fit"], dict[str, Any]]:
-        """The fits, once all is checked; and the settings as config.yaml holds them."""
+    def plan(self, listed: list["ModelSpec"], task: "Task", *, in_suite: bool) -> Planned:
+        """The fits, once all is checked. In a suite, data that gives none fails only this task."""
         from neurofm.data.selection import select
         from neurofm.data.spoilt import tell_quality
         from neurofm.data.store.reader import Store
         from neurofm.evaluation.candidates import candidates
-        from neurofm.evaluation.plan import Design, plan_fits, refuse_hopeless, refuse_seen
+        from neurofm.evaluation.plan import Design, plan_fits, refuse_seen
+        from neurofm.evaluation.suite import failed_rows
         from neurofm.preprocessing.input_spec import in_learned_window
 
         design = Design(
@@ -131,17 +143,22 @@ class Request(Settings):
         items = select(stores, self.subjects, self.split)
         infos = (item.info() for item in items)
         task = in_learned_window(task, [model.heads for model in listed], infos)
-        fits = plan_fits(items, task, rows, design)
+        try:
+            fits, failed = plan_fits(items, task, rows, design), []
+        except InputError as error:
+            if not in_suite or isinstance(error, DamagedError | FetchError):
+                raise
+            fits, failed = [], failed_rows(items, task, rows, design, error)
         tell_quality(items)
         if not self.allow_seen:
             refuse_seen(fits)
-        refuse_hopeless(fits)
-        resolved = {
+        resolved: dict[str, Any] = {
             "models": [model.spec() for model in listed],
             "data": absolute(self.data),
             "task": task.model_dump(mode="json"),
         }
-        return fits, resolved | self.model_dump(mode="json", exclude={*resolved, "overrides"})
+        resolved |= self.model_dump(mode="json", exclude={*resolved, "overrides"})
+        return Planned(fits, failed, resolved)
 
 
 @checked
@@ -205,7 +222,7 @@ def benchmark(
     from neurofm.evaluation.cache import FitCache, with_keys
     from neurofm.evaluation.controls import plan_controls
     from neurofm.evaluation.energy import check_country
-    from neurofm.evaluation.plan import row_names
+    from neurofm.evaluation.plan import refuse_hopeless, row_names
     from neurofm.evaluation.runner import check_trainer, group_fits, run
     from neurofm.evaluation.scoring import benchmark_tables
 
@@ -216,17 +233,23 @@ def benchmark(
     if energy:
         check_country(energy)
     destination = results_folder.ResultsFolder(folder, overwrite=overwrite)
-    fits, controls, names, settings = list["Fit"](), list["Fit"](), set[Any](), []
+    fits, controls, names = list["Fit"](), list["Fit"](), set[Any]()
+    failed, settings = [], []
     for request, (listed, goal) in zip(requests, loaded, strict=True):
-        own, resolved = request.plan(listed, goal)
+        own, own_failed, resolved = request.plan(listed, goal, in_suite=bool(suite))
+        failed += own_failed
         if twice := names & row_names(own):
             raise InputError(
                 f"The suite scores {' '.join(min(twice)[:2])} twice. Name the tasks apart."
             )
         names |= row_names(own)
         fits += with_keys(own, energy, trainer_config)
-        controls += [] if request.no_controls else with_keys(plan_controls(own), None)
+        if not request.no_controls and not all(fit.error for fit in own):
+            controls += with_keys(plan_controls(own), None)
         settings.append(resolved)
+    if not fits:
+        raise InputError(" ".join(dict.fromkeys(f"On {r['task']}: {r['error']}" for r in failed)))
+    refuse_hopeless(fits)
     destination.check_nothing_is_lost(names, {fit.experiment.curve for fit in fits})
 
     work, cache = group_fits([*fits, *controls]), FitCache(folder)
@@ -247,7 +270,7 @@ def benchmark(
     stored |= {"out": str(folder.resolve()), "energy": energy}
     if changed := trainer_config.model_dump(exclude_defaults=True):
         stored["trainer"] = changed
-    tables = benchmark_tables(fits, found, cache.tracebacks(keys), controls)
+    tables = benchmark_tables(fits, found, cache.tracebacks(keys), controls, failed)
     tables |= results_folder.pretraining_curves({fit.name: fit.candidate.model for fit in fits})
     destination.write(tables, stored)
     if wandb:

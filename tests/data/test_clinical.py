@@ -272,7 +272,7 @@ SUMMARY = (
 @pytest.mark.parametrize("line", ['"{}"', "{};", "{},,"])
 def test_a_summary_that_a_spreadsheet_saved_keeps_its_seizures(tmp_path, line):
     (file := tmp_path / "s.txt").write_text("\n".join(map(line.format, SUMMARY.splitlines())))
-    assert chbmit._seizures("chb01_03.edf", file) == [(2996, 3036, "seiz")]
+    assert chbmit._seizures("chb01_03.edf", file) == [(2996, 40, "seiz")]
 
 
 @pytest.mark.parametrize(

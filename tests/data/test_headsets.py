@@ -45,7 +45,7 @@ OPENBCI = (
         "Sample Index": COUNT % 256,
         **named(EXG),
         "Accel Channel 0": EEG[0] / 99,
-        "Other": COUNT // 900,
+        "Other": COUNT // 10 % 256,
     }
     | {"Analog Channel 0": 0 * COUNT, "Timestamp": unix(250, 120), "Marker Channel": MARK}
     | {"Timestamp (Formatted)": dates(250, 120)}

@@ -93,7 +93,7 @@ def test_a_model_that_fails_is_recorded_and_tried_again(tmp_path, run, monkeypat
     results = run([FOREST, "cca", "mdm"]).groupby("model", sort=False)
     assert results["score"].count().tolist() == [0, 0, 6]
     assert results["error"].first().tolist()[::2] == ["ZeroDivisionError: on purpose", ""]
-    assert "forest failed: ZeroDivisionError" in caplog.text
+    assert "forest failed on left-right: ZeroDivisionError" in caplog.text
     assert "cca failed: cca is for ssvep" in (tmp_path / "b/report.html").read_text()
     with pytest.raises(InputError, match="forest failed"):
         run([FOREST], "alone")

@@ -1,22 +1,23 @@
-"""CSV and TSV files, as people and spreadsheets save them."""
+"""Small tables with a header, such as manifests, as people and spreadsheets save them."""
 
 import csv
-import io
 import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 
 from neurofm.data.io.workbook import is_workbook, sheets
 from neurofm.errors import InputError, joined
 from neurofm.text import read_text
 
-DELIMITERS = ",;\t|"
+_SNIFFER = csv.Sniffer()
+_SNIFFER.preferred = list("\t;|, ")  # a comma may be a decimal mark, and a space part of a name
 _MOST_TITLE_ROWS = 50
 _EMPTY = {"", "n/a", "#n/a", "nan"}
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
+_THOUSANDS_MARK = re.compile(r"(?<=\d)([\s']|,(?=[\d,]*\.)|\.(?=[\d.]*,))(?=\d{3}\b)")
 
 
 @dataclass(frozen=True)
@@ -51,121 +52,97 @@ class Row:
         return value
 
 
-def numbers_in(path: Path, n_columns: int) -> list[list[float]]:
-    """The rows of a file of numbers with no header. Blank lines and comments are passed over."""
-    rows = []
-    for line, text in enumerate(read_text(path).split("\n"), start=1):
-        if (text := text.strip().strip(",;")) and not text.startswith("#"):
-            cells = re.split(r"[;\t]" if re.search(r"[;\t]", text) else r"\s*,\s*|\s+", text)
-            values = [to_number(cell.strip().strip('"')) for cell in cells]
-            row = [each for each in values if each is not None and math.isfinite(each)]
-            if len(row) != n_columns or len(cells) != n_columns:
-                raise InputError(f"{path}, line {line} must hold {n_columns} numbers: {text[:40]}")
-            rows.append(row)
-    if not rows:
-        raise InputError(f"{path} is empty. Copy it again.")
-    return rows
-
-
 def to_number(cell: str) -> float | None:
     """Read `1.5`, `1,5`, `1,234.5` or `1.234,5`. None if the text is no number."""
-    text = re.sub(r"(?<=\d)[\s'](?=\d{3}\b)", "", cell.strip()).replace("\N{MINUS SIGN}", "-")
-    if re.fullmatch(r"[+-]?\d{1,3}(,\d{3})+\.\d*", text):
-        text = text.replace(",", "")
-    elif re.fullmatch(r"[+-]?\d{1,3}(\.\d{3})+,\d*", text):
-        text = text.replace(".", "")
+    text = _THOUSANDS_MARK.sub("", cell).replace(",", ".").replace("\N{MINUS SIGN}", "-")
     try:
-        return None if "_" in text else float(text.replace(",", "."))
+        return None if "_" in text else float(text)
     except ValueError:
         return None
 
 
-def split_rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
-    """Yield (line number, trimmed cells), but no blank row. A stray quote is refused."""
-    lines: list[str] = []
+def delimiter_of(line: str) -> str:
+    """What separates a line's cells."""
+    try:
+        return _SNIFFER.sniff(line.strip(" ")[:2000], "".join(_SNIFFER.preferred)).delimiter
+    except csv.Error:  # it has only one cell
+        return ","
 
-    def remembered() -> Iterator[str]:
-        for line in chain(io.StringIO(text), ["\n"]):  # an open quote takes in this last one too
-            lines.append(line)
-            yield line
 
-    reader, first = csv.reader(remembered(), delimiter=delimiter, skipinitialspace=True), 1
+def cells_of(line: str, delimiter: str | None = None) -> list[str]:
+    """The trimmed cells of one line."""
+    line = line.strip(" ")[: csv.field_size_limit()]
+    rows = csv.reader([line], delimiter=delimiter or delimiter_of(line), skipinitialspace=True)
+    return [cell.strip() for cell in next(rows)]
+
+
+def split_rows(
+    lines: Sequence[str], delimiter: str, path: Path, first: int = 1
+) -> Iterator[tuple[int, list[str]]]:
+    """Yield (line number, trimmed cells) from line `first` on, but no blank row.
+
+    A cell in quotes may hold line breaks. A stray quote, which would hide rows, is refused.
+    """
+    rest = (f"{line.strip(' ')}\n" for line in chain(lines[first - 1 :], [""]))
+    reader, number = csv.reader(rest, delimiter=delimiter, skipinitialspace=True), first
     try:
         for row in reader:
-            if len(lines) > 1:
-                _check_quotes(lines, row, delimiter)
+            hides_a_row = any("\n" in c and c.count(delimiter) >= len(row) - 1 for c in row)
+            if hides_a_row or (row and first - 1 + reader.line_num > len(lines)):
+                raise csv.Error
             if any(cells := [cell.strip() for cell in row]):
-                yield reader.line_num, cells
-            first = reader.line_num + 1
-            lines.clear()
+                yield number, cells
+            number = first + reader.line_num
     except csv.Error:
         raise InputError(
-            f"{path}, line {first} opens a quote that is never closed. Close it, or remove it."
+            f"{path}, line {number} opens a quote that is never closed. Close it, or remove it."
         ) from None
 
 
-def _check_quotes(lines: list[str], row: list[str], delimiter: str) -> None:
-    """A cell may hold line breaks, but not the rows up to the next stray quote."""
-    tidied = (re.sub(f'" +(?=[{delimiter}\n])', '"', line) for line in lines)
-    list(csv.reader(tidied, delimiter=delimiter, skipinitialspace=True, strict=True))
-    first = lines[0].partition(delimiter)[0].lstrip('"')
-    for cell in (cell for cell in row if "\n" in cell and len(row) > 1):
-        starts = [line.partition(delimiter) for line in cell.split("\n")[1:]]
-        if len(row) > 2 and cell.count(delimiter) == len(starts) * (len(row) - 1):
-            raise csv.Error
-        if any(delimited and _are_alike(start, first) for start, delimited, _ in starts):
-            raise csv.Error
-
-
-def _are_alike(one: str, other: str) -> bool:
-    """Whether both are numbers, or both files with one ending, as cells of one column are."""
-    numbers = to_number(one) is not None and to_number(other) is not None
-    return numbers or Path(one).suffix == Path(other).suffix != ""
-
-
-def read_table(path: Path, required: Sequence[str]) -> list[Row]:
-    """The rows under the first line that names the `required` columns. It may be a workbook."""
-    text, trouble = "" if is_workbook(path) else read_text(path), None
-    ways = [(each, split_rows(text, each, path)) for each in DELIMITERS]
-    for delimiter, rows in [("\t", each) for each in sheets(path)] if is_workbook(path) else ways:
-        try:
-            headers = (_column_names(cells) for _, cells in islice(rows, _MOST_TITLE_ROWS))
-            header = next((each for each in headers if set(required) <= set(each)), None)
-        except InputError as error:  # perhaps only because this is the wrong delimiter
-            header, trouble = None, trouble or error
-        if header:
-            _check_header(header, path)
-            return [
-                _row(header, cells, f"{path}, line {line}", delimiter)
-                for line, cells in rows
-                if _column_names(cells) != header and not _is_comment(cells)
-            ]
-    first = text.strip().partition("\n")[0][:80]
+def read_table(path: Path, required: Sequence[str], *or_else: Sequence[str]) -> list[Row]:
+    """The rows under the first line that names the `required` columns, `or_else` other ones."""
+    pages = sheets(path) if is_workbook(path) else [read_text(path)]
+    for wanted in (required, *or_else):
+        for lines in (page.split("\n") for page in pages):
+            if number := _header_line(lines, wanted):
+                return _rows(lines, number, path)
+    first = "".join(pages).strip().partition("\n")[0][:80]
     found = f"it starts with '{first}'" if first else "it is empty"
-    raise trouble or InputError(
-        f"{path} needs a header with the columns {joined(required)}, but "
-        f"{'no sheet has one' if is_workbook(path) else found}."
-    )
+    raise InputError(f"{path} needs a header with the columns {joined(required)}, but {found}.")
+
+
+def _header_line(lines: list[str], wanted: Sequence[str]) -> int | None:
+    """A header in a comment, as MNE writes it, counts only if there is no other."""
+    is_spaced = not any(re.search("[\t;|,]", line) for line in lines)
+    found = [
+        (line.startswith("#"), number)
+        for number, line in enumerate(lines[:_MOST_TITLE_ROWS], start=1)
+        if {*wanted} <= {*_column_names(cells_of(line))}
+        and (is_spaced or delimiter_of(line) != " ")
+    ]
+    return min(found)[1] if found else None
 
 
 def _column_names(cells: list[str]) -> list[str]:
-    return ["_".join(cell.lower().split()) for cell in cells]
+    return ["_".join(cell.lower().removeprefix("# ").split()) for cell in cells]
 
 
-def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and not any(cells[1:])
-
-
-def _check_header(header: list[str], path: Path) -> None:
+def _rows(lines: list[str], header_line: int, path: Path) -> list[Row]:
+    delimiter = delimiter_of(lines[header_line - 1])
+    (_, names), *body = split_rows(lines, delimiter, path, header_line)
+    header, rows = _column_names(names), []
     if repeated := [name for name in header if name and header.count(name) > 1]:
         raise InputError(f"{path} has two columns named '{repeated[0]}'. Rename or remove one.")
-
-
-def _row(header: list[str], cells: list[str], where: str, delimiter: str) -> Row:
-    if any(cells[len(header) :]):
-        raise InputError(
-            f"{where} has more cells than the header. Put quotes around a cell that "
-            f"holds a {delimiter!r}."
-        )
-    pairs = zip(header, cells, strict=False)
-    return Row({k: v for k, v in pairs if k and v.lower() not in _EMPTY}, where, delimiter)
+    for number, cells in body:
+        is_comment = cells[0].startswith("#") and not any(cells[1:])
+        if is_comment or _column_names(cells) == header:
+            continue
+        if any(cells[len(header) :]):
+            raise InputError(
+                f"{path}, line {number} has more cells than the header. Put quotes around a cell "
+                f"that holds a {delimiter!r}."
+            )
+        filled = {k: v for k, v in zip(header, cells, strict=False) if v.lower() not in _EMPTY}
+        filled.pop("", None)
+        rows.append(Row(filled, f"{path}, line {number}", delimiter))
+    return rows

@@ -1,15 +1,17 @@
-"""A column of times: the rate that it gives, its pauses, and the sample at a time."""
+"""A signal's times and counter: its rate, its gaps, and the sample at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 from neurofm.errors import InputError
 from neurofm.signal import Array
 
 _SLOWEST_EEG = 20  # Hz
 _LONGEST_JITTER = 1.0  # seconds
+_FEWEST_COUNTS = 10
 
 
 def rate_from_clock(times: Array | None, usual: Sequence[float] = (), *, eeg: bool) -> float:
@@ -53,20 +55,85 @@ def in_seconds(times: Array | None, sfreq: float, *, are_seconds: bool = False) 
 
 
 def _steps(times: Array) -> Array:
-    """Three estimates. Times that were rounded, or stamped by the packet, are right on average."""
+    """Estimates of the time between samples. Times that were rounded are right on average.
+
+    The last is for samples that come in bursts, with pauses: a burst's time over its length.
+    """
     steps = np.diff(times)
     if not (known := steps[np.isfinite(steps)]).any():
-        return np.zeros(3)
+        return np.zeros(4)
     usual = known[np.abs(known) <= np.quantile(np.abs(known), 0.99, method="lower")]
     whole_packets = known[: np.flatnonzero(known)[-1] + 1]
-    return np.array([np.median(known), usual.mean(), whole_packets.mean()])
+    bursts = np.flatnonzero(known > 2 * np.sort(known)[:-3].sum() / len(known))
+    by_burst = np.diff(np.cumsum(known)[bursts]) / np.diff(bursts) if len(bursts) > 2 else known
+    return np.array([np.median(known), usual.mean(), whole_packets.mean(), np.median(by_burst)])
+
+
+def usual_rate(seconds: Array) -> float:
+    """The samples in a second, as a rule, whatever the pauses and bursts."""
+    n_apart = max(1, len(seconds) // 10)
+    return float(n_apart / (np.median(seconds[n_apart:] - seconds[:-n_apart]) or np.inf))
 
 
 def _fits(steps: Array, sfreq: float, tolerance: float = 0.05) -> bool:
     return bool((np.abs(steps * sfreq - 1) < tolerance).any())
 
 
-def pauses(seconds: Array, sfreq: float) -> list[int]:
+def lost_samples(counter: Array) -> Array:
+    """For each row, how many samples an amplifier's counter skips just before it.
+
+    A counter may wrap around, go up in twos, or count packets of several rows. Numbers that
+    are no counter's skip nothing.
+    """
+    lost = np.zeros(len(counter), int)
+    changes = np.flatnonzero(np.diff(counter)) + 1
+    if len(changes) < _FEWEST_COUNTS or not (np.abs(counter) < 2**40).all():
+        return lost
+    before, after = counter[changes - 1], counter[changes]
+    step = np.median(after - before)
+    if step < 1 or np.mean(after - before == step) <= 0.5:
+        return lost
+    skipped = (after - before - step) % (np.ptp(counter) + step) // step
+    # A jump that comes at every turn, as a Ganglion's from 0 to 101, is the counter's own way.
+    successors = pd.Series(after).groupby(before)
+    is_habit = (successors.transform("size") > 1) & (successors.transform("nunique") == 1)
+    lost[changes] = np.where(is_habit, 0, skipped) * np.median(np.diff(changes))
+    return lost
+
+
+class Clock:
+    """When each row of a signal was recorded.
+
+    A counter is exact, but cannot tell a pause. Times can, but they jitter. So the counter
+    numbers the samples, and the times say where each stretch between two pauses begins.
+
+    Attributes:
+        breaks: The rows that do not follow the one before.
+    """
+
+    def __init__(self, seconds: Array, sfreq: float, lost: Array | None = None) -> None:
+        lost = np.zeros(len(seconds), int) if lost is None else lost
+        self._numbers = np.arange(len(seconds)) + np.cumsum(lost)
+        pauses = _pauses(seconds - np.cumsum(lost) / sfreq, sfreq)
+        self._spans = [slice(*each) for each in pairwise([0, *pauses, len(seconds)])]
+        self._lines = [_line(seconds[at], self._numbers[at], 1 / sfreq) for at in self._spans]
+        self.breaks = sorted({*pauses, *np.flatnonzero(lost).tolist()})
+
+    def at_reading(self, time: float) -> int:
+        """The row at a reading of the clock. It is -1 in a pause, or where samples were lost."""
+        for span, (zero, step) in zip(self._spans, self._lines, strict=True):
+            numbers, wanted = self._numbers[span], np.round((time - zero) / step)
+            if numbers[0] <= wanted <= numbers[-1]:
+                row = int(np.searchsorted(numbers, wanted))
+                return span.start + row if numbers[row] == wanted else -1
+        return -1
+
+    def after_start(self, seconds: float) -> int:
+        """The row at a time since the first one."""
+        return self.at_reading(self._lines[0][0] + seconds)
+
+
+def _pauses(seconds: Array, sfreq: float) -> list[int]:
     """Where the clock jumps by more than it jitters."""
     errors = np.abs(np.diff(seconds) - 1 / sfreq)
     jitter = min(5 * np.nanquantile(errors, 0.99, method="lower"), _LONGEST_JITTER)
@@ -77,31 +144,11 @@ def pauses(seconds: Array, sfreq: float) -> list[int]:
     return (np.flatnonzero(jumps) + 1).tolist()
 
 
-def sample_at(seconds: Array, sfreq: float, *, since_first: bool = True) -> Callable[[float], int]:
-    """From a time to a sample, by the clock. In a pause it gives -1.
-
-    Args:
-        since_first: Times count from the first sample, and are not readings of the clock itself.
-    """
-    spans = list(pairwise([0, *pauses(seconds, sfreq), len(seconds)]))
-    lines = [_line(seconds[start:stop], 1 / sfreq) for start, stop in spans]
-    origin = lines[0][0] * since_first
-
-    def to_sample(time: float) -> int:
-        for (start, stop), (begin, step) in zip(spans, lines, strict=True):
-            if -0.5 <= (within := (time + origin - begin) / step) < stop - start - 0.5:
-                return start + round(within)
-        return -1
-
-    return to_sample
-
-
-def _line(seconds: Array, nominal: float) -> tuple[float, float]:
-    """A stretch's start and step. The step is the nominal one, unless it drifts past the jitter."""
-    samples = np.flatnonzero(np.isfinite(seconds))
-    if len(samples) > 2:
-        step, start = np.polyfit(samples, seconds[samples], 1)
-        jitter = np.ptp(seconds[samples] - step * samples)
-        if step > 0 and abs(step - nominal) * len(seconds) > jitter:
-            return float(start), float(step)
-    return float(np.mean(seconds[samples] - nominal * samples)), nominal
+def _line(seconds: Array, numbers: Array, nominal: float) -> tuple[float, float]:
+    """The time of sample 0, and the step: the nominal one, unless it drifts past the jitter."""
+    numbers, seconds = numbers[np.isfinite(seconds)], seconds[np.isfinite(seconds)]
+    if len(numbers) > 2:
+        step, zero = np.polyfit(numbers, seconds, 1)
+        if step > 0 and abs(step - nominal) * len(numbers) > np.ptp(seconds - step * numbers):
+            return float(zero), float(step)
+    return float(np.mean(seconds - nominal * numbers)), nominal

@@ -1,11 +1,12 @@
 """From a file's contents, in any format, and what a source says of it, to a `Recording`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator
@@ -31,6 +32,9 @@ HIGHEST_RATE = 50_000  # Hz
 _CAP_SIZES = (16, 32, 33, 64, 65, 128, 129, 160)
 MOST_VALUES = 2**38  # 1 TiB as float32; 24 hours of 256 channels at 2,048 Hz are a sixth of that
 MOST_LOADED_BYTES = 2**33  # for formats that cannot be read a part at a time
+ArrayName = Literal["X", "y", "fs", "ch_names", "trial", "classes", "V"]
+Mark = tuple[float, float, str]
+"""An annotation's onset and duration, in seconds, and its name."""
 
 
 def microvolts_in(unit: str) -> float | None:
@@ -53,6 +57,8 @@ class FileOptions(Settings):
     reference: str | None = None
     montage: str | None = None
     events: Path | None = Field(None, exclude=True)  # where it lies does not change what it says
+    xdf_stream: str | None = None  # its name or its number
+    arrays: dict[ArrayName, str] = Field(default_factory=dict)  # from our name to the file's
     types: dict[str, str] = Field(default_factory=dict)  # MNE's, by label
     event_names: dict[str, str] = Field(default_factory=dict)  # from the file's name to ours
 
@@ -104,6 +110,9 @@ class Contents:
     def sample_at(self, seconds: float) -> int:
         """The sample at a time since the first one, by the file's own clock if it has one."""
         return self.to_sample(seconds) if self.to_sample else round(seconds * self.sfreq)
+
+    def events_at(self, marks: Iterable[Mark]) -> list[Event]:
+        return [Event(self.sample_at(at), round(n * self.sfreq), str(e)) for at, n, e in marks]
 
 
 def array_reader(samples: Array, scales: Array | float) -> Callable[[list[int], int, int], Array]:

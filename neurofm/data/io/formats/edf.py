@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
-from functools import partial
+from functools import lru_cache
 from pathlib import Path
 
 import mne
@@ -22,16 +22,19 @@ from mne.io.edf.edf import RawEDF
 from neurofm.data.io.formats.contents import (
     Contents,
     FileOptions,
+    Mark,
     check_size,
     choose_channels,
     microvolts_in,
 )
 from neurofm.data.io.formats.mne_raw import mixed_rates_note, raw_contents, reading
 from neurofm.data.io.formats.naming import renamed
-from neurofm.data.io.formats.triggers import TRIGGER
+from neurofm.data.io.formats.triggers import EMOTIV, TRIGGER
+from neurofm.data.io.tables import to_number
 from neurofm.errors import InputError
 from neurofm.signal import Array
-from neurofm.signal.recording import CUT_SHORT, Event, Origin
+from neurofm.signal.recording import CUT_SHORT, Origin
+from neurofm.text import to_text
 
 _FIELDS = {"label": (0, 16), "unit": (96, 8), "samples": (216, 8)}  # offset and width, per signal
 _ANNOTATIONS = ("EDF Annotations", "BDF Annotations")
@@ -65,7 +68,7 @@ def read_edf_header(path: Path) -> EdfHeader:
         fixed = file.read(256).decode("latin-1")
         try:
             n_signals, n_records = int(_trim(fixed[252:256])), int(_trim(fixed[236:244]))
-            seconds = float(_trim(fixed[244:252]).replace(",", "."))
+            seconds = to_number(_trim(fixed[244:252])) or 0
             rest = file.read(256 * max(n_signals, 0)).decode("latin-1")
             labels, units, counts = (_column(rest, n_signals, *at) for at in _FIELDS.values())
             samples = [int(count) for count in counts]
@@ -164,8 +167,7 @@ def read_edf(path: Path, origin: Origin, options: FileOptions) -> Contents:
         notes=[*notes, *warned, *contents.notes],
     )
     if readable != path and len(signals) < len(header.labels):  # the stand-in had no annotations
-        rate, (_, marks) = contents.sfreq, _annotations(path, header)
-        events = [Event(round(at * rate), round(n * rate), name) for at, n, name in marks]
+        events = contents.events_at(_annotations(path, header)[1])
         contents = replace(contents, events=[*events, *contents.events])
     return _with_gaps(contents, path, header) if header.discontinuous else contents
 
@@ -180,14 +182,21 @@ def _open(path: Path, header: EdfHeader, labels: list[str]) -> mne.io.BaseRaw:
         raise InputError(f"it is in {'BDF' if is_bdf else 'EDF'} format; give it that ending")
     # `read_raw_edf` refuses the ending .rec, which its class does not look at.
     reader = RawEDF if path.suffix.lower() == ".rec" else mne.io.read_raw_edf
-    channels = {"include": labels, "stim_channel": list(filter(TRIGGER.fullmatch, labels))}
-    read = partial(mne.io.read_raw_bdf if is_bdf else reader, path, **channels)
-    try:
-        return read()
-    except Exception as error:
-        if "invalid byte" not in str(error):
-            raise
-        return read(encoding="latin1")  # older systems do not write annotations in UTF-8
+    ports = [label for label in labels if TRIGGER.fullmatch(label) and not EMOTIV.fullmatch(label)]
+    # Latin-1 keeps the annotations' bytes as they are, whichever encoding they turn out to have.
+    read = mne.io.read_raw_bdf if is_bdf else reader
+    raw = read(path, include=labels, stim_channel=ports, encoding="latin1")
+    texts = set(raw.annotations.description)
+    raw.annotations.rename({text: _decoded(text) for text in texts})
+    # A port's codes are the stored numbers. Emotiv's are scaled, as a signal is.
+    markers = list(filter(EMOTIV.fullmatch, raw.ch_names))
+    raw._raw_extras[0]["units"][np.isin(raw.ch_names, markers)] = 1
+    return raw.set_channel_types(dict.fromkeys(markers, "stim"), on_unit_change="ignore")
+
+
+@lru_cache(maxsize=1024)
+def _decoded(annotation: str) -> str:
+    return to_text(annotation.encode("latin-1")) or annotation
 
 
 def _scales(raw: mne.io.BaseRaw, units: list[str], options: FileOptions) -> tuple[Array, list[str]]:
@@ -217,13 +226,13 @@ def _with_gaps(contents: Contents, path: Path, header: EdfHeader) -> Contents:
         within = round((seconds - starts[record]) * contents.sfreq)
         return record * per_record + within if within < per_record else -1  # in a gap
 
-    moved = [Event(to_sample(at), round(n * contents.sfreq), name) for at, n, name in events]
+    contents = replace(contents, to_sample=to_sample)
     breaks, texts = ((jumps + 1) * per_record).tolist(), {name for _, _, name in events}
     triggers = [each for each in contents.events if each.name not in texts and _triggers(header)]
-    return replace(contents, events=[*moved, *triggers], breaks=breaks, to_sample=to_sample)
+    return replace(contents, events=[*contents.events_at(events), *triggers], breaks=breaks)
 
 
-def _annotations(path: Path, header: EdfHeader) -> tuple[Array, list[tuple[float, float, str]]]:
+def _annotations(path: Path, header: EdfHeader) -> tuple[Array, list[Mark]]:
     """Each record's start, and each annotation's onset, duration and text.
 
     Times are in seconds from the first sample, which may lie a fraction after the header's start.
@@ -235,13 +244,13 @@ def _annotations(path: Path, header: EdfHeader) -> tuple[Array, list[tuple[float
             text = ""
             for signal in signals:
                 file.seek(header.offset(record, signal))
-                text += file.read(header.samples[signal] * header.width).decode(errors="replace")
+                text += file.read(header.samples[signal] * header.width).decode("latin-1")
             lists = re.findall(r"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\0]*)", text)
             if not lists:
                 raise InputError("it is in EDF+ format, but a record has no time")
             starts.append(float(lists[0][0]))
             events += [
-                (float(onset), float(duration or 0), name)
+                (float(onset), float(duration or 0), _decoded(name))
                 for onset, duration, names in lists
                 for name in filter(None, names.split("\x14"))
             ]

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from neurofm.data.io.entry import Entry, unusable
-from neurofm.data.io.formats.contents import Contents, FileOptions, assemble
+from neurofm.data.io.formats.contents import Contents, FileOptions, Mark, assemble
 from neurofm.data.io.formats.edf import read_edf
 from neurofm.data.io.formats.events import read_events
 from neurofm.data.io.formats.matlab import read_matlab
@@ -18,7 +18,7 @@ from neurofm.data.io.formats.signal_table import read_signal_table
 from neurofm.data.io.formats.triggers import NO_TRIGGERS
 from neurofm.data.io.formats.xdf import read_xdf
 from neurofm.errors import InputError
-from neurofm.signal.recording import Event, Origin, Recording
+from neurofm.signal.recording import Origin, Recording
 from neurofm.text import stand_in
 
 TABLES = tuple(end + packing for end in (".csv", ".tsv", ".txt") for packing in ("", *OPENERS))
@@ -30,8 +30,6 @@ READERS: dict[str, Callable[[Path, Origin, FileOptions], Contents]] = {
     ".npz": read_npz,
     ".mat": read_matlab,
 }
-Mark = tuple[float, float, str]
-"""An annotation's start and end, in seconds, and its name."""
 
 
 def ending(path: Path) -> str:
@@ -82,10 +80,10 @@ def _read_annotated(
     origin: Origin,
 ) -> list[Recording]:
     contents = read_contents(path, options, origin)
-    contents, rate = tidied(contents) if tidied else contents, contents.sfreq
-    events = [Event(contents.sample_at(a), round((b - a) * rate), name) for a, b, name in marks()]
-    if backwards := [each for each in events if each.duration < 0]:
-        raise InputError(f"its annotation at {backwards[0].onset / rate:g} s ends before it starts")
+    contents = tidied(contents) if tidied else contents
+    events = contents.events_at(marks())
+    if backwards := [each.onset / contents.sfreq for each in events if each.duration < 0]:
+        raise InputError(f"its annotation at {backwards[0]:g} s ends before it starts")
     return [assemble(replace(contents, events=[*contents.events, *events]), origin, options)]
 
 

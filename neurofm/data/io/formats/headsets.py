@@ -6,6 +6,7 @@ Those of OpenBCI, BrainFlow, Emotiv, Muse and Mind Monitor, Neurosity, Unicorn a
 import re
 from collections.abc import Sequence
 
+from neurofm.data.io.tables import to_number
 from neurofm.signal.electrodes import canonical
 
 EVENT_ROWS = "Elements"
@@ -16,12 +17,18 @@ MARKERS = re.compile(
 )
 HOUSEKEEPING = re.compile(
     r"count|^(\w+ |marker)?index|sample|packet|epoch|accel|gyro|batt|valid|interpol|quality"
-    r"|headband|stamp|^time|other|analog|fwbuffer|fwclock|markertype|event (date|duration)"
+    r"|headband|stamp|^time|fwbuffer|fwclock|markertype|event (date|duration)"
     r"|sampling rate|(?<![a-z])(hsi|cq|eq|rawcq|mot|pow|pm|mc|fe)(?![a-z])",
     re.IGNORECASE,
 )
 """Columns that may change seldom, and are no markers."""
 
+PINS = re.compile(r"other|analog|not used", re.IGNORECASE)
+"""OpenBCI's columns for its pins, which may carry markers, and for its packets' raw bytes."""
+COUNTER = re.compile(r"(eeg\.|sample|packet|package)?[ _]?(index|count(er)?|num(ber)?)", re.I)
+TIME_OF_DAY = re.compile(r"([\d./-]{8,10}[ T])?\d\d?:\d\d(:\d\d)?([.,]\d+)?(Z|[+-][\d:]+)?")
+
+_OPENBCI_SIZES = (16, 8, 4)  # the inputs of a Daisy, a Cyton and a Ganglion
 _HEADINGS = {
     name.lower().replace(" ", ""): name
     for name in (
@@ -41,20 +48,39 @@ _USUAL_RATES = {
 }
 
 
-def as_spelled_by_maker(heading: str) -> str:
-    """The heading, or the maker's own that differs from it only in case and spacing."""
-    return _HEADINGS.get(re.sub(r"[\s_]", "", heading.lower()), heading)
+def as_spelled_by_maker(headings: Sequence[str]) -> list[str]:
+    """Each heading, or the maker's own that differs from it only in case and spacing."""
+    names = [_HEADINGS.get(re.sub(r"[\s_]", "", each.lower()), each) for each in headings]
+    if names[-3:] == ["Timestamp", "Other", "Timestamp (Formatted)"]:  # OpenBCI's version 5
+        names[-2] = "Marker Channel"
+    return names
 
 
-def names_in_title(title: str, n_columns: int) -> list[str] | None:
-    """The columns of the older tables of Emotiv and OpenBCI, which have no header."""
+def with_decimal_points(text: str) -> str:
+    """OpenBCI's program writes its locale's decimal commas, between cells that end in commas."""
+    has_both = text.startswith("%OpenBCI") and re.search(r"\n\d+, -?\d+,\d+, ", text[:2000])
+    return re.sub(r",(?=\d)", ".", text) if has_both else text
+
+
+def names_in_title(title: str, row: Sequence[str]) -> list[str] | None:
+    """The columns of the older tables of Emotiv and OpenBCI, which have no header.
+
+    OpenBCI's are an index, the inputs, perhaps three of motion, and up to two clocks.
+    """
     if listed := re.search(r"\blabels:([^,;\n]+)", title):
         return listed[1].split()
-    count = re.search(r"^%Number of channels = (\d{1,2})$", title, re.MULTILINE)
-    if count and all(line.startswith("%") for line in title.split("\n") if line.strip()):
-        names = ["Sample Index", *(f"EXG Channel {n}" for n in range(int(count[1])))]
-        return names + ["Other"] * (n_columns - len(names)) if n_columns >= len(names) else None
-    return None
+    is_comments = all(re.match(r'"?%|\W*$', line) for line in title.split("\n"))
+    count = re.search(r"%Number of channels = (\d+)", title)
+    if not is_comments or not (count or re.search("%(OpenBCI|OBCI)", title)):
+        return None
+    are_clocks = [bool(TIME_OF_DAY.fullmatch(cell)) or (to_number(cell) or 0) > 1e9 for cell in row]
+    n_numbers = sum(map(bool, row)) - sum(are_clocks)
+    sizes = [int(count[1])] if count else _OPENBCI_SIZES
+    if not (n_inputs := next((size for size in sizes if size < n_numbers), None)):
+        return None
+    names = ["Sample Index", *(f"EXG Channel {n}" for n in range(n_inputs))]
+    clock = "Converted timestamp" if "SD Convert" in title else "Timestamp"
+    return names + [clock if is_clock else "Other" for is_clock in are_clocks[len(names) :]]
 
 
 def stated_rate(title: str, names: Sequence[str]) -> float | None:

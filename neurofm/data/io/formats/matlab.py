@@ -17,6 +17,7 @@ from neurofm.data.io.formats.contents import (
     check_fits_in_memory,
 )
 from neurofm.data.io.formats.naming import signals_among
+from neurofm.data.io.formats.npz import NAME_ARRAYS, cut_trials
 from neurofm.data.io.formats.packed import first_bytes
 from neurofm.data.io.formats.triggers import events_in_rows, steps
 from neurofm.errors import InputError, joined, summary
@@ -30,7 +31,14 @@ Run = Mapping[str, Any]
 
 
 def read_matlab(path: Path, origin: Origin, options: FileOptions) -> Contents:
-    runs = _runs(variables := _variables(path))
+    variables = _variables(path)
+    if options.arrays:
+        variables = {ours: _field(variables, theirs) for ours, theirs in options.arrays.items()}
+    if np.ndim(X := variables.get("X")) == 3 and options.arrays:
+        if np.size(variables.get("y")) == np.shape(X)[2] != len(X):  # MATLAB puts trials last
+            variables["X"] = np.moveaxis(X, 2, 0)
+        return cut_trials({k: np.asarray(v) for k, v in variables.items()}, origin, options)
+    runs = _runs(variables)
     own = _texts(next((runs[0][k] for k in _NAMES if k in runs[0]), []))
     rates = {
         float(np.ravel(value)[0])
@@ -53,14 +61,9 @@ def read_matlab(path: Path, origin: Origin, options: FileOptions) -> Contents:
     for row in (row for row, name in enumerate(names) if name.lower() in ("time", "timestamp")):
         in_seconds(samples[row], sfreq)
     known = ("X", "trial", "y", "Y", "classes", *_NAMES)
-    if unused := [
-        k
-        for k, v in runs[0].items()
-        if k not in known and _may_be_events(v) and v is not runs[0]["X"]
-    ]:
-        notes.append(
-            f"left out its variables {joined(unused)}; give any events in a file of their own"
-        )
+    others = {k: v for k, v in runs[0].items() if k not in known and v is not runs[0]["X"]}
+    if unused := [name for name, value in others.items() if _may_be_events(value)]:
+        notes.append(f"left out its variables {joined(unused)}; name any events' as `arrays`")
     return Contents(
         labels=names,
         sfreq=sfreq,
@@ -116,6 +119,27 @@ def _variables(path: Path) -> dict[str, Any]:
         raise InputError(f"it is no valid .mat file ({summary(error)}); save it again") from None
 
 
+def _field(variables: dict[str, Any], name: str) -> Any:
+    """A variable, or a field of one, as in `EEG.data`."""
+    held: Any = variables
+    for part in name.split("."):
+        if not isinstance(held, Mapping) or part not in held:
+            others = held if isinstance(held, Mapping) else variables
+            raise InputError(f"it has no variable {name}, but {joined(others)}; correct `arrays`")
+        held = held[part]
+    return held
+
+
+def locked_events(path: Path) -> list[str]:
+    """For each of an EEGLAB file's trials, the name of its event at time 0."""
+    variables = _variables(path)
+    trials, names = variables.get("EEG", variables)["epoch"], []
+    for types, latencies in zip(trials["eventtype"], trials["eventlatency"], strict=True):
+        distances = np.abs(np.ravel(latencies))
+        names.append("/".join(map(str, np.ravel(types)[distances == distances.min()])))
+    return names
+
+
 def _runs(variables: dict[str, Any]) -> list[Run]:
     """Each has its samples as `X`."""
     held = variables.get("data", variables)
@@ -129,7 +153,7 @@ def _runs(variables: dict[str, Any]) -> list[Run]:
         return [{**variables, "X": arrays[0]}]
     raise InputError(
         "it must hold one matrix of samples, or BNCI's X, fs, trial and y, but has "
-        f"{joined(variables) or 'nothing'}"
+        f"{joined(variables) or 'nothing'}; {NAME_ARRAYS}"
     )
 
 

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from functools import lru_cache
 
 import mne
@@ -18,7 +19,7 @@ from neurofm.data.io.formats.contents import (
     check_size,
     marked_breaks,
 )
-from neurofm.data.io.formats.triggers import NO_TRIGGERS, trigger_events
+from neurofm.data.io.formats.triggers import channel_events
 from neurofm.errors import InputError, joined, warn_once
 from neurofm.signal import Array
 from neurofm.signal.electrodes import Position
@@ -32,7 +33,8 @@ _HARMLESS = re.compile(
     r"|'boundary' events|Fiducial point|No coordinate information|Online software filter"
     r"|Not setting positions? of|participants\.tsv|Did not find any|Unable to map the following"
     r"|No PNT file|No LOG file|meas date|containing channel definitions"
-    r"|The unit for channel|Data will be preloaded|could not be parsed as a number|head radius",
+    r"|epoch has multiple events|The unit for channel|Data will be preloaded"
+    r"|could not be parsed as a number|head radius",
     re.IGNORECASE,
 )
 _MARGIN = 2048  # samples of the slowest channel
@@ -85,7 +87,7 @@ def raw_contents(
     """
     check_size(len(raw.ch_names), raw.info["sfreq"], int(raw.n_times))
     gains = np.full(len(raw.ch_names), 1e6) if scales is None else scales
-    source = Tiles(raw) if has_mixed_rates(raw) else raw
+    source, date = Tiles(raw) if has_mixed_rates(raw) else raw, raw.info["meas_date"]
 
     def read(rows: list[int], start: int, stop: int) -> Array:
         with reading() as notes:
@@ -109,6 +111,7 @@ def raw_contents(
         bads=raw.info["bads"],
         positions=file_positions(raw.info),
         first_sample=int(raw.first_samp),
+        began=date and date.replace(tzinfo=None) + timedelta(seconds=raw.first_time),
         mains=raw.info["line_freq"] or None,
         notes=notes,
         is_masked=True,
@@ -117,36 +120,22 @@ def raw_contents(
 
 def annotation_events(raw: mne.io.BaseRaw) -> list[Event]:
     found, sfreq = raw.annotations, raw.info["sfreq"]
-    return [
-        Event(round((onset - raw.first_time) * sfreq), round(duration * sfreq), str(name))
-        for onset, duration, name in zip(
-            found.onset, found.duration, found.description, strict=True
-        )
-    ]
+    marks = zip(found.onset - raw.first_time, found.duration, found.description, strict=True)
+    return [Event(round(at * sfreq), round(n * sfreq), str(name)) for at, n, name in marks]
 
 
 def _trigger_events(
     raw: mne.io.BaseRaw, source: "mne.io.BaseRaw | Tiles", mask: int | None
 ) -> tuple[list[Event], list[str]]:
     rows = [row for row, kind in enumerate(raw.get_channel_types()) if kind == "stim"]
-    if mask and not rows:
-        raise InputError(NO_TRIGGERS)
     rows = [row for row in rows if raw.ch_names[row] in ("STI 014", "STI101")][:1] or rows
-    block, events, notes = BLOCK_VALUES // len(raw.ch_names), list[Event](), list[str]()
+    size = BLOCK_VALUES // len(raw.ch_names)
 
     def blocks(row: int) -> Iterator[Array]:
-        # BioSemi's upper bits report the hardware's state.
-        lines = (0xFFFF if raw.ch_names[row].lower() == "status" else -1) & (mask or -1)
-        for start in range(0, raw.n_times, block):
-            codes = source.get_data([row], start, min(start + block, raw.n_times))[0]
-            yield np.nan_to_num(codes).round().astype(np.int64) & lines
+        for start in range(0, raw.n_times, size):
+            yield source.get_data([row], start, min(start + size, raw.n_times))[0]
 
-    for row in rows:
-        found, said = trigger_events(blocks(row), raw.ch_names[row])
-        prefix = f"{raw.ch_names[row]}/" if len(rows) > 1 else ""
-        events += [Event(at, 0, f"{prefix}{code}") for at, code in found]
-        notes += said
-    return events, notes
+    return channel_events([(raw.ch_names[row], blocks(row)) for row in rows], mask)
 
 
 def epochs_contents(epochs: mne.BaseEpochs, scale: float = 1e6, *, typed: bool) -> Contents:

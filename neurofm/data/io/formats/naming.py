@@ -1,12 +1,16 @@
-"""The names that a manifest gives to a file's channels."""
+"""The channels that a manifest or a corpus makes of a file's."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
+
+import numpy as np
 
 from neurofm.data.io.formats.contents import Contents, FileOptions, rows_named
 from neurofm.errors import InputError, joined
-from neurofm.signal.electrodes import bare, montage_positions
+from neurofm.signal import Array
+from neurofm.signal.electrodes import bare, canonical, derivation, montage_positions
 from neurofm.signal.layout import could_be_eeg, layout
 from neurofm.signal.recording import Origin
 
@@ -66,6 +70,37 @@ def signals_among(names: Sequence[str], origin: Origin) -> list[str]:
     if origin.modality == "fmri" or not is_cap:
         return list(names) if origin.modality == "fmri" else possible or list(names)
     return [names[row] for row in found.eeg]
+
+
+def as_pairs(contents: Contents, usual: Sequence[tuple[str, str]]) -> Contents:
+    """A bipolar corpus's channels: the first of each recorded pair, and the eyes.
+
+    A `usual` pair that was not recorded is derived, if its two electrodes were.
+    """
+    found, rows = layout(contents.labels), dict[str, int]()
+    for row, label in enumerate(contents.labels):
+        rows.setdefault(found.eeg.get(row) or canonical(label), row)
+    terms = {name: [row] for name, row in rows.items() if derivation(name)}
+    derived = {f"{a}-{b}": [rows[a], rows[b]] for a, b in usual if a in rows and b in rows}
+    terms |= {name: pair for name, pair in derived.items() if name not in terms}
+    terms |= {name: [row] for row, name in found.eog.items()}
+    sources = list(terms.values())
+
+    def read(wanted: list[int], start: int, stop: int) -> Array:
+        needed = sorted({row for each in wanted for row in sources[each]})
+        samples = dict(zip(needed, contents.read(needed, start, stop), strict=True))
+        return np.array([reduce(np.subtract, map(samples.get, sources[each])) for each in wanted])
+
+    unused = [name for row, name in enumerate(contents.labels) if [row] not in sources]
+    notes = ["its pairs were derived from single electrodes"] if derived else []
+    return replace(
+        contents,
+        labels=list(terms),
+        types=["eog" if name in found.eog.values() else None for name in terms],
+        read=read,
+        unread=[*unused, *contents.unread],
+        notes=[*contents.notes, *notes],
+    )
 
 
 def _by_biosemi_cap(labels: list[str], montage: str) -> list[str]:

@@ -25,13 +25,14 @@ from neurofm.data.io.formats.contents import (
     microvolts_in,
 )
 from neurofm.data.io.formats.edf import read_edf_header
-from neurofm.data.io.formats.matlab import check_matlab_size
+from neurofm.data.io.formats.matlab import check_matlab_size, locked_events
 from neurofm.data.io.formats.mne_raw import epochs_contents, has_mixed_rates, raw_contents, reading
 from neurofm.data.io.formats.packed import check_unpacked_size, first_bytes
 from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.electrodes import electrode
 from neurofm.signal.recording import Origin
+from neurofm.text import to_text
 
 Opened: TypeAlias = mne.io.BaseRaw | mne.BaseEpochs
 
@@ -106,12 +107,8 @@ def renamed_parts(path: Path) -> dict[str, Any]:
 
 def _fields(path: Path) -> dict[str, str]:
     """A text header's `key=value` lines."""
-    content = first_bytes(path, 2**22)
-    try:
-        text = content.decode()
-    except UnicodeDecodeError:
-        text = content.decode("latin-1")
-    pairs = re.findall(r"^[ \t]*(\w+)[ \t]*=[ \t]*([^\0\r\n]*)", text, re.MULTILINE)
+    text = to_text(first_bytes(path, 2**22).replace(b"\0", b"\n"))
+    pairs = re.findall(r"^[ \t]*(\w+)[ \t]*=[ \t]*(.*)", text, re.MULTILINE)
     return {key.lower(): value.strip() for key, value in pairs}
 
 
@@ -138,7 +135,12 @@ def _eeglab(path: Path) -> Opened:
             raise
     if (samples := path.with_suffix(".fdt")).exists():
         check_unpacked_size(samples, copies=4)
-    return mne.read_epochs_eeglab(path)
+    epochs = mne.read_epochs_eeglab(path)
+    if any("/" in name for name in epochs.event_id):  # MNE joins the names of a trial's events
+        names = locked_events(path)
+        epochs.event_id = {name: code for code, name in enumerate(dict.fromkeys(names))}
+        epochs.events[:, 2] = [epochs.event_id[name] for name in names]
+    return epochs
 
 
 def _cnt(path: Path) -> Opened:
@@ -154,7 +156,10 @@ def _cnt(path: Path) -> Opened:
         body = start[900 + 75 * n_channels :][: 2**14]
         words = np.frombuffer(body, "<i2", len(body) // 2).astype(float)
         width = "int32" if words[1::2].std() < words[::2].std() / 20 else "int16"
-        recount = path.stat().st_size < 2e9
+        # Other bytes may follow the samples, so the header's count holds if they fit.
+        n_samples, end = struct.unpack_from("<i18xi", start, 864)
+        room = (end - 900 - 75 * n_channels) // (n_channels * np.dtype(width).itemsize)
+        recount = path.stat().st_size < 2e9 and not 0 < n_samples <= room
         raw = mne.io.read_raw_cnt(path, data_format=width, recompute_n_samples=recount)
     return raw.set_montage(None)
 

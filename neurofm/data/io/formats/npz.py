@@ -3,15 +3,14 @@
 With no `y` they are unlabelled, unless some other array may hold the labels.
 """
 
-import math
-import zipfile
-import zlib
 from pathlib import Path
 
 import numpy as np
 from einops import rearrange
+from numpy.lib.npyio import NpzFile
 
 from neurofm.data.io.formats.contents import (
+    ArrayName,
     Contents,
     FileOptions,
     array_reader,
@@ -22,11 +21,36 @@ from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 from neurofm.signal.recording import UNLABELLED, Event, Origin
 
-_ARRAYS = ("X", "y", "fs", "V", "ch_names")
+_ARRAYS: tuple[ArrayName, ...] = ("X", "y", "fs", "V", "ch_names")
+NAME_ARRAYS = "say which is which as `arrays` in a manifest, such as X=eeg y=labels fs=rate"
 
 
 def read_npz(path: Path, origin: Origin, options: FileOptions) -> Contents:
-    arrays = _load(path)
+    names = {name: options.arrays.get(name, name) for name in _ARRAYS}
+    try:
+        with NpzFile(path, allow_pickle=False) as archive:
+            needed = {names["X"], *options.arrays.values()}
+            if not options.arrays and archive.keys() - _ARRAYS:
+                needed.add("y")
+            if not needed <= archive.keys():
+                raise InputError(
+                    f"it needs the arrays {' and '.join(sorted(needed))}, but has {joined(archive)}; "
+                    f"{NAME_ARRAYS}"
+                )
+            wanted = {ours: theirs for ours, theirs in names.items() if theirs in archive}
+            sizes = {each.filename: each.file_size for each in archive.zip.filelist}
+            check_fits_in_memory(sum(sizes.get(f"{name}.npy", 0) for name in wanted.values()))
+            arrays = {ours: np.asarray(archive[theirs]) for ours, theirs in wanted.items()}
+    except InputError:
+        raise
+    except Exception as error:  # NumPy, zipfile and zlib have many
+        if "allow_pickle" in str(error):
+            raise InputError("it holds Python objects; save numbers or text") from None
+        raise InputError(f"its header or its body is damaged ({error}); save it again") from None
+    return cut_trials(arrays, origin, options)
+
+
+def cut_trials(arrays: dict[str, Array], origin: Origin, options: FileOptions) -> Contents:
     X = arrays["X"]
     y = arrays.setdefault("y", np.full(X.shape[:1], UNLABELLED)).reshape(-1)
     if X.ndim != 3 or X.dtype.kind not in "fiu" or len(X) != len(y) or not X.size:
@@ -58,37 +82,6 @@ def read_npz(path: Path, origin: Origin, options: FileOptions) -> Contents:
         codes=_codes(arrays),
         picks=signals_among(labels, origin) if labels is options.channels else None,
     )
-
-
-def _load(path: Path) -> dict[str, Array]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            members = {member.filename.removesuffix(".npy"): member for member in archive.filelist}
-            if "X" not in members or ("y" not in members and members.keys() - _ARRAYS):
-                raise InputError(f"it needs the arrays X and y, but has {joined(members)}")
-            wanted = [name for name in _ARRAYS if name in members]
-            return {name: _read_member(archive, members[name]) for name in wanted}
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, NotImplementedError) as error:
-        raise InputError(f"it is no valid .npz file ({error}); save it again") from None
-
-
-def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
-    """NumPy would allocate whatever the header claims, so the claim is checked first."""
-    with archive.open(member) as file:
-        formats = np.lib.format
-        old = formats.read_magic(file) == (1, 0)
-        shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
-            file
-        )
-        if dtype.hasobject:
-            raise InputError(f"its {member.filename} holds Python objects; save numbers or text")
-        if math.prod(shape) * dtype.itemsize > member.file_size:
-            raise InputError(f"its {member.filename} holds less than its header claims")
-        check_fits_in_memory(member.file_size)
-        file.seek(0)
-        return formats.read_array(file, allow_pickle=False)
 
 
 def _rate(arrays: dict[str, Array], options: FileOptions) -> float:

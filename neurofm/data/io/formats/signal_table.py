@@ -1,15 +1,15 @@
 """A signal in a table: a column per channel, and perhaps ones of times and events."""
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from neurofm.data.io.formats import headsets
-from neurofm.data.io.formats.clock import in_seconds, pauses, rate_from_clock, sample_at
+from neurofm.data.io.formats.clock import Clock, in_seconds, lost_samples, rate_from_clock
 from neurofm.data.io.formats.contents import (
     Contents,
     FileOptions,
@@ -19,7 +19,7 @@ from neurofm.data.io.formats.contents import (
 )
 from neurofm.data.io.formats.grid import Grid, read_grid
 from neurofm.data.io.formats.naming import renamed, signals_among
-from neurofm.data.io.formats.triggers import is_analogue, trigger_events
+from neurofm.data.io.formats.triggers import as_codes, is_analogue, trigger_events
 from neurofm.data.io.tables import to_number
 from neurofm.errors import InputError
 from neurofm.signal import Array
@@ -37,92 +37,154 @@ _SECONDS_IN = {
 _TIME = re.compile(
     rf"(t|time|times|time[ _]?stamps?|sec|seconds)(?:[ _]({'|'.join(_SECONDS_IN)})|:\d+Hz)?", re.I
 )
-_OTHER_TIME = re.compile(r"(elapsed|unix|lsl|device|system|date|original)[ _]?time(stamps?)?", re.I)
+_OTHER_TIME = re.compile(
+    r"(elapsed|unix|lsl|device|system|date|original)[ _]?time(stamps?)?|unix|clock", re.IGNORECASE
+)
 _EVENT = re.compile(
     r"(marker|event|trigger|stim|stimulus|annotation)s?[ _]?(\d*|column)", re.IGNORECASE
 )
 _UNIT = re.compile(r"(.+?)\s*[(\[]\s*(\w+)\s*[)\]]")
+_MOST_REPEATS = 0.01  # of the rows
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """What each of a table's columns is, by its number."""
+
+    names: list[str]
+    units: list[str]
+    signals: list[int]
+    markers: list[int]
+    others: list[int]
+    time: int | None
+    counter: int | None
+    picks: Sequence[str]
 
 
 def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Contents:
-    grid = read_grid(path)
-    headings, named_here = _headings(grid, options)
-    names, units = (list(each) for each in zip(*map(_name_and_unit, headings), strict=True))
-    signals = headsets.unnamed_electrodes(names)
-    inputs = [n for n, name in enumerate(names) if name in signals]
-    names = renamed(names, options, signals)
-    inputs = [n for n in inputs if could_be_eeg(names[n]) or names[n] in signals]
-    clocks = (n for t in (_TIME, _OTHER_TIME) for n, name in enumerate(names) if t.fullmatch(name))
-    clock = next(clocks, None)
-    markers = [n for n, name in enumerate(names) if _is_marker(name)]
-    others = [n for n, name in enumerate(names) if name and n not in (clock, *markers)]
-    labels = [names[n] for n in others]
-    picks = signals_among(labels, origin) if named_here else options.channels
-    picks = picks or [names[n] for n in inputs if n in others] or None
-    chosen = choose_channels(labels, None, origin, options.replace(channels=picks))
-    columns = [others[row] for row in sorted({*chosen.eeg, *chosen.eog})]
+    whole = read_grid(path)
+    columns = _columns(whole, origin, options)
+    names, signals = columns.names, columns.signals
+    if columns.time is not None:  # a row with no time is no sample
+        whole = replace(whole, cells=whole.cells.dropna(how="all"))
+    repeats = _repeated_rows(whole.cells, columns)
+    whole = replace(whole, cells=whole.cells[~repeats])
+    is_sample = whole.cells[signals].notna().any(axis=1) | (headsets.EVENT_ROWS not in names)
+    grid = replace(whole, cells=whole.cells[is_sample])
 
-    if clock is not None:  # a row with no time is no sample
-        grid = replace(grid, cells=grid.cells.dropna(how="all"))
-    everything, kept = grid, np.ones(len(grid.cells), bool)
-    if headsets.EVENT_ROWS in names:
-        kept = grid.cells[columns].notna().any(axis=1).to_numpy()
-        grid = replace(grid, cells=grid.cells[kept])
-    stated = _stated_rate(grid, names) or options.sfreq
-    times, are_seconds = _times(grid, clock, names, units, needed=not stated)
-    usual = headsets.usual_rates([names[others[row]] for row in chosen.eeg])
-    sfreq = stated or rate_from_clock(times, usual, eeg=origin.modality == "eeg")
-    seconds = in_seconds(times, sfreq, are_seconds=are_seconds)
-
-    notes = [] if stated else [f"the rate of {sfreq:g} Hz comes from its time column"]
-    if clock is not None and seconds is None and len(grid.cells) > 1:
-        notes.append(f"its column {names[clock]} gives no times, so its rate is not checked")
-    sample_of_row, events = np.cumsum(kept) - kept, list[Event]()
-    mask, has_triggers = options.trigger_mask, False
-    for n in markers:
+    sfreq, clock, notes = _timing(grid, columns, origin, options)
+    if repeats.any():
+        notes.append("left out rows that repeat an earlier one")
+    sample_of_row, events = (is_sample.cumsum() - is_sample).tolist(), list[Event]()
+    for n in columns.markers:
         if names[n] == "Event Id" and "Event Date" in names:
-            events += _dated_events(grid, names, times, sfreq)
-        elif (codes := _trigger_codes(everything.cells[n], names[n], mask)) is not None:
-            has_triggers = True
-            pulses, said = trigger_events([codes], names[n])
-            events += [Event(int(sample_of_row[row]), 0, str(code)) for row, code in pulses]
-            notes += said
+            events += _dated_events(grid, columns, sfreq)
         else:
-            found = _events(everything.cells[n], held=names[n] != headsets.EVENT_ROWS)
-            events += [Event(int(sample_of_row[row]), 0, name) for row, name in found]
-    unused = (n for n in range(len(names)) if n not in (clock, *markers, *columns))
-    notes += [
-        f"its {f'column {names[n]}' if names[n] else f'untitled column {n + 1}'} looks like "
-        "markers, and gives no events; if it should, rename it to `marker`"
-        for n in unused
-        if not headsets.HOUSEKEEPING.search(names[n]) and grid.looks_like_markers(n)
-    ]
-    scales = [options.scale or microvolts_in(units[n]) or 1.0 for n in columns]
+            found, said = _events(whole.cells[n], names[n], options.trigger_mask)
+            events += [Event(sample_of_row[row], 0, str(name)) for row, name in found]
+            notes += said
+    scales = [options.scale or microvolts_in(columns.units[n]) or 1.0 for n in signals]
     return Contents(
-        labels=[names[n] for n in columns],
+        labels=[names[n] for n in signals],
         sfreq=sfreq,
         n_samples=len(grid.cells),
-        read=array_reader(np.stack([grid.numbers(n) for n in columns]), np.array(scales)),
+        read=array_reader(np.stack([grid.numbers(n) for n in signals]), np.array(scales)),
         events=events,
-        breaks=[] if seconds is None else pauses(seconds, sfreq),
-        to_sample=None if seconds is None else sample_at(seconds, sfreq),
-        unread=[names[n] for n in others if n not in columns],
-        picks=picks or (),
+        breaks=clock.breaks if clock else (),
+        to_sample=clock.after_start if clock else None,
+        unread=[names[n] for n in columns.others if names[n]],
+        picks=columns.picks,
         is_renamed=True,
-        is_masked=has_triggers,
-        notes=notes,
+        is_masked=any(_is_trigger(whole.cells[n], names[n]) for n in columns.markers),
+        notes=[*notes, *_unused_markers(grid, columns)],
     )
+
+
+def _columns(grid: Grid, origin: Origin, options: FileOptions) -> _Columns:
+    headings, named_here = _headings(grid, options)
+    names, units = (list(each) for each in zip(*map(_name_and_unit, headings), strict=True))
+    unnamed = headsets.unnamed_electrodes(names)
+    inputs = [n for n, name in enumerate(names) if name in unnamed]
+    names = renamed(names, options, unnamed)
+
+    def matching(*patterns: re.Pattern[str]) -> list[int]:
+        return [n for each in patterns for n, name in enumerate(names) if each.fullmatch(name)]
+
+    time, markers = matching(_TIME, _OTHER_TIME)[:1], sorted(matching(_EVENT, headsets.MARKERS))
+    rest = [n for n in range(len(names)) if n not in (*time, *markers)]
+    titled = {n: names[n] for n in rest if names[n]}
+    labels = list(titled.values())
+    picks = signals_among(labels, origin) if named_here else options.channels
+    picks = picks or [titled[n] for n in inputs if names[n] in unnamed or could_be_eeg(names[n])]
+    chosen = choose_channels(labels, None, origin, options.replace(channels=picks or None))
+    signals = [n for row, n in enumerate(titled) if row in chosen.eeg or row in chosen.eog]
+    others = [n for n in rest if n not in signals]
+    counter = next((n for n in matching(headsets.COUNTER) if n in others), None)
+    return _Columns(names, units, signals, markers, others, next(iter(time), None), counter, picks)
+
+
+def _repeated_rows(cells: pd.DataFrame, columns: _Columns) -> "pd.Series[bool]":
+    """The rows that were saved a second time, with their count or time. Many are refused."""
+    keys = [n for n in (columns.counter, columns.time) if n is not None]
+    as_before = cells == cells.shift()
+    same_key, same_signal = as_before[keys[:1]].any(axis=1), as_before[columns.signals].all(axis=1)
+    repeats = same_key & same_signal
+    if len(keys) == 2:
+        repeats |= cells.duplicated([*keys, *columns.signals])
+    # A packet's rows may share a count or a time, and then a flat or coarse signal repeats too.
+    by_chance = same_signal[~same_key].mean() if len(columns.signals) > 1 else 1
+    if same_key.mean() > 0.1 and not repeats.sum() > (2 * by_chance + 0.01) * same_key.sum():
+        return repeats & False
+    if repeats.mean() > _MOST_REPEATS:
+        raise InputError(
+            f"{repeats.sum()} of its {len(cells)} rows repeat an earlier one, first in line "
+            f"{repeats.idxmax()}; remove the repeated rows, and check the program that saved them"
+        )
+    return repeats
+
+
+def _timing(
+    grid: Grid, columns: _Columns, origin: Origin, options: FileOptions
+) -> tuple[float, Clock | None, list[str]]:
+    """The rate, the clock if the table has times or lost samples, and any notes."""
+    names = columns.names
+    stated = _stated_rate(grid, names) or options.sfreq
+    times, are_seconds = _times(grid, columns, needed=not stated)
+    usual = headsets.usual_rates([names[n] for n in columns.signals])
+    sfreq = stated or rate_from_clock(times, usual, eeg=origin.modality == "eeg")
+    seconds = in_seconds(times, sfreq, are_seconds=are_seconds)
+    notes = [] if stated else [f"the rate of {sfreq:g} Hz comes from its time column"]
+    if columns.time is not None and seconds is None and len(grid.cells) > 1:
+        notes.append(f"its column {names[columns.time]} gives no times, so its rate is not checked")
+    lost = np.zeros(len(grid.cells), int)
+    if columns.counter is not None:
+        lost = lost_samples(pd.to_numeric(grid.cells[columns.counter], "coerce").to_numpy(float))
+        if lost.any():
+            notes.append(f"its column {names[columns.counter]} skips, so samples were lost")
+            seconds = (np.cumsum(lost + 1) - 1) / sfreq if seconds is None else seconds
+    return sfreq, None if seconds is None else Clock(seconds, sfreq, lost), notes
+
+
+def _unused_markers(grid: Grid, columns: _Columns) -> Iterator[str]:
+    for n, name in ((n, columns.names[n]) for n in columns.others):
+        most_values = 16 if headsets.PINS.match(name) else 256
+        is_known = n == columns.counter or headsets.HOUSEKEEPING.search(name)
+        if not is_known and grid.looks_like_markers(n, most_values):
+            place = f"column {name if columns.names.count(name) == 1 else n + 1}"
+            yield (
+                f"its {place if name else f'untitled column {n + 1}'} looks like markers, and "
+                "gives no events; if it should, rename it to `marker`"
+            )
 
 
 def _headings(grid: Grid, options: FileOptions) -> tuple[list[str], bool]:
     """The columns' names, and whether the manifest's `channels` gave them."""
     width = grid.cells.shape[1]
     filled = max((n + 1 for n in range(width) if grid.cells[n].notna().any()), default=0)
-    from_title = grid.names and grid.names == headsets.names_in_title(grid.title, width)
-    if grid.names and not (from_title and len(options.channels or ()) == filled):
+    if grid.names and not (grid.are_names_implied and len(options.channels or ()) == filled):
         if {"path", "subject"} <= {name.lower() for name in grid.names}:
             raise InputError("it is a manifest; give it, or its folder, as the source")
-        return list(map(headsets.as_spelled_by_maker, grid.names)), False
+        return headsets.as_spelled_by_maker(grid.names), False
     if len(options.rename or ()) == filled:
         return [f"column {n + 1}" for n in range(filled)], False
     if len(options.channels or ()) != filled or not filled:
@@ -130,10 +192,6 @@ def _headings(grid: Grid, options: FileOptions) -> tuple[list[str], bool]:
             f"it has no header; add one, or name its {filled} columns as `channels` in a manifest"
         )
     return list(options.channels or ()), True
-
-
-def _is_marker(name: str) -> bool:
-    return bool(_EVENT.fullmatch(name) or headsets.MARKERS.fullmatch(name))
 
 
 def _name_and_unit(heading: str) -> tuple[str, str]:
@@ -150,10 +208,9 @@ def _stated_rate(grid: Grid, names: Sequence[str]) -> float | None:
     return headsets.stated_rate(grid.title, names)
 
 
-def _times(
-    grid: Grid, column: int | None, names: Sequence[str], units: Sequence[str], *, needed: bool
-) -> tuple[Array | None, bool]:
+def _times(grid: Grid, columns: _Columns, *, needed: bool) -> tuple[Array | None, bool]:
     """The clock, and whether it is known to count seconds. If not `needed`, it may be text."""
+    column, names, units = columns.time, columns.names, columns.units
     if column is None or not len(cells := grid.cells[column]):
         return None, False
     if needed and cells.isna().any():
@@ -196,47 +253,42 @@ def _dates(cells: "pd.Series[str]") -> Array | None:
     return seconds + period * np.cumsum(np.diff(seconds, prepend=0) < -period / 2)
 
 
-def _trigger_codes(cells: "pd.Series[float]", name: str, mask: int | None) -> Array | None:
-    """A column of markers that is a trigger channel: by its name, or as it is analogue."""
+def _is_trigger(cells: "pd.Series[float]", name: str) -> bool:
+    """Whether a column of markers is a trigger channel: by its name, or as it is analogue."""
     if not pd.api.types.is_numeric_dtype(cells) or cells.isna().any() or not len(cells):
-        return None
-    codes = np.nan_to_num(cells.to_numpy(float), posinf=0, neginf=0).clip(-(2**62), 2**62)
-    whole, named = (codes % 1 == 0).all(), name.lower().startswith("trigger")
-    if named and whole:
-        return codes.astype(np.int64) & (mask or -1)
-    return np.unique(codes, return_inverse=True)[1] if not whole and is_analogue(codes) else None
+        return False
+    is_whole = (cells % 1 == 0).all()
+    return name.lower().startswith("trigger") if is_whole else is_analogue(cells.to_numpy())
 
 
-def _events(cells: "pd.Series[str]", *, held: bool) -> list[tuple[int, str]]:
-    """The rows that have something other than 0 or nothing. One that is `held` counts once."""
-    names = {cell: _event_name(str(cell)) for cell in cells.dropna().unique()}
-    column = cells.map(names).fillna("").to_numpy(object)
+def _events(
+    cells: "pd.Series[float]", name: str, mask: int | None
+) -> tuple[Sequence[tuple[int, int | str]], list[str]]:
+    """The rows that have something other than 0 or nothing, and any notes."""
+    if _is_trigger(cells, name):
+        is_whole = (cells % 1 == 0).all()
+        codes = as_codes(cells.to_numpy(float), mask) if is_whole else pd.factorize(cells)[0]
+        return trigger_events([codes], name)
+    texts = {cell: _event_name(str(cell)) for cell in cells.dropna().unique()}
+    column = cells.map(texts).fillna("").to_numpy(object)
     if (column == "-1").sum() > 0.9 * len(column):  # some programs write that for no marker
         column = np.where(column == "-1", "", column)
-    new = column != np.append("", column[:-1]) if held else True
-    return [(int(row), str(column[row])) for row in np.flatnonzero(new & (column != ""))]
+    is_new = (column != np.append("", column[:-1])) | (name == headsets.EVENT_ROWS)
+    return [(int(row), str(column[row])) for row in np.flatnonzero(is_new & (column != ""))], []
 
 
-def _dated_events(
-    grid: Grid, names: Sequence[str], times: Array | None, sfreq: float
-) -> list[Event]:
+def _dated_events(grid: Grid, columns: _Columns, sfreq: float) -> Iterator[Event]:
     """OpenViBE's. A cell may list several, as `769:33024`, and each has its own time."""
-    to_sample: Callable[[float], int] = lambda time: round(time * sfreq)  # noqa: E731
-    if times is not None and len(times) > 1:
-        to_sample = sample_at(times, sfreq, since_first=False)
-    columns = [names.index(name) for name in ("Event Id", "Event Date")]
-    events = []
-    for line, codes, dates in grid.cells[columns].dropna(how="all").itertuples():
-        whens = [to_number(each) for each in str(dates).split(":")]
-        if len(whens) != len(whats := str(codes).split(":")) or not all(map(_is_finite, whens)):
+    times, _ = _times(grid, columns, needed=False)
+    clock = Clock(times, sfreq) if times is not None and len(times) > 1 else None
+    pair = [columns.names.index(name) for name in ("Event Id", "Event Date")]
+    for line, codes, dates in grid.cells[pair].dropna(how="all").itertuples():
+        whens = np.array([to_number(each) for each in str(dates).split(":")], float)
+        if len(whens) != len(whats := str(codes).split(":")) or not np.isfinite(whens).all():
             raise InputError(f"line {line} needs an Event Date for each Event Id")
-        pairs = zip(whens, whats, strict=True)
-        events += [Event(to_sample(when or 0), 0, _event_name(what)) for when, what in pairs]
-    return events
-
-
-def _is_finite(value: float | None) -> bool:
-    return value is not None and bool(np.isfinite(value))
+        for when, what in zip(whens.tolist(), whats, strict=True):
+            at = clock.at_reading(when) if clock else round(when * sfreq)
+            yield Event(at, 0, _event_name(what))
 
 
 def _event_name(cell: str) -> str:

@@ -9,7 +9,8 @@ from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.recording import Event
 
-TRIGGER = re.compile(r"status|(trig(ger)?|markers?|stim?|events?)[ _]?\d*", re.IGNORECASE)
+EMOTIV = re.compile(r"(EEG\.)?Marker_?(ValueInt|Hardware)", re.IGNORECASE)
+TRIGGER = re.compile(rf"status|(trig(ger)?|markers?|stim?|events?)[ _]?\d*|{EMOTIV.pattern}", re.I)
 """The names of trigger channels."""
 NO_TRIGGERS = "it has no trigger channel; empty its `trigger_mask` in the manifest"
 _RESTING_SHARE = 0.6
@@ -28,21 +29,35 @@ def is_analogue(codes: Array) -> bool:
     return bool(n_values > 8 or (n_values > 3 and n_changes > len(codes) / 2))
 
 
-def events_in_rows(
-    samples: Array, labels: Sequence[str], mask: int | None
+def as_codes(values: Array, mask: int | None) -> Array:
+    """A trigger channel's numbers, with only the lines of `mask`."""
+    return np.nan_to_num(values, posinf=0, neginf=0).round().astype(np.int64) & (mask or -1)
+
+
+def channel_events(
+    channels: Sequence[tuple[str, Iterable[Array]]], mask: int | None
 ) -> tuple[list[Event], list[str]]:
-    """Those of the trigger channels among (channel, time), and any notes."""
-    rows = [row for row, label in enumerate(labels) if TRIGGER.fullmatch(label)]
-    if mask and not rows:
+    """The events of some trigger channels, each a name and its blocks of samples, and any notes."""
+    if mask and not channels:
         raise InputError(NO_TRIGGERS)
     events, notes = list[Event](), list[str]()
-    for row in rows:
-        codes = np.nan_to_num(samples[row], posinf=0, neginf=0).round().astype(np.int64)
-        found, said = trigger_events([codes & (mask or -1)], labels[row])
-        prefix = f"{labels[row]}/" if len(rows) > 1 else ""
+    n_ports = sum(not EMOTIV.fullmatch(name) for name, _ in channels)
+    for name, blocks in channels:
+        # BioSemi's upper bits report the hardware's state.
+        lines = (0xFFFF if name.lower() == "status" else -1) & (mask or -1)
+        found, said = trigger_events((as_codes(block, lines) for block in blocks), name)
+        prefix = f"{name}/" if n_ports > 1 else ""
         events += [Event(at, 0, f"{prefix}{code}") for at, code in found]
         notes += said
     return events, notes
+
+
+def events_in_rows(
+    samples: Array, labels: Sequence[str], mask: int | None
+) -> tuple[list[Event], list[str]]:
+    """As `channel_events`, for the trigger channels among (channel, time)."""
+    rows = zip(labels, samples, strict=True)
+    return channel_events([(name, [row]) for name, row in rows if TRIGGER.fullmatch(name)], mask)
 
 
 def trigger_events(blocks: Iterable[Array], name: str) -> tuple[list[tuple[int, int]], list[str]]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from neurofm.data.io.formats.clock import in_seconds, pauses, sample_at
+from neurofm.data.io.formats.clock import Clock, in_seconds, usual_rate
 from neurofm.data.io.formats.contents import (
     Contents,
     FileOptions,
@@ -23,26 +23,33 @@ from neurofm.errors import InputError, joined, summary
 from neurofm.signal.recording import Event, Origin
 
 Stream = dict[str, Any]
+_EEG, _UNTYPED = ("eeg", "exg"), ("", "signal", "data", "raw", "unknown")
 
 
 def read_xdf(path: Path, origin: Origin, options: FileOptions) -> Contents:
     streams, notes = _load(path)
     eeg = _eeg_stream(streams, options)
-    samples, stamps, sfreq = eeg["time_series"].T, eeg["time_stamps"], _rate(eeg)
+    samples, stamps = eeg["time_series"].T, eeg["time_stamps"]
+    if len(stamps) < 2:
+        raise InputError("its EEG stream has a single sample")
+    # A stream may not keep the rate that it claims. The manifest's counts if the clock is nearer.
+    measured = usual_rate(stamps)
+    sfreq = min(filter(None, (_rate(eeg), options.sfreq)), key=lambda rate: abs(rate - measured))
     check_size(len(samples), sfreq, len(stamps))
     try:
         seconds = in_seconds(stamps, sfreq, are_seconds=True)
     except InputError:
-        rate = 1 / np.diff(stamps).mean()
-        raise InputError(f"its EEG stream claims {sfreq:g} Hz, and came at {rate:.4g} Hz") from None
-    seconds = np.arange(len(stamps)) / sfreq if seconds is None else seconds
-    if len(seconds) < 2:
-        raise InputError("its EEG stream has a single sample")
-    at_time = sample_at(seconds, sfreq, since_first=False)
+        raise InputError(
+            f"its EEG stream should have {sfreq:g} Hz, and came at {measured:.4g} Hz; if no "
+            "samples were lost, give that as its `sfreq` in a manifest"
+        ) from None
+    clock = Clock(np.arange(len(stamps)) / sfreq if seconds is None else seconds, sfreq)
     markers = [each for each in streams if each is not eeg and _is_markers(each)]
     if others := [_text(s["info"], "name") for s in streams if s is not eeg and not _is_markers(s)]:
         notes.append(f"left out its streams {joined(others)}")
-    marks = [mark for stream in markers for mark in _marks(stream)]
+    marks = (mark for stream in markers for mark in _marks(stream))
+    events = [Event(clock.at_reading(stamp - stamps[0]), 0, name) for stamp, name in marks]
+    types = [each.lower() for each in _of_channels(eeg, "type")]
     pulses, said = events_in_rows(samples, _labels(eeg), options.trigger_mask)
     scales = [options.scale or microvolts_in(unit) or 1.0 for unit in _of_channels(eeg, "unit")]
     return Contents(
@@ -50,10 +57,10 @@ def read_xdf(path: Path, origin: Origin, options: FileOptions) -> Contents:
         sfreq=sfreq,
         n_samples=len(stamps),
         read=array_reader(samples, np.array(scales)),
-        types=[None if t.lower() in ("", "eeg") else t.lower() for t in _of_channels(eeg, "type")],
-        events=[*pulses, *(Event(at_time(stamp - stamps[0]), 0, name) for stamp, name in marks)],
-        breaks=pauses(seconds, sfreq),
-        to_sample=sample_at(seconds, sfreq),
+        types=[None if each in (*_EEG, *_UNTYPED) else each for each in types],
+        events=[*pulses, *events],
+        breaks=clock.breaks,
+        to_sample=clock.after_start,
         is_masked=True,
         notes=[*notes, *said],
     )
@@ -81,17 +88,24 @@ def _load(path: Path) -> tuple[list[Stream], list[str]]:
 
 
 def _eeg_stream(streams: list[Stream], options: FileOptions) -> Stream:
-    named = [each for each in streams if _kind(each) in ("eeg", "exg")]
-    unnamed = [each for each in streams if _kind(each) in ("", "signal", "data", "raw")]
-    found = [s for s in named or unnamed if _rate(s) and len(s["time_stamps"]) and not _is_text(s)]
-    if len(found) > 1 and options.channels:
-        found = [each for each in found if {*options.channels} <= {*_labels(each)}] or found
+    kinds = _EEG if any(_kind(each) in _EEG for each in streams) else _UNTYPED
+    signals = (
+        s for s in streams if _kind(s) in kinds and len(s["time_stamps"]) and not _is_text(s)
+    )
+    regular = [each for each in signals if _rate(each)]
+    if not regular:
+        raise InputError("it has no stream of the type EEG with samples at a regular rate")
+    names = {str(n): _text(each["info"], "name") for n, each in enumerate(regular, start=1)}
+    found = [s for s in regular if {*(options.channels or ())} <= {*_labels(s)}] or regular
+    if options.xdf_stream:
+        found = [
+            regular[int(n) - 1] for n, name in names.items() if options.xdf_stream in (n, name)
+        ]
     if len(found) != 1:
-        names = joined(_text(each["info"], "name") for each in found)
+        listed = joined(f"{number}: {name}" for number, name in names.items())
         raise InputError(
-            f"it has several streams of EEG ({names}); list the `channels` of one in a manifest"
-            if found
-            else "it has no stream of the type EEG with samples at a regular rate"
+            f"it has {'several' if found else 'other'} streams of EEG ({listed}); give "
+            "the name or the number of one as `xdf_stream` in a manifest, with a row for each"
         )
     return found[0]
 

@@ -3,11 +3,13 @@
 import re
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 from neurofm.data.io.entry import Entry
-from neurofm.data.io.formats.contents import Contents, FileOptions
-from neurofm.data.io.formats.files import Mark, annotated_entry
+from neurofm.data.io.formats.contents import Contents, FileOptions, Mark
+from neurofm.data.io.formats.files import annotated_entry
+from neurofm.data.io.formats.naming import as_pairs
 from neurofm.data.io.sources.listing import Listing
 from neurofm.errors import InputError
 from neurofm.signal.recording import Origin
@@ -20,6 +22,9 @@ _SECONDS = r"\s*(\d+(?:\.\d+)?)(?![.,:]?\d)"  # and not the start of `2,996`
 _SAME_PERSON = {"chb21": "chb01"}  # recorded again, 18 months later
 # As in CBraMod's scripts, except that they also validate on chb21, whom they train on as chb01.
 _SPLITS = {"chb22": "validation", "chb23": "test", "chb24": "test"}
+_CHAINS = ("Fp1 F7 T7 P7 O1", "Fp1 F3 C3 P3 O1", "Fp2 F4 C4 P4 O2", "Fp2 F8 T8 P8 O2", "Fz Cz Pz")
+_USUAL_PAIRS = [pair for chain in _CHAINS for pair in pairwise(chain.split())]
+_OPTIONS = FileOptions(types={"01": "eeg"})  # two of chb12's files spell O1 so
 
 
 def entries(listing: Listing) -> list[Entry]:
@@ -38,8 +43,8 @@ def entries(listing: Listing) -> list[Entry]:
                 mains=60,
             )
             summary = file.with_name(f"{case}-summary.txt")
-            marks, noted = partial(_seizures, file.name), partial(_noted, file.name, summary)
-            found.append(annotated_entry(file, origin, FileOptions(), summary, marks, noted))
+            marks, tidy = partial(_seizures, file.name), partial(_tidied, file.name, summary)
+            found.append(annotated_entry(file, origin, _OPTIONS, summary, marks, tidy))
     return found
 
 
@@ -65,10 +70,11 @@ def _seizures(name: str, summary: Path) -> list[Mark]:
             f"{summary.name} does not give a start and an end for each of its seizures, "
             "in plain seconds"
         )
-    return [(start, end, "seiz") for start, end in zip(starts, ends, strict=True)]
+    return [(start, end - start, "seiz") for start, end in zip(starts, ends, strict=True)]
 
 
-def _noted(name: str, summary: Path, contents: Contents) -> Contents:
-    """chb24's summary lists only the files that have a seizure."""
+def _tidied(name: str, summary: Path, contents: Contents) -> Contents:
+    """The recording as pairs. chb24's summary lists only the files that have a seizure."""
     notes = [] if _block(name, summary) else ["its summary omits it, so it has no seizure marked"]
-    return replace(contents, notes=[*contents.notes, *notes])
+    labels = ["O1" if label == "01" else label for label in contents.labels]
+    return as_pairs(replace(contents, labels=labels, notes=[*contents.notes, *notes]), _USUAL_PAIRS)

@@ -24,8 +24,8 @@ _SESSION = re.compile(r"(?<![a-z])ses(?:s|sion)?[-_ ]?(\d+)", re.IGNORECASE)
 _EVENT_ENDINGS = [
     separator + name
     for separator in "-_."
-    for name in ("eve.fif", "events.tsv", "events.csv", "Hypnogram.edf")
-] + [".eve"]
+    for name in ("eve.fif", "events.tsv", "events.csv", "Hypnogram.edf", "annot.fif")
+] + [".eve", ".edf.xml", "-profusion.xml", "_intervalMarker.csv"]
 _EVENTS = re.compile(f"({'|'.join(map(re.escape, _EVENT_ENDINGS))})$", re.IGNORECASE)
 _SIDECAR = re.compile(
     r"[-_](ave|cov|fwd|inv|ica|trans)\.fif$|^participants\.tsv$"

@@ -16,15 +16,16 @@ from neurofm.data.io.tables import Row, read_table
 from neurofm.data.io.workbook import is_workbook
 from neurofm.errors import InputError
 from neurofm.signal.recording import Origin
+from neurofm.text import to_text
 
 log = logging.getLogger(__name__)
 
 NAMES = ("manifest.csv", "manifest.tsv", "manifest.xlsx")
 _ORIGIN_TEXT = ("corpus", "session", "run", "label", "split", "simulated")
-_OPTIONS_TEXT = ("unit", "reference", "montage")
+_OPTIONS_TEXT = ("unit", "reference", "montage", "xdf_stream")
 _COLUMNS = (
     *("path", "subject", "modality", "mains", "sfreq", "channels", "bads", "events"),
-    *("rename", "trigger_mask"),
+    *("rename", "trigger_mask", "arrays"),
     *_ORIGIN_TEXT,
     *_OPTIONS_TEXT,
 )
@@ -55,11 +56,9 @@ def _find(listing: Listing) -> Path | None:
     if path.suffix.lower() not in (".csv", ".tsv", ".txt"):
         return None
     with path.open("rb") as file:  # a signal table has the same endings, and may be huge
-        start = file.read(4096).replace(b"\0", b"").lower()
-    names_files = re.search(rb"\bpath\b|\.(edf|bdf|gdf|vhdr|fif|npz)\b", start)
-    return (
-        path if "manifest" in path.name.lower() or (names_files and b"subject" in start) else None
-    )
+        start = to_text(file.read(4096)).lower()
+    names_files = re.search(r"\bpath\b|\.(edf|bdf|gdf|vhdr|fif|npz)\b", start)
+    return path if "manifest" in path.name.lower() or (names_files and "subject" in start) else None
 
 
 def _warn_of_typos(path: Path, rows: list[Row]) -> None:
@@ -78,7 +77,7 @@ def _entry(row: Row, root: Path) -> Entry:
     path = _path(row.text("path"))
     cells = {column: unicodedata.normalize("NFC", cell) for column, cell in row.cells.items()}
     origin = {
-        "path": path,
+        "path": f"{path}#{cells['xdf_stream']}" if "xdf_stream" in cells else path,
         "corpus": root.name,
         "dataset": root.name,
         "subject": unicodedata.normalize("NFC", row.text("subject")),
@@ -90,7 +89,8 @@ def _entry(row: Row, root: Path) -> Entry:
     options = {
         "sfreq": row.number("sfreq", large=True),
         "channels": _names(cells.get("channels", "")) or None,
-        "rename": _names(re.sub(r"\s*=\s*", "=", cells.get("rename", ""))) or None,
+        "rename": _names(cells.get("rename", "")) or None,
+        "arrays": dict(each.partition("=")[::2] for each in _names(cells.get("arrays", ""))),
         "trigger_mask": _whole_number(cells.get("trigger_mask")),
         "bads": _names(cells.get("bads", "")),
         "events": root / _path(row.cells["events"]) if "events" in cells else None,
@@ -112,6 +112,7 @@ def _path(cell: str) -> str:
 
 def _names(cell: str) -> list[str]:
     """Names are separated by commas or semicolons, or with neither, by spaces."""
+    cell = re.sub(r"\s*=\s*", "=", cell)
     is_one_pair = cell.count("=") == 1
     parts = re.split("[,;]", cell) if re.search("[,;]", cell) or is_one_pair else cell.split()
     return [name for part in parts if (name := part.strip())]

@@ -9,28 +9,26 @@ from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 
-import mne
 import numpy as np
 
 from neurofm.data.io.entry import Entry
-from neurofm.data.io.formats.contents import Contents, FileOptions
-from neurofm.data.io.formats.files import Mark, annotated_entry
-from neurofm.data.io.formats.mne_raw import reading
+from neurofm.data.io.formats.contents import Contents, FileOptions, Mark
+from neurofm.data.io.formats.events import annotations_in
+from neurofm.data.io.formats.files import annotated_entry
+from neurofm.data.io.formats.hypnogram import EPOCH_SECONDS, STAGES, listed_stages
+from neurofm.data.io.formats.naming import as_pairs
 from neurofm.data.io.sources.listing import Listing
-from neurofm.data.io.tables import numbers_in, read_table
+from neurofm.data.io.tables import read_table
 from neurofm.errors import InputError
-from neurofm.signal import Array
-from neurofm.signal.electrodes import canonical
 from neurofm.signal.recording import Origin
 
 _SLEEP_EDF = re.compile(r"(S[CT]\d{3})(\d)\w\w-PSG\.EDF")
 _HMC = re.compile(r"SN(\d{3})\.EDF")
 _HMC_FILES, _HMC_ABSENT = 151, (14, 64, 135)
-_ISRUC_STAGES = {0: "W", 1: "N1", 2: "N2", 3: "N3", 5: "R"}
-_ISRUC_CHANNELS = ("F3-M2", "C3-M2", "O1-M2", "F4-M1", "C4-M1", "O2-M1")
+_ISRUC_PAIRS = [("F3", "M2"), ("C3", "M2"), ("O1", "M2"), ("F4", "M1"), ("C4", "M1"), ("O2", "M1")]
 _ISRUC_GROUP = re.compile(r"(?i)(?:group|isruc)[-_ ]?s?(iii|ii|[23])(?![a-z0-9])")
 _EYES = FileOptions(types=dict.fromkeys(("E1-M2", "E2-M1", "E2-M2", "E1", "E2"), "eog"))
-_WAKE, _EPOCH, _KEPT_WAKE = "Sleep stage W", 30, 1800
+_WAKE, _KEPT_WAKE = "Sleep stage W", 1800
 
 
 def entries(listing: Listing) -> list[Entry]:
@@ -54,19 +52,13 @@ def _sleep_edf(listing: Listing) -> Iterator[Entry]:
 
 def _hypnogram(path: Path) -> Iterator[Mark]:
     """Wake that is over 30 minutes before or after the night's sleep gets a name of its own."""
-    with reading():
-        found = mne.read_annotations(path)
-    runs = [
-        (each["onset"], each["onset"] + each["duration"], each["description"]) for each in found
-    ]
+    runs = [(at, at + duration, name) for at, duration, name in annotations_in(path)]
     asleep = [run for run in runs if re.fullmatch("Sleep stage [1-4R]", run[2])] or runs
-    if not runs:
-        raise InputError(f"{path.name} holds no annotation; copy it again")
     night = asleep[0][0] - _KEPT_WAKE, asleep[-1][1] + _KEPT_WAKE
     for start, end, name in runs:
         first, last = np.clip(night, start, end).tolist() if name == _WAKE else (start, end)
         parts = (start, first, "Daytime wake"), (first, last, name), (last, end, "Daytime wake")
-        yield from (part for part in parts if part[0] < part[1])
+        yield from ((a, b - a, text) for a, b, text in parts if a < b)
 
 
 def _hmc(listing: Listing) -> Iterator[Entry]:
@@ -91,7 +83,7 @@ def _scoring(path: Path) -> Iterator[Mark]:
     for row in read_table(path, required=("recording_onset", "duration", "annotation")):
         if (onset := row.number("recording_onset")) is None:
             raise InputError(f"{row.where} has no onset")
-        yield onset, onset + (row.number("duration") or 0), " ".join(row.text("annotation").split())
+        yield onset, row.number("duration") or 0, " ".join(row.text("annotation").split())
 
 
 def _isruc(listing: Listing) -> Iterator[Entry]:
@@ -118,29 +110,15 @@ def _nearest_name(file: Path) -> str:
 
 
 def _stages(path: Path) -> Iterator[Mark]:
-    at = 0
-    for (number,), run in groupby(numbers_in(path, 1)):
-        if number not in _ISRUC_STAGES:
-            raise InputError(f"{path.name} has the stage {number:g}; ISRUC's are 0 to 3, and 5")
-        end = at + _EPOCH * len(list(run))
-        yield at, end, f"Sleep stage {_ISRUC_STAGES[int(number)]}"
-        at = end
+    at, names = 0, {str(number): name for number, name in STAGES.items()}
+    if not (stages := listed_stages(path)) or not {*stages} <= names.keys():
+        raise InputError(f"{path.name} must have one of ISRUC's stages on each line: 0 to 3, or 5")
+    for stage, run in groupby(stages):
+        yield at, (duration := EPOCH_SECONDS * len(list(run))), f"Sleep stage {names[stage]}"
+        at += duration
 
 
 def _against_mastoids(contents: Contents) -> Contents:
     """ISRUC calls the mastoids A or M, and one of its files has a common reference."""
     labels = [re.sub(r"\bA([12])$", r"M\1", label) for label in contents.labels]
-    rows = {canonical(label): row for row, label in enumerate(labels)}
-    pairs = [name.split("-") for name in _ISRUC_CHANNELS if {*name.split("-")} <= rows.keys()]
-    if not pairs:
-        return replace(contents, labels=labels)
-    others = [row for name, row in rows.items() if not any(name in pair for pair in pairs)]
-    terms = [[rows[name] for name in pair] for pair in pairs] + [[row] for row in others]
-
-    def read(wanted: list[int], start: int, stop: int) -> Array:
-        parts = (contents.read(terms[row], start, stop) for row in wanted)
-        return np.array([each[0] - each[1:].sum(axis=0) for each in parts])
-
-    names = [*map("-".join, pairs), *(labels[row] for row in others)]
-    notes = [*contents.notes, "its channels were derived against the opposite mastoid"]
-    return replace(contents, labels=names, types=None, read=read, notes=notes)
+    return as_pairs(replace(contents, labels=labels), _ISRUC_PAIRS)

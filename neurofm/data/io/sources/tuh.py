@@ -11,15 +11,18 @@ from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
+
 from neurofm.data.io.entry import Entry
-from neurofm.data.io.formats.contents import FileOptions
+from neurofm.data.io.formats.contents import FileOptions, Mark
 from neurofm.data.io.formats.edf import read_edf_header
-from neurofm.data.io.formats.files import Mark, annotated_entry, file_entry
+from neurofm.data.io.formats.files import annotated_entry, file_entry
 from neurofm.data.io.sources.listing import Listing, sex_of
-from neurofm.data.io.tables import numbers_in, read_table
+from neurofm.data.io.tables import cells_of, read_table, to_number
 from neurofm.data.order import key
 from neurofm.errors import InputError
 from neurofm.signal.recording import Origin, Recording
+from neurofm.text import read_text
 
 CORPUS = "tuh"  # a patient's id means the same person in every TUH corpus
 
@@ -89,15 +92,21 @@ def _seizures(path: Path) -> Iterator[Mark]:
         start, stop = row.number("start_time"), row.number("stop_time")
         if start is None or stop is None:
             raise InputError(f"{row.where} lacks its start_time or its stop_time")
-        yield start, stop, row.text("label").lower()
+        yield start, stop - start, row.text("label").lower()
 
 
 def _tuev_events(path: Path) -> Iterator[Mark]:
     """A row is a channel, a start, a stop and a class. The channels of one event count once."""
-    for _, start, stop, number in numbers_in(path, 4):
-        if number not in _TUEV_CLASSES:
-            raise InputError(f"{path.name} has the class {number:g}, and TUEV's are 1 to 6")
-        yield start, stop, _TUEV_CLASSES[int(number)]
+    lines = [line for line in read_text(path).split("\n") if re.search(r"^[^#]*\w", line)]
+    for line in lines or ["nothing"]:
+        row = np.array([to_number(cell) for cell in cells_of(line) if cell], float)
+        if len(row) != 4 or not np.isfinite(row).all() or row[3] not in _TUEV_CLASSES:
+            raise InputError(
+                f"{path.name} must have rows of a channel, a start, a stop and a class from 1 to "
+                f"6, but has {line[:40]}"
+            )
+        _, start, stop, number = row.tolist()
+        yield start, stop - start, _TUEV_CLASSES[int(number)]
 
 
 def _split_and_label(folders: list[str]) -> tuple[str | None, str | None]:

@@ -1,0 +1,50 @@
+"""Sleep stages that come with no times: one for each epoch of the night, in order."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from xml.etree import ElementTree
+
+from neurofm.data.io.formats.contents import Mark
+from neurofm.data.io.tables import to_number
+from neurofm.errors import InputError
+from neurofm.text import read_text
+
+EPOCH_SECONDS = 30
+STAGES = {0: "W", 1: "N1", 2: "N2", 3: "N3", 5: "R"}
+"""The numbers of Profusion and of ISRUC."""
+
+_STAGE = re.compile(r"-?\d|[^\W\d][\w .-]{0,24}|\?")
+_HEADING = re.compile(r"(sleep)?[ _]?stages?|hypno(gram)?|label|#.*", re.IGNORECASE)
+
+
+def listed_stages(path: Path) -> list[str]:
+    """The stages of a file that has one on each line, as they are written. Otherwise, nothing."""
+    cells = (line.strip('\t ,;"') for line in read_text(path).split("\n"))
+    stages = [cell for cell in cells if cell and not _HEADING.fullmatch(cell)]
+    stages = [cell if (n := to_number(cell)) is None else f"{n:g}" for cell in stages]
+    return stages if all(map(_STAGE.fullmatch, stages)) else []
+
+
+def epochs_of(stages: Sequence[str], seconds: float, path: Path) -> list[Mark]:
+    """Only their count shows that they are of this recording, and begin with it."""
+    if abs(len(stages) - seconds / EPOCH_SECONDS) >= 1:
+        raise InputError(
+            f"{path.name} lists {len(stages)} stages, and it has {seconds / EPOCH_SECONDS:g} "
+            f"epochs of {EPOCH_SECONDS} s; give each stage its `onset` and `duration` in a table"
+        )
+    return [(n * EPOCH_SECONDS, EPOCH_SECONDS, stage) for n, stage in enumerate(stages)]
+
+
+def profusion_stages(path: Path) -> list[Mark]:
+    """Those of Compumedics Profusion's XML. The older stage 4 is a part of N3."""
+    try:
+        study = ElementTree.fromstring(read_text(path).strip())
+    except ElementTree.ParseError as error:
+        raise InputError(f"{path.name} is no valid XML ({error}); export it again") from None
+    codes = [to_number(each.text or "") for each in study.iterfind(".//SleepStages/SleepStage")]
+    length = to_number(study.findtext(".//EpochLength", str(EPOCH_SECONDS))) or 0
+    if not codes or None in codes or not 0 < length < 3600:
+        raise InputError(f"{path.name} needs Profusion's EpochLength and numbered SleepStages")
+    names: dict[float | None, str] = {**STAGES, 4: "N3"}
+    return [(n * length, length, f"Sleep stage {names.get(c, '?')}") for n, c in enumerate(codes)]
