@@ -80,7 +80,9 @@ def benchmark_tables(
     errors = errors.replace({"error": more})
     if tables["results"]["score"].isna().all():
         raise InputError(
-            " ".join(f"{row.model} failed on {row.task}: {row.error}" for row in errors.itertuples())
+            " ".join(
+                f"{row.model} failed on {row.task}: {row.error}" for row in errors.itertuples()
+            )
         )
     told = {fit.error for fit in fits} | {row["error"] for row in failed}  # before any fit
     for row in errors[~errors["error"].isin(told)].itertuples():
