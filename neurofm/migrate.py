@@ -22,9 +22,13 @@ from neurofm.files import file_digest, holds, is_sealed
 if TYPE_CHECKING:
     import pandas as pd
 
+    from neurofm.signal.recipe import Recipe
+    from neurofm.signal.recording import RecordingInfo
+
 VERSION = 4
 """Of models and of resume state."""
 
+_OLD_BLOCK_VALUES = 2**24
 _NOT_WEIGHTS = ("alignment", "before", "after", "whitener", "codes", "target", "threshold")
 _NO_PREFIX = ("neurogpt", "bfm", "simpleconv", "spdnet", "cvep-cnn")  # the others' had one
 _OLD_CLASSIFIER, _CLASSIFIER = "objective.network.", "objective.model."
@@ -249,3 +253,14 @@ def is_unlisted_output(path: Path) -> bool:
         (each for key, each in _SIGNATURES.items() if fnmatchcase(path.name, key)), None
     )
     return bool(signature and signature(path))
+
+
+def may_be_shifted(info: "RecordingInfo", recipe: "Recipe") -> bool:
+    """Whether an earlier reader, which worded its note otherwise, may have read this in blocks.
+
+    A recipe hides the file's own size, so under one any recording of five minutes counts.
+    """
+    n_values = info.n_samples * (len(info.channels) + len(info.eog) + len(info.ignored))
+    long = n_values > _OLD_BLOCK_VALUES if recipe.is_raw else info.n_samples > 300 * info.sfreq
+    noted = any(note.endswith("the slower ones were upsampled") for note in info.notes)
+    return long and noted

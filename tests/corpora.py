@@ -48,7 +48,7 @@ SEIZURE, SEIZURE_FILE_SECONDS = (21, 38), 64
 
 
 def write_head(path, labels, seconds, seed):
-    """Each pair is the difference of two electrodes, so a loop of pairs sums to zero, as it does."""
+    """Each pair is the difference of two electrodes, so a loop of pairs sums to zero."""
     names = sorted({name for label in labels for name in label.split("-")})
     potentials = dict(zip(names, noise(len(names), seconds * RATE, seed) / 2, strict=True))
     signals = []

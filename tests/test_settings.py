@@ -5,6 +5,7 @@ from neurofm.config.settings import presets
 from neurofm.errors import InputError
 from neurofm.signal.recipe import Recipe, load_recipe
 from neurofm.signal.tasks import load_task
+from neurofm.text import to_text
 
 LOADERS = {"model": load_spec, "task": load_task, "recipe": load_recipe}
 TASK = "paradigm: p300\nclasses:\n  no: [010]\n  yés: [1.0, on]\nwindow: [0, 8e-1]\n"
@@ -70,3 +71,10 @@ def test_a_wrong_setting_names_its_key_and_cause(tmp_path, text, message):
     (tmp_path / "m.yaml").write_text(text)
     with pytest.raises(InputError, match=message):
         load_spec(tmp_path / "m.yaml")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("word", ["Zoé", "µV", "€5", "Жизнь", "℃"])
+def test_a_short_text_keeps_its_letters(encoding, word):
+    content = f"onset\tlabel\n1\t{word}\n2\t{word}".encode(encoding, "replace")
+    assert to_text(content) == content.decode(encoding)

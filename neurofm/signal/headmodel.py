@@ -79,16 +79,19 @@ def montage_map(source: Sequence[Position], target: Sequence[Position]) -> Array
 def bipolar_map(pairs: Sequence[tuple[Position, Position]], target: Sequence[Position]) -> Array:
     """Weights (target, pair) that estimate the potentials at `target` from differences.
 
-    It is `montage_map` with the gains of each pair in place of an electrode's. Pairs have no
-    reference, so the estimate is against the mean of their electrodes.
+    The head model gives the covariance K of all the electrodes, each with some noise of its own.
+    With D for the pairs' differences, the estimate is K D' (D K D')^+, so it keeps every measured
+    difference. Pairs have no reference, so it is against the mean of their electrodes.
     """
-    places = list(dict.fromkeys(place for pair in pairs for place in pair))
-    gains = lead_field((*places, *target)).reshape(len(places) + len(target), -1)
-    gains = gains - gains[: len(places)].mean(axis=0)
-    measured = np.array([gains[places.index(a)] - gains[places.index(b)] for a, b in pairs])
-    covariance = measured @ measured.T
-    noise = _NOISE * np.trace(covariance) / len(pairs) * np.eye(len(pairs))
-    return np.linalg.solve(covariance + noise, measured @ gains[len(places) :].T).T
+    measured = list(dict.fromkeys(place for pair in pairs for place in pair))
+    places = list(dict.fromkeys([*measured, *target]))
+    gains = lead_field(tuple(places)).reshape(len(places), -1)
+    gains = gains - gains[: len(measured)].mean(axis=0)
+    covariance, each = gains @ gains.T, np.eye(len(places))
+    covariance += _NOISE * np.trace(covariance) / len(places) * each
+    differences = np.array([each[places.index(a)] - each[places.index(b)] for a, b in pairs])
+    inverse = np.linalg.pinv(differences @ covariance @ differences.T, rcond=1e-9)  # of loops too
+    return (covariance @ differences.T @ inverse)[[places.index(place) for place in target]]
 
 
 def neighbour_map(source: Sequence[Position], target: Sequence[Position]) -> Array:

@@ -73,9 +73,9 @@ def inspect(
             hint = " To look at a recording, run prepare on it first."
         raise InputError(f"{path} {problem}. Give a folder of shards, a run, or a preset.{hint}")
 
-    from neurofm.data.io.formats.mne_raw import may_be_shifted
     from neurofm.data.selection import containing, select
     from neurofm.data.store.reader import Store
+    from neurofm.migrate import may_be_shifted
 
     store = Store(path)
     if verify:

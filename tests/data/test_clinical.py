@@ -224,22 +224,6 @@ def test_isruc(tmp_path, write):
     ]
 
 
-def test_a_sleep_corpus_is_scored_although_a_subject_lacks_channels(tmp_path):
-    for number in (*range(1, 12), 91):
-        cap = ISRUC[1:3] + ISRUC[4:] if number == 8 else ISRUC
-        write_edf(
-            file := tmp_path / f"isruc/{number}/{number}.rec", [*cap, "LOC-A2"], 150, seed=number
-        )
-        file.with_name(f"{number}_1.txt").write_text("0\n1\n2\n3\n5\n")
-    neurofm.prepare(tmp_path / "isruc", out=tmp_path / "shards/isruc", workers=1)
-    results = neurofm.benchmark(
-        suite="standard", models="ts-lr", data=tmp_path / "shards", out=tmp_path / "out"
-    )
-    assert results[["subject", "n_train", "error"]].to_numpy().tolist() == [["91", 55, ""]]
-    assert "cbramod" in (tmp_path / "out/report.html").read_text("utf-8")
-    assert "eyes" in (tmp_path / "out/controls.csv").read_text("utf-8")
-
-
 @pytest.mark.parametrize("transposed", [False, True])
 def test_a_matlab_array(tmp_path, transposed):
     (root := tmp_path / "mat").mkdir()

@@ -194,7 +194,10 @@ def test_cut_trials_are_spans_with_their_codes(real_data):
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [
-        ({"X": np.ones((2, 3, 4)), "y": np.array([{}, {}]), "fs": 1}, "holds Python objects"),
+        (
+            {"X": np.ones((2, 3, 4)), "y": np.array([{}, {}]), "fs": 1},
+            "Object arrays cannot be loaded",
+        ),
         ({"X": np.ones((2, 3)), "y": [1, 2], "fs": 1}, r"\(trial, channel, time\)"),
         ({"X": np.ones((2, 3, 4)), "y": [1, 2]}, "give its `sfreq`"),
         ({"X": np.ones((2, 3, 4)), "y": [1, 2], "fs": np.nan}, "its rate is nan Hz"),

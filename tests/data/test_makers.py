@@ -16,6 +16,7 @@ import scipy.io
 import neurofm
 from neurofm.data.io.formats.files import ending, parts_of
 from neurofm.data.io.formats.native import FORMATS
+from neurofm.data.io.sources import find_entries
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
@@ -224,3 +225,68 @@ def test_false_claims_and_sizes_past_the_limits_are_refused_under_a_memory_cap(t
     reasons = {each["path"]: each["reason"] for each in Store(tmp_path / "s").skipped()}
     assert reasons.keys() == names - whole_files
     assert not [(name, why) for name, why in reasons.items() if "memory" in why.lower()]
+
+
+def test_two_amplifiers_with_the_same_labels_are_two_rows_of_a_manifest(tmp_path):
+    other = writers.xdf_stream(3, "EEG", -SAMPLES.T, 500 + np.arange(1200) / RATE, RATE, NAMES)
+    (lab := tmp_path / "lab").mkdir()
+    writers.xdf(lab / "a.xdf", SAMPLES, more=other)
+    (lab / "manifest.csv").write_text("path,subject,xdf_stream\na.xdf,one,EEG2\na.xdf,two,1\n")
+    one, two = select([Store(neurofm.prepare(lab, out=tmp_path / "shards", strict=True))])
+    assert (one.info().path, one.info().events) == ("a.xdf#EEG2", two.info().events)
+    np.testing.assert_array_equal(
+        [whole(each.recording()) for each in (one, two)], [SAMPLES, -SAMPLES]
+    )
+
+
+def test_a_manifest_settles_a_streams_rate_only_if_its_clock_agrees(tmp_path):
+    writers.xdf(tmp_path / "a.xdf", SAMPLES, 500 + np.arange(1200) / 90)
+    with pytest.raises(InputError, match=r"came at 90 Hz.*`sfreq`"):
+        read(tmp_path / "a.xdf")
+    assert read(tmp_path / "a.xdf", sfreq=90).info.events == ((180, 0, "7"),)
+    writers.xdf(tmp_path / "a.xdf", SAMPLES)
+    with pytest.raises(InputError, match="gives 100 Hz and the manifest 98"):
+        read(tmp_path / "a.xdf", sfreq=98)
+
+
+@pytest.mark.parametrize("ending", [".mat", ".npz"])
+@pytest.mark.parametrize("layout", ["continuous", "trials first", "trials last"])
+def test_a_manifest_says_which_array_is_which(tmp_path, ending, layout):
+    trials = SAMPLES.reshape(4, 6, 200).swapaxes(0, 1)
+    eeg = {"continuous": SAMPLES, "trials first": trials, "trials last": trials.transpose(1, 2, 0)}
+    arrays = {"eeg": eeg[layout], "kinds": [1, 2] * 3, "hz": RATE, "at": np.arange(1, 1200, 200)}
+    arrays["places"] = np.ones((4, 3))
+    if ending == ".mat":
+        scipy.io.savemat(tmp_path / "a.mat", {"study": arrays})
+    else:
+        np.savez(tmp_path / "a.npz", **arrays)
+    with pytest.raises(InputError, match="`arrays` in a manifest"):
+        read(tmp_path / f"a{ending}", channels=NAMES, sfreq=RATE)
+    names = "X={0}eeg y={0}kinds fs = {0}hz trial={0}at".format("study." * (ending == ".mat"))
+    (tmp_path / "manifest.csv").write_text(
+        f"path,subject,channels,arrays\na{ending},1,C3 Cz C4 Pz,{names}"
+    )
+    (entry,) = find_entries(tmp_path)
+    (recording,) = entry.open(entry.origin)
+    np.testing.assert_array_equal(whole(recording), SAMPLES)
+    assert [(at, name) for at, _, name in recording.info.events[:2]] == [(0, "1"), (200, "2")]
+    assert (recording.info.sfreq, recording.info.cut) == (RATE, layout != "continuous")
+
+
+@pytest.mark.parametrize("names", [("a", "b", "rt"), (1.0, 2.0, 9.0)])
+def test_an_eeglab_trial_is_named_by_the_event_that_it_is_locked_to(tmp_path, names):
+    writers.epochs(path := tmp_path / "a.set", SAMPLES)
+    content = {k: v for k, v in scipy.io.loadmat(path).items() if not k.startswith("__")}
+    a, b, response = names
+    held = [([b, a], [-300, 0]), ([b, response], [0, 400]), ([a], [0])] * 2
+    rows = [tuple(np.array(each, object) for each in trial) for trial in held]
+    content["epoch"] = np.array(rows, [("eventtype", object), ("eventlatency", object)])
+    events = [
+        (n, 200 * k + 51 + ms / 10)
+        for k, trial in enumerate(held)
+        for n, ms in zip(*trial, strict=True)
+    ]
+    content["event"] = np.array(events, [("type", object), ("latency", object)])
+    scipy.io.savemat(path, content)
+    expected = [(50 + 200 * n, str(name)) for n, name in enumerate([a, b, a] * 2)]
+    assert [(at, name) for at, _, name in read(path).info.events] == expected

@@ -15,7 +15,6 @@ import neurofm
 from neurofm.data.io.sources import find_entries
 from neurofm.errors import InputError
 from neurofm.inference.inputs import open_recordings
-from neurofm.signal import recording as recordings
 from tests.support import noise, recording, store_of, whole
 
 SECONDS = 600
@@ -91,7 +90,7 @@ def test_what_mne_would_shift_is_refused(mixed):
 
 def test_verify_flags_what_the_first_release_may_have_shifted(tmp_path, cli):
     note = "its channels mix 128, 256 Hz, so the slower ones were upsampled"
-    lengths = {"long.edf": recordings.BLOCK_VALUES, "short.edf": 1000}
+    lengths = {"long.edf": 2**23, "short.edf": 1000}
     store_of(
         tmp_path, *(recording(noise(3, n), path=path, notes=[note]) for path, n in lengths.items())
     )

@@ -108,3 +108,21 @@ def test_an_edfs_trigger_channel_has_many_names(tmp_path, name):
 def test_sensors_and_spare_inputs_are_no_electrodes(tmp_path, kept, others):
     fif(tmp_path / "a_raw.fif", np.zeros(100), [*kept, *others])
     assert read(tmp_path / "a_raw.fif").info.channels == kept
+
+
+def test_emotivs_markers_are_scaled_as_their_header_says(tmp_path):
+    codes = np.select([np.arange(500) == 200, np.arange(500) == 300], [8.0, 21.0])
+    rows = {"AF3": noise(1, 500)[0], "MarkerIndex": np.sign(codes), "MarkerValueInt": codes}
+    signals = [edfio.EdfSignal(x, 100, label=n, physical_dimension="uV") for n, x in rows.items()]
+    edfio.Edf(signals).write(tmp_path / "a.edf")
+    assert read(tmp_path / "a.edf").info.events == ((200, 0, "8"), (300, 0, "21"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
+@pytest.mark.parametrize("kind", [b"EDF+C", b"EDF+D"])
+def test_an_edfs_annotations_keep_their_letters(tmp_path, encoding, kind):
+    name = "yeux fermé".encode(encoding)
+    write_edf(path := tmp_path / "a.edf", events=[(2, "#" * len(name))])
+    content = path.read_bytes().replace(b"#" * len(name), name).replace(b"EDF+C", kind)
+    path.write_bytes(content.replace(b"+9\x14", b"+1\x14") if kind == b"EDF+D" else content)
+    assert read(path).info.events == ((200, 0, "yeux fermé"),)

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from moabb.analysis import meta_analysis
 from scipy import stats
 from sklearn import metrics
+from timescoring.annotations import Annotation
+from timescoring.scoring import EventScoring
 
 from neurofm.errors import InputError
 from neurofm.results import statistics
@@ -340,3 +342,15 @@ def test_the_best_of_several_pretrained_rows_is_said_to_be_flattered():
         for row in scores_of(scores, seed=seed)
     ]
     assert "best of 2 pretrained rows" in " ".join(verdict(comparisons(results_of(*rows))[0]))
+
+
+STRETCHES = st.lists(st.tuples(st.floats(0.2, 200), st.floats(0.2, 700)), max_size=6)
+
+
+@given(STRETCHES, STRETCHES)
+def test_event_scores_equal_timescorings(one, other):
+    true, found = (np.cumsum(each).reshape(-1, 2).tolist() for each in (one, other))
+    theirs = EventScoring(*(Annotation(each, 1, 6000) for each in (true, found)))
+    ours = event_scores([event_counts(map(tuple, true), map(tuple, found))], 6000)
+    expected = [theirs.sensitivity, theirs.precision, theirs.f1, theirs.fpRate]
+    np.testing.assert_allclose(list(ours.values()), expected)

@@ -94,3 +94,43 @@ def test_an_amplifiers_many_spare_inputs_do_not_make_a_numbered_cap():
 def test_the_vocabulary_is_mnes():
     assert electrodes._vocabulary().keys() == {n.upper() for n in electrodes.standard_positions()}
     assert {*electrodes._vocabulary().values()} <= electrodes.standard_positions().keys()
+
+
+@given(
+    st.sampled_from(sorted(standard_positions())),
+    st.sampled_from(["M1", "a2", "Cz"]),
+    st.sampled_from(["-", ":", "_", "", " - ", "/", " "]),
+    st.sampled_from(["{}", "EEG {}", "{}[1]", "{} (12)"]),
+)
+def test_every_pair_survives_every_spelling(first, second, between, form):
+    assert (
+        canonical(form.format(first + between + second))
+        == f"{electrode(first)}-{electrode(second)}"
+    )
+    assert electrode(form.format(first)) == electrode(first)
+
+
+@pytest.mark.parametrize("named", ["C4-M1", "C3-M2 C4-M1", "Fz C3-M2 C4-M1", "TP9 AF7 AF8 TP10"])
+@pytest.mark.parametrize("spare", ["{}", "Ch{}", "Optics{}", "Sensor {}", "X{}", "DC{:02d}"])
+def test_numbered_inputs_never_outvote_electrodes(named, spare):
+    found = layout([*named.split(), *(spare.format(n) for n in range(1, 17))])
+    assert (list(found.eeg.values()), found.standard) == (named.split(), True)
+
+
+@pytest.mark.parametrize(
+    ("labels", "eeg", "eog"),
+    [
+        ("E1 E2 C3 C4 M1", "C3 C4 M1", "E1 E2"),
+        ("E1-M2 E2:M1 C4:M1 Fz", "C4-M1 Fz", "E1-M2 E2:M1"),
+        ("E1 E2 E3 Cz", "E1 E2 E3 Cz", ""),
+        ("Fz Cz C3-M2", "Fz Cz C3-M2", ""),
+        ("C3 C4 C3-C4", "C3 C4", ""),
+        ("EEG(sec) EEG SaO2 POSITION EOG(L)", "EEG(sec) EEG", "EOG(L)"),
+        ("F7-CS2 T7-CS2 - ECG", "F7 T7", ""),
+        ("C3 C4 C3_CQ C4_CQ", "C3 C4", ""),
+        ("C3-A2 E3 E4 E5", "C3-A2 E3 E4 E5", ""),
+    ],
+)
+def test_a_sleep_labs_channels(labels, eeg, eog):
+    found = layout(labels.split())
+    assert (list(found.eeg.values()), list(found.eog.values())) == (eeg.split(), eog.split())

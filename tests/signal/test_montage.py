@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 from neurofm.data.selection import select
 from neurofm.data.store.reader import Store
 from neurofm.errors import InputError
-from neurofm.signal.electrodes import standard_positions
+from neurofm.signal.electrodes import canonical, standard_positions
 from neurofm.signal.headmodel import montage_map
 from neurofm.signal.recipe import Recipe, load_recipe
 from neurofm.signal.spatial import spatial_filter
+from tests.corpora import BANANA
 from tests.support import TEN_TWENTY
 
 PLACES = standard_positions()
@@ -78,7 +79,26 @@ def test_a_bad_channel_with_no_neighbour_comes_from_the_head_model():
 
 
 def test_channels_without_positions_serve_only_where_none_is_needed():
-    pairs = ["Fp1-F7", "F7-T7", "T7-P7"]
-    assert spatial_filter(Recipe(), pairs, (), {}).channels == tuple(pairs)
+    names = ["E1", "E2", "E3"]
+    assert spatial_filter(Recipe(), names, (), {}).channels == tuple(names)
     with pytest.raises(InputError, match="known positions"):
-        spatial_filter(FOR_TRIALS, pairs, (), {})
+        spatial_filter(FOR_TRIALS, names, (), {})
+
+
+def test_a_referential_montage_is_estimated_from_real_pairs(physionet):
+    recording = select([Store(physionet)])[0].recording()
+    signal = recording.read(0, 9600)
+    truth = dict(zip(recording.info.channels, signal, strict=True))
+    pairs = [canonical(name) for name in BANANA]
+    measured = np.array([truth[a] - truth[b] for a, b in (name.split("-") for name in pairs)])
+    plan = spatial_filter(Recipe(channels=TEN_TWENTY, reference="average"), pairs, (), {})
+    wanted = np.array([truth[name] for name in TEN_TWENTY])
+    wanted -= wanted.mean(axis=0)
+    estimate = dict(zip(TEN_TWENTY, plan(measured), strict=True))
+    np.testing.assert_allclose(
+        estimate["C3"] - estimate["P3"], truth["C3"] - truth["P3"], atol=0.01
+    )
+    assert np.square(plan(measured) - wanted).sum() < 0.2 * np.square(wanted).sum()
+    assert "from its pairs" in plan.notes[0]
+    with pytest.raises(InputError, match="takes 3 good electrodes"):
+        spatial_filter(FOR_TRIALS, ["Fpz-Cz"], (), {})

@@ -1,14 +1,18 @@
 """Small tables with a header, such as manifests, as people and spreadsheets save them."""
 
 import csv
+import io
 import math
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
+from typing import Any
+from zipfile import ZipFile
 
-from neurofm.data.io.workbook import is_workbook, sheets
+from neurofm.data.io.formats.limits import check_fits_in_memory, refusing
 from neurofm.errors import InputError, joined
 from neurofm.text import read_text
 
@@ -101,7 +105,7 @@ def split_rows(
 
 def read_table(path: Path, required: Sequence[str], *or_else: Sequence[str]) -> list[Row]:
     """The rows under the first line that names the `required` columns, `or_else` other ones."""
-    pages = sheets(path) if is_workbook(path) else [read_text(path)]
+    pages = _sheets(path) if is_workbook(path) else [read_text(path)]
     for wanted in (required, *or_else):
         for lines in (page.split("\n") for page in pages):
             if number := _header_line(lines, wanted):
@@ -109,6 +113,35 @@ def read_table(path: Path, required: Sequence[str], *or_else: Sequence[str]) -> 
     first = "".join(pages).strip().partition("\n")[0][:80]
     found = f"it starts with '{first}'" if first else "it is empty"
     raise InputError(f"{path} needs a header with the columns {joined(required)}, but {found}.")
+
+
+def is_workbook(path: Path) -> bool:
+    return path.suffix.lower() == ".xlsx"
+
+
+def _sheets(path: Path) -> list[str]:
+    """Each sheet of a workbook as it is shown, with tabs between its cells."""
+    from openpyxl import load_workbook  # pandas would turn an id that is shown as 01 into 1
+
+    with refusing(f"{path} is no valid workbook"), warnings.catch_warnings(action="ignore"):
+        with ZipFile(path) as archive:  # openpyxl takes some 100 bytes for each of the file's
+            check_fits_in_memory(100 * sum(each.file_size for each in archive.filelist))
+        pages = []
+        values, formulas = load_workbook(path, data_only=True), load_workbook(path)
+        for sheet, typed in zip(values.worksheets, formulas.worksheets, strict=True):
+            rows = ([_shown(cell, typed[cell.coordinate]) for cell in row] for row in sheet.rows)
+            csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n").writerows(rows)
+            pages.append(text.getvalue())
+        return pages
+
+
+def _shown(cell: Any, typed: Any) -> Any:
+    if cell.value is None and typed.data_type == "f" and cell.data_type != "str":
+        raise ValueError(f"line {cell.row} has a formula with no value")
+    if type(cell.value) in (int, float) and cell.value == int(cell.value):
+        is_padded = set(cell.number_format) == {"0"}
+        return str(int(cell.value)).zfill(len(cell.number_format) if is_padded else 0)
+    return str(cell.value).removesuffix(" 00:00:00") if cell.is_date and cell.value else cell.value
 
 
 def _header_line(lines: list[str], wanted: Sequence[str]) -> int | None:

@@ -12,6 +12,7 @@ from neurofm.signal import Array
 _SLOWEST_EEG = 20  # Hz
 _LONGEST_JITTER = 1.0  # seconds
 _FEWEST_COUNTS = 10
+_LARGEST_PACKET = 32  # rows. A number that is held for longer counts trials
 
 
 def rate_from_clock(times: Array | None, usual: Sequence[float] = (), *, eeg: bool) -> float:
@@ -90,14 +91,14 @@ def lost_samples(counter: Array) -> Array:
     if len(changes) < _FEWEST_COUNTS or not (np.abs(counter) < 2**40).all():
         return lost
     before, after = counter[changes - 1], counter[changes]
-    step = np.median(after - before)
-    if step < 1 or np.mean(after - before == step) <= 0.5:
+    step, n_in_packet = np.median(after - before), np.median(np.diff(changes))
+    if step < 1 or np.mean(after - before == step) <= 0.5 or n_in_packet > _LARGEST_PACKET:
         return lost
     skipped = (after - before - step) % (np.ptp(counter) + step) // step
     # A jump that comes at every turn, as a Ganglion's from 0 to 101, is the counter's own way.
     successors = pd.Series(after).groupby(before)
     is_habit = (successors.transform("size") > 1) & (successors.transform("nunique") == 1)
-    lost[changes] = np.where(is_habit, 0, skipped) * np.median(np.diff(changes))
+    lost[changes] = np.where(is_habit, 0, skipped) * n_in_packet
     return lost
 
 

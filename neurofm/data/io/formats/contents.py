@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 
 from neurofm.config.settings import Settings
+from neurofm.data.io.formats.limits import check_size
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 from neurofm.signal.electrodes import (
@@ -27,11 +28,7 @@ from neurofm.signal.recording import BREAK, Event, Origin, Recording, RecordingI
 
 _MICROVOLTS = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3, "none": 1.0}
 _SPELLINGS = {"milli": "m", "micro": "u", "nano": "n", "volts": "v", "volt": "v", "\u03bc": "u"}
-MOST_CHANNELS = 4096
-HIGHEST_RATE = 50_000  # Hz
 _CAP_SIZES = (16, 32, 33, 64, 65, 128, 129, 160)
-MOST_VALUES = 2**38  # 1 TiB as float32; 24 hours of 256 channels at 2,048 Hz are a sixth of that
-MOST_LOADED_BYTES = 2**33  # for formats that cannot be read a part at a time
 ArrayName = Literal["X", "y", "fs", "ch_names", "trial", "classes", "V"]
 Mark = tuple[float, float, str]
 """An annotation's onset and duration, in seconds, and its name."""
@@ -121,26 +118,6 @@ def array_reader(samples: Array, scales: Array | float) -> Callable[[list[int], 
     return lambda rows, start, stop: (samples[rows, start:stop] * gains[rows]).astype(np.float32)
 
 
-def check_fits_in_memory(n_bytes: int) -> None:
-    if n_bytes > MOST_LOADED_BYTES:
-        raise InputError(
-            f"reading it whole would take more than the limit of {MOST_LOADED_BYTES // 2**30} GiB; "
-            "split it, or save it as EDF or FIF"
-        )
-
-
-def check_size(n_channels: int, sfreq: float, n_samples: int) -> None:
-    """Refuse what is past the stated limits, before any of it is read."""
-    if not n_samples or not n_channels:
-        raise InputError("it holds no samples")
-    if n_channels > MOST_CHANNELS:
-        raise InputError(f"it has {n_channels} channels, and the limit is {MOST_CHANNELS}")
-    if not 0 < sfreq <= HIGHEST_RATE:
-        raise InputError(f"its rate is {sfreq:g} Hz, not within the limit of {HIGHEST_RATE} Hz")
-    if n_channels * n_samples > MOST_VALUES:
-        raise InputError(f"it has more than the limit of {MOST_VALUES:,} values; split it")
-
-
 def choose_channels(
     labels: Sequence[str], types: Sequence[str | None] | None, origin: Origin, options: FileOptions
 ) -> Layout:
@@ -186,6 +163,7 @@ def assemble(contents: Contents, origin: Origin, options: FileOptions) -> Record
     names = _without_copies({**chosen.eeg, **chosen.eog}, contents)
     eeg = {row: name for row, name in names.items() if row in chosen.eeg}
     bad_rows = [row for name in options.bads for row in rows_named(name, labels, contents.unread)]
+    bad_rows += [row for row, label in enumerate(labels) if label in contents.bads]
     events = [Event(at, span, options.event_names.get(e, e)) for at, span, e in contents.events]
     inside = sorted(event for event in events if 0 <= event.onset < n)
     notes = list(contents.notes)
@@ -210,9 +188,7 @@ def assemble(contents: Contents, origin: Origin, options: FileOptions) -> Record
         n_samples=n,
         channels=tuple(eeg.values()),
         eog=tuple(name for row, name in names.items() if row not in eeg),
-        bads=tuple(
-            v for row, v in names.items() if row in bad_rows or labels[row] in contents.bads
-        ),
+        bads=tuple(name for row, name in names.items() if row in bad_rows),
         ignored=(*(v for row, v in enumerate(labels) if row not in names), *contents.unread),
         positions=_positions(eeg, chosen.standard, contents, options),
         reference=options.reference or chosen.reference,

@@ -23,21 +23,22 @@ from neurofm.data.io.formats.contents import (
     Contents,
     FileOptions,
     Mark,
-    check_size,
     choose_channels,
     microvolts_in,
 )
-from neurofm.data.io.formats.mne_raw import mixed_rates_note, raw_contents, reading
+from neurofm.data.io.formats.limits import check_size
+from neurofm.data.io.formats.mne_raw import raw_contents, reading
 from neurofm.data.io.formats.naming import renamed
 from neurofm.data.io.formats.triggers import EMOTIV, TRIGGER
 from neurofm.data.io.tables import to_number
-from neurofm.errors import InputError
+from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 from neurofm.signal.recording import CUT_SHORT, Origin
 from neurofm.text import to_text
 
 _FIELDS = {"label": (0, 16), "unit": (96, 8), "samples": (216, 8)}  # offset and width, per signal
 _ANNOTATIONS = ("EDF Annotations", "BDF Annotations")
+_TIMED_LIST = re.compile(r"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\0]*)")
 
 
 @dataclass(frozen=True)
@@ -54,11 +55,6 @@ class EdfHeader:
     units: list[str]
     samples: list[int]
     width: int
-
-    def offset(self, record: int, signal: int = 0) -> int:
-        """Where a signal's samples begin in a record, in bytes from the start of the file."""
-        before = record * sum(self.samples) + sum(self.samples[:signal])
-        return 256 * (1 + len(self.labels)) + self.width * before
 
 
 def read_edf_header(path: Path) -> EdfHeader:
@@ -114,9 +110,8 @@ def as_mne_takes(path: Path) -> Iterator[Path]:
         if label != header[at : at + 16].strip():  # it is padded with NULs, or no-break spaces
             mended[at : at + 16] = label.ljust(16)
     clock = re.fullmatch(rb" *(-?\d+)\. *(-?\d+)\. *(-?\d+) *", header[176:184])
-    if clock and not all(
-        0 <= int(n) < end for n, end in zip(clock.groups(), (24, 60, 60), strict=True)
-    ):
+    parts = zip(map(int, clock.groups()), (24, 60, 60), strict=True) if clock else ()
+    if not all(0 <= part < end for part, end in parts):
         mended[176:184] = b"00.00.00"
     if mended == header:
         yield path
@@ -143,7 +138,8 @@ def read_edf(path: Path, origin: Origin, options: FileOptions) -> Contents:
     names = dict(zip(signals, renamed([header.labels[n] for n in signals], options), strict=True))
     chosen = choose_channels(list(names.values()), None, origin, options)
     wanted = {header.labels[signals[row]] for row in (*chosen.eeg, *chosen.eog)}
-    opened = [n for n in signals if header.labels[n] in wanted or n in _triggers(header)]
+    wanted.update(filter(TRIGGER.fullmatch, header.labels))
+    opened = [n for n in signals if header.labels[n] in wanted]
     with as_mne_takes(path) as readable, reading() as warned:
         raw = _open(readable, header, [header.labels[n] for n in opened])
         raw.filenames = [path]
@@ -152,7 +148,8 @@ def read_edf(path: Path, origin: Origin, options: FileOptions) -> Contents:
     scales, notes = _scales(raw, [header.units[n] for n in opened], options)
     rates = {header.samples[n] / header.record_seconds for n in opened}
     if len(rates) > 1:
-        notes.append(mixed_rates_note(rates))
+        listed = joined(f"{rate:g}" for rate in sorted(rates))
+        notes.append(f"its channels mix {listed} Hz; the slower are upsampled")
     if header.discontinuous:  # MNE misplaces its annotations, which are read again below
         warned = [note for note in warned if "annotation" not in note]
     if header.is_cut_short:
@@ -172,10 +169,6 @@ def read_edf(path: Path, origin: Origin, options: FileOptions) -> Contents:
     return _with_gaps(contents, path, header) if header.discontinuous else contents
 
 
-def _triggers(header: EdfHeader) -> list[int]:
-    return [n for n, label in enumerate(header.labels) if TRIGGER.fullmatch(label)]
-
-
 def _open(path: Path, header: EdfHeader, labels: list[str]) -> mne.io.BaseRaw:
     is_bdf = header.width == 3
     if is_bdf != (path.suffix.lower() == ".bdf"):
@@ -186,8 +179,7 @@ def _open(path: Path, header: EdfHeader, labels: list[str]) -> mne.io.BaseRaw:
     # Latin-1 keeps the annotations' bytes as they are, whichever encoding they turn out to have.
     read = mne.io.read_raw_bdf if is_bdf else reader
     raw = read(path, include=labels, stim_channel=ports, encoding="latin1")
-    texts = set(raw.annotations.description)
-    raw.annotations.rename({text: _decoded(text) for text in texts})
+    raw.annotations.rename({text: _decoded(text) for text in raw.annotations.description})
     # A port's codes are the stored numbers. Emotiv's are scaled, as a signal is.
     markers = list(filter(EMOTIV.fullmatch, raw.ch_names))
     raw._raw_extras[0]["units"][np.isin(raw.ch_names, markers)] = 1
@@ -203,12 +195,8 @@ def _scales(raw: mne.io.BaseRaw, units: list[str], options: FileOptions) -> tupl
     """Microvolts per unit of MNE's values. MNE takes a unit that it does not know for volts."""
     applied = np.asarray(raw._raw_extras[0]["units"], dtype=float)
     known = [options.scale or microvolts_in(unit) for unit in units]
-    kinds = raw.get_channel_types()
-    unknown = {
-        u
-        for u, scale, kind in zip(units, known, kinds, strict=True)
-        if not scale and kind != "stim"
-    }
+    signals = [n for n, kind in enumerate(raw.get_channel_types()) if kind != "stim"]
+    unknown = {units[n] for n in signals if not known[n]}
     notes = [f"its header's unit '{unit}' was taken as microvolts" for unit in sorted(unknown)]
     return np.array([scale or 1.0 for scale in known]) / applied, notes
 
@@ -227,8 +215,9 @@ def _with_gaps(contents: Contents, path: Path, header: EdfHeader) -> Contents:
         return record * per_record + within if within < per_record else -1  # in a gap
 
     contents = replace(contents, to_sample=to_sample)
+    has_triggers = any(map(TRIGGER.fullmatch, header.labels))
     breaks, texts = ((jumps + 1) * per_record).tolist(), {name for _, _, name in events}
-    triggers = [each for each in contents.events if each.name not in texts and _triggers(header)]
+    triggers = [each for each in contents.events if each.name not in texts and has_triggers]
     return replace(contents, events=[*contents.events_at(events), *triggers], breaks=breaks)
 
 
@@ -237,21 +226,15 @@ def _annotations(path: Path, header: EdfHeader) -> tuple[Array, list[Mark]]:
 
     Times are in seconds from the first sample, which may lie a fraction after the header's start.
     """
-    signals = [n for n, label in enumerate(header.labels) if label in _ANNOTATIONS]
+    n_bytes = np.array(header.samples) * header.width
+    shape, first = (header.n_records, n_bytes.sum()), 256 * (1 + len(header.labels))
+    is_text = np.repeat(np.isin(header.labels, _ANNOTATIONS), n_bytes)
     starts, events = [], []
-    with path.open("rb") as file:
-        for record in range(header.n_records):
-            text = ""
-            for signal in signals:
-                file.seek(header.offset(record, signal))
-                text += file.read(header.samples[signal] * header.width).decode("latin-1")
-            lists = re.findall(r"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\0]*)", text)
-            if not lists:
-                raise InputError("it is in EDF+ format, but a record has no time")
-            starts.append(float(lists[0][0]))
-            events += [
-                (float(onset), float(duration or 0), _decoded(name))
-                for onset, duration, names in lists
-                for name in filter(None, names.split("\x14"))
-            ]
-    return np.array(starts) - starts[0], [(at - starts[0], n, name) for at, n, name in events]
+    for record in np.memmap(path, "u1", "r", first, shape)[:, is_text]:
+        if not (lists := _TIMED_LIST.findall(record.tobytes().decode("latin-1"))):
+            raise InputError("it is in EDF+ format, but a record has no time")
+        starts.append(float(lists[0][0]))
+        for onset, duration, names in lists:
+            at, seconds = float(onset) - starts[0], float(duration or 0)
+            events += [(at, seconds, _decoded(name)) for name in names.split("\x14") if name]
+    return np.array(starts) - starts[0], events

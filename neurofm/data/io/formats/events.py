@@ -12,10 +12,9 @@ import mne
 from neurofm.data.io.formats.contents import Contents, Mark
 from neurofm.data.io.formats.edf import start_of
 from neurofm.data.io.formats.hypnogram import epochs_of, listed_stages, profusion_stages
+from neurofm.data.io.formats.limits import first_bytes
 from neurofm.data.io.formats.mne_raw import reading
-from neurofm.data.io.formats.packed import first_bytes
-from neurofm.data.io.tables import Row, read_table, to_number
-from neurofm.data.io.workbook import is_workbook
+from neurofm.data.io.tables import Row, is_workbook, read_table, to_number
 from neurofm.errors import InputError, joined
 from neurofm.signal.recording import Event
 from neurofm.text import read_text
@@ -39,14 +38,11 @@ def read_events(path: Path, contents: Contents) -> tuple[list[Event], list[str]]
         return contents.events_at(annotations_in(path, contents.began)), []
     if path.suffix.lower() == ".xml":
         return contents.events_at(profusion_stages(path)), []
-    if not is_workbook(path):
-        if (rows := _mne_rows(path)) is not None:
-            return [
-                Event(at - contents.first_sample, 0, str(code)) for at, code in rows if code
-            ], []
-        if (stages := listed_stages(path)) and stages[0].lower() not in _TIMES:
-            seconds = contents.n_samples / contents.sfreq
-            return contents.events_at(epochs_of(stages, seconds, path)), []
+    if not is_workbook(path) and (rows := _mne_rows(path)) is not None:
+        return [Event(at - contents.first_sample, 0, str(code)) for at, code in rows if code], []
+    stages = [] if is_workbook(path) else listed_stages(path)
+    if stages and stages[0].lower() not in _TIMES:
+        return contents.events_at(epochs_of(stages, contents.n_samples / contents.sfreq, path)), []
     return _table_events(path, contents)
 
 
@@ -81,15 +77,8 @@ def _mne_rows(path: Path) -> list[tuple[int, int]] | None:
 
 
 def _table_events(path: Path, contents: Contents) -> tuple[list[Event], list[str]]:
-    table = read_table(path, *([name] for name in _TIMES), ["stage"])
+    table = read_table(path, *([name] for name in _TIMES))
     filled = list(dict.fromkeys(column for row in table for column in row.cells))
-    if "stage" in filled and not any(
-        re.search("onset|sample|latency|time|start", c) for c in filled
-    ):
-        stages = [row.cells.get("stage", "?") for row in table]
-        return contents.events_at(epochs_of(stages, contents.n_samples / contents.sfreq, path)), []
-    if table and not {*_TIMES} & {*filled}:
-        raise InputError(f"{path} needs a column onset, with each event's time in seconds")
     columns, notes = _name_columns(table, filled)
     latency = next((c for c in filled if "latency" in c and c in _TIMES), None)
     if latency and not {"onset", "sample"} & {*filled}:

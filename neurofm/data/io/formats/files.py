@@ -6,14 +6,13 @@ from functools import partial
 from pathlib import Path
 
 from neurofm.data.io.entry import Entry, unusable
+from neurofm.data.io.formats.arrays import read_arrays
 from neurofm.data.io.formats.contents import Contents, FileOptions, Mark, assemble
 from neurofm.data.io.formats.edf import read_edf
 from neurofm.data.io.formats.events import read_events
-from neurofm.data.io.formats.matlab import read_matlab
+from neurofm.data.io.formats.limits import OPENERS, first_bytes
 from neurofm.data.io.formats.naming import with_new_names
 from neurofm.data.io.formats.native import FORMATS, named_parts, read_native
-from neurofm.data.io.formats.npz import read_npz
-from neurofm.data.io.formats.packed import OPENERS, first_bytes
 from neurofm.data.io.formats.signal_table import read_signal_table
 from neurofm.data.io.formats.triggers import NO_TRIGGERS
 from neurofm.data.io.formats.xdf import read_xdf
@@ -27,8 +26,7 @@ READERS: dict[str, Callable[[Path, Origin, FileOptions], Contents]] = {
     **dict.fromkeys((*FORMATS, ".fif.gz"), read_native),
     **dict.fromkeys((".xdf", ".xdfz", ".xdf.gz"), read_xdf),
     **dict.fromkeys(TABLES, read_signal_table),
-    ".npz": read_npz,
-    ".mat": read_matlab,
+    **dict.fromkeys((".npz", ".mat"), read_arrays),
 }
 
 
@@ -62,34 +60,29 @@ def annotated_entry(
     options: FileOptions,
     beside: Path,
     marks: Callable[[Path], Iterable[Mark]],
-    tidied: Callable[[Contents], Contents] | None = None,
+    tidied: Callable[[Contents], Contents] = replace,
 ) -> Entry:
     """A recording whose annotations are in a file `beside` it, which `marks` reads."""
     if not beside.is_file():
         return unusable(origin, f"its annotations, {beside.name}, are missing; copy them again")
     entry = file_entry(path, origin, options)
-    read = partial(_read_annotated, path, options, partial(marks, beside), tidied)
+    read = partial(read_file, path, options, marks=partial(marks, beside), tidied=tidied)
     return replace(entry, open=read, files=(*entry.files, beside))
 
 
-def _read_annotated(
+def read_file(
     path: Path,
     options: FileOptions,
-    marks: Callable[[], Iterable[Mark]],
-    tidied: Callable[[Contents], Contents] | None,
     origin: Origin,
+    marks: Callable[[], Iterable[Mark]] = list,
+    tidied: Callable[[Contents], Contents] = replace,
 ) -> list[Recording]:
-    contents = read_contents(path, options, origin)
-    contents = tidied(contents) if tidied else contents
+    """The file's recording. An error's message is a reason that follows the file's name."""
+    contents = tidied(read_contents(path, options, origin))
     events = contents.events_at(marks())
     if backwards := [each.onset / contents.sfreq for each in events if each.duration < 0]:
         raise InputError(f"its annotation at {backwards[0]:g} s ends before it starts")
     return [assemble(replace(contents, events=[*contents.events, *events]), origin, options)]
-
-
-def read_file(path: Path, options: FileOptions, origin: Origin) -> list[Recording]:
-    """The file's recording. An error's message is a reason that follows the file's name."""
-    return [assemble(read_contents(path, options, origin), origin, options)]
 
 
 def read_contents(path: Path, options: FileOptions, origin: Origin) -> Contents:

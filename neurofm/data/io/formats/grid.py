@@ -9,7 +9,7 @@ import pandas as pd
 
 from neurofm.data.io.formats import headsets
 from neurofm.data.io.formats.contents import microvolts_in
-from neurofm.data.io.formats.packed import check_unpacked_size, first_bytes, unpacked
+from neurofm.data.io.formats.limits import check_unpacked_size, first_bytes, unpacked
 from neurofm.data.io.tables import cells_of, delimiter_of, split_rows, to_number
 from neurofm.errors import InputError
 from neurofm.signal import Array
@@ -93,7 +93,8 @@ def read_grid(path: Path) -> Grid:
 
 def has_rows_of_numbers(path: Path) -> bool:
     """Whether a text file starts as a table of numbers does, and not as notes do."""
-    _, rows = _first_rows(to_text(first_bytes(path, 2**16)).split("\n"))
+    start = first_bytes(path, 2**16).partition(bytes(4))[0]  # a crash may leave zeros
+    _, rows = _first_rows(to_text(start).split("\n"))
     are_numbers = [_is_numbers(cells) for cells in rows if any(cells)]
     body = are_numbers[are_numbers.index(True) :] if any(are_numbers) else []
     return sum(body) >= max(3, 0.8 * len(body))
@@ -124,11 +125,8 @@ def _is_numbers(cells: list[str]) -> bool:
 
 def _header(above: list[list[str]], first: list[str]) -> list[str] | None:
     """The last row of names. A row of units under it joins it, as in `C3 (uV)`."""
-    above = [
-        row
-        for row in filter(any, above)
-        if not row[0].startswith(("#", "%")) or len(row) >= len(first) > 1
-    ]
+    above = [row for row in above if any(row)]
+    above = [row for row in above if row[0][:1] not in ("#", "%") or len(row) >= len(first) > 1]
     units = [cell.strip("[]()-") for cell in above[-1]] if len(above) > 1 else []
     if any(map(microvolts_in, units)) or (units and not any(units)):
         units += [""] * len(above[-2])

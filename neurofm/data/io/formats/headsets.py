@@ -25,7 +25,7 @@ HOUSEKEEPING = re.compile(
 
 PINS = re.compile(r"other|analog|not used", re.IGNORECASE)
 """OpenBCI's columns for its pins, which may carry markers, and for its packets' raw bytes."""
-COUNTER = re.compile(r"(eeg\.|sample|packet|package)?[ _]?(index|count(er)?|num(ber)?)", re.I)
+COUNTER = re.compile(r"(?=.)(eeg\.|sample|packet|package)?[ _]?(index|count(er)?|num(ber)?)?", re.I)
 TIME_OF_DAY = re.compile(r"([\d./-]{8,10}[ T])?\d\d?:\d\d(:\d\d)?([.,]\d+)?(Z|[+-][\d:]+)?")
 
 _OPENBCI_SIZES = (16, 8, 4)  # the inputs of a Daisy, a Cyton and a Ganglion

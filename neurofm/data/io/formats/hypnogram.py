@@ -6,15 +6,16 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from neurofm.data.io.formats.contents import Mark
+from neurofm.data.io.formats.limits import refusing
 from neurofm.data.io.tables import to_number
 from neurofm.errors import InputError
 from neurofm.text import read_text
 
 EPOCH_SECONDS = 30
-STAGES = {0: "W", 1: "N1", 2: "N2", 3: "N3", 5: "R"}
+STAGES = {"0": "W", "1": "N1", "2": "N2", "3": "N3", "5": "R"}
 """The numbers of Profusion and of ISRUC."""
 
-_STAGE = re.compile(r"-?\d|[^\W\d][\w .-]{0,24}|\?")
+_STAGE = re.compile(r"-?\d|[^\W\d][\w .?-]{0,24}|\?")
 _HEADING = re.compile(r"(sleep)?[ _]?stages?|hypno(gram)?|label|#.*", re.IGNORECASE)
 
 
@@ -38,13 +39,11 @@ def epochs_of(stages: Sequence[str], seconds: float, path: Path) -> list[Mark]:
 
 def profusion_stages(path: Path) -> list[Mark]:
     """Those of Compumedics Profusion's XML. The older stage 4 is a part of N3."""
-    try:
+    with refusing(f"{path.name} is no valid XML"):
         study = ElementTree.fromstring(read_text(path).strip())
-    except ElementTree.ParseError as error:
-        raise InputError(f"{path.name} is no valid XML ({error}); export it again") from None
-    codes = [to_number(each.text or "") for each in study.iterfind(".//SleepStages/SleepStage")]
+    codes = [(each.text or "").strip() for each in study.iterfind(".//SleepStages/SleepStage")]
     length = to_number(study.findtext(".//EpochLength", str(EPOCH_SECONDS))) or 0
-    if not codes or None in codes or not 0 < length < 3600:
+    if not codes or None in map(to_number, codes) or not 0 < length < 3600:
         raise InputError(f"{path.name} needs Profusion's EpochLength and numbered SleepStages")
-    names: dict[float | None, str] = {**STAGES, 4: "N3"}
+    names = STAGES | {"4": "N3"}
     return [(n * length, length, f"Sleep stage {names.get(c, '?')}") for n, c in enumerate(codes)]

@@ -12,19 +12,13 @@ import mne
 import numpy as np
 from einops import rearrange
 
-from neurofm.data.io.formats.contents import (
-    Contents,
-    array_reader,
-    check_fits_in_memory,
-    check_size,
-    marked_breaks,
-)
-from neurofm.data.io.formats.triggers import channel_events
-from neurofm.errors import InputError, joined, warn_once
+from neurofm.data.io.formats.contents import Contents, array_reader, marked_breaks
+from neurofm.data.io.formats.limits import check_fits_in_memory, check_size, refusing
+from neurofm.data.io.formats.triggers import Found, channel_events
+from neurofm.errors import InputError, warn_once
 from neurofm.signal import Array
 from neurofm.signal.electrodes import Position
-from neurofm.signal.recipe import Recipe
-from neurofm.signal.recording import BLOCK_VALUES, Event, RecordingInfo
+from neurofm.signal.recording import BLOCK_VALUES, Event
 
 # MNE's warnings that say nothing of the samples or the events, or that neurofm checks itself.
 _HARMLESS = re.compile(
@@ -54,25 +48,16 @@ def mne_warnings() -> Iterator[list[str]]:
             yield notes
     finally:
         logger.removeFilter(drop)
-    texts = (
-        " ".join(str(each.message).split()) for each in caught if each.category is RuntimeWarning
-    )
-    notes += [
-        f"MNE warns: {t[:200].rstrip('.')}" for t in dict.fromkeys(texts) if not _HARMLESS.search(t)
-    ]
+    messages = (str(each.message) for each in caught if each.category is RuntimeWarning)
+    texts = dict.fromkeys(" ".join(message.split()) for message in messages)
+    notes += [f"MNE warns: {t[:200].rstrip('.')}" for t in texts if not _HARMLESS.search(t)]
 
 
 @contextmanager
 def reading() -> Iterator[list[str]]:
     """As `mne_warnings`, and turn whatever MNE raises on a bad file into a reason."""
-    try:
-        with mne_warnings() as notes:
-            yield notes
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # its readers raise every type there is
-        cause = " ".join(str(error).split())[:300] or type(error).__name__
-        raise InputError(f"MNE cannot read it ({cause}); copy or export it again") from error
+    with refusing("MNE cannot read it"), mne_warnings() as notes:
+        yield notes
 
 
 def raw_contents(
@@ -98,7 +83,7 @@ def raw_contents(
         return np.multiply(values, gains[rows, None], out=output, casting="same_kind")
 
     with reading():
-        triggers, notes = _trigger_events(raw, source, mask)
+        triggers, notes = _triggers(raw, source, mask)
         events = [*annotation_events(raw), *triggers]
     return Contents(
         labels=raw.ch_names,
@@ -124,9 +109,7 @@ def annotation_events(raw: mne.io.BaseRaw) -> list[Event]:
     return [Event(round(at * sfreq), round(n * sfreq), str(name)) for at, n, name in marks]
 
 
-def _trigger_events(
-    raw: mne.io.BaseRaw, source: "mne.io.BaseRaw | Tiles", mask: int | None
-) -> tuple[list[Event], list[str]]:
+def _triggers(raw: mne.io.BaseRaw, source: "mne.io.BaseRaw | Tiles", mask: int | None) -> Found:
     rows = [row for row, kind in enumerate(raw.get_channel_types()) if kind == "stim"]
     rows = [row for row in rows if raw.ch_names[row] in ("STI 014", "STI101")][:1] or rows
     size = BLOCK_VALUES // len(raw.ch_names)
@@ -148,20 +131,15 @@ def epochs_contents(epochs: mne.BaseEpochs, scale: float = 1e6, *, typed: bool) 
     starts, names = range(0, samples.shape[1], n_times), {v: k for k, v in epochs.event_id.items()}
     if not 0 <= (zero := round(-epochs.tmin * sfreq)) < n_times:
         zero = 0
-        notes.append(
-            f"its trials start at {epochs.tmin:g} s, and a task's window counts from there"
-        )
-    codes = epochs.events[:, 2].tolist()
+        notes.append(f"its trials start at {epochs.tmin:g} s, from which a task's window counts")
+    trials = zip(starts, (names.get(code, str(code)) for code in epochs.events[:, 2]), strict=True)
     return Contents(
         labels=epochs.ch_names,
         sfreq=sfreq,
         n_samples=samples.shape[1],
         read=array_reader(samples, scale),
         types=[kind if typed or kind != "eeg" else None for kind in epochs.get_channel_types()],
-        events=[
-            Event(start + zero, n_times - zero, names.get(code, str(code)))
-            for start, code in zip(starts, codes, strict=True)
-        ],
+        events=[Event(start + zero, n_times - zero, name) for start, name in trials],
         breaks=starts,
         bads=epochs.info["bads"],
         positions=file_positions(epochs.info),
@@ -187,23 +165,6 @@ def has_mixed_rates(raw: mne.io.BaseRaw) -> bool:
         "max_samp" in each and (each["n_samps"][each["sel"]] != each["max_samp"]).any()
         for each in raw._raw_extras
     )
-
-
-def mixed_rates_note(rates: set[float]) -> str:
-    return (
-        f"its channels mix {joined(f'{r:g}' for r in sorted(rates))} Hz; the slower are upsampled"
-    )
-
-
-def may_be_shifted(info: RecordingInfo, recipe: Recipe) -> bool:
-    """Whether an earlier reader, which worded its note otherwise, may have read this in blocks.
-
-    A recipe hides the file's own size, so under one any recording of five minutes counts.
-    """
-    n_values = info.n_samples * (len(info.channels) + len(info.eog) + len(info.ignored))
-    long = n_values > BLOCK_VALUES if recipe.is_raw else info.n_samples > 300 * info.sfreq
-    noted = any(note.endswith("the slower ones were upsampled") for note in info.notes)
-    return long and noted
 
 
 class Tiles:

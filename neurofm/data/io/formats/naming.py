@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 
@@ -77,30 +76,22 @@ def as_pairs(contents: Contents, usual: Sequence[tuple[str, str]]) -> Contents:
 
     A `usual` pair that was not recorded is derived, if its two electrodes were.
     """
-    found, rows = layout(contents.labels), dict[str, int]()
-    for row, label in enumerate(contents.labels):
-        rows.setdefault(found.eeg.get(row) or canonical(label), row)
-    terms = {name: [row] for name, row in rows.items() if derivation(name)}
-    derived = {f"{a}-{b}": [rows[a], rows[b]] for a, b in usual if a in rows and b in rows}
-    terms |= {name: pair for name, pair in derived.items() if name not in terms}
-    terms |= {name: [row] for row, name in found.eog.items()}
-    sources = list(terms.values())
+    found = layout(contents.labels)
+    known = found.eeg | found.eog
+    names = [known.get(row) or canonical(label) for row, label in enumerate(contents.labels)]
+    derived = {f"{a}-{b}": (a, b) for a, b in usual if a in names and b in names}
+    labels = list(dict.fromkeys([*filter(derivation, names), *derived, *found.eog.values()]))
 
-    def read(wanted: list[int], start: int, stop: int) -> Array:
-        needed = sorted({row for each in wanted for row in sources[each]})
-        samples = dict(zip(needed, contents.read(needed, start, stop), strict=True))
-        return np.array([reduce(np.subtract, map(samples.get, sources[each])) for each in wanted])
+    def read(rows: list[int], start: int, stop: int) -> Array:
+        samples = contents.read(list(range(len(names))), start, stop)
+        signals = {name: samples[names.index(name)] for name in names}
+        signals = {name: signals[a] - signals[b] for name, (a, b) in derived.items()} | signals
+        return np.array([signals[labels[row]] for row in rows])
 
-    unused = [name for row, name in enumerate(contents.labels) if [row] not in sources]
+    unused = [name for row, name in enumerate(names) if name not in labels or name in names[:row]]
     notes = ["its pairs were derived from single electrodes"] if derived else []
-    return replace(
-        contents,
-        labels=list(terms),
-        types=["eog" if name in found.eog.values() else None for name in terms],
-        read=read,
-        unread=[*unused, *contents.unread],
-        notes=[*contents.notes, *notes],
-    )
+    unread, notes = [*unused, *contents.unread], [*contents.notes, *notes]
+    return replace(contents, labels=labels, types=None, read=read, unread=unread, notes=notes)
 
 
 def _by_biosemi_cap(labels: list[str], montage: str) -> list[str]:

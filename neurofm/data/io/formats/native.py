@@ -16,18 +16,16 @@ import mne
 import numpy as np
 
 from neurofm.config.imports import optional
-from neurofm.data.io.formats.contents import (
-    MOST_CHANNELS,
-    Contents,
-    FileOptions,
-    check_fits_in_memory,
-    check_size,
-    microvolts_in,
-)
+from neurofm.data.io.formats.arrays import check_matlab_size, locked_events
+from neurofm.data.io.formats.contents import Contents, FileOptions, microvolts_in
 from neurofm.data.io.formats.edf import read_edf_header
-from neurofm.data.io.formats.matlab import check_matlab_size, locked_events
+from neurofm.data.io.formats.limits import (
+    MOST_CHANNELS,
+    check_size,
+    check_unpacked_size,
+    first_bytes,
+)
 from neurofm.data.io.formats.mne_raw import epochs_contents, has_mixed_rates, raw_contents, reading
-from neurofm.data.io.formats.packed import check_unpacked_size, first_bytes
 from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.electrodes import electrode
@@ -228,7 +226,7 @@ def _enobio(path: Path) -> Opened:
 
 def _curry(path: Path) -> Opened:
     optional("curryreader", "formats", "A Curry file")
-    check_fits_in_memory(2 * path.stat().st_size)  # MNE reads it whole to find its header
+    check_unpacked_size(path, copies=2)  # MNE reads it whole to find its header
     for header in map(path.with_suffix, (".cdt.dpa", ".cdt.dpo", ".dap")):
         fields = _fields(header)
         if fields.get("datasamporder") == "CHAN":
@@ -247,7 +245,7 @@ def _dat(path: Path) -> Opened:
 
 def _bci2000(path: Path) -> Opened:
     """MNE gives the converter's numbers, without the header's names, offsets and gains."""
-    check_fits_in_memory(8 * path.stat().st_size)
+    check_unpacked_size(path, copies=8)
     header = first_bytes(path, 2**20).decode("latin-1")
     _check_claims(path, next(iter(re.findall(r"SourceCh= *(\d+)", header)), None), "1", width=2)
     raw = mne.io.read_raw_bci2k(path, preload=True)
@@ -289,7 +287,10 @@ FORMATS = {
 def check_header(path: Path) -> None:
     """Refuse the claims that MNE would allocate memory for, or pass over, before it sees them."""
     if path.suffix.lower() in (".vhdr", ".ahdr"):
-        _check_brainvision(path)
+        fields = _fields(path)
+        samples = path.parent / renamed_parts(path).get("data_fname", fields.get("datafile", ""))
+        width = 4 if fields.get("binaryformat", "").endswith("32") else 2
+        _check_claims(samples, fields.get("numberofchannels"), fields.get("datapoints"), width)
     elif path.suffix.lower() == ".gdf":
         _check_gdf(path)
     elif path.suffix.lower() in (".edf", ".bdf"):
@@ -315,13 +316,6 @@ def _ends_within_a_sample(path: Path, raw: mne.io.BaseRaw) -> bool:
 
 def _truncated() -> InputError:
     return InputError("it is truncated: it holds less than its header claims; copy it again")
-
-
-def _check_brainvision(path: Path) -> None:
-    fields = _fields(path)
-    samples = path.parent / renamed_parts(path).get("data_fname", fields.get("datafile", ""))
-    width = 4 if fields.get("binaryformat", "").endswith("32") else 2
-    _check_claims(samples, fields.get("numberofchannels"), fields.get("datapoints"), width)
 
 
 def _check_claims(samples: Path, channels: str | None, length: str | None, width: int) -> None:

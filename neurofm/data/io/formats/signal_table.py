@@ -1,6 +1,7 @@
 """A signal in a table: a column per channel, and perhaps ones of times and events."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -75,7 +76,7 @@ def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Conte
     sfreq, clock, notes = _timing(grid, columns, origin, options)
     if repeats.any():
         notes.append("left out rows that repeat an earlier one")
-    sample_of_row, events = (is_sample.cumsum() - is_sample).tolist(), list[Event]()
+    sample_of_row, events = is_sample.cumsum().shift(fill_value=0).tolist(), list[Event]()
     for n in columns.markers:
         if names[n] == "Event Id" and "Event Date" in names:
             events += _dated_events(grid, columns, sfreq)
@@ -119,7 +120,8 @@ def _columns(grid: Grid, origin: Origin, options: FileOptions) -> _Columns:
     chosen = choose_channels(labels, None, origin, options.replace(channels=picks or None))
     signals = [n for row, n in enumerate(titled) if row in chosen.eeg or row in chosen.eog]
     others = [n for n in rest if n not in signals]
-    counter = next((n for n in matching(headsets.COUNTER) if n in others), None)
+    counters = [*matching(headsets.COUNTER), *([0] if named_here else [])]  # as in BrainFlow's
+    counter = next((n for n in counters if n in others), None)
     return _Columns(names, units, signals, markers, others, next(iter(time), None), counter, picks)
 
 
@@ -131,6 +133,7 @@ def _repeated_rows(cells: pd.DataFrame, columns: _Columns) -> "pd.Series[bool]":
     repeats = same_key & same_signal
     if len(keys) == 2:
         repeats |= cells.duplicated([*keys, *columns.signals])
+    repeats &= (as_before | cells.isna())[columns.markers].all(axis=1)  # so no event is lost
     # A packet's rows may share a count or a time, and then a flat or coarse signal repeats too.
     by_chance = same_signal[~same_key].mean() if len(columns.signals) > 1 else 1
     if same_key.mean() > 0.1 and not repeats.sum() > (2 * by_chance + 0.01) * same_key.sum():
@@ -195,7 +198,7 @@ def _headings(grid: Grid, options: FileOptions) -> tuple[list[str], bool]:
 
 
 def _name_and_unit(heading: str) -> tuple[str, str]:
-    match = _UNIT.fullmatch(heading)
+    match = _UNIT.fullmatch(unicodedata.normalize("NFKC", heading))
     if match and (microvolts_in(match[2]) or _TIME.fullmatch(match[1])):
         return match[1], match[2]
     return heading, ""
@@ -219,7 +222,7 @@ def _times(grid: Grid, columns: _Columns, *, needed: bool) -> tuple[Array | None
             f"{names[column]}; fill it in, or give the `sfreq` in a manifest"
         )
     try:
-        values = grid.numbers(column)
+        values = np.nan_to_num(grid.numbers(column), nan=np.nan, posinf=np.nan, neginf=np.nan)
     except InputError:
         if (values_or_none := _dates(cells)) is None and needed:
             raise InputError(
@@ -243,9 +246,8 @@ def _dates(cells: "pd.Series[str]") -> Array | None:
     of_hour = texts.dropna().str.fullmatch(r"\d\d:\d\d\.\d+").all()
     texts = ("00:" + texts if of_hour else texts).str.replace(r"^(?=\d:)", "0", regex=True)
     of_day = texts.dropna().str.fullmatch(r"\d\d:\d\d:\d\d(\.\d+)?").all()
-    dates = pd.to_datetime(
-        "2000-01-01 " + texts if of_day else texts, format="ISO8601", errors="coerce", utc=True
-    )
+    texts = "2000-01-01 " + texts if of_day else texts
+    dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
     if (dates.isna() != cells.isna()).any():
         return None
     seconds = (dates - dates.dropna().iloc[0]).dt.total_seconds().to_numpy()

@@ -14,6 +14,7 @@ TRIGGER = re.compile(rf"status|(trig(ger)?|markers?|stim?|events?)[ _]?\d*|{EMOT
 """The names of trigger channels."""
 NO_TRIGGERS = "it has no trigger channel; empty its `trigger_mask` in the manifest"
 _RESTING_SHARE = 0.6
+Found = tuple[list[Event], list[str]]  # events, and any notes
 
 
 def steps(codes: Array) -> list[tuple[int, int]]:
@@ -34,10 +35,8 @@ def as_codes(values: Array, mask: int | None) -> Array:
     return np.nan_to_num(values, posinf=0, neginf=0).round().astype(np.int64) & (mask or -1)
 
 
-def channel_events(
-    channels: Sequence[tuple[str, Iterable[Array]]], mask: int | None
-) -> tuple[list[Event], list[str]]:
-    """The events of some trigger channels, each a name and its blocks of samples, and any notes."""
+def channel_events(channels: Sequence[tuple[str, Iterable[Array]]], mask: int | None) -> Found:
+    """The events of some trigger channels, each given as a name and its blocks of samples."""
     if mask and not channels:
         raise InputError(NO_TRIGGERS)
     events, notes = list[Event](), list[str]()
@@ -52,9 +51,7 @@ def channel_events(
     return events, notes
 
 
-def events_in_rows(
-    samples: Array, labels: Sequence[str], mask: int | None
-) -> tuple[list[Event], list[str]]:
+def events_in_rows(samples: Array, labels: Sequence[str], mask: int | None) -> Found:
     """As `channel_events`, for the trigger channels among (channel, time)."""
     rows = zip(labels, samples, strict=True)
     return channel_events([(name, [row]) for name, row in rows if TRIGGER.fullmatch(name)], mask)

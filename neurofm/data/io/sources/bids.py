@@ -40,10 +40,8 @@ def entries(listing: Listing) -> list[Entry]:
 
 def find_root(folder: Path) -> Path | None:
     """The data set that a folder is, or is a part of, down to `sub-01/ses-1/eeg`."""
-    candidates = [folder, *folder.parents][:4]
-    return next(
-        (each for each in candidates if (each / "dataset_description.json").is_file()), None
-    )
+    above = [folder, *folder.parents][:4]
+    return next((each for each in above if (each / "dataset_description.json").is_file()), None)
 
 
 def _entry(file: Path, root: Path, people: dict[str, Row]) -> Entry:
@@ -53,6 +51,7 @@ def _entry(file: Path, root: Path, people: dict[str, Row]) -> Entry:
     facts.pop("participant_id", None)
     label, split, age = facts.pop("label", None), facts.pop("split", None), facts.get("age", "")
     known = {"age": to_number(age) if age else None, "sex": sex_of(facts.get("sex"))}
+    known = {name: value for name, value in known.items() if value is not None}
     origin = Origin(
         path=file.relative_to(root).as_posix(),
         corpus=root.name,
@@ -62,11 +61,7 @@ def _entry(file: Path, root: Path, people: dict[str, Row]) -> Entry:
         run=parts.get("run"),
         label=label,
         split=split,
-        meta={
-            **facts,
-            **{k: v for k, v in known.items() if v is not None},
-            "task": parts.get("task"),
-        },
+        meta=facts | known | {"task": parts.get("task")},
     )
     sidecars = (_events_of(file, root), _sidecar(file, "channels"))
     files = (*file_entry(file, origin, FileOptions()).files, *sidecars, file.with_suffix(".json"))
@@ -92,12 +87,9 @@ def _open(file: Path, root: Path, origin: Origin) -> list[Recording]:
     if not file.is_file():
         raise InputError("it is a link to nothing; fetch its content, as with `datalad get`")
     check_is_recording(file)
-    try:
-        check_header(file)
-    except OSError as error:
-        raise InputError(f"it cannot be opened: {error.strerror or error}") from None
     events = _events_of(file, root)
     with tempfile.TemporaryDirectory() as scratch, reading() as warned:
+        check_header(file)
         link = _mirror(file, root, Path(scratch))
         is_edf = file.suffix.lower() in (".edf", ".bdf")
         mended = renamed_parts(file) if file.suffix.lower() == ".vhdr" else None
@@ -117,9 +109,8 @@ def _open(file: Path, root: Path, origin: Origin) -> list[Recording]:
                     ) from None
                 raise
             sidecars = raw_contents(raw, typed=True)
-    options = FileOptions(
-        types=dict(zip(sidecars.labels, map(str, sidecars.types or ()), strict=True))
-    )
+    types = zip(sidecars.labels, map(str, sidecars.types or ()), strict=True)
+    options = FileOptions(types=dict(types))
     signal = read_contents(file, options, origin)
     # As BIDS says, an events.tsv replaces the events in the signal's own file.
     found, notes = read_events(events, signal) if events.is_file() else (signal.events, [])

@@ -12,7 +12,6 @@ from neurofm.data.io.formats.files import annotated_entry
 from neurofm.data.io.formats.naming import as_pairs
 from neurofm.data.io.sources.listing import Listing
 from neurofm.errors import InputError
-from neurofm.signal.recording import Origin
 from neurofm.text import read_text
 
 CORPUS = "chbmit"
@@ -32,16 +31,9 @@ def entries(listing: Listing) -> list[Entry]:
     for file in listing.files:
         if match := _NAME.fullmatch(file.name.lower()):
             subject = _SAME_PERSON.get(case := match[1], case)
-            origin = Origin(
-                path=listing.relative(file),
-                corpus=CORPUS,
-                dataset=CORPUS,
-                subject=subject,
-                session="1" if subject == case else "2",
-                run=match[2].lstrip("_"),
-                split=_SPLITS.get(subject, "train"),
-                mains=60,
-            )
+            session, split = "1" if subject == case else "2", _SPLITS.get(subject, "train")
+            facts = {"session": session, "run": match[2].lstrip("_"), "split": split}
+            origin = listing.origin(file, CORPUS, subject, mains=60, **facts)
             summary = file.with_name(f"{case}-summary.txt")
             marks, tidy = partial(_seizures, file.name), partial(_tidied, file.name, summary)
             found.append(annotated_entry(file, origin, _OPTIONS, summary, marks, tidy))

@@ -8,11 +8,11 @@ from neurofm.data.io.entry import Entry
 from neurofm.data.io.formats.contents import FileOptions
 from neurofm.data.io.formats.files import READERS, ending, file_entry, parts_of
 from neurofm.data.io.formats.grid import has_rows_of_numbers
-from neurofm.data.io.formats.packed import first_bytes
+from neurofm.data.io.formats.limits import first_bytes
 from neurofm.data.io.sources import manifest
 from neurofm.data.io.sources.listing import Listing
 from neurofm.errors import InputError, joined
-from neurofm.signal.recording import GUESSED, Origin
+from neurofm.signal.recording import GUESSED
 from neurofm.text import stand_in
 
 log = logging.getLogger(__name__)
@@ -98,14 +98,9 @@ def _entry(file: Path, listing: Listing) -> Entry:
     subject = _SUBJECT.search(path) or _SUBJECT.fullmatch(listing.root.name)
     session, tail = _SESSION.search(path), -len(ending(file)) or None
     unnamed = path.partition("/")[0] if "/" in path else path[:tail]
-    origin = Origin(
-        path=path,
-        corpus=listing.root.name,
-        dataset=listing.root.name,
-        subject=subject[1] if subject else unnamed,
-        session=session[1] if session else "1",
-        meta={} if subject else {GUESSED: "path"},
-    )
+    name, meta = (subject[1], {}) if subject else (unnamed, {GUESSED: "path"})
+    number = session[1] if session else "1"
+    origin = listing.origin(file, listing.root.name, name, session=number, meta=meta)
     stem = file.name[:tail]
     stems = (stem, re.sub(r"[-_](raw|eeg|PSG)$", "", stem))
     beside = (file.with_name(each + end) for each in stems for end in _EVENT_ENDINGS)

@@ -3,8 +3,10 @@
 import os
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from neurofm.errors import InputError
+from neurofm.signal.recording import Origin
 
 _HIDDEN = (".", "lost+found", "System Volume Information", "$RECYCLE.BIN")
 
@@ -39,6 +41,11 @@ class Listing:
         """The file of this name, in any case, directly in the folder."""
         inside = self.path.iterdir() if self.path.is_dir() else ()
         return next((path for path in sorted(inside) if path.name.lower() == name), None)
+
+    def origin(self, file: Path, corpus: str, subject: str, **facts: Any) -> Origin:
+        """Of one of a corpus's files. Its data set has the corpus's name, unless one is given."""
+        names = {"corpus": corpus, "dataset": corpus, "subject": subject}
+        return Origin.model_validate({"path": self.relative(file), **names, **facts})
 
     def relative(self, file: Path) -> str:
         """As text that can be stored: a name need not be valid UTF-8."""

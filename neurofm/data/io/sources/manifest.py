@@ -12,8 +12,7 @@ from neurofm.data.io.entry import Entry
 from neurofm.data.io.formats.contents import FileOptions
 from neurofm.data.io.formats.files import file_entry
 from neurofm.data.io.sources.listing import Listing
-from neurofm.data.io.tables import Row, read_table
-from neurofm.data.io.workbook import is_workbook
+from neurofm.data.io.tables import Row, is_workbook, read_table
 from neurofm.errors import InputError
 from neurofm.signal.recording import Origin
 from neurofm.text import to_text
@@ -42,9 +41,7 @@ def entries(listing: Listing) -> list[Entry]:
     for row in rows:
         entry = _entry(row, listing.root)
         if found.setdefault(entry.origin.path, entry) is not entry:
-            raise InputError(
-                f"{row.where} lists {entry.origin.path} again. Remove one of the rows."
-            )
+            raise InputError(f"{row.where} lists {entry.origin.path} again. Remove one row.")
     return list(found.values())
 
 
@@ -65,9 +62,7 @@ def _warn_of_typos(path: Path, rows: list[Row]) -> None:
     for column in ("label", "split"):
         values = sorted({row.cells[column] for row in rows if column in row.cells}, key=str.lower)
         if alike := [f"{a} and {b}" for a, b in pairwise(values) if a.lower() == b.lower()]:
-            log.warning(
-                "%s: the %s %s differ only in case, and stay apart.", path, column, alike[0]
-            )
+            log.warning("%s: %s %s differ only in case, and stay apart.", path, column, alike[0])
     for column in sorted({column for row in rows for column in row.cells} - {*_COLUMNS, "person"}):
         if close := get_close_matches(column, _COLUMNS, n=1, cutoff=0.8):
             log.warning("%s: '%s' is kept as metadata. Did you mean '%s'?", path, column, close[0])
@@ -96,9 +91,8 @@ def _entry(row: Row, root: Path) -> Entry:
         "events": root / _path(row.cells["events"]) if "events" in cells else None,
         **{column: cells[column] for column in _OPTIONS_TEXT if column in cells},
     }
-    return file_entry(
-        root / path, Origin.build(origin, row.where), FileOptions.build(options, row.where)
-    )
+    checked = Origin.build(origin, row.where), FileOptions.build(options, row.where)
+    return file_entry(root / path, *checked)
 
 
 def _whole_number(cell: str | None) -> int | str | None:

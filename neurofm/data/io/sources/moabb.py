@@ -76,12 +76,8 @@ def _open(spec: str, number: int, origin: Origin) -> Iterator[Recording]:
         raise InputError(f"MOABB cannot load it ({type(error).__name__}: {cause})") from error
     for session, runs in sessions.items():
         for run, raw in runs.items():
-            yield _recording(
-                dataset,
-                raw,
-                notes,
-                origin.replace(corpus=cohort(origin.corpus), session=session, run=run),
-            )
+            own = origin.replace(corpus=cohort(origin.corpus), session=session, run=run)
+            yield _recording(dataset, raw, notes, own)
 
 
 def _recording(dataset: Any, raw: mne.io.BaseRaw, notes: list[str], origin: Origin) -> Recording:
@@ -89,12 +85,8 @@ def _recording(dataset: Any, raw: mne.io.BaseRaw, notes: list[str], origin: Orig
     events = _events(dataset, raw)
     trials, codes = _codes(raw, events) if "stim_trial" in raw.ch_names else ([], None)
     bad = [event for event in annotation_events(raw) if event.name.upper().startswith("BAD")]
-    contents = replace(
-        raw_contents(raw, scales, typed=True),
-        events=events + trials + bad,
-        codes=codes,
-        notes=notes,
-    )
+    contents = raw_contents(raw, scales, typed=True)
+    contents = replace(contents, events=events + trials + bad, codes=codes, notes=notes)
     return assemble(contents, origin, FileOptions())
 
 

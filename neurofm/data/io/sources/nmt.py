@@ -9,7 +9,6 @@ from neurofm.data.io.formats.files import READERS, ending, file_entry
 from neurofm.data.io.sources.listing import Listing, sex_of
 from neurofm.data.io.tables import Row, read_table
 from neurofm.errors import InputError, joined
-from neurofm.signal.recording import Origin
 
 log = logging.getLogger(__name__)
 
@@ -34,11 +33,8 @@ def entries(listing: Listing) -> list[Entry]:
             "does not list" if table else "is missing, so there is no age or gender for",
             joined(unlisted, most=3),
         )
-    if (
-        table
-        and table.parent == listing.path
-        and (absent := len(rows) + len(unlisted) - len(files)) > 0
-    ):
+    absent = len(rows) + len(unlisted) - len(files)
+    if table and table.parent == listing.path and absent > 0:
         log.warning("Labels.csv lists %d recordings that are not in %s.", absent, listing.path)
     return [_entry(file, listing, rows.get(_key(file.name))) for file in files]
 
@@ -66,16 +62,8 @@ def _entry(file: Path, listing: Listing, row: Row | None) -> Entry:
     label, split = file.parent.parent.name.lower(), file.parent.name.lower()
     cells = row.cells if row else {}
     gender = cells.get("gender")
-    origin = Origin(
-        path=listing.relative(file),
-        corpus=CORPUS,
-        dataset=CORPUS,
-        subject=file.stem,
-        label=label,
-        split=split,
-        mains=50,
-        meta={"age": row and row.number("age"), "sex": sex_of(gender), "gender": gender},
-    )
+    meta = {"age": row and row.number("age"), "sex": sex_of(gender), "gender": gender}
+    origin = listing.origin(file, CORPUS, file.stem, label=label, split=split, mains=50, meta=meta)
     listed = f"{cells.get('label', label)}/{cells.get('loc', split)}".lower()
     if listed != f"{label}/{split}":
         return unusable(origin, f"Labels.csv puts it in {listed}; move it, or correct its row")

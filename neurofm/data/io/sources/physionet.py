@@ -8,11 +8,11 @@ from neurofm.data.io.entry import Entry
 from neurofm.data.io.formats.contents import FileOptions
 from neurofm.data.io.formats.files import file_entry
 from neurofm.data.io.sources.listing import Listing
-from neurofm.signal.recording import Origin
 
 CORPUS = "eegmmidb"
 
 _NAME = re.compile(r"(S\d{3})R(0[1-9]|1[0-4])\.EDF")
+_FACTS = {"mains": 60, "trial_window": (0, 3)}  # the window is MOABB's
 # What T1 and T2 mean repeats every four runs, from run 3 on.
 _MEANINGS = (
     ("left_hand_executed", "right_hand_executed"),
@@ -26,15 +26,7 @@ def entries(listing: Listing) -> list[Entry]:
     found = []
     for file in listing.files:
         if match := _NAME.fullmatch(file.name.upper()):
-            origin = Origin(
-                path=listing.relative(file),
-                corpus=CORPUS,
-                dataset=CORPUS,
-                subject=match[1],
-                run=str(int(match[2])),
-                mains=60,
-                trial_window=(0, 3),  # as in MOABB
-            )
+            origin = listing.origin(file, CORPUS, match[1], run=str(int(match[2])), **_FACTS)
             found.append(file_entry(file, origin, FileOptions(event_names=_events(int(match[2])))))
     return found
 

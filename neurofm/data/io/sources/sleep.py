@@ -20,13 +20,13 @@ from neurofm.data.io.formats.naming import as_pairs
 from neurofm.data.io.sources.listing import Listing
 from neurofm.data.io.tables import read_table
 from neurofm.errors import InputError
-from neurofm.signal.recording import Origin
 
 _SLEEP_EDF = re.compile(r"(S[CT]\d{3})(\d)\w\w-PSG\.EDF")
 _HMC = re.compile(r"SN(\d{3})\.EDF")
 _HMC_FILES, _HMC_ABSENT = 151, (14, 64, 135)
 _ISRUC_PAIRS = [("F3", "M2"), ("C3", "M2"), ("O1", "M2"), ("F4", "M1"), ("C4", "M1"), ("O2", "M1")]
 _ISRUC_GROUP = re.compile(r"(?i)(?:group|isruc)[-_ ]?s?(iii|ii|[23])(?![a-z0-9])")
+_GROUPS = {"ii": 2, "iii": 3, "2": 2, "3": 3}
 _EYES = FileOptions(types=dict.fromkeys(("E1-M2", "E2-M1", "E2-M2", "E1", "E2"), "eog"))
 _WAKE, _KEPT_WAKE = "Sleep stage W", 1800
 
@@ -35,16 +35,11 @@ def entries(listing: Listing) -> list[Entry]:
     return [*_sleep_edf(listing), *_hmc(listing), *_isruc(listing)]
 
 
-def _origin(listing: Listing, file: Path, corpus: str, subject: str, **facts: str | None) -> Origin:
-    names = {"corpus": corpus, "dataset": corpus, "subject": subject}
-    return Origin.model_validate({"path": listing.relative(file), "mains": 50, **names, **facts})
-
-
 def _sleep_edf(listing: Listing) -> Iterator[Entry]:
     """A hypnogram shares its recording's first six characters."""
     for file in listing.files:
         if match := _SLEEP_EDF.fullmatch(file.name.upper()):
-            origin = _origin(listing, file, "sleep-edf", match[1], session=match[2])
+            origin = listing.origin(file, "sleep-edf", match[1], session=match[2], mains=50)
             wanted = file.with_name(f"{file.name[:6]}??-Hypnogram.edf")
             hypnogram = next(iter(sorted(file.parent.glob(wanted.name))), wanted)
             yield annotated_entry(file, origin, FileOptions(), hypnogram, _hypnogram)
@@ -63,9 +58,8 @@ def _hypnogram(path: Path) -> Iterator[Mark]:
 
 def _hmc(listing: Listing) -> Iterator[Entry]:
     """The published split is by place among the sorted files: 100, 25 and 26."""
-    files = sorted(
-        (f for f in listing.files if _HMC.fullmatch(f.name.upper())), key=lambda f: f.name
-    )
+    files = [file for file in listing.files if _HMC.fullmatch(file.name.upper())]
+    files.sort(key=lambda file: file.name)
     scorings = [file.with_name(f"{file.stem}_sleepscoring.txt") for file in files]
     if not any(each.is_file() for each in scorings):
         return
@@ -73,7 +67,7 @@ def _hmc(listing: Listing) -> Iterator[Entry]:
         if len(files) != _HMC_FILES:  # a part of the corpus keeps the places of the whole
             place = (number := int(file.stem[2:])) - sum(each < number for each in _HMC_ABSENT)
         split = "train" if place <= 100 else "validation" if place <= 125 else "test"
-        origin = _origin(listing, file, "hmc", file.stem.upper(), split=split)
+        origin = listing.origin(file, "hmc", file.stem.upper(), split=split, mains=50)
         entry = annotated_entry(file, origin, _EYES, scoring, _scoring)
         # This repeats the text file, and is no recording.
         yield replace(entry, files=(*entry.files, scoring.with_suffix(".edf")))
@@ -89,17 +83,12 @@ def _scoring(path: Path) -> Iterator[Mark]:
 def _isruc(listing: Listing) -> Iterator[Entry]:
     """`N/N.rec` is an EDF file. The stages are the first scorer's. Only group 1 has a split."""
     for file in listing.files:
-        if (
-            file.suffix.lower() == ".rec"
-            and file.stem.isdecimal()
-            and file.stem == file.parent.name
-        ):
+        if file.stem.isdecimal() and file.name.lower() == f"{file.parent.name}.rec":
             number, group = int(file.stem), _ISRUC_GROUP.search(_nearest_name(file))
             split = "train" if number <= 80 else "validation" if number <= 90 else "test"
-            corpus = (
-                f"isruc-{group[1] if group[1].isdecimal() else len(group[1])}" if group else "isruc"
-            )
-            origin = _origin(listing, file, corpus, file.stem, split=None if group else split)
+            corpus = f"isruc-{_GROUPS[group[1].lower()]}" if group else "isruc"
+            origin = listing.origin(file, corpus, file.stem, mains=50)
+            origin = origin.replace(split=None if group else split)
             stages = file.with_name(f"{file.stem}_1.txt")
             yield annotated_entry(file, origin, _EYES, stages, _stages, _against_mastoids)
 
@@ -110,11 +99,11 @@ def _nearest_name(file: Path) -> str:
 
 
 def _stages(path: Path) -> Iterator[Mark]:
-    at, names = 0, {str(number): name for number, name in STAGES.items()}
-    if not (stages := listed_stages(path)) or not {*stages} <= names.keys():
+    at = 0
+    if not (stages := listed_stages(path)) or not {*stages} <= STAGES.keys():
         raise InputError(f"{path.name} must have one of ISRUC's stages on each line: 0 to 3, or 5")
     for stage, run in groupby(stages):
-        yield at, (duration := EPOCH_SECONDS * len(list(run))), f"Sleep stage {names[stage]}"
+        yield at, (duration := EPOCH_SECONDS * len(list(run))), f"Sleep stage {STAGES[stage]}"
         at += duration
 
 

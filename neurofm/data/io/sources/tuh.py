@@ -50,18 +50,9 @@ def _entry(file: Path, listing: Listing, is_tusz: bool) -> Entry:
     folders = [part.lower() for part in file.parent.parts]
     split, label = _split_and_label(folders)
     montage = next(filter(None, map(_MONTAGE.fullmatch, reversed(folders))), None)
-    origin = Origin(
-        path=listing.relative(file),
-        corpus=CORPUS,
-        dataset="tuab" if label else "tueg",
-        subject=subject,
-        session=session[1:],
-        run=token[1:],
-        label=label,
-        split=split,
-        mains=60,
-        meta={"montage": montage[0]} if montage else {},
-    )
+    origin = listing.origin(file, CORPUS, subject, session=session[1:], run=token[1:], mains=60)
+    dataset, meta = "tuab" if label else "tueg", {"montage": montage[0]} if montage else {}
+    origin = origin.replace(dataset=dataset, label=label, split=split, meta=meta)
     options = FileOptions(reference=_REFERENCES[montage[1]] if montage else None)
     entry = file_entry(file, origin, options)
     if is_tusz and not label:
@@ -74,15 +65,10 @@ def _entry(file: Path, listing: Listing, is_tusz: bool) -> Entry:
 def _tuev_entry(file: Path, listing: Listing) -> Entry:
     """An eval folder's number is no patient's id. A fifth of train's patients are to validate."""
     split, folder = file.parts[-3].lower(), file.parts[-2].lower()
-    origin = Origin(
-        path=listing.relative(file),
-        corpus=CORPUS if split == "train" else "tuev-eval",
-        dataset="tuev",
-        subject=folder if split == "train" else f"eval-{folder}",
-        run=file.stem,
-        split="validation" if split == "train" and key("tuev", folder) % 5 == 0 else split,
-        mains=60,
-    )
+    corpus, subject = (CORPUS, folder) if split == "train" else ("tuev-eval", f"eval-{folder}")
+    split = "validation" if split == "train" and key("tuev", folder) % 5 == 0 else split
+    facts = {"dataset": "tuev", "run": file.stem, "split": split}
+    origin = listing.origin(file, corpus, subject, mains=60, **facts)
     entry = annotated_entry(file, origin, FileOptions(), file.with_suffix(".rec"), _tuev_events)
     return replace(entry, open=partial(_with_patient, file, entry.open))
 
