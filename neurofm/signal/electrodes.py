@@ -129,6 +129,7 @@ def derivation(label: str) -> tuple[str, str] | None:
     return (first, second) if first and second else None
 
 
+@lru_cache(maxsize=4096)
 def canonical(label: str) -> str:
     """The name that a channel goes by: its electrode's, its two electrodes', or else its own."""
     return electrode(label) or "-".join(derivation(label) or ()) or bare(label)

@@ -8,7 +8,7 @@ import numpy as np
 
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
-from neurofm.signal.electrodes import Position, derivation, electrode, standard_positions
+from neurofm.signal.electrodes import Position, canonical, derivation, electrode, standard_positions
 from neurofm.signal.headmodel import bipolar_map, montage_map, neighbour_map
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.recording import VALUES_IN_CACHE, RecordingInfo
@@ -110,7 +110,11 @@ def is_measured(name: str, good: Collection[str]) -> bool:
 
 def _terms(name: str, good: Collection[str]) -> dict[str, int]:
     """A channel as a sum of others, with their signs."""
-    if name in good or not (pair := derivation(name)):
+    if name in good:
+        return {name: 1}
+    if spellings := [each for each in good if canonical(each) == name]:  # as a file's C4:M1
+        return {spellings[0]: 1}
+    if not (pair := derivation(name)):
         return {name: 1}
     backwards = "-".join(reversed(pair))
     return {backwards: -1} if backwards in good else {pair[0]: 1, pair[1]: -1}

@@ -102,3 +102,9 @@ def test_a_referential_montage_is_estimated_from_real_pairs(physionet):
     assert "from its pairs" in plan.notes[0]
     with pytest.raises(InputError, match="takes 3 good electrodes"):
         spatial_filter(FOR_TRIALS, ["Fpz-Cz"], (), {})
+
+
+def test_a_channel_that_was_stored_in_its_files_spelling_is_the_recipes():
+    stored = ["C3A2", "C4:M1", "O1-LER"]
+    plan = spatial_filter(Recipe(channels=stored[::-1]), stored, (), {})
+    assert (plan(np.eye(3)).tolist(), plan.notes) == (np.eye(3)[::-1].tolist(), ())
