@@ -1,5 +1,7 @@
 """Holds a Python process to loopback. Python imports this at start if it is on PYTHONPATH."""
 
+import atexit
+import gc
 import ipaddress
 import sys
 
@@ -31,3 +33,7 @@ def _audit(event, arguments):
 
 
 sys.addaudithook(_audit)
+
+# The tests start many processes, which would spend seconds each on collecting garbage.
+gc.set_threshold(50_000)
+atexit.register(gc.freeze)

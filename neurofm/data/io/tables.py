@@ -2,7 +2,6 @@
 
 import csv
 import io
-import math
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -14,6 +13,7 @@ from zipfile import ZipFile
 
 from neurofm.data.io.formats.limits import check_fits_in_memory, refusing
 from neurofm.errors import InputError, joined
+from neurofm.signal.recording import LARGEST_VALUE
 from neurofm.text import read_text
 
 _SNIFFER = csv.Sniffer()
@@ -51,7 +51,7 @@ class Row:
                 "Write it with no thousands mark, and not with exactly three decimals."
             )
         value = to_number(cell)
-        if value is None or not math.isfinite(value):
+        if value is None or not abs(value) < LARGEST_VALUE:
             raise InputError(f"{self.where}: the {column} '{cell}' is not a number.")
         return value
 

@@ -143,6 +143,7 @@ def _parsed(lines: list[str], start: int, delimiter: str, decimal: str, width: i
             sep=r"\s+" if delimiter == " " else delimiter,
             decimal=decimal,
             names=range(width + 1),
+            index_col=False,
             skip_blank_lines=False,  # so that the index counts lines
             skipinitialspace=True,
             keep_default_na=False,

@@ -21,7 +21,7 @@ from neurofm.data.io.sources.listing import Listing, sex_of
 from neurofm.data.io.tables import cells_of, read_table, to_number
 from neurofm.data.order import key
 from neurofm.errors import InputError
-from neurofm.signal.recording import Origin, Recording
+from neurofm.signal.recording import LARGEST_VALUE, Origin, Recording
 from neurofm.text import read_text
 
 CORPUS = "tuh"  # a patient's id means the same person in every TUH corpus
@@ -86,7 +86,7 @@ def _tuev_events(path: Path) -> Iterator[Mark]:
     lines = [line for line in read_text(path).split("\n") if re.search(r"^[^#]*\w", line)]
     for line in lines or ["nothing"]:
         row = np.array([to_number(cell) for cell in cells_of(line) if cell], float)
-        if len(row) != 4 or not np.isfinite(row).all() or row[3] not in _TUEV_CLASSES:
+        if len(row) != 4 or not (abs(row) < LARGEST_VALUE).all() or row[3] not in _TUEV_CLASSES:
             raise InputError(
                 f"{path.name} must have rows of a channel, a start, a stop and a class from 1 to "
                 f"6, but has {line[:40]}"
