@@ -20,14 +20,18 @@ def to_text(content: bytes) -> str:
 
 def read_text(path: Path) -> str:
     try:
-        content = path.read_bytes()
+        return checked_text(path.read_bytes(), path)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def checked_text(content: bytes, path: Path) -> str:
     if what := stand_in(content):
         raise InputError(f"{path} is {what}.")
     text = to_text(content)
-    if "\0" in text or (content and not text):
-        raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
+    is_lossy = "\ufffd" in text and "\ufffd".encode() not in content
+    if "\0" in text or is_lossy or (content and not text):
+        raise InputError(f"{path} holds bytes that are no text. Save it as UTF-8 text.")
     return text
 
 

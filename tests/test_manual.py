@@ -9,9 +9,11 @@ import inspect
 import re
 import shlex
 import shutil
+from functools import partial
 from pathlib import Path
 
 import lightning
+import mne
 import nbformat
 import numpy
 import pytest
@@ -64,6 +66,7 @@ def test_the_examples_run(simulated_files, tmp_path, monkeypatch, cli):
         file = presets / f"models/{name}.yaml"
         file.write_text(settings.to_yaml(settings.merge(yaml.safe_load(file.read_text()), changes)))
     monkeypatch.setattr(settings, "PRESETS", presets)
+    monkeypatch.setattr(mne.preprocessing, "ICA", partial(mne.preprocessing.ICA, max_iter=10))
     monkeypatch.chdir(tmp_path)
     neurofm.simulate(out="path/to/corpus", n_subjects=2, n_sessions=1, n_trials=4, seed=5)
     shutil.copytree(simulated_files, "path/to/study")

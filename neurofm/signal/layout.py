@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 from neurofm.signal.electrodes import bare, canonical, derivation, electrode
 
-_EOG = re.compile(r"EOG|^([HV]EO[LRU]?|[RL]OC|[LIS]O[12]|EYE)(?![A-Z])", re.IGNORECASE)
+_EOG = re.compile(
+    r"EOG|^([HV]EO[LRU]?|[RL]OC|[LIS]O[12]|EYE)(?![B-LN-Z]|[AM](?![12]))", re.IGNORECASE
+)
 _SLEEP_EOG = re.compile(r"E[12]([\s:_/\[(-].*|[AM][12])?", re.IGNORECASE)  # AASM's E1 and E2
 _OTHER = re.compile(
     r"E[CKM]G|PHOTIC|TRIG|MARK|STATUS|EVENT|ANNOT|AUX|RESP|PULSE|PLETH|S[PA]O2|GYRO|ACCEL|COUNTER"
@@ -20,6 +22,7 @@ _NUMBERED = re.compile(r"[A-Z]*[-_ ]?\d+", re.IGNORECASE)
 _SPARE = re.compile(r"(X|NA|BN|BP|BIP|IN|INPUT|EXT|SPARE|POL)[-_ ]?\d+", re.IGNORECASE)
 # As a cap numbers its electrodes: E17, B4, LE2 or EEG 017. An amplifier has 17, Ch17 or Sensor17.
 _CAP_NUMBER = re.compile(r"(?!CH)([A-Z]{1,2}|EEG)[-_ ]?\d+", re.IGNORECASE)
+_EGI, _FIRST_NUMBER = re.compile(r"E\d+"), re.compile(r"\D*0*[01]")
 # As in CB1, PO9h, OIz, 1LD and E1-E2.
 _ELECTRODE_LIKE = re.compile(r"([A-Z]{0,3}[-_ ]?\d+[A-Z]{0,2}|[A-Z]{1,3}Z)(-\w{1,4})?", re.I)
 _SUFFIXED = re.compile(r"(.+?)\s*(?:[-:]\s*([\w+/()]{1,10})|_(\w{1,4}))")
@@ -67,8 +70,8 @@ def layout(labels: Sequence[str], types: Sequence[str | None] | None = None) -> 
     if not singles and len(pairs) > 2 and len(common := {b for _, b in pairs.values()}) == 1:
         return Layout({row: a for row, (a, _) in pairs.items()}, eog, reference=common.pop())
     if len(singles) >= len(pairs):  # beside a cap, a pair adds nothing, and has another reference
-        known, is_cap = {*singles.values(), *_EARS}, len(singles) >= _WHOLE_CAP
-        pairs = {row: pair for row, pair in pairs.items() if not is_cap and not {*pair} <= known}
+        known, is_cap = {*singles.values()}, len(singles) >= _WHOLE_CAP
+        pairs = {k: v for k, v in pairs.items() if not (is_cap or {*v} <= known or {*v} <= _EARS)}
     rows = {*singles, *pairs, *certain} | (declared - unnamed.keys())
     names = {row: canonical(possible[row]) for row in sorted(rows)}
     return Layout(names, eog, reference=reference)
@@ -87,29 +90,36 @@ def _unnamed_electrodes(
     def matching(pattern: re.Pattern[str]) -> set[int]:
         return {row for row, label in labels.items() if pattern.fullmatch(bare(label))}
 
-    n_named, n_classic = len(singles) + n_pairs, len(_NOT_LETTERED & {*singles.values()})
+    n_named = sum(name not in _EARS for name in singles.values()) + n_pairs
+    n_classic = len(_NOT_LETTERED & {*singles.values()})
+    called = {row for row, label in labels.items() if _CALLED_EEG.fullmatch(label.strip())}
     numbered, spare = matching(_NUMBERED), set[int]()
     of_cap = {row for row in numbered if _CAP_NUMBER.fullmatch(labels[row].strip())}
     of_cap |= matching(_CAP_NUMBER)
-    if n_pairs or n_named >= 2:
+    is_dense = len(numbered) >= _DENSE_CAP
+    if n_named or called:
         spare = matching(_SPARE)
-        if n_pairs >= 2 or (n_pairs and len(numbered) < _DENSE_CAP):
-            spare |= numbered - of_cap
-        if len(numbered) < _DENSE_CAP or len(singles) >= _WHOLE_CAP:
+        if not matching(_FIRST_NUMBER):  # the inputs that are left over, as 24 to 31
             spare |= numbered - of_cap - declared
+    if n_pairs and not is_dense:
+        spare |= numbered - matching(_EGI)
+    if n_pairs >= 2:
+        spare |= numbered - of_cap
+    if n_named >= 2 and (not is_dense or len(singles) >= _WHOLE_CAP):
+        spare |= numbered - of_cap - declared
     if n_classic >= 4:
         spare |= {row for row in numbered if bare(labels[row]).upper().startswith("CH")}
     if n_classic >= 6 or len(singles) >= _WHOLE_CAP:  # then even `EEG 28` is a spare input
         spare |= {row for row in numbered - declared if bare(labels[row]).isdecimal()}
     if n_classic >= 6:  # and so are all but EGI's
-        spare |= numbered - declared - matching(re.compile(r"E\d+"))
+        spare |= numbered - declared - matching(_EGI)
     numbered -= spare
 
     like = matching(_ELECTRODE_LIKE) - spare | (numbered if len(numbered) > len(singles) else set())
     like |= declared - labels.keys()
-    if n_named >= 2 or 2 * len(declared & like) > len(declared):
+    if len(singles) + n_pairs >= 2 or 2 * len(declared & like) > len(declared):
         declared = declared & like  # otherwise they may be regions
-    certain = declared & labels.keys() | (called := matching(_CALLED_EEG))
+    certain = declared & labels.keys() | called
     if called:  # as SHHS's `EEG` and `EEG 2`
         certain |= {row for row in numbered if labels[row].upper().startswith("EEG")}
     return certain | numbered, certain
@@ -141,7 +151,8 @@ def _without_suffix(labels: dict[int, str]) -> tuple[dict[int, str], str | None]
 
 
 def _own_name(label: str) -> str:
-    return label.strip() if bare(label).isdecimal() else bare(label)  # `EEG 001` stays whole
+    is_whole = bare(label).isdecimal() or _CALLED_EEG.fullmatch(label)  # as `EEG 001` stays
+    return label.strip() if is_whole else bare(label)
 
 
 def _kind(label: str, declared: str | None) -> str:

@@ -140,16 +140,16 @@ class Request(Settings):
         scratch = self.scratch or self.tune_scratch
         rows = candidates(listed, self.strategy, scratch, self.pretrain, self.tune_scratch)
         stores = [Store(each, keep_faults=self.keep_faults) for each in locations(self.data)]
-        items = select(stores, self.subjects, self.split)
-        infos = (item.info() for item in items)
-        task = in_learned_window(task, [model.heads for model in listed], infos)
         try:
+            items = select(stores, self.subjects, self.split)
+            infos = (item.info() for item in items)
+            task = in_learned_window(task, [model.heads for model in listed], infos)
             fits, failed = plan_fits(items, task, rows, design), []
+            tell_quality(items)
         except InputError as error:
             if not in_suite or isinstance(error, DamagedError | FetchError):
                 raise
-            fits, failed = [], failed_rows(items, task, rows, design, error)
-        tell_quality(items)
+            fits, failed = [], failed_rows(select(stores), task, rows, design, error)
         if not self.allow_seen:
             refuse_seen(fits)
         resolved: dict[str, Any] = {

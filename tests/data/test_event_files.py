@@ -70,6 +70,8 @@ def test_latencies_in_any_unit_that_can_be_known(events_of, table):
         ("scorer,sleep stage", ["one,W", "two,W"], ["W", "W"]),
         ("hand,site", ["left,here", "right,here"], ["left", "right"]),
         ("word,condition", ["left,1", "right,2"], ["left", "right"]),
+        ("stage,scorer", ["2,AB", "3,AB"], ["2", "3"]),
+        ("note (a;b),hand", ["ok,left", "moved,left"], ["left", "left"]),
         ("trial,condition", ["1,7", "2,8"], ["7", "8"]),
         ("hand,word", ["left,cat", "right,dog"], ["event", "event"]),
     ],
@@ -84,6 +86,7 @@ def test_the_column_that_names_the_events(events_of, header, rows, names):
     ("content", "names"),
     [
         ("W\nW\nREM", ["W", "W", "REM"]),
+        ("Subject 01\nscore\nW\nN/A\nN2", ["W", "N/A", "N2"]),
         ("Stage\r\n0\r\n-1\r\n5\r\n\r\n".encode("utf-16"), ["0", "-1", "5"]),
         ("# scored by us\n0.000000e+00\n2.000000e+00\n2.000000e+00\n", ["0", "2", "2"]),
         ('"Sleep stage W",\n"Sleep stage ?",\n"?",\n', ["Sleep stage W", "Sleep stage ?", "?"]),

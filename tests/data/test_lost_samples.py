@@ -49,7 +49,7 @@ def test_a_loss_of_whole_turns_of_the_counter_shows_in_the_clock(tmp_path):
 
 
 @pytest.mark.parametrize("burst", [1, 12, 120])
-@pytest.mark.parametrize("pause", [2, 3600])
+@pytest.mark.parametrize("pause", [0.5, 2, 3600])
 def test_after_a_pause_the_counter_may_start_again(tmp_path, burst, pause):
     counter = np.r_[SAMPLE[:1200], SAMPLE[:-1200]] % 256
     seconds = SAMPLE / RATE + pause * (SAMPLE >= 1200)
@@ -57,10 +57,23 @@ def test_after_a_pause_the_counter_may_start_again(tmp_path, burst, pause):
     assert (info.spans, info.events[0].onset) == (((0, 1200), (1200, N)), 2000)
 
 
+@pytest.mark.parametrize("burst", [12, 120])
+def test_a_late_burst_is_no_pause(tmp_path, burst):
+    seconds = np.where((SAMPLE >= 1200) & (SAMPLE < 1560), 1560 / RATE, SAMPLE / RATE)
+    assert table(tmp_path, SAMPLE, seconds=seconds, burst=burst).info.spans == ((0, N),)
+
+
+def test_an_emotivs_battery_level_is_no_loss(tmp_path):
+    counter = np.where(SAMPLE % 129 < 128, SAMPLE % 129, 230 + SAMPLE % 5)
+    assert table(tmp_path, SAMPLE, counter, burst=0).info.spans == ((0, N),)
+
+
 def test_a_few_repeated_rows_are_left_out_and_many_are_refused(tmp_path):
     recording = table(tmp_path, np.insert(SAMPLE, 700, [699, 699]))
     assert recording.info.spans == ((0, N),)
     np.testing.assert_allclose(whole(recording), EEG[:2])
+    again = table(tmp_path, np.r_[SAMPLE[:900], SAMPLE[895:]], burst=0)
+    np.testing.assert_allclose(whole(again), EEG[:2])
     for rows in (np.repeat(SAMPLE, 2), np.r_[SAMPLE[:900], SAMPLE[700:]]):
         with pytest.raises(InputError, match="rows repeat an earlier one"):
             table(tmp_path, rows)

@@ -32,6 +32,9 @@ SAVED = {
     "titles": f"Recording 7, 2026\nRate,100\n\n{CLEAN}".encode(),
     "comments": f"# made by us\n#{CLEAN}".encode(),
     "trailing delimiters": CLEAN.replace("\n", ",\n").encode(),
+    "a tab after each comma": CLEAN.replace(",", ",\t").encode(),
+    "numpy's header": f"# {CLEAN.replace('Right ', '')}".replace(",", " ").encode(),
+    "another delimiter in a cell": CLEAN.replace(",9,", ",a;b|c,").encode(),
     "an index": "".join(
         f"{n - 1 if n else ''},{row}\n" for n, row in enumerate(CLEAN.splitlines())
     ).encode(),
@@ -114,6 +117,7 @@ def test_a_table_with_no_header_takes_the_manifests_names(tmp_path):
         ("time,C3\n0,1\n4,2\n8,3\n", r"name it `time \(ms\)`"),
         ("time,C3\n0,1\n0.01,2\n0.02,3\n0.5,4\n", "uneven"),
         (BODY, "it has no header"),
+        (CLEAN + "\0" * 99, "bytes that are no text"),
         ("time,ECG,Marker\n0,1,0\n0.01,2,0\n", "none of its channels"),
         ("just,some\nwords,here\n", "no signal table"),
     ],

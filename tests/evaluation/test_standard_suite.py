@@ -84,6 +84,7 @@ def test_a_task_that_no_model_can_take_is_recorded_and_the_rest_go_on(shards, tm
         f"""tasks:
         - {{data: {shards}/hmc, task: tuev, protocol: predefined}}
         - {{data: {shards}/isruc, task: isruc, protocol: predefined, models: cca}}
+        - {{data: {shards}/tuab, task: tuab, split: test}}
         - {{data: {shards}/hmc, task: hmc, protocol: predefined}}
         - {{data: {shards}/tusz, task: tusz, protocol: predefined}}"""
     )
@@ -94,7 +95,13 @@ def test_a_task_that_no_model_can_take_is_recorded_and_the_rest_go_on(shards, tm
     assert "No model can run on tuev: Class 'spsw'" in caplog.text
     assert "cca cannot run on isruc: cca is for ssvep" in caplog.text
     results = pd.read_csv(tmp_path / "b/results.csv").groupby("task").first()
-    assert results["score"].notna().to_dict() == {"hmc": 1, "isruc": 0, "tuev": 0, "tusz": 1}
+    assert results["score"].notna().to_dict() == {
+        "hmc": 1,
+        "isruc": 0,
+        "tuab": 0,
+        "tuev": 0,
+        "tusz": 1,
+    }
     assert "needs the event spsw" in results["error"]["tuev"]
     neurofm.report(tmp_path / "b", out=tmp_path / "again.html")
     assert "needs the event spsw" in (tmp_path / "again.html").read_text("utf-8")

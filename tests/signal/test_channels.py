@@ -128,6 +128,10 @@ def test_numbered_inputs_never_outvote_electrodes(named, spare):
         ("EEG(sec) EEG SaO2 POSITION EOG(L)", "EEG(sec) EEG", "EOG(L)"),
         ("F7-CS2 T7-CS2 - ECG", "F7 T7", ""),
         ("C3 C4 C3_CQ C4_CQ", "C3 C4", ""),
+        ("1 2 3 4 M1 M2", "1 2 3 4 M1 M2", ""),
+        ("Fz 24 25 26", "Fz", ""),
+        ("C3A2 C4A1 LOCA2 AC1 AC2 AC3", "C3-A2 C4-A1", "LOCA2"),
+        ("C4-M1 C3-LER C4-LER", "C4-M1 C3 C4", ""),
         ("C3-A2 E3 E4 E5", "C3-A2 E3 E4 E5", ""),
     ],
 )

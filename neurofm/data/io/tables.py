@@ -16,8 +16,9 @@ from neurofm.errors import InputError, joined
 from neurofm.signal.recording import LARGEST_VALUE
 from neurofm.text import read_text
 
+_DELIMITERS = "\t;|, "  # in this order, as a comma may be a decimal mark
 _SNIFFER = csv.Sniffer()
-_SNIFFER.preferred = list("\t;|, ")  # a comma may be a decimal mark, and a space part of a name
+_SNIFFER.preferred = list(_DELIMITERS)
 _MOST_TITLE_ROWS = 50
 _EMPTY = {"", "n/a", "#n/a", "nan"}
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
@@ -65,10 +66,12 @@ def to_number(cell: str) -> float | None:
         return None
 
 
-def delimiter_of(line: str) -> str:
-    """What separates a line's cells."""
+def delimiter_of(line: str, neighbour: str = "") -> str:
+    """What separates a line's cells, of the marks that it shares with a `neighbour`."""
+    line = line.replace(",\t", ",").strip(" ")[:2000]
+    shared = "".join(mark for mark in _DELIMITERS.strip(" ") if mark in line and mark in neighbour)
     try:
-        return _SNIFFER.sniff(line.strip(" ")[:2000], "".join(_SNIFFER.preferred)).delimiter
+        return _SNIFFER.sniff(line, shared or _DELIMITERS).delimiter
     except csv.Error:  # it has only one cell
         return ","
 
@@ -108,8 +111,8 @@ def read_table(path: Path, required: Sequence[str], *or_else: Sequence[str]) -> 
     pages = _sheets(path) if is_workbook(path) else [read_text(path)]
     for wanted in (required, *or_else):
         for lines in (page.split("\n") for page in pages):
-            if number := _header_line(lines, wanted):
-                return _rows(lines, number, path)
+            if header := _header_line(lines, wanted):
+                return _rows(lines, *header, path)
     first = "".join(pages).strip().partition("\n")[0][:80]
     found = f"it starts with '{first}'" if first else "it is empty"
     raise InputError(f"{path} needs a header with the columns {joined(required)}, but {found}.")
@@ -144,24 +147,22 @@ def _shown(cell: Any, typed: Any) -> Any:
     return str(cell.value).removesuffix(" 00:00:00") if cell.is_date and cell.value else cell.value
 
 
-def _header_line(lines: list[str], wanted: Sequence[str]) -> int | None:
-    """A header in a comment, as MNE writes it, counts only if there is no other."""
-    is_spaced = not any(re.search("[\t;|,]", line) for line in lines)
-    found = [
-        (line.startswith("#"), number)
-        for number, line in enumerate(lines[:_MOST_TITLE_ROWS], start=1)
-        if {*wanted} <= {*_column_names(cells_of(line))}
-        and (is_spaced or delimiter_of(line) != " ")
-    ]
-    return min(found)[1] if found else None
+def _header_line(lines: list[str], wanted: Sequence[str]) -> tuple[int, str] | None:
+    """Its number and its delimiter. One in a comment, as MNE's is, counts if there is no other."""
+    is_spaced, found = not re.search("[\t;|,]", "".join(lines)), []
+    for number, line in enumerate(lines[:_MOST_TITLE_ROWS], start=1):
+        delimiter = delimiter_of(line, "".join(lines[number : number + 3]))
+        names = _column_names(cells_of(line, delimiter))
+        if {*wanted} <= {*names} and (is_spaced or delimiter != " "):
+            found.append((line.startswith("#"), number, delimiter))
+    return min(found)[1:] if found else None
 
 
 def _column_names(cells: list[str]) -> list[str]:
     return ["_".join(cell.lower().removeprefix("# ").split()) for cell in cells]
 
 
-def _rows(lines: list[str], header_line: int, path: Path) -> list[Row]:
-    delimiter = delimiter_of(lines[header_line - 1])
+def _rows(lines: list[str], header_line: int, delimiter: str, path: Path) -> list[Row]:
     (_, names), *body = split_rows(lines, delimiter, path, header_line)
     header, rows = _column_names(names), []
     if repeated := [name for name in header if name and header.count(name) > 1]:

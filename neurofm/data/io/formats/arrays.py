@@ -24,6 +24,7 @@ from neurofm.signal.recording import UNLABELLED, Event, Origin
 _RATE = re.compile("fs|srate|sfreq|fsample|sampl(e|ing)_?(rate|freq(uency)?)", re.IGNORECASE)
 _NAMES = ("ch_names", "channels", "chnames")
 _OF_TRIALS = {"X", "y", "fs", "V", "ch_names"}
+_KNOWN = {*_OF_TRIALS, *_NAMES, "trial", "Y", "classes"}
 _COMPRESSED = 15  # the type of a packed variable
 _NAME_THEM = "say which is which as `arrays` in a manifest, such as X=eeg y=labels fs=rate"
 Run = Mapping[str, Any]
@@ -48,7 +49,10 @@ def read_arrays(path: Path, origin: Origin, options: FileOptions) -> Contents:
     if not rates and not options.sfreq:
         raise InputError("it has no number `fs`; add one, or give its `sfreq` in a manifest")
     picks = signals_among(contents.labels, origin) if options.channels and not own else None
-    return replace(contents, picks=picks)
+    others = {k: v for k, v in runs[0].items() if k not in _KNOWN and v is not runs[0]["X"]}
+    unused = joined(name for name, value in others.items() if _may_be_events(value))
+    notes = [f"left out its variables {unused}; if they are events, {_NAME_THEM}"] if unused else []
+    return replace(contents, picks=picks, notes=[*contents.notes, *notes])
 
 
 def _cut_trials(
@@ -64,7 +68,7 @@ def _cut_trials(
             f"its X must be numbers as (trial, channel, time), with a y for each trial, but X is "
             f"{X.dtype} {X.shape} and y is {y.shape}"
         )
-    if codes is not None and not _is_matrix(codes):
+    if codes is not None and not _is_matrix(codes.astype(int) if codes.dtype == bool else codes):
         raise InputError(f"its V must be numbers as (code, time), but is {np.shape(codes)}")
     n_trials, n_channels, n_times = X.shape
     if not names and n_channels > n_times:
@@ -100,14 +104,8 @@ def _continuous(
     for name, row in zip(names, samples, strict=True):
         if sfreq and name.lower() in ("time", "timestamp"):
             in_seconds(row, sfreq)  # it refuses a clock that disagrees
-    known = ("X", "trial", "y", "Y", "classes", *_NAMES)
-    others = {k: v for k, v in runs[0].items() if k not in known and v is not runs[0]["X"]}
-    if unused := [name for name, value in others.items() if _may_be_events(value)]:
-        notes.append(f"left out its variables {joined(unused)}; if they are events, {_NAME_THEM}")
     read = array_reader(samples, options.scale or 1.0)
-    return Contents(
-        names, sfreq, starts[-1], read, events=events, breaks=starts, notes=notes, is_masked=True
-    )
+    return Contents(names, sfreq, starts[-1], read, events=events, breaks=starts, notes=notes)
 
 
 def _numpy_arrays(path: Path, options: FileOptions) -> dict[str, Any]:
@@ -118,11 +116,12 @@ def _numpy_arrays(path: Path, options: FileOptions) -> dict[str, Any]:
         if not needed <= archive.keys():
             lack = f"it needs the arrays {' and '.join(sorted(needed))}, but has {joined(archive)}"
             raise InputError(f"{lack}; {_NAME_THEM}")
-        wanted = archive.keys() & {*needed, *_OF_TRIALS}
+        usual = {*_NAMES, *filter(_RATE.fullmatch, archive)} if named else set()
+        wanted = archive.keys() & {*needed, *_OF_TRIALS, *usual}
         members = (each for each in ZipFile(file).filelist if each.filename[:-4] in wanted)
         check_fits_in_memory(sum(each.file_size for each in members))
         try:
-            return {name: np.asarray(archive[name]) for name in wanted}
+            return {name: np.asarray(archive[name]) if name in wanted else {} for name in archive}
         except MemoryError:
             raise InputError("an array holds less than its header claims; save it again") from None
 
@@ -167,7 +166,8 @@ def _field(variables: dict[str, Any], name: str) -> Any:
         if not isinstance(held, Mapping) or part not in held:
             raise InputError(f"it has no variable {name}, but {joined(variables)}; {_NAME_THEM}")
         held = held[part]
-    return held
+    with refusing(f"its variable {name} is no array"):  # as with trials of unequal lengths
+        return np.asarray(held)
 
 
 def locked_events(path: Path) -> list[str]:
@@ -182,7 +182,9 @@ def locked_events(path: Path) -> list[str]:
 
 def _runs(variables: dict[str, Any], *, is_named: bool) -> list[Run]:
     """Each has its samples as `X`."""
-    held = variables if is_named else variables.get("data", variables)
+    if is_named and np.ndim(variables["X"]) in (1, 2) and _is_numbers(variables["X"]):
+        return [variables | {"X": np.atleast_2d(variables["X"])}]
+    held = variables.get("data", variables)
     if isinstance(held, Mapping) and isinstance(held.get("X"), list):  # an array of structs
         held = [{key: each[n] for key, each in held.items()} for n in range(len(held["X"]))]
     runs = held if isinstance(held, list) else [held]
@@ -200,9 +202,7 @@ def _runs(variables: dict[str, Any], *, is_named: bool) -> list[Run]:
 def _events(run: Run, n_samples: int) -> Iterator[tuple[int, str]]:
     """`trial` counts samples from 1. `y` has a class for each trial, or for each sample."""
     y: Any = run.get("y", run.get("Y"))
-    onsets, labels = (
-        np.ravel(each if _is_numbers(each) else []) for each in (run.get("trial", []), y)
-    )
+    onsets, labels = (np.ravel(v if _is_numbers(v) else []) for v in (run.get("trial", []), y))
     classes = dict(enumerate(_texts(run.get("classes", [])), start=1))
     if texts := _texts([] if y is None else y):
         labels, classes = np.arange(len(texts)), dict(enumerate(texts))
@@ -225,7 +225,7 @@ def _may_be_events(value: Any) -> bool:
 
 
 def _is_numbers(value: Any) -> bool:
-    is_array = isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and value.size
+    is_array = isinstance(value, np.ndarray) and value.dtype.kind in "fiu" and value.size
     return bool(is_array) or isinstance(value, int | float)
 
 

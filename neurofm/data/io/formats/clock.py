@@ -11,6 +11,7 @@ from neurofm.signal import Array
 
 _SLOWEST_EEG = 20  # Hz
 _LONGEST_JITTER = 1.0  # seconds
+_SHORTEST_PAUSE = 0.2  # seconds, that can be told among bursts
 _FEWEST_COUNTS = 10
 _LARGEST_PACKET = 32  # rows. A number that is held for longer counts trials
 
@@ -35,13 +36,16 @@ def rate_from_clock(times: Array | None, usual: Sequence[float] = (), *, eeg: bo
     return round(rate) if abs(rate - round(rate)) < 1e-3 * rate else float(f"{rate:.6g}")
 
 
-def in_seconds(times: Array | None, sfreq: float, *, are_seconds: bool = False) -> Array | None:
+def in_seconds(
+    times: Array | None, sfreq: float, *, are_seconds: bool = False, lost: Array | int = 0
+) -> Array | None:
     """Seconds since the first time. A unit that is not known follows from `sfreq`.
 
     None if the clock never moves.
     """
     if times is None or not (steps := _steps(times)).any():
         return None
+    steps = np.append(steps, steps * len(times) / (len(times) + np.sum(lost)))
     is_exact = len(times) > 100 and np.ptp(np.diff(times)) < 1e-3 * abs(steps[0])
     tolerance = 0.01 if is_exact else 0.05  # a computed clock has no excuse
     counts_samples = [1 / sfreq] * (not np.nan_to_num(times % 1).any())
@@ -90,9 +94,11 @@ def lost_samples(counter: Array) -> Array:
     changes = np.flatnonzero(np.diff(counter)) + 1
     if len(changes) < _FEWEST_COUNTS or not (np.abs(counter) < 2**40).all():
         return lost
+    if 126 < np.quantile(counter, 0.99) <= 128:  # after 127, an Emotiv gives its battery's level
+        counter = np.minimum(counter, 128)
     before, after = counter[changes - 1], counter[changes]
     step, n_in_packet = np.median(after - before), np.median(np.diff(changes))
-    if step < 1 or np.mean(after - before == step) <= 0.5 or n_in_packet > _LARGEST_PACKET:
+    if step < 1 or np.mean(after - before == step) < 0.8 or n_in_packet > _LARGEST_PACKET:
         return lost
     skipped = (after - before - step) % (np.ptp(counter) + step) // step
     # A jump that comes at every turn, as a Ganglion's from 0 to 101, is the counter's own way.
@@ -115,7 +121,7 @@ class Clock:
     def __init__(self, seconds: Array, sfreq: float, lost: Array | None = None) -> None:
         lost = np.zeros(len(seconds), int) if lost is None else lost
         self._numbers = np.arange(len(seconds)) + np.cumsum(lost)
-        pauses = _pauses(seconds - np.cumsum(lost) / sfreq, sfreq)
+        pauses = _pauses(seconds - self._numbers / sfreq, np.flatnonzero(lost), sfreq)
         self._spans = [slice(*each) for each in pairwise([0, *pauses, len(seconds)])]
         self._lines = [_line(seconds[at], self._numbers[at], 1 / sfreq) for at in self._spans]
         self.breaks = sorted({*pauses, *np.flatnonzero(lost).tolist()})
@@ -134,22 +140,34 @@ class Clock:
         return self.at_reading(self._lines[0][0] + seconds)
 
 
-def _pauses(seconds: Array, sfreq: float) -> list[int]:
-    """Where the clock jumps by more than it jitters."""
-    errors = np.abs(np.diff(seconds) - 1 / sfreq)
-    jitter = min(5 * np.nanquantile(errors, 0.99, method="lower"), _LONGEST_JITTER)
-    jumps = errors > jitter + 1.5 / sfreq
-    # A radio link delivers long bursts. The clock then stands still between its jumps.
-    if jumps.sum() > 4 and np.nanmedian(np.diff(seconds)) < 0.5 / sfreq:
-        jumps = errors > min(2.5 * np.median(errors[jumps]), 2 * _LONGEST_JITTER)
-    return (np.flatnonzero(jumps) + 1).tolist()
+def _pauses(delays: Array, skips: Array, sfreq: float) -> list[int]:
+    """Where the samples' delays jump by more than they jitter."""
+    jumps = np.diff(delays)
+    if not _is_bursty(delays, 1 / sfreq):
+        jitter = min(5 * np.nanquantile(np.abs(jumps), 0.99, method="lower"), _LONGEST_JITTER)
+        return (np.flatnonzero(np.abs(jumps) > jitter + 1.5 / sfreq) + 1).tolist()
+    # A late burst is caught up with. After a pause, even the least delay stays longer.
+    burst = min(np.median(jumps[jumps > 0.5 / sfreq].tolist() or 0), _LONGEST_JITTER)
+    pauses, near = [0], round(2 * _LONGEST_JITTER * sfreq) + 1
+    for at in np.union1d(np.flatnonzero(np.abs(jumps) > _SHORTEST_PAUSE) + 1, skips).tolist():
+        before = delays[max(pauses[-1], at - near) : at]
+        shift = np.fmin.reduce(delays[at : at + near]) - np.fmin.reduce(before)
+        least = _SHORTEST_PAUSE / 2 if at in skips else max(_SHORTEST_PAUSE, 1.25 * burst)
+        if (abs(shift) if at in skips or jumps[at - 1] < 0 else shift) > least:
+            pauses.append(at)
+    return pauses[1:]
+
+
+def _is_bursty(delays: Array, step: float) -> bool:
+    """A radio link delivers many samples at a time. The clock stands still between its bursts."""
+    return bool(2 * np.sum(np.diff(delays) < -step / 2) >= len(delays))
 
 
 def _line(seconds: Array, numbers: Array, nominal: float) -> tuple[float, float]:
     """The time of sample 0, and the step: the nominal one, unless it drifts past the jitter."""
     numbers, seconds = numbers[np.isfinite(seconds)], seconds[np.isfinite(seconds)]
-    if len(numbers) > 2:
-        step, zero = np.polyfit(numbers, seconds, 1)
-        if step > 0 and abs(step - nominal) * len(numbers) > np.ptp(seconds - step * numbers):
-            return float(zero), float(step)
-    return float(np.mean(seconds - nominal * numbers)), nominal
+    step = np.polyfit(numbers, seconds, 1)[0] if len(numbers) > 2 else nominal
+    if step <= 0 or abs(step - nominal) * len(numbers) <= np.ptp(seconds - step * numbers):
+        step = nominal
+    delays = seconds - step * numbers  # the last sample of a burst has hardly waited
+    return float(delays.min() if _is_bursty(delays, step) else delays.mean()), float(step)

@@ -101,7 +101,6 @@ class Contents:
     began: datetime | None = None
     picks: Sequence[str] | None = None  # in place of the options' `channels`, which named its own
     is_renamed: bool = False  # whether the reader has applied the options' `rename`
-    is_masked: bool = False  # and their `trigger_mask`
     notes: Sequence[str] = ()
 
     def sample_at(self, seconds: float) -> int:
@@ -179,11 +178,9 @@ def assemble(contents: Contents, origin: Origin, options: FileOptions) -> Record
         notes.append("it has pauses or joins, which no filter, window or trial will cross")
     first = contents.events[0] if contents.cut else None
     whole_trial = first and (-first.onset / contents.sfreq or 0, first.duration / contents.sfreq)
-    filled = origin.replace(
-        mains=origin.mains or contents.mains, trial_window=origin.trial_window or whole_trial
-    )
+    mains, window = origin.mains or contents.mains, origin.trial_window or whole_trial
     info = RecordingInfo(
-        **dict(filled),
+        **dict(origin.replace(mains=mains, trial_window=window)),
         sfreq=contents.sfreq,
         n_samples=n,
         channels=tuple(eeg.values()),

@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from datetime import datetime
 from pathlib import Path
-from statistics import median
 
 import mne
 
@@ -19,10 +18,13 @@ from neurofm.errors import InputError, joined
 from neurofm.signal.recording import Event
 from neurofm.text import read_text
 
-_TIMES = ("onset", "sample", "latency", "latency_(s)", "latency_(ms)", "latency_(samples)")
+_UNITS = {"s": "s", "sec": "s", "ms": "ms", "samples": "samples"}
+_LATENCIES = {f"latency_{a}{u}{b}": _UNITS[u] for u in _UNITS for a, b in ("()", "[]", ("", ""))}
+_TIMES = ("onset", "sample", "latency", *_LATENCIES)
 _NAMES = ("trial_type", "label", "name", "event", "marker", "value", "type", "description")
 _MAYBE_NAME = re.compile(r"stage|annot|condition|class|categ|type|label|event|marker|stimulus$")
 _NO_NAMES = (*_TIMES, "duration", "response_time", "stim_file", "hed", "channel")
+_REMARKS = re.compile("scorer|note|comment|remark|correct")
 _UNNAMED = "event"
 _MNE_ROW = re.compile(r"(\d+)\s+(?:-?[\d.]+\s+){1,2}(\d+)")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d:\d\d(\.\d+)?)?")
@@ -40,8 +42,7 @@ def read_events(path: Path, contents: Contents) -> tuple[list[Event], list[str]]
         return contents.events_at(profusion_stages(path)), []
     if not is_workbook(path) and (rows := _mne_rows(path)) is not None:
         return [Event(at - contents.first_sample, 0, str(code)) for at, code in rows if code], []
-    stages = [] if is_workbook(path) else listed_stages(path)
-    if stages and stages[0].lower() not in _TIMES:
+    if not is_workbook(path) and (stages := listed_stages(path)):
         return contents.events_at(epochs_of(stages, contents.n_samples / contents.sfreq, path)), []
     return _table_events(path, contents)
 
@@ -82,7 +83,7 @@ def _table_events(path: Path, contents: Contents) -> tuple[list[Event], list[str
     columns, notes = _name_columns(table, filled)
     latency = next((c for c in filled if "latency" in c and c in _TIMES), None)
     if latency and not {"onset", "sample"} & {*filled}:
-        unit = latency[len("latency_") :].strip("()") or _latency_unit(table, contents, path)
+        unit = _LATENCIES.get(latency) or _latency_unit(table, contents, path)
         notes.append(f"its event file's latencies were read in {unit}")
         places = [_by_latency(row, latency, unit, contents) for row in table]
     else:
@@ -100,6 +101,7 @@ def _name_columns(table: list[Row], filled: list[str]) -> tuple[list[str], list[
     if not table or {*_NAMES} & {*filled}:
         return [column for column in _NAMES if column in filled], []
     others = {c: {row.cells.get(c, "0") for row in table} for c in filled if c not in _NO_NAMES}
+    others = {c: cells for c, cells in others.items() if not _REMARKS.match(c)} or others
     texts = [c for c, cells in others.items() if None in map(to_number, cells)]
     codes = [c for c, cells in others.items() if all(cell.isdecimal() for cell in cells)]
     headed = [c for c in texts + codes if _MAYBE_NAME.search(c)]
@@ -137,7 +139,8 @@ def _latency_unit(table: list[Row], contents: Contents, path: Path) -> str:
     values = [value for row in table if (value := row.number("latency")) is not None]
     seconds = contents.n_samples / contents.sfreq
     is_export = any("urevent" in row.cells for row in table)
-    if median(values) <= seconds and not (is_export and all(v % 0.5 == 0 for v in values)):
+    may_be_seconds = max(values) <= seconds and not (is_export and all(v % 1 == 0 for v in values))
+    if may_be_seconds or "marker_id" in table[0].cells:
         return "s"
     ends = {"samples": contents.n_samples + 1, "ms": 1000 * seconds}
     fitting = [unit for unit, end in ends.items() if max(values) <= end]

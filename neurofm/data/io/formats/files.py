@@ -92,7 +92,7 @@ def read_contents(path: Path, options: FileOptions, origin: Origin) -> Contents:
         events, notes = read_events(options.events, contents) if options.events else ([], [])
     except OSError as error:
         raise InputError(f"it cannot be opened: {error.strerror or error}") from None
-    if options.trigger_mask and not contents.is_masked:
+    if options.trigger_mask and contents.cut:
         raise InputError(NO_TRIGGERS)
     contents = contents if contents.is_renamed else with_new_names(contents, options)
     return replace(contents, events=[*contents.events, *events], notes=[*contents.notes, *notes])

@@ -1,8 +1,10 @@
 """A large table of numbers under a header, as people and spreadsheets save it."""
 
 import io
+import re
 from collections import deque
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import pandas as pd
@@ -13,7 +15,7 @@ from neurofm.data.io.formats.limits import check_unpacked_size, first_bytes, unp
 from neurofm.data.io.tables import cells_of, delimiter_of, split_rows, to_number
 from neurofm.errors import InputError
 from neurofm.signal import Array
-from neurofm.text import to_text
+from neurofm.text import checked_text, to_text
 
 _N_FIRST_LINES = 500  # in which the numbers must begin
 _MISSING = ["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "null", "NULL"]
@@ -61,9 +63,7 @@ class Grid:
 def read_grid(path: Path) -> Grid:
     check_unpacked_size(path, copies=4)  # the bytes, the text and the parser's copies
     with unpacked(path) as file:
-        lines = headsets.with_decimal_points(to_text(file.read())).split("\n")
-    if any("\0" in line for line in lines):
-        raise InputError("it holds bytes that are no text; copy it again")
+        lines = headsets.with_decimal_points(checked_text(file.read(), path)).split("\n")
     delimiter, rows = _first_rows(lines)
     start = _start_of_numbers(rows)
     first, names = rows[start], _header(rows[:start], rows[start])
@@ -102,15 +102,18 @@ def has_rows_of_numbers(path: Path) -> bool:
 
 def _first_rows(lines: list[str]) -> tuple[str, list[list[str]]]:
     """The delimiter, and the first lines' cells. A title has its own, and the end may be cut."""
-    lines = lines[:_N_FIRST_LINES]
-    last_but_one = [line for line in lines if line.strip()][-2:][:1]
-    delimiter = delimiter_of("".join(last_but_one))
+    lines = [re.sub(r"^([#%]) +", r"\1", line) for line in lines[:_N_FIRST_LINES]]
+    filled = [line for line in lines if line.strip()] or [""]
+    header = next((a for a, b in pairwise(filled) if re.match(r"\W*\d", b)), "")
+    row = filled[-2:][0].rstrip()
+    is_one_number = header and "," not in header and to_number(row) is not None  # as 1,5
+    delimiter = delimiter_of(f"{header};" if is_one_number else row, header)
     return delimiter, [cells_of(line, delimiter) for line in lines]
 
 
 def _start_of_numbers(rows: list[list[str]]) -> int:
-    for number, cells in enumerate(rows):
-        if _is_numbers(cells) or (number and rows[number - 1][-1:] == [headsets.EVENT_ROWS]):
+    for number, (above, cells) in enumerate(pairwise([[], *rows])):
+        if _is_numbers(cells) or above[-1:] == [headsets.EVENT_ROWS]:
             return number
     raise InputError("it holds no rows of numbers, so it is no signal table")
 

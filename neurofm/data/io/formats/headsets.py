@@ -6,15 +6,13 @@ Those of OpenBCI, BrainFlow, Emotiv, Muse and Mind Monitor, Neurosity, Unicorn a
 import re
 from collections.abc import Sequence
 
+from neurofm.data.io.formats.triggers import EMOTIV
 from neurofm.data.io.tables import to_number
-from neurofm.signal.electrodes import canonical
 
 EVENT_ROWS = "Elements"
 """Mind Monitor's column of events, each of which has a row of its own."""
 
-MARKERS = re.compile(
-    r"Marker Channel|MarkerValueInt|(EEG\.)?MarkerHardware|Elements|Event Id", re.I
-)
+MARKERS = re.compile(rf"Marker Channel|Elements|Event Id|{EMOTIV.pattern}", re.IGNORECASE)
 HOUSEKEEPING = re.compile(
     r"count|^(\w+ |marker)?index|sample|packet|epoch|accel|gyro|batt|valid|interpol|quality"
     r"|headband|stamp|^time|fwbuffer|fwclock|markertype|event (date|duration)"
@@ -25,7 +23,8 @@ HOUSEKEEPING = re.compile(
 
 PINS = re.compile(r"other|analog|not used", re.IGNORECASE)
 """OpenBCI's columns for its pins, which may carry markers, and for its packets' raw bytes."""
-COUNTER = re.compile(r"(?=.)(eeg\.|sample|packet|package)?[ _]?(index|count(er)?|num(ber)?)?", re.I)
+UNNAMED_INPUT = re.compile(r"EXG Channel \d+")  # OpenBCI's. Elsewhere, EXG is not EEG
+COUNTER = re.compile(r"(eeg\.|sample|packet|package)?[ _]?(index|count(er)?|num(ber)?)", re.I)
 TIME_OF_DAY = re.compile(r"([\d./-]{8,10}[ T])?\d\d?:\d\d(:\d\d)?([.,]\d+)?(Z|[+-][\d:]+)?")
 
 _OPENBCI_SIZES = (16, 8, 4)  # the inputs of a Daisy, a Cyton and a Ganglion
@@ -42,7 +41,8 @@ _RATE = re.compile(
     re.IGNORECASE,
 )
 _OTHER_SENSOR = re.compile("acc|gyr|mot|aux|ppg|imu|mag|audio|video", re.IGNORECASE)
-_USUAL_RATES = {
+# Of the headsets with just these electrodes. Their clocks are too uneven to give one.
+USUAL_RATES: dict[frozenset[str], Sequence[float]] = {
     frozenset({"TP9", "AF7", "AF8", "TP10"}): (256, 220),  # Muse, and its first model
     frozenset({"CP3", "C3", "F5", "PO3", "PO4", "F6", "C4", "CP4"}): (256,),  # Neurosity's Crown
 }
@@ -93,13 +93,3 @@ def stated_rate(title: str, names: Sequence[str]) -> float | None:
     if len(rates) == 1 and not unclear:
         return rates.pop()
     return 250 if "Validation Indicator" in names else None  # Unicorn
-
-
-def usual_rates(channels: Sequence[str]) -> Sequence[float]:
-    """Those of the headset with just these electrodes. Its clock is too uneven to give one."""
-    return _USUAL_RATES.get(frozenset(map(canonical, channels)), ())
-
-
-def unnamed_electrodes(names: Sequence[str]) -> list[str]:
-    """OpenBCI's inputs. Elsewhere, EXG is not EEG."""
-    return [name for name in names if re.fullmatch(r"EXG Channel \d+", name)]

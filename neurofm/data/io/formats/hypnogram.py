@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import dropwhile
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -15,16 +16,21 @@ EPOCH_SECONDS = 30
 STAGES = {"0": "W", "1": "N1", "2": "N2", "3": "N3", "5": "R"}
 """The numbers of Profusion and of ISRUC."""
 
-_STAGE = re.compile(r"-?\d|[^\W\d][\w .?-]{0,24}|\?")
-_HEADING = re.compile(r"(sleep)?[ _]?stages?|hypno(gram)?|label|#.*", re.IGNORECASE)
+_MOST_TITLE_ROWS = 2
+_STAGE = re.compile(r"-?\d|[^\W\d][\w ./?-]{0,24}|\?")
+_USUAL = re.compile(r"(?i)(.*stage\W*)?([a-z]?\W?\d|[wrmu?]|a?wake|n?rem\W?\d?|mt|un\w+|n/a)")
 
 
 def listed_stages(path: Path) -> list[str]:
     """The stages of a file that has one on each line, as they are written. Otherwise, nothing."""
-    cells = (line.strip('\t ,;"') for line in read_text(path).split("\n"))
-    stages = [cell for cell in cells if cell and not _HEADING.fullmatch(cell)]
-    stages = [cell if (n := to_number(cell)) is None else f"{n:g}" for cell in stages]
-    return stages if all(map(_STAGE.fullmatch, stages)) else []
+    cells = [cell for line in read_text(path).split("\n") if (cell := line.strip('\t ,;"'))]
+    cells = [cell if (n := to_number(cell)) is None else f"{n:g}" for cell in cells]
+    if cells[:1] == ["0"] and not any(map(str.isdecimal, cells[1:])):  # pandas's heading
+        cells = cells[1:] or cells
+    stages = list(dropwhile(lambda c: not _USUAL.fullmatch(c) and cells.count(c) == 1, cells))
+    is_table = any(re.match(r"(?i)\W*(onset|sample|latency)", cell) for cell in cells)
+    is_list = len(cells) - len(stages) <= _MOST_TITLE_ROWS and all(map(_STAGE.fullmatch, stages))
+    return stages if is_list and not is_table else []
 
 
 def epochs_of(stages: Sequence[str], seconds: float, path: Path) -> list[Mark]:

@@ -99,7 +99,6 @@ def raw_contents(
         began=date and date.replace(tzinfo=None) + timedelta(seconds=raw.first_time),
         mains=raw.info["line_freq"] or None,
         notes=notes,
-        is_masked=True,
     )
 
 

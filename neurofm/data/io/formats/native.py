@@ -33,6 +33,7 @@ from neurofm.signal.recording import Origin
 from neurofm.text import to_text
 
 Opened: TypeAlias = mne.io.BaseRaw | mne.BaseEpochs
+_TRUNCATED = "it is truncated: it holds less than its header claims; copy it again"
 
 
 class Format(NamedTuple):
@@ -57,7 +58,7 @@ def read_native(path: Path, origin: Origin, options: FileOptions) -> Contents:
     with reading() as notes:
         opened = kind.open(path)
     if any("Invalid tag" in note for note in notes):  # MNE would give the part before the end
-        raise _truncated()
+        raise InputError(_TRUNCATED)
     if isinstance(opened, mne.BaseEpochs):
         scale = options.scale / (1 if suffix == ".fif" else 1e-6) if options.scale else 1e6
         contents = epochs_contents(opened, scale, typed=kind.typed)
@@ -70,6 +71,9 @@ def read_native(path: Path, origin: Origin, options: FileOptions) -> Contents:
     contents = raw_contents(opened, scales, options.trigger_mask, typed=kind.typed)
     if suffix in (".vhdr", ".ahdr", ".lay", ".dat") and _ends_within_a_sample(path, opened):
         notes.append("it is cut short within a sample, so its end may be missing")
+    width = opened._raw_extras[0].get("n_bytes", 0) if suffix == ".cnt" else 0
+    if 0 < width * len(opened.ch_names) * opened.n_times < 0.9 * path.stat().st_size - 2**16:
+        notes.append("it holds more than its header counts, and the rest is left out")
     if suffix == ".vhdr" and not contents.events and not path.with_suffix(".vmrk").exists():
         notes = [note for note in notes if "marker" not in note.lower()]
         notes.append("its .vmrk file is missing, so it has no markers")
@@ -183,7 +187,7 @@ def _egi(path: Path) -> Opened:
         header = first_bytes(path, 36).ljust(36, b"\0")
         n_channels, n_samples, n_events = struct.unpack(">22xh6xih", header)
         if 2 * (n_channels + n_events) * n_samples > path.stat().st_size:
-            raise _truncated()
+            raise InputError(_TRUNCATED)
     with redirect_stdout(None):  # mffpy prints of files that it does not need
         raw = mne.io.read_raw_egi(path)
     if path.is_file() and (facts := raw._raw_extras[0])["bits"] and facts["value_range"]:
@@ -197,7 +201,7 @@ def _whole(read: Callable[..., mne.io.BaseRaw], path: Path) -> mne.io.BaseRaw:
     check_unpacked_size(path, copies=4)
     raw = read(path)
     if 2 * len(raw.ch_names) * raw.n_times > path.stat().st_size:
-        raise _truncated()
+        raise InputError(_TRUNCATED)
     return raw.load_data()
 
 
@@ -303,7 +307,7 @@ def _check_complete(raw: mne.io.BaseRaw) -> None:
         with reading():
             raw.get_data(picks=[0], start=max(0, raw.n_times - last_record))
     except InputError:
-        raise _truncated() from None
+        raise InputError(_TRUNCATED) from None
 
 
 def _ends_within_a_sample(path: Path, raw: mne.io.BaseRaw) -> bool:
@@ -314,17 +318,13 @@ def _ends_within_a_sample(path: Path, raw: mne.io.BaseRaw) -> bool:
     return bool((raw.filenames[0].stat().st_size - int(header[1] if header else 0)) % raw.n_times)
 
 
-def _truncated() -> InputError:
-    return InputError("it is truncated: it holds less than its header claims; copy it again")
-
-
 def _check_claims(samples: Path, channels: str | None, length: str | None, width: int) -> None:
     """A text header's counts, against the limit and the file of samples of `width` bytes."""
     n_channels, n_samples = (int(n) if n and n.isdecimal() else 0 for n in (channels, length))
     if n_channels > MOST_CHANNELS:
         raise InputError(f"it claims {n_channels} channels, and the limit is {MOST_CHANNELS}")
     if samples.is_file() and samples.stat().st_size < n_channels * n_samples * width:
-        raise _truncated()
+        raise InputError(_TRUNCATED)
 
 
 def _check_gdf(path: Path) -> None:
@@ -332,7 +332,7 @@ def _check_gdf(path: Path) -> None:
         fixed = file.read(256).ljust(256, b"\0")
     n_records, n_channels = struct.unpack("<q8xH2x", fixed[236:])
     if n_channels * (256 + max(n_records, 0)) > path.stat().st_size:  # at a byte a record
-        raise _truncated()
+        raise InputError(_TRUNCATED)
 
 
 def _volts_per_number(raw: mne.io.BaseRaw, suffix: str) -> Array:

@@ -20,32 +20,26 @@ from neurofm.data.io.formats.contents import (
 )
 from neurofm.data.io.formats.grid import Grid, read_grid
 from neurofm.data.io.formats.naming import renamed, signals_among
-from neurofm.data.io.formats.triggers import as_codes, is_analogue, trigger_events
+from neurofm.data.io.formats.triggers import NO_TRIGGERS, as_codes, is_analogue, trigger_events
 from neurofm.data.io.tables import to_number
 from neurofm.errors import InputError
 from neurofm.signal import Array
+from neurofm.signal.electrodes import canonical
 from neurofm.signal.layout import could_be_eeg
 from neurofm.signal.recording import Event, Origin
 
-_SECONDS_IN = {
-    **dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0),
-    **dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3),
-    **dict.fromkeys(("us", "\u03bcs", "microseconds"), 1e-6),
-    **dict.fromkeys(("min", "mins", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hours"), 3600.0),
-    "ns": 1e-9,
-}
+_TIME_UNITS = {"s sec secs seconds": 1, "ms msec milliseconds": 1e-3, "ns": 1e-9}
+_TIME_UNITS |= {"us \u03bcs microseconds": 1e-6, "min mins minutes": 60, "h hours": 3600}
+_SECONDS_IN = {name: seconds for names, seconds in _TIME_UNITS.items() for name in names.split()}
 _TIME = re.compile(
     rf"(t|time|times|time[ _]?stamps?|sec|seconds)(?:[ _]({'|'.join(_SECONDS_IN)})|:\d+Hz)?", re.I
 )
-_OTHER_TIME = re.compile(
-    r"(elapsed|unix|lsl|device|system|date|original)[ _]?time(stamps?)?|unix|clock", re.IGNORECASE
-)
-_EVENT = re.compile(
-    r"(marker|event|trigger|stim|stimulus|annotation)s?[ _]?(\d*|column)", re.IGNORECASE
-)
+_WHOSE = "elapsed|unix|lsl|device|system|date|original"
+_OTHER_TIME = re.compile(rf"({_WHOSE})[ _]?time(stamps?)?|unix|clock", re.IGNORECASE)
+_EVENT = re.compile(r"(marker|event|trigger|stim|stimulus|annotation)s?[ _]?(\d*|column)", re.I)
 _UNIT = re.compile(r"(.+?)\s*[(\[]\s*(\w+)\s*[)\]]")
 _MOST_REPEATS = 0.01  # of the rows
+_SHORTEST_TURN = 32  # rows, after which a count and a test signal may both come round
 
 
 @dataclass(frozen=True)
@@ -65,7 +59,7 @@ class _Columns:
 def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Contents:
     whole = read_grid(path)
     columns = _columns(whole, origin, options)
-    names, signals = columns.names, columns.signals
+    names, signals, markers = columns.names, columns.signals, columns.markers
     if columns.time is not None:  # a row with no time is no sample
         whole = replace(whole, cells=whole.cells.dropna(how="all"))
     repeats = _repeated_rows(whole.cells, columns)
@@ -77,7 +71,9 @@ def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Conte
     if repeats.any():
         notes.append("left out rows that repeat an earlier one")
     sample_of_row, events = is_sample.cumsum().shift(fill_value=0).tolist(), list[Event]()
-    for n in columns.markers:
+    if options.trigger_mask and not any(_is_trigger(whole.cells[n], names[n]) for n in markers):
+        raise InputError(NO_TRIGGERS)
+    for n in markers:
         if names[n] == "Event Id" and "Event Date" in names:
             events += _dated_events(grid, columns, sfreq)
         else:
@@ -96,7 +92,6 @@ def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Conte
         unread=[names[n] for n in columns.others if names[n]],
         picks=columns.picks,
         is_renamed=True,
-        is_masked=any(_is_trigger(whole.cells[n], names[n]) for n in columns.markers),
         notes=[*notes, *_unused_markers(grid, columns)],
     )
 
@@ -104,7 +99,7 @@ def read_signal_table(path: Path, origin: Origin, options: FileOptions) -> Conte
 def _columns(grid: Grid, origin: Origin, options: FileOptions) -> _Columns:
     headings, named_here = _headings(grid, options)
     names, units = (list(each) for each in zip(*map(_name_and_unit, headings), strict=True))
-    unnamed = headsets.unnamed_electrodes(names)
+    unnamed = list(filter(headsets.UNNAMED_INPUT.fullmatch, names))
     inputs = [n for n, name in enumerate(names) if name in unnamed]
     names = renamed(names, options, unnamed)
 
@@ -131,8 +126,9 @@ def _repeated_rows(cells: pd.DataFrame, columns: _Columns) -> "pd.Series[bool]":
     as_before = cells == cells.shift()
     same_key, same_signal = as_before[keys[:1]].any(axis=1), as_before[columns.signals].all(axis=1)
     repeats = same_key & same_signal
-    if len(keys) == 2:
-        repeats |= cells.duplicated([*keys, *columns.signals])
+    if columns.counter is not None:  # a whole packet may come again
+        lines = cells.index.to_series().groupby([cells[n] for n in (*keys, *columns.signals)])
+        repeats |= (lines.diff() < (np.inf if len(keys) == 2 else _SHORTEST_TURN)) & ~same_signal
     repeats &= (as_before | cells.isna())[columns.markers].all(axis=1)  # so no event is lost
     # A packet's rows may share a count or a time, and then a flat or coarse signal repeats too.
     by_chance = same_signal[~same_key].mean() if len(columns.signals) > 1 else 1
@@ -153,18 +149,17 @@ def _timing(
     names = columns.names
     stated = _stated_rate(grid, names) or options.sfreq
     times, are_seconds = _times(grid, columns, needed=not stated)
-    usual = headsets.usual_rates([names[n] for n in columns.signals])
+    usual = headsets.USUAL_RATES.get(frozenset(canonical(names[n]) for n in columns.signals), ())
     sfreq = stated or rate_from_clock(times, usual, eeg=origin.modality == "eeg")
-    seconds = in_seconds(times, sfreq, are_seconds=are_seconds)
+    counts = grid.cells.get(columns.counter, pd.Series(0, grid.cells.index))
+    lost = lost_samples(pd.to_numeric(counts, "coerce").to_numpy(float))
+    seconds = in_seconds(times, sfreq, are_seconds=are_seconds, lost=lost)
     notes = [] if stated else [f"the rate of {sfreq:g} Hz comes from its time column"]
     if columns.time is not None and seconds is None and len(grid.cells) > 1:
         notes.append(f"its column {names[columns.time]} gives no times, so its rate is not checked")
-    lost = np.zeros(len(grid.cells), int)
-    if columns.counter is not None:
-        lost = lost_samples(pd.to_numeric(grid.cells[columns.counter], "coerce").to_numpy(float))
-        if lost.any():
-            notes.append(f"its column {names[columns.counter]} skips, so samples were lost")
-            seconds = (np.cumsum(lost + 1) - 1) / sfreq if seconds is None else seconds
+    if lost.any():
+        notes.append("its sample index skips, so samples were lost or it was started again")
+        seconds = (np.cumsum(lost + 1) - 1) / sfreq if seconds is None else seconds
     return sfreq, None if seconds is None else Clock(seconds, sfreq, lost), notes
 
 

@@ -77,9 +77,8 @@ def trigger_events(blocks: Iterable[Array], name: str) -> tuple[list[tuple[int, 
         runs[0] = rest
     active = runs ^ rest
     raised = active & ~np.append(0, active[:-1]) != 0
-    notes = (
-        [f"its channel {name} rests at {rest}, which is no event"] if rest and len(runs) > 1 else []
-    )
+    is_idle = rest and len(runs) > 1
+    notes = [f"its channel {name} rests at {rest}, which is no event"] if is_idle else []
     if ((active != 0) & ~raised).any():
         notes.append(f"where its channel {name} only releases a line, it gives no event")
     return [(onsets[at], values[at]) for at in np.flatnonzero(raised) if values[at]], notes

@@ -49,9 +49,8 @@ class _Stream:
         """A stream with a regular rate holds each marker for a while, and has 0 between them."""
         before = ""
         for stamp, values in zip(self.stamps, self.values, strict=True):
-            name = "/".join(
-                filter(None, (v.strip() if self.is_text else f"{v:.12g}" for v in values))
-            )
+            texts = (each.strip() if self.is_text else f"{each:.12g}" for each in values)
+            name = "/".join(filter(None, texts))
             if name and (not self.rate or (name != before and name.strip("0/"))):
                 yield stamp, name
             before = name
@@ -76,23 +75,19 @@ def read_xdf(path: Path, origin: Origin, options: FileOptions) -> Contents:
     if others := [each.name for each in streams if not each.is_markers()]:
         notes.append(f"left out its streams {joined(others)}")
     events, said = events_in_rows(samples, eeg.labels(), options.trigger_mask)
-    for stream in filter(_Stream.is_markers, streams):
-        events += [
-            Event(clock.at_reading(at - stamps[0]), 0, name) for at, name in stream.markers()
-        ]
+    markers = (each for stream in streams if stream.is_markers() for each in stream.markers())
+    events += [Event(clock.at_reading(stamp - stamps[0]), 0, name) for stamp, name in markers]
+    types = map(str.lower, eeg.of_channels("type"))
     scales = [options.scale or microvolts_in(unit) or 1.0 for unit in eeg.of_channels("unit")]
     return Contents(
         labels=eeg.labels(),
         sfreq=sfreq,
         n_samples=len(stamps),
         read=array_reader(samples, np.array(scales)),
-        types=[
-            None if t in _EEG + _UNTYPED else t for t in map(str.lower, eeg.of_channels("type"))
-        ],
+        types=[None if kind in _EEG + _UNTYPED else kind for kind in types],
         events=events,
         breaks=clock.breaks,
         to_sample=clock.after_start,
-        is_masked=True,
         notes=[*notes, *said],
     )
 

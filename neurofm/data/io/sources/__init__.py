@@ -89,9 +89,7 @@ def _strays(files: Listing, entries: list[Entry]) -> list[Entry]:
     """Recordings that lie among a corpus's and do not fit its layout are reported, not lost."""
     taken, origin = {file for entry in entries for file in entry.files}, entries[0].origin
     paths = {entry.origin.path for entry in entries}
-    reason = (
-        f"it lies among {origin.dataset}'s files but is not named as they are; prepare it apart"
-    )
+    reason = f"it is not named as {origin.dataset}'s files around it are; prepare it apart"
     return [
         unusable(origin.replace(path=files.relative(file)), reason)
         for file in folder.recordings(files)

@@ -104,9 +104,7 @@ def _open(file: Path, root: Path, origin: Origin) -> list[Recording]:
                 )
             except ValueError as error:
                 if name := re.fullmatch("(.+) is not in list", str(error)):
-                    raise InputError(
-                        f"its channels.tsv names {name[1]}, and it has no such channel"
-                    ) from None
+                    raise InputError(f"it lacks {name[1]}, which its channels.tsv names") from None
                 raise
             sidecars = raw_contents(raw, typed=True)
     types = zip(sidecars.labels, map(str, sidecars.types or ()), strict=True)

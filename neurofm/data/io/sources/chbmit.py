@@ -23,7 +23,7 @@ _SAME_PERSON = {"chb21": "chb01"}  # recorded again, 18 months later
 _SPLITS = {"chb22": "validation", "chb23": "test", "chb24": "test"}
 _CHAINS = ("Fp1 F7 T7 P7 O1", "Fp1 F3 C3 P3 O1", "Fp2 F4 C4 P4 O2", "Fp2 F8 T8 P8 O2", "Fz Cz Pz")
 _USUAL_PAIRS = [pair for chain in _CHAINS for pair in pairwise(chain.split())]
-_OPTIONS = FileOptions(types={"01": "eeg"})  # two of chb12's files spell O1 so
+_OPTIONS = FileOptions(types=dict.fromkeys(("01", "01-CS2"), "eeg"))  # chb12 spells O1 so
 
 
 def entries(listing: Listing) -> list[Entry]:
@@ -68,5 +68,5 @@ def _seizures(name: str, summary: Path) -> list[Mark]:
 def _tidied(name: str, summary: Path, contents: Contents) -> Contents:
     """The recording as pairs. chb24's summary lists only the files that have a seizure."""
     notes = [] if _block(name, summary) else ["its summary omits it, so it has no seizure marked"]
-    labels = ["O1" if label == "01" else label for label in contents.labels]
+    labels = [re.sub("^01", "O1", label) for label in contents.labels]
     return as_pairs(replace(contents, labels=labels, notes=[*contents.notes, *notes]), _USUAL_PAIRS)

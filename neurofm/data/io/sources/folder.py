@@ -17,9 +17,7 @@ from neurofm.text import stand_in
 
 log = logging.getLogger(__name__)
 
-_SUBJECT = re.compile(
-    r"(?<![a-z])sub(?:-(?=[a-z])|(?:j|ject)?[-_ ]?(?=\d))([a-z\d]+)", re.IGNORECASE
-)
+_SUBJECT = re.compile(r"(?<![a-z])sub(?:-(?=[a-z])|(?:j|ject)?[-_ ]?(?=\d))([a-z\d]+)", re.I)
 _SESSION = re.compile(r"(?<![a-z])ses(?:s|sion)?[-_ ]?(\d+)", re.IGNORECASE)
 _EVENT_ENDINGS = [
     separator + name
@@ -43,14 +41,10 @@ _DOCUMENTS = re.compile(
 def entries(listing: Listing) -> list[Entry]:
     for file in listing.files:
         if file.name.lower() in manifest.NAMES:
-            raise InputError(
-                f"{file} describes some of these files. Give {file.parent} as the source."
-            )
+            raise InputError(f"{file} describes some of these files. Prepare its folder instead.")
     found = [_entry(file, listing) for file in recordings(listing)]
     paired = {file for entry in found for file in entry.files}
-    strays = [
-        file.name for file in listing.files if _EVENTS.search(file.name) and file not in paired
-    ]
+    strays = [f.name for f in listing.files if _EVENTS.search(f.name) and f not in paired]
     if strays and found:
         log.warning("No recording goes with %s. Name `events` in a manifest.", joined(strays, 3))
     readable = [entry for entry in found if ending(entry.files[0]) in READERS]

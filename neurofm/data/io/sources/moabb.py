@@ -94,9 +94,7 @@ def _events(dataset: Any, raw: mne.io.BaseRaw) -> list[Event]:
     """The events that MOABB's paradigms cut at. This finder alone takes several codes to a name."""
     from moabb.datasets.preprocessing import RawToEventsP300
 
-    names = {
-        int(code): name for name, codes in dataset.event_id.items() for code in np.ravel(codes)
-    }
+    names = {int(n): name for name, codes in dataset.event_id.items() for n in np.ravel(codes)}
     finder = RawToEventsP300(dataset.event_id, dataset.interval, ignore_relabelling=True)
     rows = finder.transform(raw).tolist()
     return [Event(sample - raw.first_samp, 0, names[code]) for sample, _, code in rows]

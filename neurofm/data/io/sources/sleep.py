@@ -20,6 +20,7 @@ from neurofm.data.io.formats.naming import as_pairs
 from neurofm.data.io.sources.listing import Listing
 from neurofm.data.io.tables import read_table
 from neurofm.errors import InputError
+from neurofm.signal.electrodes import canonical
 
 _SLEEP_EDF = re.compile(r"(S[CT]\d{3})(\d)\w\w-PSG\.EDF")
 _HMC = re.compile(r"SN(\d{3})\.EDF")
@@ -109,5 +110,5 @@ def _stages(path: Path) -> Iterator[Mark]:
 
 def _against_mastoids(contents: Contents) -> Contents:
     """ISRUC calls the mastoids A or M, and one of its files has a common reference."""
-    labels = [re.sub(r"\bA([12])$", r"M\1", label) for label in contents.labels]
+    labels = [re.sub(r"\bA([12])$", r"M\1", canonical(label)) for label in contents.labels]
     return as_pairs(replace(contents, labels=labels), _ISRUC_PAIRS)

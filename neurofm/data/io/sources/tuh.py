@@ -11,8 +11,6 @@ from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
-import numpy as np
-
 from neurofm.data.io.entry import Entry
 from neurofm.data.io.formats.contents import FileOptions, Mark
 from neurofm.data.io.formats.edf import read_edf_header
@@ -85,14 +83,14 @@ def _tuev_events(path: Path) -> Iterator[Mark]:
     """A row is a channel, a start, a stop and a class. The channels of one event count once."""
     lines = [line for line in read_text(path).split("\n") if re.search(r"^[^#]*\w", line)]
     for line in lines or ["nothing"]:
-        row = np.array([to_number(cell) for cell in cells_of(line) if cell], float)
-        if len(row) != 4 or not (abs(row) < LARGEST_VALUE).all() or row[3] not in _TUEV_CLASSES:
+        cells = [to_number(cell) for cell in cells_of(line) if cell]
+        row = [each for each in cells if each is not None and abs(each) < LARGEST_VALUE]
+        if not len(row) == len(cells) == 4 or row[3] not in _TUEV_CLASSES:
             raise InputError(
                 f"{path.name} must have rows of a channel, a start, a stop and a class from 1 to "
                 f"6, but has {line[:40]}"
             )
-        _, start, stop, number = row.tolist()
-        yield start, stop - start, _TUEV_CLASSES[int(number)]
+        yield row[1], row[2] - row[1], _TUEV_CLASSES[int(row[3])]
 
 
 def _split_and_label(folders: list[str]) -> tuple[str | None, str | None]:
