@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
 
-from neurofm.data.io.formats.limits import check_fits_in_memory, refusing
+from neurofm.data.io.limits import check_fits_in_memory, refusing
 from neurofm.errors import InputError, joined
 from neurofm.signal.recording import LARGEST_VALUE
 from neurofm.text import read_text

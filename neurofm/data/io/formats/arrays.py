@@ -14,9 +14,9 @@ from einops import rearrange
 
 from neurofm.data.io.formats.clock import in_seconds
 from neurofm.data.io.formats.contents import Contents, FileOptions, array_reader
-from neurofm.data.io.formats.limits import check_fits_in_memory, first_bytes, refusing
 from neurofm.data.io.formats.naming import signals_among
 from neurofm.data.io.formats.triggers import events_in_rows, steps
+from neurofm.data.io.limits import check_fits_in_memory, first_bytes, refusing
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 from neurofm.signal.recording import UNLABELLED, Event, Origin

@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 
 from neurofm.config.settings import Settings
-from neurofm.data.io.formats.limits import check_size
+from neurofm.data.io.limits import check_size
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array
 from neurofm.signal.electrodes import (

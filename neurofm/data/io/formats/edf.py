@@ -26,10 +26,10 @@ from neurofm.data.io.formats.contents import (
     choose_channels,
     microvolts_in,
 )
-from neurofm.data.io.formats.limits import check_size
 from neurofm.data.io.formats.mne_raw import raw_contents, reading
 from neurofm.data.io.formats.naming import renamed
 from neurofm.data.io.formats.triggers import EMOTIV, TRIGGER
+from neurofm.data.io.limits import check_size
 from neurofm.data.io.tables import to_number
 from neurofm.errors import InputError, joined
 from neurofm.signal import Array

@@ -11,8 +11,8 @@ import mne
 from neurofm.data.io.formats.contents import Contents, Mark
 from neurofm.data.io.formats.edf import start_of
 from neurofm.data.io.formats.hypnogram import epochs_of, listed_stages, profusion_stages
-from neurofm.data.io.formats.limits import first_bytes
 from neurofm.data.io.formats.mne_raw import reading
+from neurofm.data.io.limits import first_bytes
 from neurofm.data.io.tables import Row, is_workbook, read_table, to_number
 from neurofm.errors import InputError, joined
 from neurofm.signal.recording import Event

@@ -10,12 +10,12 @@ from neurofm.data.io.formats.arrays import read_arrays
 from neurofm.data.io.formats.contents import Contents, FileOptions, Mark, assemble
 from neurofm.data.io.formats.edf import read_edf
 from neurofm.data.io.formats.events import read_events
-from neurofm.data.io.formats.limits import OPENERS, first_bytes
 from neurofm.data.io.formats.naming import with_new_names
 from neurofm.data.io.formats.native import FORMATS, named_parts, read_native
 from neurofm.data.io.formats.signal_table import read_signal_table
 from neurofm.data.io.formats.triggers import NO_TRIGGERS
 from neurofm.data.io.formats.xdf import read_xdf
+from neurofm.data.io.limits import OPENERS, first_bytes
 from neurofm.errors import InputError
 from neurofm.signal.recording import Origin, Recording
 from neurofm.text import stand_in

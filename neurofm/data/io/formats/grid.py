@@ -11,7 +11,7 @@ import pandas as pd
 
 from neurofm.data.io.formats import headsets
 from neurofm.data.io.formats.contents import microvolts_in
-from neurofm.data.io.formats.limits import check_unpacked_size, first_bytes, unpacked
+from neurofm.data.io.limits import check_unpacked_size, first_bytes, unpacked
 from neurofm.data.io.tables import cells_of, delimiter_of, split_rows, to_number
 from neurofm.errors import InputError
 from neurofm.signal import Array

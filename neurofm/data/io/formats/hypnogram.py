@@ -7,7 +7,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from neurofm.data.io.formats.contents import Mark
-from neurofm.data.io.formats.limits import refusing
+from neurofm.data.io.limits import refusing
 from neurofm.data.io.tables import to_number
 from neurofm.errors import InputError
 from neurofm.text import read_text

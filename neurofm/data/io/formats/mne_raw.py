@@ -13,8 +13,8 @@ import numpy as np
 from einops import rearrange
 
 from neurofm.data.io.formats.contents import Contents, array_reader, marked_breaks
-from neurofm.data.io.formats.limits import check_fits_in_memory, check_size, refusing
 from neurofm.data.io.formats.triggers import Found, channel_events
+from neurofm.data.io.limits import check_fits_in_memory, check_size, refusing
 from neurofm.errors import InputError, warn_once
 from neurofm.signal import Array
 from neurofm.signal.electrodes import Position

@@ -19,13 +19,13 @@ from neurofm.config.imports import optional
 from neurofm.data.io.formats.arrays import check_matlab_size, locked_events
 from neurofm.data.io.formats.contents import Contents, FileOptions, microvolts_in
 from neurofm.data.io.formats.edf import read_edf_header
-from neurofm.data.io.formats.limits import (
+from neurofm.data.io.formats.mne_raw import epochs_contents, has_mixed_rates, raw_contents, reading
+from neurofm.data.io.limits import (
     MOST_CHANNELS,
     check_size,
     check_unpacked_size,
     first_bytes,
 )
-from neurofm.data.io.formats.mne_raw import epochs_contents, has_mixed_rates, raw_contents, reading
 from neurofm.errors import InputError
 from neurofm.signal import Array
 from neurofm.signal.electrodes import electrode

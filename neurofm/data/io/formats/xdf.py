@@ -12,8 +12,8 @@ import numpy as np
 
 from neurofm.data.io.formats.clock import Clock, in_seconds, usual_rate
 from neurofm.data.io.formats.contents import Contents, FileOptions, array_reader, microvolts_in
-from neurofm.data.io.formats.limits import check_size, check_unpacked_size, refusing, unpacked
 from neurofm.data.io.formats.triggers import events_in_rows
+from neurofm.data.io.limits import check_size, check_unpacked_size, refusing, unpacked
 from neurofm.errors import InputError, joined
 from neurofm.signal.recording import Event, Origin
 

@@ -8,7 +8,7 @@ from neurofm.data.io.entry import Entry
 from neurofm.data.io.formats.contents import FileOptions
 from neurofm.data.io.formats.files import READERS, ending, file_entry, parts_of
 from neurofm.data.io.formats.grid import has_rows_of_numbers
-from neurofm.data.io.formats.limits import first_bytes
+from neurofm.data.io.limits import first_bytes
 from neurofm.data.io.sources import manifest
 from neurofm.data.io.sources.listing import Listing
 from neurofm.errors import InputError, joined
