@@ -4,14 +4,16 @@ import logging
 import math
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from neurofm.config.settings import Spec, describe, locate, presets, resolve
-from neurofm.data.selection import StoredRecording
 from neurofm.errors import InputError, suggestion
-from neurofm.evaluation.candidates import Candidate
-from neurofm.evaluation.plan import Design
-from neurofm.signal.tasks import Task
+
+if TYPE_CHECKING:  # these take seconds to import
+    from neurofm.data.selection import StoredRecording
+    from neurofm.evaluation.candidates import Candidate
+    from neurofm.evaluation.plan import Design
+    from neurofm.signal.tasks import Task
 
 log = logging.getLogger(__name__)
 
@@ -55,10 +57,10 @@ def suite_entries(
 
 
 def failed_rows(
-    items: Sequence[StoredRecording],
-    task: Task,
-    candidates: Mapping[str, Candidate],
-    design: Design,
+    items: Sequence["StoredRecording"],
+    task: "Task",
+    candidates: Mapping[str, "Candidate"],
+    design: "Design",
     error: InputError,
 ) -> list[dict[str, Any]]:
     """The results of a task whose data gives no trials or no folds. They are of no subject."""
