@@ -23,7 +23,8 @@ ROOT = Path(tests.guard.__file__).parents[2]
 
 def pytest_collection_modifyitems(items):
     """The longest files start first, so that no worker is left to run one alone at the end."""
-    items.sort(key=lambda item: item.path.name not in ("test_distributed.py", "test_slurm.py"))
+    longest = ("test_distributed.py", "test_slurm.py", "test_manual.py", "test_demo.py")
+    items.sort(key=lambda item: item.path.name not in longest)
 
 
 def missing(reason):

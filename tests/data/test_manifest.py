@@ -108,6 +108,7 @@ def test_a_workbook_is_read_as_it_is_shown(tmp_path):
         sheet.append(row)
     sheet.append(["a/y.edf", "010", 256.0])
     sheet["B2"].number_format = "00"
+    book.active.merge_cells("A1:C1")
     book.save(tmp_path / "manifest.xlsx")
     found = [(entry.origin, entry.files, entry.settings) for entry in find_entries(tmp_path)]
     sheet["C2"] = "=1/2"

@@ -144,7 +144,7 @@ def _shown(cell: Any, typed: Any) -> Any:
     if type(cell.value) in (int, float) and cell.value == int(cell.value):
         is_padded = set(cell.number_format) == {"0"}
         return str(int(cell.value)).zfill(len(cell.number_format) if is_padded else 0)
-    return str(cell.value).removesuffix(" 00:00:00") if cell.is_date and cell.value else cell.value
+    return "" if cell.value is None else str(cell.value).removesuffix(" 00:00:00")
 
 
 def _header_line(lines: list[str], wanted: Sequence[str]) -> tuple[int, str] | None:

@@ -77,7 +77,7 @@ def read_grid(path: Path) -> Grid:
     names = implied or names
     width = len(names) if names else len(first)
     has_commas = delimiter != "," and not any("." in cell for cell in first)
-    if any(line.count('"') % 2 for line in lines[start:]):
+    if any(line.count('"') % 2 for line in lines[start:] if '"' in line):
         deque(split_rows(lines, delimiter, path, start + 1), 0)  # it refuses a stray quote
     cells = _parsed(lines, start, delimiter, "," if has_commas else ".", max(width, len(first)))
     if len(extra := cells.iloc[:, width:].dropna(how="all")):

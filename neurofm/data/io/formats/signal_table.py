@@ -127,7 +127,8 @@ def _repeated_rows(cells: pd.DataFrame, columns: _Columns) -> "pd.Series[bool]":
     same_key, same_signal = as_before[keys[:1]].any(axis=1), as_before[columns.signals].all(axis=1)
     repeats = same_key & same_signal
     if columns.counter is not None:  # a whole packet may come again
-        lines = cells.index.to_series().groupby([cells[n] for n in (*keys, *columns.signals)])
+        rows = pd.util.hash_pandas_object(cells[[*keys, *columns.signals]], index=False)
+        lines = cells.index.to_series().groupby(rows, sort=False)
         repeats |= (lines.diff() < (np.inf if len(keys) == 2 else _SHORTEST_TURN)) & ~same_signal
     repeats &= (as_before | cells.isna())[columns.markers].all(axis=1)  # so no event is lost
     # A packet's rows may share a count or a time, and then a flat or coarse signal repeats too.
