@@ -19,12 +19,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 ROOT = Path(tests.guard.__file__).parents[2]
+LONGEST = {"test_distributed", "test_slurm", "test_manual", "test_null", "test_demo"}
+LONGEST |= {"test_outputs", "test_tracking", "test_runs", "test_leakage", "test_machines"}
 
 
 def pytest_collection_modifyitems(items):
     """The longest files start first, so that no worker is left to run one alone at the end."""
-    longest = ("test_distributed.py", "test_slurm.py", "test_manual.py", "test_demo.py")
-    items.sort(key=lambda item: item.path.name not in longest)
+    slow = {item.path for item in items if item.get_closest_marker("slow")}
+    items.sort(key=lambda item: (item.path.stem not in LONGEST, item.path not in slow))
 
 
 def missing(reason):

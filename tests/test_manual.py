@@ -60,6 +60,7 @@ def commands(text):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.usefixtures("no_figures")
 def test_the_examples_run(simulated_files, tmp_path, monkeypatch, cli):
     presets = shutil.copytree(settings.PRESETS, tmp_path / "presets")
     for name, changes in QUICK.items():

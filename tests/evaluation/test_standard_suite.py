@@ -51,6 +51,7 @@ def test_every_file_of_chb_mit_has_the_usual_pairs(shards, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_figures")
 def test_three_kinds_of_model_take_every_task_and_events_score_as_in_timescoring(shards, tmp_path):
     results = neurofm.benchmark(
         suite="standard",

@@ -24,6 +24,7 @@ def test_by_default_it_calibrates_fewshot_on_a_simulated_speller(tmp_path, cli):
     assert "The data is simulated" in printed
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_it_fine_tunes_anycap_beside_its_twin(real_data, tmp_path, cli):
     words = ["--data", real_data / "eegmmidb", "--subjects=S002,S004", *QUICK[1:]]
     printed = cli("demo", *words, "--out", tmp_path)
@@ -42,6 +43,7 @@ def test_it_fine_tunes_anycap_beside_its_twin(real_data, tmp_path, cli):
     )
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_on_real_recordings(real_data, tmp_path, cli):
     source = real_data / "eegmmidb"
     printed = cli("demo", "--data", source, "--subjects=S002,S004,S005", "--out", tmp_path, *QUICK)
