@@ -13,6 +13,10 @@ from neurofm.signal import Array
 from neurofm.signal.covariance import ledoit_wolf_share
 from neurofm.signal.trial_info import TrialInfo
 
+_MANY_TRIALS = 500  # with fewer, scikit-learn's default solver is quick enough
+_JITTER = 1e-10  # of a trial's squared norm. Tangent vectors sum to zero, and so are dependent
+_TOLERANCE = 1e-6  # on the gradient
+
 
 def per_class(decisions: Array) -> Array:
     """Scores (trial, class), from scikit-learn's single column for two classes or from more."""
@@ -53,6 +57,8 @@ class Logistic(_Linear):
         from sklearn.exceptions import ConvergenceWarning
         from sklearn.linear_model import LogisticRegression
 
+        if not self.l1_ratio and _MANY_TRIALS <= len(X) < X.shape[1]:
+            return _wide_logistic(X, y, self.C)
         model = LogisticRegression(
             C=self.C,
             l1_ratio=self.l1_ratio,
@@ -65,6 +71,26 @@ class Logistic(_Linear):
         if model.n_iter_.max() >= model.max_iter:  # MOABB's cap is a part of its method
             warn_once("Logistic regression stopped at 1,000 iterations, before it had converged.")
         return {"weights": model.coef_, "bias": model.intercept_}
+
+
+def _wide_logistic(X: Array, y: Array, C: float) -> State:
+    """Logistic regression with more features than trials, as in a large cap's tangent space.
+
+    The weights lie in the trials' span, so it is fitted to their coordinates there. Newton's method
+    then reaches the optimum in half the time that L-BFGS takes to stop near it.
+    """
+    from scipy.linalg import cholesky, solve_triangular
+    from sklearn.linear_model import LogisticRegression
+
+    X = np.asarray(X, float)
+    gram = X @ X.T
+    gram.flat[:: len(X) + 1] += _JITTER * (gram.trace() / len(X) or 1)
+    coordinates = cholesky(gram, lower=True, overwrite_a=True)
+    model = LogisticRegression(C=C, solver="newton-cg", tol=_TOLERANCE)
+    with warnings.catch_warnings(action="ignore"):  # its line search may end at rounding
+        model.fit(coordinates, y)
+    of_trials = solve_triangular(coordinates, model.coef_.T, lower=True, trans="T")
+    return {"weights": of_trials.T @ X, "bias": model.intercept_}
 
 
 class Ridge(Step):

@@ -31,7 +31,7 @@ from neurofm.baselines.calibration import (
     is_squeezed,
     is_uneven,
 )
-from neurofm.baselines.sharing import sharing
+from neurofm.baselines.sharing import Pool, sharing
 from neurofm.baselines.step import Kind, Split, State, Step, inner_splits
 from neurofm.config.settings import explain
 from neurofm.errors import InputError, suggestion, warn_once
@@ -142,14 +142,21 @@ class Pipeline:
         self._fitted: list[State] = []  # those before any `adapt`
         self.search: list[tuple[dict[str, Any], float]] = []
 
-    def fit(self, trials: Signals, y: Array, origins: TrialOrigins) -> Self:
+    def fit(self, trials: Signals, y: Array, origins: TrialOrigins, pool: Pool | None = None) -> Self:
         X = cast(Array, trials)  # a step that takes signals reads them a block at a time
         with sharing():
             self._choose(X, y, origins)
             *steps, last = self._steps()
             self._states, features = [], X
             for step in steps:
-                state, features = step.fit_apply(features, y, self.info)
+                if pool and not step.LEARNS:
+                    pool = pool.through(_applied, step, self.info)
+                    state, features = State(), pool.values[pool.rows]
+                elif pool:
+                    state, features = step.fit_apply_in(pool, features, y, self.info)
+                    pool = None  # from here on, each fold has features of its own
+                else:
+                    state, features = step.fit_apply(features, y, self.info)
                 self._states.append(state)
             self._states.append(
                 last.fit_last(_to_fit(last, features, origins), y, origins, self.info)
@@ -264,6 +271,10 @@ def within(arrays: Mapping[str, Array], name: str) -> dict[str, Array]:
     """The arrays named `name.KEY`, by their keys."""
     start = f"{name}."
     return {key.removeprefix(start): each for key, each in arrays.items() if key.startswith(start)}
+
+
+def _applied(X: Array, step: Step, info: TrialInfo) -> Array:
+    return step.apply({}, X, info)
 
 
 def _for_regression(steps: Mapping[str, Mapping[str, Any]]) -> Mapping[str, Mapping[str, Any]]:

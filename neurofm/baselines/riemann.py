@@ -1,21 +1,21 @@
 """Covariances, their tangent space, and the classifiers that work by Riemannian distance."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from einops import rearrange
 from pydantic import PositiveInt
 
 from neurofm.baselines.linear import shrinkage_lda
-from neurofm.baselines.sharing import shared
+from neurofm.baselines.sharing import Pool, shared
 from neurofm.baselines.step import Kind, Split, State, Step
 from neurofm.signal import Array
 from neurofm.signal.covariance import CovarianceEstimator, blocks, covariances, delay_embedding
-from neurofm.signal.geometry import chart_at, chart_at_mean, rough_mean, squared_distances
+from neurofm.signal.geometry import Chart, chart_at, chart_at_mean, rough_mean, squared_distances
 from neurofm.signal.trial_info import Signals, TrialInfo
 
-_SEARCH_TOLERANCE = 1e-2  # for the means of a search's inner folds
+_SEARCH_TOLERANCE = 1e-2  # for the means of inner folds, and a pool's
 
 
 class Covariance(Step):
@@ -74,9 +74,14 @@ class Tangent(Step):
         return self.fit_apply(X, y, info)[0]
 
     def fit_apply(self, X: Array, y: Array, info: TrialInfo) -> tuple[State, Array]:
-        references, vectors = zip(*map(_mean_and_vectors, _bands(X)), strict=True)
-        state = {"reference": np.reshape(references, X.shape[1:]), "count": np.array([len(X)])}
-        return state, _joined(vectors)
+        return _state_and_vectors(X, [_mean_and_vectors(band) for band in _bands(X)])
+
+    def fit_apply_in(self, pool: Pool, X: Array, y: Array, info: TrialInfo) -> tuple[State, Array]:
+        found = []
+        for band, own in enumerate(_bands(X)):
+            start = pool.through(_chart_near_mean, band).values.take(pool.rows)
+            found.append(_mean_and_vectors_from(own, *start))
+        return _state_and_vectors(X, found)
 
     def adapted(self, state: State, X: Array, info: TrialInfo) -> State:
         """The mean moves towards that of the unlabelled trials, by their share of all."""
@@ -110,15 +115,31 @@ def _joined(vectors: Sequence[Array]) -> Array:
     return vectors[0] if len(vectors) == 1 else np.hstack(vectors)
 
 
+def _state_and_vectors(X: Array, by_band: Sequence[tuple[Array, Array]]) -> tuple[State, Array]:
+    references, vectors = zip(*by_band, strict=True)
+    state = {"reference": np.reshape(references, X.shape[1:]), "count": np.array([len(X)])}
+    return state, _joined(vectors)
+
+
+def _chart_near_mean(X: Array, band: int) -> Chart:
+    return chart_at_mean(_bands(X)[band], tolerance=_SEARCH_TOLERANCE)
+
+
+@shared
+def _mean_and_vectors_from(matrices: Array, *start: Any) -> tuple[Array, Array]:
+    chart = chart_at_mean(matrices, start=Chart(*start))
+    return chart.point, chart.vectors
+
+
 @shared
 def _mean_and_vectors(matrices: Array) -> tuple[Array, Array]:
     chart = chart_at_mean(matrices)
-    return chart.point, chart.vectors()
+    return chart.point, chart.vectors
 
 
 @shared
 def _vectors(reference: Array, matrices: Array) -> Array:
-    return chart_at(reference, matrices).vectors()
+    return chart_at(reference, matrices).vectors
 
 
 @shared
@@ -126,7 +147,7 @@ def _fold_vectors(matrices: Array, *trains: Array) -> tuple[Array, ...]:
     """The folds' means lie close together, so one chart is a good start for them all."""
     start = chart_at(rough_mean(matrices), matrices)
     return tuple(
-        chart_at_mean(matrices, train, start, _SEARCH_TOLERANCE).vectors() for train in trains
+        chart_at_mean(matrices, train, start, _SEARCH_TOLERANCE).vectors for train in trains
     )
 
 

@@ -1,7 +1,7 @@
-"""Work that the pipelines of one fold have in common is done once.
+"""Work that pipelines and folds have in common is done once.
 
-A shared function is pure, and its result is found by the content of its arguments. So sharing
-cannot carry anything from one fold's trials to another's.
+A shared function is pure, and its result is found by the content of its arguments. So no result
+depends on which fits came before it.
 """
 
 import functools
@@ -11,10 +11,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import xxhash
+
+from neurofm.signal import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,19 +24,36 @@ _MOST_BYTES = 2**28
 
 
 @dataclass
-class _Memo:
+class Memo:
+    """Results by their keys. Past `most_bytes`, the least recently used go."""
+
+    most_bytes: int = _MOST_BYTES
     entries: OrderedDict[Any, tuple[Any, float, int]] = field(default_factory=OrderedDict)
     charged: set[Any] = field(default_factory=set)
     n_bytes: int = 0
     seconds_saved: float = 0.0
 
+    def result_of(self, key: Any, call: Callable[[], Any]) -> tuple[Any, float]:
+        """A call's result, and the seconds that finding it here has saved."""
+        if key in self.entries:
+            self.entries.move_to_end(key)
+            result, saved, _ = self.entries[key]
+            return result, saved
+        began, result = clock(), call()
+        size = sum(np.asarray(each).nbytes for each in _as_tuple(result))
+        self.entries[key] = result, clock() - began, size
+        self.n_bytes += size
+        while self.n_bytes > self.most_bytes:
+            self.n_bytes -= self.entries.popitem(last=False)[1][2]
+        return result, 0.0
 
-_memo: ContextVar[_Memo | None] = ContextVar("memo", default=None)
+
+_memo: ContextVar[Memo | None] = ContextVar("memo", default=None)
 
 
 @contextmanager
 def sharing() -> Iterator[None]:
-    token = _memo.set(_memo.get() or _Memo())
+    token = _memo.set(_memo.get() or Memo())
     try:
         yield
     finally:
@@ -62,21 +81,41 @@ def shared(function: Function) -> Function:
         if memo is None or any(map(_is_streamed, args)):
             return function(*args)
         key = (function, *map(_identity, args))
-        if key not in memo.entries:
-            began, result = clock(), function(*args)
-            size = sum(np.asarray(each).nbytes for each in _as_tuple(result))
-            memo.entries[key] = result, clock() - began, size
-            memo.n_bytes += size
-        elif key not in memo.charged:
-            memo.seconds_saved += memo.entries[key][1]
+        result, seconds = memo.result_of(key, functools.partial(function, *args))
+        if key not in memo.charged:
+            memo.seconds_saved += seconds
         memo.charged.add(key)
-        memo.entries.move_to_end(key)
-        result = memo.entries[key][0]
-        while memo.n_bytes > _MOST_BYTES:
-            memo.n_bytes -= memo.entries.popitem(last=False)[1][2]
         return result
 
     return cast(Function, call)
+
+
+class Pool(NamedTuple):
+    """The trials of a study in which each fold trains on nearly all of them.
+
+    A step that learns nothing then runs once for all the folds, and a Riemannian mean starts from
+    that of the pool. No label is in it. The other trials decide only where that search starts,
+    and so change a fit by no more than its tolerance.
+
+    Attributes:
+        values: All the trials, after the steps so far.
+        rows: The fold's training trials.
+        memo: What the folds have worked out for all the trials.
+        calls: Those that have made the `values`, and so name them in the memo.
+    """
+
+    values: Any
+    rows: Array
+    memo: Memo
+    calls: tuple[Any, ...] = ()
+
+    def through(self, function: Callable[..., Any], *args: Any) -> "Pool":
+        """With `function(values, *args)` as its values. Each fold is charged the time for that."""
+        calls = (*self.calls, (function, *args))
+        values, seconds = self.memo.result_of(calls, lambda: function(self.values, *args))
+        if own := _memo.get():
+            own.seconds_saved += seconds
+        return Pool(values, self.rows, self.memo, calls)
 
 
 def _is_streamed(value: Any) -> bool:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
+from neurofm.baselines.sharing import Pool
 from neurofm.config.settings import Settings
 from neurofm.errors import InputError
 from neurofm.signal import Array
@@ -51,6 +52,10 @@ class Step(Settings):
     def fit_apply(self, X: Array, y: Array, info: TrialInfo) -> tuple[State, Array]:
         state = self.fit(X, y, info)
         return state, self.apply(state, X, info)
+
+    def fit_apply_in(self, pool: Pool, X: Array, y: Array, info: TrialInfo) -> tuple[State, Array]:
+        """As `fit_apply`, for trials that are the `rows` of a pool."""
+        return self.fit_apply(X, y, info)
 
     def fit_last(self, X: Array, y: Array, origins: TrialOrigins, info: TrialInfo) -> State:
         """As a pipeline's classifier. One that makes folds of its own needs the `origins`."""

@@ -1,5 +1,7 @@
 """The `neurofm` command."""
 
+import atexit
+import gc
 import inspect
 import io
 import json
@@ -20,10 +22,13 @@ _NAMES = """demo simulate prepare inspect check pretrain finetune benchmark fore
 report predict embed explain export push stream doctor"""
 COMMANDS: dict[str, Callable[..., Any]] = {name: getattr(neurofm, name) for name in _NAMES.split()}
 COMMANDS["list"] = neurofm.list_presets
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Bad input gives one message and status 2."""
+    if argv is None:  # the process is ours
+        _collect_garbage_less()
     for stream in (sys.stdout, sys.stderr):  # a terminal may lack the letters of a user's names
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -39,6 +44,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"error: {_cause(error)}", 2)
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
+
+
+def _collect_garbage_less() -> None:
+    """Importing torch makes a million lasting objects. Searching those again and again for garbage,
+    and once more at the exit, would take a quarter of a short command's time.
+    """
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
 
 
 def _cause(error: Exception) -> str:

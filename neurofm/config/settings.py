@@ -62,7 +62,11 @@ class Settings(BaseModel):
     """Frozen, typed fields. An unknown key is an error that names the nearest known one."""
 
     model_config = ConfigDict(
-        frozen=True, extra="forbid", coerce_numbers_to_str=True, allow_inf_nan=False
+        frozen=True,
+        extra="forbid",
+        coerce_numbers_to_str=True,
+        allow_inf_nan=False,
+        defer_build=True,  # a command uses few of the classes
     )
 
     @model_validator(mode="before")
@@ -116,9 +120,8 @@ def checked(function: Callable[P, R]) -> Callable[P, R]:
     """
     parameters = inspect.signature(function).parameters
     function.__annotations__["return"] = Any  # it may name a class that is not imported yet
-    validated = validate_call(config=ConfigDict(coerce_numbers_to_str=True, allow_inf_nan=False))(
-        function
-    )
+    config = ConfigDict(coerce_numbers_to_str=True, allow_inf_nan=False, defer_build=True)
+    validated = validate_call(config=config)(function)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:

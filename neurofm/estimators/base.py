@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
-import pyriemann  # noqa: F401  (the steps import it late, which must not count as a fit's time)
 
 from neurofm.baselines.calibration import event_threshold
 from neurofm.baselines.pipeline import Pipeline, within
+from neurofm.baselines.sharing import Pool
 from neurofm.errors import InputError
 from neurofm.models.metadata import ModelMetadata
 from neurofm.models.settings import ClassicalConfig
@@ -177,7 +177,11 @@ def without_held_out(
 
 
 class ClassicalEstimator(Estimator):
-    """A chain of classical steps."""
+    """A chain of classical steps.
+
+    Attributes:
+        pool: Holds the trials that it will be fitted to, if other folds have most of them too.
+    """
 
     pipeline: Pipeline
 
@@ -185,9 +189,11 @@ class ClassicalEstimator(Estimator):
         super().__init__(metadata, info)
         config = cast(ClassicalConfig, metadata.model)
         self.pipeline = Pipeline(config.pipeline, info, equal_priors=config.equal_priors)
+        self.pool: Pool | None = None
 
     def _fit(self, X: Signals, y: Array, origins: TrialOrigins) -> None:
-        self.pipeline.fit(*without_held_out(X, y, origins))
+        is_as_pooled = not (self.input.alignment.maps_signals or origins.held_out.any())
+        self.pipeline.fit(*without_held_out(X, y, origins), self.pool if is_as_pooled else None)
 
     def _adapt(self, X: Signals) -> None:
         if self.input.alignment.noise:

@@ -1,4 +1,4 @@
-"""A neural network as an estimator. Only fitting it imports Lightning."""
+"""A neural network as an estimator. Only fitting it imports Lightning and scikit-learn."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from pyriemann.geometry.base import invsqrtm
-from sklearn.model_selection import ParameterGrid
 from torch import Tensor
 
 from neurofm.baselines.calibration import by_recording
@@ -124,6 +122,8 @@ class NeuralEstimator(Estimator):
 
     def _searched(self, X: Signals, y: Array, origins: TrialOrigins) -> Finetuning:
         """The schedule with the choice of `search` that scores best on the held-out subjects."""
+        from sklearn.model_selection import ParameterGrid
+
         schedule = self.config.finetuning
         lists, plain = schedule.search or {}, schedule.replace(search=None, patience=None)
         train, held = origins.training, np.flatnonzero(origins.held_out)
@@ -335,6 +335,8 @@ class NeuralEstimator(Estimator):
 
 def whitener(covariances: Array) -> Array:
     """It takes their Riemannian mean to the identity."""
+    from pyriemann.geometry.base import invsqrtm
+
     return invsqrtm(chart_at_mean(covariances[:: 1 + len(covariances) // _MOST_MATRICES]).point)
 
 

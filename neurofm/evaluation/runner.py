@@ -12,11 +12,12 @@ from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyriemann  # noqa: F401  (the steps import it late, which must not count as a fit's time)
 
-from neurofm.baselines.sharing import clock, next_pipeline, sharing
+from neurofm.baselines.sharing import Memo, Pool, clock, next_pipeline, sharing
 from neurofm.checkpoints.checkpoint import MODEL_FOLDER, Checkpoint, load_checkpoint
 from neurofm.config.trainer import TrainerConfig
 from neurofm.data.cutting import fitted_input, model_input
@@ -24,6 +25,7 @@ from neurofm.data.selection import content_digest
 from neurofm.data.splits import table_origins
 from neurofm.data.spoilt import to_adapt_to
 from neurofm.errors import DamagedError, InputError, summary
+from neurofm.estimators.base import ClassicalEstimator
 from neurofm.estimators.factory import make_estimator, training_origins
 from neurofm.evaluation.cache import FitCache, FitResult
 from neurofm.evaluation.controls import NO_SIGNAL
@@ -51,7 +53,28 @@ _TRAINER_KEYS = {
     "compile",
     "workers",
 }
-_last_cut: dict[tuple[Any, ...], dict[Recipe, Signals]] = {}  # the next fold mostly needs the same
+_POOLED_SHARE = 0.85  # a fold that trains on less of a study's trials gains nothing from a `Pool`
+_POOL_BYTES = 2**30
+
+
+class _CutTrials(NamedTuple):
+    """The trials of some ascending `rows` of the table, under each recipe. It is a `Cut`."""
+
+    rows: Array
+    signals: dict[Recipe, Signals]
+    memo: Memo
+
+    def __call__(self, recipe: Recipe, wanted: Array) -> Signals:
+        return self.signals[recipe][np.searchsorted(self.rows, wanted)]
+
+    def pool(self, recipe: Recipe, train: Array) -> Pool | None:
+        X = self.signals[recipe]
+        if len(train) < _POOLED_SHARE * len(X) or not isinstance(X, np.ndarray):
+            return None
+        return Pool(X, np.searchsorted(self.rows, train), self.memo, (recipe,))
+
+
+_last_cut: dict[tuple[Any, ...], _CutTrials] = {}  # the next fold mostly needs the same
 
 
 def group_fits(fits: Sequence[Fit]) -> list[list[Fit]]:
@@ -147,6 +170,8 @@ def fit_and_predict(
         metadata, checkpoint, experiment.codes, fit.seed, fit.fold_seed, trainer=trainer
     )
     estimator.aligner.by_trial = by_trial
+    if isinstance(estimator, ClassicalEstimator) and isinstance(cut, _CutTrials):
+        estimator.pool = cut.pool(metadata.input.recipe, train)
     next_pipeline()
     began = clock()
     estimator.fit(take(train), y[train], origins)
@@ -256,9 +281,9 @@ def _cut(fit: Fit) -> Cut:
     )
     if (key := (*forms, *where)) not in _last_cut:
         _last_cut.clear()
-        _last_cut[key] = {recipe: model_input(trials, each, rows) for recipe, each in forms.items()}
-    X = _last_cut[key]
-    return lambda recipe, wanted: X[recipe][np.searchsorted(rows, wanted)]
+        signals = {recipe: model_input(trials, each, rows) for recipe, each in forms.items()}
+        _last_cut[key] = _CutTrials(rows, signals, Memo(_POOL_BYTES))
+    return _last_cut[key]
 
 
 def _cleaned(fit: Fit, spec: InputSpec) -> InputSpec:

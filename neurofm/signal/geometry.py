@@ -16,39 +16,38 @@ TOLERANCE = 1e-7  # on the gradient's size
 _NEAR = 5e-3  # from a gradient of this size, one step leaves about a tenth of its square
 _MOST_STEPS = 30
 _BLOCK_VALUES = 2**16
+_N_SAMPLED, _SAMPLING_ERROR = 128, 0.03  # so many matrices give a Hessian within about this share
 
 
 class Chart(NamedTuple):
-    """Matrices whitened by `point`, as the logs of their eigenvalues and their eigenvectors.
+    """Matrices whitened by a point, and decomposed there or very near it.
 
-    With a `step`, they were decomposed at a point nearby, which that tangent vector leads from.
+    Attributes:
+        logs, axes: The logs of each matrix's eigenvalues, and its eigenvectors in float32.
+        vectors: The tangent vectors (matrix, feature), as pyRiemann's `tangent_space` gives them.
     """
 
     point: Array
     logs: Array
     axes: Array
-    step: Array | None = None
+    vectors: Array
 
-    def vectors(self) -> Array:
-        """The tangent vectors (matrix, feature), as pyRiemann's `tangent_space` gives them."""
-        n_chans = len(self.point)
-        places, weights = _triangle(n_chans)
-        out = np.empty((len(self.logs), len(places)))
-        for part in _parts(np.arange(len(out)), n_chans):
-            axes, logs = self.axes[part], self.logs[part]
-            logarithms = (axes * logs[:, None]) @ axes.mT
-            if self.step is not None:
-                logarithms -= _bent(axes.astype(np.float32), _gains(logs), self.step)
-            out[part] = logarithms.reshape(len(part), -1)[:, places] * weights
-        return out
+    def take(self, rows: Array | slice) -> "Chart":
+        """The chart of some of the matrices."""
+        return Chart(self.point, self.logs[rows], self.axes[rows], self.vectors[rows])
 
 
 def chart_at(point: Array, matrices: Array) -> Chart:
     from pyriemann.geometry.base import invsqrtm
 
-    whitener = invsqrtm(point)
-    values, axes = np.linalg.eigh(whitener @ matrices @ whitener)
-    return Chart(point, _logs(values), axes)
+    whitener, n_chans = invsqrtm(point), len(point)
+    logs, axes = np.empty(matrices.shape[:2]), np.empty(matrices.shape, np.float32)
+    vectors = np.empty((len(matrices), n_chans * (n_chans + 1) // 2))
+    for part in _parts(len(matrices), n_chans):
+        values, exact_axes = np.linalg.eigh(whitener @ matrices[part] @ whitener)
+        logs[part], axes[part] = _logs(values), exact_axes
+        vectors[part] = _as_vectors((exact_axes * logs[part, None]) @ exact_axes.mT)
+    return Chart(point, logs, axes, vectors)
 
 
 def chart_at_mean(
@@ -60,18 +59,20 @@ def chart_at_mean(
     """The chart of all the `matrices` at the mean of some `rows`, from a `chart_at` nearby."""
     from pyriemann.geometry.base import expm, sqrtm
 
-    rows = np.arange(len(matrices)) if rows is None else rows
-    chart = start or chart_at(rough_mean(matrices[rows]), matrices)
-    gradient = _gradient(chart, rows)
+    own = slice(None) if rows is None else rows
+    chart = start or chart_at(rough_mean(matrices[own]), matrices)
+    gradient = _gradient(chart.take(own))
     for _ in range(_MOST_STEPS):
         if (size := _size(gradient)) <= tolerance:
             break
-        root, step = sqrtm(chart.point), _newton_step(chart, rows, gradient)
         if size <= _NEAR:
-            return _after(chart, root @ expm(step / 2), step)
+            return _finished(chart, own, gradient)
+        # From far off, a sample's error would cost another round of decompositions.
+        hessian = _hessian(chart.take(own), sampled=size * _SAMPLING_ERROR < _NEAR)
+        root, step = sqrtm(chart.point), hessian.solve(gradient)
         for length in (1, 0.25):
             moved = chart_at(root @ expm(length * step) @ root, matrices)
-            if _size(gradient := _gradient(moved, rows)) < size:
+            if _size(gradient := _gradient(moved.take(own))) < size:
                 break
         else:
             break  # rounding is all that is left, as with nearly singular matrices
@@ -79,13 +80,33 @@ def chart_at_mean(
     return chart
 
 
-def _after(chart: Chart, factor: Array, step: Array) -> Chart:
-    """The chart after a short `step`, which leads to `factor` times its transpose."""
-    from pyriemann.geometry.base import invsqrtm
+def _finished(chart: Chart, rows: Array | slice, gradient: Array) -> Chart:
+    """The chart at a mean that is so near that the vectors follow the way there linearly."""
+    hessian = _hessian(chart.take(rows), sampled=_size(gradient) < _NEAR / 2)
+    point, change = _moved(chart.point, hessian.solve(gradient))
+    vectors = np.empty_like(chart.vectors)
+    for part in _parts(len(vectors), len(point)):
+        # The gains act on the change's symmetric part, and the gaps on its rotation.
+        logs = chart.logs[part]
+        falls = _bent(chart.axes[part], _gains(logs) + _half_gaps(logs), change)
+        vectors[part] = chart.vectors[part] - _as_vectors(falls + falls.mT) / 2
+    chart = chart._replace(point=point, vectors=vectors)
 
-    point = factor @ factor.T
-    turn = invsqrtm(point) @ factor  # a rotation
-    return Chart(point, chart.logs, turn @ chart.axes, turn @ step @ turn.T)
+    if hessian.is_sampled:  # it leaves a trace of the gradient, which moves all the vectors alike
+        left = _gradient(chart.take(rows))
+        vectors -= _as_vectors(left[None])
+        return chart._replace(point=_moved(point, hessian.solve(left))[0])
+    return chart
+
+
+def _moved(point: Array, step: Array) -> tuple[Array, Array]:
+    """Where a short step leads, and how the whitening changes: by the step and a rotation."""
+    from pyriemann.geometry.base import expm, invsqrtm, sqrtm
+
+    factor = sqrtm(point) @ expm(step / 2)
+    moved = factor @ factor.T
+    turn = invsqrtm(moved) @ factor
+    return moved, step + turn - turn.T
 
 
 def rough_mean(matrices: Array) -> Array:
@@ -104,36 +125,45 @@ def squared_distances(point: Array, matrices: Array) -> Array:
     return np.sum(_logs(np.linalg.eigvalsh(whitener @ matrices @ whitener)) ** 2, axis=-1)
 
 
-def _gradient(chart: Chart, rows: Array) -> Array:
+def _gradient(chart: Chart) -> Array:
     """The mean of the matrices' logarithms."""
-    total = np.zeros_like(chart.point)
-    for part in _parts(rows, len(total)):
-        axes = chart.axes[part]
-        total += ((axes * chart.logs[part, None]) @ axes.mT).sum(axis=0)
-    return total / len(rows)
+    from pyriemann.geometry.tangentspace import unupper
+
+    return unupper(chart.vectors.mean(axis=0))
 
 
-def _newton_step(chart: Chart, rows: Array, gradient: Array) -> Array:
-    """Solve H step = gradient by conjugate gradients."""
-    parts = _parts(rows, len(gradient))
-    terms = [(chart.axes[part].astype(np.float32), _gains(chart.logs[part])) for part in parts]
+class _Hessian(NamedTuple):
+    """The mean of some matrices' Hessians, as blocks of their eigenvectors and their gains."""
 
-    def hessian(direction: Array) -> Array:
-        sums = (_bent(axes, gains, direction).sum(axis=0) for axes, gains in terms)
-        return sum(sums, np.zeros_like(direction)) / len(rows)
+    terms: list[tuple[Array, Array]]
+    is_sampled: bool
 
-    step, residual, direction = np.zeros_like(gradient), gradient, gradient
-    size = first = np.vdot(gradient, gradient)
-    enough = first * np.clip(first / len(gradient) / 100, 1e-10, 1e-4)
-    for _ in range(_MOST_STEPS):
-        bent = hessian(direction)
-        length = size / np.vdot(direction, bent)
-        step, residual = step + length * direction, residual - length * bent
-        before, size = size, np.vdot(residual, residual)
-        if size <= enough:
-            break
-        direction = residual + size / before * direction
-    return (step + step.T) / 2
+    def times(self, direction: Array) -> Array:
+        sums = (_bent(axes, gains, direction).sum(axis=0) for axes, gains in self.terms)
+        return sum(sums, np.zeros_like(direction)) / sum(len(axes) for axes, _ in self.terms)
+
+    def solve(self, gradient: Array) -> Array:
+        """Newton's step, by conjugate gradients. It is as exact as the method or the sample is."""
+        step, residual, direction = np.zeros_like(gradient), gradient, gradient
+        size = np.vdot(gradient, gradient)
+        share = _SAMPLING_ERROR if self.is_sampled else np.clip(_size(gradient) / 10, 1e-5, 1e-2)
+        enough = size * share**2
+        for _ in range(_MOST_STEPS):
+            bent = self.times(direction)
+            length = size / np.vdot(direction, bent)
+            step, residual = step + length * direction, residual - length * bent
+            before, size = size, np.vdot(residual, residual)
+            if size <= enough:
+                break
+            direction = residual + size / before * direction
+        return (step + step.T) / 2
+
+
+def _hessian(chart: Chart, *, sampled: bool) -> _Hessian:
+    stride = max(1, len(chart.logs) // _N_SAMPLED) if sampled else 1
+    axes, logs = chart.axes[::stride], chart.logs[::stride]
+    parts = _parts(len(logs), len(chart.point))
+    return _Hessian([(axes[part], _gains(logs[part])) for part in parts], stride > 1)
 
 
 def _bent(axes: Array, gains: Array, direction: Array) -> Array:
@@ -146,9 +176,19 @@ def _bent(axes: Array, gains: Array, direction: Array) -> Array:
 
 def _gains(logs: Array) -> Array:
     """In a matrix's own eigenvectors, what its Hessian multiplies each entry (i, j) by."""
-    single = logs.astype(np.float32)
-    half = np.abs(single[:, :, None] - single[:, None]) / 2 + np.float32(1e-6)
+    half = np.abs(_half_gaps(logs)) + np.float32(1e-6)
     return half / np.tanh(half)
+
+
+def _half_gaps(logs: Array) -> Array:
+    halves = logs.astype(np.float32) / 2
+    return halves[:, :, None] - halves[:, None]
+
+
+def _as_vectors(matrices: Array) -> Array:
+    """The upper triangles of symmetric matrices, weighted so that lengths are kept."""
+    places, weights = _triangle(matrices.shape[1])
+    return matrices.reshape(len(matrices), -1).take(places, axis=1) * weights
 
 
 def _size(gradient: Array) -> float:
@@ -161,9 +201,9 @@ def _logs(values: Array) -> Array:
     return np.log(np.maximum(values, 1e-16 * values[..., -1:]))
 
 
-def _parts(rows: Array, n_chans: int) -> list[Array]:
+def _parts(n_matrices: int, n_chans: int) -> list[slice]:
     size = max(1, _BLOCK_VALUES // n_chans**2)
-    return [rows[at : at + size] for at in range(0, len(rows), size)]
+    return [slice(at, at + size) for at in range(0, n_matrices, size)]
 
 
 @cache

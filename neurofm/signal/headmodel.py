@@ -34,9 +34,14 @@ def directions(positions: tuple[Position, ...]) -> Array:
     return offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
 
 
-@lru_cache(maxsize=64)
 def lead_field(positions: tuple[Position, ...]) -> Array:
     """Gains (electrode, source, xyz), in V per A m, in a four-layer sphere."""
+    cap = tuple(sorted(set(positions)))  # one cap needs one solution, whichever channels are bad
+    return _lead_field(cap)[[cap.index(each) for each in positions]]
+
+
+@lru_cache(maxsize=64)
+def _lead_field(positions: tuple[Position, ...]) -> Array:
     import mne  # reading a model's settings need not wait for it
 
     names = [str(number) for number in range(len(positions))]

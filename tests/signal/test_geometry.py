@@ -40,17 +40,27 @@ def test_the_mean_and_its_vectors_equal_pyriemanns(spread):
     matrices = covariances(trials(spread=spread))
     chart, mean = chart_at_mean(matrices), mean_riemann(matrices, maxiter=500)
     np.testing.assert_allclose(chart.point, mean, atol=1e-5 * np.abs(mean).max())
-    np.testing.assert_allclose(chart.vectors(), tangent_space(matrices, mean), atol=1e-5)
+    np.testing.assert_allclose(chart.vectors, tangent_space(matrices, mean), atol=1e-5)
 
 
 def test_the_last_step_gives_the_vectors_of_a_new_decomposition():
     matrices = covariances(trials())
     nearby = 0.99 * mean_riemann(matrices) + 0.01 * mean_riemann(matrices[:10])
-    chart = chart_at_mean(matrices, start=chart_at(nearby, matrices))
-    assert np.abs(chart.step).max() > 1e-3
-    exact = chart_at(chart.point, matrices).vectors()
-    np.testing.assert_allclose(chart.vectors(), exact, atol=1e-5)
+    chart = chart_at_mean(matrices, start=(start := chart_at(nearby, matrices)))
+    assert chart.logs is start.logs
+    assert np.abs(chart.vectors - start.vectors).max() > 1e-3
+    exact = chart_at(chart.point, matrices).vectors
+    np.testing.assert_allclose(chart.vectors, exact, atol=1e-5)
     np.testing.assert_allclose(exact.mean(axis=0), 0, atol=1e-5)
+
+
+@pytest.mark.parametrize("spread", [0.3, 1.5])
+def test_a_sample_of_many_matrices_steers_to_the_mean_of_them_all(spread):
+    matrices = covariances(trials(1200, spread=spread))
+    start = chart_at_mean(matrices).take(slice(1100))
+    chart, mean = chart_at_mean(matrices[:1100], start=start), mean_riemann(matrices[:1100])
+    np.testing.assert_allclose(chart.point, mean, atol=1e-5 * np.abs(mean).max())
+    np.testing.assert_allclose(chart.vectors, tangent_space(matrices[:1100], mean), atol=5e-5)
 
 
 def test_a_mean_is_of_its_rows_alone_wherever_it_starts():
