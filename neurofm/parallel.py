@@ -12,7 +12,6 @@ from multiprocessing import parent_process
 from typing import Any, TypeVar
 
 from filelock import FileLock, Timeout
-from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -47,6 +46,8 @@ def parallel_map(
     function: Callable[[Item], Result], items: Sequence[Item], workers: int, label: str
 ) -> Iterator[Result]:
     """Yield `function(item)` for each item, under a progress bar."""
+    from joblib import Parallel, delayed
+
     pool = Parallel(
         n_jobs=max(1, min(workers, len(items))),
         return_as="generator",

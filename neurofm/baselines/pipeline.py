@@ -142,7 +142,9 @@ class Pipeline:
         self._fitted: list[State] = []  # those before any `adapt`
         self.search: list[tuple[dict[str, Any], float]] = []
 
-    def fit(self, trials: Signals, y: Array, origins: TrialOrigins, pool: Pool | None = None) -> Self:
+    def fit(
+        self, trials: Signals, y: Array, origins: TrialOrigins, pool: Pool | None = None
+    ) -> Self:
         X = cast(Array, trials)  # a step that takes signals reads them a block at a time
         with sharing():
             self._choose(X, y, origins)

@@ -74,7 +74,8 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any], bool]:
     named = COMMANDS.get(argv[0]) if argv else None
     has_model = named is not None and "overrides" in inspect.signature(named).parameters
     words, keys = split_keys(argv, has_model=has_model)
-    parsed, unknown = make_parser(COMMANDS, neurofm.__version__).parse_known_args(words)
+    commands = {argv[0]: named} if named else COMMANDS
+    parsed, unknown = make_parser(commands, neurofm.__version__).parse_known_args(words)
     flags = vars(parsed)
     name, as_json = flags.pop("command"), flags.pop("json", False)
     function = COMMANDS[name]

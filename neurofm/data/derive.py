@@ -7,8 +7,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import joblib
-
 from neurofm.config.imports import source_digest
 from neurofm.config.settings import import_paths
 from neurofm.data.io.entry import Entry
@@ -110,6 +108,8 @@ def _derive(
 
 def _worthwhile_workers(store: Store) -> int:
     """Every CPU, since the GPUs wait meanwhile; but a process takes seconds to start."""
+    import joblib
+
     return max(1, min(joblib.cpu_count(), store.n_bytes() // _BYTES_PER_WORKER))
 
 

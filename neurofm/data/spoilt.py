@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.stats import hypergeom, median_abs_deviation
+import scipy
 
 from neurofm.data.selection import StoredRecording
 from neurofm.data.trials import Trials
@@ -124,7 +124,7 @@ def _is_usual(is_loud: Array, y: Array) -> bool:
     if not is_loud.any():
         return False
     counts = pd.Series(is_loud).groupby(y).agg(["sum", "size"])
-    chances = hypergeom.sf(counts["sum"] - 1, len(y), is_loud.sum(), counts["size"])
+    chances = scipy.stats.hypergeom.sf(counts["sum"] - 1, len(y), is_loud.sum(), counts["size"])
     return bool(is_loud.mean() > _MOST_LOUD or chances.min() < _BY_CHANCE / len(counts))
 
 
@@ -138,7 +138,9 @@ def _is_rejected(training: pd.DataFrame, task: Task) -> Array:
         return (training["peak_to_peak"] > task.reject).to_numpy()
     sizes = np.log1p(training["peak_to_peak"])
     limits = sizes.groupby([training[name] for name in ("person", "session")]).transform(
-        lambda own: own.median() + _AUTO_SPREADS * median_abs_deviation(own, scale="normal")
+        lambda own: (
+            own.median() + _AUTO_SPREADS * scipy.stats.median_abs_deviation(own, scale="normal")
+        )
     )
     return (sizes > limits).to_numpy()
 

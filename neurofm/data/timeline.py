@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 from scipy.special import gammaln
 
 from neurofm.data.marks import FEWEST_SHARED, sharing_pairs
@@ -84,7 +84,7 @@ def find_blocks(y: Array, extents: Array) -> Array:
     cues = y[~is_repeat]
     counts, n_runs = np.bincount(cues), np.bincount(y[changes])
     # Wald and Wolfowitz's test, of each class against the rest.
-    p = stats.hypergeom.cdf(n_runs, len(cues), len(cues) - counts + 1, counts)
+    p = scipy.stats.hypergeom.cdf(n_runs, len(cues), len(cues) - counts + 1, counts)
     shortest = np.bincount(np.cumsum(changes[~is_repeat]))[1:].min()
     level = _LONG_RUNS_LEVEL if shortest >= _LONG_RUN else _BLOCKS_LEVEL
     in_blocks = (p < level) | is_sorted(y)
@@ -96,9 +96,9 @@ def has_trend(targets: Array) -> bool:
     if len(targets) < _FEWEST_FOR_A_TREND or not np.ptp(targets):
         return False
     if targets.dtype.kind == "f":
-        return bool(stats.spearmanr(np.arange(len(targets)), targets).pvalue < _TREND_LEVEL)
+        return bool(scipy.stats.spearmanr(np.arange(len(targets)), targets).pvalue < _TREND_LEVEL)
     places = [np.flatnonzero(targets == label) for label in np.unique(targets)]
-    return bool(stats.kruskal(*places).pvalue < _TREND_LEVEL)
+    return bool(scipy.stats.kruskal(*places).pvalue < _TREND_LEVEL)
 
 
 def in_one_block(rows: pd.DataFrame) -> Array:

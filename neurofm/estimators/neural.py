@@ -29,7 +29,7 @@ from neurofm.preprocessing.alignment import is_clean
 from neurofm.preprocessing.input_spec import find_head
 from neurofm.results.metrics import search_score
 from neurofm.signal import Array
-from neurofm.signal.geometry import chart_at_mean
+from neurofm.signal.geometry import chart_at_mean, inverse_root
 from neurofm.signal.trial_info import Signals, TrialInfo, TrialOrigins, caps_of
 
 if TYPE_CHECKING:
@@ -335,9 +335,8 @@ class NeuralEstimator(Estimator):
 
 def whitener(covariances: Array) -> Array:
     """It takes their Riemannian mean to the identity."""
-    from pyriemann.geometry.base import invsqrtm
-
-    return invsqrtm(chart_at_mean(covariances[:: 1 + len(covariances) // _MOST_MATRICES]).point)
+    some = covariances[:: 1 + len(covariances) // _MOST_MATRICES]
+    return inverse_root(chart_at_mean(some).point)
 
 
 def _sized(schedule: Finetuning, n_trials: int, parts: int) -> Finetuning:

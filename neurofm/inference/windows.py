@@ -20,8 +20,6 @@ from neurofm.inference.coverage import why_not_covered
 from neurofm.parallel import progress
 from neurofm.preprocessing.alignment import is_clean, spread_over
 from neurofm.preprocessing.cleaning import all_of, with_cleaning
-from neurofm.reporting.details import tsne_figure
-from neurofm.reporting.style import save_figure
 from neurofm.results.tables import write_csv
 from neurofm.signal import Array
 from neurofm.signal.quality import WindowQuality
@@ -369,6 +367,9 @@ def write_embeddings(table: pd.DataFrame, path: Path) -> None:
 
 
 def draw_embeddings(table: pd.DataFrame, path: Path) -> None:
+    from neurofm.reporting.details import tsne_figure  # predictions need no Matplotlib
+    from neurofm.reporting.style import save_figure
+
     if len(table) < 5:
         raise InputError(f"--plot needs at least 5 windows, and there are {len(table)}.")
     labels = {"class": table["label"].tolist(), "subject": table["subject"].tolist()}

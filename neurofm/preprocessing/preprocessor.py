@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Self
 
 import numpy as np
-from scipy.signal import detrend
+import scipy
 
 from neurofm.errors import InputError, joined
 from neurofm.preprocessing.channels import montage_notes, trial_channels
@@ -127,7 +127,7 @@ class Preprocessor:
     def finish(self, trial: Array) -> Array:
         """The steps after the filters, on one trial (channel, time)."""
         if self.recipe.detrend:
-            trial = detrend(trial)
+            trial = scipy.signal.detrend(trial)
         if self._baseline:
             trial = trial - trial[:, self._baseline].mean(axis=1, keepdims=True)
         if self.recipe.zscore:

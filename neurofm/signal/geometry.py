@@ -5,6 +5,7 @@ takes ten or more of those. Newton's method takes two: its last step is so short
 follow it linearly.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -38,9 +39,7 @@ class Chart(NamedTuple):
 
 
 def chart_at(point: Array, matrices: Array) -> Chart:
-    from pyriemann.geometry.base import invsqrtm
-
-    whitener, n_chans = invsqrtm(point), len(point)
+    whitener, n_chans = inverse_root(point), len(point)
     logs, axes = np.empty(matrices.shape[:2]), np.empty(matrices.shape, np.float32)
     vectors = np.empty((len(matrices), n_chans * (n_chans + 1) // 2))
     for part in _parts(len(matrices), n_chans):
@@ -57,8 +56,6 @@ def chart_at_mean(
     tolerance: float = TOLERANCE,
 ) -> Chart:
     """The chart of all the `matrices` at the mean of some `rows`, from a `chart_at` nearby."""
-    from pyriemann.geometry.base import expm, sqrtm
-
     own = slice(None) if rows is None else rows
     chart = start or chart_at(rough_mean(matrices[own]), matrices)
     gradient = _gradient(chart.take(own))
@@ -69,9 +66,9 @@ def chart_at_mean(
             return _finished(chart, own, gradient)
         # From far off, a sample's error would cost another round of decompositions.
         hessian = _hessian(chart.take(own), sampled=size * _SAMPLING_ERROR < _NEAR)
-        root, step = sqrtm(chart.point), hessian.solve(gradient)
+        root, step = _root(chart.point), hessian.solve(gradient)
         for length in (1, 0.25):
-            moved = chart_at(root @ expm(length * step) @ root, matrices)
+            moved = chart_at(root @ _exp(length * step) @ root, matrices)
             if _size(gradient := _gradient(moved.take(own))) < size:
                 break
         else:
@@ -101,35 +98,50 @@ def _finished(chart: Chart, rows: Array | slice, gradient: Array) -> Chart:
 
 def _moved(point: Array, step: Array) -> tuple[Array, Array]:
     """Where a short step leads, and how the whitening changes: by the step and a rotation."""
-    from pyriemann.geometry.base import expm, invsqrtm, sqrtm
-
-    factor = sqrtm(point) @ expm(step / 2)
+    factor = _root(point) @ _exp(step / 2)
     moved = factor @ factor.T
-    turn = invsqrtm(moved) @ factor
+    turn = inverse_root(moved) @ factor
     return moved, step + turn - turn.T
 
 
 def rough_mean(matrices: Array) -> Array:
     """Half-way between the arithmetic and the harmonic mean, which is close, and cheap."""
-    from pyriemann.geometry.base import invsqrtm, sqrtm
-
     arithmetic = matrices.mean(axis=0)
-    root, whitener = sqrtm(arithmetic), invsqrtm(arithmetic)
-    return root @ invsqrtm(np.linalg.inv(whitener @ matrices @ whitener).mean(axis=0)) @ root
+    root, whitener = _root(arithmetic), inverse_root(arithmetic)
+    return root @ inverse_root(np.linalg.inv(whitener @ matrices @ whitener).mean(axis=0)) @ root
 
 
 def squared_distances(point: Array, matrices: Array) -> Array:
-    from pyriemann.geometry.base import invsqrtm
-
-    whitener = invsqrtm(point)
+    whitener = inverse_root(point)
     return np.sum(_logs(np.linalg.eigvalsh(whitener @ matrices @ whitener)) ** 2, axis=-1)
+
+
+def inverse_root(matrix: Array) -> Array:
+    """The symmetric matrix that whitens a covariance."""
+    return _of_eigenvalues(matrix, lambda values: values**-0.5)
+
+
+def _root(matrix: Array) -> Array:
+    return _of_eigenvalues(matrix, np.sqrt)
+
+
+def _exp(matrix: Array) -> Array:
+    return _of_eigenvalues(matrix, np.exp)
+
+
+def _of_eigenvalues(matrix: Array, function: Callable[[Array], Array]) -> Array:
+    """pyRiemann has these too, but takes three seconds to import, with torch and Matplotlib."""
+    values, axes = np.linalg.eigh(matrix)
+    return (axes * function(values)) @ axes.T
 
 
 def _gradient(chart: Chart) -> Array:
     """The mean of the matrices' logarithms."""
-    from pyriemann.geometry.tangentspace import unupper
-
-    return unupper(chart.vectors.mean(axis=0))
+    n_chans = len(chart.point)
+    places, weights = _triangle(n_chans)
+    upper = np.zeros((n_chans, n_chans))
+    upper.flat[places] = chart.vectors.mean(axis=0) / weights
+    return upper + np.triu(upper, 1).T
 
 
 class _Hessian(NamedTuple):

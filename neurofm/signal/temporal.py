@@ -4,15 +4,16 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property, lru_cache, partial, reduce
+from functools import lru_cache, partial, reduce
 
 import mne
 import numpy as np
+import scipy  # its `signal` is slow to import, and is loaded at its first use
 from scipy import fft
-from scipy.signal import butter, firwin, iirnotch, sosfilt, sosfilt_zi, tf2sos, upfirdn
 
 from neurofm.errors import InputError
 from neurofm.signal import Array
+from neurofm.signal.butterworth import butterworth, forward_and_backward, ringing_samples
 from neurofm.signal.recipe import Recipe
 
 # Resampling fades out over this many Hz at the Nyquist rate. A sharp cut would ring without end,
@@ -42,23 +43,13 @@ class TemporalFilter:
         if self.ringing is None:
             signal = CausalFilter(self)(signal)
         elif self.sos is not None:
-            signal = self._both_ways(signal, min(self.ringing, signal.shape[1] - 1))
+            padding = min(self.ringing, signal.shape[1] - 1)
+            filtered = forward_and_backward(self.sos, _mirrored(signal, padding, padding))
+            signal = filtered[:, padding : filtered.shape[1] - padding]
         if self.kernel is not None:
             signal = self._convolve_and_resample(signal, self.kernel)
         offset = int(first * self.ratio)
         return signal[:, start - offset : stop - offset]
-
-    @cached_property
-    def settled(self) -> Array:
-        """The recursive filter's state (section, 1, 2) after a signal that has always been 1."""
-        return sosfilt_zi(self.sos)[:, None, :]
-
-    def _both_ways(self, signal: Array, padding: int) -> Array:
-        """SciPy's `sosfiltfilt`, which would work out `settled` again for every short trial."""
-        signal = _mirrored(signal.astype(float), padding, padding)
-        for _ in ("forward", "backward"):
-            signal = sosfilt(self.sos, signal, zi=self.settled * signal[:, :1])[0][:, ::-1]
-        return signal[:, padding : signal.shape[1] - padding].astype(np.float32)
 
     def _convolve_and_resample(self, signal: Array, kernel: Array) -> Array:
         """Both in one pass through the frequency domain. The ends are mirrored, as in MNE."""
@@ -96,8 +87,8 @@ class CausalFilter:
         """Map the next (channel, time) samples to those of the output that they complete."""
         if self.sos is not None:
             if self._state is None:
-                self._state = sosfilt_zi(self.sos)[:, None, :] * piece[None, :, :1]
-            piece, self._state = sosfilt(self.sos, piece.astype(float), zi=self._state)
+                self._state = scipy.signal.sosfilt_zi(self.sos)[:, None, :] * piece[None, :, :1]
+            piece, self._state = scipy.signal.sosfilt(self.sos, piece.astype(float), zi=self._state)
         return (piece if self.ratio == 1 else self._resample(piece)).astype(np.float32)
 
     def _resample(self, piece: Array) -> Array:
@@ -110,14 +101,14 @@ class CausalFilter:
         self._n_in += piece.shape[1]
         self._past = signal[:, -(reach + self._n_in % down) :]
         first, last = (math.ceil(n * self.ratio) - origin for n in (before, self._n_in))
-        return upfirdn(taps, signal, up, down)[:, first:last]
+        return scipy.signal.upfirdn(taps, signal, up, down)[:, first:last]
 
 
 @lru_cache(maxsize=8)
 def _causal_taps(ratio: Fraction) -> Array:
     """A windowed sinc in which each phase sums to 1, so that an offset leaves no ripple."""
     up, slower = ratio.numerator, max(ratio.numerator, ratio.denominator)
-    taps = firwin(2 * _DELAY * slower + 1, 1 / slower, window=("kaiser", 5.0))
+    taps = scipy.signal.firwin(2 * _DELAY * slower + 1, 1 / slower, window=("kaiser", 5.0))
     phases = np.pad(taps, (0, -len(taps) % up)).reshape(-1, up)
     return (phases / phases.sum(axis=0)).ravel()
 
@@ -159,7 +150,7 @@ def temporal_filter(recipe: Recipe, sfreq: float, mains: float | None) -> Tempor
         reach += len(kernel) // 2
     elif filters:
         sos = _iir(sfreq, low, high, notches)
-        ringing = int(mne.filter.estimate_ringing_samples(sos))  # until it falls to a thousandth
+        ringing = ringing_samples(sos)
     margin = reach + 3 * ringing
     return TemporalFilter(
         ratio, margin, reach, sos, None if causal else ringing, kernel, fade, tuple(notes)
@@ -199,10 +190,5 @@ def _fir(sfreq: float, low: float | None, high: float | None, notches: list[floa
 
 
 def _iir(sfreq: float, low: float | None, high: float | None, notches: list[float]) -> Array:
-    sections = [tf2sos(*iirnotch(notch, Q=30, fs=sfreq)) for notch in notches]
-    if low and high:
-        sections.append(butter(4, (low, high), "bandpass", fs=sfreq, output="sos"))
-    elif low or high:
-        kind = "highpass" if low else "lowpass"
-        sections.append(butter(4, low or high, kind, fs=sfreq, output="sos"))
-    return np.concatenate(sections)
+    sections = [np.hstack(scipy.signal.iirnotch(notch, Q=30, fs=sfreq)) for notch in notches]
+    return np.vstack([*sections, butterworth(low, high, sfreq)] if low or high else sections)

@@ -7,8 +7,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from mne_bids import get_bids_path_from_fname, read_raw_bids
-
 from neurofm.data.io.entry import Entry
 from neurofm.data.io.formats.contents import FileOptions, assemble
 from neurofm.data.io.formats.edf import as_mne_takes
@@ -86,6 +84,8 @@ def _open(file: Path, root: Path, origin: Origin) -> list[Recording]:
     """The signal is read as any file's is, and MNE-BIDS adds what the sidecars say."""
     if not file.is_file():
         raise InputError("it is a link to nothing; fetch its content, as with `datalad get`")
+    from mne_bids import get_bids_path_from_fname, read_raw_bids
+
     check_is_recording(file)
     events = _events_of(file, root)
     with tempfile.TemporaryDirectory() as scratch, reading() as warned:
