@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from neurofm.checkpoints.spec import load_spec
 from neurofm.data.batch import EEGBatch
+from neurofm.models.convolution import TimeConvolution
 from neurofm.models.settings import Finetuning
 from neurofm.objectives.supervised import Classification
 from neurofm.results.metrics import roc_auc
@@ -42,6 +43,20 @@ def test_it_equals_braindecodes_port(name):
         torch.testing.assert_close(
             ours.train(training)(x), theirs.train(training)(x), rtol=1e-4, atol=1e-5
         )
+
+
+@pytest.mark.parametrize(("n_taps", "n_times"), [(8, 241), (8, 3), (15, 100), (6, 104)])
+def test_overlap_save_is_the_plain_convolution(n_taps, n_times):
+    torch.manual_seed(0)
+    layer = TimeConvolution(50, 60, n_taps).double()
+    x = torch.randn(600 // n_times + 1, 50, 1, n_times, dtype=torch.float64, requires_grad=True)
+    fast, plain = layer.train()(x), layer.eval()(x)
+    assert type(fast.grad_fn) is not type(plain.grad_fn)
+    torch.testing.assert_close(fast, plain)
+    slopes = torch.randn_like(plain)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(each, (x, layer.weight), slopes) for each in (fast, plain))
+    )
 
 
 def test_the_loss_is_mixups_with_the_subjects_share():

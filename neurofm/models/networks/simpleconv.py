@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from neurofm.data.batch import EEGBatch, signal_of
 from neurofm.models.architecture import NETWORKS, Architecture
+from neurofm.models.convolution import TimeConvolution
 
 
 @NETWORKS.register("simpleconv")
@@ -56,5 +57,4 @@ class SimpleConv(nn.Module):
 
 
 def _convolution(n_in: int, n_out: int, kernel: int) -> tuple[nn.Module, nn.Module]:
-    layer = nn.Conv2d(n_in, n_out, (1, kernel), padding=(0, kernel // 2), bias=False)
-    return layer, nn.BatchNorm2d(n_out)
+    return TimeConvolution(n_in, n_out, kernel), nn.BatchNorm2d(n_out)
