@@ -129,10 +129,15 @@ class SelfAlign(Transform):
 
 
 class Crop(Transform):
-    """Cuts a `share` of the batches to a random stretch of at least so many `seconds`."""
+    """Cuts a `share` of the batches to a random stretch of at least so many `seconds`.
+
+    Attributes:
+        longest: The most seconds that are kept. By default, that may be all.
+    """
 
     share: float = Field(0.6, ge=0, le=1)
     seconds: PositiveFloat = 2
+    longest: PositiveFloat | None = None
 
     def __call__(self, batch: "EEGBatch", facts: BatchFacts) -> "EEGBatch":
         import torch
@@ -141,7 +146,9 @@ class Crop(Transform):
         spare = batch.signal.shape[2] - self.seconds * batch.sfreq
         if chance >= self.share or not spare >= 1 or batch.is_padded:
             return batch
-        cut = round(size * spare)
+        least = 0 if self.longest is None else batch.signal.shape[2] - self.longest * batch.sfreq
+        least = min(max(least, 0), spare)
+        cut = round(least + size * (spare - least))
         first, length = round(place * cut), batch.signal.shape[2] - cut
         signal = batch.signal[..., first : first + length]
         return batch.without_padding(signal=signal, lengths=batch.lengths - cut)

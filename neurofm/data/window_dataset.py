@@ -100,8 +100,8 @@ class WindowDataset(Dataset[Sample]):
             recipe = _own_recipe(stores)
         wanted = wanted_input(model, recipe, alignment)
         self.recipe, self.alignment = wanted.settings.recipe, wanted.settings.alignment
-        if alignment is None and not wanted.settings.takes_positions:
-            self.alignment = Alignment()  # only a network for any cap pretrains on aligned windows
+        if alignment is None and not wanted.aligns_windows:
+            self.alignment = Alignment()
         self.by_channel = model is not None and wanted.settings.montage_kind == "single"
         self.share = 1 if model is None else wanted.share
         self._weights, self.seed = weights, seed

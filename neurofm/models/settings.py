@@ -32,6 +32,7 @@ class Schedule(Settings):
         steps: Optimiser steps.
         lr: The peak learning rate.
         batch_size: Samples in a step, over all devices.
+        betas: How slowly AdamW forgets the gradient and its square.
         weight_decay: For matrices and kernels. Biases and norms have none.
         warmup: The share of the steps that the warm-up takes.
         decay: The rate falls to zero in a `linear` or a `cosine` way, or by a `step` to a tenth at
@@ -45,6 +46,7 @@ class Schedule(Settings):
     steps: PositiveInt
     batch_size: PositiveInt = 32
     lr: PositiveFloat = 1e-4
+    betas: tuple[Share, Share] = (0.9, 0.999)
     weight_decay: NonNegativeFloat = 0.1
     warmup: float = Field(0.01, ge=0, le=1)
     decay: Literal["linear", "cosine", "step"] | None = "linear"
@@ -72,6 +74,8 @@ class Pretraining(Schedule):
             path.
         options: The objective's arguments.
         label_weight: With labelled tasks beside an unlabelled objective, the weight of their loss.
+        aligned: Whether a network for any cap gets its `alignment` on unlabelled windows too.
+            Aligned electrodes are uncorrelated, so one's waveform says little of another's.
         time_split: Train on only this first share of each recording, to forecast the rest.
         val_share: The share of the subjects that are held out, if there are at least three.
         val_windows: How many of their windows are measured.
@@ -80,6 +84,7 @@ class Pretraining(Schedule):
     objective: str = "next-token"
     options: Options
     label_weight: PositiveFloat = 1.0
+    aligned: bool = True
     time_split: float | None = Field(None, gt=0, lt=1)
     val_share: Share = 0.05
     val_windows: int = Field(128, ge=2)
@@ -288,7 +293,8 @@ class NetworkConfig(_ModelConfig):
         """What a data set needs to know of it, and of any heads that it has."""
         lengths = self.network.window_lengths(self.recipe.sfreq or 0)
         share = self.pretraining.time_split or 1
-        return ModelInput(self, heads, lengths if min(lengths) else None, share)
+        aligns_windows = self.takes_positions and self.pretraining.aligned
+        return ModelInput(self, heads, lengths if min(lengths) else None, share, aligns_windows)
 
     @model_validator(mode="after")
     def _suited_strategy(self) -> Self:

@@ -325,6 +325,7 @@ class ModelInput(NamedTuple):
         heads: The input of each of its trained heads.
         lengths: The samples in a pretraining window, and the fewest real ones that are of use.
         share: The first part of each recording that it pretrains on.
+        aligns_windows: Its alignment is for unlabelled windows too, and not only for trials.
         is_zero_shot: It does not train, so it must use a head that it has.
     """
 
@@ -332,6 +333,7 @@ class ModelInput(NamedTuple):
     heads: tuple[InputSpec, ...] = ()
     lengths: tuple[int, int] | None = None
     share: float = 1
+    aligns_windows: bool = False
     is_zero_shot: bool = False
 
     def head_for(self, task: Task) -> InputSpec | None:

@@ -62,5 +62,5 @@ def last_scores(folder: Path, step: int | None = None) -> dict[str, float]:
         latest = curves[curves["step"] <= (step or math.inf)].ffill().iloc[-1].dropna()
     except (OSError, ValueError, LookupError):
         return {}
-    scores = latest.drop(["step", "lr", *SPEEDS], errors="ignore")
+    scores = latest.drop(["step", "lr", "grad_norm", *SPEEDS], errors="ignore")
     return {str(name): float(f"{value:.3g}") for name, value in scores.items()}

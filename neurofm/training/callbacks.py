@@ -22,6 +22,7 @@ from neurofm.results.curves import MetricsFile
 from neurofm.training.data import EEGDataModule
 from neurofm.training.modules import TrainingModule
 from neurofm.training.run import Run
+from neurofm.training.spikes import Spikes
 
 log = logging.getLogger(__name__)
 
@@ -63,6 +64,7 @@ class MetricsLogger(Callback):
         self.validating, self.measured = False, dict[str, float]()
         self._pending: list[dict[str, Tensor]] = []
         self._rows: list[dict[str, float]] = []
+        self._norms: list[Tensor] = []
         self._file: MetricsFile | None = None
         self._waited, self.least_seconds = 0.0, cast(float | None, None)
 
@@ -72,7 +74,8 @@ class MetricsLogger(Callback):
         self._bar = progress(desc="Training", initial=self.start, total=total, disable=not shown)
         if self.run and shown:
             self._file = MetricsFile(self.run.folder, self.start)
-            self.run.tracker.log_rows(self._file.rows())
+            self.run.tracker.log_rows(earlier := self._file.rows())
+            self._spikes = Spikes(self.run.folder, earlier, self.data.paths_at)
         self._validate_next(trainer, due=False)
         self._since = self._batch_ended = time.perf_counter()
 
@@ -87,6 +90,7 @@ class MetricsLogger(Callback):
         self._pending.append(metrics | {_EEG: module.seconds_per_sample(batch)})
         n_steps, rest = divmod(len(self._pending), trainer.accumulate_grad_batches)
         if not rest:
+            self._norms.append(module.grad_norm)
             self._bar.update()
             due = _is_done(trainer) or step % schedule.val_every == 0
             self._validate_next(trainer, due=due and bool(self.data.val))
@@ -150,13 +154,17 @@ class MetricsLogger(Callback):
         if self.run and self._file:
             self._file.append(self._rows)
             self.run.tracker.log_rows(self._rows)
+            self._spikes.check(self._rows)
         self._since, self._waited = time.perf_counter(), 0.0
 
     def _read(self, module: TrainingModule) -> list[dict[str, float]]:
         trainer, names = module.trainer, list(self._pending[0])
         values = torch.stack([each[name] for each in self._pending for name in names])
         by_step = values.view(-1, trainer.accumulate_grad_batches, len(names)).mean(1)
+        by_step = torch.cat([by_step, torch.stack(self._norms).to(by_step)[:, None]], dim=1)
+        names.append("grad_norm")
         self._pending.clear()
+        self._norms.clear()
         means = trainer.strategy.reduce(by_step, reduce_op="mean").tolist()
         return [
             {"step": step, **dict(zip(names, row, strict=True))}

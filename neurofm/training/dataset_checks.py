@@ -109,6 +109,7 @@ def check_as_trained(model: Model, dataset: TrialDataset | WindowDataset) -> Non
         config = config.replace(recipe=with_band(config, task, model.model_input.head_for(task)))
     if difference := recipe_difference(config, suited_recipe(model, dataset)):
         raise InputError(f"The model needs {difference} as the data set has. {_FIX}")
-    needs_alignment = config.alignment.maps_signals and (is_labelled or config.takes_positions)
+    is_aligned = is_labelled or model.model_input.aligns_windows
+    needs_alignment = config.alignment.maps_signals and is_aligned
     if needs_alignment and not dataset.alignment.maps_signals:
         raise InputError(f"The model needs aligned sessions, and the data set's are not. {_FIX}")

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property, partial, reduce
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import torch
 from lightning import LightningModule, Trainer
@@ -62,6 +62,7 @@ class TrainingModule(LightningModule):
         schedule: The optimiser's settings. Its `steps` are the trainer's.
         measured: The latest validation's results.
         logs_steps: Whether it gives each step's metrics to Lightning's loggers, which takes time.
+        grad_norm: The latest gradient's norm before clipping.
         moments: The optimiser's state for each weight. Given to another module, it goes on there.
     """
 
@@ -73,6 +74,7 @@ class TrainingModule(LightningModule):
         self.measured: dict[str, float] = {}
         self.moments: dict[Tensor, Any] = {}
         self.logs_steps = True
+        self.grad_norm = torch.tensor(math.nan)
         self._recorded: list[Any] = []
         self._peak_rates: list[float] = []
         self._own_transforms: list[Callable[[EEGBatch], EEGBatch]] = []
@@ -96,6 +98,17 @@ class TrainingModule(LightningModule):
             for name, value in values.items():
                 self.log(f"train_{name}", value, prog_bar=name == "loss", batch_size=1)
         return {"loss": metrics["loss"], "metrics": values}
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        """Lightning would wait for the copy of anything but a bare tensor."""
+        if isinstance(batch, dict):
+            move = self.transfer_batch_to_device
+            return {kind: move(each, device, dataloader_idx) for kind, each in batch.items()}
+        if isinstance(batch, EEGBatch):
+            return batch.to(device, non_blocking=device.type != "mps")  # it is unsafe on Apple's
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def seconds_per_sample(self, batch: Batch) -> Tensor:
         """The EEG in a batch, over its size."""
@@ -186,6 +199,7 @@ class TrainingModule(LightningModule):
                 }
                 for (_, factor, decays), weights in groups.items()
             ],
+            betas=schedule.betas,
             # Under float16 a fused step takes gradients that are still scaled, too late to clip.
             # None leaves the next fastest form, which False would turn off too.
             fused=None if trainer and trainer.precision == "16-mixed" else True,
@@ -200,10 +214,15 @@ class TrainingModule(LightningModule):
         self, optimizer: Any, gradient_clip_val: float | None = None, *args: Any, **kwargs: Any
     ) -> None:
         """A trainer's own `gradient_clip_val` takes the place of the schedule's `clip`."""
+        weights = [each for each in self.parameters() if each.grad is not None]
+        norm = nn.utils.get_total_norm([cast(Tensor, each.grad) for each in weights])
         if gradient_clip_val and self.trainer.gradient_clip_algorithm == "value":
-            nn.utils.clip_grad_value_(self.parameters(), gradient_clip_val)
+            nn.utils.clip_grad_value_(weights, gradient_clip_val)
         elif limit := gradient_clip_val or self.schedule.clip:
-            nn.utils.clip_grad_norm_(self.parameters(), limit)
+            nn.utils.clip_grads_with_norm_(weights, limit, norm)
+        self.grad_norm = (norm.full_tensor() if isinstance(norm, DTensor) else norm).float()
+        if self.logs_steps and self.attached_trainer:
+            self.log("grad_norm", self.grad_norm, batch_size=1)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)

@@ -122,7 +122,8 @@ class PretrainModule(TrainingModule, KnowsItsSubjects):
         if isinstance(network, CustomConfig):
             length = data.info.n_times if isinstance(data, TrialDataset) else data.length
             network = network.replace(window_samples=length)
-        alignment = data.alignment if config.takes_positions else config.alignment
+        takes_alignment = config.takes_positions and self.schedule.aligned
+        alignment = data.alignment if takes_alignment else config.alignment
         config = config.replace(recipe=recipe, network=network, alignment=alignment)
         self.model.metadata = self.model.metadata.replace(model=config)
 

@@ -127,8 +127,15 @@ def _differences(before: Any, now: Any, key: str = "") -> Iterator[tuple[str, An
     if isinstance(before, dict) and isinstance(now, dict) and not key.endswith("options"):
         for name, value in before.items():
             yield from _differences(value, now.get(name), f"{key}.{name}".lstrip("."))
+    elif _are_parallel_lists(before, now):
+        if any(any(_differences(old, new, key)) for old, new in zip(before, now, strict=True)):
+            yield key, before, now
     elif before != now:
         yield key, before, now
+
+
+def _are_parallel_lists(before: Any, now: Any) -> bool:
+    return isinstance(before, list) and isinstance(now, list) and len(before) == len(now)
 
 
 def _in_words(key: str, before: Any, now: Any) -> str:

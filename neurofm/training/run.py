@@ -35,6 +35,7 @@ from neurofm.run_file import CONFIG, write_config
 from neurofm.signal import Array
 from neurofm.training.launch import is_first, resources
 from neurofm.training.resuming import Change, allowed_changes
+from neurofm.training.spikes import SPIKES
 from neurofm.training.tracking import RUN_ID, Tracker
 
 log = logging.getLogger(__name__)
@@ -45,7 +46,7 @@ CHANGES, DEVICES, KEPT = "changes.csv", "devices.csv", "kept"
 def run_outputs(command: str) -> Outputs:
     """What `pretrain` or `finetune` writes."""
     files = (
-        *(RUN_ID, CONFIG, METRICS, CHANGES, DEVICES),
+        *(RUN_ID, CONFIG, METRICS, CHANGES, DEVICES, SPIKES),
         *under(f"{KEPT}/best", MODEL_FILES),
         *under(f"{KEPT}/step-*", MODEL_FILES),
         STATE,
