@@ -103,6 +103,14 @@ def constant(values: Sequence[float] | Sequence[Sequence[float]], like: Tensor) 
     return torch.tensor(values, dtype=like.dtype).to(like.device, non_blocking=True)
 
 
+def distances(these: Tensor, those: Tensor) -> Tensor:
+    """Between positions (..., n, 3) and (..., m, 3), as (..., n, m).
+
+    `torch.cdist` takes a matrix product, which in TF32 puts an electrode 5 mm from itself.
+    """
+    return (these[..., :, None, :] - those[..., None, :, :]).square().sum(-1).sqrt()
+
+
 @contextmanager
 def tf32(*, allowed: bool) -> Iterator[None]:
     """Let a GPU multiply and convolve float32 with three digits' precision, or forbid it."""

@@ -18,6 +18,7 @@ from tqdm import tqdm
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _LOG_SECONDS = 30
+_BYTES_PER_WORKER = 2**28
 
 
 class _Lines(tqdm):  # type: ignore[type-arg]
@@ -59,6 +60,13 @@ def parallel_map(
     warnings.filterwarnings("ignore", "A worker stopped while some jobs")
     results = pool(delayed(function)(item) for item in items)
     yield from progress(results, desc=label, total=len(items))
+
+
+def worthwhile_workers(n_bytes: int) -> int:
+    """For filtering: every CPU, since the GPUs wait meanwhile; but each takes seconds to start."""
+    from joblib import cpu_count
+
+    return max(1, min(cpu_count(), n_bytes // _BYTES_PER_WORKER))
 
 
 def worker_number(folder: str) -> int:

@@ -87,8 +87,18 @@ class EEGBatch:
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """The batch on another device."""
         moved = self._map(lambda tensor: tensor.to(*args, **kwargs))
-        vars(moved)["is_padded"] = self.is_padded  # to read it later would wait for the device
+        # To read these from the device later would wait for it.
+        vars(moved)["is_padded"] = self.is_padded
+        if self.is_padded:
+            vars(moved)["_shapes"] = moved.channel_mask, moved.lengths, self.shapes_on_host()
         return moved
+
+    def shapes_on_host(self) -> tuple[Tensor, Tensor]:
+        """Its `channel_mask` and `lengths` on the CPU. One that came from there has kept them."""
+        mask, lengths, on_host = vars(self).get("_shapes", (None, None, None))
+        if mask is self.channel_mask and lengths is self.lengths:
+            return on_host
+        return self.channel_mask.cpu(), self.lengths.cpu()
 
     def pin_memory(self) -> Self:
         return self._map(Tensor.pin_memory)
@@ -111,12 +121,15 @@ class EEGBatch:
 
     def unpadded(self) -> Iterator[tuple[Tensor, Self]]:
         """Split the batch into parts with no padding. Yield each one's rows, and the part."""
-        shapes = torch.cat([self.channel_mask.long(), self.lengths[:, None]], dim=1)
+        mask, lengths = self.shapes_on_host()
+        shapes = torch.cat([mask.long(), lengths[:, None]], dim=1)
         kinds, kind_of = shapes.unique(dim=0, return_inverse=True)
         for number, kind in enumerate(kinds):
-            rows = (kind_of == number).nonzero()[:, 0]
-            part = self[rows].pick(kind[:-1].nonzero()[:, 0])
-            yield rows, replace(part, signal=part.signal[..., : int(kind[-1])])
+            rows, channels = (
+                places_of(each, self.signal) for each in (kind_of == number, kind[:-1])
+            )
+            part = self[rows].pick(channels)
+            yield rows, part.without_padding(signal=part.signal[..., : int(kind[-1])])
 
     def pick(self, channels: Tensor) -> Self:
         """The batch with only the channels at these places."""
@@ -131,6 +144,11 @@ class EEGBatch:
         values = ((each.name, getattr(self, each.name)) for each in fields(self))
         tensors: Any = {name: function(each) for name, each in values if isinstance(each, Tensor)}
         return replace(self, **tensors)
+
+
+def places_of(marks: Tensor, like: Tensor) -> Tensor:
+    """The places that are marked on the host, as indices on a tensor's device."""
+    return marks.nonzero()[:, 0].to(like.device, non_blocking=like.is_cuda)
 
 
 def collate(samples: Sequence[Sample]) -> EEGBatch:

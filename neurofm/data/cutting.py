@@ -1,13 +1,14 @@
-"""A task's trials as a model's input: cut at once, or each when it is needed."""
+"""A task's trials as a model's input: in memory, or read from the cache when they are needed."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
+from neurofm.data.trial_cache import TrialFile, cached_trials
 from neurofm.data.trials import Trials
 from neurofm.errors import InputError
 from neurofm.parallel import progress
@@ -63,31 +64,43 @@ def cut_trials(trials: Trials, spec: InputSpec, rows: Array | None = None) -> Ar
 
 
 def model_input(trials: Trials, spec: InputSpec, rows: Array, *, lazy: bool = False) -> Signals:
-    """The trials of ascending `rows`. Past 1 GiB, a tiled task's stay in their shards.
+    """The trials of ascending `rows`. Past 1 GiB, they are filtered into the cache.
 
-    With `lazy`, so do any task's, at the cost of filtering each trial at each read.
+    A tiled task's then stay there until they are read, and with `lazy` so do any task's.
     """
-    n_bytes = 4 * len(rows) * int(np.prod(_trial_shape(trials, spec)))
-    if (lazy or trials.task.is_tiled) and n_bytes > _MOST_BYTES:
-        return lazy_trials(trials, spec)[rows]
+    if (lazy or trials.task.is_tiled) and _is_large(trials, spec, rows):
+        return lazy_trials(trials, spec, rows)
     if not spec.recipe.keeps_montage:
         return cut_trials(trials, spec, rows)
     cut = {int(rows[at]): each.astype(np.float32) for at, each in _each_trial(trials, spec, rows)}
     return _view(trials, spec, partial(map, cut.__getitem__))[rows]
 
 
-def lazy_trials(trials: Trials, spec: InputSpec) -> LazyTrials:
-    """All the trials, each cut from its shard when it is read."""
-    for store in {item.store for item in trials.items}:
+def lazy_trials(trials: Trials, spec: InputSpec, rows: Array) -> LazyTrials:
+    """The trials of some rows, each read when it is needed: from the cache, or else its shard."""
+    positions = _recordings(trials, rows)
+    files = cached_trials(trials, spec, positions)
+    for store in {trials.items[each].store for each in positions if each not in files}:
         store.check_fits_cache()
-    return _view(trials, spec, _Reader(trials, spec))
+    return _view(trials, spec, _Reader(trials, spec, files))[rows]
+
+
+def _is_large(trials: Trials, spec: InputSpec, rows: Array) -> bool:
+    return 4 * len(rows) * int(np.prod(_trial_shape(trials, spec))) > _MOST_BYTES
+
+
+def _recordings(trials: Trials, rows: Array) -> Array:
+    return np.unique(trials.table["recording"].to_numpy()[rows])
 
 
 class _Reader:
-    """Cuts the trials of some rows. Those that follow one another are filtered together."""
+    """Gives the trials of some rows, from their recordings' `files` in the cache.
 
-    def __init__(self, trials: Trials, spec: InputSpec) -> None:
-        self._trials, self._spec = trials, spec
+    Those with no file are cut from the shards, and filtered together if they follow one another.
+    """
+
+    def __init__(self, trials: Trials, spec: InputSpec, files: Mapping[int, TrialFile]) -> None:
+        self._trials, self._spec, self._files = trials, spec, files
         self._positions = trials.table["recording"].to_numpy()
         self._onsets = trials.table["onset"].to_numpy()
         self._open: dict[int, tuple[Recording, Preprocessor]] = {}
@@ -102,6 +115,15 @@ class _Reader:
         return vars(self) | {"_open": {}}
 
     def of_recording(self, position: int, rows: Array) -> Iterator[Array]:
+        if file := self._files.get(position):
+            first_row = np.searchsorted(self._positions, position)
+            while len(rows) and (trial := file.read(rows[0] - first_row)) is not None:
+                yield trial
+                rows = rows[1:]
+        if len(rows):
+            yield from self._cut(position, rows)
+
+    def _cut(self, position: int, rows: Array) -> Iterator[Array]:
         if position not in self._open:
             if len(self._open) >= _MOST_OPEN:
                 self._open.clear()
@@ -121,7 +143,9 @@ def _trial_shape(trials: Trials, spec: InputSpec) -> tuple[int, int]:
 
 def _each_trial(trials: Trials, spec: InputSpec, rows: Array) -> Iterator[tuple[int, Array]]:
     """Yield each trial with its place in `rows`, a recording at a time."""
-    table, reader = trials.table.iloc[rows], _Reader(trials, spec)
+    is_large = _is_large(trials, spec, rows)
+    files = cached_trials(trials, spec, _recordings(trials, rows)) if is_large else {}
+    table, reader = trials.table.iloc[rows], _Reader(trials, spec, files)
     for key, places in progress(table.groupby("recording").indices.items(), desc="Cutting trials"):
         position = int(str(key))
         for place, trial in zip(places, reader.of_recording(position, rows[places]), strict=True):

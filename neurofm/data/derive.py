@@ -17,13 +17,13 @@ from neurofm.data.store.reader import Store
 from neurofm.data.store.repair import rebuild_shard
 from neurofm.errors import DamagedError, InputError
 from neurofm.files import locked
+from neurofm.parallel import worthwhile_workers
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.recording import Origin, Recording
 from neurofm.signal.spatial import is_estimation
 
 log = logging.getLogger(__name__)
 
-_BYTES_PER_WORKER = 2**28
 _REVISION = 3  # raise it when a recipe's output changes, so that no stale cache is used
 
 
@@ -88,7 +88,7 @@ def _derive(
     with locked(folder.with_suffix(".lock")):  # one rank builds it while the others wait
         if not (folder / INDEX).exists():
             log.info("Applying the model's recipe to %s, cached in %s.", store.name, folder)
-            packing = Packing(recipe, workers=workers or _worthwhile_workers(store))
+            packing = Packing(recipe, workers=workers or worthwhile_workers(store.n_bytes()))
             resumable = (folder / DRAFT).exists()  # a cleaned cache may hold shards and no index
             try:
                 outcome = build_store(entries, folder, packing, overwrite=not resumable)
@@ -104,13 +104,6 @@ def _derive(
         log.warning("Left out %(path)s: %(reason)s.", skipped)
     derived.check_sizes()
     return derived
-
-
-def _worthwhile_workers(store: Store) -> int:
-    """Every CPU, since the GPUs wait meanwhile; but a process takes seconds to start."""
-    import joblib
-
-    return max(1, min(joblib.cpu_count(), store.n_bytes() // _BYTES_PER_WORKER))
 
 
 def _entries(store: Store, unread: set[int]) -> list[Entry]:

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
     from neurofm.data.batch import EEGBatch
 
+_WHITENING_ROUNDS = 22
+
 
 class BatchFacts(NamedTuple):
     """What a transform must know beside the batch.
@@ -82,7 +84,7 @@ class SubCap(Transform):
     def __call__(self, batch: "EEGBatch", facts: BatchFacts) -> "EEGBatch":
         import torch
 
-        from neurofm.devices import constant, full_precision
+        from neurofm.devices import constant, distances, full_precision
 
         if not facts.takes_positions:
             raise InputError("sub-cap is for a network whose montage is `any`.")
@@ -94,7 +96,7 @@ class SubCap(Transform):
         places = batch.positions[0]
         drawn = torch.empty_like(places[:, 0]).exponential_().log()
         # Real caps are symmetric, so an electrode shares the draw of the one at its mirror image.
-        opposite = torch.cdist(places * constant([-1, 1, 1], places), places).argmin(1)
+        opposite = distances(places * constant([-1, 1, 1], places), places).argmin(1)
         drawn = drawn.minimum(drawn[opposite])
         if central < 0.5:  # many small caps lie around C3 and C4
             right, front, _ = places.unbind(1)
@@ -106,7 +108,7 @@ class SubCap(Transform):
         if batch.mixing is None:
             return cap.with_signal(rows)
         with full_precision(rows.device):
-            align = _whiteners(rows) @ rows
+            align = _whitened(rows)
             return cap.without_padding(signal=align @ batch.signal, mixing=rows @ align.mT)
 
 
@@ -124,8 +126,8 @@ class SelfAlign(Transform):
             return batch
         with full_precision(batch.signal.device):
             recorded = batch.mixing @ batch.signal
-            whiteners = _whiteners(recorded) * recorded.shape[2] ** 0.5
-            return batch.without_padding(signal=whiteners @ recorded, mixing=None)
+            signal = _whitened(recorded) * recorded.shape[2] ** 0.5
+            return batch.without_padding(signal=signal, mixing=None)
 
 
 class Crop(Transform):
@@ -228,7 +230,7 @@ class Mirror(Transform):
         import torch
         from torch import nn
 
-        from neurofm.devices import constant
+        from neurofm.devices import constant, distances
 
         chosen, changed = _uniform(batch) < self.share, copy.copy(batch)
         mirrored = batch.positions * constant([-1, 1, 1], batch.positions)
@@ -237,8 +239,8 @@ class Mirror(Transform):
         else:
             own = torch.arange(batch.signal.shape[1], device=chosen.device)
             # Of the same electrode in several bands, the one in the same band is nearest.
-            distances = torch.cdist(mirrored, batch.positions) + 1e-6 * (own[:, None] - own).abs()
-            gaps, partners = distances.nan_to_num(torch.inf).min(2)
+            metres = distances(mirrored, batch.positions) + 1e-6 * (own[:, None] - own).abs()
+            gaps, partners = metres.nan_to_num(torch.inf).min(2)
             sources = partners.where(chosen[:, None] & (gaps < MIRROR_GAP), own)
             changed.signal = batch.signal.gather(1, sources[..., None].expand_as(batch.signal))
         if batch.target is not None and batch.target.dtype == torch.long:
@@ -289,13 +291,28 @@ def load_transform(spec: str | Mapping[str, Any]) -> Transform:
     return TRANSFORMS.get(name, OwnTransform).build(values, name)
 
 
-def _whiteners(rows: "Tensor") -> "Tensor":
-    """For each matrix, the inverse root of its rows' products. Empty directions stay empty."""
+def _whitened(rows: "Tensor") -> "Tensor":
+    """Each matrix, times the inverse root of its rows' products. Empty directions stay empty."""
     import torch
 
+    if rows.device.type != "cpu":
+        return _whitened_by_products(rows)
     values, axes = torch.linalg.eigh(rows @ rows.mT)
     gains = values.where(values > 1e-6 * values[:, -1:], torch.inf).rsqrt()
-    return (axes * gains[:, None]) @ axes.mT
+    return (axes * gains[:, None]) @ axes.mT @ rows
+
+
+def _whitened_by_products(rows: "Tensor") -> "Tensor":
+    """The same by Newton and Schulz's iteration. On a GPU, `eigh` waits, and may loop over a batch.
+
+    Each round makes a weak direction 1.5 times as strong, until it has unit size. So those down to
+    a thousandth of the strongest are whitened, and rounding errors stay small.
+    """
+    size = (rows @ rows.mT).square().sum((1, 2), keepdim=True) ** 0.25  # no direction is stronger
+    rows = rows / size.clamp(min=1e-15)
+    for _ in range(_WHITENING_ROUNDS):
+        rows = rows.baddbmm(rows @ rows.mT, rows, beta=1.5, alpha=-0.5)
+    return rows
 
 
 def _uniform(batch: "EEGBatch") -> "Tensor":

@@ -118,7 +118,7 @@ class CutTrials(Dataset[Sample]):
 
 
 class TrialDataset(CutTrials):
-    """A task's labelled trials, as a model must see them. Past 1 GiB, they are cut when read.
+    """A task's labelled trials, as a model must see them. Past 1 GiB, they lie in the cache.
 
     Args:
         data: Folders or URLs of raw shards.

@@ -1,7 +1,8 @@
 """A neural network as an estimator. Only fitting it imports Lightning and scikit-learn."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from neurofm.checkpoints.checkpoint import Checkpoint
 from neurofm.checkpoints.loading import load_published, load_weights
 from neurofm.config.trainer import TrainerConfig
 from neurofm.data.batch import EEGBatch, collate
+from neurofm.data.loaders import batch_loader, workers_with_room
 from neurofm.data.order import key, permutation
 from neurofm.data.trial_dataset import CutTrials
 from neurofm.devices import choose_device
@@ -26,7 +28,7 @@ from neurofm.models.settings import Finetuning
 from neurofm.models.state import device_of, get_weights, set_weights
 from neurofm.models.transfer import saved_head
 from neurofm.preprocessing.alignment import is_clean
-from neurofm.preprocessing.input_spec import find_head
+from neurofm.preprocessing.input_spec import MontageKind, find_head
 from neurofm.results.metrics import search_score
 from neurofm.signal import Array
 from neurofm.signal.geometry import chart_at_mean, inverse_root
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
     from neurofm.training.run import Run
 
 _MOST_MATRICES, _MOST_VALIDATED, _MOST_CALIBRATED = 4096, 2048, 50_000
+_BATCHES_FOR_A_WORKER = 8  # fewer would not repay its start
 
 
 class NeuralEstimator(Estimator):
@@ -157,7 +160,7 @@ class NeuralEstimator(Estimator):
         if self.config.alignment.batch_norm and not self.after:
             X = self.inputs(X)
             batches = adaptation_batches(np.arange(len(X)), X)
-            self.model.adapt_batch_norm([self._batch(X[rows]) for rows in batches])
+            self.model.adapt_batch_norm(self._batches(X, batches))
 
     def _decide(self, X: Signals) -> Decisions:
         if self.after:
@@ -256,9 +259,10 @@ class NeuralEstimator(Estimator):
             trials.take(np.flatnonzero(held_out)) if held_out.any() else None,
             batch_size=schedule.batch_size,
             seed=self.info.seed,
-            workers=resources(self.trainer).workers if run else self.trainer.workers or 0,
+            workers=resources(self.trainer).workers,
             val_samples=_MOST_VALIDATED,
             steps=schedule.steps,
+            nodes=self.trainer.nodes,
         )
         stops = [Patience(schedule.patience)] if schedule.patience and held_out.any() else []
         weights = train_module(module, data, self.trainer, run, stops)
@@ -317,20 +321,45 @@ class NeuralEstimator(Estimator):
         self.model.eval()
         size, caps = self.config.finetuning.batch_size, caps_of(X, self.info.montage).values()
         parts = [rows[at : at + size] for rows in caps for at in range(0, len(rows), size)]
-        outputs = [function(self._batch(X[rows])).cpu().numpy() for rows in parts]
+        outputs = [function(batch).cpu().numpy() for batch in self._batches(X, parts)]
         if len({each.shape[1:] for each in outputs}) > 1:
             raise InputError(f"{self.config.name}'s features differ in size from cap to cap.")
         return np.concatenate(outputs, dtype=float)[np.argsort(np.concatenate(parts))]
 
-    def _batch(self, X: Signals) -> EEGBatch:
+    def _batches(self, X: Signals, parts: Sequence[Array]) -> Iterator[EEGBatch]:
+        """A batch for each part's rows, on the device. If they are many, workers make them."""
         device = choose_device(self.trainer.device, or_cpu=True)
         if device_of(self.model).type != device.type:
             self.model.to(device)
-        if self.config.network.montage_kind in ("fixed", "own"):
-            signal = torch.tensor(np.asarray(X), dtype=torch.float32, device=device)
+        batches: Any = _Batches(X, parts, self.info, self.config.network.montage_kind)
+        if most := len(parts) // _BATCHES_FOR_A_WORKER:
+            from neurofm.training.launch import resources
+
+            if workers := min(most, resources(self.trainer).workers):
+                workers = workers_with_room(workers, batches[0].signal.nbytes)
+                batches = batch_loader(batches, workers, device)
+        return (batch.to(device, non_blocking=device.type == "cuda") for batch in batches)
+
+
+@dataclass(frozen=True)
+class _Batches(Sequence[EEGBatch]):
+    """Unlabelled trials, as a batch for each part's rows."""
+
+    X: Signals
+    parts: Sequence[Array]
+    info: TrialInfo
+    montage_kind: MontageKind
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def __getitem__(self, number: Any) -> Any:
+        X = self.X[self.parts[number]]
+        if self.montage_kind in ("fixed", "own"):
+            signal = torch.tensor(np.asarray(X), dtype=torch.float32)
             return EEGBatch.of(signal, sfreq=self.info.sfreq)
         trials = CutTrials(X, np.zeros(len(X), int), TrialOrigins.unknown(len(X)), self.info)
-        return collate([trials[row]._replace(target=None) for row in range(len(X))]).to(device)
+        return collate([trials[row]._replace(target=None) for row in range(len(X))])
 
 
 def whitener(covariances: Array) -> Array:

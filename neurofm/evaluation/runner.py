@@ -14,6 +14,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
+import joblib
 import numpy as np
 import pyriemann  # noqa: F401  (the steps import it late, which must not count as a fit's time)
 
@@ -52,6 +53,7 @@ _TRAINER_KEYS = {
     "activation_checkpointing",
     "compile",
     "workers",
+    "cache_gb",
 }
 _POOLED_SHARE = 0.85  # a fold that trains on less of a study's trials gains nothing from a `Pool`
 _POOL_BYTES = 2**30
@@ -127,7 +129,8 @@ def run(
         log.info("%d of %d fits are done already.", n_all - n_left, n_all)
     try:
         with TemporaryDirectory(ignore_cleanup_errors=True) as lock_folder:
-            work = partial(_run_group, cache, energy, trainer, lock_folder)
+            n_busy = max(1, min(n_workers, len(left)))
+            work = partial(_run_group, cache, energy, trainer, lock_folder, n_busy)
             for _ in parallel_map(work, left, n_workers, "Fitting"):
                 pass
     finally:
@@ -218,24 +221,34 @@ def _sessions(fit: Fit) -> Iterator[tuple[Array, Array]]:
         yield test, to_adapt_to(trials.table.iloc[known])
 
 
-def on_own_gpu(trainer: TrainerConfig, lock_folder: str) -> TrainerConfig:
-    """The settings for this worker. The workers that share `lock_folder` take the GPUs in turn."""
+def on_own_gpu(trainer: TrainerConfig, lock_folder: str, n_jobs: int = 1) -> TrainerConfig:
+    """The settings for one of `n_jobs` processes that share `lock_folder`.
+
+    They take the GPUs in turn, and share the CPUs out among their loaders.
+    """
     import torch
 
     from neurofm.devices import choose_device, n_gpus
+    from neurofm.training.launch import loader_workers
 
     if (device := choose_device(trainer.device)).type != "cuda":
         return trainer
     number = worker_number(lock_folder) % n_gpus() if device.index is None else device.index
     torch.cuda.set_device(number)
-    return trainer.replace(device=f"cuda:{number}")
+    workers = loader_workers(trainer, device, joblib.cpu_count() // n_jobs)
+    return trainer.replace(device=f"cuda:{number}", workers=workers)
 
 
 def _run_group(
-    cache: FitCache, energy: str | None, trainer: TrainerConfig, lock_folder: str, fits: list[Fit]
+    cache: FitCache,
+    energy: str | None,
+    trainer: TrainerConfig,
+    lock_folder: str,
+    n_jobs: int,
+    fits: list[Fit],
 ) -> None:
     if fits[0].metadata and fits[0].metadata.model.KIND == "network":
-        trainer = on_own_gpu(trainer, lock_folder)
+        trainer = on_own_gpu(trainer, lock_folder, n_jobs)
     with one_blas_thread(), nullcontext() if energy else sharing():  # energy cannot be shared out
         for fit in fits:
             try:

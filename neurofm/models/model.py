@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from neurofm.data.batch import EEGBatch, collate, without_padding
+from neurofm.devices import constant
 from neurofm.errors import InputError
 from neurofm.models.heads import MeanPooling, input_of
 from neurofm.models.metadata import ModelMetadata, SeenData
@@ -122,7 +123,7 @@ class Model(KnowsItsSubjects):
             task = trials.task
         logits = self.logits(trials, self._metadata.head_number(task))
         if "threshold" in self.side_arrays:
-            logits = logits + logits.new_tensor(self.side_arrays["threshold"])
+            logits = logits + constant(self.side_arrays["threshold"].tolist(), logits)
         if "target" in self.side_arrays:
             mean, spread = self.side_arrays["target"].tolist()
             logits = logits * spread + mean

@@ -63,7 +63,9 @@ def patches_of(signal: Tensor, size: int) -> Tensor:
 def scaled(signal: Tensor) -> Tensor:
     """Each window (batch, channel, time) over its median channel's spread, clipped at 15."""
     spreads = signal.std(2).sort(1).values  # ONNX has no median
-    median = spreads[:, spreads.shape[1] // 2, None, None]
+    # With a plain index, each number of channels would be compiled anew.
+    middle = spreads.new_full((1,), spreads.shape[1] // 2, dtype=torch.long)
+    median = spreads.index_select(1, middle)[..., None]
     return (signal / median.clamp(min=1e-6)).clamp(-15, 15)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from neurofm.config.settings import checked
 from neurofm.data.batch import EEGBatch
-from neurofm.devices import constant
+from neurofm.devices import constant, distances
 from neurofm.errors import InputError
 from neurofm.models.patches import Mask, patches_of, scaled
 from neurofm.objectives import OBJECTIVES
@@ -112,7 +112,7 @@ def block_mask(positions: Tensor, n_patches: int, share: float, metres: float, s
         turn = turn.amin(2, keepdim=True).expand_as(turn)
     else:
         turn = torch.stack([turn.roll(lag, 2) for lag in range(span)]).amin(0)
-    far = torch.cdist(positions, positions) > metres + 1e-4
+    far = distances(positions, positions) > metres + 1e-4
     first = (turn[:, None] + far[..., None]).amin(2)  # the first block to cover each patch
     # The last block is cut short. It loses whole electrodes, not scattered patches.
     order = first + 1e-6 * torch.rand(size, n_chans, 1, device=positions.device)
@@ -138,7 +138,7 @@ def interpolated(values: Tensor, positions: Tensor, hidden: Tensor) -> Tensor:
     At a time with none visible, it gives the mean of all that is.
     """
     visible = (~hidden)[..., None].to(values.dtype)
-    nearness = (100 * torch.cdist(positions, positions)).clamp(min=0.5) ** -4
+    nearness = (100 * distances(positions, positions)).clamp(min=0.5) ** -4
     sums, weights = (
         (nearness @ each.flatten(2)).view_as(each) for each in (values * visible, visible)
     )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from neurofm.data.batch import EEGBatch
+from neurofm.data.batch import EEGBatch, places_of
 from neurofm.devices import full_precision
 from neurofm.errors import InputError, joined
 from neurofm.models.fewshot.path import Path, Tensors
@@ -124,8 +124,9 @@ def _without_padding(batch: EEGBatch) -> tuple[Tensor, Tensor]:
     """The signals and the positions, cut to the time and the channels that all the samples have."""
     signal, positions = batch.signal, batch.positions
     if batch.is_padded:
-        shared = batch.channel_mask.all(0)
-        signal, positions = signal[:, shared, : int(batch.lengths.min())], positions[:, shared]
+        mask, lengths = batch.shapes_on_host()
+        shared = places_of(mask.all(0), signal)
+        signal, positions = signal[:, shared, : int(lengths.min())], positions[:, shared]
     if not signal.shape[2] >= _SHORTEST * batch.sfreq:
         raise InputError(
             f"planted needs windows of at least {_SHORTEST:g} s at one rate, to cut a task's "

@@ -172,7 +172,7 @@ class LazyTrials:
 
 
 Signals = Array | LazyTrials
-"""Trials as (trial, channel, time), in memory or still in their shards."""
+"""Trials as (trial, channel, time), in memory or on a disk."""
 
 
 def montages_of(X: Signals, usual: Montage) -> tuple[Sequence[Montage], Array]:

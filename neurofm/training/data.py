@@ -1,13 +1,11 @@
 """The Lightning data module. Step s takes samples s * size to (s + 1) * size, on any devices."""
 
 import math
-import os
-import signal
-import threading
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from lightning import LightningDataModule
 from torch.utils.data import (
     ConcatDataset,
@@ -20,6 +18,7 @@ from torch.utils.data import (
 )
 
 from neurofm.data.batch import EEGBatch, Sample, collate
+from neurofm.data.loaders import batch_loader, workers_with_room
 from neurofm.data.sampling import Drawn, Mixture, Part, Samples, Shuffled
 from neurofm.data.store.locations import Shard
 from neurofm.data.store.remote import Remote
@@ -48,7 +47,7 @@ class EEGDataModule(LightningDataModule):
         val: The same, to validate on. It must have the same input, and other trials or recordings.
         batch_size: Samples in an optimiser step, over all devices and accumulated parts.
         seed: Decides the order, and the windows' starts.
-        workers: Loader processes for each device.
+        workers: Loader processes for each device, as far as shared memory has room for them.
         val_samples: Validate on only this many samples of each part of `val`, spread evenly.
         steps: Give this many steps as one long epoch. By default, an epoch is a pass over `train`.
         nodes: The machines, each of which caches remote shards. By default, the trainer's.
@@ -89,9 +88,11 @@ class EEGDataModule(LightningDataModule):
         self.train = [
             each.for_training() if isinstance(each, TrialDataset) else each for each in self.train
         ]
+        by_kind = _parts(self.train, seed)
+        self._parts = list(by_kind.values())
         self.samples = {
             kind: parts[0].samples if len(parts) == 1 else Mixture(parts, batch_size)
-            for kind, parts in _parts(self.train, seed).items()
+            for kind, parts in by_kind.items()
         }
 
     def train_dataloader(self) -> DataLoader[Any]:
@@ -105,24 +106,15 @@ class EEGDataModule(LightningDataModule):
         done = accumulate * self.trainer.global_step if self.trainer else 0
         batches = Batches(self.samples, size, share)
         if remote := _remote_shards(self.train):
-            n_read = (
-                (length - done)
-                * size
-                / (self.nodes or (self.trainer.num_nodes if self.trainer else 1))
-            )
+            n_read = (length - done) * size / self._n_nodes()
             rereads = not self.steps or n_read >= self.samples["windows"].per_epoch
             total = sum(n_bytes for shards in remote.values() for _, n_bytes, _ in shards)
             worth_keeping = rereads and all(total <= files.cache.limit for files in remote)
             end = length if self.steps else math.inf
             batches = _FetchedAhead(self.samples, size, share, end, remote if worth_keeping else {})
-        return DataLoader(
-            batches,
-            batch_size=None,
-            sampler=_Numbers(length, done, one_epoch=bool(self.steps)),
-            num_workers=self.workers,
-            pin_memory=bool(self.trainer and self.trainer.strategy.root_device.type == "cuda"),
-            worker_init_fn=_heed_only_parent,
-        )
+        device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+        numbers = _Numbers(length, done, one_epoch=bool(self.steps))
+        return batch_loader(batches, self._workers_with_room(len(share)), device, numbers)
 
     def val_dataloader(self) -> Any:
         _, n_ranks, accumulate = self._devices()
@@ -157,6 +149,16 @@ class EEGDataModule(LightningDataModule):
                 peak = float(np.nan_to_num(np.abs(samples[k].signal).max(), nan=np.inf))
                 peaks[samples.path(k)] = max(peak, peaks.get(samples.path(k), 0))
         return sorted(filter(None, peaks), key=lambda path: -peaks[path])
+
+    def _workers_with_room(self, n_samples: int) -> int:
+        if not self.workers:
+            return 0
+        _, n_ranks, _ = self._devices()
+        largest = (max(part.samples[0].signal.nbytes for part in each) for each in self._parts)
+        return workers_with_room(self.workers, n_samples * sum(largest), n_ranks // self._n_nodes())
+
+    def _n_nodes(self) -> int:
+        return self.nodes or (self.trainer.num_nodes if self.trainer else 1)
 
     def _devices(self) -> tuple[int, int, int]:
         """This rank, the number of ranks, and the parts in which each takes its share."""
@@ -275,17 +277,3 @@ def _parts(datasets: Sequence[Any], seed: int, *, by_name: bool = False) -> dict
 def _remote_shards(datasets: Sequence[Any]) -> dict[Remote, list[Shard]]:
     windows = (each for each in datasets if isinstance(each, WindowDataset))
     return {files: shards for each in windows for files, shards in each.remote_shards.items()}
-
-
-def _heed_only_parent(_: int) -> None:
-    """A scheduler signals every process of a job. A loader must last until the run has saved."""
-    if not hasattr(signal, "sigwaitinfo"):
-        return
-    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM, signal.SIGUSR1})
-
-    def wait() -> None:
-        while signal.sigwaitinfo({signal.SIGTERM}).si_pid != os.getppid():
-            pass
-        os._exit(0)
-
-    threading.Thread(target=wait, daemon=True).start()

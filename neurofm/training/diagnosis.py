@@ -1,5 +1,6 @@
 """The checks that `doctor` makes of a machine. Each failure says what to do."""
 
+import math
 import os
 import platform
 import socket
@@ -22,13 +23,14 @@ from torch import distributed
 from neurofm.checkpoints.loading import create_model
 from neurofm.config.trainer import TrainerConfig
 from neurofm.data.batch import EEGBatch, Sample
+from neurofm.data.loaders import MORE_SHARED_MEMORY, SHARED_MEMORY, free_shared_memory, shared_bytes
 from neurofm.devices import choose_device, device_name, driver_version, n_gpus
 from neurofm.errors import InputError, summary
 from neurofm.files import TEMPORARY, locked
 from neurofm.signal.electrodes import named_montage
 from neurofm.training.data import EEGDataModule
 from neurofm.training.finetuning import FinetuneModule
-from neurofm.training.launch import Launch, launch, meeting_point, own_device
+from neurofm.training.launch import Launch, launch, meeting_point, own_device, resources
 from neurofm.training.loop import train_module
 from neurofm.training.modules import TrainingModule
 from neurofm.training.pretraining import PretrainModule
@@ -46,6 +48,7 @@ _MODELS = {
     "planted": "fewshot-tiny",
     "supervised": "simpleconv",
 }
+_LARGE_BATCH_BYTES = 2**27  # a GPU's share of a step: 64 windows of 64 channels and 40 s at 200 Hz
 _PATIENCE = timedelta(seconds=30)
 
 
@@ -65,6 +68,8 @@ def findings(device: str, folder: Path, wandb: str | None) -> Iterator[Finding]:
         yield _tried("versions", _versions, "Install neurofm again.")
         yield _tried("threads", _threads, "")
     yield _tried("devices", partial(_find_devices, device, started, devices), "")
+    if is_first:
+        yield _tried("shared memory", partial(_shared_memory, devices), "")
     if started and started.n_ranks > 1:  # early, while the ranks are in step
         yield _tried(
             "all-reduce",
@@ -105,6 +110,22 @@ def _threads() -> str:
             f"PyTorch has {n_threads} threads for {n_cpus} CPUs. Set OMP_NUM_THREADS={n_cpus}."
         )
     return f"{n_threads}, on {n_cpus} CPUs"
+
+
+def _shared_memory(devices: Sequence[torch.device]) -> str:
+    """Loader workers hand their batches over in it. Docker gives only 64 MB."""
+    if (free := free_shared_memory()) == math.inf:
+        return "it is not limited on this system"
+    found = f"{free / 2**30:.3g} GiB free in {SHARED_MEMORY}"
+    if not any(each.type == "cuda" for each in devices):
+        return found  # a CPU has no workers, unless it is given some
+    workers = resources(TrainerConfig(devices=n_gpus())).workers
+    if free < (wanted := n_gpus() * shared_bytes(workers, _LARGE_BATCH_BYTES)):
+        raise InputError(
+            f"{found}, and the GPUs' loaders may need {wanted / 2**30:.3g}. Runs would have fewer "
+            f"workers, and wait for data. {MORE_SHARED_MEMORY}"
+        )
+    return found
 
 
 def _find_devices(name: str, started: Launch | None, found: list[torch.device]) -> str:

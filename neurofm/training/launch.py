@@ -119,11 +119,16 @@ def resources(config: TrainerConfig) -> Resources:
         native = torch.version.hip or torch.cuda.get_device_capability(device)[0] >= 8
         precision = "bf16" if native else "32" if config.sharded else "16"
     precision = "32" if precision == "auto" else precision
-    # On a CPU, loaders would only take cores from the network.
-    workers = min(_MOST_WORKERS, cpus - 1) * on_gpu if config.workers is None else config.workers
     peak = peak_flops(device_name(device), half=precision != "32")
     peak = 1e12 * config.peak_tflops if config.peak_tflops else peak
-    return Resources(device, precision, workers, cpus, peak)
+    return Resources(device, precision, loader_workers(config, device, cpus), cpus, peak)
+
+
+def loader_workers(config: TrainerConfig, device: torch.device, cpus: int) -> int:
+    """For a process with so many CPUs. With no GPU, loaders would take cores from the network."""
+    if config.workers is not None:
+        return config.workers
+    return max(0, min(_MOST_WORKERS, cpus - 1)) if device.type == "cuda" else 0
 
 
 def start_on_device(config: TrainerConfig, batch_size: int) -> None:

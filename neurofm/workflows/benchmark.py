@@ -115,10 +115,13 @@ class Request(Settings):
         task = load_task(self.task)  # first, as a network's settings take seconds to import
         return load_models(self.models, self.overrides or {}, trust_code), task
 
-    def plan(self, listed: list["ModelSpec"], task: "Task", *, in_suite: bool) -> Planned:
+    def plan(
+        self, listed: list["ModelSpec"], task: "Task", cache_gb: float, *, in_suite: bool
+    ) -> Planned:
         """The fits, once all is checked. In a suite, data that gives none fails only this task."""
         from neurofm.data.selection import select
         from neurofm.data.spoilt import tell_quality
+        from neurofm.data.store.locations import cache_at
         from neurofm.data.store.reader import Store
         from neurofm.evaluation.candidates import candidates
         from neurofm.evaluation.plan import Design, plan_fits, refuse_seen
@@ -139,7 +142,8 @@ class Request(Settings):
         )
         scratch = self.scratch or self.tune_scratch
         rows = candidates(listed, self.strategy, scratch, self.pretrain, self.tune_scratch)
-        stores = [Store(each, keep_faults=self.keep_faults) for each in locations(self.data)]
+        room = cache_at(None, cache_gb)
+        stores = [Store(each, room, keep_faults=self.keep_faults) for each in locations(self.data)]
         try:
             items = select(stores, self.subjects, self.split)
             infos = (item.info() for item in items)
@@ -190,7 +194,7 @@ def benchmark(
         energy: Estimate energy and CO2, for this country's grid, such as FRA.
         device: For networks: cpu, cuda, cuda:NUMBER or mps. By default, CUDA if there is a GPU.
         trainer: A YAML file of how networks use their device. Its keys are also flags, such as
-            --trainer.precision, .accumulate, .compile and .activation_checkpointing.
+            --trainer.precision, .accumulate, .compile, .workers and .cache_gb.
         jobs: Processes that fit models. Each takes a GPU of its own, while there are enough.
         job_index: Do only this share of the work, counted from 0, as in a SLURM array.
         job_count: The number of shares. The last to end in a folder writes the results.
@@ -236,7 +240,9 @@ def benchmark(
     fits, controls, names = list["Fit"](), list["Fit"](), set[Any]()
     failed, settings = [], []
     for request, (listed, goal) in zip(requests, loaded, strict=True):
-        own, own_failed, resolved = request.plan(listed, goal, in_suite=bool(suite))
+        own, own_failed, resolved = request.plan(
+            listed, goal, trainer_config.cache_gb, in_suite=bool(suite)
+        )
         failed += own_failed
         if twice := names & row_names(own):
             raise InputError(

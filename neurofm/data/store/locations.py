@@ -19,7 +19,11 @@ def default_cache() -> Path:
 
 @dataclass(frozen=True)
 class Cache:
-    """A folder for copies of remote shards. Past `limit` bytes, the least recently used go."""
+    """A folder for what can be made again.
+
+    Copies of remote shards may take `limit` bytes, and so may filtered trials. Past that, the least
+    recently used go.
+    """
 
     folder: Path = field(default_factory=default_cache)
     limit: float = 50 * 2**30

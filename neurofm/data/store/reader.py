@@ -86,8 +86,8 @@ class Store:
     def __init__(
         self, location: str | Path, cache: Cache | None = None, *, keep_faults: bool = False
     ) -> None:
-        self._cache, self.keep_faults = cache or Cache(), keep_faults
-        self.files = Remote(str(location), self._cache) if is_url(location) else Folder(location)
+        self.cache, self.keep_faults = cache or Cache(), keep_faults
+        self.files = Remote(str(location), self.cache) if is_url(location) else Folder(location)
         self.name, self._index = self.files.name, self.files.index()
         self._connections: dict[int, sqlite3.Connection] = {}
         recipe, self.dtype = index.read_header(self._connection(), self._index)
@@ -268,7 +268,7 @@ class Store:
         query = """SELECT checksum, checksums FROM recordings JOIN arrays ON id = recording
                    WHERE id = ? ORDER BY name, start"""
         key = index.text_checksum(repr(list(self.query(query, (number,)))))
-        if not (file := self._cache.folder / kind / key).exists():
+        if not (file := self.cache.folder / kind / key).exists():
             warn_once(f"{self.name} has no {kind} of its recordings, so it is read once for that.")
             file.parent.mkdir(parents=True, exist_ok=True)
             with locked(file.with_suffix(".lock")):  # one rank finds it while the others wait

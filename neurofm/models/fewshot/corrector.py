@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from neurofm.devices import distances
 from neurofm.signal.headmodel import CENTRE, NEIGHBOUR_RADIUS
 
 _WAVES = (1.5, 3.0, 6.0)  # radians for each radius of the head
@@ -120,7 +121,7 @@ def _position_features(positions: Tensor) -> Tensor:
 
 def _neighbours(positions: Tensor) -> Tensor:
     """Weights (grid, electrode, electrode) for the mean of those nearby."""
-    metres = (positions[:, :, None] - positions[:, None]).norm(dim=3)
+    metres = distances(positions, positions)
     nearness = (-((metres / NEIGHBOUR_RADIUS) ** 2)).exp().nan_to_num()
     return nearness / nearness.sum(2, keepdim=True).clamp(min=1)
 

@@ -78,7 +78,7 @@ class PatchMAE(nn.Module):
         patches = patches.flatten(1, 2)
         if mask is not None:
             visible, _ = mask.places()
-            patches, places = (each.take_along_dim(visible, 1) for each in (patches, places))
+            patches, places = (_taken(each, visible) for each in (patches, places))
         tokens = self.embed(patches) + places
         for block in self.blocks:
             tokens = block(tokens)
@@ -106,12 +106,17 @@ class PatchDecoder(nn.Module):
             _places(positions, mask.hidden.shape[2], len(self.query)),
             mask.places(),
         )
-        both = torch.cat([tokens, self.query + places.take_along_dim(hidden, 1)], dim=1)
+        both = torch.cat([tokens, self.query + _taken(places, hidden)], dim=1)
         for block in self.blocks:
             both = block(both)
         guesses = self.values(self.norm(both[:, tokens.shape[1] :]))
         empty = guesses.new_zeros((*places.shape[:2], guesses.shape[2]))
         return empty.scatter(1, hidden.expand_as(guesses), guesses).view(*mask.hidden.shape, -1)
+
+
+def _taken(tokens: Tensor, numbers: Tensor) -> Tensor:
+    """Each sample's tokens with some numbers. `take_along_dim` would be compiled for each cap."""
+    return tokens.gather(1, numbers.expand(-1, -1, tokens.shape[2]))
 
 
 def _places(positions: Tensor, n_patches: int, width: int) -> Tensor:
