@@ -7,6 +7,7 @@ report, and a fifth of the people are scored.
 
 import argparse
 import multiprocessing
+import os
 import resource
 import tempfile
 import time
@@ -23,6 +24,7 @@ SFREQ, SECONDS, WINDOW = 250, 1200, 10
 
 
 def seconds_and_peak(root, n_people):
+    os.environ["NEUROFM_CACHE"] = str(root / f"cache-{n_people}")
     people = [f"{number:04}" for number in range(n_people)]
     run = {"models": "ts-lr", "data": root / "shards", "task": "tuab", "protocol": "held-out"}
     run |= {"no_controls": True}
@@ -32,7 +34,7 @@ def seconds_and_peak(root, n_people):
     return time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
 
 
-def main(root, sizes):
+def tuab_like(folder, n_people):
     def recorded(n):
         """Each mixes the same noise in its own way, as it is read, so that none is a copy."""
         facts = {"path": f"{n}.edf", "subject": f"{n:04}", "label": ("normal", "abnormal")[n % 2]}
@@ -41,7 +43,11 @@ def main(root, sizes):
         return replace(stored, read=lambda start, stop: mixing @ signal[:, start:stop])
 
     signal = noise(19, SFREQ * SECONDS)
-    store_of(root / "shards", *map(recorded, range(max(sizes))))
+    store_of(folder, *map(recorded, range(n_people)))
+
+
+def main(root, sizes):
+    tuab_like(root / "shards", max(sizes))
     with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
         found = pool.starmap(seconds_and_peak, [(root, size) for size in sizes], 1)
     figures = {}

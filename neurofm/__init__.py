@@ -5,7 +5,6 @@ that those are built from: data sets, a batch type, backbones and Lightning modu
 """
 
 from importlib import import_module
-from importlib.metadata import version
 from typing import TYPE_CHECKING
 
 from neurofm.errors import InputError
@@ -98,4 +97,4 @@ __all__ = [
     "simulate",
     "stream",
 ]
-__version__ = version("neurofm")
+__version__ = "0.1.0"

@@ -185,8 +185,10 @@ def load_published(network: Model, source: str) -> None:
     if (times := "backbone.temporal_embedding") in arrays and times in network.state_dict():
         # LaBraM's has a row for each patch of its longest window. A shorter one takes the first.
         arrays[times] = arrays[times][:, : network.state_dict()[times].shape[1]]
+    # LaBraM's norm of the mean token is new at fine-tuning.
+    names = [n for n in network.body_names() if n in arrays or ".fc_norm." not in n]
     try:
-        set_weights(network, arrays, network.body_names())
+        set_weights(network, arrays, names)
     except KeyError as error:
         raise InputError(
             f"{source} does not fit the network: {error.args[0]}. Give it the `options`, channels "

@@ -15,7 +15,7 @@ from neurofm.errors import InputError, joined, suggestion
 from neurofm.signal import Array
 
 Position = tuple[float, float, float]
-_OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
+OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 _ROWS = {  # of the 10-05 system, with their first and last numbers
     "Fp O OI I": (1, 2),
     "AFp AF AFF F P PPO PO POO": (1, 10),
@@ -49,6 +49,15 @@ def montage_positions(name: str) -> dict[str, Position]:
     montage.apply_trans(mne.channels.compute_native_head_t(montage, verbose="error"))
     places = montage.get_positions()["ch_pos"]
     return {label: (float(x), float(y), float(z)) for label, (x, y, z) in places.items()}
+
+
+def in_mri_frame(positions: Array) -> Array:
+    """Positions (channel, 3) in the frame of the template's MRI, as MNE's 10-05 file has them."""
+    import mne
+
+    montage = mne.channels.make_standard_montage("colin27_1005")
+    to_head = mne.channels.compute_native_head_t(montage, verbose="error")
+    return mne.transforms.apply_trans(mne.transforms.invert_transform(to_head), positions)
 
 
 @cache
@@ -104,12 +113,12 @@ def _registered(items: tuple[tuple[str, Position], ...]) -> Mapping[str, Positio
 @cache
 def _vocabulary() -> dict[str, str]:
     """The names in `standard_positions`, without the seconds that MNE takes to give those."""
-    names = [*_OLD_NAMES, "T1", "T2", "A1", "A2", "M1", "M2"]
+    names = [*OLD_NAMES, "T1", "T2", "A1", "A2", "M1", "M2"]
     for rows, (first, last) in _ROWS.items():
         for row in rows.split():
             names += [f"{row}{n}{half}" for n in range(first, last + 1) for half in ("", "h")]
             names += [f"{row}z"] if first == 1 else []
-    return {name.upper(): _OLD_NAMES.get(name, name) for name in names}
+    return {name.upper(): OLD_NAMES.get(name, name) for name in names}
 
 
 def bare(label: str) -> str:

@@ -30,7 +30,7 @@ from neurofm.preprocessing.input_spec import InputSpec
 from neurofm.results.metrics import pearson_r
 from neurofm.signal import Array
 from neurofm.signal.trial_info import TrialInfo
-from neurofm.training.adapters import add_adapters
+from neurofm.training.adapters import add_adapters, keep_saved_adapters
 from neurofm.training.dataset_checks import check_as_trained, suited_recipe, whole
 from neurofm.training.modules import TrainingModule, check_same_outputs, rate_factor, unknown_input
 
@@ -298,6 +298,7 @@ class FinetuneModule(TrainingModule):
     def _make_room_for(self, state: Mapping[str, Tensor], prefix: str, *_: Any) -> None:
         """Build the layers that a trained module has, before its weights are loaded."""
         self._start_training_head()
+        keep_saved_adapters(self, state, prefix)
         if prefix + _SUBJECT_HEAD in state and self.objective.subject_head is None:
             n_subjects, width = state[prefix + _SUBJECT_HEAD].shape
             self.objective.subject_head = nn.Linear(width, n_subjects)

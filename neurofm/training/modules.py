@@ -5,6 +5,7 @@ A step returns its metrics as tensors and reads none of them, so it never waits 
 
 import json
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property, partial, reduce
@@ -40,6 +41,7 @@ _STAGES = {  # the trainer's names for each one's loop and its loaders
     "test": ("test_loop", "test_dataloaders"),
     "predict": ("predict_loop", "predict_dataloaders"),
 }
+_OUR_TRANSFER_IS_USED = "You have overridden `transfer_batch_to_device` in `LightningModule` but"
 _LONGEST = 10**9  # steps, of a trainer that sets no end
 
 
@@ -71,6 +73,7 @@ class TrainingModule(LightningModule):
 
     def __init__(self) -> None:
         super().__init__()
+        warnings.filterwarnings("ignore", _OUR_TRANSFER_IS_USED)
         self.measured: dict[str, float] = {}
         self.moments: dict[Tensor, Any] = {}
         self.logs_steps = True
@@ -95,8 +98,9 @@ class TrainingModule(LightningModule):
         metrics = call_objective(self.objective, self.augmented(batch))
         values = {name: value.detach().float() for name, value in metrics.items()}
         if self.logs_steps and self.attached_trainer:
+            has_bar = bool(self.trainer.progress_bar_callback)  # to show a value is to wait for it
             for name, value in values.items():
-                self.log(f"train_{name}", value, prog_bar=name == "loss", batch_size=1)
+                self.log(f"train_{name}", value, prog_bar=has_bar and name == "loss", batch_size=1)
         return {"loss": metrics["loss"], "metrics": values}
 
     def transfer_batch_to_device(

@@ -27,6 +27,7 @@ from tests.support import (
     assert_same_run,
     noise,
     patch_bytes,
+    plain_input,
     recording,
     store_of,
     whole,
@@ -139,8 +140,9 @@ def test_a_shard_that_did_not_arrive_is_not_remembered_as_unusable(simulated_fil
 
 def test_trials_are_not_streamed_through_a_cache_that_is_too_small(simulated, tmp_path):
     items = select([Store(simulated.as_uri(), Cache(tmp_path, limit=2**20))])
+    trials = find_trials(items, load_task("left-right"))
     with pytest.raises(InputError, match="more than the cache may"):
-        lazy_trials(find_trials(items, load_task("left-right")), None)
+        lazy_trials(trials, plain_input(trials, Recipe()), trials.table.index.to_numpy())
 
 
 def test_a_signature_goes_with_each_request_and_into_no_message(server, tmp_path):

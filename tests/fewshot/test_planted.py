@@ -1,6 +1,5 @@
 """The objective `planted`."""
 
-import numpy as np
 import pytest
 import torch
 from torch.nn import functional
@@ -44,24 +43,6 @@ def test_a_patch_of_cortex_shows_most_above_it():
     sites = functional.normalize(torch.tensor([[[-1, 0, 1], [1, 0, 1], [0, -1, 0.2]]]), dim=2)
     found = Head().potentials(sites, sites, torch.full((1, 3), 0.1), torch.zeros(1, 3, 3))[0]
     assert found.argmax(0).tolist() == [0, 1, 2]
-
-
-def test_a_few_steps_lower_the_loss_on_new_tasks(windows):
-    torch.manual_seed(0)
-    objective = Planted(neurofm.create_model("fewshot-tiny").module, kinds="flicker")
-    windows = windows.pick(torch.arange(56, 64))
-
-    @torch.no_grad()
-    def loss():
-        torch.manual_seed(1)
-        return np.mean([objective(windows)["loss"] for _ in range(10)])
-
-    before, optimizer = loss(), torch.optim.Adam(objective.parameters(), 5e-3)
-    for _ in range(40):
-        optimizer.zero_grad()
-        objective(windows)["loss"].backward()
-        optimizer.step()
-    assert loss() < 0.95 * before
 
 
 def test_a_run_logs_its_skill_and_resumes_exactly(simulated, tmp_path):

@@ -166,3 +166,14 @@ def test_a_raw_keeps_its_own_event_names_beside_the_corpuss(fitted, edf):
     raw = mne.io.read_raw_edf(edf, verbose="error")
     own, usual = (neurofm.predict(fitted("ts-lr"), raw, events=e) for e in (["T1", "T2"], None))
     assert own["onset"].tolist() == usual["onset"].tolist()
+
+
+@pytest.mark.parametrize(("model", "more"), [("anycap-v1", set()), ("ts-lr", {"torch"})])
+def test_it_imports_only_what_the_model_needs(model, more, simulated, simulated_files, tmp_path):
+    if model == "ts-lr":
+        model = neurofm.finetune(model=model, data=simulated, task="left-right", out=tmp_path)
+    code = "import sys, neurofm; neurofm.predict(*sys.argv[1:]); print(*sys.modules)"
+    command = [sys.executable, "-c", code, model, simulated_files / "sim01_session1.edf"]
+    imported = subprocess.check_output(command, text=True).split()
+    slow = {"lightning", "transformers", "sklearn", "pyriemann", "matplotlib", "scipy.signal"}
+    assert not (slow | {"scipy.stats"} | more) & {*imported}

@@ -10,12 +10,14 @@ from neurofm.models.settings import SUPERVISED
 from neurofm.objectives import OBJECTIVES
 from neurofm.objectives.choosing import bare_backbone, suited_objectives
 from neurofm.signal.electrodes import named_montage
+from neurofm.training.diagnosis import example_step
 from tests.support import (
     EIGHT,
     SMALL,
     SMALL_ANYCAP,
     SMALL_BFM,
     SMALL_CONV,
+    SMALL_FEWSHOT,
     SMALL_MAE,
     SMALL_PATCH,
     curves,
@@ -35,6 +37,14 @@ PAIRS = [
     for kind, spec in SMALL_ONES.items()
     for name in (*suited_objectives(bare_backbone(load_spec(spec).config)), SUPERVISED)
 ]
+STEPS = [*PAIRS, *((name, SUPERVISED) for name in ("spdnet", "spdbnnet", "cvep-cnn"))]
+STEPS += [("fewshot", "planted")]
+
+
+def step_of(name, objective):
+    """One of the `STEPS`, as a module and a batch."""
+    torch.manual_seed(0)
+    return example_step((SMALL_ONES | {"fewshot": SMALL_FEWSHOT}).get(name, name), objective)
 
 
 def test_no_network_or_objective_is_missing():

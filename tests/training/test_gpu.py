@@ -1,7 +1,6 @@
-"""What must hold on a GPU. With none, the same code runs on the CPU."""
+"""What must hold on a GPU. test_no_stalls.py has what can be tested with none."""
 
 import copy
-from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -9,13 +8,9 @@ import pytest
 import torch
 
 import neurofm
-from neurofm.data.transforms import TRANSFORMS, BatchFacts, load_transform
-from neurofm.devices import choose_device
-from neurofm.errors import InputError
+from neurofm.devices import n_gpus
 from neurofm.objectives.choosing import call_objective
-from neurofm.training.diagnosis import example_step
-from neurofm.training.throughput import without_values
-from tests.models.test_contract import PAIRS, SMALL_ONES
+from tests.models.test_contract import STEPS, step_of
 from tests.support import (
     EIGHT,
     SMALL,
@@ -28,21 +23,13 @@ from tests.support import (
     weights,
 )
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not n_gpus(), reason="There is no GPU.")]
 
-DEVICE = choose_device()
-ON_GPU = DEVICE.type == "cuda"
-STEPS = [*PAIRS, *((name, "supervised") for name in ("spdnet", "spdbnnet", "cvep-cnn"))]
-STEPS += [("fewshot", "planted")]
-SPECS = SMALL_ONES | {"fewshot": SMALL_FEWSHOT}
+DEVICE = torch.device("cuda")
 RUNS = {"neurogpt": SMALL, "patch-mae": SMALL_MAE, "anycap": SMALL_ANYCAP, "bfm": SMALL_BFM}
 RUNS |= {"fewshot": SMALL_FEWSHOT}
-each_run = pytest.mark.parametrize("name", RUNS if ON_GPU else ["patch-mae"])
-
-
-def step_of(name, objective):
-    torch.manual_seed(0)
-    return example_step(SPECS.get(name, name), objective)
+USE_EIGH = ("spdnet", "spdbnnet", "fewshot")  # which waits for its status
+each_run = pytest.mark.parametrize("name", RUNS)
 
 
 def drawn_on_the_cpu(draw):
@@ -72,33 +59,21 @@ def test_a_loss_and_its_gradients_are_those_of_the_cpu(name, objective, monkeypa
         assert (gradients - slopes).norm() < 10 * tolerance * slopes.norm(), dtype
 
 
-@pytest.mark.parametrize(("name", "objective"), STEPS)
+@pytest.mark.parametrize(("name", "objective"), [each for each in STEPS if each[0] not in USE_EIGH])
 def test_a_step_never_waits_for_the_device(name, objective):
-    """Tensors with no values stand in for a GPU: reading one fails, as does one left on the CPU."""
     module, batch = step_of(name, objective)
-    without_values(module).train().training_step(batch.to("meta"), 0)["loss"].backward()
-    if ON_GPU and name not in ("spdnet", "spdbnnet", "fewshot"):  # `eigh` waits for its status
-        module, batch = module.to(DEVICE).train(), batch.to(DEVICE)
-        optimizer = module.configure_optimizers()["optimizer"]
-        try:
-            for mode in ("default", "error"):  # the first step also sets up the optimiser
-                torch.cuda.set_sync_debug_mode(mode)
-                module.training_step(batch, 0)["loss"].backward()
-                module.configure_gradient_clipping(optimizer)
-                optimizer.step()
-        finally:
-            torch.cuda.set_sync_debug_mode("default")
-
-
-@pytest.mark.parametrize("name", TRANSFORMS)
-def test_a_transform_reads_no_value_and_leaves_none_to_be_read(name):
-    _, batch = step_of("anycap", "supervised")
-    batch.mixing = torch.eye(8).expand(4, -1, -1)
-    always = {"share": 1} if name in ("sub-cap", "self-align", "crop") else {}
-    transform = load_transform(
-        {"type": name, **always, **({"seconds": 1} if name == "crop" else {})}
-    )
-    assert not transform(batch.to("meta"), BatchFacts(True, [("left", "right")])).is_padded
+    batch.positions = batch.positions.contiguous()
+    module, pinned = module.to(DEVICE).train(), batch.pin_memory()
+    optimizer = module.configure_optimizers()["optimizer"]
+    try:
+        for mode in ("default", "error"):  # the first step also sets up the optimiser
+            torch.cuda.set_sync_debug_mode(mode)
+            batch = module.transfer_batch_to_device(pinned, DEVICE, 0)
+            module.training_step(batch, 0)["loss"].backward()
+            module.configure_gradient_clipping(optimizer)
+            optimizer.step()
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
 
 
 @pytest.fixture(scope="module")
@@ -115,10 +90,6 @@ def trained(simulated, tmp_path_factory):
 @each_run
 @pytest.mark.parametrize("precision", ["bf16", "16"])
 def test_mixed_precision_follows_float32(trained, name, precision):
-    if precision == "16" and not ON_GPU:
-        with pytest.raises(InputError, match="needs a GPU"):
-            trained(name, precision=precision)
-        return
     mixed = trained(name, precision=precision)
     np.testing.assert_allclose(curves(mixed)["loss"], curves(trained(name))["loss"], rtol=0.2)
     assert pd.read_csv(mixed / "devices.csv")["precision"][0].startswith("mixed")
@@ -135,9 +106,7 @@ def test_a_resumed_run_ends_as_an_unbroken_one(trained, name, tmp_path):
 
 @pytest.mark.slow
 def test_a_compiled_run_follows_an_eager_one(trained):
-    """On a CPU the real compiler takes minutes, so there the graph is only traced."""
-    with nullcontext() if ON_GPU else torch.compiler.set_stance(force_backend="eager"):
-        compiled = trained("patch-mae", compile=True)
+    compiled = trained("patch-mae", compile=True)
     eager = trained("patch-mae")
     np.testing.assert_allclose(curves(compiled)["loss"], curves(eager)["loss"], rtol=0.2)
 

@@ -1,9 +1,6 @@
 """Devices, launchers' variables and `doctor`. GPUs are mocked here; test_gpu.py uses real ones."""
 
 import json
-import os
-import subprocess
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -21,9 +18,8 @@ from neurofm.evaluation.runner import on_own_gpu
 from neurofm.models.batch_norm import synchronise
 from neurofm.objectives import OBJECTIVES
 from neurofm.parallel import worker_number
-from neurofm.training import launch, loop, threads
-from tests.conftest import ROOT
-from tests.support import SMALL, SMALL_CONV, assert_same_run
+from neurofm.training import diagnosis, launch, loop, threads
+from tests.support import SMALL, SMALL_CONV, assert_same_run, curves
 
 
 @pytest.fixture
@@ -232,7 +228,7 @@ def test_a_crowded_machine_gets_spare_threads_and_the_same_weights(ready, tmp_pa
 def test_doctor_tries_each_objective_and_says_what_to_do(gpus, tmp_path, cli, capsys):
     found = json.loads(cli("doctor", "--json", "--device=cpu", "--out", tmp_path / "not/yet"))
     objectives = [*OBJECTIVES, "supervised"]
-    expected = {"versions", "threads", "devices", "locks", "wandb"}
+    expected = {"versions", "threads", "devices", "shared memory", "locks", "wandb"}
     assert {each["check"] for each in found} == expected | {f"{name} on cpu" for name in objectives}
     assert not list(tmp_path.iterdir())
     gpus(0)
@@ -241,15 +237,29 @@ def test_doctor_tries_each_objective_and_says_what_to_do(gpus, tmp_path, cli, ca
     assert "Install another build" in line
 
 
-@pytest.mark.slow
-def test_the_gpu_check_runs():
-    """Its tests are run with all the others, so here it only has to find them."""
-    command = [ROOT / "scripts/gpu-check", "--collect-only"]
-    output = subprocess.check_output(
-        command, env=os.environ | {"PYTHON": sys.executable}, text=True
-    )
-    assert "test_a_step_never_waits_for_the_device" in output
-    *models, last = (json.loads(line) for line in output.splitlines() if line.startswith("{"))
-    assert len(models) == 5
-    assert all(0 < each["share_of_peak_flops"] < 1 for each in models)
-    assert last["memory_share"] < 1
+def test_doctor_says_if_the_gpus_loaders_lack_shared_memory(gpus, monkeypatch):
+    gpus(8, cpus=96)
+    monkeypatch.setattr(diagnosis, "_MODELS", {})
+    for free, status in {64 * 2**20: "failed", 64 * 2**30: "ok"}.items():
+        monkeypatch.setattr(diagnosis, "free_shared_memory", lambda free=free: free)
+        (found,) = (each for each in neurofm.doctor() if each["check"] == "shared memory")
+        assert (found["status"], "--shm-size" in found["found"]) == (status, status == "failed")
+
+
+def test_a_benchmarks_jobs_share_the_cpus_among_their_loaders(gpus, tmp_path):
+    gpus(8, cpus=32)
+    workers = [on_own_gpu(TrainerConfig(), str(tmp_path), n).workers for n in (1, 8, 64)]
+    assert workers == [8, 3, 0]
+
+
+def test_a_run_in_bfloat16_follows_float32_and_float16_needs_a_gpu(ready, tmp_path):
+    def losses(precision):
+        trainer = {"precision": precision}
+        neurofm.pretrain(model=SMALL, data=ready, out=tmp_path / precision, trainer=trainer)
+        return curves(tmp_path / precision)["loss"].tolist()
+
+    mixed, plain = losses("bf16"), losses("32")
+    assert mixed != plain
+    assert mixed == pytest.approx(plain, rel=0.2)
+    with pytest.raises(InputError, match="needs a GPU"):
+        losses("16")

@@ -195,7 +195,7 @@ def test_a_recording_task_is_streamed_and_equals_the_cut_one(
     task = real_data.parent / "tasks/eegmat-state.yaml"
     trials = find_trials(select([Store(shards)], ["00"]), load_task(task))
     spec = plain_input(trials, load_spec(pretrained).config.recipe)
-    lazy, cut = lazy_trials(trials, spec), cut_trials(trials, spec)
+    lazy, cut = lazy_trials(trials, spec, trials.table.index.to_numpy()), cut_trials(trials, spec)
     for rows in (slice(None), -1, [3, 4, 5, 1, 2, 2, 9, 8, len(cut) - 1]):
         np.testing.assert_allclose(lazy[rows], cut[rows], atol=2e-3)
 
