@@ -37,16 +37,12 @@ VARIANTS = {
     "trained without the first second": {"start": 1},
 }
 MASKS = {"options": {"patches": 1, "metres": 1, "share": 0.25}, "lr": 1e-3}  # whole moments
-for model, short in (("anycap-tiny", "anycap"), ("patch-mae-tiny", "patch-mae")):
-    for steps in (100, 300, 800):
-        twin = {"model": model, "labelled": TRAIN[:5], "steps": steps}
-        VARIANTS[f"{short}-{steps}"] = twin
-        VARIANTS[f"{short}-{steps}-waveform"] = twin | {"objective": "masked-waveform"}
-        VARIANTS[f"{short}-{steps}-power"] = twin | {"objective": "masked-power"}
-        VARIANTS[f"{short}-{steps}-moments"] = twin | {
-            "objective": "masked-power",
-            "pretraining": MASKS,
-        }
+for steps in (100, 300, 800):
+    twin = {"labelled": TRAIN[:5], "steps": steps}
+    VARIANTS[f"anycap-{steps}"] = twin
+    VARIANTS[f"anycap-{steps}-waveform"] = twin | {"objective": "masked-waveform"}
+    VARIANTS[f"anycap-{steps}-power"] = twin | {"objective": "masked-power"}
+    VARIANTS[f"anycap-{steps}-moments"] = twin | {"objective": "masked-power", "pretraining": MASKS}
 
 
 @cache

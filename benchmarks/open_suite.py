@@ -1,7 +1,7 @@
-"""The `open` suite for anycap-v1, its twin from scratch, three other networks and classical models.
+"""The `open` suite for anycap-v1, its twin from scratch, two other networks and classical models.
 
-Give it the folder that holds the suite's raw shards, and a folder for the results. `patch-mae-tiny`
-and `neurogpt-tiny` are first pretrained, with no labels, on the people whom anycap-v1 has seen. Run
+Give it the folder that holds the suite's raw shards, and a folder for the results. `neurogpt-tiny`
+is first pretrained, with no labels, on the people whom anycap-v1 has seen. Run
 again, it fits only what is missing.
 """
 
@@ -83,7 +83,7 @@ if __name__ == "__main__":
     parser.add_argument("out", type=Path)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--jobs", type=int, default=1)
-    networks = ["anycap-v1", "patch-mae-tiny", "neurogpt-tiny", "simpleconv"]
+    networks = ["anycap-v1", "neurogpt-tiny", "simpleconv"]
     parser.add_argument("--networks", nargs="+", default=networks)
     args = parser.parse_args()
 

@@ -24,7 +24,7 @@ from neurofm.signal.spatial import is_estimation
 
 log = logging.getLogger(__name__)
 
-_REVISION = 3  # raise it when a recipe's output changes, so that no stale cache is used
+_REVISION = 4  # raise it when a recipe's output changes, so that no stale cache is used
 
 
 class DerivedStore(Store):

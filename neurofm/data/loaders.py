@@ -12,13 +12,23 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
+from neurofm.config.trainer import TrainerConfig
+
 log = logging.getLogger(__name__)
 
 SHARED_MEMORY = "/dev/shm"
 """Where workers leave their batches, on Linux."""
 MORE_SHARED_MEMORY = "Give it more, as with Docker's --shm-size=16g."
+_MOST_WORKERS = 8  # for each GPU
 _BATCHES_AHEAD = 2  # of each worker
 _BATCHES_IN_USE = 2  # the one in the step, and the one being pinned
+
+
+def loader_workers(config: TrainerConfig, device: torch.device, cpus: int) -> int:
+    """For a process with so many CPUs. With no GPU, loaders would take cores from the network."""
+    if config.workers is not None:
+        return config.workers
+    return max(0, min(_MOST_WORKERS, cpus - 1)) if device.type == "cuda" else 0
 
 
 def batch_loader(

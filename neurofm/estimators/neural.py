@@ -15,7 +15,7 @@ from neurofm.checkpoints.checkpoint import Checkpoint
 from neurofm.checkpoints.loading import load_published, load_weights
 from neurofm.config.trainer import TrainerConfig
 from neurofm.data.batch import EEGBatch, collate
-from neurofm.data.loaders import batch_loader, workers_with_room
+from neurofm.data.loaders import batch_loader, loader_workers, workers_with_room
 from neurofm.data.order import key, permutation
 from neurofm.data.trial_dataset import CutTrials
 from neurofm.devices import choose_device
@@ -333,9 +333,10 @@ class NeuralEstimator(Estimator):
             self.model.to(device)
         batches: Any = _Batches(X, parts, self.info, self.config.network.montage_kind)
         if most := len(parts) // _BATCHES_FOR_A_WORKER:
-            from neurofm.training.launch import resources
+            from joblib import cpu_count
 
-            if workers := min(most, resources(self.trainer).workers):
+            cpus = cpu_count() // self.trainer.devices
+            if workers := min(most, loader_workers(self.trainer, device, cpus)):
                 workers = workers_with_room(workers, batches[0].signal.nbytes)
                 batches = batch_loader(batches, workers, device)
         return (batch.to(device, non_blocking=device.type == "cuda") for batch in batches)

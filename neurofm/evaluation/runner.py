@@ -9,10 +9,11 @@ import logging
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import Any
 
 import joblib
 import numpy as np
@@ -59,7 +60,8 @@ _POOLED_SHARE = 0.85  # a fold that trains on less of a study's trials gains not
 _POOL_BYTES = 2**30
 
 
-class _CutTrials(NamedTuple):
+@dataclass(frozen=True)
+class _CutTrials:
     """The trials of some ascending `rows` of the table, under each recipe. It is a `Cut`."""
 
     rows: Array
@@ -228,8 +230,8 @@ def on_own_gpu(trainer: TrainerConfig, lock_folder: str, n_jobs: int = 1) -> Tra
     """
     import torch
 
+    from neurofm.data.loaders import loader_workers
     from neurofm.devices import choose_device, n_gpus
-    from neurofm.training.launch import loader_workers
 
     if (device := choose_device(trainer.device)).type != "cuda":
         return trainer

@@ -10,12 +10,11 @@ import joblib
 import torch
 
 from neurofm.config.trainer import TrainerConfig
+from neurofm.data.loaders import loader_workers
 from neurofm.devices import choose_device, device_name, n_gpus, peak_flops
 from neurofm.errors import InputError
 
 log = logging.getLogger(__name__)
-
-_MOST_WORKERS = 8  # for each GPU
 
 
 class Launch(NamedTuple):
@@ -122,13 +121,6 @@ def resources(config: TrainerConfig) -> Resources:
     peak = peak_flops(device_name(device), half=precision != "32")
     peak = 1e12 * config.peak_tflops if config.peak_tflops else peak
     return Resources(device, precision, loader_workers(config, device, cpus), cpus, peak)
-
-
-def loader_workers(config: TrainerConfig, device: torch.device, cpus: int) -> int:
-    """For a process with so many CPUs. With no GPU, loaders would take cores from the network."""
-    if config.workers is not None:
-        return config.workers
-    return max(0, min(_MOST_WORKERS, cpus - 1)) if device.type == "cuda" else 0
 
 
 def start_on_device(config: TrainerConfig, batch_size: int) -> None:

@@ -92,10 +92,11 @@ def test_patch_mae_base_has_the_published_size():
 @BOTH
 def test_a_hidden_patch_is_not_read(model):
     backbone, batch = neurofm.create_model(model).module.eval(), batch_of()
-    hidden, _ = mask = block_mask(batch.positions, 4, 0.55, 0.09, 2)
+    size = backbone.patch_samples
+    hidden, _ = mask = block_mask(batch.positions, 400 // size, 0.55, 0.09, 2)
     # A change of sign keeps each channel's size, which patch-mae scales the window by.
-    signs = 1 - 2 * hidden.repeat_interleave(100, 2)
-    centred = batch.signal.unflatten(2, (4, 100))
+    signs = 1 - 2 * hidden.repeat_interleave(size, 2)
+    centred = batch.signal.unflatten(2, (-1, size))
     batch = batch.with_signal((centred - centred.mean(3, keepdim=True)).flatten(2))
     tokens = backbone(batch, mask)
     torch.testing.assert_close(backbone(batch.with_signal(signs * batch.signal), mask), tokens)
