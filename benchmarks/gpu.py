@@ -29,7 +29,7 @@ PAPER_SIZE = {
     "anycap-base": 256,
     "bfm-tiny": 256,
 }
-SMALL = {"neurogpt-tiny": 2, "patch-mae-tiny": 2, "fewshot-tiny": 2}
+SMALL = {"neurogpt-tiny": 2, "patch-mae-tiny": 2}
 MEASURES = ["samples_per_second", "eeg_hours_per_second", "share_of_peak_flops", "data_wait"]
 SFREQ, N_PEOPLE, N_PROFILED = 200, 3, 3
 

@@ -102,7 +102,7 @@ def test_a_hidden_patch_is_not_read(model):
     torch.testing.assert_close(backbone(batch.with_signal(signs * batch.signal), mask), tokens)
     assert not torch.allclose(backbone(batch.with_signal(-signs * batch.signal), mask), tokens)
     if model is SMALL_MAE:
-        assert tokens.shape[1] == (~hidden[0]).sum() == 34
+        assert tokens.shape[1] == (~hidden[0]).sum() == round(0.45 * hidden[0].numel())
 
 
 def test_masks_are_blocks_of_one_size():

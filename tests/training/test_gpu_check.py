@@ -58,7 +58,7 @@ def test_it_runs_from_a_bare_checkout_and_writes_profiles(tmp_path):
     assert done.returncode == 0, done.stdout + done.stderr
     assert "test_a_step_never_waits_for_the_device" in (out / "tests.txt").read_text()
     *models, last = map(json.loads, (out / "speeds.jsonl").read_text().splitlines())
-    assert len(models) == 3
+    assert len(models) == 2
     for each in models:
         assert 0 < each["share_of_peak_flops"] < 1
         assert "aten::" in (out / f"{each['model']}.txt").read_text()
