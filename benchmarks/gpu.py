@@ -105,15 +105,18 @@ def main():
     models, steps = PAPER_SIZE if on_gpu else SMALL, args.steps or (60 if on_gpu else 2)
     if args.profiles:
         args.profiles.mkdir(parents=True, exist_ok=True)
+    n_failed = 0
     with tempfile.TemporaryDirectory() as scratch:
         shards = simulated_shards(Path(scratch, "shards"), 600 if on_gpu else 40)
         for model, size in models.items():
             figures = measure(model, size, shards, steps, trainer, args.profiles)
             facts = {"model": model, "device": name, "batch_size": size}
             print(json.dumps(facts | figures), flush=True)
+            n_failed += "failed" in figures
     ratio, figures = compare(next(iter(models)), 4, 5 if on_gpu else 1, device, profiled=False)
     report(ratio, device=name, **figures)
+    return int(n_failed > 0)
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(main())

@@ -51,6 +51,7 @@ def parallel_map(
 
     pool = Parallel(
         n_jobs=max(1, min(workers, len(items))),
+        backend="loky",  # processes, even from within one of them
         return_as="generator",
         batch_size=1,
         initializer=_die_with,

@@ -36,6 +36,19 @@ def fake_cuda(module):
         yield twin
 
 
+def assert_runs_on_fake_cuda(module, batch):
+    """A training step, forward in bfloat16 and backward."""
+    with fake_cuda(module.train()) as twin:
+        batch = twin.transfer_batch_to_device(batch, torch.device("cuda"), 0)
+        with torch.autocast("cuda", torch.bfloat16):
+            loss = twin.training_step(batch, 0)["loss"]
+        weights = [each for each in twin.parameters() if each.requires_grad]
+        slopes = [each for each in gradients(loss, weights) if each is not None]
+    assert loss.is_cuda
+    assert len(slopes) > len(weights) / 2
+    assert all(each.is_cuda for each in slopes)
+
+
 class _FakeOnCuda(TorchFunctionMode):
     """Runs whatever names a GPU, or takes a tensor on one, in the fake mode."""
 

@@ -28,7 +28,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Bad input gives one message and status 2."""
     if argv is None:  # the process is ours
-        _collect_garbage_less()
+        _collect_garbage_less(sys.argv[1:2] in (["predict"], ["embed"]))
     for stream in (sys.stdout, sys.stderr):  # a terminal may lack the letters of a user's names
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -46,12 +46,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("interrupted", 130)
 
 
-def _collect_garbage_less() -> None:
+def _collect_garbage_less(is_short: bool) -> None:
     """Importing torch makes a million lasting objects. Searching those again and again for garbage,
     and once more at the exit, would take a quarter of a short command's time.
     """
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
+    if is_short:  # one that fits models must go on collecting those that are done
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
 
 def _cause(error: Exception) -> str:

@@ -101,7 +101,8 @@ class EEGBatch:
         return self.channel_mask.cpu(), self.lengths.cpu()
 
     def pin_memory(self) -> Self:
-        return self._map(Tensor.pin_memory)
+        # Pinning keeps a tensor's strides, and cannot write to one whose rows share their memory.
+        return self._map(lambda each: (each if all(each.stride()) else each.clone()).pin_memory())
 
     def without_padding(self, **changes: Any) -> Self:
         """The batch with other fields, which are known to hold no padding."""

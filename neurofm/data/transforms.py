@@ -306,7 +306,7 @@ def _whitened_by_products(rows: "Tensor") -> "Tensor":
     """The same by Newton and Schulz's iteration. On a GPU, `eigh` waits, and may loop over a batch.
 
     Each round makes a weak direction 1.5 times as strong, until it has unit size. So those down to
-    a thousandth of the strongest are whitened, and rounding errors stay small.
+    a thousandth of the strongest are whitened. Weaker ones fade out, where `eigh` drops them.
     """
     size = (rows @ rows.mT).square().sum((1, 2), keepdim=True) ** 0.25  # no direction is stronger
     rows = rows / size.clamp(min=1e-15)

@@ -4,17 +4,18 @@ A file holds one recording's trials under one recipe, each as float32 and then i
 named by a hash of all that decides them, so folds, seeds, models and later commands share it.
 """
 
+import gc
 import hashlib
 import logging
 import math
 import os
 import re
 import shutil
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from multiprocessing import parent_process
 from pathlib import Path
+from weakref import WeakSet
 
 import numpy as np
 import xxhash
@@ -39,9 +40,14 @@ _OURS = re.compile(rf"({re.escape(TEMPORARY)})?([0-9a-f]{{32}}\{_SUFFIX})(\.part
 _CHECKSUM_BYTES = 8
 _LEFT_FREE = 2**31  # bytes of the disk, for a run's own files
 _METHODS = ("neurofm.preprocessing", "neurofm.signal")  # a file is stale once their code changes
+_SLOW = (
+    "They are filtered at every read, which is slow. Raise --trainer.cache_gb, or name a larger "
+    "disk in NEUROFM_CACHE."
+)
+_in_use: "WeakSet[TrialFile]" = WeakSet()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TrialFile:
     """One recording's trials, and what it takes to make them.
 
@@ -74,6 +80,10 @@ class TrialFile:
                 self.path.unlink()
             self.write()
             return self._checked(number)
+        if trial is None:
+            warn_once(
+                f"Some of the task's trials have been removed from {self.path.parent}. {_SLOW}"
+            )
         return trial
 
     def _checked(self, number: int) -> Array | None:
@@ -106,10 +116,15 @@ def cached_trials(trials: Trials, spec: InputSpec, positions: Array) -> dict[int
     """The file of each of these recordings that the cache has room for, written if it is new."""
     own_code = sorted(import_paths(spec.recipe.model_dump(mode="json")))
     code = [source_digest(name, whole=name in own_code) for name in (*_METHODS, *own_code)]
+    if not all(code):  # an edit to a step in a notebook could not be seen
+        return {}
     onsets = trials.table.groupby("recording")["onset"]
     files = {n: _file(trials, spec, n, onsets.get_group(n).to_numpy(), code) for n in positions}
+    _in_use.update(files.values())
+    in_script = any(name.startswith("__main__") for name in own_code)  # no worker can import it
     for room in {each.item.store.cache for each in files.values()}:
-        _fill([each for each in files.values() if each.item.store.cache == room], room)
+        own = [each for each in files.values() if each.item.store.cache == room]
+        _fill(own, room, in_this_process=in_script)
     return {position: each for position, each in files.items() if each.path.exists()}
 
 
@@ -130,51 +145,52 @@ def _file(
     return TrialFile(item.store.cache.folder / _FOLDER / name, item, spec, starts, lenient, shape)
 
 
-def _fill(files: Sequence[TrialFile], room: Cache) -> None:
+def _fill(files: Sequence[TrialFile], room: Cache, *, in_this_process: bool) -> None:
     """Write the files that are missing, as far as there is room.
 
-    The least recently used trials of other tasks make way. A task never evicts its own, as each
-    read in a random order would then filter a whole recording.
+    The least recently used trials make way, but none that this process still reads. One process
+    fills the cache at a time, on all the CPUs, so that other ranks and jobs wait for it.
     """
-    missing = []
-    for each in files:
-        try:
-            os.utime(each.path)
-        except OSError:
-            missing.append(each)
-    if not missing:
+    if not _missing(files):
         return
-    folder, sizes = room.folder / _FOLDER, np.cumsum([each.n_bytes for each in missing])
-    free = _make_room(folder, int(sizes[-1]), room.limit, {each.path for each in files})
-    if fitting := missing[: np.searchsorted(sizes, free, side="right")]:
-        log.info("Filtering the trials of %d recordings, into %s.", len(fitting), folder)
-        # A benchmark's processes each start elsewhere, and so share the work.
-        first = os.getpid() * 7919 % len(fitting)
-        workers = 1 if parent_process() else worthwhile_workers(int(sizes[len(fitting) - 1]))
-        turns = fitting[first:] + fitting[:first]
-        list(parallel_map(TrialFile.write, turns, workers, "Filtering trials"))
-    if left := [each for each in missing if not each.path.exists()]:
+    folder = room.folder / _FOLDER
+    with suppress(OSError):  # as on a disk that may only be read
+        folder.mkdir(parents=True, exist_ok=True)
+        with locked(folder / f"{TEMPORARY}room.lock"):
+            missing = _missing(files)
+            sizes = np.cumsum([each.n_bytes for each in missing])
+            free = _make_room(folder, sum(each.n_bytes for each in missing), room.limit)
+            if fitting := missing[: np.searchsorted(sizes, free, side="right")]:
+                log.info("Filtering the trials of %d recordings, into %s.", len(fitting), folder)
+                workers = 1 if in_this_process else worthwhile_workers(sizes[len(fitting) - 1])
+                list(parallel_map(TrialFile.write, fitting, int(workers), "Filtering trials"))
+    if left := _missing(files):
         warn_once(
             f"The task's trials take {sum(each.n_bytes for each in files) / 2**30:.3g} GiB, and "
-            f"{folder} has no room for those of {len(left)} of {len(files)} recordings. They are "
-            "filtered at every read, which is slow. Raise --trainer.cache_gb, or name a larger "
-            "disk in NEUROFM_CACHE."
+            f"{folder} has no room for those of {len(left)} of {len(files)} recordings. {_SLOW}"
         )
 
 
-def _make_room(folder: Path, wanted: int, limit: float, kept: Collection[Path]) -> float:
-    """Evict files until `wanted` more bytes fit, or only the `kept` are left. Give the room."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        files = sorted(_ages_and_sizes(folder))
-        used = sum(size for _, size, _ in files)
-        free = min(limit - used, shutil.disk_usage(folder).free - _LEFT_FREE)
-        for _, size, path in files:
-            if free < wanted and path not in kept:
-                path.unlink(missing_ok=True)
-                free += size
-    except OSError:  # as on a disk that may only be read
-        return 0
+def _missing(files: Sequence[TrialFile]) -> list[TrialFile]:
+    """The others are marked as just used."""
+    for each in files:
+        with suppress(OSError):
+            os.utime(each.path)
+    return [each for each in files if not each.path.exists()]
+
+
+def _make_room(folder: Path, wanted: int, limit: float) -> float:
+    """Evict files until `wanted` more bytes fit, or only those in use are left. Give the room."""
+    files = sorted(_ages_and_sizes(folder))
+    used = sum(size for _, size, _ in files)
+    free = min(limit - used, shutil.disk_usage(folder).free - _LEFT_FREE)
+    if free < wanted:
+        gc.collect()  # a finished fit may still hold its trials
+    in_use = {each.path for each in _in_use}
+    for _, size, path in files:
+        if free < wanted and path not in in_use:
+            path.unlink(missing_ok=True)
+            free += size
     return free
 
 

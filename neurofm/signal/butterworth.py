@@ -16,7 +16,7 @@ from neurofm.signal import Array
 
 _PROTOTYPE = np.exp(1j * np.pi * np.array([5, 7]) / 8)  # of order 4: a pole of each conjugate pair
 _FADED = 1e-9  # what is left of an impulse response where it is cut off
-_RINGS_DOWN_TO, _LONGEST_RINGING = 1e-3, 100_000  # of its peak, and in samples, as in MNE
+_RINGS_DOWN_TO, _STRETCH, _LONGEST_RINGING = 1e-3, 1000, 100_000  # a share, and samples, as in MNE
 _LONGEST_RESPONSE = 2**23
 
 
@@ -39,9 +39,15 @@ def butterworth(low: float | None, high: float | None, sfreq: float) -> Array:
 
 
 def ringing_samples(sections: Array) -> int:
-    """How long the response to an impulse lasts. MNE pads a signal by that."""
+    """How long the response to an impulse lasts. MNE pads a signal by that.
+
+    It counts as ended before the first stretch that stays under a share of the peak so far.
+    """
     sizes = np.abs(_impulse_response(sections.tobytes())[:_LONGEST_RINGING])
-    return int(np.flatnonzero(sizes > _RINGS_DOWN_TO * sizes.max())[-1])
+    stretches = np.pad(sizes, (0, _LONGEST_RINGING - len(sizes))).reshape(-1, _STRETCH)
+    rings = stretches > _RINGS_DOWN_TO * np.maximum.accumulate(stretches.max(axis=1))[:, None]
+    quiet = np.flatnonzero(~rings.any(axis=1))
+    return int(np.flatnonzero(rings[: quiet[0]])[-1]) if len(quiet) else _LONGEST_RINGING
 
 
 def forward_and_backward(sections: Array, signal: Array) -> Array:

@@ -18,6 +18,7 @@ _NEAR = 5e-3  # from a gradient of this size, one step leaves about a tenth of i
 _MOST_STEPS = 30
 _BLOCK_VALUES = 2**16
 _N_SAMPLED, _SAMPLING_ERROR = 128, 0.03  # so many matrices give a Hessian within about this share
+_MOST_LEFT = 1e-4  # of the gradient's size, after a last step by such a sample
 
 
 class Chart(NamedTuple):
@@ -63,7 +64,7 @@ def chart_at_mean(
         if (size := _size(gradient)) <= tolerance:
             break
         if size <= _NEAR:
-            return _finished(chart, own, gradient)
+            return _finished(chart, own, gradient, sampled=size < _NEAR / 2)
         # From far off, a sample's error would cost another round of decompositions.
         hessian = _hessian(chart.take(own), sampled=size * _SAMPLING_ERROR < _NEAR)
         root, step = _root(chart.point), hessian.solve(gradient)
@@ -77,9 +78,9 @@ def chart_at_mean(
     return chart
 
 
-def _finished(chart: Chart, rows: Array | slice, gradient: Array) -> Chart:
+def _finished(chart: Chart, rows: Array | slice, gradient: Array, *, sampled: bool) -> Chart:
     """The chart at a mean that is so near that the vectors follow the way there linearly."""
-    hessian = _hessian(chart.take(rows), sampled=_size(gradient) < _NEAR / 2)
+    hessian = _hessian(chart.take(rows), sampled=sampled)
     point, change = _moved(chart.point, hessian.solve(gradient))
     vectors = np.empty_like(chart.vectors)
     for part in _parts(len(vectors), len(point)):
@@ -87,13 +88,15 @@ def _finished(chart: Chart, rows: Array | slice, gradient: Array) -> Chart:
         logs = chart.logs[part]
         falls = _bent(chart.axes[part], _gains(logs) + _half_gaps(logs), change)
         vectors[part] = chart.vectors[part] - _as_vectors(falls + falls.mT) / 2
-    chart = chart._replace(point=point, vectors=vectors)
+    moved = chart._replace(point=point, vectors=vectors)
+    if not hessian.is_sampled:
+        return moved
 
-    if hessian.is_sampled:  # it leaves a trace of the gradient, which moves all the vectors alike
-        left = _gradient(chart.take(rows))
-        vectors -= _as_vectors(left[None])
-        return chart._replace(point=_moved(point, hessian.solve(left))[0])
-    return chart
+    # A sample leaves a trace of the gradient, which moves all the vectors alike.
+    if _size(left := _gradient(moved.take(rows))) > _MOST_LEFT:
+        return _finished(chart, rows, gradient, sampled=False)
+    vectors -= _as_vectors(left[None])
+    return moved._replace(point=_moved(point, hessian.solve(left))[0]) if left.any() else moved
 
 
 def _moved(point: Array, step: Array) -> tuple[Array, Array]:
@@ -172,10 +175,12 @@ class _Hessian(NamedTuple):
 
 
 def _hessian(chart: Chart, *, sampled: bool) -> _Hessian:
-    stride = max(1, len(chart.logs) // _N_SAMPLED) if sampled else 1
-    axes, logs = chart.axes[::stride], chart.logs[::stride]
+    axes, logs = chart.axes, chart.logs
+    if is_sampled := sampled and len(logs) >= 2 * _N_SAMPLED:
+        rows = np.random.default_rng(0).choice(len(logs), _N_SAMPLED, replace=False)
+        axes, logs = axes[rows], logs[rows]
     parts = _parts(len(logs), len(chart.point))
-    return _Hessian([(axes[part], _gains(logs[part])) for part in parts], stride > 1)
+    return _Hessian([(axes[part], _gains(logs[part])) for part in parts], is_sampled)
 
 
 def _bent(axes: Array, gains: Array, direction: Array) -> Array:

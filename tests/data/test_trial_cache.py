@@ -1,6 +1,7 @@
 """A large task's trials are filtered once, into a bounded cache."""
 
 import os
+from multiprocessing import get_context
 from unittest import mock
 
 import numpy as np
@@ -77,6 +78,29 @@ def test_older_trials_make_way_and_nothing_else_does(task, tmp_path):
     now = cached(tmp_path)
     assert sum(now.values()) <= limit
     assert (len(now.keys() & first.keys()), len(now), mine in now) == (3, 10, True)
+
+
+def test_trials_that_are_still_read_do_not_make_way(task, tmp_path):
+    training = lazy_trials(*task(subjects=["sim01", "sim02"]))
+    first = cached(tmp_path)
+    lazy_trials(*task(limit=sum(first.values()), subjects=["sim03"]))
+    assert (cached(tmp_path), len(training)) == (first, 48)
+
+
+def test_processes_that_fill_it_at_once_keep_to_its_bound(task, tmp_path):
+    limit = 1.1 * cut_trials(*task()).nbytes
+    tasks = [task(RECIPE.replace(band=(low, 30)), limit) for low in (4, 5, 6)]
+    fills = [get_context("fork").Process(target=lazy_trials, args=each) for each in tasks]
+    for step in ("start", "join"):
+        for each in fills:
+            getattr(each, step)()
+    assert limit / 2 < sum(cached(tmp_path).values()) <= limit
+
+
+def test_a_step_whose_source_cannot_be_read_is_never_cached(task, tmp_path, monkeypatch):
+    monkeypatch.setattr("neurofm.data.trial_cache.source_digest", lambda *_, **__: "")
+    np.testing.assert_array_equal(lazy_trials(*task()), cut_trials(*task()))
+    assert not cached(tmp_path)
 
 
 def test_trials_with_no_room_are_filtered_when_read(task, tmp_path, caplog):

@@ -19,6 +19,7 @@ from neurofm.baselines.pipeline import within
 from neurofm.errors import InputError
 from neurofm.signal.electrodes import standard_positions
 from neurofm.training import adapters
+from tests.stand_in_gpu import assert_runs_on_fake_cuda
 from tests.support import EIGHT, curves, stopped_at, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -121,6 +122,13 @@ def test_a_run_that_began_with_no_adapter_on_labrams_qkv_goes_on_so(tuned, tmp_p
 def test_it_takes_bipolar_channels_and_thirty_seconds(name, channels):
     signal = torch.randn(2, len(channels), 6000)
     assert shallow(name, channels, 30)(signal).isfinite().all()
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_a_step_runs_forward_and_backward_on_fake_cuda_tensors(name):
+    batch = neurofm.EEGBatch.of(torch.randn(2, 4, 400))
+    batch.target = torch.arange(2)
+    assert_runs_on_fake_cuda(neurofm.FinetuneModule(shallow(name, HMC, 2), 2, "encoder"), batch)
 
 
 def test_labram_reads_the_mean_patch_token_of_each_fifteen_seconds():

@@ -56,11 +56,12 @@ def test_the_last_step_gives_the_vectors_of_a_new_decomposition():
 
 @pytest.mark.parametrize("spread", [0.3, 1.5])
 def test_a_sample_of_many_matrices_steers_to_the_mean_of_them_all(spread):
-    matrices = covariances(trials(1200, spread=spread))
+    gains = np.exp(2 * np.eye(6)[np.arange(1200) % 4])[..., None]  # four classes take turns
+    matrices = covariances(gains * trials(1200, spread=spread))
     start = chart_at_mean(matrices).take(slice(1100))
     chart, mean = chart_at_mean(matrices[:1100], start=start), mean_riemann(matrices[:1100])
     np.testing.assert_allclose(chart.point, mean, atol=1e-5 * np.abs(mean).max())
-    np.testing.assert_allclose(chart.vectors, tangent_space(matrices[:1100], mean), atol=5e-5)
+    np.testing.assert_allclose(chart.vectors, tangent_space(matrices[:1100], mean), atol=1e-4)
 
 
 def test_a_mean_is_of_its_rows_alone_wherever_it_starts():

@@ -19,6 +19,9 @@ from neurofm.signal.temporal import temporal_filter
         ((12.5, 13.5), 256, False),
         ((0.5, None), 2048, False),
         ((None, 12), 100, False),
+        ((0.1, 30), 1000, False),
+        ((0.05, 40), 5000, True),
+        ((12.5, 13.5), 5000, False),
     ],
 )
 def test_the_recursive_filter_is_scipys_with_mnes_padding(band, sfreq, notch, n_times):

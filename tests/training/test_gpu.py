@@ -16,6 +16,7 @@ from tests.support import (
     SMALL,
     SMALL_ANYCAP,
     SMALL_BFM,
+    SMALL_CONV,
     SMALL_FEWSHOT,
     SMALL_MAE,
     curves,
@@ -62,7 +63,6 @@ def test_a_loss_and_its_gradients_are_those_of_the_cpu(name, objective, monkeypa
 @pytest.mark.parametrize(("name", "objective"), [each for each in STEPS if each[0] not in USE_EIGH])
 def test_a_step_never_waits_for_the_device(name, objective):
     module, batch = step_of(name, objective)
-    batch.positions = batch.positions.contiguous()
     module, pinned = module.to(DEVICE).train(), batch.pin_memory()
     optimizer = module.configure_optimizers()["optimizer"]
     try:
@@ -121,6 +121,13 @@ def test_a_decoder_from_one_pass_is_that_of_the_cpu(paradigm):
     )
     np.testing.assert_allclose(here, there, atol=2e-3)
     np.testing.assert_allclose(here.sum(axis=1), 1, atol=1e-5)
+
+
+def test_a_benchmark_fits_and_predicts_through_loader_workers(simulated, tmp_path):
+    model = SMALL_CONV | {"finetuning": {"steps": 4, "batch_size": 1}}
+    run = {"data": simulated, "task": "left-right", "test_subjects": "sim01", "no_controls": True}
+    results = neurofm.benchmark(models=[model], **run, trainer={"workers": 1}, out=tmp_path)
+    assert results["score"].notna().all()
 
 
 def test_predictions_are_those_of_the_cpu(new_file):

@@ -12,22 +12,13 @@ from neurofm.objectives.choosing import call_objective
 from neurofm.signal.electrodes import named_montage
 from neurofm.training.throughput import without_values
 from tests.models.test_contract import STEPS, step_of
-from tests.stand_in_gpu import Waits, fake_cuda, gradients
+from tests.stand_in_gpu import Waits, assert_runs_on_fake_cuda, fake_cuda
 from tests.support import SMALL, SMALL_ANYCAP, SMALL_CONV, SMALL_MAE, TEN_TWENTY
 
 
 @pytest.mark.parametrize(("name", "objective"), STEPS)
 def test_a_step_runs_forward_and_backward_on_fake_cuda_tensors(name, objective):
-    module, batch = step_of(name, objective)
-    with fake_cuda(module.train()) as twin:
-        batch = twin.transfer_batch_to_device(batch, torch.device("cuda"), 0)
-        with torch.autocast("cuda", torch.bfloat16):
-            loss = twin.training_step(batch, 0)["loss"]
-        weights = [each for each in twin.parameters() if each.requires_grad]
-        slopes = [each for each in gradients(loss, weights) if each is not None]
-    assert loss.is_cuda
-    assert len(slopes) > len(weights) / 2
-    assert all(each.is_cuda for each in slopes)
+    assert_runs_on_fake_cuda(*step_of(name, objective))
 
 
 def test_the_fake_gpu_refuses_what_a_real_one_would():
@@ -62,6 +53,15 @@ def test_a_padded_batch_is_split_by_what_the_host_knows(name, objective):
     batch = neurofm.EEGBatch(batch.signal, batch.positions, batch.channel_mask, batch.lengths, 100)
     batch.channel_mask[0, -1], batch.lengths[1] = False, batch.lengths[1] - 50
     call_objective(without_values(module.objective), batch.to("meta"))["loss"].backward()
+
+
+def test_a_batch_whose_positions_are_shared_can_be_pinned(monkeypatch):
+    def pinned(tensor):
+        return torch.empty_strided(tensor.shape, tensor.stride(), dtype=tensor.dtype).copy_(tensor)
+
+    monkeypatch.setattr(torch.Tensor, "pin_memory", pinned)
+    batch = neurofm.EEGBatch.of(torch.randn(4, 3, 10), torch.randn(3, 3))
+    assert batch.pin_memory().positions.equal(batch.positions)
 
 
 class CountWaits(lightning.Callback):
