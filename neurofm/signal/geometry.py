@@ -177,7 +177,9 @@ class _Hessian(NamedTuple):
 def _hessian(chart: Chart, *, sampled: bool) -> _Hessian:
     axes, logs = chart.axes, chart.logs
     if is_sampled := sampled and len(logs) >= 2 * _N_SAMPLED:
-        rows = np.random.default_rng(0).choice(len(logs), _N_SAMPLED, replace=False)
+        # One from each stretch, at random, as classes may take turns.
+        places = np.arange(_N_SAMPLED) + np.random.default_rng(0).random(_N_SAMPLED)
+        rows = (places * len(logs) / _N_SAMPLED).astype(int)
         axes, logs = axes[rows], logs[rows]
     parts = _parts(len(logs), len(chart.point))
     return _Hessian([(axes[part], _gains(logs[part])) for part in parts], is_sampled)
