@@ -61,7 +61,7 @@ def main():
     parser.add_argument("changes", nargs="*", metavar="KEY=VALUE")
     parser.add_argument("--seed", type=int, default=0, help="Of the pretraining.")
     parser.add_argument("--scratch", action="store_true", help="Leave out the pretraining.")
-    args = parser.parse_args()
+    args = parser.parse_intermixed_args()
     pairs = (each.split("=", 1) for each in args.changes)
     overrides = {key: yaml.safe_load(value) for key, value in pairs}
 

@@ -34,9 +34,8 @@ def run(*words, **options):
     return done
 
 
-@pytest.mark.parametrize("kind", ["wheel", "git"])
-def test_it_installs_and_runs_the_demo_with_no_extra(kind, tmp_path):
-    source, target = tmp_path / "source", tmp_path / "site"
+def installed(kind, tmp_path):
+    source, target = tmp_path / kind / "source", tmp_path / kind / "site"
     wanted = {"neurofm", "configs", "checkpoints", "pyproject.toml", "README.md", "LICENSE"}
     shutil.copytree(
         ROOT,
@@ -52,7 +51,17 @@ def test_it_installs_and_runs_the_demo_with_no_extra(kind, tmp_path):
                 "git", "-c", "user.name=test", "-c", "user.email=test@localhost", *words, cwd=source
             )
         package = f"git+{source.as_uri()}"
-    run(*PIP, "install", *OFFLINE, "--target", target, package)
+    run(*PIP, "install", *OFFLINE, "--no-compile", "--target", target, package)
+    return target
+
+
+def test_it_installs_and_runs_the_demo_with_no_extra(tmp_path):
+    target, from_git = installed("wheel", tmp_path), installed("git", tmp_path)
+    files = [
+        {f.relative_to(d): f.read_bytes() for f in (d / "neurofm").rglob("*.*")}
+        for d in (target, from_git)
+    ]
+    assert files[0] == files[1]
     assert (target / "neurofm/py.typed").exists()
     assert (target / "bin/neurofm").exists()
     env = os.environ | {"PYTHONPATH": os.pathsep.join([str(target), os.environ["PYTHONPATH"]])}

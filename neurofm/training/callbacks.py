@@ -162,14 +162,13 @@ class MetricsLogger(Callback):
         values = torch.stack([each[name] for each in self._pending for name in names])
         by_step = values.view(-1, trainer.accumulate_grad_batches, len(names)).mean(1)
         by_step = torch.cat([by_step, torch.stack(self._norms).to(by_step)[:, None]], dim=1)
-        names.append("grad_norm")
         self._pending.clear()
         self._norms.clear()
         means = trainer.strategy.reduce(by_step, reduce_op="mean").tolist()
         return [
             {"step": step, **dict(zip(names, row, strict=True))}
-            | {"lr": module.schedule.lr * module.rate_at(step - 1)}
-            for step, row in enumerate(means, start=trainer.global_step - len(means) + 1)
+            | {"lr": module.schedule.lr * module.rate_at(step - 1), "grad_norm": norm}
+            for step, (*row, norm) in enumerate(means, start=trainer.global_step - len(means) + 1)
         ]
 
 

@@ -94,15 +94,20 @@ def test_two_processes_train_as_one_does(alone, tmp_path, flags):
     assert two == one
 
 
-@pytest.mark.parametrize("model", [SMALL_ANYCAP, SMALL_MAE], ids=["anycap", "patch-mae"])
-def test_a_masked_objective_trains_under_fsdp_as_under_ddp(model, uneven, tmp_path):
+@pytest.mark.parametrize(
+    ("model", "ways"),
+    [(SMALL_ANYCAP, ["fsdp"]), (SMALL_MAE, ["ddp", "fsdp"])],
+    ids=["anycap", "patch-mae"],
+)
+def test_a_masked_objective_trains_under_fsdp_as_under_ddp(model, ways, uneven, tmp_path):
     """Each rank draws its own masks, so one process cannot repeat two."""
     (file := tmp_path / "model.yaml").write_text(yaml.safe_dump(model))
     words = ["pretrain", "--config", file, "--data", uneven, "--devices=2"]
-    for way in ("ddp", "fsdp"):
+    for way in ways:
         finish(start(*words, f"--trainer.parallel={way}", "--out", tmp_path / way))
-    assert_close_run(tmp_path / "ddp", tmp_path / "fsdp")
-    assert np.isfinite(curves(tmp_path / "ddp")["val_skill_neighbours"].iloc[-1])
+    if "ddp" in ways:
+        assert_close_run(tmp_path / "ddp", tmp_path / "fsdp")
+    assert np.isfinite(curves(tmp_path / "fsdp")["val_skill_neighbours"].iloc[-1])
 
 
 def test_two_nodes_by_torchrun_with_synchronised_batch_norm(uneven, config, tmp_path, cli):

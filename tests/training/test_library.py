@@ -15,7 +15,7 @@ from lightning.pytorch.loggers import CSVLogger
 from torch.utils.data import DataLoader
 
 import neurofm
-from neurofm.data.store.reader import Store
+from neurofm.data.trial_cache import TrialFile
 from neurofm.errors import InputError
 from tests.any_cap import MODEL, Net, PatchPower
 from tests.support import SMALL_CONV, curves
@@ -77,12 +77,12 @@ def test_large_trials_are_read_lazily_and_equal_the_cut_ones(simulated, monkeypa
     cut = neurofm.TrialDataset(simulated, "left-right", recipe=RECIPE)
     monkeypatch.setattr("neurofm.data.cutting._MOST_BYTES", 0)
     lazy = neurofm.TrialDataset(simulated, "left-right", recipe=RECIPE)
-    with mock.patch.object(Store, "read", autospec=True, side_effect=Store.read) as read:
+    with mock.patch.object(TrialFile, "read", autospec=True, side_effect=TrialFile.read) as read:
         expected = [cut[index].signal for index in (0, 30, 71)]
         assert not read.called
         found = [lazy[index].signal for index in (0, 30, 71)]
-        assert read.called
-    np.testing.assert_allclose(found, expected, atol=2e-2)
+        assert read.call_count == 3
+    np.testing.assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize("workers", [0, 2])

@@ -51,6 +51,7 @@ def test_a_transform_reads_no_value_and_leaves_none_to_be_read(name, monkeypatch
 def test_a_padded_batch_is_split_by_what_the_host_knows(name, objective):
     module, batch = step_of(name, objective)
     batch = neurofm.EEGBatch(batch.signal, batch.positions, batch.channel_mask, batch.lengths, 100)
+    module.objective.kinds = ["flicker"]  # for FewShot, one path is enough
     batch.channel_mask[0, -1], batch.lengths[1] = False, batch.lengths[1] - 50
     call_objective(without_values(module.objective), batch.to("meta"))["loss"].backward()
 

@@ -83,10 +83,17 @@ def test_the_rate_warms_up_and_decays():
     assert factors == pytest.approx([0.5, 1, 1, 0.5, 1 / 198])
 
 
+@pytest.fixture(scope="module")
+def unbroken(simulated, tmp_path_factory):
+    out = tmp_path_factory.mktemp("unbroken")
+    neurofm.pretrain(model=SMALL, data=simulated, steps=60, out=out, resume=True)
+    return out
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
 def test_a_stopped_run_looks_unfinished_and_resumes_exactly(
-    simulated, pretrained, config, tmp_path, cli, refused, how
+    simulated, pretrained, config, unbroken, tmp_path, cli, refused, how
 ):
     words = [
         "pretrain",
@@ -94,7 +101,7 @@ def test_a_stopped_run_looks_unfinished_and_resumes_exactly(
         config,
         "--data",
         simulated,
-        "--steps=150",
+        "--steps=60",
         "--checkpoint-every=7",
     ]
     out = tmp_path / "stopped"
@@ -106,7 +113,7 @@ def test_a_stopped_run_looks_unfinished_and_resumes_exactly(
     assert "Traceback" not in output
     assert ("Stopped by a signal" in output) == (how == signal.SIGTERM)
     assert not (out / "model").exists()
-    assert neurofm.inspect(out)["step"] < 150
+    assert neurofm.inspect(out)["step"] < 60
     assert "Pass --resume" in refused(*words, "--out", out)
     assert "began with seed: 0, not 3" in refused(*words, "--out", out, "--resume", "--seed=3")
     assert "other data" in refused(*words, "--out", out, "--resume", "--subjects=sim02")
@@ -116,8 +123,7 @@ def test_a_stopped_run_looks_unfinished_and_resumes_exactly(
     )
 
     cli(*words, "--out", out, "--resume")
-    cli(*words, "--out", tmp_path / "unbroken", "--resume")
-    assert_same_run(out, tmp_path / "unbroken")
+    assert_same_run(out, unbroken)
     assert "finished already" in cli(*words, "--out", out, "--resume")
 
 
