@@ -24,8 +24,7 @@ WITHIN_A_SESSION |= {"stretches"}
 WITHIN_A_PERSON = WITHIN_A_SESSION | {"cross-session", "first-sessions", "first-trials"}
 MOST_ERRORS = 3.3  # standard errors. Guessing passes this in one of 120 scores once in 20 times
 # Fewer folds than by default, to save time.
-NUMBERS = {"random-splits": ":3", "chronological": ":2", "replay": ":2", "replay-swap": ":2"}
-NUMBERS |= {"within-session": ":3"}
+NUMBERS = {"random-splits": ":5", "chronological": ":2", "replay": ":2", "replay-swap": ":2"}
 
 
 @pytest.fixture(scope="module")
