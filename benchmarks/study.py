@@ -32,6 +32,7 @@ def ours(subjects):
             task="left-right",
             protocol="cross-subject",
             no_controls=True,
+            keep_faults=True,  # as the script does, or the scores would differ
             out=f"{scratch}/results",
         )
     scores["ours"] = rows.sort_values("subject")["score"].to_numpy()

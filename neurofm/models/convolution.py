@@ -1,7 +1,7 @@
 """A convolution along time that trains faster on a CPU, by overlap-save."""
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 
 import torch
 from torch import Tensor, nn
@@ -48,19 +48,23 @@ def overlap_save(signal: Tensor, kernels: Tensor) -> Tensor:
     n_blocks = math.ceil(n_outputs / hop)
     padded = functional.pad(signal, (0, 0, before, n_blocks * hop + n_taps - 1 - n_times - before))
 
-    # A row for each sample of each block, as (place in the block, trial, block).
-    trials = torch.arange(size)[:, None]
-    starts = trials * padded.shape[1] + hop * torch.arange(n_blocks)
-    rows = torch.arange(length)[:, None, None] + starts
-    blocks = padded.flatten(0, 1).index_select(0, rows.flatten())
-
+    into_blocks, out_of_blocks = _rows(size, n_outputs, length, hop)
+    blocks = padded.flatten(0, 1).index_select(0, into_blocks)
     spectra = (of_block @ blocks.view(length, -1)).view(len(of_block), -1, n_chans)
-    gains = (of_kernel @ kernels.permute(2, 1, 0).flatten(1)).view(-1, n_chans, n_filters)
-    outputs = (back @ (spectra @ gains).flatten(1)).view(-1, n_filters)
+    gains = (of_kernel @ kernels.flatten(0, 1).T).view(-1, n_filters, n_chans)
+    outputs = (back @ (spectra @ gains.mT).flatten(1)).view(-1, n_filters)
+    return outputs.index_select(0, out_of_blocks).view(size, n_outputs, n_filters)
 
+
+@lru_cache(maxsize=64)
+def _rows(size: int, n_outputs: int, length: int, hop: int) -> tuple[Tensor, Tensor]:
+    """What orders a padded batch's samples by (place in the block, trial, block), and back."""
+    n_blocks, trials = math.ceil(n_outputs / hop), torch.arange(size)[:, None]
+    starts = trials * ((n_blocks - 1) * hop + length) + hop * torch.arange(n_blocks)
+    into_blocks = torch.arange(length)[:, None, None] + starts
     times = torch.arange(n_outputs)
-    rows = (times % hop * size + trials) * n_blocks + times // hop
-    return outputs.index_select(0, rows.flatten()).view(size, n_outputs, n_filters)
+    out_of_blocks = (times % hop * size + trials) * n_blocks + times // hop
+    return into_blocks.flatten(), out_of_blocks.flatten()
 
 
 @cache
