@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from neurofm.errors import InputError
+from neurofm.version import __version__ as __version__
 from neurofm.workflows.avalanches import avalanches
 from neurofm.workflows.benchmark import benchmark
 from neurofm.workflows.check import check
@@ -97,4 +98,3 @@ __all__ = [
     "simulate",
     "stream",
 ]
-__version__ = "0.1.0"

@@ -229,8 +229,8 @@ PICTURES = {  # the first release signed none. Those are known by their resoluti
 }
 REPORTS = {
     ".html": _PAGE,
-    ".md": holds(rb"\A## [^\n]*, target data: \w+: scores\n"),
-    ".tex": holds(rb"\A\\begin\{table\}\n\\caption[^\n]*, target data: \w+: scores\."),
+    ".md": holds(rb"\A<!-- Written by neurofm|\A## [^\n]*, target data: \w+: scores\n"),
+    ".tex": holds(rb"\A% Written by neurofm|\A\\begin\{table\}\n\\caption.*data: \w+: scores\."),
 }
 EXPLANATIONS = PICTURES | {".html": _PAGE, ".csv": holds(rb"\Akind,name,start,stop,cost,")}
 PREDICTIONS = {".csv": holds(rb'\Aonset,(label,)?prediction(,"?p_|,quality,reason|,path\n|\n)')}

@@ -213,11 +213,8 @@ def _check_weights_fit(wanted: ModelConfig, checkpoint: Checkpoint) -> None:
 
 def recipe_difference(trained: NetworkConfig, recipe: Recipe) -> str:
     """How a recipe differs from the one that a network was trained with, where that matters."""
-    own = trained.recipe
-    recipe = recipe.replace(filter=own.filter)  # it may take its causal form
-    if trained.montage_kind in ("any", "own"):
-        recipe = recipe.replace(channels=own.channels, fill=own.fill)
-    return "" if trained.montage_kind == "single" else own.difference(recipe)
+    free = {key: value for key, value in trained.recipe if trained.may_change_recipe(key)}
+    return trained.recipe.difference(recipe.replace(**free))
 
 
 def saved_checkpoint(spec: str | Path, trust_code: bool) -> Checkpoint:

@@ -177,12 +177,18 @@ def _named_models(values: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     """The settings in the other files that a config's models lead to."""
     from neurofm.checkpoints.checkpoint import is_checkpoint
 
-    models = values.get("models")
-    listed = split_commas(models) if isinstance(models, str | list) else [models]
-    for spec in (*listed, values.get("model"), values.get("init")):
+    specs = [values.get("model"), values.get("init")]
+    for models in (values.get("models"), values.get("rivals")):
+        specs += split_commas(models) if isinstance(models, str | list) else [models]
+    for spec in specs:
         is_file = isinstance(spec, str) and Path(spec).is_file() and not is_checkpoint(spec)
         if spec and (is_file or isinstance(spec, Mapping)):
             yield resolve("model", spec)
+    if isinstance(suite := values.get("suite"), str | Mapping):
+        entries = resolve("suite", suite).get("tasks")
+        for entry in entries if isinstance(entries, list) else ():
+            if isinstance(entry, Mapping):
+                yield from _named_models({**entry, "suite": None})
 
 
 def _check_required(parameters: Mapping[str, inspect.Parameter], given: Mapping[str, Any]) -> None:

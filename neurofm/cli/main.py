@@ -123,6 +123,7 @@ def _messages() -> Iterator[None]:
     news, warnings = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
     news.addFilter(lambda record: record.levelno < logging.WARNING)
     warnings.setLevel(logging.WARNING)
+    warnings.addFilter(_first_time_only())
     warnings.setFormatter(logging.Formatter("warning: %(message)s"))
     log = logging.getLogger("neurofm")
     before = log.level, log.handlers, log.propagate
@@ -133,6 +134,18 @@ def _messages() -> Iterator[None]:
     finally:
         log.setLevel(before[0])
         log.handlers, log.propagate = before[1:]
+
+
+def _first_time_only() -> Callable[[logging.LogRecord], bool]:
+    """A filter for warnings, which several models or tasks may each give in the same words."""
+    given: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        was_given = record.getMessage() in given
+        given.add(record.getMessage())
+        return not was_given
+
+    return is_new
 
 
 def _fail(message: str, status: int) -> int:

@@ -51,6 +51,7 @@ PACKAGED = {
 _MOST_BYTES, _DEEPEST, _MOST_VALUES = 2**22, 32, 10**6  # of a file of settings
 _WHOLE = ("classes", "head")  # each is one value: merging two would invent a third
 _MAY_NAME_CODE = ("type", "objective", "transforms", "steps")
+_MAY_NAME_A_FILE = {"recipe": "recipe", "suite": "suite", "head": "model"}  # and of which kind
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = _SHORT.maxother = 80
 
@@ -216,6 +217,17 @@ def nest(values: Mapping[str, Any]) -> dict[str, Any]:
     return nested
 
 
+def flat(values: Mapping[str, Any], section: str = "") -> dict[str, Any]:
+    """Turn `{"a": {"b": 1}}` into `{"a.b": 1}`."""
+    found: dict[str, Any] = {}
+    for key, value in values.items():
+        if isinstance(value, Mapping) and value:
+            found |= flat(value, f"{section}{key}.")
+        else:
+            found[f"{section}{key}"] = value
+    return found
+
+
 def import_paths(values: Any) -> set[str]:
     """The `module:Class` names in settings, at any depth. Following one runs code."""
     if isinstance(values, list):
@@ -226,13 +238,25 @@ def import_paths(values: Any) -> set[str]:
     for key, value in values.items():
         name = str(key).rpartition(".")[2]
         if name in _MAY_NAME_CODE:
-            listed = value if isinstance(value, list) else [value]
-            found |= {each for each in listed if isinstance(each, str) and ":" in each}
-        if name == "recipe" and isinstance(value, str | Mapping):
-            with suppress(InputError):  # whoever uses the recipe will say what is wrong with it
-                value = resolve("recipe", value)
-        found |= import_paths(value)
+            found |= {each for each in _items(value) if isinstance(each, str) and ":" in each}
+        for each in _items(value):
+            found |= import_paths(_opened(name, each))
     return found
+
+
+def _items(value: Any) -> list[Any]:
+    """A value, or those of a list. In a search, each of those may be a list too."""
+    return [item for each in value for item in _items(each)] if isinstance(value, list) else [value]
+
+
+def _opened(key: str, value: Any) -> Any:
+    """The settings that a key's value stands for, where it is a name or YAML."""
+    with suppress(InputError):  # whoever uses them will say what is wrong with them
+        if key in _MAY_NAME_A_FILE and isinstance(value, str | Mapping):
+            return resolve(_MAY_NAME_A_FILE[key], value)
+        if key == "search" and isinstance(value, str):
+            return parse_yaml(value, key)
+    return value
 
 
 def refuse_code(paths: set[str], where: object) -> None:

@@ -41,6 +41,10 @@ class TrainerConfig(Settings):
     cache_gb: PositiveFloat = 50
     peak_tflops: PositiveFloat | None = None
 
+    def alone(self) -> "TrainerConfig":
+        """For a fit that takes one device and keeps no model, as in a search."""
+        return self.replace(devices=1, nodes=1, keep_every=None, keep_best=None)
+
     @property
     def n_ranks(self) -> int:
         return self.devices * self.nodes

@@ -97,6 +97,11 @@ def validation_split(table: pd.DataFrame) -> Array:
     return marked & (not marked.all())
 
 
+def of_subjects(table: pd.DataFrame, subjects: Sequence[str]) -> Array:
+    """Which trials are of these subjects, under any of their ids."""
+    return table["person"].isin(table["person"][table["subject"].isin(subjects)]).to_numpy()
+
+
 def _in_time(table: pd.DataFrame, units: Array) -> Array:
     """Each trial's unit, numbered as stored, unless that order is by class."""
     if "turn" not in table or (table["turn"] == table["unit"]).all():
@@ -110,7 +115,7 @@ def _held_out(
     """Whole subjects, or of one subject, units or a stretch of time. Each side has every class."""
     if named:
         check_known("subject with trials", named, table["subject"])
-        held = table["person"].isin(table["person"][table["subject"].isin(named)]).to_numpy()
+        held = of_subjects(table, named)
     elif "split" in table and validation_split(table).any():
         held = validation_split(table)
     else:

@@ -11,14 +11,14 @@ import pandas as pd
 from neurofm.checkpoints.checkpoint import Checkpoint
 from neurofm.config.trainer import TrainerConfig
 from neurofm.data.selection import check_known
-from neurofm.data.splits import table_origins, validation_split
+from neurofm.data.splits import of_subjects, table_origins, validation_split
 from neurofm.errors import InputError
 from neurofm.estimators.base import ClassicalEstimator, Estimator
 from neurofm.estimators.cvep import CodeEstimator, Frames
 from neurofm.models.metadata import ModelMetadata
 from neurofm.models.settings import ModelConfig
 from neurofm.signal import Array
-from neurofm.signal.trial_info import TrialOrigins
+from neurofm.signal.trial_info import FOLD_SEED, TrialOrigins
 
 if TYPE_CHECKING:
     from neurofm.training.run import Run
@@ -29,7 +29,7 @@ def make_estimator(
     checkpoint: Checkpoint | None = None,
     codes: Array | None = None,
     seed: int = 0,
-    fold_seed: int = 42,
+    fold_seed: int = FOLD_SEED,
     run: "Run | None" = None,
     trainer: TrainerConfig | None = None,
 ) -> Estimator:
@@ -97,9 +97,7 @@ def training_origins(
     schedule = config.schedule
     marked = validation_split(table) if "split" in table else np.zeros(len(table), bool)
     if val_subjects:
-        marked = (
-            table["person"].isin(table["person"][table["subject"].isin(val_subjects)]).to_numpy()
-        )
+        marked = of_subjects(table, val_subjects)
     origins = partial(table_origins, table, grouping, named=val_subjects, kept=kept)
     if schedule and (schedule.validates or (not for_threshold and (val_subjects or marked.any()))):
         return origins(share=schedule.val_share)

@@ -136,15 +136,11 @@ class NeuralEstimator(Estimator):
                 self.metadata.replace(model=config),
                 self.info,
                 self._checkpoint,
-                trainer=self._for_searching(),
+                trainer=self.trainer.alone(),  # each rank repeats the search
             )
             trial._fit(X[train], y[train], origins.take(train))
             self._tried.append((choice, search_score(y[held], trial._decide(X[held]).scores)))
         return schedule.with_choice(self.chosen)
-
-    def _for_searching(self) -> TrainerConfig:
-        """Each rank repeats the search by itself."""
-        return self.trainer.replace(devices=1, nodes=1)
 
     def _tune(self, X: Signals, y: Array, origins: TrialOrigins) -> None:
         """Go on at a constant rate, with the optimiser's state."""

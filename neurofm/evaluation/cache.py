@@ -40,14 +40,30 @@ _METHODS = """baselines checkpoints data estimators evaluation models objectives
 signal training"""
 
 
+class Tried(NamedTuple):
+    """A choice of `--search`, with its score on the inner folds, or why it has none."""
+
+    settings: dict[str, Any]
+    score: float
+    error: str = ""
+
+
 class FitResult(NamedTuple):
-    """For each test trial, its classes' scores and the seconds of signal that they took."""
+    """What a fit gives.
+
+    Attributes:
+        scores, seconds: For each test trial, its classes' scores, and the signal that they took.
+        costs: Its times and energy, and `n_settings`, the number of settings that it chose among.
+        search: Each choice from the model's own lists, with its score.
+        tried: The choices of `--search`, of which this fit has the best.
+    """
 
     scores: Array
     seconds: Array
     costs: dict[str, float]
     chosen: dict[str, Any]
     search: list[tuple[dict[str, Any], float]]
+    tried: Sequence[Tried] = ()
 
 
 class FitCache:
@@ -80,6 +96,10 @@ class FitCache:
             log.warning("%s is damaged, so that fold is fitted again.", self._path(key))
             return None
 
+    def has(self, key: str) -> bool:
+        """Whether the fit is done, and did not fail."""
+        return isinstance(self.load(key), FitResult)
+
     def tracebacks(self, keys: Iterable[str]) -> dict[str, Path]:
         """By the line on why it failed, the file of a fit that also has a traceback."""
         paths = (path for key in keys if (path := self._path(key, "failed")).exists())
@@ -108,8 +128,8 @@ def with_keys(
 ) -> list[Fit]:
     """The fits, each with its key. A classical model's seeds share one."""
     methods = [source_digest(f"neurofm.{name}", whole=False) for name in _METHODS.split()]
-    models = {fit.name: fit.candidate.model for fit in fits if fit.metadata}
-    code = {name: _hash(methods, _outside(model)) for name, model in models.items()}
+    models = {id(fit.candidate): fit.candidate.model for fit in fits if fit.metadata}
+    code = {candidate: _hash(methods, _outside(model)) for candidate, model in models.items()}
     trial_digests, recording_digest = cache(_trial_digests), cache(StoredRecording.digest)
 
     arithmetic = (trainer or TrainerConfig()).model_dump(
@@ -122,7 +142,7 @@ def with_keys(
         seeded = metadata.model.draws_at_random or experiment.codes is not None
         digests = trial_digests(experiment.trials)
         return _hash(
-            code[fit.name],
+            code[id(fit.candidate)],
             find_head(fit.candidate.model.heads, metadata.input.task),  # which its name may decide
             metadata.model_dump_json(exclude=unnamed),
             (fit.seed if seeded else 0, fit.fold_seed, experiment.protocol.grouping, energy),
@@ -135,7 +155,9 @@ def with_keys(
         )
 
     return [
-        replace(fit, key=key(fit, fit.metadata), code=code[fit.name]) if fit.metadata else fit
+        replace(fit, key=key(fit, fit.metadata), code=code[id(fit.candidate)])
+        if fit.metadata
+        else fit
         for fit in fits
     ]
 

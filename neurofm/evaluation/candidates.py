@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from neurofm.checkpoints.checkpoint import MODEL_FOLDER, STATE
@@ -111,10 +112,8 @@ def candidates(
         )
     if scratch and not pretrain and not any(map(_has_weights, networks)):
         log.warning("--scratch adds nothing, as --models names no pretrained network.")
-    names = Counter(model.config.name for model in models if model.checkpoint)
     rows: dict[str, Candidate] = {}
-    for model in models:
-        name = folder_name(model) if names[model.config.name] > 1 else model.config.name
+    for model, name in zip(models, _names(models), strict=True):
         entry = Candidate(model, pretrain and _can_pretrain(model))
         for label, variant in _variants(entry, name, strategies, scratch, tune_scratch):
             if rows.setdefault(label, variant) is not variant:
@@ -123,6 +122,20 @@ def candidates(
                     "in a YAML file."
                 )
     return rows
+
+
+def listed_name(given: str, specs: Sequence[Spec], models: Sequence[ModelSpec]) -> str:
+    """The name of the model that --models lists as `given`, such as a file or a run's folder."""
+    for spec, name in zip(specs, _names(models), strict=True):
+        if not isinstance(spec, Mapping) and Path(spec) == Path(given):
+            return name
+    return given
+
+
+def _names(models: Sequence[ModelSpec]) -> list[str]:
+    """Trained models that share a name go by their folders' names."""
+    counts = Counter(model.config.name for model in models if model.checkpoint)
+    return [folder_name(m) if counts[m.config.name] > 1 else m.config.name for m in models]
 
 
 def _can_pretrain(model: ModelSpec) -> bool:

@@ -15,7 +15,7 @@ from neurofm.checkpoints.spec import ModelSpec
 from neurofm.errors import InputError, joined
 from neurofm.files import TEMPORARY, atomic, file_digest, locked, remove
 from neurofm.outputs import Outputs
-from neurofm.reporting.page import REPORT, write_report
+from neurofm.reporting.page import REPORT, report_sections, write_report
 from neurofm.reporting.sections import sections
 from neurofm.results.curves import read_curves
 from neurofm.results.summary import comparisons, task_summary
@@ -99,7 +99,7 @@ class ResultsFolder:
                 _keep_if_changed(folder, tables["results"])
             with OUTPUTS.claim(folder, overwrite=True):
                 write_config(folder, arguments)
-                write_report(tables, folder / REPORT)
+                write_report(report_sections(tables), folder / REPORT)
                 write_tables(tables | {"summary": _summary(tables)}, folder)
 
     def _locked(self) -> AbstractContextManager[None]:
@@ -156,7 +156,7 @@ def track(
         tracker.log_table("results", tables["results"])
         if job == "benchmark":
             tracker.log_table("summary", _summary(tables))
-        for name in {"controls"} & tables.keys():
+        for name in sorted({"controls", "search"} & tables.keys()):
             tracker.log_table(name, tables[name])
         for number, section in enumerate(sections(tables), start=1):
             for item in section.items:

@@ -45,6 +45,7 @@ from neurofm.results.savings import RARER
 from neurofm.signal import Array
 from neurofm.signal.recipe import Recipe
 from neurofm.signal.tasks import Task
+from neurofm.signal.trial_info import FOLD_SEED
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +60,7 @@ class Design:
     transfer: Sequence[str] = ("together",)
     trials_per_class: Sequence[int] = ()
     train_subjects: Sequence[int] = ()
-    fold_seed: int = 42
+    fold_seed: int = FOLD_SEED
     test_subjects: Sequence[str] | None = None
     seeds: int = 1
     val_subjects: Sequence[str] = ()
@@ -94,6 +95,7 @@ class Experiment:
         items: The data set's recordings, including those with no trial.
         codes: The c-VEP codes as (class, frame), if the classes are those.
         name: The protocol as results call it.
+        calibration: How many of a scored person's first trials are labelled, if that is set.
         finetune: Networks take the calibration trials after the others, not with them.
         curve: For a point of a learning curve, what is limited and to how many.
         left_out: For each session or subject that could not be scored, the reason.
@@ -106,6 +108,7 @@ class Experiment:
     protocol: Protocol
     target_data: str
     folds: list[Fold]
+    calibration: int | None = None
     finetune: bool = False
     curve: tuple[str, int] | None = None
     left_out: tuple[str, ...] = ()
@@ -235,7 +238,7 @@ def plan_fits(
     fits = []
     for trials, alike in groupby(plan_experiments(items, task, design), lambda each: each.trials):
         experiments = list(alike)
-        models, errors = _models_for(candidates, trials, experiments[0].codes)
+        models, errors = models_for(candidates, trials, experiments[0].codes)
         _tell_unaligned(candidates, experiments)
         for (name, candidate), experiment in product(candidates.items(), experiments):
             metadata = models.get(name)
@@ -342,7 +345,7 @@ def _with_target_data(plain: Experiment, design: Design) -> Iterator[Experiment]
         label = name + (f"+first-{design.calibration}" if design.calibration else "")
         for finetune in dict.fromkeys(each == "finetune" for each in design.transfer):
             own = f"{label}+finetune" if finetune else label
-            yield replace(tuned, name=own, finetune=finetune)
+            yield replace(tuned, name=own, calibration=design.calibration, finetune=finetune)
 
 
 def _scorable(experiment: Experiment) -> Experiment:
@@ -382,7 +385,7 @@ def _with_nearest_trials(whole: Experiment, counts: Sequence[int]) -> Iterator[E
             log.info("No fold of %s has %d %s.", whole.trials.task.name, count, RARER)
 
 
-def _models_for(
+def models_for(
     candidates: Mapping[str, Candidate], trials: Trials, codes: Array | None
 ) -> tuple[dict[str, ModelMetadata], dict[str, str]]:
     """Each model as it takes these trials, and why the others cannot."""

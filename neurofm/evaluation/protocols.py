@@ -14,7 +14,7 @@ import pandas as pd
 
 from neurofm.data.order import key
 from neurofm.data.people import check_guessed_ids
-from neurofm.data.splits import validation_split
+from neurofm.data.splits import of_subjects, validation_split
 from neurofm.data.timeline import extents_of
 from neurofm.data.trials import Trials, is_numbered
 from neurofm.errors import InputError, joined, suggestion
@@ -158,8 +158,8 @@ def make_folds(
     if protocol.name == "predefined":
         folds = [_validating(folds[0], validation_split(table.iloc[folds[0].train]))]
     if val_subjects:
-        named = table["person"].isin(table["person"][table["subject"].isin(val_subjects)])
-        folds = [_validating(fold, named.to_numpy()[fold.train]) for fold in folds]
+        named = of_subjects(table, val_subjects)
+        folds = [_validating(fold, named[fold.train]) for fold in folds]
     return folds
 
 

@@ -9,11 +9,11 @@ import logging
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, Literal
 
 import joblib
 import numpy as np
@@ -29,7 +29,7 @@ from neurofm.data.spoilt import to_adapt_to
 from neurofm.errors import DamagedError, InputError, summary
 from neurofm.estimators.base import ClassicalEstimator
 from neurofm.estimators.factory import make_estimator, training_origins
-from neurofm.evaluation.cache import FitCache, FitResult
+from neurofm.evaluation.cache import FitCache, FitResult, with_keys
 from neurofm.evaluation.controls import NO_SIGNAL
 from neurofm.evaluation.energy import measuring
 from neurofm.evaluation.plan import Fit
@@ -116,27 +116,64 @@ def check_trainer(fits: Sequence[Fit], trainer: TrainerConfig) -> None:
         raise InputError(f"Classical models run on the CPU, not {trainer.device}.")
 
 
-def run(
-    groups: Sequence[list[Fit]],
-    cache: FitCache,
-    n_workers: int,
-    energy: str | None,
-    trainer: TrainerConfig,
-) -> None:
-    """Do the fits that the cache lacks, and put their results there."""
-    missing = ([f for f in each if not isinstance(cache.load(f.key), FitResult)] for each in groups)
-    left = [fits for fits in missing if fits]
-    n_all, n_left = (sum(map(len, each)) for each in (groups, left))
-    if n_left < n_all:
-        log.info("%d of %d fits are done already.", n_all - n_left, n_all)
-    try:
-        with TemporaryDirectory(ignore_cleanup_errors=True) as lock_folder:
-            n_busy = max(1, min(n_workers, len(left)))
-            work = partial(_run_group, cache, energy, trainer, lock_folder, n_busy)
-            for _ in parallel_map(work, left, n_workers, "Fitting"):
-                pass
-    finally:
-        _last_cut.clear()
+@dataclass
+class Runner:
+    """Does fits, and keeps their results in a cache.
+
+    Attributes:
+        n_workers: Processes that fit models.
+        job_index, job_count: Which share of an array this job is, and of how many.
+        merged: Other benchmarks' folders, whose finished fits need not be done again.
+    """
+
+    cache: FitCache
+    trainer: TrainerConfig
+    n_workers: int = 1
+    job_index: int = 0
+    job_count: int = 1
+    energy: str | None = None
+    merged: Sequence[Path] = ()
+    _failed: dict[str, None] = field(default_factory=dict)  # their keys, in order
+
+    def keyed(self, fits: Sequence[Fit]) -> list[Fit]:
+        return with_keys(fits, self.energy, self.trainer)
+
+    def run_share(self, fits: Sequence[Fit]) -> None:
+        """Do this job's share of some keyed fits."""
+        groups = group_fits(fits)[self.job_index :: self.job_count]
+        self.run([fit for group in groups for fit in group])
+
+    def run(self, fits: Sequence[Fit]) -> None:
+        """Do those of some keyed fits that are missing, or that have failed."""
+        groups = group_fits(fits)
+        self.cache.gather((fit.key for group in groups for fit in group), self.merged)
+        missing = ([fit for fit in group if not self.cache.has(fit.key)] for group in groups)
+        left = [group for group in missing if group]
+        n_all, n_left = (sum(map(len, each)) for each in (groups, left))
+        if n_left < n_all:
+            log.info("%d of %d fits are done already.", n_all - n_left, n_all)
+        try:
+            with TemporaryDirectory(ignore_cleanup_errors=True) as lock_folder:
+                n_busy = max(1, min(self.n_workers, len(left)))
+                work = partial(
+                    _run_group, self.cache, self.energy, self.trainer, lock_folder, n_busy
+                )
+                for _ in parallel_map(work, left, self.n_workers, "Fitting"):
+                    pass
+        finally:
+            _last_cut.clear()
+
+    def results(self, fits: Sequence[Fit]) -> list[FitResult | str | None]:
+        """For each keyed fit, its result, or why it failed, or None if no job has done it yet."""
+        keys = dict.fromkeys(fit.key for fit in fits)
+        self.cache.gather(keys, self.merged)
+        found = {key: self.cache.load(key) for key in keys}
+        self._failed |= {key: None for key, each in found.items() if isinstance(each, str)}
+        return [found[fit.key] for fit in fits]
+
+    def tracebacks(self) -> dict[str, Path]:
+        """By each failure among the `results` that has a traceback, the file that holds it."""
+        return self.cache.tracebacks(self._failed)
 
 
 def fit_and_predict(
@@ -163,10 +200,8 @@ def fit_and_predict(
     origins = training_origins(
         metadata.model, sides, grouping, kept=calibrating, for_threshold=for_threshold
     )
-    # With nothing known of a scored subject, sessions cannot be aligned, so training's are not.
-    blind = not all(len(known) for _, known in sessions)
-    # Weights for any cap that expect aligned input get each trial aligned by itself instead.
-    by_trial = blind and bool(checkpoint) and metadata.model.takes_positions
+    aligned_by = alignment_of(fit, sessions)
+    blind, by_trial = aligned_by != "session", aligned_by == "trial"
     if blind and not by_trial and not metadata.model.is_zero_shot:
         alignment = metadata.input.alignment.replace(method=None, covariances=False)
         metadata = metadata.with_input(metadata.input.replace(alignment=alignment))
@@ -199,8 +234,26 @@ def fit_and_predict(
         places = np.searchsorted(fold.test, rows)
         scores[places], seconds[places] = own.decide(take_live(rows))
         predicting += clock() - began
-    costs = {"fit_seconds": fitting, "predict_seconds": predicting / len(fold.test)}
+    costs = {
+        "fit_seconds": fitting,
+        "predict_seconds": predicting / len(fold.test),
+        "n_settings": len(estimator.search) or 1,
+    }
     return FitResult(scores, seconds, costs, estimator.chosen, estimator.search)
+
+
+def alignment_of(
+    fit: Fit, sessions: Sequence[tuple[Array, Array]] = ()
+) -> Literal["session", "trial", "nothing"]:
+    """What a model that aligns its input can take the statistics from, in this fit.
+
+    With nothing known of a scored subject, sessions cannot be aligned, so training's are not.
+    Weights for any cap that expect aligned input then get each trial aligned by itself.
+    """
+    if all(len(known) for _, known in sessions or _sessions(fit)):
+        return "session"
+    has_weights = fit.candidate.pretrain or fit.candidate.model.checkpoint
+    return "trial" if has_weights and fit.candidate.model.config.takes_positions else "nothing"
 
 
 def _sessions(fit: Fit) -> Iterator[tuple[Array, Array]]:

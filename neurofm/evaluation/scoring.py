@@ -16,9 +16,10 @@ from scipy.special import softmax
 
 from neurofm.data.trials import SESSION, Trials
 from neurofm.errors import InputError, joined
-from neurofm.evaluation.cache import FitResult
+from neurofm.evaluation.cache import FitResult, Tried
 from neurofm.evaluation.controls import could_see
 from neurofm.evaluation.guessing import Guessing
+from neurofm.evaluation.methods import methods_row
 from neurofm.evaluation.plan import Experiment, Fit
 from neurofm.evaluation.pooling import by_recording, correlation_terms, pooled
 from neurofm.evaluation.quality import SessionQuality
@@ -26,6 +27,7 @@ from neurofm.models.metadata import ModelMetadata
 from neurofm.parallel import progress
 from neurofm.preprocessing.channels import estimated_channels, trial_channels
 from neurofm.results.metrics import all_scores, chance, main_metric, transfer_rate
+from neurofm.results.search import as_text
 from neurofm.results.tables import Tables, joined_tables
 from neurofm.signal import Array
 
@@ -115,6 +117,9 @@ def _model_tables(fits: Sequence[Fit], found: Results, quality: SessionQuality) 
             results = _with_correlations(results, predictions, experiment)
     if experiment.curve:
         return {"learning": results.assign(limit=experiment.curve[0], size=experiment.curve[1])}
+    if not fits[0].seed and not fits[0].candidate.control:
+        datasets = results[["dataset"]].drop_duplicates()
+        tables["methods"] = datasets.assign(**names, **methods_row(fits)).drop(columns="seed")
     return tables | {"results": results}
 
 
@@ -288,16 +293,35 @@ def _predictions(done: Sequence[tuple[Fit, FitResult]]) -> pd.DataFrame:
 
 
 def _search(done: Sequence[tuple[Fit, FitResult]]) -> pd.DataFrame:
-    """Every choice that a nested search tried. One that a step made by itself has no score."""
+    """Every choice of `--search`; or with none, every one from a model's own lists."""
     rows = []
     for fit, outcome in done:
         dataset = fit.experiment.trials.table["dataset"].iloc[fit.fold.test[0]]
-        for settings, score in outcome.search or [({}, np.nan)] * bool(outcome.chosen):
-            chosen = settings.items() <= outcome.chosen.items()
-            rows.append(
-                (dataset, fit.fold_number, json.dumps(outcome.chosen | settings), score, chosen)
-            )
-    return pd.DataFrame(rows, columns=["dataset", "fold", "settings", "score", "best"])
+        own = search_rows(outcome.tried) if outcome.tried else _rows_of_lists(outcome)
+        rows += [{"dataset": dataset, "fold": fit.fold_number} | row for row in own]
+    return pd.DataFrame(rows)
+
+
+def search_rows(tried: Sequence[Tried]) -> list[dict[str, Any]]:
+    """The rows of search.csv for one fold's `--search`, with a column for each key."""
+    best = np.nanargmax([each.score for each in tried])
+    return [
+        {"settings": json.dumps(settings), "score": score, "best": place == best, "asked": True}
+        | {"error": error}
+        | {key: as_text(value) for key, value in settings.items()}
+        for place, (settings, score, error) in enumerate(tried)
+    ]
+
+
+def _rows_of_lists(outcome: FitResult) -> Iterator[dict[str, Any]]:
+    """A choice that a step made by itself has no score."""
+    for settings, score in outcome.search or [({}, np.nan)] * bool(outcome.chosen):
+        yield {
+            "settings": json.dumps(outcome.chosen | settings),
+            "score": score,
+            "best": settings.items() <= outcome.chosen.items(),
+            "asked": False,
+        }
 
 
 def _fold_tables(experiments: Sequence[Experiment]) -> Tables:

@@ -289,6 +289,12 @@ class NetworkConfig(_ModelConfig):
     def as_network(self, lacking: str = "network") -> "NetworkConfig":
         return self
 
+    def may_change_recipe(self, key: str) -> bool:
+        """Whether trained weights still serve once this key of their recipe has changed."""
+        if self.montage_kind == "single" or key == "filter":  # any may take its causal form
+            return True
+        return key in ("channels", "fill") and self.montage_kind in ("any", "own")
+
     def model_input(self, heads: tuple[InputSpec, ...] = ()) -> ModelInput:
         """What a data set needs to know of it, and of any heads that it has."""
         lengths = self.network.window_lengths(self.recipe.sfreq or 0)

@@ -22,7 +22,7 @@ from neurofm.signal.paradigms import FLICKERING, ParadigmName
 from neurofm.signal.recipe import Band, Recipe, load_recipe
 from neurofm.signal.recording import RecordingInfo
 from neurofm.signal.tasks import Task, extent, load_task
-from neurofm.signal.trial_info import LOWEST_STIMULUS, TrialInfo, frequency
+from neurofm.signal.trial_info import FOLD_SEED, LOWEST_STIMULUS, TrialInfo, frequency
 
 if TYPE_CHECKING:
     from neurofm.preprocessing.preprocessor import Preprocessor
@@ -117,7 +117,7 @@ class InputSpec(Settings):
         """With its recipe's causal form, in which no sample depends on a later one."""
         return self.replace(recipe=self.recipe.replace(filter="causal"))
 
-    def trial_info(self, seed: int = 0, fold_seed: int = 42) -> TrialInfo:
+    def trial_info(self, seed: int = 0, fold_seed: int = FOLD_SEED) -> TrialInfo:
         shape = self.channels, self.sfreq, self.n_times, self.classes
         bands = len(self.recipe.bands), self.recipe.band
         seeds, start = (seed, fold_seed), (self.task.window or (0,))[0]

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from neurofm.reporting.style import BLUE, GREY, Colours, panels, styled
+from neurofm.reporting.style import BLUE, GREY, Colours, add_legend, panels, styled
+from neurofm.results.search import asked_rows
 from neurofm.signal import Array
 
 _MOST_LABELLED = 6  # classes, in a confusion matrix
@@ -44,6 +45,7 @@ def confusion_figure(predictions: pd.DataFrame, names: Sequence[str]) -> Figure:
 
 def order_and_lag(search: pd.DataFrame) -> pd.DataFrame:
     """The rows of a search that has an order and a lag, with those as columns."""
+    search = search.drop(asked_rows(search).index)
     known = {text: json.loads(text) for text in search["settings"].unique()}
     short = {
         text: {k.partition(".")[2]: v for k, v in each.items()} for text, each in known.items()
@@ -141,7 +143,7 @@ def steps_figure(steps: pd.DataFrame, colours: Colours) -> Figure:
         lines = axes.plot(curves.index, curves.to_numpy())
         axes.set(xlabel="samples ahead", title=title)
     panes[-1].axhline(0.8, color=GREY, linestyle="--", linewidth=1)
-    figure.legend(lines, curves.columns, loc="outside upper center", ncols=4)
+    add_legend(figure, lines, list(curves.columns))
     return figure
 
 

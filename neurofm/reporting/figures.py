@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from neurofm.reporting.style import BLUE, GREY, KIND_MARKERS, Colours, panels, styled
+from neurofm.reporting.style import BLUE, GREY, KIND_MARKERS, Colours, add_legend, panels, styled
 from neurofm.results.statistics import LEVEL, effect_error, margin
 from neurofm.results.summary import Comparison
 
@@ -37,7 +37,7 @@ def scores_figure(comparison: Comparison, colours: Colours) -> Figure:
 
 @styled
 def paired_figure(comparison: Comparison, pairs: Sequence[tuple[str, str]]) -> Figure:
-    figure, panes = panels(len(pairs), 2, 3.4, aspect="equal")
+    figure, panes = panels(len(pairs), *((2, 3.4) if len(pairs) <= 2 else (4, 2.3)), aspect="equal")
     scores = comparison.scores
     for axes, (model, other) in zip(panes, pairs, strict=True):
         both = scores.loc[[model, other]].to_numpy()
@@ -88,7 +88,7 @@ def forest_figure(effects: pd.DataFrame, reference: str) -> Figure:
     )
     axes.axvline(0, color=GREY, linewidth=1)
     _name_rows(axes, effects.index)
-    axes.set_xlabel(f"effect size against {reference}; to the right is better")
+    axes.set_xlabel(f"effect size against {reference}")
     return figure
 
 
@@ -147,7 +147,7 @@ def learning_figure(points: Mapping[int, Comparison], limit: str, colours: Colou
         lines += axes.plot(list(own), means, marker="o", markersize=4, color=colours[name])
         axes.fill_between(list(own), means - half, means + half, color=colours[name], alpha=0.15)
     axes.set(xlabel=f"{limit} in training", ylabel=last.metric, xticks=list(points))
-    figure.legend(lines, names, loc="outside right upper")
+    add_legend(figure, lines, names)
     return figure
 
 
@@ -159,4 +159,4 @@ def _name_rows(axes: Any, names: Any) -> None:
 def _kind_legend(figure: Figure, kinds: Mapping[str, str]) -> None:
     shown = {kind: marker for kind, marker in KIND_MARKERS.items() if kind in kinds.values()}
     dots = [Line2D([], [], color=GREY, marker=marker, linestyle="") for marker in shown.values()]
-    figure.legend(dots, list(shown), loc="outside upper right", ncols=3)
+    add_legend(figure, dots, list(shown))

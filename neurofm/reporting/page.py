@@ -1,42 +1,69 @@
-"""A report as one file: a page that needs no network, or its tables in Markdown or LaTeX."""
+"""A report as files: a page that needs no network, Markdown, LaTeX, or each figure by itself."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
 
 from neurofm.files import write_text
+from neurofm.outputs import PICTURES, OutputFile
 from neurofm.parallel import progress
-from neurofm.reporting.sections import Section, moabb_sections, sections
-from neurofm.reporting.style import data_uri
-from neurofm.reporting.tables import as_latex, as_markdown
+from neurofm.reporting.item import Section
+from neurofm.reporting.latex import as_latex
+from neurofm.reporting.markdown import as_markdown
+from neurofm.reporting.sections import moabb_sections, sections
+from neurofm.reporting.style import data_uri, in_one_column, save_figure
 from neurofm.results.tables import Tables
 
 REPORT = "report.html"
-EXPORTS = {".md": as_markdown, ".tex": as_latex}
+_EXPORTS: dict[str, Callable[[Iterable[Section]], str]] = {".md": as_markdown, ".tex": as_latex}
+_PRINT_DPI = 300
+_LONGEST_NAME = 60  # characters, for each half of a figure's file name
 
 
-def write_report(tables: Tables, path: Path, *, moabb_tables: bool = False) -> None:
-    parts = [*sections(tables), *(moabb_sections(tables) if moabb_tables else ())]
-    if path.suffix.lower() in EXPORTS:
-        write_text(path, tables_as_text(parts, path.suffix.lower()))
+def report_sections(tables: Tables, *, moabb_tables: bool = False) -> list[Section]:
+    return [*sections(tables), *(moabb_sections(tables) if moabb_tables else ())]
+
+
+def write_report(parts: Sequence[Section], path: Path) -> None:
+    if export := _EXPORTS.get(path.suffix.lower()):
+        write_text(path, export(parts))
     else:
         write_page(parts, path)
 
 
-def tables_as_text(parts: Iterable[Section], ending: str) -> str:
-    """A report's tables and verdicts, in the form of a file with this ending."""
-    return "\n".join(
-        EXPORTS[ending](
-            f"{part.title}: {item.title.lower()}",
-            item.content,
-            [*(() if place else part.verdict), *part.caveats, item.note],
-        )
-        for part in parts
-        for place, item in enumerate(part.items)
-        if isinstance(item.content, pd.DataFrame)
-    )
+def write_figures(parts: Sequence[Section], folder: Path, *, overwrite: bool) -> int:
+    """Write each figure as PDF and PNG, at a column's width, and give their number.
+
+    The folder may be a paper's own, so nothing is written if any name is taken.
+    """
+    draws: dict[str, Callable[[], Figure]] = {}
+    for part in parts:
+        for item in part.items:
+            if callable(item.content):
+                name = f"{_file_name(part.title)}_{_file_name(item.title)}"
+                draws[f"{name}_{len(draws)}" if name in draws else name] = item.content
+    files = {
+        name: [
+            OutputFile(folder / f"{name}{ending}", PICTURES, overwrite=overwrite)
+            for ending in (".pdf", ".png")
+        ]
+        for name in draws
+    }
+    with in_one_column():
+        for name in progress(draws, desc="Drawing"):
+            figure = draws[name]()
+            for file in files[name]:
+                with file.writing() as path:
+                    save_figure(figure, path, _PRINT_DPI)
+    return len(draws)
+
+
+def _file_name(title: str) -> str:
+    """Only letters and digits, so that a user's names are safe in a path and in LaTeX."""
+    return "-".join(re.findall("[a-z0-9]+", title.lower()))[:_LONGEST_NAME]
 
 
 def write_page(

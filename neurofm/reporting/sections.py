@@ -1,26 +1,32 @@
 """What a report holds, in order."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from neurofm.reporting import details, figures
+from neurofm.reporting.item import Item, Section
+from neurofm.reporting.methods import methods
+from neurofm.reporting.paper import paper_table
+from neurofm.reporting.search import search_figure
 from neurofm.reporting.style import Colours, model_colours
 from neurofm.reporting.tables import (
+    MEASURES,
     curve_table,
     is_suite,
+    measures_table,
     published_table,
     quality_table,
     savings_table,
     score_table,
+    subjects_table,
     summary_table,
     tests_table,
 )
 from neurofm.results.quality import quality_warning
 from neurofm.results.savings import savings_by_task
+from neurofm.results.search import asked_rows
 from neurofm.results.summary import (
     Comparison,
     across_datasets,
@@ -29,7 +35,7 @@ from neurofm.results.summary import (
     rank_agreement,
     ranks,
 )
-from neurofm.results.tables import SETTING, Tables
+from neurofm.results.tables import Tables
 from neurofm.results.verdict import joint_verdict, suite_verdict, verdict
 
 _STATISTICS = (
@@ -48,26 +54,12 @@ _SAVINGS = (
     "at the largest size that half of the subjects have, on those subjects. Between sizes, they "
     "are interpolated."
 )
+_CURVE = "Each cell is the mean over subjects, with its 95% interval."
+_MATTERED = (
+    "A dot is a choice in one fold, with that fold's own level taken out, and the line joins the "
+    "means. Each title has the share of the dots' variance that its key explains by itself."
+)
 _MOST_SUBJECTS = 200  # in a table with a column for each
-
-
-@dataclass(frozen=True)
-class Item:
-    """A table, or a figure that is drawn only if the page is."""
-
-    title: str
-    content: pd.DataFrame | Callable[[], Figure]
-    note: str = ""
-    anchor: str = ""
-
-
-@dataclass(frozen=True)
-class Section:
-    title: str
-    items: list[Item]
-    caveats: list[str] = field(default_factory=list)
-    verdict: list[str] = field(default_factory=list)
-    quality: str = ""  # how low scores go with poor data
 
 
 def sections(tables: Tables) -> Iterator[Section]:
@@ -90,6 +82,8 @@ def sections(tables: Tables) -> Iterator[Section]:
         if tasks := savings_by_task(found):
             items.insert(0, Item("Trials needed", savings_table(tasks), _SAVINGS))
         yield Section("All tasks", items, verdict=suite_verdict(everything))
+    if found:
+        yield Section("For a paper", [paper_table(found)], paragraphs=methods(found, tables))
     for model, metrics in (
         tables["pretraining"].groupby("model", sort=False) if "pretraining" in tables else ()
     ):
@@ -124,7 +118,7 @@ def _of_comparison(each: Comparison, tables: Tables, colours: Colours) -> Iterat
         "A subject's score is the mean over sessions and seeds. ±95% is Student's interval over "
         "subjects."
     )
-    yield Item("Scores", score_table(each, subjects=False), note)
+    yield Item("Scores", score_table(each), note)
     if each.scores.empty:
         return
     if len(theirs := published_table(each)):
@@ -132,7 +126,7 @@ def _of_comparison(each: Comparison, tables: Tables, colours: Colours) -> Iterat
             "Published scores were not measured here. They have their papers' own subjects and "
             "settings."
         )
-        yield Item("Beside published scores", theirs, note)
+        yield Item("Beside published scores", theirs, note, for_paper=True)
     yield Item(
         "Each subject",
         partial(figures.scores_figure, each, colours),
@@ -140,7 +134,7 @@ def _of_comparison(each: Comparison, tables: Tables, colours: Colours) -> Iterat
         + (" The dashed line is chance." if each.chance > 0 else ""),
     )
     if each.scores.shape[1] <= _MOST_SUBJECTS:
-        yield Item("Each subject's score", score_table(each, subjects=True))
+        yield Item("Each subject's score", subjects_table(each))
     if len(sessions := quality_table(each)):
         note = (
             "The sessions with faults or spoilt trials, lowest score first. Every one of their "
@@ -152,12 +146,13 @@ def _of_comparison(each: Comparison, tables: Tables, colours: Colours) -> Iterat
         note = "A dot is a subject, and the line marks equal scores."
         yield Item("Paired scores", partial(figures.paired_figure, each, each.questions), note)
         yield Item("Planned tests", tests_table(each.planned, each.questions), _PLANNED)
+    for title, headings in MEASURES.items():
+        if not (table := measures_table(each, headings)).empty:
+            yield Item(title, table)
     if each.metric != "CRPS":
         note = "Work that pipelines share is charged to each of them in full."
         yield Item("Score against cost", partial(figures.cost_figure, [each], colours), note)
-    yield from _details(
-        each, {name: _rows_of(each, table) for name, table in tables.items()}, colours
-    )
+    yield from _details(each, {name: each.own_rows(rows) for name, rows in tables.items()}, colours)
 
 
 def _details(each: Comparison, own: Tables, colours: Colours) -> Iterator[Item]:
@@ -168,7 +163,7 @@ def _details(each: Comparison, own: Tables, colours: Colours) -> Iterator[Item]:
         note = "Bands are 95% intervals over subjects."
         draw = partial(figures.learning_figure, points, limit, colours)
         yield Item(f"Learning curve over {limit}", draw, note)
-        yield Item(f"Scores by {limit}", curve_table(points))
+        yield Item(f"Scores by {limit}", curve_table(points), _CURVE, for_paper=True)
         tests = curve_tests(each, points)
         blocks = [tests[at : at + 2] for at in range(0, len(tests), 2)]  # a pair, both ways
         parts = [
@@ -183,10 +178,11 @@ def _details(each: Comparison, own: Tables, colours: Colours) -> Iterator[Item]:
     if len(chosen := each.rows[each.rows["chosen"] != ""]):
         usual = chosen.groupby("model", sort=False)["chosen"].agg(lambda texts: texts.mode()[0])
         yield Item("Settings chosen most often", usual.rename_axis(None).to_frame("settings"))
-    for model, rows in (
-        details.order_and_lag(own["search"]).groupby("model") if "search" in own else ()
-    ):
-        yield Item(f"Order and lag of {model}", partial(details.embedding_maps, rows))
+    if "search" in own:
+        for model, rows in asked_rows(own["search"]).groupby("model", sort=False):
+            yield Item(f"What mattered for {model}", partial(search_figure, rows), _MATTERED)
+        for model, rows in details.order_and_lag(own["search"]).groupby("model"):
+            yield Item(f"Order and lag of {model}", partial(details.embedding_maps, rows))
     if "steps" in own:
         yield Item("By step ahead", partial(details.steps_figure, own["steps"], colours))
     if "examples" in own:
@@ -262,7 +258,7 @@ def _tests(pairs: pd.DataFrame, asked: Sequence[tuple[str, str]], reference: str
         for a, b in pairs.index
         if (a, b) in asked or (b == reference and (b, a) not in asked)
     ]
-    return Item("Paired tests", tests_table(pairs, shown), _STATISTICS)
+    return Item("Paired tests", tests_table(pairs, shown), _STATISTICS, for_paper=True)
 
 
 def _forest(effects: pd.DataFrame, reference: str) -> Item:
@@ -271,9 +267,3 @@ def _forest(effects: pd.DataFrame, reference: str) -> Item:
         "if the corrected test is significant."
     )
     return Item("Effect sizes", partial(figures.forest_figure, effects, reference), note)
-
-
-def _rows_of(each: Comparison, table: pd.DataFrame) -> pd.DataFrame:
-    if not set(SETTING) <= set(table):
-        return table[:0]
-    return table[(table[SETTING] == [getattr(each, name) for name in SETTING]).all(axis=1)]

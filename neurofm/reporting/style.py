@@ -4,7 +4,9 @@ import base64
 import functools
 import io
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import cycle
 from pathlib import Path
 from typing import Any, ParamSpec
@@ -19,7 +21,8 @@ P = ParamSpec("P")
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#777777"
 KIND_MARKERS = {"classical": "o", "network": "s", "pretrained": "^"}
 Colours = Mapping[str, Any]
-WIDTH = 8.5
+WIDTH, _COLUMN_WIDTH = 8.5, 3.4  # inches, on a page and in a paper's column
+_COLUMN_HEIGHT = 0.7  # as a share of a panel's height on a page
 _STYLE: Any = {
     "text.parse_math": False,  # a user's `$` stays a dollar
     "font.size": 9,
@@ -29,7 +32,24 @@ _STYLE: Any = {
     "legend.frameon": False,
     "svg.fonttype": "none",
     "svg.hashsalt": "neurofm",
+    "pdf.fonttype": 42,  # TrueType. Publishers refuse Matplotlib's default
 }
+_COLUMN_STYLE: Any = {"font.size": 7, "axes.titlesize": 7, "legend.columnspacing": 1}
+_is_in_column = ContextVar("is_in_column", default=False)
+
+
+@contextmanager
+def in_one_column() -> Iterator[None]:
+    """Figures that are drawn meanwhile fit one column of a paper, with text of the right size."""
+    token = _is_in_column.set(True)
+    try:
+        yield
+    finally:
+        _is_in_column.reset(token)
+
+
+def _style() -> Any:
+    return _STYLE | _COLUMN_STYLE if _is_in_column.get() else _STYLE
 
 
 def model_colours(names: Iterable[str]) -> Colours:
@@ -41,7 +61,7 @@ def model_colours(names: Iterable[str]) -> Colours:
 def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     @functools.wraps(draw)
     def call(*args: P.args, **kwargs: P.kwargs) -> Figure:
-        with matplotlib.rc_context(_STYLE):
+        with matplotlib.rc_context(_style()):
             return draw(*args, **kwargs)
 
     return call
@@ -49,16 +69,29 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
 
 def panels(count: int, columns: int, height: float, **options: Any) -> tuple[Figure, list[Any]]:
     """`count` axes, in rows of `columns` that are each `height` inches tall."""
+    width = WIDTH
+    if _is_in_column.get():
+        width, height = _COLUMN_WIDTH, _COLUMN_HEIGHT * height
+        columns = max(1, round(columns * _COLUMN_WIDTH / WIDTH))
     n_rows = -(-count // columns)
-    figure = Figure(figsize=(WIDTH, height * n_rows), layout="constrained")
+    figure = Figure(figsize=(width, height * n_rows), layout="constrained")
     return figure, [figure.add_subplot(n_rows, columns, n + 1, **options) for n in range(count)]
 
 
-def save_figure(figure: Figure, path: Path) -> None:
-    with matplotlib.rc_context(_STYLE), atomic(path) as draft:
+def add_legend(figure: Figure, handles: Sequence[Any], names: Sequence[str]) -> None:
+    """Above the panels, in as many columns as fit. The figure grows to make room for it."""
+    line = 1.5 * matplotlib.rcParams["font.size"] / 72  # inches
+    widest = line * (2.5 + 0.42 * max(map(len, names)))
+    n_columns = max(1, int(figure.get_figwidth() / widest))
+    figure.legend(handles, names, loc="outside upper center", ncols=n_columns)
+    figure.set_figheight(figure.get_figheight() + line * -(-len(names) // n_columns))
+
+
+def save_figure(figure: Figure, path: Path, dpi: int = 130) -> None:
+    with matplotlib.rc_context(_style()), atomic(path) as draft:
         kind = path.suffix[1:].lower()
         maker = {"Software" if kind == "png" else "Creator": "neurofm"}
-        figure.savefig(draft, format=kind, dpi=130, metadata=maker)
+        figure.savefig(draft, format=kind, dpi=dpi, metadata=maker)
 
 
 def data_uri(figure: Figure) -> str:

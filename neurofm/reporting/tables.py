@@ -1,8 +1,7 @@
-"""Tables of text, and their forms for a terminal, Markdown and LaTeX."""
+"""A comparison's tables, with their cells as text, and their form for a terminal."""
 
 import math
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,103 +19,131 @@ from neurofm.results.summary import (
 from neurofm.results.tables import Tables
 from neurofm.results.verdict import joint_verdict, number, suite_verdict, verdict
 
-_MEASURES = {
-    "accuracy": "accuracy",
-    "balanced_accuracy": "balanced",
-    "kappa": "kappa",
-    "itr": "bits/min",
-    "window_roc_auc": "AUC of windows",
-    "window_balanced_accuracy": "balanced, of windows",
-    "window_auc_pr": "AUC-PR of windows",
-    "window_kappa": "kappa, of windows",
-    "window_weighted_f1": "weighted F1, of windows",
-    "window_pearson_r": "r of windows",
-    "window_mae": "MAE of windows",
-    "recording_pearson_r": "r of recordings",
-    "recording_mae": "MAE of recordings",
-    "event_sensitivity": "events found",
-    "event_precision": "precision of events",
-    "event_f1": "F1 of events",
-    "false_alarms_per_day": "false alarms a day",
-    "recording_roc_auc": "AUC of recordings",
-    "recording_balanced_accuracy": "balanced, of recordings",
-    "recording_kappa": "kappa, of recordings",
-    "median_error": "error of the median",
-    "coverage": "80% coverage",
-    "context": "samples of context",
-    "n_measured": "channels measured",
-    "n_estimated": "estimated",
-    "decision_seconds": "decides in (s)",
-    "fit_seconds": "fit (s)",
-    "predict_seconds": "predict a trial (s)",
-    "energy_kwh": "kWh",
-    "co2_kg": "kg CO2",
+MEASURES = {
+    "Accuracy in each session": {
+        "accuracy": "Accuracy",
+        "balanced_accuracy": "Balanced accuracy",
+        "kappa": "Kappa",
+        "itr": "Bits a minute",
+        "decision_seconds": "Seconds of signal",
+    },
+    "Over all trials together": {
+        "window_roc_auc": "ROC-AUC",
+        "window_balanced_accuracy": "Balanced accuracy",
+        "window_auc_pr": "AUC-PR",
+        "window_kappa": "Kappa",
+        "window_weighted_f1": "Weighted F1",
+        "window_pearson_r": "Pearson r",
+        "window_mae": "Mean error",
+    },
+    "Over whole recordings": {
+        "recording_roc_auc": "ROC-AUC",
+        "recording_balanced_accuracy": "Balanced accuracy",
+        "recording_kappa": "Kappa",
+        "recording_pearson_r": "Pearson r",
+        "recording_mae": "Mean error",
+    },
+    "Detected events": {
+        "event_sensitivity": "Share found",
+        "event_precision": "Precision",
+        "event_f1": "F1",
+        "false_alarms_per_day": "False alarms a day",
+    },
+    "What each model used": {
+        "context": "Samples of context",
+        "n_measured": "Measured channels",
+        "n_estimated": "Estimated channels",
+        "n_settings": "Settings tried",
+        "predict_seconds": "Seconds to predict",
+        "energy_kwh": "kWh",
+        "co2_kg": "kg of CO2",
+    },
 }
-_IN_A_TERMINAL = (
-    *("recording_roc_auc", "recording_balanced_accuracy", "recording_mae"),
-    *("window_balanced_accuracy", "event_f1", "false_alarms_per_day"),
+"""The report's further tables, each with its columns of the results and their headings."""
+
+# Beside the score, the main table has the first of these groups of which the results have any.
+_HEADLINES = (
+    {"event_f1": "F1 of events", "false_alarms_per_day": "False alarms a day"},
+    {
+        "recording_roc_auc": "ROC-AUC of recordings",
+        "recording_balanced_accuracy": "Balanced accuracy of recordings",
+        "recording_mae": "Mean error",
+    },
+    {"median_error": "Error of the median", "coverage": "80% coverage"},
+    {"balanced_accuracy": "Balanced accuracy"},
+    {"window_balanced_accuracy": "Balanced accuracy"},
 )
-_MOST_SUBJECTS = 10  # in a terminal, with a column for each
-_LATEX = {
-    **{each: f"\\{each}" for each in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "±": r"$\pm$",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "\n": " ",
-}
+_MOST_SUBJECTS = 8  # in a terminal, with a column for each
 
 
-def score_table(comparison: Comparison, *, subjects: bool) -> pd.DataFrame:
-    """The mean score with its interval, then each subject's or else the other measures."""
-    scores = comparison.scores
-    seen = comparison.by_subject("subject_seen").reindex_like(comparison.scores) > 0
-    columns = {
-        comparison.metric: _cells(scores.mean(axis=1))
-        + seen.any(axis=1).map({True: "*", False: ""}),
-        "±95%": _cells(scores.apply(lambda row: margin(row.dropna().to_numpy()), axis=1)),
+def score_table(comparison: Comparison) -> pd.DataFrame:
+    """The main table: the mean score with its interval, and the few measures that go with it."""
+    known = comparison.rows.dropna(axis=1, how="all")
+    beside = next((each for each in _HEADLINES if each.keys() & {*known}), {})
+    columns = beside | {"fit_seconds": "Seconds to fit"}
+    return _with_controls(comparison, lambda each: _means(each).join(measures_table(each, columns)))
+
+
+def subjects_table(comparison: Comparison) -> pd.DataFrame:
+    """The mean score with its interval, and then each subject's."""
+
+    def own(each: Comparison) -> pd.DataFrame:
+        cells = each.scores.map(number, na_action="ignore").fillna("")
+        return pd.concat([_means(each), cells + np.where(_seen(each), "*", "")], axis=1)
+
+    return _with_controls(comparison, own)
+
+
+def measures_table(comparison: Comparison, headings: Mapping[str, str]) -> pd.DataFrame:
+    """(model, measure), for those of some columns of the results that have values."""
+    cells = {
+        heading: _cells(comparison.mean(name), counts=name.startswith("n_"))
+        for name, heading in headings.items()
+        if name in comparison.rows
     }
-    if subjects:
-        rest = scores.map(number, na_action="ignore").fillna("") + np.where(seen, "*", "")
-    else:
-        measures = {
-            title: _cells(comparison.mean(name), counts=name.startswith("n_"))
-            for name, title in _MEASURES.items()
-            if name in comparison.rows
-        }
-        shown = {title: x for title, x in measures.items() if title not in columns and x.any()}
-        rest = pd.DataFrame(shown, scores.index)
-    table = pd.concat([pd.DataFrame(columns), rest], axis=1)
+    shown = {heading: own for heading, own in cells.items() if own.any()}
+    return pd.DataFrame(shown, comparison.scores.index)
+
+
+def _means(comparison: Comparison) -> pd.DataFrame:
+    scores, metric = comparison.scores, comparison.metric
+    marks = _seen(comparison).any(axis=1).map({True: "*", False: ""})
+    margins = [margin(row.dropna().to_numpy()) for _, row in scores.iterrows()]
+    columns = {
+        metric[0].upper() + metric[1:]: _cells(scores.mean(axis=1)) + marks,
+        "±95%": _cells(pd.Series(margins, scores.index)),
+    }
+    return pd.DataFrame(columns)
+
+
+def _seen(comparison: Comparison) -> pd.DataFrame:
+    return comparison.by_subject("subject_seen").reindex_like(comparison.scores) > 0
+
+
+def _with_controls(
+    comparison: Comparison, table_of: Callable[[Comparison], pd.DataFrame]
+) -> pd.DataFrame:
+    """The models' table, and under it the controls', the models that failed, and chance."""
+    table = table_of(comparison)
     if comparison.controls and len(comparison.controls.scores):
-        own = score_table(comparison.controls, subjects=subjects).iloc[
-            : len(comparison.controls.scores)
-        ]
+        own = table_of(comparison.controls)
         own = own.loc[:, ~own.columns.duplicated()].reindex(columns=table.columns).fillna("")
         table = pd.concat([table, own.add_prefix("control: ", axis=0)])
     extra = dict.fromkeys(comparison.failures, "failed")
-    extra |= {"chance": f"{comparison.chance:.3f}"} if comparison.chance > 0 else {}
+    if comparison.chance > 0:
+        extra["chance"] = f"{comparison.chance:.3f}"
     blank = [""] * (table.shape[1] - 1)
-    return pd.concat(
-        [
-            table,
-            pd.DataFrame([[cell, *blank] for cell in extra.values()], list(extra), table.columns),
-        ]
-    )
+    rows = [[cell, *blank] for cell in extra.values()]
+    return pd.concat([table, pd.DataFrame(rows, list(extra), table.columns)])
 
 
 def tests_table(pairs: pd.DataFrame, shown: Sequence[tuple[str, str]]) -> pd.DataFrame:
     """Some of the `pairs`, each with its corrected p, of whichever way the two differ."""
     rows, corrected = pairs.loc[list(shown)], pairs["corrected"]
     columns = {
-        "subjects": rows["n"].astype(str).tolist(),
-        **({"gain": _cells(rows["gain"]).tolist()} if "gain" in rows else {}),
-        "effect size": [f"{each:z.2f}" if math.isfinite(each) else "" for each in rows["effect"]],
+        "Subjects": rows["n"].astype(str).tolist(),
+        **({"Gain": _cells(rows["gain"]).tolist()} if "gain" in rows else {}),
+        "Effect size": [f"{each:z.2f}" if math.isfinite(each) else "" for each in rows["effect"]],
         "p": [_p(min(corrected[a, b], corrected[b, a])) for a, b in shown],
     }
     return pd.DataFrame(columns, [f"{a} against {b}" for a, b in shown])
@@ -126,16 +153,18 @@ def published_table(comparison: Comparison) -> pd.DataFrame:
     """Ours, beside each paper's. It is empty if no paper has this setting."""
     found = published(comparison)
     theirs = found.pivot(index="model", columns="paper", values="score")
-    table = theirs.add_prefix("published: ").apply(_cells)
-    if (
-        len(found)
-        and (pooled := found["metric"].iloc[0]) in _MEASURES
-        and pooled.startswith("window_")
-    ):
-        ours = _cells(comparison.mean(pooled)).to_frame(f"measured here: {_MEASURES[pooled]}")
+    table = theirs.add_prefix("Published: ").apply(_cells)
+    pooled = MEASURES["Over all trials together"]
+    if len(found) and (metric := found["metric"].iloc[0]) in pooled:
+        ours = _cells(comparison.mean(metric)).to_frame(f"Measured here: {pooled[metric]}")
         return pd.concat([ours, table], axis=1).fillna("")
-    table.insert(0, "measured here", _cells(comparison.mean("score").reindex(theirs.index)))
-    return table.sort_values("measured here", ascending=False).rename_axis(index=None, columns=None)
+    means = comparison.mean("score").reindex(theirs.index)
+    table.insert(0, "Measured here", _cells(means))
+    if theirs.shape[1] == 1:
+        table["Difference"] = (
+            (means - theirs.iloc[:, 0]).map("{:+z.3f}".format, "ignore").fillna("")
+        )
+    return table.sort_values("Measured here", ascending=False).rename_axis(index=None, columns=None)
 
 
 def curve_table(points: Mapping[int, Comparison]) -> pd.DataFrame:
@@ -176,13 +205,14 @@ def as_text(tables: Tables) -> str:
     """For a terminal, with each subject's score if there are few."""
     blocks, found = [], comparisons(tables["results"], tables)
     for each in found:
-        measures = score_table(each, subjects=False)
-        few = each.scores.shape[1] <= _MOST_SUBJECTS
-        shown = score_table(each, subjects=True) if few else measures.iloc[:, :2]
-        pooled = [_MEASURES[name] for name in _IN_A_TERMINAL if _MEASURES[name] in measures]
-        shown = pd.concat([shown, measures[pooled]], axis=1)
+        shown = score_table(each)
+        if each.scores.shape[1] <= _MOST_SUBJECTS:
+            shown = pd.concat([subjects_table(each), shown.iloc[:, 2:-1]], axis=1)
         lines = [each.title, shown.to_string(), *verdict(each), *each.caveats()]
         blocks.append("\n".join(filter(None, [*lines, quality_warning(each)])))
+        theirs = published_table(each)
+        if len(both := theirs[theirs.ne("").all(axis=1)]):
+            blocks.append(both.to_string())
         blocks += [
             f"By {limit}\n{curve_table(own).to_string()}" for limit, own in each.curves.items()
         ]
@@ -191,42 +221,6 @@ def as_text(tables: Tables) -> str:
         lines = suite_verdict(found)
         blocks.append("\n".join(["All tasks", summary_table(found).T.to_string(), *lines]))
     return "\n\n".join(filter(None, blocks))
-
-
-def as_markdown(title: str, table: pd.DataFrame, notes: Sequence[str]) -> str:
-    def plain(text: object) -> str:
-        return re.sub(r"([\\`*_\[\]<>|&$~#])", r"\\\1", " ".join(str(text).split()))
-
-    rows = [[plain(cell) for cell in row] for row in _rows(table)]
-    rows.insert(1, ["---", *["---:"] * table.shape[1]])
-    lines = "\n".join(f"| {' | '.join(row)} |" for row in rows)
-    return "\n\n".join([f"## {plain(title)}", lines, *map(plain, notes)]) + "\n"
-
-
-def as_latex(title: str, table: pd.DataFrame, notes: Sequence[str]) -> str:
-    """For the booktabs package."""
-
-    def plain(text: object) -> str:
-        return str(text).translate(str.maketrans(_LATEX))
-
-    header, *body = (" & ".join(map(plain, row)) + r" \\" for row in _rows(table))
-    lines = [
-        r"\begin{table}",
-        rf"\caption{{{plain(' '.join([f'{title}.', *notes]))}}}",
-        rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}",
-        r"\toprule",
-        header,
-        r"\midrule",
-        *body,
-        r"\bottomrule",
-        r"\end{tabular}",
-        r"\end{table}",
-    ]
-    return "\n".join(lines) + "\n"
-
-
-def _rows(table: pd.DataFrame) -> list[list[object]]:
-    return [["", *table.columns], *(list(row) for row in table.itertuples())]
 
 
 def _cells(values: "pd.Series[float]", *, counts: bool = False) -> "pd.Series[str]":

@@ -17,6 +17,12 @@ from neurofm.results.tables import SETTING, Tables
 
 _METRIC_NAMES = {"roc_auc": "ROC-AUC", "crps": "CRPS", "pearson_r": "Pearson r"}
 SAME_LABELS = " on the labels of "  # in a control's name, between its pipeline and a model
+CONTROL_SIGNALS = {
+    "eyes": "slow frontal signal or EOG",
+    "muscle": "high frequencies at the rim",
+    "acquisition": "each recording's length, rate and site",
+    "time": "each trial's place in its session",
+}
 
 _PAIR = ["model", "other"]
 _TEST_COLUMNS = [*_PAIR, "n", "gain", "margin", "effect", "p"]
@@ -74,6 +80,29 @@ class Comparison:
         """For each pretrained model, the name of the same network from scratch."""
         return dict(zip(self.rows["model"], self.rows["twin"], strict=True))
 
+    @cached_property
+    def proposed(self) -> str | None:
+        """The model that was put forward, if it has scores here."""
+        marked = self.rows["model"][self.rows["proposed"].eq(True)]
+        return next((name for name in marked if name in self.scores.index), None)
+
+    @cached_property
+    def budgets(self) -> dict[str, int]:
+        """How many settings each model chose among in a fold, where that was recorded."""
+        if "n_settings" not in self.rows:
+            return {}
+        return {str(name): round(n) for name, n in self.mean("n_settings").dropna().items()}
+
+    @property
+    def is_simulated(self) -> bool:
+        return bool(self.rows["simulated"].any())
+
+    def own_rows(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Those rows of another of the benchmark's tables that belong to this setting."""
+        if not set(SETTING) <= set(table):
+            return table[:0]
+        return table[(table[SETTING] == [getattr(self, name) for name in SETTING]).all(axis=1)]
+
     def by_subject(self, column: str) -> pd.DataFrame:
         """(model, subject). Sessions and seeds are averaged within a subject first."""
         means = self._subjects[column].mean()
@@ -130,14 +159,21 @@ class Comparison:
     @cached_property
     def questions(self) -> list[tuple[str, str]]:
         """The planned comparisons: the pairs of models that a reader came for."""
+        if self.proposed:
+            asked = [(self.proposed, name) for name in self.scores.index if name != self.proposed]
+        else:
+            asked = self._usual_questions()
+        return [pair for pair in asked if self.scores.loc[list(pair)].notna().all().any()]
+
+    def _usual_questions(self) -> list[tuple[str, str]]:
+        """The best network against its twin and the best classical model; or else the two best."""
         names = list(self.scores.index)
         classical, pretrained = self.best("classical"), self.best("pretrained")
         leader = pretrained or self.best("network")
         twin = self.twins.get(pretrained or "")
         scratch = twin if twin in names else self.best("network")
         pairs = [(a, b) for a, b in ((pretrained, scratch), (leader, classical)) if a and b]
-        asked = pairs or list(pairwise(names[:2]))
-        return [pair for pair in asked if self.scores.loc[list(pair)].notna().all().any()]
+        return pairs or list(pairwise(names[:2]))
 
     def test(self, model: str, other: str, others: "Comparison | None" = None) -> dict[str, Any]:
         """How much better the first is, and the p that it is. `other` may be one of `others`."""
@@ -180,9 +216,8 @@ class Comparison:
         """What a reader must know before believing the scores."""
         rows = self.rows
         unknown = rows["model"][rows["subject_seen"].isna()].unique()
-        simulated = rows["simulated"].any()
         notes = {
-            "The data is simulated. These scores say nothing about real EEG.": simulated,
+            "The data is simulated. These scores say nothing about real EEG.": self.is_simulated,
             "* The model's checkpoint has seen this subject, so the score is not a fair one.": (
                 rows["subject_seen"].any()
             ),
@@ -293,12 +328,17 @@ def curve_tests(whole: Comparison, points: Mapping[int, Comparison]) -> pd.DataF
 
 def task_summary(found: Sequence[Comparison]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Mean scores as (model, task), and the ranks of the models that every task scored."""
-    found = [each for each in found if len(each.scores)]
-    keys = ["dataset", "task", *(k for k in SETTING[2:] if _varies_within_a_task(found, k))]
-    named = {" / ".join(getattr(each, key) for key in keys): each for each in found}
+    named = {" / ".join(name): each for name, each in by_task_name(found).items()}
     means = pd.DataFrame({name: each.mean("score") for name, each in named.items()})
     ranked = (means * [-each.sign for each in named.values()]).dropna().rank()
     return means.loc[ranked.mean(axis=1).reindex(means.index).sort_values().index], ranked
+
+
+def by_task_name(found: Sequence[Comparison]) -> dict[tuple[str, ...], Comparison]:
+    """Those that have scores, by their data set, their task, and whatever else tells them apart."""
+    found = [each for each in found if len(each.scores)]
+    keys = ["dataset", "task", *(k for k in SETTING[2:] if _varies_within_a_task(found, k))]
+    return {tuple(getattr(each, key) for key in keys): each for each in found}
 
 
 def _varies_within_a_task(found: Sequence[Comparison], key: str) -> bool:
@@ -352,9 +392,7 @@ def published(comparison: Comparison) -> pd.DataFrame:
     same &= table["metric"].isin(
         [comparison.rows["metric"].iloc[0], *comparison.rows.filter(like="window_")]
     )
-    return table[same & (not comparison.rows["simulated"].any())][
-        ["model", "score", "metric", "paper"]
-    ]
+    return table[same & (not comparison.is_simulated)][["model", "score", "metric", "paper"]]
 
 
 @cache

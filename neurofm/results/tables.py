@@ -13,13 +13,13 @@ from neurofm.files import atomic
 from neurofm.migrate import upgraded_results
 
 VERSION = 2
-RESULTS = "results.csv"
+RESULTS, SEARCH = "results.csv", "search.csv"
 _SET_ASIDE = "scoring.unfinished"  # holds the old results, if a command was killed as it wrote
 Tables = dict[str, pd.DataFrame]
 
 NAMES = (
     "trials", "folds", "predictions", "recordings", "search", "learning", "pretraining", "steps",
-    "examples", "forecasts", "controls", "summary", "results",
+    "examples", "forecasts", "methods", "controls", "summary", "results",
 )  # fmt: skip
 FILES = tuple(f"{name}.csv" for name in NAMES)
 SETTING = ["dataset", "task", "protocol", "target_data"]
@@ -29,7 +29,7 @@ _FIRST = ["pool", *ROW, "metric", "score", "n_train", "n_test", "fit_seconds"]
 _TEXT = {
     "pool", *ROW[:-1], "metric", "kind", "chosen", "error", "folds", "limit", "settings",
     "path", "label", "prediction", "channel", "train", "test", "calibration", "could_see",
-    "person", "trained_on", "left_out", "twin", "set_aside", "faults", "spoilt",
+    "person", "trained_on", "left_out", "twin", "set_aside", "faults", "spoilt", "facts",
 }  # fmt: skip
 _DEFAULTS: dict[str, Any] = {
     "chance": float("nan"),
@@ -41,6 +41,7 @@ _DEFAULTS: dict[str, Any] = {
     "subject_seen": False,
     "simulated": False,
     "shuffled": False,
+    "proposed": False,
     "person": "",
     "trained_on": "",
     "left_out": "",
@@ -95,8 +96,8 @@ def write_tables(tables: Tables, folder: Path) -> None:
 def read_table(path: Path) -> pd.DataFrame:
     try:
         header = pd.read_csv(path, nrows=0).columns
-        text = [name for name in header if name in _TEXT]
-        blank = {name: [""] for name in header if name not in _TEXT}
+        text = [name for name in header if name in _TEXT or _is_key(path, name)]
+        blank = {name: [""] for name in header if name not in text}
         table = pd.read_csv(
             path,
             dtype=dict.fromkeys(text, str),
@@ -113,6 +114,11 @@ def read_table(path: Path) -> pd.DataFrame:
         raise DamagedError(f"{path} is not as neurofm wrote it: {error}.") from None
     table = table.assign(**{name: table[name].str.removeprefix("'") for name in text})
     return upgraded_results(table) if path.name == RESULTS else table
+
+
+def _is_key(path: Path, column: str) -> bool:
+    """Whether a column has the values of a searched key, which may be of any kind."""
+    return path.name == SEARCH and "." in column
 
 
 def read_tables(folders: Sequence[Path]) -> Tables:

@@ -11,6 +11,7 @@ from neurofm.errors import joined
 from neurofm.results.savings import RARER, savings, savings_by_task
 from neurofm.results.statistics import LEVEL, paired_p, ranks_p
 from neurofm.results.summary import (
+    CONTROL_SIGNALS,
     SAME_LABELS,
     Comparison,
     curve_tests,
@@ -19,12 +20,6 @@ from neurofm.results.summary import (
     task_summary,
 )
 
-_SIGNALS = {
-    "eyes": "slow frontal signal or EOG",
-    "muscle": "high frequencies at the rim",
-    "acquisition": "each recording's length, rate and site",
-    "time": "each trial's place in its session",
-}
 _NEAR, _MOST_OF = 0.02, 2 / 3  # in score; and as a share of the best model's lead over chance
 
 
@@ -45,6 +40,7 @@ def verdict(comparison: Comparison) -> list[str]:
         return [
             *_matching_controls(comparison),
             f"No model is clearly above chance, so none wins. The highest {mean} is {facts}",
+            *_budgets(comparison),
             *_far_below_chance(comparison),
         ]
     lines = [*_matching_controls(comparison), *_trials_needed(comparison)]
@@ -57,14 +53,15 @@ def verdict(comparison: Comparison) -> list[str]:
             "networks do, so no significance is claimed. Run with --seeds 3."
         )
     rivals = [name for name in scores.index if comparison.kinds[name] == "pretrained"]
-    if len(rivals) > 1 and not once:
+    if len(rivals) > 1 and not once and not comparison.proposed:
         lines.append(
             f"{rivals[0]} is the best of {len(rivals)} pretrained rows on these same scores, which "
             "flatters it. Confirm a narrow lead on other subjects."
         )
     if asked and n == 1:
         lines.append("No difference can be shown on one subject.")
-    return [*lines, *_same_labels(comparison), *_curves(comparison), *_far_below_chance(comparison)]
+    lines += [*_budgets(comparison), *_same_labels(comparison), *_curves(comparison)]
+    return [*lines, *_far_below_chance(comparison)]
 
 
 def joint_verdict(group: Sequence[Comparison]) -> list[str]:
@@ -89,7 +86,7 @@ def suite_verdict(found: Sequence[Comparison]) -> list[str]:
         for each in found
         if each.failures
     ]
-    return [*_shares_of_trials(scored), *_ranking(scored), *missed]
+    return [*_shares_of_trials(scored), *_ranking(scored), *_tally(scored), *missed]
 
 
 def _ranking(found: Sequence[Comparison]) -> list[str]:
@@ -116,6 +113,39 @@ def _ranking(found: Sequence[Comparison]) -> list[str]:
     return [f"{best} By {test}, the models {finding} (p = {p:.2g})."]
 
 
+def _tally(found: Sequence[Comparison]) -> Iterator[str]:
+    """How the proposed model fares in its planned tests, over all the tasks."""
+    asked = [each for each in found if each.proposed and each.is_above_chance(each.scores.index[0])]
+    ps = [
+        (each.planned["corrected"][a, b], each.planned["corrected"][b, a])
+        for each in asked
+        for a, b in each.questions
+    ]
+    if made := [pair for pair in ps if not math.isnan(pair[0])]:
+        ahead, behind = (np.array(made) < LEVEL).sum(axis=0)
+        yield (
+            f"Of its {len(made)} planned tests, {asked[0].proposed} is significantly ahead in "
+            f"{ahead}, and behind in {behind}. They are corrected within each task."
+        )
+
+
+def _budgets(comparison: Comparison) -> Iterator[str]:
+    """A model that has tried more settings than its rival has had an advantage."""
+    budgets = comparison.budgets
+    if max(budgets.values(), default=1) == 1:
+        return
+    sizes = sorted(set(budgets.values()), reverse=True)
+    names = {size: [name for name in budgets if budgets[name] == size] for size in sizes}
+    counts = "; ".join(f"{size} for {joined(own, len(own))}" for size, own in names.items())
+    line = f"Each fold's search had a budget, in settings, of {counts}."
+    for model, other in comparison.questions:
+        ahead, behind = sorted((model, other), key=list(comparison.scores.index).index)
+        if budgets.get(ahead, 0) > budgets.get(behind, math.inf):
+            line += f" So {ahead} was tuned more than {behind}, which it leads."
+            break
+    yield line
+
+
 def _answer(comparison: Comparison, tests: pd.DataFrame, model: str, other: str) -> str:
     gain, margin = (float(tests[column][model, other]) for column in ("gain", "margin"))
     ahead, behind = (model, other) if gain >= 0 else (other, model)
@@ -123,7 +153,7 @@ def _answer(comparison: Comparison, tests: pd.DataFrame, model: str, other: str)
     kinds, role = comparison.kinds, ""
     if other == comparison.twins[model]:
         role = ", the same network from scratch,"
-    elif kinds.get(other) == "classical" and kinds[model] != "classical":
+    elif other == comparison.best("classical") and kinds[model] != "classical":
         role = ", the best classical model,"
     how = "ahead of" if gain >= 0 else "behind"
     show = number if comparison.scores.iloc[0].mean() < 0.01 else "{:.3f}".format
@@ -140,7 +170,7 @@ def _matching_controls(comparison: Comparison) -> Iterator[str]:
     if controls is None:
         return
     mean = comparison.scores.loc[best].mean()
-    for name in (name for name in controls.scores.index if name in _SIGNALS):
+    for name in (name for name in controls.scores.index if name in CONTROL_SIGNALS):
         own = controls.scores.loc[name]
         gains = (comparison.scores.loc[best] - own).dropna().to_numpy()
         indistinct = paired_p(gains) >= LEVEL and own.mean() - chance >= _MOST_OF * (mean - chance)
@@ -155,7 +185,7 @@ def _matching_controls(comparison: Comparison) -> Iterator[str]:
                 else "could not see that signal under its recipe, but the task is confounded"
             )
             yield (
-                f"Warning: the {name} control, from {_SIGNALS[name]} alone, scores "
+                f"Warning: the {name} control, from {CONTROL_SIGNALS[name]} alone, scores "
                 f"{number(own.mean())}, beside the best model's {number(mean)}. {best} {reach}."
             )
 

@@ -12,6 +12,7 @@ from neurofm.signal import Array
 from neurofm.signal.electrodes import Montage, Position
 
 LOWEST_STIMULUS = 2  # Hz. Classes named 1 and 2 are labels, not frequencies
+FOLD_SEED = 42  # as in MOABB
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class TrialInfo:
     n_bands: int = 1
     band: tuple[float | None, float | None] | None = None
     seed: int = 0
-    fold_seed: int = 42
+    fold_seed: int = FOLD_SEED
     positions: tuple[Position | None, ...] = ()
     start: float = 0.0
 

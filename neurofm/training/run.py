@@ -29,8 +29,10 @@ from neurofm.models.metadata import ModelMetadata
 from neurofm.outputs import Outputs, under
 from neurofm.preprocessing.input_spec import InputSpec
 from neurofm.reporting.details import loss_figure
+from neurofm.reporting.search import search_figure
+from neurofm.reporting.style import save_figure
 from neurofm.results.curves import METRICS, read_curves
-from neurofm.results.tables import write_csv
+from neurofm.results.tables import SEARCH, write_csv
 from neurofm.run_file import CONFIG, write_config
 from neurofm.signal import Array
 from neurofm.training.launch import is_first, resources
@@ -41,12 +43,14 @@ from neurofm.training.tracking import RUN_ID, Tracker
 log = logging.getLogger(__name__)
 
 CHANGES, DEVICES, KEPT = "changes.csv", "devices.csv", "kept"
+SEARCH_FIGURE = "search.png"
 
 
 def run_outputs(command: str) -> Outputs:
     """What `pretrain` or `finetune` writes."""
     files = (
         *(RUN_ID, CONFIG, METRICS, CHANGES, DEVICES, SPIKES),
+        *((SEARCH, SEARCH_FIGURE) if command == "finetune" else ()),
         *under(f"{KEPT}/best", MODEL_FILES),
         *under(f"{KEPT}/step-*", MODEL_FILES),
         STATE,
@@ -166,6 +170,14 @@ class Run:
             self.tracker.log_figure("loss_curve", loss_figure(curves))
         if self.as_artifact:
             self.tracker.log_model(self.folder / MODEL_FOLDER)
+
+    def record_search(self, tried: pd.DataFrame) -> None:
+        """Write the choices that a search has tried, and the figure of what mattered."""
+        figure = search_figure(tried)
+        write_csv(tried, self.folder / SEARCH)
+        save_figure(figure, self.folder / SEARCH_FIGURE)
+        self.tracker.log_table("search", tried)
+        self.tracker.log_figure("what_mattered", figure)
 
     def keep(self, state: Path, name: str) -> None:
         """Save the model in a resume state as `kept/NAME`."""

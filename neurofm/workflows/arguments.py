@@ -41,6 +41,7 @@ Specs = Annotated[Sequence[Spec], Field(min_length=1), BeforeValidator(split_com
 Counts = Annotated[Sequence[PositiveInt], BeforeValidator(split_commas)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Overrides = Mapping[str, Any] | None
+Keys = str | Mapping[str, Any] | None  # a mapping, or its YAML
 
 
 def locations(folders: Sequence[str | Path] | Path) -> list[str]:
@@ -63,6 +64,13 @@ def choices(flag: str, chosen: Sequence[str], known: Sequence[str]) -> list[str]
         if name not in known:
             raise InputError(f"Unknown {flag} '{name}'. {suggestion(name, known)}")
     return names
+
+
+def check_share(job_index: int, job_count: int) -> None:
+    if job_index >= job_count:
+        raise InputError(
+            f"--job-index counts from 0, so it must be below --job-count, {job_count}."
+        )
 
 
 def with_arguments_of(group: type[Settings]) -> Callable[[Callable[..., R]], Callable[..., R]]:

@@ -6,16 +6,19 @@ from pydantic import NonNegativeInt, PositiveInt
 
 from neurofm.config.settings import Settings, Spec, checked, nest
 from neurofm.config.settings import merge as merged
+from neurofm.config.space import Space, load_space
 from neurofm.config.trainer import load_trainer_config
 from neurofm.errors import DamagedError, FetchError, InputError
 from neurofm.workflows.arguments import (
     Counts,
     Folders,
+    Keys,
     Names,
     Overrides,
     Seed,
     Specs,
     absolute,
+    check_share,
     choices,
     locations,
     with_arguments_of,
@@ -34,10 +37,13 @@ log = logging.getLogger(__name__)
 class Planned(NamedTuple):
     """One task's fits, or else its rows of results that say why it has none.
 
-    `settings` are as config.yaml holds them.
+    Attributes:
+        spaces: What each model searches, if it does.
+        settings: As config.yaml holds them.
     """
 
     fits: list["Fit"]
+    spaces: dict[str, Space]
     failed: list[dict[str, Any]]
     settings: dict[str, Any]
 
@@ -72,6 +78,10 @@ class Request(Settings):
         subjects: Use only these subjects, in training too.
         split: Use only this split.
         allow_seen: Score a checkpoint on subjects that it has seen, and mark those rows.
+        search: Settings to choose among in each fold, on its validation subjects or inner folds, as
+            in '{finetuning.lr: [1e-4, 1e-3], recipe.band: [[8, 30], [4, 40]]}'. Each key goes to
+            the models that have it. In place of a list, give a range, as in {low: 1, high: 9}.
+        search_budget: How many of those each model may try. By default, all of a grid.
         seeds: How many times to fit each model, with seeds from 0.
         fold_seed: Shuffles the folds.
         no_controls: Leave out the controls: what the eyes, the muscles or the site alone predict.
@@ -99,11 +109,17 @@ class Request(Settings):
     subjects: Names | None = None
     split: str | None = None
     allow_seen: bool = False
+    search: Keys = None
+    search_budget: PositiveInt | None = None
     seeds: PositiveInt = 1
     fold_seed: Seed = 42
     no_controls: bool = False
     keep_faults: bool = False
     overrides: Overrides = None
+
+    @property
+    def space(self) -> Space | None:
+        return load_space(self.search, self.search_budget)
 
     def load(self, trust_code: bool) -> tuple[list["ModelSpec"], "Task"]:
         """Its models and its task."""
@@ -112,7 +128,7 @@ class Request(Settings):
 
         assert self.models is not None
         assert self.task is not None
-        task = load_task(self.task)  # first, as a network's settings take seconds to import
+        task, _ = load_task(self.task), self.space  # first, as a network takes seconds to import
         return load_models(self.models, self.overrides or {}, trust_code), task
 
     def plan(
@@ -126,6 +142,7 @@ class Request(Settings):
         from neurofm.evaluation.candidates import candidates
         from neurofm.evaluation.plan import Design, plan_fits, refuse_seen
         from neurofm.evaluation.suite import failed_rows
+        from neurofm.evaluation.variants import own_spaces
         from neurofm.preprocessing.input_spec import in_learned_window
 
         design = Design(
@@ -142,6 +159,9 @@ class Request(Settings):
         )
         scratch = self.scratch or self.tune_scratch
         rows = candidates(listed, self.strategy, scratch, self.pretrain, self.tune_scratch)
+        models = {name: each.model for name, each in rows.items()}
+        pretrained_here = [name for name, each in rows.items() if each.pretrain]
+        spaces = own_spaces(self.space, models, pretrained_here) if self.space else {}
         room = cache_at(None, cache_gb)
         stores = [Store(each, room, keep_faults=self.keep_faults) for each in locations(self.data)]
         try:
@@ -160,9 +180,10 @@ class Request(Settings):
             "models": [model.spec() for model in listed],
             "data": absolute(self.data),
             "task": task.model_dump(mode="json"),
+            "search": self.space and self.space.spec(),
         }
         resolved |= self.model_dump(mode="json", exclude={*resolved, "overrides"})
-        return Planned(fits, failed, resolved)
+        return Planned(fits, spaces, failed, resolved)
 
 
 @checked
@@ -172,6 +193,7 @@ def benchmark(
     arguments: Request,
     out: str | Path,
     suite: Spec | None = None,
+    proposed: str | None = None,
     energy: str | None = None,
     device: str | None = None,
     trainer: Spec | None = None,
@@ -191,6 +213,8 @@ def benchmark(
         arguments: Those of `Request`.
         out: The folder for the results.
         suite: A preset or a YAML file with several tasks, in place of --task.
+        proposed: The model that you put forward. The planned tests are then of it against each
+            other one, its ablations included.
         energy: Estimate energy and CO2, for this country's grid, such as FRA.
         device: For networks: cpu, cuda, cuda:NUMBER or mps. By default, CUDA if there is a GPU.
         trainer: A YAML file of how networks use their device. Its keys are also flags, such as
@@ -212,10 +236,7 @@ def benchmark(
         ... )
     """
     requests, folder = _requests(dict(arguments), suite), Path(out)
-    if job_index >= job_count:
-        raise InputError(
-            f"--job-index counts from 0, so it must be below --job-count, {job_count}."
-        )
+    check_share(job_index, job_count)
     trainer_config = load_trainer_config(trainer, {"device": device} if device else {})
     loaded = [request.load(trust_code) for request in requests]
 
@@ -224,11 +245,14 @@ def benchmark(
 
     from neurofm.evaluation import folder as results_folder
     from neurofm.evaluation.cache import FitCache, with_keys
+    from neurofm.evaluation.candidates import listed_name
     from neurofm.evaluation.controls import plan_controls
     from neurofm.evaluation.energy import check_country
     from neurofm.evaluation.plan import refuse_hopeless, row_names
-    from neurofm.evaluation.runner import check_trainer, group_fits, run
+    from neurofm.evaluation.runner import Runner, check_trainer
     from neurofm.evaluation.scoring import benchmark_tables
+    from neurofm.evaluation.search import plan_searches, run_fits
+    from neurofm.results.proposed import find_model, with_proposed
 
     if wandb:
         from neurofm.training.tracking import Tracker
@@ -237,10 +261,14 @@ def benchmark(
     if energy:
         check_country(energy)
     destination = results_folder.ResultsFolder(folder, overwrite=overwrite)
+    merged_folders = [Path(each) for each in locations(merge)]
+    runner = Runner(
+        FitCache(folder), trainer_config, jobs, job_index, job_count, energy, merged_folders
+    )
     fits, controls, names = list["Fit"](), list["Fit"](), set[Any]()
-    failed, settings = [], []
+    searches, failed, settings = [], [], []
     for request, (listed, goal) in zip(requests, loaded, strict=True):
-        own, own_failed, resolved = request.plan(
+        own, spaces, own_failed, resolved = request.plan(
             listed, goal, trainer_config.cache_gb, in_suite=bool(suite)
         )
         failed += own_failed
@@ -249,34 +277,30 @@ def benchmark(
                 f"The suite scores {' '.join(min(twice)[:2])} twice. Name the tasks apart."
             )
         names |= row_names(own)
-        fits += with_keys(own, energy, trainer_config)
+        fits += (keyed := runner.keyed(own))
+        searches += plan_searches(keyed, spaces)
         if not request.no_controls and not all(fit.error for fit in own):
             controls += with_keys(plan_controls(own), None)
         settings.append(resolved)
     if not fits:
         raise InputError(" ".join(dict.fromkeys(f"On {r['task']}: {r['error']}" for r in failed)))
     refuse_hopeless(fits)
+    if proposed:
+        name = listed_name(proposed, requests[0].models or (), loaded[0][0])
+        proposed = find_model(name, {fit.name: fit.candidate.twin for fit in fits})
     destination.check_nothing_is_lost(names, {fit.experiment.curve for fit in fits})
 
-    work, cache = group_fits([*fits, *controls]), FitCache(folder)
     check_trainer(fits, trainer_config)
-    keys = [fit.key for group in work for fit in group]
-    cache.gather(keys, [Path(each) for each in locations(merge)])
-    run(work[job_index::job_count], cache, jobs, energy, trainer_config)
-    found = {key: result for key in keys if (result := cache.load(key)) is not None}
-    if len(found) < len(keys):
-        log.info(
-            "This share is done. %d of all %d fits are still missing.",
-            len(keys) - len(found),
-            len(keys),
-        )
+    if not (finished := run_fits([*fits, *controls], searches, runner)):
         return pd.DataFrame()
+    done, found = finished
 
     stored = {"suite": {"tasks": settings}} if suite else settings[0]
-    stored |= {"out": str(folder.resolve()), "energy": energy}
+    stored |= {"out": str(folder.resolve()), "proposed": proposed, "energy": energy}
     if changed := trainer_config.model_dump(exclude_defaults=True):
         stored["trainer"] = changed
-    tables = benchmark_tables(fits, found, cache.tracebacks(keys), controls, failed)
+    tables = benchmark_tables(done[: len(fits)], found, runner.tracebacks(), controls, failed)
+    tables = with_proposed(tables, proposed)
     tables |= results_folder.pretraining_curves({fit.name: fit.candidate.model for fit in fits})
     destination.write(tables, stored)
     if wandb:

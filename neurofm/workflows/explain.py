@@ -60,8 +60,8 @@ def explain(
     from neurofm.parallel import one_blas_thread
     from neurofm.preprocessing.input_spec import find_head, named_task
     from neurofm.reporting.headmap import costs_figure
+    from neurofm.reporting.item import Item, Section
     from neurofm.reporting.page import write_page
-    from neurofm.reporting.sections import Item, Section
     from neurofm.reporting.style import save_figure
     from neurofm.results.tables import write_csv
 

@@ -4,13 +4,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pydantic import PositiveInt
+from pydantic import NonNegativeInt, PositiveInt
 
 from neurofm.config.settings import Spec, checked, nest
+from neurofm.config.space import Space, load_space
 from neurofm.errors import InputError
 from neurofm.workflows.arguments import (
     Folders,
+    Keys,
     absolute,
+    check_share,
     given,
     locations,
     resumable,
@@ -23,6 +26,8 @@ if TYPE_CHECKING:
 
     from neurofm.checkpoints.spec import ModelSpec
     from neurofm.data.trials import Trials
+    from neurofm.evaluation.runner import Runner
+    from neurofm.signal.tasks import Task
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +43,11 @@ def finetune(
     out: str | Path,
     strategy: str | None = None,
     steps: PositiveInt | None = None,
+    search: Keys = None,
+    search_budget: PositiveInt | None = None,
+    jobs: PositiveInt = 1,
+    job_index: NonNegativeInt = 0,
+    job_count: PositiveInt = 1,
     arguments: RunArguments,
 ) -> Path:
     """Fit a model to a task's trials, and save it.
@@ -53,6 +63,13 @@ def finetune(
         strategy: encoder, encoder-gpt, linear, probe, probe-tune, lora, zero-shot, frozen,
             frozen-lr, frozen-svm or frozen-ts. Short for --finetuning.strategy.
         steps: Optimiser steps, in place of the model's steps and epochs.
+        search: Settings to choose among first, on --val-subjects or else on inner folds, as in
+            '{finetuning.lr: [1e-4, 1e-3]}'. In place of a list, give a range, as in
+            {low: 1, high: 9}.
+        search_budget: How many of those to try. By default, all of a grid.
+        jobs: Processes that share the search.
+        job_index: Do only this share of the search, counted from 0, as in a SLURM array.
+        job_count: The number of shares. The last to end fits the model.
         arguments: Those of `RunArguments`.
 
     Returns:
@@ -67,13 +84,16 @@ def finetune(
 
     assert data is not None
     assert task is not None
-    folder, goal = Path(out), load_task(task)
+    folder, goal, space = Path(out), load_task(task), load_space(search, search_budget)
+    check_share(job_index, job_count)
+    if not space and max(jobs, job_count) > 1:
+        raise InputError("--jobs and --job-count share out a --search. To train, use --devices.")
     resumed = folder if arguments.resume else None
     subjects, split, val_subjects = arguments.subjects, arguments.split, arguments.val_subjects
     start = _start(model, arguments.overrides or {}, strategy, steps, resumed, arguments.trust_code)
     schedule, trainer_config = start.config.schedule, arguments.trainer_config
-    validates = bool(schedule or (goal.default and start.config.equal_priors))
-    if (val_subjects and not validates) or (not schedule and trainer_config.n_ranks > 1):
+    has_use = space or _validates(start, goal)
+    if (val_subjects and not has_use) or (not schedule and trainer_config.n_ranks > 1):
         raise InputError(f"{start.config.name} takes neither --val-subjects nor several devices.")
 
     # These take seconds to import, so a wrong setting is refused first.
@@ -84,10 +104,14 @@ def finetune(
     from neurofm.data.spoilt import with_quality
     from neurofm.data.trials import find_trials
     from neurofm.estimators.factory import make_estimator, on_device, training_origins
+    from neurofm.evaluation.cache import FitCache
+    from neurofm.evaluation.runner import Runner
+    from neurofm.evaluation.variants import model_with, trials_with
     from neurofm.parallel import one_blas_thread
     from neurofm.preprocessing.input_spec import in_learned_window
     from neurofm.results.curves import MetricsFile
     from neurofm.results.metrics import accuracy, pearson_r
+    from neurofm.results.search import best_choice, in_words
     from neurofm.training.launch import start_on_device
     from neurofm.training.resuming import rewind_stores
 
@@ -109,6 +133,18 @@ def finetune(
     goal = in_learned_window(goal, [start.heads], (item.info() for item in items))
     unread = left_out(items, locations(arguments.leave_out))
     trials = with_quality(find_trials(items, goal, unread), unread)
+    tried = None
+    if space:
+        runner = Runner(FitCache(folder), trainer_config.alone(), jobs, job_index, job_count)
+        rows = _rows_to_use(trials, unread, val_subjects, validates=True)
+        if (tried := _search(start, trials, rows, space, runner, arguments)) is None:
+            return folder / MODEL_FOLDER
+        start = model_with(start, best_choice(tried))
+        schedule = start.config.schedule
+        if (chosen := trials_with(trials, best_choice(tried))) is not trials:
+            goal = chosen.task
+            trials = with_quality(find_trials(items, goal, unread), unread)
+    validates = _validates(start, goal)
     metadata = start.metadata(trials.task, trials.infos, trials.closed)
     config = metadata.model
     check_input(trials, metadata.input)
@@ -117,7 +153,7 @@ def finetune(
         config,
         table,
         ("person", "session"),
-        val_subjects,
+        val_subjects if validates else None,
         for_threshold=metadata.background is not None,
     )
     if trainer_config.keep_best and not origins.held_out.any():
@@ -146,6 +182,8 @@ def finetune(
     run.metadata, run.arrays = metadata.as_trained().replace(seen=seen), estimator.side_arrays
     X, y = model_input(trials, metadata.input, table.index.to_numpy()), trials.targets[table.index]
     with run.open(), one_blas_thread():
+        if tried is not None and run.writes:
+            run.record_search(tried)
         estimator.fit(X, y, origins)
         if not schedule:
             measure = pearson_r if goal.regression else accuracy
@@ -154,10 +192,55 @@ def finetune(
             run.tracker.log_rows(metrics)
         if run.writes:
             run.save(estimator.arrays())
-            if chosen := estimator.chosen:
-                log.info("Chose %s.", ", ".join(f"{key}={value}" for key, value in chosen.items()))
+            if estimator.chosen:
+                log.info("Chose %s.", in_words(estimator.chosen))
             log.info("Fitted %s to %d trials, into %s.", config.name, len(y), folder)
     return folder / MODEL_FOLDER
+
+
+def _validates(start: "ModelSpec", task: "Task") -> bool:
+    """Whether its training has a use for validation subjects."""
+    return bool(start.config.schedule or (task.default and start.config.equal_priors))
+
+
+def _search(
+    start: "ModelSpec",
+    trials: "Trials",
+    rows: "pd.DataFrame",
+    space: Space,
+    runner: "Runner",
+    arguments: RunArguments,
+) -> "pd.DataFrame | None":
+    """The rows of search.csv. None, if other jobs of an array have still to do their shares."""
+    import pandas as pd
+
+    from neurofm.checkpoints.checkpoint import STATE
+    from neurofm.evaluation.scoring import search_rows
+    from neurofm.evaluation.search import run_searches, search_to_train
+    from neurofm.files import TEMPORARY, locked
+    from neurofm.results.search import best_choice, in_words
+    from neurofm.results.tables import SEARCH, read_table
+    from neurofm.training.run import run_outputs
+
+    folder = runner.cache.folder.parent
+    if arguments.resume and (folder / STATE).exists() and (folder / SEARCH).exists():
+        log.info("The run goes on with the settings that its search has chosen.")
+        return read_table(folder / SEARCH)
+    # A taken folder is refused now, and not after the search.
+    run_outputs("finetune").check(folder, overwrite=arguments.overwrite or arguments.resume)
+    search = search_to_train(start, trials, rows, arguments.val_subjects, space, arguments.seed)
+    runner.cache.folder.mkdir(parents=True, exist_ok=True)
+    # Of a run's ranks, the first to come searches, and the others find its fits.
+    with locked(runner.cache.folder / f"{TEMPORARY}share-{runner.job_index}.lock"):
+        is_done = run_searches([search], runner)
+    if not is_done:
+        log.info("This share is done. The last job to end will fit the model.")
+        return None
+    if search.error:
+        raise InputError(search.error)
+    tried = pd.DataFrame(search_rows(search.tried))
+    log.info("Of %d settings, the best is %s.", len(tried), in_words(best_choice(tried)))
+    return tried
 
 
 def _start(
@@ -195,7 +278,7 @@ def _rows_to_use(
     trials: "Trials", unread: Container[Any], val_subjects: Sequence[str] | None, *, validates: bool
 ) -> "pd.DataFrame":
     """The trials to train or validate on. A validation split is never trained on."""
-    from neurofm.data.splits import validation_split
+    from neurofm.data.splits import of_subjects, validation_split
     from neurofm.data.spoilt import without_spoilt
 
     table = trials.table
@@ -204,6 +287,8 @@ def _rows_to_use(
         log.info("Leaving the %d trials of the validation split out of training.", marked.sum())
         if val_subjects or not validates:
             table = table[~marked | table["subject"].isin(val_subjects or ())]
+    if val_subjects and not validates:  # they have served a search, and still do not train
+        table = table[~of_subjects(table, val_subjects)]
     if table["y"].nunique() < len(trials.classes):
         raise InputError("No trial of some class is left to train on.")
     return without_spoilt(table, trials.task)

@@ -43,7 +43,7 @@ def push(
     from neurofm.checkpoints.checkpoint import save_checkpoint
     from neurofm.checkpoints.spec import saved_checkpoint
     from neurofm.files import is_sealed, write_sealed
-    from neurofm.reporting.page import tables_as_text
+    from neurofm.reporting.markdown import as_markdown
     from neurofm.reporting.sections import sections
     from neurofm.results.tables import read_tables
 
@@ -59,7 +59,7 @@ def push(
         scored = {name.partition(":")[0] for name in tables["results"]["model"]}
         if (name := checkpoint.metadata.model.name) not in scored:
             raise InputError(f"Those results are of {joined(sorted(scored))}, and not of {name}.")
-        scores = ("\n" + tables_as_text(sections(tables), ".md")).replace("\n## ", "\n### ")
+        scores = "\n" + as_markdown(sections(tables), level=3)
     hub.check_free(to, public=public, overwrite=overwrite)
     with TemporaryDirectory() as scratch:
         folder, arrays = Path(scratch, "model"), checkpoint.arrays()

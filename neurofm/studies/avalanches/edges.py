@@ -17,7 +17,7 @@ from neurofm.errors import InputError, joined
 from neurofm.models.metadata import ModelMetadata
 from neurofm.parallel import progress
 from neurofm.reporting.headmap import head_figure
-from neurofm.reporting.sections import Item, Section
+from neurofm.reporting.item import Item, Section
 from neurofm.results.statistics import LEVEL
 from neurofm.results.tables import Tables
 from neurofm.signal import Array

@@ -15,7 +15,7 @@ from neurofm.parallel import progress
 from neurofm.preprocessing.preprocessor import Preprocessor
 from neurofm.preprocessing.quality.measures import LOWEST_RATE, SHORTEST_TICK
 from neurofm.reporting.faults import Trace, faults_figure
-from neurofm.reporting.sections import Item, Section
+from neurofm.reporting.item import Item, Section
 from neurofm.signal import Array
 from neurofm.signal.quality import FIRST_FAULT, SUMMARY, Quality, State, Tally
 from neurofm.signal.recipe import Recipe

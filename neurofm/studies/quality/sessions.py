@@ -8,8 +8,8 @@ import pandas as pd
 
 from neurofm.data.trials import Trials
 from neurofm.errors import joined
+from neurofm.reporting.item import Item, Section
 from neurofm.reporting.responses import response_figure
-from neurofm.reporting.sections import Item, Section
 from neurofm.results.responses import (
     LEVEL,
     NONE,

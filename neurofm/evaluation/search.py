@@ -1,0 +1,327 @@
+"""`--search`: choosing a model's settings in each fold, from trials that the fold does not score.
+
+Each choice on each inner fold is a fit like any other, so it is cached, and spread over jobs.
+"""
+
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from neurofm.baselines.step import inner_splits
+from neurofm.checkpoints.spec import ModelSpec
+from neurofm.config.imports import typed
+from neurofm.config.space import Choice, Space
+from neurofm.data.codes import code_bits
+from neurofm.data.selection import check_known, without_people
+from neurofm.data.splits import of_subjects, table_origins, validation_split
+from neurofm.data.trials import SESSION, Trials
+from neurofm.errors import InputError, warn_once
+from neurofm.evaluation.cache import FitResult, Tried
+from neurofm.evaluation.candidates import Candidate
+from neurofm.evaluation.plan import Experiment, Fit, models_for
+from neurofm.evaluation.protocols import PROTOCOLS, Fold, calibrated
+from neurofm.evaluation.runner import Runner
+from neurofm.evaluation.variants import model_with, own_spaces, trials_with, usual_values
+from neurofm.models.metadata import ModelMetadata
+from neurofm.results.metrics import search_score
+from neurofm.results.search import in_words
+from neurofm.signal import Array
+from neurofm.signal.trial_info import FOLD_SEED
+
+log = logging.getLogger(__name__)
+
+_SUMMED = ("fit_seconds", "energy_kwh", "co2_kg")  # the costs that a search adds to its fit's
+
+
+class Variant(NamedTuple):
+    """A model under one choice, with its trials. If it cannot be built, `error` says why."""
+
+    candidate: Candidate
+    trials: Trials
+    metadata: ModelMetadata | None
+    error: str = ""
+
+
+class Variants:
+    """A model's variants on one task's trials. Each is built once, for all the folds."""
+
+    def __init__(self, fit: Fit, space: Space) -> None:
+        self.space, self._fit = space, fit
+        self.usual = usual_values(fit.candidate.model)
+        self._built: dict[str, Variant] = {}
+
+    def __getitem__(self, choice: Choice) -> Variant:
+        if repr(choice) not in self._built:
+            self._built[repr(choice)] = self._build(choice)
+        return self._built[repr(choice)]
+
+    def check(self, choices: Sequence[Choice]) -> None:
+        """Refuse a search in which nothing can be built, or in a grid, some value never can."""
+        built = [choice for choice in choices if not self[choice].error]
+        is_whole_grid = not self.space.budget
+        for choice in (each for each in choices if self[each].error):
+            hopeless = any(all(each[key] != choice[key] for each in built) for key in choice)
+            if not built or (is_whole_grid and hopeless):
+                raise InputError(f"With {in_words(typed(choice))}: {self[choice].error}")
+
+    def _build(self, choice: Choice) -> Variant:
+        name, candidate, experiment = self._fit.name, self._fit.candidate, self._fit.experiment
+        try:
+            candidate = candidate._replace(model=model_with(candidate.model, choice))
+            trials = trials_with(experiment.trials, choice)
+        except InputError as error:
+            return Variant(candidate, experiment.trials, None, str(error))
+        models, errors = models_for({name: candidate}, trials, experiment.codes)
+        return Variant(candidate, trials, models.get(name), errors.get(name, ""))
+
+
+class Search:
+    """One model's search in one fold. It says which fits it needs, and takes in their results.
+
+    It chooses with the first seed. Then it needs the fold's own `fits`, with the best choice.
+
+    Attributes:
+        needed: The fits that it waits for. There are none once it is done.
+        tried: Each choice so far, with its mean score over the inner folds.
+        best: The choice with the highest score, once all have been tried.
+        error: Why there is no best choice.
+        scored: In the end, each of the `fits` under the best choice, with its result.
+    """
+
+    def __init__(self, fits: Sequence[Fit], variants: Variants, *, refits: bool = True) -> None:
+        self.fits, self._variants, self._refits = fits, variants, refits
+        self.needed: list[Fit] = []
+        self.tried: list[Tried] = []
+        self.best: Choice | None = None
+        self.error = ""
+        self.scored: list[tuple[Fit, FitResult | str]] = []
+        self._leader: Choice | None = None
+        self._best_score = -math.inf
+        self._spent: dict[str, float] = dict.fromkeys(_SUMMED, 0.0)
+        self._n_settings: dict[str, float] = {}  # by choice, as a model may have lists of its own
+        self._rounds = variants.space.rounds(variants.usual, fits[0].fold_seed)
+        self._choices = next(self._rounds)
+        variants.check(self._choices)
+        try:
+            self._inner = inner_experiment(fits[0])
+        except InputError as error:
+            self._fail(f"--search has no inner folds: {error}")
+        else:
+            self.needed = self._inner_fits()
+
+    def take(self, results: Sequence[FitResult | str]) -> None:
+        """Go on from the results of the `needed` fits."""
+        if self.best is not None:
+            self._finish(results)
+            return
+        stream, scores = iter(results), []
+        for choice in self._choices:
+            error = self._variants[choice].error
+            own = [error] if error else list(islice(stream, len(self._inner.folds)))
+            scores.append(self._record(choice, own))
+        try:
+            self._choices = self._rounds.send(scores)
+        except StopIteration:
+            self._choose()
+            return
+        self.needed = self._inner_fits()
+        if not self.needed:  # none of this round can be built
+            self.take([])
+
+    def _inner_fits(self) -> list[Fit]:
+        fits = []
+        for choice in self._choices:
+            if not self._variants[choice].error:
+                first = self._under(replace(self.fits[0], experiment=self._inner), choice)
+                fits += [replace(first, fold_number=n) for n in range(len(self._inner.folds))]
+        return fits
+
+    def _under(self, fit: Fit, choice: Choice) -> Fit:
+        candidate, trials, metadata, _ = self._variants[choice]
+        experiment = fit.experiment
+        if trials is not experiment.trials:
+            experiment = replace(experiment, trials=trials)
+        if metadata and experiment.protocol.causal == "all":
+            metadata = metadata.causal()
+        return replace(fit, experiment=experiment, candidate=candidate, metadata=metadata)
+
+    def _record(self, choice: Choice, results: Sequence[FitResult | str]) -> float:
+        """A choice's score, from its inner folds' results."""
+        done = [each for each in results if isinstance(each, FitResult)]
+        if error := next((each for each in results if isinstance(each, str)), ""):
+            warn_once(f"The search of {self.fits[0].name} passes over a choice: {error}")
+            self.tried.append(Tried(typed(choice), math.nan, error))
+            return math.nan
+        pairs = zip(self._inner.folds, done, strict=True)
+        score = float(np.mean([_score(self._inner.trials, f.test, r.scores) for f, r in pairs]))
+        self.tried.append(Tried(typed(choice), score))
+        for name in _SUMMED:
+            self._spent[name] += sum(each.costs.get(name, 0) for each in done)
+        self._n_settings[repr(choice)] = done[0].costs["n_settings"]
+        if score > self._best_score:
+            self._leader, self._best_score = choice, score
+        return score
+
+    def _choose(self) -> None:
+        self.best = self._leader
+        if self.best is None:
+            cause = self.tried[0].error or "its inner folds lack a class to score."
+            self._fail(f"No choice of --search has a score: {cause}")
+        else:
+            self.needed = [self._under(fit, self.best) for fit in self.fits if self._refits]
+
+    def _finish(self, results: Sequence[FitResult | str]) -> None:
+        """A fit is charged the time of its search too, as a pipeline is for its own lists."""
+        for fit, final, result in zip(self.fits, self.needed, results, strict=True):
+            if isinstance(result, FitResult):
+                costs = {name: own + self._spent.get(name, 0) for name, own in result.costs.items()}
+                costs["n_settings"] = sum(self._n_settings.values())
+                chosen = typed(self.best) | result.chosen
+                result = result._replace(costs=costs, chosen=chosen, tried=self.tried)
+            self.scored.append((replace(fit, metadata=final.metadata), result))
+        self.needed = []
+
+    def _fail(self, error: str) -> None:
+        self.error, self.needed = error, []
+        self.scored = [(fit, error) for fit in self.fits]
+
+
+def plan_searches(fits: Sequence[Fit], spaces: Mapping[str, Space]) -> list[Search]:
+    """A search for each fold of each model that has a space."""
+    seeds: dict[tuple[Experiment, str, int], list[Fit]] = {}
+    variants: dict[tuple[Trials, str], Variants] = {}
+    for fit in (each for each in fits if each.name in spaces and not each.error):
+        seeds.setdefault((fit.experiment, fit.name, fit.fold_number), []).append(fit)
+        if (fit.experiment.trials, fit.name) not in variants:
+            variants[fit.experiment.trials, fit.name] = Variants(fit, spaces[fit.name])
+    return [Search(own, variants[key[0].trials, key[1]]) for key, own in seeds.items()]
+
+
+def run_searches(searches: Sequence[Search], runner: Runner) -> bool:
+    """Do this job's share of the searches, and say whether all of them are then done.
+
+    With enough searches, each job of an array takes whole ones. Otherwise several jobs divide a
+    search's first round, and the last of them to end goes on with it.
+    """
+    index, count = runner.job_index, runner.job_count
+    n_shares = min(count, len(searches)) or 1
+    own = set(searches[index % n_shares :: n_shares])
+    partners = range(index % n_shares, count, n_shares)
+    while waiting := [each for each in searches if each.needed]:
+        keyed = iter(runner.keyed([fit for each in waiting for fit in each.needed]))
+        needs = {each: list(islice(keyed, len(each.needed))) for each in waiting}
+        work = []
+        for search in (each for each in waiting if each in own):
+            fits = needs[search]
+            work += fits if search.tried else fits[partners.index(index) :: len(partners)]
+        runner.run(work)
+        results = {search: runner.results(fits) for search, fits in needs.items()}
+        ready = [search for search in waiting if None not in results[search]]
+        if not ready:
+            return False
+        for search in ready:
+            search.take([each for each in results[search] if each is not None])
+    return True
+
+
+def run_fits(
+    fits: Sequence[Fit], searches: Sequence[Search], runner: Runner
+) -> tuple[list[Fit], dict[str, FitResult | str]] | None:
+    """Do this job's share of a benchmark's keyed fits, of which some have `searches`.
+
+    Returns:
+        The fits as they were done, and their results by key. None, if other shares are missing.
+    """
+    searched = {fit for search in searches for fit in search.fits}
+    plain = [fit for fit in fits if fit.metadata and fit not in searched]
+    runner.run_share(plain)
+    has_searched = run_searches(searches, runner)
+    found = dict(zip((fit.key for fit in plain), runner.results(plain), strict=True))
+    results = {key: each for key, each in found.items() if each is not None}
+    if len(results) < len(found) or not has_searched:
+        missing = f"{len(found) - len(results)} of all {len(found)} fits"
+        if searches:
+            missing += f", and {sum(bool(each.needed) for each in searches)} searches,"
+        log.info("This share is done. %s are still missing.", missing)
+        return None
+    chosen: dict[Fit, Fit] = {}
+    for search in searches:
+        for fit, (final, result) in zip(search.fits, search.scored, strict=True):
+            chosen[fit] = replace(final, key=f"search-{len(chosen)}")
+            results[chosen[fit].key] = result
+    return [chosen.get(fit, fit) for fit in fits], results
+
+
+def search_to_train(
+    model: ModelSpec,
+    trials: Trials,
+    rows: pd.DataFrame,
+    val_subjects: Sequence[str] | None,
+    space: Space,
+    seed: int,
+) -> Search:
+    """The search for a model that will be trained on some `rows` of the table, and not scored.
+
+    Its inner folds align each session by its own trials, as `predict` will.
+    """
+    check_known("subject with trials", val_subjects or (), rows["subject"])
+    held = of_subjects(rows, val_subjects) if val_subjects else validation_split(rows)
+    if held.all():
+        raise InputError("--val-subjects leaves nobody to train on.")
+    places = rows.index.to_numpy()
+    fold = Fold(train=places[~held], test=places[:0], validation=places[held])
+    name, protocol = model.config.name, PROTOCOLS["held-out"]
+    experiment = Experiment(
+        trials.items, trials, code_bits(trials), protocol.name, protocol, "unlabelled", [fold]
+    )
+    fit = Fit(experiment, name, Candidate(model), None, "", 0, seed, FOLD_SEED)
+    own = own_spaces(space, {name: model})[name]
+    return Search([fit], Variants(fit, own), refits=False)
+
+
+def inner_experiment(fit: Fit) -> Experiment:
+    """The folds on which a fold's search scores its choices. No scored trial is in them.
+
+    There is one if the fold has validation trials. Otherwise its training trials are divided as
+    the protocol divides all: by person, by session, or in time.
+    """
+    experiment, fold = fit.experiment, fit.fold
+    trials = experiment.trials
+    if len(fold.validation):
+        folds = [Fold(fold.train, fold.validation)]
+    else:
+        table = trials.table.iloc[fold.train]
+        if experiment.protocol.shuffled:
+            table = table.drop(columns=["start", "stop", "block"])
+        origins = table_origins(table, experiment.protocol.grouping)
+        try:
+            splits = inner_splits(trials.targets[fold.train], origins, fit.fold_seed)
+        except InputError:
+            raise InputError("the training trials have too few of some class.") from None
+        folds = [Fold(fold.train[train], fold.train[test]) for train, test in splits]
+    if len(fold.calibration):
+        folds = [calibrated(each, trials, experiment.calibration) for each in folds]
+        if not all(len(each.test) for each in folds):
+            raise InputError("the training subjects have too few trials to calibrate with.")
+    items = experiment.items
+    if fit.candidate.pretrain:
+        scored = trials.table["recording"].iloc[fold.test].unique()
+        items = without_people(items, [trials.items[position] for position in scored])
+    return replace(experiment, items=items, folds=folds)
+
+
+def _score(trials: Trials, rows: Array, scores: Array) -> float:
+    """The mean over sessions, as the results have it. Windows of recordings are pooled."""
+    y = trials.targets[rows]
+    if not trials.task.is_tiled:
+        sessions = trials.table.iloc[rows].groupby(SESSION).indices.values()
+        own = np.array([search_score(y[at], scores[at]) for at in map(np.asarray, sessions)])
+        if np.isfinite(own).any():
+            return float(np.nanmean(own))
+    return search_score(y, scores)
