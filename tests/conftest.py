@@ -1,6 +1,8 @@
 import json
 import os
+import re
 import shutil
+import subprocess
 from dataclasses import replace
 from pathlib import Path
 
@@ -101,6 +103,21 @@ def chromium():
         or shutil.which("google-chrome")
     )
     return found or missing("Chromium is not installed.")
+
+
+@pytest.fixture(scope="session")
+def pdflatex():
+    """Compiles a file, which must stay inside the page's margins."""
+    program = shutil.which("pdflatex") or missing("LaTeX is not installed.")
+
+    def run(file):
+        words = [program, "-interaction=nonstopmode", "-no-shell-escape", file.name]
+        done = subprocess.run(words, cwd=file.parent, capture_output=True, errors="replace")
+        assert done.returncode == 0, done.stdout[-2000:]
+        assert not re.findall("Overfull.*|Float too large.*", done.stdout)
+        assert file.with_suffix(".pdf").stat().st_size
+
+    return run
 
 
 @pytest.fixture(scope="session")

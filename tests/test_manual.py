@@ -7,8 +7,11 @@
 import doctest
 import inspect
 import re
+import runpy
 import shlex
 import shutil
+import subprocess
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +19,7 @@ import lightning
 import mne
 import nbformat
 import numpy
+import pandas
 import pytest
 import torch
 import yaml
@@ -28,6 +32,7 @@ from neurofm.signal.tasks import load_task
 from tests.support import SMALL
 
 ROOT = Path(__file__).parents[1]
+TUTORIAL = ROOT / "docs/tutorial.md"
 FIRST = [ROOT / "README.md", *(ROOT / f"docs/{name}.md" for name in ("data", "training"))]
 PAGES = [*FIRST, *sorted({*ROOT.glob("docs/*.md"), *ROOT.glob("C*.md")} - {*FIRST})]
 RUNNABLE = sorted({*neurofm.__all__} - {"demo", "push", "stream"})  # which have tests of their own
@@ -58,6 +63,37 @@ def commands(text):
     return [shlex.split(line, comments=True) for line in text.replace("\\\n", " ").splitlines()]
 
 
+def run_page(page, cli):
+    """Writes a page's files and runs its code. Gives what each command has printed."""
+    printed = []
+    for kind, text in blocks(page):
+        if named := re.match(r"# (\S+\.(?:py|yaml))\n", text):
+            Path(named[1]).write_text(re.sub(r"steps: \d+", "steps: 2", text))
+        elif kind == "python":
+            exec(text, {})
+        elif kind == "sh":
+            for program, *words in commands(text):
+                assert program == "neurofm"
+                printed.append(cli(*words))
+    return printed
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_as_it_is_written(tmp_path, monkeypatch, cli, pdflatex):
+    monkeypatch.chdir(tmp_path)
+    verdict = run_page(TUTORIAL, cli)[-2]
+    for rival in ("fewshot-v1:scratch", "xdawncov-ts-lr", "toeplitz-lda"):
+        assert re.search(
+            f"fewshot-v1:pretrained is (ahead of|behind) {rival}.*corrected p", verdict
+        )
+    assert "of 2 for xdawncov-ts-lr" in verdict
+    assert pandas.read_csv("runs/compare/summary.csv").iloc[:, 1].min() > 0.6
+    assert len(pandas.read_csv("flashes.csv")) == 120
+    assert Path("runs/quality/quality.html").is_file()
+    assert len(list(Path("paper/figures").glob("*what-mattered-for-xdawncov-ts-lr.p??"))) == 2
+    pdflatex(Path("paper/tables.tex"))
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.usefixtures("no_figures")
@@ -72,18 +108,7 @@ def test_the_examples_run(simulated_files, tmp_path, monkeypatch, cli):
     neurofm.simulate(out="path/to/corpus", n_subjects=2, n_sessions=1, n_trials=4, seed=5)
     shutil.copytree(simulated_files, "path/to/study")
     shutil.copy(simulated_files / "sim01_session1.edf", "path/to/new.edf")
-    n_run = 0
-    for kind, text in (block for page in PAGES for block in blocks(page)):
-        if named := re.match(r"# (\S+\.(?:py|yaml))\n", text):
-            Path(named[1]).write_text(re.sub(r"steps: \d+", "steps: 2", text))
-        elif kind == "python":
-            exec(text, {})
-        elif kind == "sh":
-            for program, *words in commands(text):
-                assert program == "neurofm"
-                cli(*words)
-                n_run += 1
-    assert n_run > 20
+    assert sum(len(run_page(page, cli)) for page in PAGES if page != TUTORIAL) > 20
     assert load_task("my-task.yaml").window == (0.5, 3.5)
 
     names = {"neurofm": neurofm, "torch": torch, "lightning": lightning, "numpy": numpy}
@@ -127,16 +152,29 @@ def test_the_other_commands_have_real_flags():
         assert parse([*words, *(["--out=x"] * (words[0] == "demo"))])[0] in COMMANDS
 
 
-def test_links_lead_somewhere():
-    for page in PAGES:
-        for target, anchor in re.findall(
-            r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")
-        ):
-            assert (page.parent / target).is_file()
-            if anchor:
-                text = (page.parent / target).read_text("utf-8")
-                headings = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
-                assert anchor in [re.sub(r"[^\w-]", "", h.replace(" ", "-")) for h in headings]
+def test_the_reference_is_what_the_source_says():
+    pages = runpy.run_path(ROOT / "docs/site/reference.py")["pages"]()
+    for file, text in pages.items():
+        assert file.read_text("utf-8") == text, "Run scripts/docs."
+    everything = "".join(pages.values())
+    assert all(f"\n## {name}\n" in everything for name in (*neurofm.__all__, *COMMANDS))
+
+
+@pytest.mark.slow
+def test_the_site_builds_and_a_broken_link_is_an_error(tmp_path):
+    for folder in ("docs", "checkpoints"):
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("*.safe*"))
+    for file in (ROOT / "mkdocs.yml", *ROOT.glob("*.md")):
+        shutil.copy(file, tmp_path)
+    command = [sys.executable, "-m", "mkdocs", "build"]
+    build = partial(subprocess.run, command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done := build()).returncode == 0, done.stderr
+    assert 'href="tutorial.html"' in (tmp_path / "site/index.html").read_text("utf-8")
+    with (tmp_path / "README.md").open("a") as file:
+        file.write("[a](docs/nowhere.md) [b](docs/data.md#no-heading)")
+    assert (done := build()).returncode
+    assert "nowhere.md" in done.stderr
+    assert "no-heading" in done.stderr
 
 
 def test_every_preset_is_in_the_manual():

@@ -24,6 +24,8 @@ assert str(PRESETS).startswith(sys.argv[1]), PRESETS
 short = ["--pretraining.steps=2", "--finetuning.steps=2", "--jobs=1", "--subjects=sim01,sim02"]
 assert main(["demo", "--out=demo", *short]) == 0
 assert main(["predict", "anycap-v1", "demo/simulated/sim01_session1.edf", "--calibrate=all"]) == 0
+person = ["--data=demo/shards", "--task=left-right", "--subjects=sim01"]
+assert main(["finetune", "--model=fewshot-v1", *person, "--out=decoder"]) == 0
 assert main(["prepare", "moabb:AlexMI", "--out=shards"]) == 2
 """
 
@@ -67,5 +69,6 @@ def test_it_installs_and_runs_the_demo_with_no_extra(tmp_path):
     env = os.environ | {"PYTHONPATH": os.pathsep.join([str(target), os.environ["PYTHONPATH"]])}
     done = run(sys.executable, "-c", DEMO, target, cwd=tmp_path, env=env)
     assert "neurogpt-tiny:pretrained" in done.stdout
+    assert "Fitted fewshot-v1 to 80 trials" in done.stdout
     assert "p_left_hand" in done.stdout
     assert "pip install '.[moabb]'" in done.stderr

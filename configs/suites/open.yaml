@@ -31,6 +31,6 @@ tasks:
     test_subjects: [S2, S8, S10, S12, S16, S18, S22, S24, S26, S34]
     rivals: [fbcca, ssvep-ts-lr]
   - data: adhd
-    task: {name: adhd, paradigm: recording, classes: {control: control, adhd: adhd}, window: [0, 10]}
+    task: {name: adhd, paradigm: recording, classes: {control: control, adhd: adhd}, window: [0, 4]}
     protocol: cross-subject:2
     target_data: none  # a child has one label, so adapting to their recording would remove it

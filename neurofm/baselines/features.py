@@ -57,6 +57,10 @@ class Select(Step):
 
     `mrmr` (Ding and Peng 2005) adds, each time, the feature with the highest F statistic over its
     mean correlation with those already chosen.
+
+    Attributes:
+        method: How the features are ranked.
+        n_features: How many are kept.
     """
 
     TAKES, GIVES = ("vectors",), "vectors"

@@ -42,7 +42,11 @@ def _connectivity(X: Array, info: TrialInfo) -> Array:
 
 
 class Stack(Step):
-    """Tangent space and an elastic net on each matrix; another on their held-out probabilities."""
+    """Tangent space and an elastic net on each matrix; another on their held-out probabilities.
+
+    Attributes:
+        l1_ratio: The share of the elastic nets' penalty that is L1.
+    """
 
     TAKES, GIVES = ("stacks",), "scores"
     MAY_SQUEEZE = True

@@ -32,7 +32,11 @@ class _Linear(Step):
 
 
 class LDA(_Linear):
-    """Linear discriminant analysis, with or without Ledoit and Wolf's shrinkage."""
+    """Linear discriminant analysis, with or without Ledoit and Wolf's shrinkage.
+
+    Attributes:
+        shrinkage: Shrink the covariance, as suits many features and few trials.
+    """
 
     shrinkage: bool = False
 
@@ -46,7 +50,11 @@ class LDA(_Linear):
 
 
 class Logistic(_Linear):
-    """Logistic regression. An `l1_ratio` above 0 makes it an elastic net."""
+    """Logistic regression. An `l1_ratio` above 0 makes it an elastic net.
+
+    Attributes:
+        C: The inverse of the penalty's strength.
+    """
 
     MAY_SQUEEZE = True
 
@@ -94,7 +102,11 @@ def _wide_logistic(X: Array, y: Array, C: float) -> State:
 
 
 class Ridge(Step):
-    """Ridge regression, for a task whose label is a number."""
+    """Ridge regression, for a task whose label is a number.
+
+    Attributes:
+        alpha: The penalty's strength.
+    """
 
     TAKES, GIVES, NEEDS_CLASSES = ("vectors",), "scores", False
 

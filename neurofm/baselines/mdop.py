@@ -21,7 +21,12 @@ _MOST_POINTS, _MOST_TRIALS = 1000, 200
 
 
 class MDOP(Step):
-    """Augmented covariances, with the mean order and lag that the training trials call for."""
+    """Augmented covariances, with the mean order and lag that the training trials call for.
+
+    Attributes:
+        estimator: As for `covariance`.
+        most_order, most_lag: The largest that it may choose.
+    """
 
     TAKES, GIVES = ("signals",), "covariances"
 

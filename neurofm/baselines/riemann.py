@@ -22,6 +22,9 @@ class Covariance(Step):
     """Each trial's covariance; above `order` 1, the augmented one (Carrara and Papadopoulo 2024).
 
     Attributes:
+        estimator: How the covariance is shrunk. `sample` leaves it as it is.
+        order: How many delayed copies of the channels are stacked.
+        lag: The samples from each copy to the next.
         per_band: A covariance for each band of a bank, rather than one across them.
         limit: As in MOABB, pass over an order or lag above 5 with more than 60 channels, and
             above 3 with more than 100.

@@ -17,6 +17,7 @@ class CSP(Step):
     """The log variance under common spatial patterns, in each band if there are several.
 
     Attributes:
+        n_filters: How many spatial filters are kept.
         tikhonov: Above 0, regularised CSP (Lotte and Guan 2011), in square microvolts. Each
             class then gets half of `n_filters`, against the mean of the others.
     """
@@ -59,6 +60,7 @@ class Xdawn(Step):
     """Filters that raise each class's mean response above the rest (Rivet et al. 2009).
 
     Attributes:
+        n_filters: For each class.
         templates: Put the filtered mean responses above each trial, for its covariance.
         last_class: Filter for the last class alone: the target, or c-VEP's bit 1.
     """

@@ -25,6 +25,9 @@ class CCA(_Correlator):
     """Canonical correlation with sines and cosines (Lin et al. 2006).
 
     A class with no stimulus wins below the threshold that classifies the training trials best.
+
+    Attributes:
+        n_harmonics: The multiples of each frequency that it looks for, the first included.
     """
 
     n_harmonics: PositiveInt = 3

@@ -19,7 +19,12 @@ _MOST_TRIALS = 10_000  # whose kernel is held in memory
 
 
 class SVM(Step):
-    """A support vector machine, as `SVC`. With more than two classes, the scores are its votes."""
+    """A support vector machine, as `SVC`. With more than two classes, the scores are its votes.
+
+    Attributes:
+        C: The inverse of the penalty's strength.
+        kernel: Gaussian or linear.
+    """
 
     TAKES, GIVES = ("vectors",), "scores"
     MAY_SQUEEZE = True

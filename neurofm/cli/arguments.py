@@ -28,7 +28,7 @@ from neurofm.workflows.arguments import split_commas
 
 _KEYS = (
     "Any key of a model, task or recipe is also a flag, such as --network.gpt_layers 4 or "
-    "--task.window [0,2]. `neurofm inspect PRESET` lists a model's keys."
+    "--task.window [0,2]. `neurofm inspect PRESET --all` lists a model's keys."
 )
 PYTHON_ONLY = ("overrides", "callbacks", "module")
 _RUN_FILES = (
@@ -68,6 +68,9 @@ def make_parser(commands: Mapping[str, Callable[..., Any]], version: str) -> Par
             argument_default=argparse.SUPPRESS,  # so that --config can fill what is not given
             allow_abbrev=False,
         )
+        if name == "inspect":
+            text = "List every key of a model, with its meaning."
+            command.add_argument("--all", action="store_true", help=text)
         if name in ("inspect", "list", "doctor"):
             command.add_argument("--json", action="store_true", help="Print everything, as JSON.")
         else:

@@ -70,35 +70,35 @@ def _cause(error: Exception) -> str:
     raise error
 
 
-def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any], bool]:
-    """The command, its function's arguments, and whether to print JSON."""
+def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any], set[str]]:
+    """The command, its function's arguments, and the flags that only say how to print."""
     named = COMMANDS.get(argv[0]) if argv else None
     has_model = named is not None and "overrides" in inspect.signature(named).parameters
     words, keys = split_keys(argv, has_model=has_model)
     commands = {argv[0]: named} if named else COMMANDS
     parsed, unknown = make_parser(commands, neurofm.__version__).parse_known_args(words)
     flags = vars(parsed)
-    name, as_json = flags.pop("command"), flags.pop("json", False)
+    name, forms = flags.pop("command"), {form for form in ("json", "all") if flags.pop(form, False)}
     function = COMMANDS[name]
     if unknown:
-        known = [
-            flag(each)
-            for each in (*inspect.signature(function).parameters, "config")
-            if each not in PYTHON_ONLY
-        ]
+        parameters = inspect.signature(function).parameters
+        known = [flag(each) for each in (*parameters, "config") if each not in PYTHON_ONLY]
         word = unknown[0].partition("=")[0]
         key = word.lstrip("-").replace("-", "_")
+        if key in parameters and parameters[key].kind is not inspect.Parameter.KEYWORD_ONLY:
+            raise InputError(f"{name} takes {key.upper()} with no {word} before it.")
         if has_model and key in ("steps", "epochs", "lr", "batch_size"):
             known = [f"--{'pretraining' if name == 'pretrain' else 'finetuning'}.{key}"]
         raise InputError(f"{name} takes no '{word}'. {suggestion(word, known)}")
-    return name, gather(function, flags, keys), as_json
+    return name, gather(function, flags, keys), forms
 
 
 def _run(argv: Sequence[str]) -> int:
-    name, arguments, as_json = parse(argv)
-    result = COMMANDS[name](**arguments)
+    name, arguments, forms = parse(argv)
+    result, as_json = COMMANDS[name](**arguments), "json" in forms
     if name == "inspect":
-        print(json.dumps(result, indent=1) if as_json else inspection(result))
+        text = inspection(result, every_key="all" in forms)
+        print(json.dumps(result, indent=1) if as_json else text)
     elif name == "list":
         print(json.dumps(result, indent=1) if as_json else listing(result))
     elif name == "doctor":

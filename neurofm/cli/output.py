@@ -1,6 +1,7 @@
 """What `inspect`, `list` and `doctor` found, as text."""
 
 import math
+import textwrap
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -8,8 +9,12 @@ from typing import Any
 import yaml
 
 from neurofm.errors import joined
+from neurofm.signal.recipe import Recipe
 
 _MOST_LINES = 20
+_SCREEN_WIDTH, _NAME_WIDTH, _LINES_OF_A_FACT = 80, 13, 6
+_MOST_HEADS, _MOST_CHANNELS = 3, 8
+_OF_A_SCHEDULE = ("objective", "strategy", "steps", "epochs", "batch_size", "lr")
 
 
 def listing(kinds: dict[str, dict[str, str]]) -> str:
@@ -39,11 +44,70 @@ def _explained(
             yield f"{indent}{name}:{comment}"
             yield from _explained(value, meanings, f"{key}.")
         else:
-            text = yaml.safe_dump([value], default_flow_style=True, width=math.inf, sort_keys=False)
-            yield f"{indent}{name}: {text.strip()[1:-1]}{comment}"
+            yield f"{indent}{name}: {_as_yaml(value)}{comment}"
 
 
-def inspection(found: dict[str, Any]) -> str:
+def model_summary(found: dict[str, Any]) -> str:
+    """What a user first asks of a model, on one screen. `found` is what `inspect` gives."""
+    model, heads = found["model"], found.get("heads", [])
+    facts = {"name": model["name"], "size": found["size"] and f"{found['size']:,} weights"}
+    for step, settings in model.get("pipeline", {}).items():
+        facts[step] = _settings(settings) or "nothing to set"
+    facts["network"] = _settings(model.get("network", {}))
+    raw = Recipe().model_dump(mode="json")
+    recipe = {key: value for key, value in model["recipe"].items() if value != raw[key]}
+    if len(recipe.get("channels") or ()) > _MOST_CHANNELS:
+        recipe["channels"] = len(recipe["channels"])
+    facts["recipe"] = _settings(recipe)
+    facts["alignment"] = _settings(model["alignment"])
+    for schedule in ("pretraining", "finetuning"):
+        own = model.get(schedule, {})
+        facts[schedule] = _settings({key: own.get(key) for key in _OF_A_SCHEDULE})
+    for number, head in enumerate(heads[:_MOST_HEADS], start=1):
+        facts[f"head {number}"] = _head(head)
+    if len(heads) > _MOST_HEADS:
+        facts["more heads"] = joined(head["task"]["name"] for head in heads[_MOST_HEADS:])
+    if seen := found.get("seen"):
+        corpora = [f"{len(ids)} subjects of {name}" for name, ids in seen["subjects"].items()]
+        unnamed = ["people of whom it has no record"] if seen["unnamed"] else []
+        facts["has seen"] = joined([*corpora, *seen["corpora"], *unnamed])
+    facts["last scores"] = joined(f"{k}: {v:.3g}" for k, v in found.get("last_scores", {}).items())
+    lines = [_wrapped(name, text) for name, text in facts.items() if text]
+    return "\n".join([*lines, "", "--all lists every key with its meaning. Each is also a flag."])
+
+
+def _settings(values: dict[str, Any]) -> str:
+    """Those that are switched on, as they are written in YAML."""
+    shown = {key: value for key, value in values.items() if value not in (None, False, [], {})}
+    return _as_yaml(shown)[1:-1]
+
+
+def _head(head: dict[str, Any]) -> str:
+    task = head["task"]
+    window = "{:g} to {:g} s".format(*task["window"]) if task["window"] else "any window"
+    classes = joined(task["classes"] or (), most=6)
+    return f"{task['name']} ({classes}), from {window}"
+
+
+def _wrapped(name: str, text: str) -> str:
+    return textwrap.fill(
+        text,
+        _SCREEN_WIDTH,
+        initial_indent=f"{name:<{_NAME_WIDTH}}",
+        subsequent_indent=" " * _NAME_WIDTH,
+        max_lines=_LINES_OF_A_FACT,
+        placeholder=" ...",
+    )
+
+
+def _as_yaml(value: Any) -> str:
+    text = yaml.safe_dump([value], default_flow_style=True, width=math.inf, sort_keys=False)
+    return text.strip()[1:-1]
+
+
+def inspection(found: dict[str, Any], *, every_key: bool = False) -> str:
+    if "model" in found and not every_key:
+        return model_summary(found)
     if "recordings" not in found:
         facts = {key: value for key, value in found.items() if key != "meanings"}
         return "\n".join(_explained(facts, found["meanings"]))

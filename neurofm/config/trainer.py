@@ -20,7 +20,31 @@ Device = Annotated[str, AfterValidator(_device_name)]
 
 
 class TrainerConfig(Settings):
-    """The `trainer` settings: devices, precision and saving. docs/scaling.md describes them."""
+    """The `trainer` settings: devices, precision and saving.
+
+    Attributes:
+        device: `cpu`, `cuda`, `cuda:NUMBER` or `mps`. `auto` is CUDA if there is a GPU.
+        devices: GPUs on each node, or CPU processes if it has none.
+        nodes: Machines.
+        parallel: `fsdp` shards the weights and the optimiser, by FSDP2.
+        precision: `auto` is mixed on a CUDA GPU, and otherwise 32.
+        tf32: Let a GPU multiply and convolve float32 as TF32. Whitening and SPDNet's forward pass
+            never do.
+        accumulate: Parts in which a device takes its share of a batch.
+        sync_batch_norm: Take batch norm's statistics over all devices. Not for SPD batch norm.
+        activation_checkpointing: Recompute each block in the backward pass, to save memory.
+        compile: Use `torch.compile`.
+        workers: Loader processes for each device. By default, a GPU's share of the CPUs less one,
+            up to 8; and none for a CPU. There are fewer if `/dev/shm` lacks room for two batches of
+            each.
+        checkpoint_every, checkpoint_minutes: Steps, and minutes, between saves of the resume state.
+        keep_every: Also keep the model every so many steps.
+        keep_best: Also keep the best model by this measure.
+        timeout_minutes: How long a rank waits for the others. A dead rank ends the job at once.
+        cache_gb: The bound on copies of remote shards, and as much again on filtered trials.
+        peak_tflops: A device's peak, for `share_of_peak_flops`. It is known for NVIDIA's
+            data-centre GPUs.
+    """
 
     device: Device = "auto"
     devices: PositiveInt = 1

@@ -18,10 +18,9 @@ def methods_row(fits: Sequence[Fit]) -> dict[str, str]:
     A setting that a search has made differ between the folds is left out.
     """
     distinct = {id(fit.metadata): fit.metadata for fit in fits if fit.metadata}
-    first, *others = [_of_model(each) for each in distinct.values()] or [{}]
-    shared = {
-        key: value for key, value in first.items() if all(o.get(key) == value for o in others)
-    }
+    shared, *others = [_of_model(each) for each in distinct.values()] or [{}]
+    for other in others:
+        shared = {key: value for key, value in shared.items() if other.get(key) == value}
     if shared.get("alignment"):
         shared["aligned_by"] = alignment_of(fits[0])
     shared["pretrained_in_fold"] = fits[0].candidate.pretrain

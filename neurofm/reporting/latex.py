@@ -15,8 +15,9 @@ _OPENING = r"""% Written by neurofm. \input it in a paper that has booktabs, or 
 """
 _CLOSING = "\\neurofmend\n"
 
-# In characters of \footnotesize, on the article class's narrow page.
-_PAGE_WIDTH, _WIDEST_NAME, _WIDEST_CELL, _GAP = 76, 24, 17, 2
+# In digits of \footnotesize, on the article class's narrow page.
+_PAGE_WIDTH, _WIDEST_NAME, _WIDEST_CELL, _GAP = 77, 24, 17, 2
+_BOLD = 2  # that a cell is wider by
 _PAGE_LINES = 38
 _EMS_A_CHARACTER = 0.55
 
@@ -57,18 +58,16 @@ def _tables(item: Item, title: str) -> Iterator[str]:
     """A table, in as many pieces as make each fit a page."""
     assert isinstance(item.content, pd.DataFrame)
     caption = _text(f"{title} {item.note}", breaks=True)
-    for number, piece in enumerate(_pieces(item.content)):
+    for number, piece in enumerate(_pieces(item.content, _GAP + _BOLD if item.bold else _GAP)):
         cells = pd.DataFrame(
             [
                 [_cell(text, _WIDEST_CELL, (row, c) in item.bold) for c, text in own.items()]
                 for row, own in piece.iterrows()
             ],
             index=[_cell(str(name), _WIDEST_NAME, side="l") for name in piece.index],
+            columns=[_heading(str(name)) for name in piece.columns],
         )
-        names = [_heading(str(name)) for name in piece.columns]
-        tabular = cells.style.relabel_index(names, axis="columns").to_latex(
-            hrules=True, column_format="l" + "c" * len(names)
-        )
+        tabular = cells.style.to_latex(hrules=True, column_format="l" + "c" * cells.shape[1])
         yield (
             "\\begin{table}[htbp]\n\\centering\\footnotesize\\setlength{\\tabcolsep}{4pt}\n"
             f"\\caption{{{'(Continued.) ' if number else ''}{caption}}}\n\\smallskip\n"
@@ -78,9 +77,9 @@ def _tables(item: Item, title: str) -> Iterator[str]:
             yield "\\clearpage\n"
 
 
-def _pieces(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
+def _pieces(table: pd.DataFrame, gap: int) -> Iterator[pd.DataFrame]:
     room = _PAGE_WIDTH - _width(table.index, _WIDEST_NAME)
-    widths = [_width([name, *cells], _WIDEST_CELL) + _GAP for name, cells in table.items()]
+    widths = [_width([name, *cells], _WIDEST_CELL) + gap for name, cells in table.items()]
     for columns in _runs(widths, room):
         part = table.iloc[:, columns]
         part = part[part.ne("").any(axis=1)]
@@ -118,7 +117,9 @@ def _length(text: str) -> int:
 def _character_width(character: str) -> float:
     if len(_character(character)) > len(r"\textasciicircum{}"):  # it is shown by its number
         return 9
-    return 1.6 if character.isupper() or character in "mw" else 1
+    if character in " .,:;-'ijlftr":
+        return 0.7
+    return 1.6 if character.isupper() or character in "mw±%" else 1
 
 
 def _heading(text: str) -> str:

@@ -4,6 +4,8 @@ import json
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import pandas as pd
+
 from neurofm.errors import joined
 from neurofm.results.search import asked_rows
 from neurofm.results.summary import CONTROL_SIGNALS, Comparison
@@ -165,29 +167,30 @@ def _model(name: str, facts: Facts, each: Comparison) -> Iterator[str]:
 
 
 def _searches(each: Comparison, tables: Tables, validates: bool) -> Iterator[str]:
-    rows = asked_rows(each.own_rows(tables["search"])) if "search" in tables else None
-    keys = {}
-    if rows is not None and len(rows):
-        first = rows.drop_duplicates("model")
-        keys = dict(zip(first["model"], map(json.loads, first["settings"]), strict=True))
-    for name, count in each.budgets.items():
-        if count > 1:
-            varied = f" of {_listed(list(keys[name]))}" if name in keys else ""
-            data = "the validation subjects" if validates and name in keys else "unscored trials"
-            yield f"In each fold, {name} chose among {count} settings{varied}, on {data}."
+    asked = asked_rows(each.own_rows(tables["search"])) if "search" in tables else pd.DataFrame()
+    for name, budget in each.budgets.items():
+        if len(asked) and len(own := asked[asked["model"] == name]):
+            keys = _listed(list(json.loads(own["settings"].iloc[0])))
+            count = round(own.groupby("fold")["settings"].nunique().mean())
+            in_all = f", or {budget} with its own lists" if budget > count else ""
+            data = "the validation subjects" if validates else "inner folds of the training trials"
+            yield f"On {data}, {name} chose among {count} settings of {keys}{in_all}."
+        elif budget > 1:
+            yield f"{name} chose among its own {budget} settings, on trials that were not scored."
 
 
 def _statistics(found: Sequence[Comparison], versions: Sequence[str]) -> Iterator[str]:
     metrics = _listed(list(dict.fromkeys(each.metric for each in found)))
     yield f"The score is the {metrics}, averaged over each subject's sessions and seeds."
     if any(each.planned["p"].notna().any() for each in found):
-        proposed = next((each.proposed for each in found if each.proposed), None)
-        asked = f"{proposed} was compared with each other model"
-        if not proposed:
-            asked = "The best models were compared"
+        pairs = dict.fromkeys(
+            f"{each.proposed} with each other model" if each.proposed else "the leading models"
+            for each in found
+        )
         yield (
-            f"{asked} by Student's two-sided test, paired over subjects, with any seeds as a "
-            "second random effect. Holm's method corrected for the tests within each task."
+            f"The planned tests compared {', or else '.join(pairs)}. Each was Student's two-sided "
+            "test, paired over subjects, with any seeds as a second random effect. Holm's method "
+            "corrected for the tests within each task."
         )
     yield f"All of this was done with neurofm {joined(versions)}".rstrip() + "."
 

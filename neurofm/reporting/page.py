@@ -29,7 +29,8 @@ def report_sections(tables: Tables, *, moabb_tables: bool = False) -> list[Secti
 
 def write_report(parts: Sequence[Section], path: Path) -> None:
     if export := _EXPORTS.get(path.suffix.lower()):
-        write_text(path, export(parts))
+        methods_first = sorted(parts, key=lambda part: not part.paragraphs)
+        write_text(path, export(methods_first))
     else:
         write_page(parts, path)
 

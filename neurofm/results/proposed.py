@@ -25,9 +25,10 @@ def find_model(name: str, twins: Mapping[str, str]) -> str:
 def with_proposed(tables: Tables, name: str | None) -> Tables:
     """The tables with one model marked as proposed. With no name, they keep the mark they have."""
     results = tables["results"]
-    if not name:
-        if len(marked := results["model"][results["proposed"].eq(True)].unique()) > 1:
-            raise InputError(f"These results propose {joined(marked)}. Choose one with --proposed.")
+    marked = results["model"][results["proposed"].eq(True)].unique()
+    if not name and len(marked) > 1:
+        raise InputError(f"These results propose {joined(marked)}. Choose one with --proposed.")
+    if not (name := name or next(iter(marked), None)):
         return tables
     model = find_model(name, dict(zip(results["model"], results["twin"], strict=True)))
     return tables | {"results": results.assign(proposed=results["model"] == model)}

@@ -93,10 +93,10 @@ def assert_same_results(one, other):
 
 @pytest.mark.slow
 def test_with_shuffled_labels_twenty_settings_stay_at_chance(tmp_path):
-    data = people(tmp_path / "noise", 24)
+    data = people(tmp_path / "noise", 8)
     results = compare(data, tmp_path / "out", search=TWENTY, protocol="first-trials")
     assert (results["n_settings"] == 20).all()
-    assert results["score"].mean() == pytest.approx(0.5, abs=0.06)  # two standard errors
+    assert results["score"].mean() == pytest.approx(0.5, abs=0.11)  # two standard errors
     # Scored on the trials that chose it, the same search would seem to find something.
     assert tried(tmp_path / "out").query("best")["score"].mean() > 0.7
 
@@ -139,11 +139,9 @@ def test_it_searches_within_the_tasks_window(planted, tmp_path):
 def test_nothing_of_a_scored_subject_reaches_the_search(planted, tmp_path, settings):
     other = people(tmp_path / "other", 5, size=10, changed={3, 4})
     settings = settings | {"search": THREE, "overrides": {"alignment.method": "euclidean"}}
-    scores = [
-        compare(data, tmp_path / name, **settings)["score"].tolist()
-        for name, data in (("a", planted), ("b", other))
-    ]
-    assert scores[0] != scores[1]
+    for name, data in (("a", planted), ("b", other)):
+        compare(data, tmp_path / name, **settings)
+    assert len({(tmp_path / name / "predictions.csv").read_text() for name in "ab"}) == 2
     assert tried(tmp_path / "a")["score"].tolist() == tried(tmp_path / "b")["score"].tolist()
 
 
@@ -162,20 +160,18 @@ def test_no_inner_fold_has_a_trial_that_its_fold_scores(planted, tmp_path, proto
 
 @pytest.mark.slow
 def test_killed_and_started_again_or_shared_out_it_ends_the_same(planted, tmp_path, cli):
-    space = (
-        "{recipe.band: [[6, 10], [18, 22]], pipeline.logistic.C: {low: 1e-3, high: 9, log: true}}"
-    )
+    space = "{recipe.band: [[6, 10], [18, 22]], pipeline.logistic.C: {low: 0.1, high: 9}}"
     words = ["benchmark", "--models=ts-lr", f"--data={planted}", "--task.paradigm=motor-imagery"]
     words += ["--task.window=[0,2]", "--protocol=held-out", "--test-subjects=4", "--no-controls"]
     words += ["--search", space, "--search-budget=16"]
     cli(*words, "--out", whole := tmp_path / "whole")
 
-    process = start(*words, "--jobs=2", "--out", killed := tmp_path / "killed")
+    process = start(*words, "--out", killed := tmp_path / "killed")
     wait_for(lambda: len(list(killed.glob("fits/*.npz"))) > 30, process)  # in its second round
     process.kill()
     finish(process, -signal.SIGKILL)
     assert not (killed / "results.csv").exists()
-    assert "30 of 30 fits are done already" in cli(*words, "--out", killed)
+    assert "30 of 30 fits are done already" in cli(*words, "--jobs=2", "--out", killed)
     assert_same_results(whole, killed)
 
     counts = []

@@ -1,5 +1,3 @@
-import re
-
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
@@ -61,6 +59,10 @@ def test_it_opens_in_a_browser_with_no_request_or_error_and_names_stay_text(
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
         assert page.locator("script").count() == 0
         assert set(AWKWARD_NAMES) <= set(page.locator("th").all_text_contents())
+        main_tables = page.locator("h3:text-is('Scores') + p + div")
+        assert main_tables.count() == 4
+        assert main_tables.evaluate_all("all => all.every(e => e.scrollWidth <= e.clientWidth)")
+        assert page.locator("td.best").count() == 4
         assert "best mean ROC-AUC" in page.locator(".verdict").first.inner_text()
         assert set(page.locator("h3").all_text_contents()) >= {
             *(
@@ -82,16 +84,13 @@ def test_it_opens_in_a_browser_with_no_request_or_error_and_names_stay_text(
 
 
 @pytest.mark.slow
-def test_names_stay_text_in_latex_and_markdown(awkward, tmp_path, cli, refused):
+def test_names_stay_text_in_latex_and_markdown(awkward, tmp_path, cli, refused, pdflatex):
     for name in ("t.tex", "t.md"):
         cli("report", awkward, "--out", tmp_path / name)
     latex, markdown = ((tmp_path / name).read_text("utf-8") for name in ("t.tex", "t.md"))
     assert r"\$\textbackslash{}oops\{\$ &" in latex
     assert r"\_a\textbar{}b\&c\% &" in latex
-    known = (
-        "begin end caption toprule midrule bottomrule textbackslash textless textgreater textbar pm"
-    )
-    assert set(re.findall(r"\\([a-z]+)", latex)) == set(known.split())
+    pdflatex(tmp_path / "t.tex")
     assert r"| \<script\>alert(1)\</script\> |" in markdown
     assert r"| \_a\|b\&c% |" in markdown
     assert "exists" in refused("report", awkward, "--out", tmp_path / "t.md")

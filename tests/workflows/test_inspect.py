@@ -79,7 +79,16 @@ def test_a_models_size_and_last_scores(pretrained, cli):
     assert found["last_scores"]["loss"] == pytest.approx(
         curves(pretrained)["loss"].iloc[-1], rel=0.01
     )
-    assert all(word in cli("inspect", pretrained) for word in ("size", "last_scores"))
+    assert all(word in cli("inspect", pretrained, "--all") for word in ("size", "last_scores"))
+
+
+@pytest.mark.parametrize("name", ["anycap-v1", "fewshot-v1", "bfm-nano", "fbcsp-svm", None])
+def test_a_model_fits_a_screen(name, pretrained, cli):
+    lines = cli("inspect", name or pretrained).splitlines()
+    assert len(lines) <= 24
+    assert max(map(len, lines)) <= 80
+    assert lines[0].split() == ["name", name or "neurogpt-tiny"]
+    assert any(line.startswith("last scores") for line in lines) == (name is None)
 
 
 def test_list_has_a_line_on_each_preset(cli, refused):
