@@ -18,7 +18,7 @@ _CLOSING = "\\neurofmend\n"
 # In digits of \footnotesize, on the article class's narrow page.
 _PAGE_WIDTH, _WIDEST_NAME, _WIDEST_CELL, _GAP = 77, 24, 17, 2
 _BOLD = 2  # that a cell is wider by
-_PAGE_LINES = 38
+_PAGE_LINES = 32
 _EMS_A_CHARACTER = 0.55
 
 _SPECIAL = {
