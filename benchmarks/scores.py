@@ -44,20 +44,15 @@ def classical(out):
         yield compare(name, out / task, models=models, task=path, protocol="within-session")
 
 
-def simpleconv(out):
-    settings = {"task": "left-right-all", "target_data": "unlabelled,none", "seeds": 3}
-    yield compare("eegmmidb", out / "cross", models="simpleconv", **settings)
-
-
 def cvep(out):
-    settings = {"models": "cvep-lda,spdnet,spdbnnet,cvep-cnn", "task": TASKS / "thielen-cvep.yaml"}
+    settings = {"models": "cvep-lda", "task": TASKS / "thielen-cvep.yaml"}
     yield compare("thielen2021", out / "within", protocol="within-session", **settings)
     targets = "none,unlabelled,both"
     yield compare("thielen2021", out / "cross", target_data=targets, calibration=20, **settings)
 
 
 def main():
-    groups = {group.__name__: group for group in (classical, simpleconv, cvep)}
+    groups = {group.__name__: group for group in (classical, cvep)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("group", choices=groups)
     parser.add_argument("--out", type=Path, default=Path("runs/scores"))

@@ -67,7 +67,8 @@ def zero_shot():
         rows = ours(f"zero-shot-{condition}", condition, strategy="zero-shot", **both)
         aligned, alone = (rows[rows["target_data"] == each] for each in ("unlabelled", "none"))
         rivals = [scored(f"ts-lr-cv-{condition}", RECENTRED, condition)]
-        rivals += [scored("simpleconv", "simpleconv", seeds=3)] if condition == "64" else []
+        if condition == "64" and not args.quick:
+            rivals.append(scored("simpleconv", "simpleconv", seeds=3))
         show(aligned, alone.assign(model="with no target data"), *rivals)
 
 
@@ -96,6 +97,8 @@ if __name__ == "__main__":
     parser.add_argument("shards")
     parser.add_argument("out", type=Path)
     parser.add_argument("models", nargs="+")
+    parser.add_argument("--quick", action="store_true", help="Train no network.")
     args = parser.parse_args()
     zero_shot()
-    few_labels()
+    if not args.quick:
+        few_labels()

@@ -26,7 +26,7 @@ from neurofm.data.spoilt import FAULTY, LOUD, REJECTED
 from neurofm.data.trials import Trials
 from neurofm.errors import InputError
 from neurofm.evaluation.controls import NO_SIGNAL
-from neurofm.evaluation.plan import Fit
+from neurofm.evaluation.experiment import Fit
 from neurofm.files import atomic, file_digest, write_text
 from neurofm.models.metadata import ModelMetadata
 from neurofm.preprocessing.input_spec import find_head

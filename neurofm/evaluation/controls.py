@@ -24,7 +24,7 @@ from neurofm.data.timeline import has_trend
 from neurofm.data.trials import SESSION, STORED_BY_CLASS, Trials, find_trials
 from neurofm.errors import InputError
 from neurofm.evaluation.candidates import Candidate
-from neurofm.evaluation.plan import Experiment, Fit
+from neurofm.evaluation.experiment import Experiment, Fit
 from neurofm.evaluation.protocols import Fold
 from neurofm.models.metadata import ModelMetadata
 from neurofm.results.summary import SAME_LABELS

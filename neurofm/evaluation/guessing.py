@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from neurofm.data.trials import SESSION
-from neurofm.evaluation.plan import Experiment
+from neurofm.evaluation.experiment import Experiment
 from neurofm.results.metrics import chance_spread
 from neurofm.signal import Array
 

@@ -4,8 +4,8 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from neurofm.evaluation.plan import Experiment, Fit
-from neurofm.evaluation.runner import alignment_of
+from neurofm.evaluation.experiment import Experiment, Fit
+from neurofm.evaluation.fitting import alignment_of
 from neurofm.models.metadata import ModelMetadata
 from neurofm.version import __version__
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from neurofm.data.spoilt import by_class
 from neurofm.errors import InputError
-from neurofm.evaluation.plan import Experiment
+from neurofm.evaluation.experiment import Experiment
 from neurofm.signal import Array
 from neurofm.signal.quality import Verdict
 

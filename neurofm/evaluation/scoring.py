@@ -18,9 +18,9 @@ from neurofm.data.trials import SESSION, Trials
 from neurofm.errors import InputError, joined
 from neurofm.evaluation.cache import FitResult, Tried
 from neurofm.evaluation.controls import could_see
+from neurofm.evaluation.experiment import Experiment, Fit
 from neurofm.evaluation.guessing import Guessing
 from neurofm.evaluation.methods import methods_row
-from neurofm.evaluation.plan import Experiment, Fit
 from neurofm.evaluation.pooling import by_recording, correlation_terms, pooled
 from neurofm.evaluation.quality import SessionQuality
 from neurofm.models.metadata import ModelMetadata

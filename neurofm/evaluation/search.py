@@ -24,7 +24,8 @@ from neurofm.data.trials import SESSION, Trials
 from neurofm.errors import InputError, warn_once
 from neurofm.evaluation.cache import FitResult, Tried
 from neurofm.evaluation.candidates import Candidate
-from neurofm.evaluation.plan import Experiment, Fit, models_for
+from neurofm.evaluation.experiment import Experiment, Fit
+from neurofm.evaluation.plan import models_for
 from neurofm.evaluation.protocols import PROTOCOLS, Fold, calibrated
 from neurofm.evaluation.runner import Runner
 from neurofm.evaluation.variants import model_with, own_spaces, trials_with, usual_values

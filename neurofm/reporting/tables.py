@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from neurofm.results.published import published
 from neurofm.results.quality import dirty_sessions, quality_warning
 from neurofm.results.savings import Savings
 from neurofm.results.statistics import margin
@@ -13,7 +14,6 @@ from neurofm.results.summary import (
     Comparison,
     across_datasets,
     comparisons,
-    published,
     task_summary,
 )
 from neurofm.results.tables import Tables

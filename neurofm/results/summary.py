@@ -1,8 +1,8 @@
-"""Results as a score per subject, the paired tests between models, and published scores."""
+"""Results as a score for each subject, and the paired tests between models."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import combinations, pairwise, permutations
 from typing import Any
 
@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy.stats import kendalltau, norm
 
-from neurofm.config.settings import PRESETS
 from neurofm.errors import joined
 from neurofm.results import statistics
 from neurofm.results.tables import SETTING, Tables
@@ -26,7 +25,6 @@ CONTROL_SIGNALS = {
 
 _PAIR = ["model", "other"]
 _TEST_COLUMNS = [*_PAIR, "n", "gain", "margin", "effect", "p"]
-_OTHER_NAMES = {"eegmmidb": "PhysionetMI"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -377,28 +375,3 @@ def rank_agreement(ranked: pd.DataFrame) -> pd.DataFrame:
 
 def _corrected(pairs: pd.DataFrame) -> pd.DataFrame:
     return pairs.assign(corrected=statistics.holm(np.array(pairs["p"], float))).set_index(_PAIR)
-
-
-def published(comparison: Comparison) -> pd.DataFrame:
-    """`model`, `score`, `metric` and `paper`, for the same data set, task and protocol."""
-    wanted = {
-        "dataset": _OTHER_NAMES.get(comparison.dataset, comparison.dataset),
-        "task": comparison.task,
-        "protocol": comparison.protocol.replace("-shuffled", ""),
-        "target_data": comparison.target_data,
-    }
-    table = _published_scores()
-    same = (table[list(wanted)] == pd.Series(wanted)).all(axis=1)
-    same &= table["metric"].isin(
-        [comparison.rows["metric"].iloc[0], *comparison.rows.filter(like="window_")]
-    )
-    return table[same & (not comparison.is_simulated)][["model", "score", "metric", "paper"]]
-
-
-@cache
-def _published_scores() -> pd.DataFrame:
-    """The file has a line for each paper and setting, with its scores as `model=score`."""
-    table = pd.read_csv(PRESETS / "published.csv", comment="#")
-    table = table.assign(scores=table["scores"].str.split()).explode("scores", ignore_index=True)
-    parts = table.pop("scores").str.partition("=")
-    return table.assign(model=parts[0], score=parts[2].astype(float))

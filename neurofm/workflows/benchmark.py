@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from neurofm.checkpoints.spec import ModelSpec
-    from neurofm.evaluation.plan import Fit
+    from neurofm.evaluation.experiment import Fit
     from neurofm.signal.tasks import Task
 
 log = logging.getLogger(__name__)

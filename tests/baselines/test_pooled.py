@@ -21,7 +21,7 @@ def test_folds_that_share_a_pool_give_what_each_gives_alone(
     )
 
     def predictions(share):
-        monkeypatch.setattr("neurofm.evaluation.runner._POOLED_SHARE", share)
+        monkeypatch.setattr("neurofm.evaluation.fitting._POOLED_SHARE", share)
         calls.clear()
         run = {"data": simulated, "task": "left-right", "no_controls": True, "keep_faults": True}
         neurofm.benchmark(models=model, **run, out=tmp_path / str(share))

@@ -13,9 +13,9 @@ from neurofm.estimators.base import Estimator
 from neurofm.estimators.neural import NeuralEstimator
 from neurofm.evaluation.candidates import candidates, load_models
 from neurofm.evaluation.controls import acquisition_facts, plan_controls
+from neurofm.evaluation.fitting import fit_and_predict
 from neurofm.evaluation.plan import Design, plan_fits
 from neurofm.evaluation.protocols import PROTOCOLS
-from neurofm.evaluation.runner import fit_and_predict
 from neurofm.parallel import one_blas_thread
 from neurofm.results.metrics import roc_auc
 from neurofm.results.summary import SAME_LABELS

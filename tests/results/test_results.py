@@ -15,11 +15,11 @@ from neurofm.errors import InputError
 from neurofm.results import statistics
 from neurofm.results.events import event_counts, event_scores
 from neurofm.results.metrics import all_scores, chance, transfer_rate
+from neurofm.results.published import published
 from neurofm.results.summary import (
     across_datasets,
     comparisons,
     planned_tests,
-    published,
     rank_agreement,
     ranks,
 )
