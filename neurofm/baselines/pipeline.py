@@ -135,7 +135,7 @@ class Pipeline:
         self.equal_priors = equal_priors
         self.held_out: Array | None = None
         self._calibration: Calibration | None = None
-        self.info, steps = info, _for_regression(steps) if info.regression else steps
+        self.info, steps = info, for_regression(steps) if info.regression else steps
         self._stages = {name: _stage(name, settings, info) for name, settings in steps.items()}
         self._choice = [0] * len(steps)
         self._states: list[State] = []
@@ -279,7 +279,7 @@ def _applied(X: Array, step: Step, info: TrialInfo) -> Array:
     return step.apply({}, X, info)
 
 
-def _for_regression(steps: Mapping[str, Mapping[str, Any]]) -> Mapping[str, Mapping[str, Any]]:
+def for_regression(steps: Mapping[str, Mapping[str, Any]]) -> Mapping[str, Mapping[str, Any]]:
     """The steps, with ridge regression in place of a linear classifier."""
     *first, last = steps
     if last in ("lda", "logistic"):

@@ -52,7 +52,7 @@ def model_summary(found: dict[str, Any]) -> str:
     model, heads = found["model"], found.get("heads", [])
     facts = {"name": model["name"], "size": found["size"] and f"{found['size']:,} weights"}
     for step, settings in model.get("pipeline", {}).items():
-        facts[step] = _settings(settings) or "nothing to set"
+        facts[step] = _as_yaml(settings)[1:-1] or "nothing to set"
     facts["network"] = _settings(model.get("network", {}))
     raw = Recipe().model_dump(mode="json")
     recipe = {key: value for key, value in model["recipe"].items() if value != raw[key]}
@@ -78,7 +78,7 @@ def model_summary(found: dict[str, Any]) -> str:
 
 def _settings(values: dict[str, Any]) -> str:
     """Those that are switched on, as they are written in YAML."""
-    shown = {key: value for key, value in values.items() if value not in (None, False, [], {})}
+    shown = {key: value for key, value in values.items() if value or type(value) in (int, float)}
     return _as_yaml(shown)[1:-1]
 
 

@@ -129,7 +129,7 @@ def load_space(spec: str | Mapping[str, Any] | None, budget: int | None) -> Spac
         if budget:
             raise InputError("--search-budget needs --search.")
         return None
-    given = parse_yaml(spec, "--search") if isinstance(spec, str) else with_import_paths(spec)
+    given = parse_yaml(spec, "--search") if isinstance(spec, str) else _plain(spec)
     if not isinstance(given, Mapping) or not given:
         raise InputError(f"--search must give keys their values, as in {_EXAMPLE}.")
     space = Space(dict(_entries(given)), budget)
@@ -139,6 +139,15 @@ def load_space(spec: str | Mapping[str, Any] | None, budget: int | None) -> Spac
     if size > _LARGEST_GRID and not space.has_ranges:
         raise InputError(f"--search has {size:,} combinations. List fewer values, or give ranges.")
     return space
+
+
+def _plain(value: Any) -> Any:
+    """Values from Python as YAML would give them, with no class, tuple or NumPy number."""
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(each) for each in value]
+    return value.tolist() if hasattr(value, "dtype") else with_import_paths(value)
 
 
 def _entries(given: Mapping[str, Any], section: str = "") -> Iterator[tuple[str, Any]]:

@@ -1,10 +1,11 @@
 """What really ran, as the facts that a report's paragraph of methods is written from."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from neurofm.evaluation.experiment import Experiment, Fit
+from neurofm.baselines.pipeline import for_regression
+from neurofm.evaluation.experiment import Fit
 from neurofm.evaluation.fitting import alignment_of
 from neurofm.models.metadata import ModelMetadata
 from neurofm.version import __version__
@@ -12,36 +13,46 @@ from neurofm.version import __version__
 _OF_A_SCHEDULE = {"steps", "epochs", "lr", "batch_size", "patience"}
 
 
-def methods_row(fits: Sequence[Fit]) -> dict[str, str]:
-    """A model's row of methods.csv, from its fit in each fold.
+def methods_rows(fits: Sequence[Fit]) -> Iterator[dict[str, str]]:
+    """A model's row of methods.csv for each data set, from its fit in each fold.
 
     A setting that a search has made differ between the folds is left out.
     """
-    distinct = {id(fit.metadata): fit.metadata for fit in fits if fit.metadata}
-    shared, *others = [_of_model(each) for each in distinct.values()] or [{}]
-    for other in others:
-        shared = {key: value for key, value in shared.items() if other.get(key) == value}
-    if shared.get("alignment"):
-        shared["aligned_by"] = alignment_of(fits[0])
-    shared["pretrained_in_fold"] = fits[0].candidate.pretrain
-    return {"facts": json.dumps(_of_experiment(fits[0].experiment) | shared)}
+    datasets = fits[0].experiment.trials.table["dataset"].to_numpy()
+    for dataset in dict.fromkeys(datasets[fit.fold.test[0]] for fit in fits):
+        own = [fit for fit in fits if datasets[fit.fold.test[0]] == dataset]
+        distinct = {id(fit.metadata): fit.metadata for fit in own if fit.metadata}
+        shared, *others = [_of_model(each) for each in distinct.values()] or [{}]
+        for other in others:
+            shared = {key: value for key, value in shared.items() if other.get(key) == value}
+        if shared.get("alignment"):
+            shared["aligned_by"] = alignment_of(own[0])
+        facts = {"study": _of_study(own, dataset), "pretrained_in_fold": own[0].candidate.pretrain}
+        yield {"dataset": dataset, "facts": json.dumps(facts | shared)}
 
 
-def _of_experiment(experiment: Experiment) -> dict[str, Any]:
-    trials, fold = experiment.trials, experiment.folds[0]
+def _of_study(fits: Sequence[Fit], dataset: str) -> dict[str, Any]:
+    """What all the models of one benchmark share."""
+    experiment, fold = fits[0].experiment, fits[0].fold
+    trials = experiment.trials
+    people = trials.table["person"]
+    own = people[trials.table["dataset"] == dataset]
+    is_eeg = trials.infos[0].modality == "eeg"
     return {
         "version": __version__,
         "classes": trials.classes,
         "regression": trials.task.regression,
         "tiled": trials.task.is_tiled,
-        "task_window": trials.window,
-        "n_trials": len(trials.table),
-        "n_people": trials.table["person"].nunique(),
+        "window": trials.window,
+        "n_trials": len(own),
+        "n_people": own.nunique(),
         "split": experiment.protocol.name,
-        "n_folds": len(experiment.folds),
-        "n_validating": trials.table["person"].iloc[fold.validation].nunique(),
+        "n_folds": len(fits),
+        "n_validating": people.iloc[fold.validation].nunique(),
         "calibrates": bool(len(fold.calibration)),
-        "keep_faults": trials.items[0].store.keep_faults,
+        "calibration": experiment.calibration,
+        "tunes": experiment.finetune,
+        "heeds_faults": is_eeg and not trials.items[0].store.keep_faults,
         "reject": trials.task.reject,
     }
 
@@ -56,7 +67,8 @@ def _of_model(metadata: ModelMetadata) -> dict[str, Any]:
         "alignment": spec.alignment.model_dump(exclude_defaults=True),
     }
     if config.KIND == "classical":
-        return facts | {"pipeline": list(config.model_dump()["pipeline"])}
+        steps = config.model_dump()["pipeline"]
+        return facts | {"pipeline": list(for_regression(steps) if spec.task.regression else steps)}
     network = config.as_network()
     facts |= {"network": network.network.type, "strategy": network.finetuning.strategy}
     if config.schedule:

@@ -20,7 +20,7 @@ from neurofm.evaluation.cache import FitResult, Tried
 from neurofm.evaluation.controls import could_see
 from neurofm.evaluation.experiment import Experiment, Fit
 from neurofm.evaluation.guessing import Guessing
-from neurofm.evaluation.methods import methods_row
+from neurofm.evaluation.methods import methods_rows
 from neurofm.evaluation.pooling import by_recording, correlation_terms, pooled
 from neurofm.evaluation.quality import SessionQuality
 from neurofm.models.metadata import ModelMetadata
@@ -65,11 +65,8 @@ def benchmark_tables(
             found = {"controls": found["results"].assign(could_see="")}
         elif "results" in found:
             others = probes.get(trials := fit.experiment.trials, {}).items()
-            names = (
-                name
-                for name, each in others
-                if fit.metadata and could_see(fit.metadata, each, trials)
-            )
+            models = {id(each.metadata): each.metadata for each in own if each.metadata}.values()
+            names = (n for n, probe in others if any(could_see(m, probe, trials) for m in models))
             found["results"]["could_see"] = " ".join(names)
         parts.append(found)
     tables = joined_tables([*parts, {"results": pd.DataFrame(failed)}])
@@ -101,7 +98,7 @@ def _model_tables(fits: Sequence[Fit], found: Results, quality: SessionQuality) 
     experiment, trials = fits[0].experiment, fits[0].experiment.trials
     names: dict[str, Any] = _names(experiment) | {"model": fits[0].name, "seed": fits[0].seed}
     outcomes = [fit.error or found[fit.key] for fit in fits]
-    results = pd.DataFrame(_session_rows(fits[0], outcomes, quality)).assign(**names)
+    results = pd.DataFrame(_session_rows(fits, outcomes, quality)).assign(**names)
     done = [
         (f, each) for f, each in zip(fits, outcomes, strict=True) if isinstance(each, FitResult)
     ]
@@ -118,8 +115,7 @@ def _model_tables(fits: Sequence[Fit], found: Results, quality: SessionQuality) 
     if experiment.curve:
         return {"learning": results.assign(limit=experiment.curve[0], size=experiment.curve[1])}
     if not fits[0].seed and not fits[0].candidate.control:
-        datasets = results[["dataset"]].drop_duplicates()
-        tables["methods"] = datasets.assign(**names, **methods_row(fits)).drop(columns="seed")
+        tables["methods"] = pd.DataFrame(methods_rows(fits)).assign(**names).drop(columns="seed")
     return tables | {"results": results}
 
 
@@ -145,10 +141,10 @@ def _names(experiment: Experiment) -> dict[str, Any]:
 
 
 def _session_rows(
-    fit: Fit, outcomes: Sequence[FitResult | str], quality: SessionQuality
+    fits: Sequence[Fit], outcomes: Sequence[FitResult | str], quality: SessionQuality
 ) -> Iterator[dict[str, Any]]:
     """A session gets the mean of its folds, as in MOABB, unless they follow in time."""
-    experiment, candidate = fit.experiment, fit.candidate
+    experiment, candidate = fits[0].experiment, fits[0].candidate
     trials, folds, sessions = experiment.trials, experiment.folds, experiment.sessions
     y, seen = trials.table["y"].to_numpy(), experiment.seen_by(candidate)
     rows = {
@@ -169,7 +165,7 @@ def _session_rows(
     digest = cache(lambda numbers: _digest(trials, [folds[n] for n in numbers]))
     n_labelled = [len(fold.labelled) for fold in folds]
     for who, parts in sessions.items():
-        own = np.unique(rows[who])
+        own, fit = np.unique(rows[who]), fits[parts[0][0]]
         scores = _scores(experiment, [(n, outcomes[n], at) for n, at in parts], metric)
         level = guessing or chance(y[own], metric)
         yield {

@@ -8,10 +8,10 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xxhash
 
 from neurofm.baselines.step import inner_splits
 from neurofm.checkpoints.spec import ModelSpec
@@ -25,11 +25,9 @@ from neurofm.errors import InputError, warn_once
 from neurofm.evaluation.cache import FitResult, Tried
 from neurofm.evaluation.candidates import Candidate
 from neurofm.evaluation.experiment import Experiment, Fit
-from neurofm.evaluation.plan import models_for
 from neurofm.evaluation.protocols import PROTOCOLS, Fold, calibrated
 from neurofm.evaluation.runner import Runner
-from neurofm.evaluation.variants import model_with, own_spaces, trials_with, usual_values
-from neurofm.models.metadata import ModelMetadata
+from neurofm.evaluation.variants import Variants, own_spaces
 from neurofm.results.metrics import search_score
 from neurofm.results.search import in_words
 from neurofm.signal import Array
@@ -38,48 +36,6 @@ from neurofm.signal.trial_info import FOLD_SEED
 log = logging.getLogger(__name__)
 
 _SUMMED = ("fit_seconds", "energy_kwh", "co2_kg")  # the costs that a search adds to its fit's
-
-
-class Variant(NamedTuple):
-    """A model under one choice, with its trials. If it cannot be built, `error` says why."""
-
-    candidate: Candidate
-    trials: Trials
-    metadata: ModelMetadata | None
-    error: str = ""
-
-
-class Variants:
-    """A model's variants on one task's trials. Each is built once, for all the folds."""
-
-    def __init__(self, fit: Fit, space: Space) -> None:
-        self.space, self._fit = space, fit
-        self.usual = usual_values(fit.candidate.model)
-        self._built: dict[str, Variant] = {}
-
-    def __getitem__(self, choice: Choice) -> Variant:
-        if repr(choice) not in self._built:
-            self._built[repr(choice)] = self._build(choice)
-        return self._built[repr(choice)]
-
-    def check(self, choices: Sequence[Choice]) -> None:
-        """Refuse a search in which nothing can be built, or in a grid, some value never can."""
-        built = [choice for choice in choices if not self[choice].error]
-        is_whole_grid = not self.space.budget
-        for choice in (each for each in choices if self[each].error):
-            hopeless = any(all(each[key] != choice[key] for each in built) for key in choice)
-            if not built or (is_whole_grid and hopeless):
-                raise InputError(f"With {in_words(typed(choice))}: {self[choice].error}")
-
-    def _build(self, choice: Choice) -> Variant:
-        name, candidate, experiment = self._fit.name, self._fit.candidate, self._fit.experiment
-        try:
-            candidate = candidate._replace(model=model_with(candidate.model, choice))
-            trials = trials_with(experiment.trials, choice)
-        except InputError as error:
-            return Variant(candidate, experiment.trials, None, str(error))
-        models, errors = models_for({name: candidate}, trials, experiment.codes)
-        return Variant(candidate, trials, models.get(name), errors.get(name, ""))
 
 
 class Search:
@@ -96,7 +52,7 @@ class Search:
     """
 
     def __init__(self, fits: Sequence[Fit], variants: Variants, *, refits: bool = True) -> None:
-        self.fits, self._variants, self._refits = fits, variants, refits
+        self.fits, self.variants, self._refits = fits, variants, refits
         self.needed: list[Fit] = []
         self.tried: list[Tried] = []
         self.best: Choice | None = None
@@ -106,15 +62,16 @@ class Search:
         self._best_score = -math.inf
         self._spent: dict[str, float] = dict.fromkeys(_SUMMED, 0.0)
         self._n_settings: dict[str, float] = {}  # by choice, as a model may have lists of its own
+        self._digests: dict[str, tuple[Choice, str]] = {}  # of each choice's predictions
         self._rounds = variants.space.rounds(variants.usual, fits[0].fold_seed)
         self._choices = next(self._rounds)
-        variants.check(self._choices)
         try:
             self._inner = inner_experiment(fits[0])
         except InputError as error:
             self._fail(f"--search has no inner folds: {error}")
-        else:
-            self.needed = self._inner_fits()
+            return
+        self._warn_of_seen()
+        self._begin_round()
 
     def take(self, results: Sequence[FitResult | str]) -> None:
         """Go on from the results of the `needed` fits."""
@@ -123,7 +80,7 @@ class Search:
             return
         stream, scores = iter(results), []
         for choice in self._choices:
-            error = self._variants[choice].error
+            error = self.variants[choice].error
             own = [error] if error else list(islice(stream, len(self._inner.folds)))
             scores.append(self._record(choice, own))
         try:
@@ -131,20 +88,41 @@ class Search:
         except StopIteration:
             self._choose()
             return
+        self._begin_round()
+
+    def heeds(self, key: str) -> bool | None:
+        """Whether a key changed any prediction. None, if no two choices differ in it alone."""
+        alike: dict[str, list[str]] = {}
+        for choice, digest in self._digests.values():
+            rest = {name: value for name, value in choice.items() if name != key}
+            alike.setdefault(repr(rest), []).append(digest)
+        if not (groups := [each for each in alike.values() if len(each) > 1]):
+            return None
+        return any(len(set(each)) > 1 for each in groups)
+
+    def _warn_of_seen(self) -> None:
+        people = self._inner.trials.table["person"]
+        if any(people.iloc[fold.test].isin(self.variants.seen).any() for fold in self._inner.folds):
+            warn_once(
+                f"{self.variants.name}'s weights have seen people whom its search scores, which "
+                "favours the settings that change them least. Name --val-subjects who are new."
+            )
+
+    def _begin_round(self) -> None:
         self.needed = self._inner_fits()
-        if not self.needed:  # none of this round can be built
+        if not self.needed:  # none of its choices can be built
             self.take([])
 
     def _inner_fits(self) -> list[Fit]:
         fits = []
         for choice in self._choices:
-            if not self._variants[choice].error:
+            if not self.variants[choice].error:
                 first = self._under(replace(self.fits[0], experiment=self._inner), choice)
                 fits += [replace(first, fold_number=n) for n in range(len(self._inner.folds))]
         return fits
 
     def _under(self, fit: Fit, choice: Choice) -> Fit:
-        candidate, trials, metadata, _ = self._variants[choice]
+        candidate, trials, metadata, _ = self.variants[choice]
         experiment = fit.experiment
         if trials is not experiment.trials:
             experiment = replace(experiment, trials=trials)
@@ -165,6 +143,8 @@ class Search:
         for name in _SUMMED:
             self._spent[name] += sum(each.costs.get(name, 0) for each in done)
         self._n_settings[repr(choice)] = done[0].costs["n_settings"]
+        predictions = b"".join(each.scores.tobytes() for each in done)
+        self._digests[repr(choice)] = choice, xxhash.xxh3_64_hexdigest(predictions)
         if score > self._best_score:
             self._leader, self._best_score = choice, score
         return score
@@ -193,15 +173,41 @@ class Search:
         self.scored = [(fit, error) for fit in self.fits]
 
 
-def plan_searches(fits: Sequence[Fit], spaces: Mapping[str, Space]) -> list[Search]:
-    """A search for each fold of each model that has a space."""
-    seeds: dict[tuple[Experiment, str, int], list[Fit]] = {}
+def plan_searches(
+    fits: Sequence[Fit], spaces: Mapping[str, Space]
+) -> tuple[list[Fit], list[Search]]:
+    """The fits, and a search for each fold of each model that has a space."""
+    planned, seeds = [], dict[tuple[Experiment, str, int], list[Fit]]()
     variants: dict[tuple[Trials, str], Variants] = {}
-    for fit in (each for each in fits if each.name in spaces and not each.error):
-        seeds.setdefault((fit.experiment, fit.name, fit.fold_number), []).append(fit)
-        if (fit.experiment.trials, fit.name) not in variants:
-            variants[fit.experiment.trials, fit.name] = Variants(fit, spaces[fit.name])
-    return [Search(own, variants[key[0].trials, key[1]]) for key, own in seeds.items()]
+    for fit in fits:
+        if fit.name in spaces:
+            if (place := (fit.experiment.trials, fit.name)) not in variants:
+                variants[place] = Variants(fit, spaces[fit.name])
+            if fit.error and (metadata := variants[place].any_metadata()):
+                fit = replace(fit, metadata=metadata, error="")  # a choice mends what was wrong
+            if not fit.error:
+                seeds.setdefault((fit.experiment, fit.name, fit.fold_number), []).append(fit)
+        planned.append(fit)
+    searches = [Search(own, variants[key[0].trials, key[1]]) for key, own in seeds.items()]
+    # At a learning curve's smallest sizes, a model that cannot search keeps its own settings.
+    too_small = {s for s in searches if s.error and s.fits[0].experiment.curve and s.fits[0].key}
+    if too_small:
+        log.warning("%d fits of learning curves have too few trials to search.", len(too_small))
+    return planned, [each for each in searches if each not in too_small]
+
+
+def check_values(searches: Sequence[Search]) -> None:
+    """Refuse a search in which nothing can be built, or a grid with a value that no model takes."""
+    outcomes = [
+        (choice, variants[choice].error, bool(variants.space.budget))
+        for variants in dict.fromkeys(search.variants for search in searches)
+        for choice in variants.first_choices
+    ]
+    taken = {repr(pair) for choice, error, _ in outcomes if not error for pair in choice.items()}
+    for choice, error, is_sample in outcomes:
+        is_hopeless = not is_sample and any(repr(pair) not in taken for pair in choice.items())
+        if error and (is_hopeless or not taken):
+            raise InputError(f"With {in_words(typed(choice))}: {error}")
 
 
 def run_searches(searches: Sequence[Search], runner: Runner) -> bool:
@@ -228,7 +234,19 @@ def run_searches(searches: Sequence[Search], runner: Runner) -> bool:
             return False
         for search in ready:
             search.take([each for each in results[search] if each is not None])
+    _warn_of_idle_keys(searches)
     return True
+
+
+def _warn_of_idle_keys(searches: Sequence[Search]) -> None:
+    """A key may be of no use under a task or a protocol, as an alignment is with no target data."""
+    heeded: dict[tuple[str, str], set[bool | None]] = {}
+    for search in searches:
+        for key in search.variants.space.values:
+            heeded.setdefault((search.variants.name, key), set()).add(search.heeds(key))
+    for (name, key), answers in heeded.items():
+        if False in answers and True not in answers:
+            log.warning("%s changed none of %s's predictions, so it was not tuned.", key, name)
 
 
 def run_fits(
@@ -283,7 +301,9 @@ def search_to_train(
     )
     fit = Fit(experiment, name, Candidate(model), None, "", 0, seed, FOLD_SEED)
     own = own_spaces(space, {name: model})[name]
-    return Search([fit], Variants(fit, own), refits=False)
+    search = Search([fit], Variants(fit, own), refits=False)
+    check_values([search])
+    return search
 
 
 def inner_experiment(fit: Fit) -> Experiment:

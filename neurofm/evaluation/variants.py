@@ -3,19 +3,63 @@
 import logging
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from neurofm.checkpoints.spec import ModelSpec, load_spec
 from neurofm.config.settings import flat, merge, nest
 from neurofm.config.space import Choice, Space
 from neurofm.data.trials import Trials
 from neurofm.errors import InputError, joined, suggestion
+from neurofm.evaluation.candidates import Candidate
+from neurofm.evaluation.experiment import Fit
+from neurofm.evaluation.plan import models_for
+from neurofm.models.metadata import ModelMetadata
 from neurofm.signal.tasks import Task
 
 log = logging.getLogger(__name__)
 
 _OF_THE_TASK = ("task.window", "task.band", "task.baseline")  # the others change what is scored
+_NO_LIMITS: Choice = {"finetuning.steps": 10**6, "finetuning.epochs": None}
 _WITH_NO_STEPS = ("strategy", "head", "pooling")  # all that a frozen network heeds of `finetuning`
+
+
+class Variant(NamedTuple):
+    """A model under one choice, with its trials. If it cannot be built, `error` says why."""
+
+    candidate: Candidate
+    trials: Trials
+    metadata: ModelMetadata | None
+    error: str = ""
+
+
+class Variants:
+    """A model's variants on one task's trials. Each is built once, for all the folds."""
+
+    def __init__(self, fit: Fit, space: Space) -> None:
+        self.space, self.name, self._fit = space, fit.name, fit
+        self.usual = usual_values(fit.candidate.model)
+        self.first_choices = next(space.rounds(self.usual, fit.fold_seed))
+        self.seen = fit.experiment.seen_by(fit.candidate)
+        self._built: dict[str, Variant] = {}
+
+    def __getitem__(self, choice: Choice) -> Variant:
+        if repr(choice) not in self._built:
+            self._built[repr(choice)] = self._build(choice)
+        return self._built[repr(choice)]
+
+    def any_metadata(self) -> ModelMetadata | None:
+        """That of the first choice that can be built."""
+        return next(filter(None, (self[each].metadata for each in self.first_choices)), None)
+
+    def _build(self, choice: Choice) -> Variant:
+        name, candidate, experiment = self._fit.name, self._fit.candidate, self._fit.experiment
+        try:
+            candidate = candidate._replace(model=model_with(candidate.model, choice))
+            trials = trials_with(experiment.trials, choice)
+        except InputError as error:
+            return Variant(candidate, experiment.trials, None, str(error))
+        models, errors = models_for({name: candidate}, trials, experiment.codes)
+        return Variant(candidate, trials, models.get(name), errors.get(name, ""))
 
 
 def own_spaces(
@@ -61,8 +105,8 @@ def model_with(model: ModelSpec, choice: Choice) -> ModelSpec:
     """The model under a choice. Nothing else in its settings is left to overrule that."""
     changes = {key: value for key, value in choice.items() if key not in _OF_THE_TASK}
     settings = model.config.model_dump(mode="json")
-    if "finetuning.steps" in changes:
-        changes.setdefault("finetuning.epochs", None)
+    if changes.keys() & _NO_LIMITS.keys():  # training ends at whichever of the two comes first
+        changes = _NO_LIMITS | changes
     if lists := settings.get("finetuning", {}).get("search"):
         left = {key: each for key, each in lists.items() if f"finetuning.{key}" not in changes}
         settings["finetuning"]["search"] = left or None
@@ -98,7 +142,7 @@ def _check_key(key: str, *, pretrains: bool) -> None:
 
 
 def _has_key(model: ModelSpec, key: str) -> bool:
-    """Whether the model has a key and heeds it. A user's own `options` may have any."""
+    """Whether the model has a key, in a part that it uses. A user's own `options` may have any."""
     config = model.config
     section, *rest = key.split(".")
     if config.is_zero_shot:

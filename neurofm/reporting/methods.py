@@ -8,7 +8,7 @@ import pandas as pd
 
 from neurofm.errors import joined
 from neurofm.results.search import asked_rows
-from neurofm.results.summary import CONTROL_SIGNALS, Comparison
+from neurofm.results.summary import CONTROL_SIGNALS, SEEN_FOOTNOTE, Comparison
 from neurofm.results.tables import Tables
 
 Facts = dict[str, Any]
@@ -55,13 +55,13 @@ def methods(found: Sequence[Comparison], tables: Tables) -> list[str]:
     paragraphs = [
         " ".join(_sentences(each, own, tables)) for each, own in zip(scored, facts, strict=True)
     ]
-    versions = sorted({each["version"] for own in facts for each in own.values()})
+    versions = sorted({each["study"]["version"] for own in facts for each in own.values()})
     return [*paragraphs, " ".join(_statistics(scored, versions))] if scored else []
 
 
 def _facts(comparison: Comparison, tables: Tables) -> dict[str, Facts]:
     """By model. Forecasts have none, and nor have the results of earlier releases."""
-    if "methods" not in tables:
+    if "facts" not in tables.get("methods", ()):
         return {}
     rows = comparison.own_rows(tables["methods"])
     rows = rows[rows["model"].isin(comparison.scores.index)]
@@ -71,12 +71,17 @@ def _facts(comparison: Comparison, tables: Tables) -> dict[str, Facts]:
 def _sentences(each: Comparison, facts: dict[str, Facts], tables: Tables) -> Iterator[str]:
     source = f"the simulated data set {each.dataset}" if each.is_simulated else each.dataset
     n_scored = _counted(each.scores.shape[1], "subject")
-    if shared := next(iter(facts.values()), None):
-        yield f"For the task {each.task}, {source} gave {_trials(shared)}."
-        split = _SPLITS[shared["split"]]
-        yield f"Models were scored {split}: {n_scored}, in {_counted(shared['n_folds'], 'fold')}."
-        yield from _what_was_used(each, shared)
-    else:
+    studies: dict[str, list[str]] = {}  # joined results may come from several
+    for name, own in facts.items():
+        studies.setdefault(json.dumps(own["study"]), []).append(name)
+    for text, names in studies.items():
+        study = json.loads(text)
+        whose = f" of {_listed(names)}" if len(names) < len(each.scores) else ""
+        yield f"For the task {each.task}{whose}, {source} gave {_trials(study)}."
+        folds = _counted(study["n_folds"], "fold")
+        yield f"Models were scored {_SPLITS[study['split']]}: {n_scored}, in {folds}."
+        yield from _what_was_used(each, study)
+    if not studies:
         yield f"On {source}, the task {each.task} was scored under {each.protocol}, on {n_scored}."
     alike: dict[str, list[str]] = {}
     for name, own in facts.items():
@@ -85,15 +90,17 @@ def _sentences(each: Comparison, facts: dict[str, Facts], tables: Tables) -> Ite
         yield f"{_listed(names)} took {text}."
     for name, own in facts.items():
         yield from _model(name, own, each)
-    yield from _searches(each, tables, bool(shared and shared["n_validating"]))
+    yield from _searches(each, tables, facts)
     if each.controls and (names := [n for n in each.controls.scores.index if n in CONTROL_SIGNALS]):
         signals = _listed([CONTROL_SIGNALS[name] for name in names])
         yield f"Controls were fitted on the same folds, to {signals}."
-    yield from each.caveats()
+    yield from (caveat for caveat in each.caveats() if caveat != SEEN_FOOTNOTE)
+    if len(seen := each.rows["model"][each.rows["subject_seen"].isin([True])].unique()):
+        yield f"The weights of {_listed(list(seen))} had seen some of the scored subjects."
 
 
 def _trials(facts: Facts) -> str:
-    start, stop = facts["task_window"]
+    start, stop = facts["window"]
     kind = f"windows of {stop - start:g} s"
     if not facts["tiled"]:
         kind = f"trials, from {start:g} to {stop:g} s after each event"
@@ -104,11 +111,13 @@ def _trials(facts: Facts) -> str:
 
 def _what_was_used(each: Comparison, facts: Facts) -> Iterator[str]:
     if facts["n_validating"]:
-        yield f"Validation had {_counted(facts['n_validating'], 'subject')}, who trained no model."
+        yield f"Validation had {_counted(facts['n_validating'], 'subject')}, whom no fold trained on."
     if facts["calibrates"]:
-        yield "Each scored subject's first trials were labelled, and were not scored."
+        first = f"first {facts['calibration']} trials" if facts["calibration"] else "first trials"
+        when = "networks trained on them afterwards" if facts["tunes"] else "they joined training"
+        yield f"Each scored subject's {first} were labelled and not scored, and {when}."
     yield _TARGET_DATA["unlabelled" if each.target_data in ("unlabelled", "both") else "none"]
-    if facts["keep_faults"]:
+    if not facts["heeds_faults"]:
         yield "The recordings were taken as they are, with no search for faults."
     else:
         yield (
@@ -129,7 +138,7 @@ def _input(facts: Facts) -> str:
         parts.append(f"at {facts['sfreq']:g} Hz")
     if bands := [_band(*each) for each in facts.get("bands", ()) if any(each)]:
         parts.append(f"filtered {_listed(bands)}")
-    if facts.get("window") not in (None, facts["task_window"]):
+    if facts.get("window") not in (None, facts["study"]["window"]):
         parts.append("from {:g} to {:g} s".format(*facts["window"]))
     if facts.get("alignment") and facts["aligned_by"] != "nothing":
         kinds = [_ALIGNMENTS[v if k == "method" else k] for k, v in facts["alignment"].items()]
@@ -166,13 +175,14 @@ def _model(name: str, facts: Facts, each: Comparison) -> Iterator[str]:
         yield f"AdamW trained it {', '.join(parts)}, over {n_seeds}."
 
 
-def _searches(each: Comparison, tables: Tables, validates: bool) -> Iterator[str]:
+def _searches(each: Comparison, tables: Tables, facts: dict[str, Facts]) -> Iterator[str]:
     asked = asked_rows(each.own_rows(tables["search"])) if "search" in tables else pd.DataFrame()
     for name, budget in each.budgets.items():
         if len(asked) and len(own := asked[asked["model"] == name]):
             keys = _listed(list(json.loads(own["settings"].iloc[0])))
             count = round(own.groupby("fold")["settings"].nunique().mean())
             in_all = f", or {budget} with its own lists" if budget > count else ""
+            validates = name in facts and facts[name]["study"]["n_validating"]
             data = "the validation subjects" if validates else "inner folds of the training trials"
             yield f"On {data}, {name} chose among {count} settings of {keys}{in_all}."
         elif budget > 1:
@@ -180,8 +190,11 @@ def _searches(each: Comparison, tables: Tables, validates: bool) -> Iterator[str
 
 
 def _statistics(found: Sequence[Comparison], versions: Sequence[str]) -> Iterator[str]:
-    metrics = _listed(list(dict.fromkeys(each.metric for each in found)))
-    yield f"The score is the {metrics}, averaged over each subject's sessions and seeds."
+    metrics = list(dict.fromkeys(each.metric for each in found))
+    if means := [each for each in metrics if each != "Pearson r"]:
+        yield f"A subject's score is the {' or '.join(means)}, averaged over sessions and seeds."
+    if "Pearson r" in metrics:
+        yield "A regression's score is Pearson's r over all the scored recordings."
     if any(each.planned["p"].notna().any() for each in found):
         pairs = dict.fromkeys(
             f"{each.proposed} with each other model" if each.proposed else "the leading models"
@@ -192,6 +205,8 @@ def _statistics(found: Sequence[Comparison], versions: Sequence[str]) -> Iterato
             "test, paired over subjects, with any seeds as a second random effect. Holm's method "
             "corrected for the tests within each task."
         )
+    if once := [name for each in found for name in each.untested]:
+        yield f"With one seed, {_listed(list(dict.fromkeys(once)))} had no test."
     yield f"All of this was done with neurofm {joined(versions)}".rstrip() + "."
 
 

@@ -74,20 +74,25 @@ def _marks(comparison: Comparison) -> dict[str, str]:
 def _caption(columns: Mapping[str, Comparison], table: pd.DataFrame) -> str:
     found, text = list(columns.values()), " ".join(table.to_numpy().ravel())
     tested = {each.questions[0][0] for each in found if each.questions}
-    leader = tested.pop() if len(tested) == 1 else "the task's leading model"
+    leader = tested.pop() if len(tested) == 1 else "the task's best network (or with none, model)"
     spread = " ± standard deviation" if "±" in text else ""
     sentences = [f"Mean{spread} over subjects, with the best in bold."]
+    if any(each.metric == "Pearson r" for each in found):
+        sentences.append("Pearson's r is over all recordings.")
     if any(each.is_simulated for each in found):
         sentences.append("The data is simulated.")
+    is_tested = any(each.planned["p"].notna().any() for each in found)
     if BEHIND in text or AHEAD in text:
         sentences.append(
             f"{BEHIND} ({AHEAD}): significantly behind (ahead of) {leader} in a planned test, "
             f"at a corrected p < {LEVEL}."
         )
-    elif any(each.planned["p"].notna().any() for each in found):
+    elif is_tested:
         sentences.append("No planned test shows a difference.")
     else:
         sentences.append("No difference was tested.")
+    if is_tested and any(each.untested for each in found):
+        sentences.append("Networks with one seed were not tested.")
     if SEEN in text:
         sentences.append(f"{SEEN}: it has seen scored subjects.")
     return " ".join(sentences)

@@ -28,7 +28,8 @@ def search_figure(tried: pd.DataFrame) -> Figure:
         groups = pd.DataFrame({"place": places, "score": scores}).groupby(levels(own))
         means = groups.agg({"place": "median", "score": "mean"}).sort_values("place")
         axes.plot(means["place"], means["score"], "o-", color=ORANGE, markersize=4)
-        axes.set(xlabel=key, ylabel="validation score", title=f"explains {shares[key]:.0%}")
+        title = "" if np.isnan(shares[key]) else f"explains {shares[key]:.0%}"
+        axes.set(xlabel=key, ylabel="validation score", title=title)
     return figure
 
 

@@ -1,6 +1,7 @@
 """The proposed model: the one that the planned tests set against each of the others."""
 
 from collections.abc import Mapping
+from pathlib import Path
 
 from neurofm.errors import InputError, joined, suggestion
 from neurofm.results.tables import Tables
@@ -12,6 +13,8 @@ def find_model(name: str, twins: Mapping[str, str]) -> str:
     Args:
         twins: For each row, the name of its twin from scratch, or else nothing.
     """
+    if name not in twins and name.endswith((".yaml", ".yml")):
+        name = Path(name).stem
     if name in twins:
         return name
     found = [row for row in twins if row.startswith(f"{name}:") and row not in twins.values()]

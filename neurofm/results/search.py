@@ -1,6 +1,7 @@
 """What a search found: its best choice, and how much each key mattered."""
 
 import json
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -57,13 +58,13 @@ def levels(values: "pd.Series[Any]") -> "pd.Series[Any]":
 def share_explained(values: "pd.Series[Any]", scores: "pd.Series[float]") -> float:
     """The share of the scores' variance that one key explains, less what chance would.
 
-    This is the adjusted R squared of a one-way analysis of variance.
+    This is the adjusted R squared of a one-way analysis of variance. NaN, with too few choices.
     """
     groups = scores.groupby(levels(values))
     freedom = len(scores) - groups.ngroups
+    if not freedom:  # no two choices share a value
+        return math.nan
     if not scores.var() > 0:
         return 0.0
-    if not freedom:  # no two choices share a value, so this key is all that tells them apart
-        return 1.0
     within = ((scores - groups.transform("mean")) ** 2).sum() / freedom
     return max(0.0, float(1 - within / scores.var()))

@@ -16,6 +16,7 @@ from neurofm.results.tables import SETTING, Tables
 
 _METRIC_NAMES = {"roc_auc": "ROC-AUC", "crps": "CRPS", "pearson_r": "Pearson r"}
 SAME_LABELS = " on the labels of "  # in a control's name, between its pipeline and a model
+SEEN_FOOTNOTE = "* The model's checkpoint has seen this subject, so the score is not a fair one."
 CONTROL_SIGNALS = {
     "eyes": "slow frontal signal or EOG",
     "muscle": "high frequencies at the rim",
@@ -163,6 +164,12 @@ class Comparison:
             asked = self._usual_questions()
         return [pair for pair in asked if self.scores.loc[list(pair)].notna().all().any()]
 
+    @property
+    def untested(self) -> list[str]:
+        """The networks in the planned comparisons that had only one seed."""
+        asked = dict.fromkeys(name for pair in self.questions for name in pair)
+        return [name for name in asked if self.lacks_seeds(name)]
+
     def _usual_questions(self) -> list[tuple[str, str]]:
         """The best network against its twin and the best classical model; or else the two best."""
         names = list(self.scores.index)
@@ -216,9 +223,7 @@ class Comparison:
         unknown = rows["model"][rows["subject_seen"].isna()].unique()
         notes = {
             "The data is simulated. These scores say nothing about real EEG.": self.is_simulated,
-            "* The model's checkpoint has seen this subject, so the score is not a fair one.": (
-                rows["subject_seen"].any()
-            ),
+            SEEN_FOOTNOTE: rows["subject_seen"].any(),
             f"Nobody knows whom the weights of {joined(unknown)} have seen, so these subjects may "
             "be among them.": len(unknown),
             "Not every model had the same trials and folds, so their scores may not compare.": (
@@ -246,6 +251,8 @@ class Comparison:
             ),
         }
         failed = [f"{name} failed: {error}" for name, error in self.failures.items()]
+        if rows["proposed"].any() and not self.proposed:
+            failed.append("The proposed model has no scores, so the tests are of the other models.")
         failed_controls = self.controls.failures if self.controls else {}
         for name, error in failed_controls.items():
             failed.append(f"The control {name} could not run, so it rules nothing out: {error}")

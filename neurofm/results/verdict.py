@@ -46,8 +46,7 @@ def verdict(comparison: Comparison) -> list[str]:
     lines = [*_matching_controls(comparison), *_trials_needed(comparison)]
     lines.append(f"{best} has the best {mean}, {facts}")
     lines += [_answer(comparison, comparison.planned, *pair) for pair in comparison.questions]
-    asked = dict.fromkeys(name for pair in comparison.questions for name in pair)
-    if once := [name for name in asked if comparison.lacks_seeds(name)]:
+    if once := comparison.untested:
         lines.append(
             f"{joined(once)} had one seed. Two seeds of one network can differ as much as two "
             "networks do, so no significance is claimed. Run with --seeds 3."
@@ -58,7 +57,7 @@ def verdict(comparison: Comparison) -> list[str]:
             f"{rivals[0]} is the best of {len(rivals)} pretrained rows on these same scores, which "
             "flatters it. Confirm a narrow lead on other subjects."
         )
-    if asked and n == 1:
+    if comparison.questions and n == 1:
         lines.append("No difference can be shown on one subject.")
     lines += [*_budgets(comparison), *_same_labels(comparison), *_curves(comparison)]
     return [*lines, *_far_below_chance(comparison)]

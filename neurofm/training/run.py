@@ -60,6 +60,21 @@ def run_outputs(command: str) -> Outputs:
     return Outputs(command, files, STATE, rivals=("results.csv", *markers))
 
 
+def check_free(command: str, folder: Path, *, overwrite: bool) -> None:
+    """Refuse a folder that a new run may not start in."""
+    outputs = run_outputs(command)
+    if (folder / STATE).exists() and not _is_finished(outputs, folder) and not overwrite:
+        raise InputError(
+            f"{folder} holds an unfinished run. Pass --resume to go on with it, "
+            "or --overwrite to start again."
+        )
+    outputs.check(folder, overwrite=overwrite)
+
+
+def _is_finished(outputs: Outputs, folder: Path) -> bool:
+    return (folder / MODEL_FOLDER).exists() and not outputs.marker(folder).exists()
+
+
 @dataclass
 class Run:
     """Where and how a network trains.
@@ -109,21 +124,14 @@ class Run:
         """Refuse a folder that this run may not write to. False if there is nothing left to do."""
         if self.resume and self.overwrite:
             raise InputError("--resume and --overwrite exclude each other. Pass one of them.")
-        unfinished = self.outputs.marker(self.folder).exists()
-        finished = (self.folder / MODEL_FOLDER).exists() and not unfinished
-        if self.position[1] and finished:
+        if self.position[1] and _is_finished(self.outputs, self.folder):
             log.info("The run in %s is finished already.", self.folder)
             return False
         if not self.writes:
             return True
         self.outputs.check(self.folder, overwrite=True, inputs=inputs)
         if self._previous is None:
-            if self.state.exists() and not finished and not self.overwrite:
-                raise InputError(
-                    f"{self.folder} holds an unfinished run. Pass --resume to go on with it, "
-                    "or --overwrite to start again."
-                )
-            self.outputs.check(self.folder, overwrite=self.overwrite)
+            check_free(self.command, self.folder, overwrite=self.overwrite)
         return True
 
     @cached_property

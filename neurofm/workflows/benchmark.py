@@ -162,6 +162,8 @@ class Request(Settings):
         models = {name: each.model for name, each in rows.items()}
         pretrained_here = [name for name, each in rows.items() if each.pretrain]
         spaces = own_spaces(self.space, models, pretrained_here) if self.space else {}
+        if self.strategy and any("finetuning.strategy" in own.values for own in spaces.values()):
+            raise InputError("--strategy gives each strategy a row, so --search cannot vary it.")
         room = cache_at(None, cache_gb)
         stores = [Store(each, room, keep_faults=self.keep_faults) for each in locations(self.data)]
         try:
@@ -251,7 +253,7 @@ def benchmark(
     from neurofm.evaluation.plan import refuse_hopeless, row_names
     from neurofm.evaluation.runner import Runner, check_trainer
     from neurofm.evaluation.scoring import benchmark_tables
-    from neurofm.evaluation.search import plan_searches, run_fits
+    from neurofm.evaluation.search import check_values, plan_searches, run_fits
     from neurofm.results.proposed import find_model, with_proposed
 
     if wandb:
@@ -277,14 +279,16 @@ def benchmark(
                 f"The suite scores {' '.join(min(twice)[:2])} twice. Name the tasks apart."
             )
         names |= row_names(own)
-        fits += (keyed := runner.keyed(own))
-        searches += plan_searches(keyed, spaces)
+        own, own_searches = plan_searches(runner.keyed(own), spaces)
+        fits += own
+        searches += own_searches
         if not request.no_controls and not all(fit.error for fit in own):
             controls += with_keys(plan_controls(own), None)
         settings.append(resolved)
     if not fits:
         raise InputError(" ".join(dict.fromkeys(f"On {r['task']}: {r['error']}" for r in failed)))
     refuse_hopeless(fits)
+    check_values(searches)
     if proposed:
         name = listed_name(proposed, requests[0].models or (), loaded[0][0])
         proposed = find_model(name, {fit.name: fit.candidate.twin for fit in fits})

@@ -149,11 +149,13 @@ def finetune(
     config = metadata.model
     check_input(trials, metadata.input)
     table = _rows_to_use(trials, unread, val_subjects, validates=validates)
+    if val_subjects and not validates:  # with no search to serve, a rerun just leaves them out
+        arguments = arguments.replace(subjects=sorted(set(table["subject"])), val_subjects=None)
     origins = training_origins(
         config,
         table,
         ("person", "session"),
-        val_subjects if validates else None,
+        arguments.val_subjects,
         for_threshold=metadata.background is not None,
     )
     if trainer_config.keep_best and not origins.held_out.any():
@@ -220,14 +222,21 @@ def _search(
     from neurofm.files import TEMPORARY, locked
     from neurofm.results.search import best_choice, in_words
     from neurofm.results.tables import SEARCH, read_table
-    from neurofm.training.run import run_outputs
+    from neurofm.training.launch import is_first
+    from neurofm.training.run import check_free
 
     folder = runner.cache.folder.parent
-    if arguments.resume and (folder / STATE).exists() and (folder / SEARCH).exists():
+    if arguments.resume and (folder / STATE).exists():
+        tried = read_table(folder / SEARCH) if (folder / SEARCH).exists() else None
+        if tried is None or best_choice(tried).keys() != space.values.keys():
+            raise InputError(
+                f"The run in {folder} began with no such search. Resume it with no other flag than "
+                "--out and --resume, or choose another --out."
+            )
         log.info("The run goes on with the settings that its search has chosen.")
-        return read_table(folder / SEARCH)
-    # A taken folder is refused now, and not after the search.
-    run_outputs("finetune").check(folder, overwrite=arguments.overwrite or arguments.resume)
+        return tried
+    if is_first(arguments.trainer_config):  # a taken folder is refused now, not after the search
+        check_free("finetune", folder, overwrite=arguments.overwrite)
     search = search_to_train(start, trials, rows, arguments.val_subjects, space, arguments.seed)
     runner.cache.folder.mkdir(parents=True, exist_ok=True)
     # Of a run's ranks, the first to come searches, and the others find its fits.

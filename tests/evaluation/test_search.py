@@ -9,8 +9,10 @@ from sklearn.linear_model import LogisticRegression
 
 import neurofm
 from neurofm import InputError
+from neurofm.checkpoints.spec import load_spec
 from neurofm.config.space import load_space
 from neurofm.evaluation import runner
+from neurofm.evaluation.variants import model_with
 from neurofm.results.search import share_explained
 from neurofm.results.tables import read_table
 from neurofm.run_file import read_run_config
@@ -216,6 +218,33 @@ def test_a_choice_that_fails_is_passed_over(planted, tmp_path):
     assert failed["score"].isna().all()
 
 
+def test_a_choice_may_mend_a_model_and_need_not_suit_every_one(planted, tmp_path):
+    models = [
+        {"base": "logvar-lda", "name": "too-high", "recipe": {"band": [60, 70]}},
+        {"base": "logvar-lda", "name": "slow", "recipe": {"sfreq": 50}},
+    ]
+    space = {"recipe.band": np.array([PLANTED_BAND, [30, 34]])}
+    results = compare(planted, tmp_path, models=models, search=space)
+    assert results["score"].min() > 0.9
+    assert results.groupby("model")["n_settings"].max().to_dict() == {"too-high": 2, "slow": 1}
+
+
+def test_a_key_that_changes_nothing_is_named(planted, tmp_path, caplog):
+    space = {"alignment.method": [None, "euclidean"], "recipe.channels": [["C3"], ["Cz", "C4"]]}
+    results = compare(planted, tmp_path, search=space, trials_per_class=[1], models="mdm")
+    assert "alignment.method changed none of mdm's predictions" in caplog.text
+    assert "recipe.channels changed none" not in caplog.text
+    assert set(results["n_channels"]) == {len(winners(tmp_path)[0]["recipe.channels"])}
+    assert read_table(tmp_path / "learning.csv")["score"].notna().all()  # too small to search
+
+
+def test_nothing_else_overrules_a_searched_length():
+    own = load_spec("anycap-tiny", {"finetuning.search": {"lr": [0.1], "steps": [5]}})
+    schedule = model_with(own, {"finetuning.epochs": 900}).config.finetuning
+    assert (schedule.epochs, schedule.steps, schedule.search) == (900, 10**6, {"lr": (0.1,)})
+    assert model_with(own, {"finetuning.steps": 9}).config.finetuning.epochs is None
+
+
 @pytest.mark.parametrize(
     ("search", "cause"),
     [
@@ -265,7 +294,7 @@ def test_a_budget_samples_a_grid_and_whole_ends_give_whole_numbers():
     assert all(0 < each["share"] < 1 for each in drawn)
 
 
-def test_finetune_saves_the_best_setting_and_keeps_validation_subjects_out(planted, tmp_path):
+def test_finetune_saves_the_best_setting_and_keeps_validation_subjects_out(planted, tmp_path, cli):
     settings = {"model": "logvar-lda", "data": planted, "task": TASK}
     searching = {"search": THREE, "val_subjects": "4", "job_count": 2, "out": tmp_path / "a"}
     assert not neurofm.finetune(**settings, **searching, job_index=1).exists()
@@ -277,6 +306,8 @@ def test_finetune_saves_the_best_setting_and_keeps_validation_subjects_out(plant
     np.testing.assert_equal(weights(tmp_path / "a"), weights(tmp_path / "b"))
     with pytest.raises(InputError, match="already holds"):
         neurofm.finetune(**settings, **searching)
+    cli("finetune", "--config", tmp_path / "a/config.yaml", "--out", tmp_path / "c")
+    np.testing.assert_equal(weights(tmp_path / "a"), weights(tmp_path / "c"))
 
 
 def test_a_networks_run_resumes_with_what_its_search_chose(planted, tmp_path):
@@ -291,6 +322,9 @@ def test_a_networks_run_resumes_with_what_its_search_chose(planted, tmp_path):
     for name, again in (("same", settings), ("bare", {})):
         with stopped_at(2):
             neurofm.finetune(**settings, out=tmp_path / name)
+        other = settings | {"search": {"finetuning.lr": [0.1]}}
+        with pytest.raises(InputError, match="no such search"):
+            neurofm.finetune(**other, out=tmp_path / name, resume=True)
         neurofm.finetune(**again, out=tmp_path / name, resume=True)
         np.testing.assert_equal(weights(tmp_path / "whole"), weights(tmp_path / name))
         pd.testing.assert_frame_equal(tried(tmp_path / "whole"), tried(tmp_path / name))

@@ -106,6 +106,20 @@ def test_the_methods_say_what_ran_and_the_results_remember_the_proposed(simulate
     assert "Student" not in text.partition("## simulated")[0]  # one seed is not tested
 
 
+@pytest.mark.usefixtures("no_figures")
+def test_the_methods_count_each_data_set_and_keep_joined_runs_apart(two_labs, tmp_path):
+    settings = {"data": two_labs, "task": "left-right", "protocol": "cross-dataset"}
+    for model, keep in (("logvar-lda", False), ("mdm", True)):
+        out = tmp_path / model
+        neurofm.benchmark(models=model, keep_faults=keep, no_controls=True, out=out, **settings)
+    text = neurofm.report([tmp_path / "logvar-lda", out], out=tmp_path / "t.md").read_text("utf-8")
+    assert re.search(
+        r"of mdm, the simulated data set a gave 72 trials.*?3 subjects, in 1 fold", text
+    )
+    assert "of logvar-lda, the simulated data set b gave 48 trials" in text
+    assert text.count("taken as they are") == text.count("Bad channels were found") == 2
+
+
 def test_figures_fit_a_column_and_replace_only_their_own(tmp_path, cli, refused):
     write_tables({"results": scores_of({"mine": 0.1, "../rival": 0})}, tmp_path)
     (folder := tmp_path / "figures").mkdir()
