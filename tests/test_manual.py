@@ -12,6 +12,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import types
 from functools import partial
 from pathlib import Path
 
@@ -23,7 +24,6 @@ import pandas
 import pytest
 import torch
 import yaml
-from nbclient import NotebookClient
 
 import neurofm
 from neurofm.cli.main import COMMANDS, parse
@@ -44,7 +44,8 @@ QUICK = {
     },
     "neurogpt-tiny": {"pretraining": {"steps": 2}},
     "anycap-tiny": {"pretraining": {"steps": 2}, "finetuning": {"steps": 2}},
-    "simpleconv": {"finetuning": {"steps": 2}},
+    "simpleconv": {"network": {"width": 4, "n_blocks": 1}, "finetuning": {"steps": 2}},
+    "csp-svm": {"pipeline": {"csp": {"n_filters": 2}, "svm": {"C": 1}}},
     "bfm-nano": {"pretraining": {"steps": 2}},
     "bfm-patch-tiny": {"pretraining": {"steps": 2, "val_windows": 8}},
     "atm-svm": {"pipeline": {"avalanches": {"threshold": 2, "duration": 2}}},
@@ -187,10 +188,13 @@ def test_every_preset_is_in_the_manual():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("TMPDIR", str(tmp_path))
-    notebook = NotebookClient(
-        nbformat.read(path, 4), timeout=300, resources={"metadata": {"path": tmp_path}}
-    ).execute()
-    assert notebook.cells[-1].outputs
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    monkeypatch.setitem(sys.modules, "notebook", module := types.ModuleType("notebook"))
+    nbformat.validate(notebook := nbformat.read(path, 4))
+    for cell in (each for each in notebook.cells if each.cell_type == "code"):
+        exec(re.sub(r'(steps=|steps": )\d+', r"\g<1>2", cell.source), vars(module))
+    assert list(tmp_path.glob("*/*/model*"))

@@ -103,10 +103,14 @@ def has_trend(targets: Array) -> bool:
 
 def in_one_block(rows: pd.DataFrame) -> Array:
     """Which of some trials are of a class that lies nearly all in one block, of several units."""
-    sizes = rows.groupby("block")["unit"].transform("nunique")
-    largest = sizes.groupby(rows["y"]).transform("max")
-    in_class = rows.groupby("y")["unit"].transform("nunique")
-    return ((largest > 1) & (largest > _MOST_IN_ONE_BLOCK * in_class)).to_numpy()
+    y, blocks, units = (rows[name].to_numpy() for name in ("y", "block", "unit"))
+    firsts = np.unique(units, return_index=True)[1]  # a unit lies in one block
+    names, sizes = np.unique(blocks[firsts], return_counts=True)
+    lone = np.zeros(len(rows), bool)
+    for label in np.unique(y):
+        largest = sizes[np.isin(names, blocks[own := y == label])].max()
+        lone[own] = largest > max(1, _MOST_IN_ONE_BLOCK * len(np.unique(units[own])))
+    return lone
 
 
 def time_separates(session: pd.DataFrame) -> bool:

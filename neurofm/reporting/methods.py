@@ -111,7 +111,7 @@ def _trials(facts: Facts) -> str:
 
 def _what_was_used(each: Comparison, facts: Facts) -> Iterator[str]:
     if facts["n_validating"]:
-        yield f"Validation had {_counted(facts['n_validating'], 'subject')}, whom no fold trained on."
+        yield f"Validation had {_counted(facts['n_validating'], 'subject')}, kept out of training."
     if facts["calibrates"]:
         first = f"first {facts['calibration']} trials" if facts["calibration"] else "first trials"
         when = "networks trained on them afterwards" if facts["tunes"] else "they joined training"

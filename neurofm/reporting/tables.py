@@ -99,7 +99,7 @@ def measures_table(comparison: Comparison, headings: Mapping[str, str]) -> pd.Da
     cells = {
         heading: _cells(comparison.mean(name), counts=name.startswith("n_"))
         for name, heading in headings.items()
-        if name in comparison.rows
+        if name in comparison.rows and comparison.rows[name].notna().any()
     }
     shown = {heading: own for heading, own in cells.items() if own.any()}
     return pd.DataFrame(shown, comparison.scores.index)

@@ -104,8 +104,14 @@ class Comparison:
 
     def by_subject(self, column: str) -> pd.DataFrame:
         """(model, subject). Sessions and seeds are averaged within a subject first."""
-        means = self._subjects[column].mean()
-        return means.astype(float).unstack(sort=False).rename_axis(index=None, columns=None)
+        if column not in self._by_subject:  # a report asks for the same ones again and again
+            means = self._subjects[column].mean().astype(float).unstack(sort=False)
+            self._by_subject[column] = means.rename_axis(index=None, columns=None)
+        return self._by_subject[column]
+
+    @cached_property
+    def _by_subject(self) -> dict[str, pd.DataFrame]:
+        return {}
 
     @cached_property
     def _subjects(self) -> Any:
@@ -114,7 +120,7 @@ class Comparison:
     def mean(self, column: str) -> "pd.Series[float]":
         return self.by_subject(column).mean(axis=1).reindex(self.scores.index)
 
-    @property
+    @cached_property
     def chance(self) -> float:
         return float(self.by_subject("chance").mean(axis=1).mean())
 
@@ -146,9 +152,12 @@ class Comparison:
 
     def by_seed(self, model: str) -> pd.DataFrame:
         """(seed, subject). A classical model whose seeds agree has one row."""
-        rows = self.rows[self.rows["model"] == model]
-        scores = rows.groupby(["seed", "subject"])["score"].mean().unstack()
+        scores = self._by_seed[model].unstack()
         return scores.drop_duplicates() if self.kinds[model] in ("classical", "control") else scores
+
+    @cached_property
+    def _by_seed(self) -> "pd.Series[float]":
+        return self.rows.groupby(["model", "seed", "subject"])["score"].mean()
 
     def lacks_seeds(self, model: str) -> bool:
         """Whether it is a network that was trained only once. A forecaster is scored as it is."""

@@ -50,8 +50,8 @@ def inspect(
         and the subjects that it has seen.
 
     Example:
-        >>> neurofm.inspect("simpleconv")["model"]["network"]["width"]
-        64
+        >>> neurofm.inspect("simpleconv")["model"]["finetuning"]["epochs"]
+        50
     """
     if Path(path).name == "config.yaml" and Path(path).with_name("model").is_dir():
         path = Path(path).parent

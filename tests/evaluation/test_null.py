@@ -138,7 +138,7 @@ def store(folder, drifting, design):
     ("design", "task", "refusing"), DESIGNS, ids=[d[0].__name__ for d in DESIGNS]
 )
 def test_no_protocol_scores_above_chance(drifting, tmp_path, monkeypatch, design, task, refusing):
-    monkeypatch.setattr("neurofm.evaluation.folder.write_report", lambda *_: None)
+    monkeypatch.setattr("neurofm.evaluation.folder.report_sections", lambda _: [])
     store(tmp_path, drifting, design)
     model = "ts-ridge" if task.get("regression") else "ts-lr"
     refused, leads = set(), []

@@ -44,7 +44,7 @@ def test_a_benchmark_file_runs(name, pretrained, bursts, tmp_path, cli, monkeypa
 
     make_folds, settings = plan.make_folds, resolve("benchmark", name)
     monkeypatch.setattr(plan, "make_folds", lambda *arguments: make_folds(*arguments)[:1])
-    monkeypatch.setattr("neurofm.evaluation.folder.write_report", lambda *_: None)
+    monkeypatch.setattr("neurofm.evaluation.folder.report_sections", lambda _: [])
     shards = (
         bursts
         if name == "cvep-table"

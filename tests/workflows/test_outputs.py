@@ -213,10 +213,10 @@ def test_a_benchmark_that_ends_second_keeps_the_first_ones_rows(
 
     def with_another_meanwhile(*args, **kwargs):
         monkeypatch.undo()
-        runner.run(*args, **kwargs)
+        runner.Runner.run(*args, **kwargs)
         neurofm.benchmark(models="csp-lda", **common)
 
-    monkeypatch.setattr(runner, "run", with_another_meanwhile)
+    monkeypatch.setattr(runner.Runner, "run", with_another_meanwhile)
     with pytest.raises(InputError, match="meanwhile been given results"):
         neurofm.benchmark(models="mdm", **common)
     assert set(pd.read_csv(tmp_path / "results.csv")["model"]) == {"csp-lda"}
