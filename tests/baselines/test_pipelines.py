@@ -116,6 +116,7 @@ def test_no_invertible_mixing_matters_to_the_geometry(name, seed):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_figures")
 def test_volts_and_microvolts_give_the_same_score(tmp_path):
     (X, y), scores = signals(), []
     for unit, scale in (("uV", 1), ("V", 1e-6)):

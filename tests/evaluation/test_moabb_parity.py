@@ -41,6 +41,7 @@ def assert_same_scores(ours, theirs):
     np.testing.assert_allclose(ours.sort_index(), theirs.sort_index(), atol=1e-6)
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_within_session_on_s001(real_data, mne_data, tmp_path):
     reference.fill_moabb_cache(real_data, mne_data)
     dataset, names = PhysionetMI(subjects=[1]), ["ts-lr", "logvar-svm"]
@@ -71,6 +72,7 @@ def test_within_session_on_s001(real_data, mne_data, tmp_path):
         ("cross-subject:2", CrossSubjectEvaluation, {"n_splits": 2, "random_state": None}),
     ],
 )
+@pytest.mark.usefixtures("no_figures")
 def test_across_sessions_and_subjects_on_fake_data(mne_data, tmp_path, protocol, kind, options):
     pipelines = {"csp-lda": reference.pipeline("csp-lda")}
     theirs = reference.evaluate(

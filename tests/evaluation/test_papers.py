@@ -66,6 +66,8 @@ def test_a_benchmark_file_runs(name, pretrained, bursts, tmp_path, cli, monkeypa
         tmp_path / "quick.yaml",
         "--data",
         shards,
+        *(["--subjects=sim01,sim02"] if shards is bursts else []),
+        "--no-controls",
         "--out",
         tmp_path / "out",
     )

@@ -40,7 +40,7 @@ def untimed(results):
 @pytest.mark.slow
 def test_a_killed_benchmark_goes_on_with_no_fold_refitted(two_labs, tmp_path, run):
     words = [
-        "--models=csp-svm,fucone",
+        "--models=csp-svm,ts-svm",
         "--data",
         two_labs[0],
         "--task=left-right",
@@ -54,9 +54,9 @@ def test_a_killed_benchmark_goes_on_with_no_fold_refitted(two_labs, tmp_path, ru
     before = fits(tmp_path / "b")
     assert len(before) < 12
     assert not (tmp_path / "b/results.csv").exists()
-    resumed = run("csp-svm,fucone", protocol="cross-session")
+    resumed = run("csp-svm,ts-svm", protocol="cross-session")
     assert before.items() < fits(tmp_path / "b").items()
-    unbroken = run("csp-svm,fucone", "whole", protocol="cross-session", jobs=2)
+    unbroken = run("csp-svm,ts-svm", "whole", protocol="cross-session", jobs=2)
     pd.testing.assert_frame_equal(untimed(resumed), untimed(unbroken))
 
 

@@ -112,6 +112,7 @@ def test_a_task_that_no_model_can_take_is_recorded_and_the_rest_go_on(shards, tm
     assert pd.read_csv(tmp_path / "b/results.csv").query("task == 'tuev'")["score"].notna().all()
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_suite_with_no_task_to_run_is_refused(tmp_path):
     write_edf(tmp_path / "a.edf")
     data = str(neurofm.prepare(tmp_path / "a.edf", out=tmp_path / "shards"))

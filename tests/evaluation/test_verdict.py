@@ -112,6 +112,7 @@ def test_a_planted_blink_is_found_by_the_eyes(tmp_path, cli, band, reach):
     assert set(results["model"]) == {"ts-lr"}
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_planted_muscle_is_found_and_a_brain_rhythm_raises_no_warning(rhythm, tmp_path):
     for name, shards in (("jaw", planted(tmp_path / "s", "T7", 45, 30)), ("brain", rhythm)):
         neurofm.benchmark(models="ts-lr", data=shards, task=TASK, out=tmp_path / name)
@@ -122,6 +123,7 @@ def test_planted_muscle_is_found_and_a_brain_rhythm_raises_no_warning(rhythm, tm
     assert not (tmp_path / "no/controls.csv").exists()
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_label_that_the_length_gives_away(ages, tmp_path):
     task = {"paradigm": "recording", "target": "sex", "window": [0, 2]}
     neurofm.benchmark(
@@ -136,6 +138,7 @@ def test_a_label_that_the_length_gives_away(ages, tmp_path):
         trials_of(ages, task | {"regression": True})
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_regression_by_pipelines_and_networks(ages, tmp_path):
     network = SMALL_CONV | {
         "finetuning": {"steps": 150, "lr": 0.01, "subject_weight": 0, "mixup": False}
@@ -189,6 +192,7 @@ def test_intervals_are_tiled_or_labelled_by_overlap(seizures, tmp_path):
     assert table["unit"].tolist() == [0, 0, 1]
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_seizures_get_pooled_and_event_scores(seizures, tmp_path):
     results = neurofm.benchmark(models="logvar-lda", data=seizures, task=SEIZURES, out=tmp_path)
     assert results["score"].isna().tolist() == [False, False, False, True]
@@ -203,6 +207,7 @@ def test_seizures_get_pooled_and_event_scores(seizures, tmp_path):
     assert "on 3 subjects" in " ".join(lines_of(tmp_path))
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_model_with_others_labels_meets_a_classical_one_with_the_same(rhythm, tmp_path):
     elsewhere = planted(tmp_path / "other", "C3", 24, 20, corpus="other", seed=1)
     model = SMALL_CONV | {"finetuning": {"steps": 40, "lr": 0.02}}
@@ -218,6 +223,7 @@ def test_a_model_with_others_labels_meets_a_classical_one_with_the_same(rhythm, 
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_figures")
 def test_scratch_chooses_its_rate_and_steps_on_validation_subjects(pretrained, simulated, tmp_path):
     options = {"protocol": "held-out", "test_subjects": "sim03", "tune_scratch": True}
     results = neurofm.benchmark(
@@ -231,13 +237,14 @@ def test_scratch_chooses_its_rate_and_steps_on_validation_subjects(pretrained, s
     )
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_learning_curve_has_intervals_tests_and_a_line_in_the_verdict(rhythm, tmp_path):
     options = {"trials_per_class": [3, 20], "no_controls": True, "out": tmp_path}
     neurofm.benchmark(models=["ts-lr", "mdm"], data=rhythm, task=TASK, **options)
     assert lines_of(tmp_path)[-1].startswith("With 3 trials per class, ")
     text = neurofm.report([tmp_path], out=tmp_path / "tables.md").read_text("utf-8")
-    assert " ± " in text.partition("scores by trials per class")[2]
-    assert "| 20: " in text.partition("planned tests by trials per class")[2]
+    assert " ± " in text.partition("Scores by trials per class")[2]
+    assert "| 20: " in text.partition("Planned tests by trials per class")[2]
 
 
 def test_a_suite_gives_one_table_and_reruns_from_its_config(rhythm, ages, seizures, tmp_path, cli):
@@ -267,6 +274,7 @@ def test_a_suite_gives_one_table_and_reruns_from_its_config(rhythm, ages, seizur
 
 
 @pytest.mark.parametrize("name", presets("suite"))
+@pytest.mark.usefixtures("no_figures")
 def test_a_suites_tasks_load_and_its_absent_data_is_named(name, tmp_path, caplog):
     entries = resolve("suite", name)["tasks"]
     tasks = [(entry["data"], load_task(entry["task"]).name) for entry in entries]
@@ -292,6 +300,7 @@ def test_explain_finds_a_planted_channel_band_and_time(rhythm, tmp_path, cli, ki
         assert "C3" in cli("explain", saved, "--data", rhythm, "--out", tmp_path / "costs.html")
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_chance_over_intervals_names_one_class_for_everyone(tmp_path):
     people = []
     for n in range(12):
@@ -314,6 +323,7 @@ def test_chance_over_intervals_names_one_class_for_everyone(tmp_path):
     assert "With 5 subjects" in text
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_the_eyes_read_no_brain_channel_beside_the_eog(tmp_path):
     events, people = [(RATE * (2 + 3 * k), 0, "ab"[k % 2]) for k in range(30)], []
     for n in range(3):
@@ -347,6 +357,7 @@ def test_explain_keeps_every_window_of_a_rare_class():
     assert chosen.query("y == 0")["subject"].value_counts().min() == 40
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_learning_curve_refuses_pretraining_on_all_of_the_labels(rhythm, tmp_path):
     model = SMALL_CONV | {"pretraining": {"objective": "supervised"}}
     with pytest.raises(InputError, match="which a learning curve is to limit"):

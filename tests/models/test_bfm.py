@@ -223,6 +223,7 @@ def test_another_kind_of_t5_is_refused(tmp_path):
         load_spec(tmp_path)
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_its_encoder_feeds_the_heads(simulated, two_labs, tmp_path):
     run = neurofm.pretrain(
         model=SMALL_BFM, data=simulated, subjects="sim01,sim02", out=tmp_path / "run"

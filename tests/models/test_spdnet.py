@@ -133,6 +133,7 @@ def test_frames_are_balanced_in_training_alone_and_none_leaves_its_trial(bursts)
     np.testing.assert_allclose(frames.decide(scores, Stopping())[0], expected)
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_stopping_early_is_quicker_and_as_right_on_burst_codes(bursts, tmp_path):
     early = {"base": "cvep-lda", "name": "early", "stopping": {"margin": 3}}
     results = neurofm.benchmark(

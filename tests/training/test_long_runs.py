@@ -33,6 +33,7 @@ def kept(run, name):
     return load_file(run / f"kept/{name}/model.safetensors")
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_an_unfinished_run_and_a_copy_of_its_state_are_models(simulated, tmp_path):
     with stopped_at(4):
         neurofm.pretrain(
@@ -65,6 +66,7 @@ def test_a_fine_tuned_state_predicts_as_its_model_does(simulated, tmp_path, mode
     )
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_the_first_releases_state_is_a_model_whose_subjects_are_unknown(tmp_path):
     copy = shutil.copy(STORED / "unfinished/last.ckpt", tmp_path / "old.ckpt")
     results = neurofm.benchmark(models=copy, data=STORED / "shards", out=tmp_path / "b", **TRIALS)

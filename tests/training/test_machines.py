@@ -45,6 +45,7 @@ def gpus(monkeypatch):
     devices.choose_device.cache_clear()
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_run_refuses_gpus_that_it_cannot_use_unless_told_to_do_without(
     gpus, ready, config, simulated, tmp_path, cli, refused, new_file
 ):

@@ -188,6 +188,7 @@ def test_equal_priors_or_class_weights_undo_an_imbalance(equal, weighted, expect
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_figures")
 def test_a_recording_task_is_streamed_and_equals_the_cut_one(
     real_data, pretrained, tmp_path, monkeypatch
 ):

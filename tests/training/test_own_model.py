@@ -8,6 +8,7 @@ from tests.support import SMALL, curves, weights
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_figures")
 def test_it_goes_through_pretrain_finetune_and_benchmark(
     own_config, simulated, tmp_path, cli, refused
 ):

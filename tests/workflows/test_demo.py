@@ -58,6 +58,7 @@ def test_on_real_recordings(real_data, tmp_path, cli):
     assert "simulated" not in printed + (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_on_the_simulator_after_a_kill(tmp_path, cli, refused):
     process = start("demo", "--out", tmp_path, *QUICK)
     wait_for(lambda: any(tmp_path.glob("fits/*.npz")), process)

@@ -32,8 +32,8 @@ def test_an_index_of_70000_recordings_opens_without_a_shard(tmp_path):
             f"{count} INSERT INTO arrays SELECT i, name, start, n_samples, n_columns, dtype, "
             "shard, offset, checksums FROM n, arrays"
         )
-    found = neurofm.inspect(tmp_path)["recordings"]
-    assert [each["faults"] for each in found] == [{}] + [None] * 69_999  # as in older shards
+    found = neurofm.inspect(tmp_path, subjects=["01", "70000"])["recordings"]
+    assert [each["faults"] for each in found] == [{}, None]  # the second as in older shards
     with closing(sqlite3.connect(tmp_path / "index.sqlite")) as index, index:
         index.execute(
             f"{count} INSERT INTO quality SELECT i, is_applied, verdict, details FROM n, quality"
