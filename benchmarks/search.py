@@ -1,7 +1,7 @@
 """A search of 20 settings where there is nothing to find, and where one setting is planted as best.
 
-Give it raw shards of eegmmidb. Each subject's labels are shuffled. In the second study, one class
-then gets a weak wave of 20 Hz at C3. Each is trained on a subject's first 30 trials.
+Give it raw shards of eegmmidb. Each subject's labels are shuffled, three times. In the last study,
+one class also gets a wave of 20 Hz at C3. Models train on a subject's first 30 trials.
 """
 
 import argparse
@@ -20,6 +20,7 @@ from neurofm.results.tables import read_table
 from tests.support import EIGHT, recording, store_of
 
 SUBJECTS = [f"S{n:03}" for n in range(6, 46)]
+N_SHUFFLES = 3
 HANDS = ("left_hand", "right_hand")
 SPACE = {
     "recipe.band": [[low, low + 4] for low in range(2, 42, 4)],
@@ -41,8 +42,8 @@ def shuffled(item, rng, microvolts):
     return recording(signal, info.sfreq, **facts)
 
 
-def study(items, microvolts):
-    rng = np.random.default_rng(0)
+def study(items, microvolts, seed=0):
+    rng = np.random.default_rng(seed)
     with tempfile.TemporaryDirectory() as folder:
         shards, out = Path(folder, "shards"), Path(folder, "out")
         store_of(shards, *(shuffled(item, rng, microvolts) for item in items))
@@ -69,4 +70,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shards")
     items = select([Store(parser.parse_args().shards)], SUBJECTS)
-    print(json.dumps({"shuffled": study(items, 0), "planted": study(items, MICROVOLTS)}))
+    shuffles = [study(items, 0, seed) for seed in range(N_SHUFFLES)]
+    print(json.dumps({"shuffled": shuffles, "planted": study(items, MICROVOLTS)}))
