@@ -69,7 +69,7 @@ def _facts(comparison: Comparison, tables: Tables) -> dict[str, Facts]:
 
 
 def _sentences(each: Comparison, facts: dict[str, Facts], tables: Tables) -> Iterator[str]:
-    source = f"the simulated data set {each.dataset}" if each.is_simulated else each.dataset
+    source = f"the data set {each.dataset}"
     n_scored = _counted(each.scores.shape[1], "subject")
     studies: dict[str, list[str]] = {}  # joined results may come from several
     for name, own in facts.items():
@@ -154,7 +154,7 @@ def _band(low: float | None, high: float | None) -> str:
 
 def _model(name: str, facts: Facts, each: Comparison) -> Iterator[str]:
     if "pipeline" in facts:
-        yield f"{name} had the steps {_listed(facts['pipeline'])}."
+        yield f"The pipeline of {name} was {', then '.join(facts['pipeline'])}."
     if "network" not in facts:
         return
     start = "pretrained weights" if each.kinds[name] == "pretrained" else "random weights"

@@ -152,7 +152,7 @@ class Comparison:
 
     def by_seed(self, model: str) -> pd.DataFrame:
         """(seed, subject). A classical model whose seeds agree has one row."""
-        scores = self._by_seed[model].unstack()
+        scores = self._by_seed.loc[[model]].droplevel("model").unstack()
         return scores.drop_duplicates() if self.kinds[model] in ("classical", "control") else scores
 
     @cached_property

@@ -94,7 +94,7 @@ def test_the_methods_say_what_ran_and_the_results_remember_the_proposed(simulate
     assert comparisons(read_tables([tmp_path / "out"])["results"])[0].proposed == "narrow"
     text = neurofm.report(tmp_path / "out", out=tmp_path / "t.md").read_text("utf-8")
     for fact in (
-        "the simulated data set simulated gave 72 trials, from 0.5 to 2.5 s",
+        "the data set simulated gave 72 trials, from 0.5 to 2.5 s",
         "scored on held-out subjects: 1 subject, in 1 fold. Validation had 1 subject",
         "filtered from 9 to 14 Hz.",
         "at 80 Hz, filtered above 0.5 Hz.",  # with no target data, it was not aligned
@@ -113,10 +113,8 @@ def test_the_methods_count_each_data_set_and_keep_joined_runs_apart(two_labs, tm
         out = tmp_path / model
         neurofm.benchmark(models=model, keep_faults=keep, no_controls=True, out=out, **settings)
     text = neurofm.report([tmp_path / "logvar-lda", out], out=tmp_path / "t.md").read_text("utf-8")
-    assert re.search(
-        r"of mdm, the simulated data set a gave 72 trials.*?3 subjects, in 1 fold", text
-    )
-    assert "of logvar-lda, the simulated data set b gave 48 trials" in text
+    assert re.search(r"of mdm, the data set a gave 72 trials.*?3 subjects, in 1 fold", text)
+    assert "of logvar-lda, the data set b gave 48 trials" in text
     assert text.count("taken as they are") == text.count("Bad channels were found") == 2
 
 
