@@ -1,11 +1,13 @@
 """Linear models, and a user's own scikit-learn estimator, as a pipeline's last step."""
 
 import warnings
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from neurofm.baselines.step import State, Step
+from neurofm.baselines.step import Split, State, Step
 from neurofm.config.imports import IMPORT_PATH, accepted, call, find
 from neurofm.config.settings import Options
 from neurofm.errors import InputError, warn_once
@@ -122,6 +124,21 @@ class Ridge(Step):
 
     def apply(self, state: State, X: Array, info: TrialInfo) -> Array:
         return X @ state["weights"][:, None] + state["bias"]
+
+    @classmethod
+    def held_out_scores(
+        cls, candidates: Sequence[Self], X: Array, y: Array, split: Split, info: TrialInfo
+    ) -> list[Array]:
+        """One Gram matrix serves every penalty: that of the trials, or of the features if fewer."""
+        train, test = split
+        mean, level = X[train].mean(axis=0, dtype=float), y[train].mean()
+        centred, target, held = X[train] - mean, y[train] - level, X[test] - mean
+        if len(train) < X.shape[1]:
+            gram, held = centred @ centred.T, held @ centred.T
+        else:
+            gram, target = centred.T @ centred, centred.T @ target
+        penalised = (gram + each.alpha * np.eye(len(gram)) for each in candidates)
+        return [held @ np.linalg.solve(each, target[:, None]) + level for each in penalised]
 
 
 def shrinkage_lda(X: Array, y: Array) -> tuple[Array, Array]:
