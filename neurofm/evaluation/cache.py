@@ -41,11 +41,16 @@ signal training"""
 
 
 class Tried(NamedTuple):
-    """A choice of `--search`, with its score on the inner folds, or why it has none."""
+    """A choice of `--search`, with its score on the inner folds, or why it has none.
+
+    Attributes:
+        idle: Those of its keys that changed no prediction.
+    """
 
     settings: dict[str, Any]
     score: float
     error: str = ""
+    idle: Sequence[str] = ()
 
 
 class FitResult(NamedTuple):

@@ -303,9 +303,9 @@ def search_rows(tried: Sequence[Tried]) -> list[dict[str, Any]]:
     best = np.nanargmax([each.score for each in tried])
     return [
         {"settings": json.dumps(settings), "score": score, "best": place == best, "asked": True}
-        | {"error": error}
+        | {"error": error, "idle": " ".join(idle)}
         | {key: as_text(value) for key, value in settings.items()}
-        for place, (settings, score, error) in enumerate(tried)
+        for place, (settings, score, error, idle) in enumerate(tried)
     ]
 
 

@@ -5,9 +5,10 @@ Each choice on each inner fold is a fit like any other, so it is cached, and spr
 
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,18 @@ log = logging.getLogger(__name__)
 _SUMMED = ("fit_seconds", "energy_kwh", "co2_kg")  # the costs that a search adds to its fit's
 
 
+class _Outcome(NamedTuple):
+    """A choice, how many settings it stood for with a model's own lists, and what it predicted."""
+
+    choice: Choice
+    n_settings: float
+    digest: str
+
+    def apart_from(self, keys: Collection[str]) -> str:
+        """What it shares with the choices that differ only in these keys."""
+        return repr({key: value for key, value in self.choice.items() if key not in keys})
+
+
 class Search:
     """One model's search in one fold. It says which fits it needs, and takes in their results.
 
@@ -48,7 +61,7 @@ class Search:
         tried: Each choice so far, with its mean score over the inner folds.
         best: The choice with the highest score, once all have been tried.
         error: Why there is no best choice.
-        scored: In the end, each of the `fits` under the best choice, with its result.
+        idle: The keys that changed no prediction, in any of the model's searches.
     """
 
     def __init__(self, fits: Sequence[Fit], variants: Variants, *, refits: bool = True) -> None:
@@ -57,12 +70,12 @@ class Search:
         self.tried: list[Tried] = []
         self.best: Choice | None = None
         self.error = ""
-        self.scored: list[tuple[Fit, FitResult | str]] = []
+        self.idle: list[str] = []
+        self._final: list[tuple[Fit, FitResult | str]] = []  # the `fits` under the best choice
         self._leader: Choice | None = None
         self._best_score = -math.inf
         self._spent: dict[str, float] = dict.fromkeys(_SUMMED, 0.0)
-        self._n_settings: dict[str, float] = {}  # by choice, as a model may have lists of its own
-        self._digests: dict[str, tuple[Choice, str]] = {}  # of each choice's predictions
+        self._outcomes: dict[str, _Outcome] = {}  # of each choice that has a score
         self._rounds = variants.space.rounds(variants.usual, fits[0].fold_seed)
         self._choices = next(self._rounds)
         try:
@@ -76,7 +89,7 @@ class Search:
     def take(self, results: Sequence[FitResult | str]) -> None:
         """Go on from the results of the `needed` fits."""
         if self.best is not None:
-            self._finish(results)
+            self._final, self.needed = list(zip(self.needed, results, strict=True)), []
             return
         stream, scores = iter(results), []
         for choice in self._choices:
@@ -93,12 +106,25 @@ class Search:
     def heeds(self, key: str) -> bool | None:
         """Whether a key changed any prediction. None, if no two choices differ in it alone."""
         alike: dict[str, list[str]] = {}
-        for choice, digest in self._digests.values():
-            rest = {name: value for name, value in choice.items() if name != key}
-            alike.setdefault(repr(rest), []).append(digest)
+        for outcome in self._outcomes.values():
+            alike.setdefault(outcome.apart_from([key]), []).append(outcome.digest)
         if not (groups := [each for each in alike.values() if len(each) > 1]):
             return None
         return any(len(set(each)) > 1 for each in groups)
+
+    def scored(self) -> Iterator[tuple[Fit, FitResult | str]]:
+        """In the end, each of the `fits` under the best choice, with its result."""
+        for fit, (final, result) in zip(self.fits, self._final, strict=True):
+            charged = self._with_search(result) if isinstance(result, FitResult) else result
+            yield replace(fit, metadata=final.metadata), charged
+
+    def _with_search(self, result: FitResult) -> FitResult:
+        """A fit is charged the time of its search too, as a pipeline is for its own lists."""
+        costs = {name: own + self._spent.get(name, 0) for name, own in result.costs.items()}
+        distinct = {each.apart_from(self.idle): each for each in self._outcomes.values()}
+        costs["n_settings"] = sum(each.n_settings for each in distinct.values())
+        tried = [each._replace(idle=self.idle) for each in self.tried]
+        return result._replace(costs=costs, chosen=typed(self.best) | result.chosen, tried=tried)
 
     def _warn_of_seen(self) -> None:
         people = self._inner.trials.table["person"]
@@ -142,9 +168,8 @@ class Search:
         self.tried.append(Tried(typed(choice), score))
         for name in _SUMMED:
             self._spent[name] += sum(each.costs.get(name, 0) for each in done)
-        self._n_settings[repr(choice)] = done[0].costs["n_settings"]
-        predictions = b"".join(each.scores.tobytes() for each in done)
-        self._digests[repr(choice)] = choice, xxhash.xxh3_64_hexdigest(predictions)
+        digest = xxhash.xxh3_64_hexdigest(b"".join(each.scores.tobytes() for each in done))
+        self._outcomes[repr(choice)] = _Outcome(choice, done[0].costs["n_settings"], digest)
         if score > self._best_score:
             self._leader, self._best_score = choice, score
         return score
@@ -157,20 +182,9 @@ class Search:
         else:
             self.needed = [self._under(fit, self.best) for fit in self.fits if self._refits]
 
-    def _finish(self, results: Sequence[FitResult | str]) -> None:
-        """A fit is charged the time of its search too, as a pipeline is for its own lists."""
-        for fit, final, result in zip(self.fits, self.needed, results, strict=True):
-            if isinstance(result, FitResult):
-                costs = {name: own + self._spent.get(name, 0) for name, own in result.costs.items()}
-                costs["n_settings"] = sum(self._n_settings.values())
-                chosen = typed(self.best) | result.chosen
-                result = result._replace(costs=costs, chosen=chosen, tried=self.tried)
-            self.scored.append((replace(fit, metadata=final.metadata), result))
-        self.needed = []
-
     def _fail(self, error: str) -> None:
         self.error, self.needed = error, []
-        self.scored = [(fit, error) for fit in self.fits]
+        self._final = [(fit, error) for fit in self.fits]
 
 
 def plan_searches(
@@ -234,19 +248,21 @@ def run_searches(searches: Sequence[Search], runner: Runner) -> bool:
             return False
         for search in ready:
             search.take([each for each in results[search] if each is not None])
-    _warn_of_idle_keys(searches)
+    _mark_idle_keys(searches)
     return True
 
 
-def _warn_of_idle_keys(searches: Sequence[Search]) -> None:
+def _mark_idle_keys(searches: Sequence[Search]) -> None:
     """A key may be of no use under a task or a protocol, as an alignment is with no target data."""
-    heeded: dict[tuple[str, str], set[bool | None]] = {}
+    by_model: dict[Variants, list[Search]] = {}
     for search in searches:
-        for key in search.variants.space.values:
-            heeded.setdefault((search.variants.name, key), set()).add(search.heeds(key))
-    for (name, key), answers in heeded.items():
-        if False in answers and True not in answers:
-            log.warning("%s changed none of %s's predictions, so it was not tuned.", key, name)
+        by_model.setdefault(search.variants, []).append(search)
+    for variants, own in by_model.items():
+        for key in variants.space.values:
+            if {search.heeds(key) for search in own} - {None} == {False}:
+                warn_once(f"{key} changed none of {variants.name}'s predictions, so it is untuned.")
+                for search in own:
+                    search.idle.append(key)
 
 
 def run_fits(
@@ -271,7 +287,7 @@ def run_fits(
         return None
     chosen: dict[Fit, Fit] = {}
     for search in searches:
-        for fit, (final, result) in zip(search.fits, search.scored, strict=True):
+        for fit, (final, result) in zip(search.fits, search.scored(), strict=True):
             chosen[fit] = replace(final, key=f"search-{len(chosen)}")
             results[chosen[fit].key] = result
     return [chosen.get(fit, fit) for fit in fits], results

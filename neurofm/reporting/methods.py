@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from neurofm.errors import joined
-from neurofm.results.search import asked_rows
+from neurofm.results.search import asked_rows, tuned_values
 from neurofm.results.summary import CONTROL_SIGNALS, SEEN_FOOTNOTE, Comparison
 from neurofm.results.tables import Tables
 
@@ -178,9 +178,11 @@ def _model(name: str, facts: Facts, each: Comparison) -> Iterator[str]:
 def _searches(each: Comparison, tables: Tables, facts: dict[str, Facts]) -> Iterator[str]:
     asked = asked_rows(each.own_rows(tables["search"])) if "search" in tables else pd.DataFrame()
     for name, budget in each.budgets.items():
-        if len(asked) and len(own := asked[asked["model"] == name]):
-            keys = _listed(list(json.loads(own["settings"].iloc[0])))
-            count = round(own.groupby("fold")["settings"].nunique().mean())
+        own = asked[asked["model"] == name] if len(asked) else asked
+        if len(own) and not (tuned := tuned_values(own)).empty:
+            keys = _listed(list(tuned.columns))
+            in_each_fold = tuned.assign(fold=own["fold"]).drop_duplicates()["fold"].value_counts()
+            count = round(in_each_fold.mean())
             in_all = f", or {budget} with its own lists" if budget > count else ""
             validates = name in facts and facts[name]["study"]["n_validating"]
             data = "the validation subjects" if validates else "inner folds of the training trials"

@@ -34,6 +34,13 @@ def asked_rows(search: pd.DataFrame) -> pd.DataFrame:
     return rows[rows["seed"] == 0] if "seed" in rows else rows
 
 
+def tuned_values(tried: pd.DataFrame) -> pd.DataFrame:
+    """One model's choices as (row, key) in text, without the keys that changed no prediction."""
+    idle = {key for keys in tried["idle"].dropna() for key in keys.split()}
+    values = values_and_scores(tried)[0].map(as_text)
+    return values.drop(columns=list(idle))
+
+
 def values_and_scores(tried: pd.DataFrame) -> tuple[pd.DataFrame, "pd.Series[float]"]:
     """One model's choices as (row, key), and their scores without what sets the folds apart."""
     values = pd.DataFrame(map(json.loads, tried["settings"]), index=tried.index, dtype=object)

@@ -29,7 +29,7 @@ _FIRST = ["pool", *ROW, "metric", "score", "n_train", "n_test", "fit_seconds"]
 _TEXT = {
     "pool", *ROW[:-1], "metric", "kind", "chosen", "error", "folds", "limit", "settings",
     "path", "label", "prediction", "channel", "train", "test", "calibration", "could_see",
-    "person", "trained_on", "left_out", "twin", "set_aside", "faults", "spoilt", "facts",
+    "person", "trained_on", "left_out", "twin", "set_aside", "faults", "spoilt", "facts", "idle",
 }  # fmt: skip
 _DEFAULTS: dict[str, Any] = {
     "chance": float("nan"),

@@ -88,6 +88,10 @@ def winners(folder):
     return [json.loads(text) for text in tried(folder).query("best")["settings"]]
 
 
+def report_of(folder):
+    return (folder / "report.html").read_text("utf-8")
+
+
 def assert_same_results(one, other):
     pd.testing.assert_frame_equal(tried(one), tried(other), check_exact=True)
     assert (one / "predictions.csv").read_text() == (other / "predictions.csv").read_text()
@@ -229,13 +233,29 @@ def test_a_choice_may_mend_a_model_and_need_not_suit_every_one(planted, tmp_path
     assert results.groupby("model")["n_settings"].max().to_dict() == {"too-high": 2, "slow": 1}
 
 
-def test_a_key_that_changes_nothing_is_named(planted, tmp_path, caplog):
+def test_a_key_that_changes_nothing_is_named_and_not_counted(planted, tmp_path, caplog):
     space = {"alignment.method": [None, "euclidean"], "recipe.channels": [["C3"], ["Cz", "C4"]]}
     results = compare(planted, tmp_path, search=space, trials_per_class=[1], models="mdm")
     assert "alignment.method changed none of mdm's predictions" in caplog.text
     assert "recipe.channels changed none" not in caplog.text
+    assert set(results["n_settings"]) == {2}
+    assert set(tried(tmp_path)["idle"]) == {"alignment.method"}
+    assert "mdm chose among 2 settings of recipe.channels." in report_of(tmp_path)
     assert set(results["n_channels"]) == {len(winners(tmp_path)[0]["recipe.channels"])}
     assert read_table(tmp_path / "learning.csv")["score"].notna().all()  # too small to search
+
+
+def test_a_search_of_idle_keys_alone_is_no_tuning(planted, tmp_path):
+    space = {"alignment.method": [None, "euclidean"]}
+    assert set(compare(planted, tmp_path, search=space, models="mdm")["n_settings"]) == {1}
+    assert "chose among" not in report_of(tmp_path)
+
+
+def test_it_searches_a_decoder_of_codes(bursts, tmp_path):
+    space = {"recipe.band": [[60, 80], [1, 25]]}
+    settings = {"models": "cvep-lda", "task": "cvep-bits", "protocol": "first-trials"}
+    compare(bursts, tmp_path, search=space, subjects="sim01", **settings)
+    assert {tuple(each["recipe.band"]) for each in winners(tmp_path)} == {(1, 25)}
 
 
 def test_nothing_else_overrules_a_searched_length():

@@ -124,14 +124,18 @@ def test_a_run_that_saves_after_its_job_was_cancelled_leaves_no_file(ready, tmp_
     assert not (tmp_path / "removed by the launcher").exists()
 
 
-def test_an_array_of_benchmark_jobs_merges(slurm, simulated, tmp_path, no_figures):
+def test_an_array_of_benchmark_jobs_shares_a_search_and_merges(
+    slurm, simulated, tmp_path, no_figures
+):
     arguments = {"models": "mdm,csp-lda", "data": simulated, "task": "left-right"}
+    arguments |= {"protocol": "cross-session", "search": "{recipe.band: [[8, 13], [8, 30]]}"}
     flags = [f"--{key}={value}" for key, value in arguments.items()]
     command = line("neurofm", "benchmark", *flags, "--out", tmp_path / "array", "--job-count=2")
     slurm.run("--array=0-1", "--wrap", f"{command} --job-index $SLURM_ARRAY_TASK_ID")
     alone = neurofm.benchmark(**arguments, out=tmp_path / "alone")
     merged = pd.read_csv(tmp_path / "array/results.csv")
     assert merged["score"].tolist() == pytest.approx(alone["score"].tolist())
+    assert merged["chosen"].tolist() == alone["chosen"].tolist()
 
 
 def test_doctor_sums_over_the_tasks_of_a_job(slurm):

@@ -141,9 +141,12 @@ def test_only_the_first_of_two_processes_logs(ready, own_config, tmp_path):
 
 
 def test_a_benchmark_sends_its_table_and_figure(simulated, tmp_path):
-    neurofm.benchmark(
-        models="csp-lda", data=simulated, task="left-right", out=tmp_path / "b", wandb="eeg"
-    )
+    settings = {"models": "csp-lda", "task": "left-right", "protocol": "cross-session"}
+    space = {"recipe.band": [[8, 13], [8, 30]]}
+    neurofm.benchmark(**settings, data=simulated, search=space, out=tmp_path / "b", wandb="eeg")
+    (table,) = (tmp_path / "b/wandb/latest-run").glob("files/media/table/search*")
+    assert "recipe.band" in json.loads(table.read_text())["columns"]
+    assert any("what_mattered" in key for row in history(tmp_path / "b") for key in row)
     (table,) = (tmp_path / "b/wandb/latest-run").glob("files/media/table/results*")
     assert len(json.loads(table.read_text())["data"]) == 6
     assert any(key.startswith("1_each_subject") for row in history(tmp_path / "b") for key in row)
