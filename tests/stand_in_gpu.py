@@ -3,6 +3,7 @@
 import copy
 from collections import Counter
 from contextlib import contextmanager
+from functools import cache
 from unittest import mock
 
 import torch
@@ -28,6 +29,8 @@ def fake_cuda(module):
             twins[id(each)] = nn.Parameter(twin, each.requires_grad) if is_weight else twin
     twin = copy.deepcopy(module, twins)
     with (
+        # Each fake operation asks this, and looking for a driver takes longer than the operation.
+        mock.patch("torch.cuda.is_available", cache(torch.cuda.is_available)),
         mock.patch("torch.autograd.grad", gradients),
         mock.patch("torch.cuda.amp.common.amp_definitely_not_available", return_value=False),
         mock.patch("torch.cuda.is_bf16_supported", return_value=True),

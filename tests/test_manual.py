@@ -104,6 +104,7 @@ def test_the_examples_run(simulated_files, tmp_path, monkeypatch, cli):
         file = presets / f"models/{name}.yaml"
         file.write_text(settings.to_yaml(settings.merge(yaml.safe_load(file.read_text()), changes)))
     monkeypatch.setattr(settings, "PRESETS", presets)
+    monkeypatch.setattr("neurofm.reporting.page.data_uri", lambda _: "")  # the tutorial's are drawn
     monkeypatch.setattr(mne.preprocessing, "ICA", partial(mne.preprocessing.ICA, max_iter=10))
     monkeypatch.chdir(tmp_path)
     neurofm.simulate(out="path/to/corpus", n_subjects=2, n_sessions=1, n_trials=4, seed=5)

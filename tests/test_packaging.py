@@ -24,8 +24,6 @@ assert str(PRESETS).startswith(sys.argv[1]), PRESETS
 short = ["--pretraining.steps=2", "--finetuning.steps=2", "--jobs=1", "--subjects=sim01,sim02"]
 assert main(["demo", "--out=demo", *short]) == 0
 assert main(["predict", "anycap-v1", "demo/simulated/sim01_session1.edf", "--calibrate=all"]) == 0
-person = ["--data=demo/shards", "--task=left-right", "--subjects=sim01"]
-assert main(["finetune", "--model=fewshot-v1", *person, "--out=decoder"]) == 0
 assert main(["prepare", "moabb:AlexMI", "--out=shards"]) == 2
 """
 
@@ -34,6 +32,10 @@ def run(*words, **options):
     done = subprocess.run(list(map(str, words)), capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr
     return done
+
+
+def importing_from(site):
+    return os.environ | {"PYTHONPATH": os.pathsep.join([str(site), os.environ["PYTHONPATH"]])}
 
 
 def installed(kind, tmp_path):
@@ -66,9 +68,13 @@ def test_it_installs_and_runs_the_demo_with_no_extra(tmp_path):
     assert files[0] == files[1]
     assert (target / "neurofm/py.typed").exists()
     assert (target / "bin/neurofm").exists()
-    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(target), os.environ["PYTHONPATH"]])}
-    done = run(sys.executable, "-c", DEMO, target, cwd=tmp_path, env=env)
+    done = run(sys.executable, "-c", DEMO, target, cwd=tmp_path, env=importing_from(target))
     assert "neurogpt-tiny:pretrained" in done.stdout
-    assert "Fitted fewshot-v1 to 80 trials" in done.stdout
     assert "p_left_hand" in done.stdout
     assert "pip install '.[moabb]'" in done.stderr
+
+    person = ["--data=demo/shards", "--task=left-right", "--subjects=sim01"]
+    for site in (target, from_git):
+        command = [site / "bin/neurofm", "finetune", "--model=fewshot-v1", *person]
+        done = run(*command, "--out", site.parent / "run", cwd=tmp_path, env=importing_from(site))
+        assert "Fitted fewshot-v1 to 80 trials" in done.stdout

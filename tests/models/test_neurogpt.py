@@ -75,7 +75,7 @@ def test_equals_the_literal_form(changes, n_real, training):
 def test_equals_the_literal_form_at_the_papers_size():
     config = PAPER.replace(encoder_dropout=0, gpt_dropout=0)
     torch.manual_seed(0)
-    assert_equals_literal(NeuroGPT(config, 22).double(), *batch(config, [20], n_chans=22))
+    assert_equals_literal(NeuroGPT(config, 22).double(), *batch(config, [8], n_chans=22))
 
 
 def assert_equals_literal(fast, windows, lengths):

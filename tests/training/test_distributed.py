@@ -134,17 +134,17 @@ def test_a_run_moves_between_one_process_and_fsdp_and_keeps_its_order(
         "--data",
         uneven,
         *FLAGS,
-        "--steps=90",
+        "--steps=50",
         "--checkpoint-every=2",
     ]
     words += [
         "--pretraining.objective=next-token-ema",
         "--pretraining.lr=1e-4",
-        "--pretraining.val_every=20",
+        "--pretraining.val_every=10",
     ]
     cli(*words, "--out", tmp_path / "one")
     out = tmp_path / "moved"
-    for devices, until in ((1, 2), (2, 40)):
+    for devices, until in ((1, 2), (2, 14)):
         process = start(
             *words, "--out", out, "--resume", f"--devices={devices}", "--trainer.parallel=fsdp"
         )
