@@ -147,7 +147,7 @@ def test_an_objective_gains_skill_only_where_there_is_something_to_learn(model, 
 
     module = objective(neurofm.create_model(model).module, patches=2, metres=0)
     optimizer = torch.optim.Adam(module.parameters(), 0.01)
-    for _ in range(150):
+    for _ in range(300):
         optimizer.zero_grad()
         module(shared())["loss"].backward()
         optimizer.step()

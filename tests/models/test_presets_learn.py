@@ -33,7 +33,7 @@ SIZES = {
     },
     "fewshot": {"width": 16, "depth": 2, "window_seconds": 30},
 }
-N_STEPS = {"neurogpt": 150, "bfm": 250, "fewshot": 40}
+N_STEPS = {"neurogpt": 400, "bfm": 500, "fewshot": 100}
 
 
 def narrowed(name):
@@ -92,8 +92,9 @@ def skills(spec):
     module = neurofm.PretrainModule(config.pretraining.objective, backbone)
     before, optimizer = skill(module, config), module.configure_optimizers()["optimizer"]
     module.train()
-    for _ in range(config.pretraining.steps):
-        optimizer.param_groups[0]["lr"] = optimizer.param_groups[1]["lr"] = config.pretraining.lr
+    for left in torch.linspace(1, 0, config.pretraining.steps).tolist():
+        for group in optimizer.param_groups:  # at the full rate, the last few batches set the skill
+            group["lr"] = config.pretraining.lr * min(1, 4 * left)
         batch = windows(config, 8, planted=config.network.type != "fewshot")
         optimizer.zero_grad()
         module.training_step(batch, 0)["loss"].backward()
