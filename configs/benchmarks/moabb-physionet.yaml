@@ -1,5 +1,5 @@
 # The MOABB benchmark's 13 classical pipelines, on PhysioNet's imagined hands (Chevallier et al. 2024).
-# One subject takes many minutes for acm-ts-svm, and 20 s for the rest.
+# One subject takes minutes for acm-ts-svm, and seconds for the rest.
 #   neurofm benchmark --config moabb-physionet --data shards/eegmmidb --out runs/moabb-physionet
 models: [csp-lda, csp-shlda, csp-svm, trcsp-lda, fbcsp-svm, logvar-lda, logvar-svm,
   mdm, fgmdm, ts-el, ts-lr, ts-svm,
